@@ -1,0 +1,53 @@
+"""Training data, checked and coded once for any number of forests."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from engine.dtypes import Indices, Integers
+from engine.errors import ForestError
+from engine.features import Codes, Features, as_matrix, describe_features, to_codes, to_keys
+from engine.outcome import Outcome, sort_outcome
+from engine.sampling import number_patients
+
+
+class Cohort(NamedTuple):
+    """Training rows in the order of their results."""
+
+    features: Features
+    outcome: Outcome
+    codes: Codes
+    keys: Integers  # (rows, features)
+    patient_of_row: Indices  # (rows,)
+    given_index: Integers  # (rows,) where each row stood in the caller's arrays
+
+    @property
+    def n_patients(self) -> int:
+        """The number of patients; without ids, each row is one."""
+        return int(self.patient_of_row.max()) + 1
+
+    @property
+    def row_of_given(self) -> Integers:
+        """The inverse of `given_index`."""
+        return np.argsort(self.given_index)
+
+
+def prepare_cohort(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    categorical: Sequence[int] | None = None,
+    groups: ArrayLike | None = None,
+    censoring: ArrayLike | None = None,
+) -> Cohort:
+    """Check and code training data. `WilcoxonForest.fit` describes the arguments."""
+    matrix = as_matrix(X)
+    outcome, order = sort_outcome(y, censoring)
+    if len(matrix) != len(order):
+        raise ForestError(f"X has {len(matrix)} rows, but y has {len(order)}.")
+    features = describe_features(matrix, () if categorical is None else categorical)
+    keys = to_keys(matrix, features)[order]
+    patients = number_patients(groups, len(order))[order]
+    return Cohort(features, outcome, to_codes(matrix[order], features), keys, patients, order)

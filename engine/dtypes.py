@@ -1,0 +1,27 @@
+"""The array types that the engine passes around, named once."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Booleans = NDArray[np.bool_]
+Censoring = NDArray[np.int8]
+Indices = NDArray[Any]
+"""Unsigned indices of rows, results or codes. numba skips its negative-index test on these."""
+Records = NDArray[Any]
+
+_MOST_ROWS_IN_16_BITS = np.iinfo(np.int16).max
+
+
+def row_dtype(n_rows: int) -> np.dtype[Any]:
+    """The narrowest type that numbers these training rows. It halves a small forest's size."""
+    return np.dtype(np.uint16 if n_rows <= _MOST_ROWS_IN_16_BITS else np.uint32)
+
+
+def freeze(*arrays: NDArray[Any]) -> None:
+    """Make arrays read-only, as mapped ones are, so that both use the same compiled kernels."""
+    for array in arrays:
+        array.flags.writeable = False

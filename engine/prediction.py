@@ -1,0 +1,98 @@
+"""Rows in, distributions out: the one prediction path, for new rows and out of bag."""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import effective_n_jobs
+
+from engine.cohort import Cohort
+from engine.distributions import Distributions
+from engine.dtypes import Indices, Integers
+from engine.sampling import Sampling, in_bag_bits
+from engine.stored import StoredForest
+from engine.weights import NOBODY, LeftOut, Scratch, Weights, new_scratch, weigh
+
+Answer = TypeVar("Answer")
+
+_MOST_ROWS_IN_A_BLOCK = 512
+_MOST_CELLS_IN_A_BLOCK = 1 << 21
+
+
+class Predictor:
+    """A stored forest, ready to predict from any number of threads."""
+
+    def __init__(self, forest: StoredForest) -> None:
+        self.forest = forest
+        self.is_ranked = forest.outcome.is_ranked
+        self.is_exact = not forest.outcome.censoring.any()
+        self._thread = threading.local()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (self.forest.to_arrays(),)
+
+    def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
+        """The distributions of one block of rows."""
+        outcome = self.forest.outcome
+        by_result = self.weights(keys, left_out, outcome.result_of_row)
+        return Distributions(by_result, outcome, is_ranked=self.is_ranked)
+
+    def weights(self, keys: Integers, left_out: LeftOut, label_of_row: Indices) -> Weights:
+        """The forest weights of one block of rows, summed by the training rows' labels."""
+        return weigh(self.forest.trees, keys, left_out, label_of_row, self.scratch)
+
+    @property
+    def scratch(self) -> Scratch:
+        """This thread's scratch memory."""
+        scratch: Scratch | None = getattr(self._thread, "scratch", None)
+        if scratch is None:
+            n_rows = len(self.forest.outcome.result_of_row)
+            scratch = self._thread.scratch = new_scratch(self.forest.trees, n_rows)
+        return scratch
+
+    @cached_property
+    def block_size(self) -> int:
+        """As many rows as keep a block's weights to a few tens of megabytes."""
+        trees, n_results = self.forest.trees, len(self.forest.outcome.values)
+        largest_leaf = int(np.diff(trees.leaf_bounds.view(f"i{trees.leaf_bounds.itemsize}")).max())
+        cells = max(len(trees.leaf_rows), min(n_results, len(trees.leaf_rows) * largest_leaf))
+        return max(1, min(_MOST_ROWS_IN_A_BLOCK, _MOST_CELLS_IN_A_BLOCK // cells))
+
+    def map_blocks(
+        self, answer: Callable[[slice], Answer], n_rows: int, n_jobs: int | None
+    ) -> Iterator[Answer]:
+        """Call ``answer`` for each block of rows, in parallel, and yield the answers in order."""
+        size = self.block_size
+        if n_rows <= min(size, _MOST_ROWS_IN_A_BLOCK // 8):
+            yield answer(slice(0, n_rows))
+            return
+        n_threads = effective_n_jobs(n_jobs)
+        n_blocks = n_threads * -(-n_rows // (size * n_threads))
+        size = -(-n_rows // n_blocks)
+        blocks = [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
+        # joblib polls for results every 10 ms, which is longer than many predictions take.
+        with ThreadPoolExecutor(n_threads) as threads:
+            yield from threads.map(answer, blocks)
+
+
+class OutOfBag:
+    """A cohort's own rows, in the order given, as the trees that did not grow on them see them."""
+
+    def __init__(self, cohort: Cohort, sampling: Sampling, n_trees: int) -> None:
+        self._cohort, self._rows = cohort, cohort.row_of_given
+        self._in_bag = in_bag_bits(sampling, n_trees)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, block: slice | Integers) -> tuple[Integers, LeftOut]:
+        """The arguments with which a `Predictor` predicts these rows out of bag."""
+        rows, patients = self._rows[block], self._cohort.patient_of_row
+        return self._cohort.keys[rows], LeftOut(patients[rows], patients, self._in_bag)
+
+
+def _restore(arrays: dict[str, Any]) -> Predictor:
+    return Predictor(StoredForest.from_arrays(arrays))

@@ -1,0 +1,138 @@
+"""A fitted forest as named arrays, and the checks that make such arrays safe for the kernels.
+
+Kernels do not check bounds, so every index is checked here before one is read.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from engine import trees as layout
+from engine.dtypes import freeze, row_dtype
+from engine.errors import ForestError
+from engine.features import MAX_FEATURES, Features
+from engine.outcome import Outcome
+from engine.trees import Trees
+
+
+class StoredForest(NamedTuple):
+    """All that prediction needs. It holds results and split points, but no row's features."""
+
+    features: Features
+    outcome: Outcome
+    trees: Trees
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """The forest as arrays named ``part.field``."""
+        return {
+            f"{name}.{field}": array
+            for name, part in zip(self._fields, self, strict=True)
+            for field, array in part._asdict().items()
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Self:
+        """Restore a forest without copying it. Raise `ForestError` unless it is sound."""
+        _check_types(arrays)
+        views = {name: np.asarray(array).view() for name, array in arrays.items()}
+        freeze(*views.values())
+        forest = cls(
+            Features(*(views[f"features.{field}"] for field in Features._fields)),
+            Outcome(*(views[f"outcome.{field}"] for field in Outcome._fields)),
+            Trees(*(views[f"trees.{field}"] for field in Trees._fields)),
+        )
+        _check_features(forest.features)
+        _check_outcome(forest.outcome)
+        _check_splits(forest.trees, len(forest.features.is_categorical))
+        _check_leaves(forest.trees, len(forest.outcome.result_of_row))
+        return forest
+
+
+def _require(is_sound: object, name: str, fault: str) -> None:
+    if not is_sound:
+        raise ForestError(f"The array {name} {fault}.")
+
+
+def _check_types(arrays: Mapping[str, NDArray[Any]]) -> None:
+    n_rows = np.size(arrays.get("outcome.result_of_row", ()))
+    expected = {
+        "features.is_categorical": np.dtype(bool),
+        "features.had_missing": np.dtype(bool),
+        "features.levels": np.dtype(np.float64),
+        "features.level_starts": np.dtype(np.int64),
+        "outcome.values": np.dtype(np.float64),
+        "outcome.censoring": np.dtype(np.int8),
+        "outcome.result_of_row": row_dtype(n_rows),
+        "trees.splits": layout.split_dtype(n_rows),
+        "trees.split_starts": np.dtype(np.int64),
+        "trees.level_lists": np.dtype(np.uint32),
+        "trees.level_list_starts": np.dtype(np.int64),
+        "trees.leaf_rows": row_dtype(n_rows),
+        "trees.leaf_bounds": row_dtype(n_rows),
+    }
+    for name in arrays:
+        _require(name in expected, name, "is not part of a forest")
+    for name, dtype in expected.items():
+        _require(name in arrays, name, "is missing")
+        array, n_axes = arrays[name], 2 if name == "trees.leaf_rows" else 1
+        is_as_written = array.dtype == dtype and array.ndim == n_axes and array.flags.c_contiguous
+        _require(is_as_written, name, "has the wrong type or shape")
+
+
+def _check_starts(name: str, starts: NDArray[Any], n_parts: int, total: int) -> None:
+    is_sound = len(starts) == n_parts + 1 and starts[0] == 0 and starts[-1] == total
+    _require(is_sound and (starts[1:] >= starts[:-1]).all(), name, "does not divide its array")
+
+
+def _check_features(features: Features) -> None:
+    n_features = len(features.is_categorical)
+    is_sound = 1 <= n_features <= MAX_FEATURES and len(features.had_missing) == n_features
+    _require(is_sound, "features.had_missing", "has the wrong length")
+    _check_starts("features.level_starts", features.level_starts, n_features, len(features.levels))
+
+
+def _check_outcome(outcome: Outcome) -> None:
+    values, sides, results = outcome
+    is_sound = len(sides) == len(values) > 0 and np.isin(sides, (-1, 0, 1)).all()
+    _require(is_sound, "outcome.censoring", "does not match the results")
+    rises = (values[1:] > values[:-1]) | ((values[1:] == values[:-1]) & (sides[1:] > sides[:-1]))
+    _require(np.isfinite(values).all() and rises.all(), "outcome.values", "is not increasing")
+    is_sound = len(results) and (results[1:] >= results[:-1]).all() and results[-1] < len(values)
+    _require(is_sound, "outcome.result_of_row", "has an index out of range or out of order")
+
+
+def _check_splits(trees: Trees, n_features: int) -> None:
+    n_trees = len(trees.leaf_rows)
+    _require(n_trees, "trees.leaf_rows", "has no trees")
+    _check_starts("trees.split_starts", trees.split_starts, n_trees, len(trees.splits))
+    _check_starts(
+        "trees.level_list_starts", trees.level_list_starts, n_trees, len(trees.level_lists)
+    )
+    for tree in range(n_trees):
+        splits = trees.splits[trees.split_starts[tree] : trees.split_starts[tree + 1]]
+        number = np.arange(len(splits))
+        for side in ("left", "right"):  # A child after its parent means that every descent ends.
+            child = splits[side].astype(np.int64)
+            is_sound = np.where(child < 0, ~child <= len(splits), (child > number) & (child < len(splits)))
+            _require(is_sound.all(), "trees.splits", "has a child out of range")
+        feature, kind = splits["test"] & layout.FEATURE_BITS, splits["test"] >> layout.KIND_SHIFT
+        is_sound = (feature < n_features) & (kind <= layout.LEVELS_GO_RIGHT)
+        _require(is_sound.all(), "trees.splits", "has a feature or a kind out of range")
+        rules = splits["rule"][kind >= layout.LEVELS_GO_LEFT]
+        n_listed = trees.level_list_starts[tree + 1] - trees.level_list_starts[tree]
+        is_sound = (rules >= 0) & ((rules >> 32) + (rules & layout.LENGTH_BITS) <= n_listed)
+        _require(is_sound.all(), "trees.splits", "has a level list out of range")
+
+
+def _check_leaves(trees: Trees, n_rows: int) -> None:
+    n_trees, n_columns = trees.leaf_rows.shape
+    is_sound = n_columns == n_rows and trees.leaf_rows.max() < n_rows
+    _require(is_sound, "trees.leaf_rows", "has an index out of range")
+    firsts = trees.split_starts + 2 * np.arange(n_trees + 1)
+    _require(len(trees.leaf_bounds) == firsts[-1], "trees.leaf_bounds", "has the wrong length")
+    for tree in range(n_trees):
+        bounds = trees.leaf_bounds[firsts[tree] : firsts[tree + 1]]
+        is_sound = bounds[0] == 0 and bounds[-1] == n_columns and (bounds[1:] > bounds[:-1]).all()
+        _require(is_sound, "trees.leaf_bounds", "has an offset out of range")
