@@ -1,0 +1,1 @@
+"""The registry's Alembic revisions. `wrf db upgrade` applies them."""

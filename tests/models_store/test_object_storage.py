@@ -1,0 +1,84 @@
+import uuid
+
+import pytest
+
+from models_store import (
+    ArtifactError,
+    Database,
+    Registry,
+    RegistryError,
+    UnavailableError,
+    open_storage,
+)
+from tests.models_store.samples import artifact, register
+from tests.services import running_s3
+
+
+@pytest.fixture(scope="module")
+def s3():
+    with running_s3() as client:
+        yield client
+
+
+@pytest.fixture
+def prefix():
+    return uuid.uuid4().hex
+
+
+@pytest.fixture
+def replicas(s3, prefix, tmp_path):
+    """Two registries that share a database and a bucket, but no local copies."""
+    database, url = Database(tmp_path / "registry.db"), f"s3://models/{prefix}"
+    yield [Registry(database, open_storage(url, tmp_path / name)) for name in "ab"]
+    database.close()
+
+
+def objects(s3, prefix):
+    return [
+        item["Key"]
+        for item in s3.list_objects_v2(Bucket="models", Prefix=prefix).get("Contents", [])
+    ]
+
+
+def test_another_replica_fetches_a_copy_and_then_needs_no_store(s3, prefix, replicas):
+    (version,) = register(replicas[0])
+    assert replicas[1].load(version).arrays["second.part"].trace() == 3
+    for key in objects(s3, prefix):
+        s3.delete_object(Bucket="models", Key=key)
+    assert replicas[1].load(version).details == {"mark": 0}
+
+
+def test_a_damaged_copy_is_fetched_again(replicas):
+    (version,) = register(replicas[0])
+    (replicas[0].storage.root / version.artifact_id / "first.npy").write_bytes(b"rot")
+    assert replicas[0].load(version).arrays["first"].shape == (1000,)
+
+
+def test_a_damaged_object_is_refused(s3, prefix, replicas):
+    (version,) = register(replicas[0])
+    s3.put_object(Bucket="models", Key=f"{prefix}/{version.artifact_id}/first.npy", Body=b"rot")
+    with pytest.raises(ArtifactError, match=r"first\.npy does not match its checksum"):
+        replicas[1].load(version)
+
+
+def test_deleting_and_cleaning_reach_the_store(s3, prefix, replicas):
+    _, kept = register(replicas[0], 2)
+    orphan, _ = replicas[0].storage.put(artifact())
+    replicas[1].delete("m", 1)
+    assert replicas[1].remove_orphans(3600) == []
+    assert replicas[1].remove_orphans(0) == [orphan]
+    assert {key.split("/")[1] for key in objects(s3, prefix)} == {kept.artifact_id}
+
+
+def test_a_missing_bucket_registers_nothing(s3, tmp_path):
+    with Registry(
+        Database(tmp_path / "db"), open_storage("s3://absent/x", tmp_path / "c")
+    ) as registry:
+        with pytest.raises(UnavailableError, match="s3://absent/x"):
+            register(registry)
+        assert registry.holdings() == {}
+
+
+def test_an_unknown_kind_of_store_is_refused(tmp_path):
+    with pytest.raises(RegistryError, match="not at ftp://"):
+        open_storage("ftp://127.0.0.1/models", tmp_path)
