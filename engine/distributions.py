@@ -78,10 +78,14 @@ class Distributions:
         _cdf_bounds(self.steps, values, strict, bounds)
         return bounds
 
-    def undecided_weight(self, values: Floats, strict: Booleans) -> Floats:
-        """(rows, values): the weight of results whose limit hides their side of the value."""
-        shares = np.empty((len(self), len(values)))
-        _undecided_weight(self.steps, self.weights.values, values, strict, shares)
+    def undecided_share(self, value: float, strict: bool) -> Floats:
+        """(rows,): how much of P(Y <= value), or P(Y < value), is inferred and not observed.
+
+        Among the results that lie within the reach of limits which straddle the value, it is the
+        share of the weight that is on those limits themselves.
+        """
+        shares = np.empty(len(self))
+        _undecided_share(self.steps, self.weights.values, value, strict, shares)
         return shares
 
     def means(self) -> Floats:
@@ -173,16 +177,21 @@ def _cdf_bounds(steps: Steps, values: Floats, strict: Booleans, bounds: Floats) 
 
 
 @kernel
-def _undecided_weight(
-    steps: Steps, weights: Floats, values: Floats, strict: Booleans, shares: Floats
+def _undecided_share(
+    steps: Steps, weights: Floats, value: float, strict: bool, shares: Floats
 ) -> None:
     for row in range(len(shares)):
-        for j in range(len(values)):
-            past = _first_step_past(steps, row, values[j], strict[j])
-            shares[row, j] = 0.0
-            for k in range(steps.starts[row], steps.starts[row + 1]):
-                if steps.censoring[steps.results[k]] == (ABOVE if k < past else BELOW):
-                    shares[row, j] += weights[k]
+        start, stop = steps.starts[row], steps.starts[row + 1]
+        past = _first_step_past(steps, row, value, strict)
+        undecided, first, last = 0.0, stop, start
+        for k in range(start, stop):
+            if steps.censoring[steps.results[k]] == (ABOVE if k < past else BELOW):
+                undecided += weights[k]
+                first, last = (min(first, k), stop) if k < past else (start, max(last, k + 1))
+        within_reach = 0.0
+        for k in range(first, last):
+            within_reach += weights[k]
+        shares[row] = undecided / within_reach if undecided else 0.0
 
 
 @kernel

@@ -59,7 +59,7 @@ def describe_features(X: Floats, categorical: Sequence[int]) -> Features:
             )
         is_categorical[column] = True
     levels = [_distinct(X[:, j]) if is_categorical[j] else np.empty(0) for j in range(n_features)]
-    features = Features(is_categorical, np.isnan(X).any(axis=0), *_end_to_end(levels))
+    features = Features(is_categorical, np.isnan(X).sum(axis=0) > 0, *_end_to_end(levels))
     freeze(*features)
     return features
 

@@ -119,7 +119,9 @@ class WilcoxonForest:
             )
         return values
 
-    def predict_cdf(self, X: ArrayLike | None, values: ArrayLike, *, strict: bool = False) -> Floats:
+    def predict_cdf(
+        self, X: ArrayLike | None, values: ArrayLike, *, strict: bool = False
+    ) -> Floats:
         """(rows, values): P(Y <= value), or P(Y < value) if ``strict``.
 
         Raises `ForestError` where a limit leaves the probability unknown.
@@ -146,7 +148,9 @@ class WilcoxonForest:
     def predict(self, X: ArrayLike | None) -> Floats:
         """(rows,): the mean. An outcome with results beyond a limit has none."""
         if not self._fitted().is_exact:
-            raise ForestError("Some results lie beyond a limit, so there is no mean. Use quantiles.")
+            raise ForestError(
+                "Some results lie beyond a limit, so there is no mean. Use quantiles."
+            )
         return self._answer(X, lambda block: (block.means(),))[0]
 
     def weights(self, X: ArrayLike | None) -> sparse.csr_array:

@@ -132,7 +132,10 @@ def _grow(
         else:
             _write_point(codes, feature, tally, n_codes, cut, right_is_larger, split)
 
-        right, left = sampling.branch(stream, sampling.RIGHT), sampling.branch(stream, sampling.LEFT)
+        right, left = (
+            sampling.branch(stream, sampling.RIGHT),
+            sampling.branch(stream, sampling.LEFT),
+        )
         _push(sapling.pending[n_pending], middle, stop, depth + 1, right, 2 * n_splits + 1)
         _push(sapling.pending[n_pending + 1], start, middle, depth + 1, left, 2 * n_splits)
         n_pending += 2

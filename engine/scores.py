@@ -40,11 +40,11 @@ def midranks(result_of_row: Indices, rows: Indices, scores: Floats) -> None:
     # Counted from the end, the ties after a row are found as the ties before it were.
     after_ties, following = 0, -1.0
     for j in range(n):
-        i = np.uint32(n - 1 - j)
-        before_ties = scores[i]
+        place = np.uint32(n - 1 - j)
+        before_ties = scores[place]
         after_ties = max(after_ties, j * (before_ties != following))
         following = before_ties
-        scores[i] = (before_ties - after_ties) / 2
+        scores[place] = (before_ties - after_ties) / 2
 
 
 @kernel

@@ -28,7 +28,7 @@ class StoredForest(NamedTuple):
         """The forest as arrays named ``part.field``."""
         return {
             f"{name}.{field}": array
-            for name, part in zip(self._fields, self, strict=True)
+            for name, part in self._asdict().items()
             for field, array in part._asdict().items()
         }
 
@@ -99,7 +99,9 @@ def _check_outcome(outcome: Outcome) -> None:
     _require(is_sound, "outcome.censoring", "does not match the results")
     rises = (values[1:] > values[:-1]) | ((values[1:] == values[:-1]) & (sides[1:] > sides[:-1]))
     _require(np.isfinite(values).all() and rises.all(), "outcome.values", "is not increasing")
-    is_sound = len(results) and (results[1:] >= results[:-1]).all() and results[-1] < len(values)
+    is_sound = (
+        len(results) > 0 and (results[1:] >= results[:-1]).all() and results[-1] < len(values)
+    )
     _require(is_sound, "outcome.result_of_row", "has an index out of range or out of order")
 
 
@@ -115,7 +117,9 @@ def _check_splits(trees: Trees, n_features: int) -> None:
         number = np.arange(len(splits))
         for side in ("left", "right"):  # A child after its parent means that every descent ends.
             child = splits[side].astype(np.int64)
-            is_sound = np.where(child < 0, ~child <= len(splits), (child > number) & (child < len(splits)))
+            is_sound = np.where(
+                child < 0, ~child <= len(splits), (child > number) & (child < len(splits))
+            )
             _require(is_sound.all(), "trees.splits", "has a child out of range")
         feature, kind = splits["test"] & layout.FEATURE_BITS, splits["test"] >> layout.KIND_SHIFT
         is_sound = (feature < n_features) & (kind <= layout.LEVELS_GO_RIGHT)

@@ -116,7 +116,9 @@ def new_cursors(n_trees: int = 0) -> Cursors:
 
 
 @kernel
-def route_rows(tree: Tree, keys: Integers, rows: Indices, cursors: Cursors, leaves: Indices) -> None:
+def route_rows(
+    tree: Tree, keys: Integers, rows: Indices, cursors: Cursors, leaves: Indices
+) -> None:
     """Write the leaf of each of ``rows``. They descend together, so that their waits overlap."""
     for first in range(0, len(rows), _ROWS_IN_FLIGHT):
         in_flight = rows[first : first + _ROWS_IN_FLIGHT]
@@ -136,7 +138,10 @@ def route_one_row(trees: Trees, keys: Integers, cursors: Cursors, leaves: Indice
     """Write one row's leaf in each tree. Trees descend together, so that cache misses overlap."""
     starts = trees.split_starts
     for tree in range(len(trees.leaf_rows)):
-        cursors.owners[tree], cursors.nodes[tree] = tree, 0 if starts[tree + 1] > starts[tree] else ~0
+        cursors.owners[tree], cursors.nodes[tree] = (
+            tree,
+            0 if starts[tree + 1] > starts[tree] else ~0,
+        )
     n_descending = _retire(cursors, len(trees.leaf_rows), leaves)
     while n_descending:
         for k in range(n_descending):

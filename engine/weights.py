@@ -11,7 +11,15 @@ import numpy as np
 from engine import bitset
 from engine.compiled import inline_kernel, kernel, prefetch
 from engine.dtypes import Floats, Indices, Integers
-from engine.trees import Cursors, Trees, first_bound, new_cursors, route_one_row, route_rows, tree_at
+from engine.trees import (
+    Cursors,
+    Trees,
+    first_bound,
+    new_cursors,
+    route_one_row,
+    route_rows,
+    tree_at,
+)
 
 _FEWEST_ROWS_TREE_BY_TREE = 24
 _TREES_AHEAD = 12
@@ -58,7 +66,7 @@ def new_scratch(trees: Trees, n_rows: int) -> Scratch:
 
 
 def find_leaves(trees: Trees, keys: Integers, scratch: Scratch) -> tuple[Indices, Integers]:
-    """Return each row's span of `leaf_rows` in each tree, (rows, trees, 2), and their total size."""
+    """Return each row's span of `leaf_rows` in each tree, (rows, trees, 2), and its total size."""
     n_rows, n_trees = len(keys), len(trees.leaf_rows)
     spans = np.empty((n_rows, n_trees, 2), trees.leaf_bounds.dtype)
     sizes = np.empty(n_rows, np.int64)

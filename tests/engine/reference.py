@@ -102,7 +102,9 @@ class ReferenceForest:
         for feature in features[: self.max_features]:
             x, y = self.X[rows, feature], self.y[rows]
             is_categorical = feature in self.options.get("categorical", ())
-            for point, goes_left in categorical_splits(x, y) if is_categorical else numeric_splits(x):
+            for point, goes_left in (
+                categorical_splits(x, y) if is_categorical else numeric_splits(x)
+            ):
                 left = goes_left(x)
                 if min(left.sum(), (~left).sum()) < self.min_samples_leaf:
                     continue
@@ -146,7 +148,9 @@ def engine_splits(forest, tree):
     for split in trees.splits[trees.split_starts[tree] : trees.split_starts[tree + 1]]:
         point = None
         if split["test"] >> KIND_SHIFT < LEVEL_MASK:
-            point = float(np.nan_to_num(value_of_key(int(split["rule"])), nan=np.inf, posinf=np.inf))
+            point = float(
+                np.nan_to_num(value_of_key(int(split["rule"])), nan=np.inf, posinf=np.inf)
+            )
         yield split["test"] & FEATURE_BITS, point
 
 

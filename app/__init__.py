@@ -1,0 +1,1 @@
+"""The product: tables, models, pages, the HTTP service and the `wrf` command."""

@@ -1,0 +1,87 @@
+"""The FastAPI application."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from importlib import metadata
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi.middleware.cors import CORSMiddleware
+from fastapi.staticfiles import StaticFiles
+from pydantic import TypeAdapter
+
+from app.api import schemas
+from app.api.access import AccessMiddleware
+from app.api.observation import ObservationMiddleware, SheddingMiddleware
+from app.api.problems import documented, handle_errors
+from app.api.routes import models, operations, pages, predictions
+from app.api.service import Service
+from app.api.settings import ServerSettings
+
+_DESCRIPTION = """\
+Predicts a patient's whole outcome distribution with a Wilcoxon random forest.
+
+Research software, not a certified medical device. Errors are RFC 9457 problem documents.
+"""
+
+
+class Application(FastAPI):
+    """Adds to the OpenAPI document what FastAPI cannot see: keys, and bodies read by hand."""
+
+    def openapi(self) -> dict[str, Any]:
+        """The OpenAPI document."""
+        if self.openapi_schema is None:
+            document = super().openapi()
+            bodies = [(body, "validation", TypeAdapter(body)) for body in schemas.REQUEST_BODIES]
+            _, found = TypeAdapter.json_schemas(bodies, ref_template="#/components/schemas/{model}")  # type: ignore[arg-type]
+            document["components"]["schemas"].update(found["$defs"])
+            document["components"]["securitySchemes"] = {
+                "key": {"type": "http", "scheme": "bearer"}
+            }
+            document["security"] = [{"key": []}]
+        return super().openapi()
+
+
+def create_app(settings: ServerSettings | None = None) -> FastAPI:
+    """Build the service. Nothing connects or loads until it starts."""
+    settings = settings or ServerSettings.from_environment()
+    service = Service(settings)
+
+    @asynccontextmanager
+    async def lifespan(_app: FastAPI) -> AsyncIterator[None]:
+        with service.running():
+            yield
+
+    app = Application(
+        title="wilcoxon-forest",
+        version=metadata.version("wilcoxon-forest"),
+        description=_DESCRIPTION,
+        lifespan=lifespan,
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+        generate_unique_id_function=lambda route: route.name,
+        # Given an OpenTelemetry exporter in the environment, FastAPI would send it error messages.
+        telemetry={"auto_configure": False, "tracing": False, "metrics": False, "logs": False},
+    )
+    app.state.service = service
+    handle_errors(app)
+    for routes in (predictions, models):
+        app.include_router(routes.router, responses=documented(401, 421, 422, 503))
+    app.include_router(operations.router)
+    app.include_router(pages.router)
+    app.mount("/static/swagger", StaticFiles(packages=[("fastapi_swagger", "resources")]))
+
+    # The last one added is the first that a request meets.
+    app.add_middleware(AccessMiddleware, settings, service.keyring)
+    app.add_middleware(SheddingMiddleware, settings.max_concurrent_requests)
+    if settings.cors_origins:
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=settings.cors_origins,
+            allow_methods=["GET", "POST", "PUT"],
+            allow_headers=["Authorization", "X-Request-ID"],
+            expose_headers=["Retry-After", "X-Request-ID"],
+        )
+    app.add_middleware(ObservationMiddleware, service.metrics)
+    return app

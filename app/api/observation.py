@@ -1,0 +1,89 @@
+"""What surrounds every request: its id, its log line, its metrics, and the cap on their number."""
+
+import asyncio
+import logging
+import os
+import re
+import time
+from typing import Any
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from app.api.access import PROBES
+from app.api.logs import log_request
+from app.api.metrics import Metrics
+from app.api.problems import problem_response
+
+_REQUEST_ID = re.compile(rb"[A-Za-z0-9._-]{1,64}")
+_METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"})
+_PRIVATE = [(b"cache-control", b"no-store"), (b"x-content-type-options", b"nosniff")]
+log = logging.getLogger("wrf")
+
+
+class ObservationMiddleware:
+    """Logs and counts each request by its route's pattern, since a real path is client data."""
+
+    def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
+        self._app, self._metrics = app, metrics
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Answer a request, and record it. Routes add to ``request.state.facts``."""
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        started, request_id = time.perf_counter(), _request_id(scope)
+        facts: dict[str, Any] = {"request_id": request_id.decode()}
+        scope.setdefault("state", {})["facts"] = facts
+
+        async def send_and_note(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                facts["status"] = message["status"]
+                message["headers"] = [*message["headers"], (b"x-request-id", request_id), *_PRIVATE]
+            await send(message)
+
+        try:
+            await self._app(scope, receive, send_and_note)
+        except Exception:
+            log.exception("request_failed", extra={"facts": facts})
+            if "status" not in facts:
+                detail = f"The server failed. Its log has the request id {facts['request_id']}."
+                await problem_response(500, detail)(scope, receive, send_and_note)
+        self._record(scope, facts, time.perf_counter() - started)
+
+    def _record(self, scope: Scope, facts: dict[str, Any], seconds: float) -> None:
+        route = getattr(scope.get("route"), "path", "other")
+        labels = (route, facts.get("model", ""), facts.get("version", ""))
+        self._metrics.requests(*labels, facts.get("status", 0)).inc()
+        self._metrics.seconds(*labels).observe(seconds)
+        if log.isEnabledFor(logging.DEBUG if route in PROBES else logging.INFO):
+            method = scope["method"] if scope["method"] in _METHODS else "OTHER"
+            log_request({"method": method, "route": route, "ms": round(seconds * 1000, 2), **facts})
+
+
+class SheddingMiddleware:
+    """Turns requests away once too many are waiting. Probes are always answered."""
+
+    def __init__(self, app: ASGIApp, most: int) -> None:
+        self._app, self._room = app, most
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Pass a request on, or answer 503."""
+        if scope["type"] != "http" or scope["path"] in PROBES:
+            await self._app(scope, receive, send)
+        elif not self._room:
+            await problem_response(503, "The server is overloaded.")(scope, receive, send)
+        else:
+            self._room -= 1
+            try:
+                # A prediction runs without a pause. Yielding first lets the backlog be counted.
+                await asyncio.sleep(0)
+                await self._app(scope, receive, send)
+            finally:
+                self._room += 1
+
+
+def _request_id(scope: Scope) -> bytes:
+    for name, value in scope["headers"]:
+        if name == b"x-request-id" and _REQUEST_ID.fullmatch(value):
+            return bytes(value)
+    return os.urandom(8).hex().encode()

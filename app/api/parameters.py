@@ -1,0 +1,34 @@
+"""The `?version=` parameter that routes on a model share."""
+
+from typing import Annotated, Any
+
+from fastapi import Depends, Request
+
+from app.errors import Fault, InputError
+
+VERSION_PARAMETER: dict[str, Any] = {
+    "name": "version",
+    "in": "query",
+    "description": "A version's number, or an alias. Left out: the alias `production`.",
+    "schema": {"type": "string"},
+}
+
+
+def requested_version(request: Request) -> str | None:
+    """The version asked for. A misspelt parameter is refused, since it would get another."""
+    if not request.scope["query_string"]:
+        return None
+    given = request.query_params.multi_items()
+    if [name for name, _ in given] != ["version"]:
+        fault = Fault("query", "the only parameter is `version`, given once.")
+        raise InputError("The request is not valid.", [fault])
+    return given[0][1]
+
+
+def no_parameters(request: Request) -> None:
+    """Refuse a query, where a route would ignore it."""
+    if request.scope["query_string"]:
+        raise InputError("The request is not valid.", [Fault("query", "this route takes none.")])
+
+
+RequestedVersion = Annotated[str | None, Depends(requested_version)]

@@ -1,0 +1,125 @@
+"""Errors as RFC 9457 problem documents."""
+
+import json
+import logging
+from collections.abc import Mapping, Sequence
+from http import HTTPStatus
+from typing import Annotated, Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from pydantic import Field
+from starlette.exceptions import HTTPException
+from typing_extensions import TypedDict
+
+from app.errors import Fault, InputError
+from models_store import ArtifactError, NotFoundError, RegistryError, UnavailableError
+
+MEDIA_TYPE = "application/problem+json"
+RETRY_SOON = {"Retry-After": "1"}
+_MEANINGS = {
+    401: "The key is missing, unknown or revoked.",
+    403: "The key's scope does not allow this.",
+    404: "There is no such model, version, alias or report.",
+    408: "The body took too long to arrive.",
+    413: "The request, or its answer, is past a limit.",
+    421: "An open server was reached under a name that is not its own.",
+    422: "A field cannot be used; `errors` names it.",
+    503: "The server is busy, or the registry is away. Retry after `Retry-After` seconds.",
+}
+log = logging.getLogger("wrf")
+
+
+class FieldError(TypedDict):
+    """What is wrong with one field."""
+
+    field: Annotated[str, Field(examples=["features.site"])]
+    message: str
+
+
+class Problem(TypedDict):
+    """An RFC 9457 problem document."""
+
+    type: str
+    title: str
+    status: int
+    detail: str
+    errors: list[FieldError]
+
+
+class RefusalError(Exception):
+    """A refusal with its own status."""
+
+    def __init__(self, status: int, detail: str, faults: Sequence[Fault] = ()) -> None:
+        super().__init__(detail)
+        self.status, self.detail, self.faults = status, detail, faults
+
+
+def problem(status: int, detail: str, faults: Sequence[Fault] = ()) -> Problem:
+    """A problem document. Its detail repeats the faults, for clients that show only that."""
+    return {
+        "type": "about:blank",
+        "title": HTTPStatus(status).phrase,
+        "status": status,
+        "detail": " ".join([detail, *map(str, faults[:3])]),
+        "errors": [{"field": fault.where, "message": fault.message} for fault in faults],
+    }
+
+
+def problem_response(
+    status: int, detail: str, faults: Sequence[Fault] = (), headers: Mapping[str, str] | None = None
+) -> Response:
+    """A problem document as a response."""
+    usual = {401: {"WWW-Authenticate": "Bearer"}, 503: RETRY_SOON}.get(status)
+    return Response(
+        json.dumps(problem(status, detail, faults)), status, headers or usual, MEDIA_TYPE
+    )
+
+
+def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    """The OpenAPI description of some refusals."""
+    content = {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}
+    return {status: {"description": _MEANINGS[status], "content": content} for status in statuses}
+
+
+def validation_faults(errors: Sequence[Any]) -> list[Fault]:
+    """pydantic's errors as faults. They are named by field, and never repeat the input."""
+    return [
+        Fault(
+            ".".join(str(part)[:200] for part in error["loc"]) or "body",
+            {
+                "extra_forbidden": "there is no such field.",
+                "missing": "this field is required.",
+                "model_type": "this must be a JSON object.",
+            }.get(error["type"], f"{error['msg']}."),
+        )
+        for error in errors
+    ]
+
+
+def handle_errors(app: FastAPI) -> None:
+    """Answer each error that is not a bug with a problem document."""
+    for kind in (InputError, RefusalError, RegistryError, RequestValidationError, HTTPException):
+        app.add_exception_handler(kind, _respond)
+
+
+async def _respond(_request: Request, error: Exception) -> Response:
+    match error:
+        case InputError():
+            return problem_response(422, error.summary, error.faults)
+        case RefusalError():
+            return problem_response(error.status, error.detail, error.faults)
+        case RequestValidationError():
+            return problem_response(
+                422, "The request is not valid.", validation_faults(error.errors())
+            )
+        case HTTPException():
+            return problem_response(error.status_code, f"{error.detail}.", headers=error.headers)
+        case NotFoundError():
+            return problem_response(404, str(error))
+        case ArtifactError():
+            return problem_response(503, str(error))
+        case UnavailableError():  # Its message names hosts, which is for the operator alone.
+            log.warning("registry_unavailable", extra={"facts": {"cause": str(error)}})
+            return problem_response(503, "The registry cannot be reached.")
+    return problem_response(422, str(error))

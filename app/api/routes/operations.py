@@ -1,0 +1,44 @@
+"""Probes and metrics."""
+
+from typing import Literal
+
+from fastapi import APIRouter, Response
+from fastapi.responses import PlainTextResponse
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+
+from app.api.problems import documented
+from app.api.schemas import Health, Readiness
+from app.api.service import ThisService
+
+router = APIRouter(tags=["operations"])
+
+
+@router.get("/healthz", openapi_extra={"security": []})
+async def health() -> Health:
+    """Answers as long as the process is alive."""
+    return Health(status="ok")
+
+
+@router.get(
+    "/readyz",
+    responses={503: {"model": Readiness, "description": "Nothing can be predicted."}},
+    openapi_extra={"security": []},
+)
+async def readiness(service: ThisService, response: Response) -> Readiness:
+    """Whether to send traffic. A worker that still has loaded models is `degraded`, and ready."""
+    n_loaded, n_failing = len(service.models.loaded), len(service.models.stuck)
+    status: Literal["ready", "degraded", "unavailable"] = "ready"
+    if n_failing or not service.keyring.is_current:
+        status, response.status_code = ("degraded", 200) if n_loaded else ("unavailable", 503)
+    return Readiness(
+        status=status,
+        database_reachable=service.keyring.is_current,
+        versions_loaded=n_loaded,
+        versions_failing=n_failing,
+    )
+
+
+@router.get("/metrics", response_class=PlainTextResponse, responses=documented(401, 421, 503))
+def metrics(service: ThisService) -> Response:
+    """Prometheus metrics, summed over all workers."""
+    return Response(service.metrics.exposition(), media_type=CONTENT_TYPE_PLAIN_0_0_4)

@@ -1,0 +1,44 @@
+"""Routes that predict. They read their own parameters and body, to stay quick."""
+
+from typing import Any
+
+from fastapi import APIRouter, Request, Response
+
+from app.api.bodies import Body, documented_body
+from app.api.calls import Call
+from app.api.parameters import VERSION_PARAMETER
+from app.api.problems import documented
+from app.api.schemas import BatchRequest, BatchResponse, PredictRequest
+from app.api.service import Service
+from app.modeling.predictions import Prediction
+
+router = APIRouter(tags=["predictions"], responses=documented(404, 408, 413))
+
+_NAME_PARAMETER = {"name": "name", "in": "path", "required": True, "schema": {"type": "string"}}
+
+
+def _reading(schema: type[Body]) -> dict[str, Any]:
+    name = {**_NAME_PARAMETER, "example": "vl-6m"}
+    return {"parameters": [name, VERSION_PARAMETER], **documented_body(schema)}
+
+
+@router.post(
+    "/v1/models/{name}/predict", response_model=Prediction, openapi_extra=_reading(PredictRequest)
+)
+async def predict(request: Request) -> Response:
+    """Predict one patient's distribution: quantiles, threshold probabilities and the CDF."""
+    call = await Call.begin(request)
+    return await call.run(call.one)
+
+
+@router.post(
+    "/v1/models/{name}/predict/batch",
+    response_model=BatchResponse,
+    openapi_extra=_reading(BatchRequest),
+)
+async def predict_batch(request: Request) -> Response:
+    """Predict many patients, in order. One who cannot be predicted has an `error` instead."""
+    service: Service = request.app.state.service
+    with service.batch_slot():
+        call = await Call.begin(request)
+        return await service.in_batch_thread(call.batch)

@@ -1,0 +1,157 @@
+"""The bodies of requests, and the envelopes of responses."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
+from typing_extensions import TypedDict
+
+from app.api.problems import Problem
+from app.modeling.catalog import ModelSummary, Move, VersionInfo
+from app.modeling.details import Record
+from app.modeling.predictions import Prediction
+
+# The model checks each value itself, so that one bad patient does not refuse a whole batch.
+FeatureValue = Annotated[Any, WithJsonSchema({"type": ["number", "string", "boolean", "null"]})]
+Features = Annotated[
+    dict[str, FeatureValue],
+    Field(
+        description='Every feature of the model: a number, a result such as "<50", a level, '
+        "or null where the feature is `nullable`."
+    ),
+]
+Level = Annotated[float, Field(gt=0, lt=1)]
+
+_EXAMPLE_FEATURES: dict[str, Any] = {
+    "age_art": 32,
+    "male_y": 1,
+    "site": "Peru",
+    "infmode": "Homosexual contact",
+    "prior_aids": 0,
+    "base_cd4": 200,
+    "base_VL": 1000000,
+    "art_regimen": "NNRTI-based",
+    "months_to_vl": 5.75,
+    "year_art": 2016,
+}
+
+
+class RequestBody(BaseModel):
+    """An unknown field is an error, and no value is converted."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class Options(RequestBody):
+    """What to ask about each patient."""
+
+    quantiles: list[Level] | None = Field(
+        None, description="Levels. Left out: 0.05, 0.1, 0.25, 0.5, 0.75, 0.9 and 0.95."
+    )
+    thresholds: list[str] | None = Field(
+        None, description="Such as `<=200`, `<80` or `>=II`. Left out: those of the model."
+    )
+
+
+class PredictRequest(Options):
+    """One patient. The example fits the demo's models."""
+
+    model_config = ConfigDict(
+        json_schema_extra={
+            "examples": [
+                {"features": _EXAMPLE_FEATURES, "quantiles": [0.5, 0.95], "thresholds": ["<80"]}
+            ]
+        }
+    )
+
+    features: Features
+    cdf: bool = Field(True, description="Whether to return the whole CDF.")
+
+
+class Patient(RequestBody):
+    """One patient of a batch."""
+
+    id: Annotated[str, Field(max_length=200)] | int | None = Field(
+        None, description="Returned as given, and never stored."
+    )
+    features: Features
+
+
+class BatchRequest(Options):
+    """Many patients. The example fits the demo's models."""
+
+    model_config = ConfigDict(
+        json_schema_extra={
+            "examples": [{"patients": [{"id": "007", "features": _EXAMPLE_FEATURES}]}]
+        }
+    )
+
+    patients: list[Patient]
+    cdf: bool = Field(False, description="Whether to return each whole CDF, which is large.")
+
+
+class AliasRequest(RequestBody):
+    """Where an alias is to point."""
+
+    version: int = Field(ge=1, le=999_999_999, examples=[3])
+
+
+class PatientPrediction(Prediction):
+    """A prediction in a batch."""
+
+    id: str | int | None
+
+
+class PatientError(TypedDict):
+    """A patient of a batch who could not be predicted."""
+
+    id: str | int | None
+    error: Problem
+
+
+class BatchResponse(TypedDict):
+    """One entry for each patient, in the order of the request."""
+
+    model: str
+    version: int
+    predictions: list[PatientPrediction | PatientError]
+
+
+class ModelList(Record):
+    """Every model."""
+
+    models: list[ModelSummary]
+
+
+class VersionList(Record):
+    """A model's versions, and how its aliases have moved. Both are oldest first."""
+
+    model: str
+    versions: list[VersionInfo]
+    history: list[Move]
+
+
+class AliasResponse(Record):
+    """Where an alias points."""
+
+    model: str
+    alias: str
+    version: int
+    previous: int | None
+
+
+class Health(Record):
+    """That the process is alive."""
+
+    status: Literal["ok"]
+
+
+class Readiness(Record):
+    """What one worker can do."""
+
+    status: Literal["ready", "degraded", "unavailable"]
+    database_reachable: bool
+    versions_loaded: int
+    versions_failing: int
+
+
+REQUEST_BODIES = (PredictRequest, BatchRequest, AliasRequest)

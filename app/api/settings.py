@@ -1,0 +1,42 @@
+"""The server's own settings."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, StringConstraints
+from pydantic_settings import NoDecode
+
+from app.settings import Settings
+
+Origin = Annotated[str, StringConstraints(pattern=r"^https?://[^/\s*]+$")]
+
+
+def _split(value: Any) -> Any:
+    return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+
+
+class ServerSettings(Settings):
+    """Access, limits and logging. docs/operations.md describes each."""
+
+    host: str = "127.0.0.1"
+    port: int = Field(8000, ge=1, le=65535)
+    workers: int = Field(1, ge=1, le=256)
+
+    auth: Literal["keys", "gateway"] = "keys"
+    public_metrics: bool = False
+    cors_origins: Annotated[list[Origin], NoDecode, BeforeValidator(_split)] = Field([])
+
+    max_body_bytes: PositiveInt = 16 << 20
+    max_json_depth: int = Field(8, ge=4, le=100)
+    max_batch_rows: PositiveInt = 10_000
+    max_quantiles: PositiveInt = 200
+    max_thresholds: PositiveInt = 200
+    max_response_bytes: PositiveInt = 64 << 20
+    max_concurrent_requests: PositiveInt = 256
+    max_concurrent_batches: PositiveInt = 4
+    max_model_bytes: PositiveInt = 4 << 30
+    body_timeout_seconds: PositiveFloat = 30
+    shutdown_seconds: PositiveInt = 25
+
+    log_level: Annotated[
+        Literal["debug", "info", "warning", "error"], BeforeValidator(str.lower)
+    ] = "info"

@@ -1,0 +1,1 @@
+"""The `wrf` command. Each command imports what it needs, so that `--help` is instant."""

@@ -1,0 +1,50 @@
+"""The `wrf` command."""
+
+import io
+import sys
+from importlib import metadata
+from typing import Annotated
+
+from typer import Exit, Option, Typer
+
+from app.cli import administration, models, predicting, serving, training
+from app.cli.terminal import note, say
+
+wrf = Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (serving.demo, training.init, training.train, predicting.predict, serving.serve):
+    wrf.command()(command)
+wrf.add_typer(models.commands, name="models")
+wrf.add_typer(administration.keys, name="keys")
+wrf.add_typer(administration.db, name="db")
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        say(f"wilcoxon-forest {metadata.version('wilcoxon-forest')}")
+        raise Exit
+
+
+@wrf.callback()
+def _describe(
+    _version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Predict a patient's whole outcome distribution with Wilcoxon random forests."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A refusal is a message and the exit status 1; only a bug is a traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    try:
+        wrf(arguments, prog_name="wrf")
+    except Exception as error:
+        from app.errors import InputError
+        from engine import ForestError
+        from models_store import RegistryError
+
+        if not isinstance(error, InputError | ForestError | RegistryError | OSError):
+            raise
+        note(f"Error: {error}")
+        raise SystemExit(1) from None

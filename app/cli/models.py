@@ -1,0 +1,134 @@
+"""`wrf models`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option, Typer
+
+from app.cli import options
+from app.cli.terminal import say, show_json, show_table
+
+if TYPE_CHECKING:
+    from app.modeling.catalog import VersionInfo
+    from app.modeling.details import Feature
+    from models_store import Registry
+
+commands = Typer(help="Look at versions, and choose which are served.", no_args_is_help=True)
+
+Alias = Annotated[str, Option(help="The alias to move.")]
+OneVersion = Annotated[str, Argument(metavar="VERSION", help="A number or an alias.")]
+
+
+@commands.command("list")
+def list_models(as_json: options.Json = False) -> None:
+    """List the models."""
+    from app.modeling import catalog
+
+    with options.open_registry() as registry:
+        models = catalog.list_models(registry)
+    if as_json:
+        show_json({"models": [model.model_dump(mode="json") for model in models]})
+    elif not models:
+        say("The registry is empty. Train a model with `wrf train`, or try `wrf demo`.")
+    else:
+        show_table(
+            ["Model", "Outcome", "Newest", "Aliases"],
+            [
+                (
+                    m.name,
+                    m.outcome,
+                    m.versions[-1],
+                    ", ".join(f"{a}: {n}" for a, n in m.aliases.items()),
+                )
+                for m in models
+            ],
+        )
+
+
+@commands.command()
+def show(
+    name: options.Name, version: options.Version = None, as_json: options.Json = False
+) -> None:
+    """Describe a version, and list the model's versions and alias history."""
+    from app.modeling import catalog
+
+    with options.open_registry() as registry:
+        found = catalog.current_version(registry, name, version)
+        (info,) = catalog.describe_versions(registry, [found])
+        if as_json:
+            show_json(info.model_dump(mode="json"))
+            return
+        _show_version(info)
+        _show_history(registry, name)
+
+
+@commands.command()
+def promote(name: options.Name, version: OneVersion, alias: Alias = "production") -> None:
+    """Point an alias at a version. Running servers follow within seconds."""
+    from app.modeling.model import Model
+
+    with options.open_registry() as registry:
+        found = registry.resolve(name, version)
+        Model.load(registry, found)  # Never promote what cannot be served.
+        move = registry.promote(name, found.number, alias=alias, actor=options.actor())
+    was = f" It was version {move.previous}." if move and move.previous else ""
+    say(f"{alias} is {'now' if move else 'already'} {found}.{was}")
+
+
+@commands.command()
+def rollback(name: options.Name, alias: Alias = "production") -> None:
+    """Undo an alias's last promotion. Repeating this goes further back."""
+    with options.open_registry() as registry:
+        move = registry.rollback(name, alias=alias, actor=options.actor())
+    if move:
+        say(f"{alias} is now {name} version {move.number}. It was version {move.previous}.")
+
+
+def _show_version(info: "VersionInfo") -> None:
+    outcome, data = info.outcome, info.lineage.data
+    say(f"{info.name} version {info.version}" + "".join(f" ({alias})" for alias in info.aliases))
+    if info.description:
+        say(info.description)
+    unit = f", {outcome.unit}" if outcome.unit else ""
+    levels = f": {' < '.join(outcome.levels)}" if outcome.levels else ""
+    settings = [f"{key}={value}" for key, value in info.parameters.items() if value is not None]
+    say(f"\nOutcome:    {outcome.label} ({outcome.type}{unit}){levels}")
+    say(f"Thresholds: {', '.join(outcome.thresholds) or 'none'}")
+    say(f"Data:       {data.rows_used:,} rows of {data.file}, SHA-256 {data.sha256[:16]}")
+    say(f"Forest:     {', '.join(settings)}\n")
+    show_table(
+        ["Feature", "Type", "Unit", "Seen in training", "Can be missing"],
+        [(f.name, f.type, f.unit, _seen(f), "yes" if f.nullable else "no") for f in info.features],
+    )
+
+
+def _seen(feature: "Feature") -> str:
+    from app.errors import listed
+
+    if feature.training_range:
+        return "{:.10g} to {:.10g}".format(*feature.training_range)
+    return listed(feature.levels or [])
+
+
+def _show_history(registry: "Registry", name: str) -> None:
+    from app.modeling import catalog
+
+    say()
+    show_table(
+        ["Version", "Created", "Rows", "Data", "Aliases"],
+        [
+            (
+                v.version,
+                v.lineage.created_at,
+                v.lineage.data.rows_used,
+                v.lineage.data.file,
+                ", ".join(v.aliases),
+            )
+            for v in catalog.describe_versions(registry, registry.versions(name))
+        ],
+    )
+    if moves := registry.history(name):
+        say()
+        show_table(
+            ["Moved", "Alias", "Action", "From", "To", "By"],
+            [(m.moved_at, m.alias, m.action, m.previous, m.number, m.actor) for m in moves],
+        )

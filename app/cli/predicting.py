@@ -1,0 +1,40 @@
+"""`wrf predict`."""
+
+from enum import StrEnum
+from typing import Annotated
+
+from typer import Option
+
+from app.cli import options
+
+
+class Format(StrEnum):
+    """How predictions are written."""
+
+    CSV = "csv"
+    JSONL = "jsonl"
+
+
+def predict(
+    name: options.Name,
+    data: options.Data,
+    version: Annotated[str, Option(help="A number or an alias.")] = "production",
+    quantiles: Annotated[str | None, Option(help="Levels, such as 0.1,0.9.")] = None,
+    thresholds: Annotated[str | None, Option(help="Such as '<=200,<80'.")] = None,
+    output_format: Annotated[Format, Option("--format")] = Format.CSV,
+    no_cdf: Annotated[bool, Option("--no-cdf", help="Leave the CDF out of jsonl.")] = False,
+    url: Annotated[
+        str | None, Option(help="Ask a running service instead, with the key in WRF_API_KEY.")
+    ] = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+) -> None:
+    """Predict each row of a file, in order. A row that is refused gets an error in its place."""
+    from app.cli import batches, writers
+
+    is_csv = output_format is Format.CSV
+    request = batches.parse_request(quantiles, thresholds, cdf=not (is_csv or no_cdf))
+    file = options.data_file(data, decimal, encoding, sheet)
+    with batches.open_source(name, version, url, request) as source:
+        batches.predict_file(source, file, writers.CsvWriter if is_csv else writers.JsonLinesWriter)

@@ -1,0 +1,84 @@
+"""Calling a running service."""
+
+import os
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+from urllib.parse import quote
+
+import httpx
+
+from app.errors import InputError
+from app.modeling.catalog import VersionInfo
+
+_BATCH_ROWS = 1000
+_ATTEMPTS = 5
+
+
+class _TooLargeError(InputError):
+    """The service takes only smaller batches."""
+
+
+def connect(url: str) -> httpx.Client:
+    """A client for the service, with the key in WRF_API_KEY if there is one."""
+    key = os.environ.get("WRF_API_KEY", "").strip()
+    if not (key.isascii() and key.isprintable()):
+        raise InputError("WRF_API_KEY has characters that no key has.")
+    headers = {"Authorization": f"Bearer {key}"} if key else {}
+    try:
+        return httpx.Client(base_url=url, headers=headers, timeout=httpx.Timeout(120, connect=10))
+    except httpx.InvalidURL as error:
+        raise InputError(f"--url is not a URL: {error}.") from None
+
+
+def describe(client: httpx.Client, name: str, version: str) -> VersionInfo:
+    """The version that a number or an alias now names."""
+    path = f"v1/models/{quote(name, safe='')}"
+    return VersionInfo.model_validate(_call(client, "GET", path, params={"version": version}))
+
+
+def predict(
+    client: httpx.Client,
+    info: VersionInfo,
+    patients: Sequence[Mapping[str, Any]],
+    request: dict[str, Any],
+) -> Iterator[dict[str, Any]]:
+    """Predict by the version's number, so that a promotion midway changes nothing."""
+    start, size = 0, _BATCH_ROWS
+    while batch := patients[start : start + size]:
+        body = {"patients": [{"features": features} for features in batch], **request}
+        path = f"v1/models/{info.name}/predict/batch"
+        try:
+            answer = _call(client, "POST", path, params={"version": info.version}, json=body)
+        except _TooLargeError:
+            if len(batch) == 1:
+                raise
+            size = len(batch) // 2
+            continue
+        for entry in answer["predictions"]:
+            del entry["id"]
+            yield entry
+        start += len(batch)
+
+
+def _call(client: httpx.Client, method: str, path: str, **arguments: Any) -> Any:
+    try:
+        for attempt in range(_ATTEMPTS):
+            time.sleep(attempt)
+            response = client.request(method, path, **arguments)
+            if response.status_code != httpx.codes.SERVICE_UNAVAILABLE:
+                break
+    except (httpx.HTTPError, ValueError) as error:
+        raise InputError(f"The service at --url cannot be asked: {error}.") from None
+    try:
+        document = response.json()
+        if response.is_success:
+            return document
+        detail = document["detail"]
+    except (KeyError, TypeError, ValueError):
+        raise InputError(
+            f"--url answered {response.status_code}, but not as this service does."
+        ) from None
+    hint = " Set WRF_API_KEY." if response.status_code == httpx.codes.UNAUTHORIZED else ""
+    kind = _TooLargeError if response.status_code == 413 else InputError
+    raise kind(f"The service answered {response.status_code}: {detail}{hint}")

@@ -1,0 +1,87 @@
+"""`wrf serve` and `wrf demo`."""
+
+import json
+import shlex
+import socket
+import threading
+import time
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from app.cli.terminal import note, say
+
+if TYPE_CHECKING:
+    from app.api.settings import ServerSettings
+
+Host = Annotated[str | None, Option(help="The address to listen on.", show_default="127.0.0.1")]
+Port = Annotated[int | None, Option(min=1, max=65535, help="The port.", show_default="8000")]
+Workers = Annotated[int | None, Option(min=1, max=256, help="Processes.", show_default="1")]
+
+
+def serve(host: Host = None, port: Port = None, workers: Workers = None) -> None:
+    """Serve the registry's models over HTTP."""
+    from app.api import server
+
+    server.serve(_settings(host=host, port=port, workers=workers))
+
+
+def demo(
+    host: Host = None,
+    port: Port = None,
+    no_serve: Annotated[bool, Option("--no-serve", help="Only train.")] = False,
+) -> None:
+    """Train two models on a synthetic cohort, unless they exist, and serve them."""
+    from app.api import server
+    from app.cli.training import train_from_files
+    from app.demo.files import MODELS, write_demo_files
+    from app.modeling.catalog import current_version, describe_versions
+    from app.tables.files import DataFile
+    from models_store.keys import list_keys
+
+    settings = _settings(host=host, port=port)
+    if not no_serve:
+        server.check_can_serve(settings)
+    with settings.open_registry() as registry:
+        if lacking := [name for name in MODELS if name not in registry.holdings()]:
+            data, specs = write_demo_files(settings.home.expanduser() / "demo")
+            note(f"The synthetic cohort and its specs are in {data.parent}.")
+            for name in lacking:
+                version = train_from_files(registry, specs[name], DataFile(data), promote=True)
+                note(f"Registered and promoted {version}.")
+        (info,) = describe_versions(registry, [current_version(registry, "vl-6m", None)])
+        needs_key = settings.auth == "keys" and bool(list_keys(registry.database))
+    if not no_serve:
+        request = {
+            "features": info.example_request.features,
+            "quantiles": [0.5, 0.95],
+            "cdf": False,
+        }
+        threading.Thread(target=_invite, args=(settings, request, needs_key), daemon=True).start()
+        server.serve(settings)
+
+
+def _settings(**flags: object) -> "ServerSettings":
+    from app.api.settings import ServerSettings
+
+    given = {name: value for name, value in flags.items() if value is not None}
+    return ServerSettings.from_environment().model_copy(update=given)
+
+
+def _invite(settings: "ServerSettings", request: object, needs_key: bool) -> None:
+    """Print a request to try, as soon as the server takes connections."""
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
+    while True:
+        time.sleep(0.2)
+        try:
+            socket.create_connection((host, settings.port), timeout=1).close()
+        except OSError:
+            continue
+        break
+    url = f"http://{f'[{host}]' if ':' in host else host}:{settings.port}"
+    key = ' -H "Authorization: Bearer $WRF_API_KEY"' if needs_key else ""
+    note(f"\nServing synthetic models. Open {url}/ or {url}/docs, or try this. Ctrl+C stops.\n")
+    say(
+        f"curl -s {url}/v1/models/vl-6m/predict -H 'Content-Type: application/json'{key} "
+        f"-d {shlex.quote(json.dumps(request))}\n"
+    )

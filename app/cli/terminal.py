@@ -1,0 +1,79 @@
+"""Writing to the terminal. Results go to standard output, and all else to standard error."""
+
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import datetime
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from app.modeling.progress import Progress
+
+_WIDTH_OF_A_PIPE = 160
+
+
+def printable(text: str) -> str:
+    """A user's text without the control characters that would command a terminal."""
+    return "".join(c if c.isprintable() or c in "\n\t" else repr(c)[1:-1] for c in text)
+
+
+def say(text: str = "") -> None:
+    """Write a result."""
+    print(printable(text), flush=True)
+
+
+def note(text: str) -> None:
+    """Write a remark or a warning."""
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def show_json(document: object) -> None:
+    """Write a result for a program."""
+    print(json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False))
+
+
+def show_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write a table. Cells are text, never markup."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for header in headers:
+        table.add_column(Text(printable(header)), overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(_cell(value))) for value in row))
+    Console(width=None if sys.stdout.isatty() else _WIDTH_OF_A_PIPE).print(table)
+
+
+@contextmanager
+def progress_bars() -> Iterator[Progress]:
+    """A bar for each stage on a terminal, and a line for each elsewhere."""
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    is_shown = sys.stderr.isatty()
+    bars = progress.Progress(
+        *columns, console=Console(stderr=True), disable=not is_shown, redirect_stdout=False
+    )
+
+    def start(stage: str, steps: int) -> Callable[[int], object]:
+        if not is_shown:
+            note(f"{stage}...")
+        task = bars.add_task(stage, total=steps)
+        return lambda finished: bars.advance(task, finished)
+
+    if is_shown:
+        with bars:
+            yield start
+    else:
+        yield start
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, datetime):
+        return f"{value:%Y-%m-%d %H:%M} UTC"
+    return "" if value is None else str(value)

@@ -1,0 +1,89 @@
+"""Predictions as CSV or JSON Lines, on standard output."""
+
+import csv
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from pydantic_core import to_json
+
+from app.tables.results import format_number
+
+Entry = Mapping[str, Any]
+"""A prediction, or `{"error": problem}`."""
+
+_FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r]")
+_NEGATIVE_NUMBER = re.compile(r"-[0-9.]+(?:e[+-]?[0-9]+)?")
+
+
+class Layout(NamedTuple):
+    """What decides the columns."""
+
+    id_column: str | None
+    example: Entry
+    is_censored: bool
+
+
+class JsonLinesWriter:
+    """Each line is the API's prediction, with the row's id if the file has one."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._has_id = layout.id_column is not None
+
+    def write(self, patient_id: str | None, entry: Entry) -> None:
+        """Write one row."""
+        line = to_json({"id": patient_id, **entry} if self._has_id else entry)
+        sys.stdout.write(line.decode() + "\n")
+
+
+class CsvWriter:
+    """One column for each figure. A probability that limits hide is blank, between its bounds."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._csv = layout, csv.writer(sys.stdout, lineterminator="\n")
+        self._names = [name for name, _ in self._figures(layout.example)]
+        self._write(layout.id_column, [*self._names, "warnings", "error"])
+
+    def write(self, patient_id: str | None, entry: Entry) -> None:
+        """Write one row."""
+        if "error" in entry:
+            reasons = (
+                f"{error['field']}: {error['message']}" for error in entry["error"]["errors"]
+            )
+            self._write(patient_id, [None] * (len(self._names) + 1) + [" ".join(reasons)])
+            return
+        warnings = " ".join(warning["message"] for warning in entry["warnings"])
+        self._write(patient_id, [*(figure for _, figure in self._figures(entry)), warnings, None])
+
+    def _figures(self, prediction: Entry) -> Iterator[tuple[str, Any]]:
+        yield "model", prediction["model"]
+        yield "version", prediction["version"]
+        for quantile in prediction["quantiles"]:
+            yield f"q{quantile['level']}", quantile["text"]
+        for event in prediction["probabilities"]:
+            name, probability = f"P({event['threshold']})", event["probability"]
+            yield name, probability
+            if self._layout.is_censored:
+                bounds = event["bounds"] or (probability, probability)
+                yield from zip((f"{name} min", f"{name} max"), bounds, strict=True)
+        for level in prediction["levels"] or ():
+            yield f"P(={level['level']})", level["probability"]
+        if prediction["mean"] is not None:
+            yield "mean", prediction["mean"]
+        yield "effective_neighbours", prediction["effective_neighbours"]
+
+    def _write(self, first: str | None, cells: list[Any]) -> None:
+        self._csv.writerow(map(_inert, [first, *cells] if self._layout.id_column else cells))
+
+
+Writer = CsvWriter | JsonLinesWriter
+
+
+def _inert(cell: Any) -> Any:
+    """A cell that a spreadsheet shows as it is, and does not run as a formula."""
+    if isinstance(cell, float):
+        return format_number(cell)
+    if isinstance(cell, str) and _FORMULA.match(cell) and not _NEGATIVE_NUMBER.fullmatch(cell):
+        return f"'{cell}"
+    return cell

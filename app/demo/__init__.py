@@ -1,0 +1,1 @@
+"""A synthetic cohort, and the specs of two models to train on it."""

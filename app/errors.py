@@ -1,0 +1,51 @@
+"""What the product raises when it is given something that it cannot use."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+MOST_FAULTS_SHOWN = 20
+_MOST_NAMES_SHOWN = 30
+_LONGEST_QUOTE = 60
+
+
+class Fault(NamedTuple):
+    """One thing that is wrong, and where: a field, a spec key, or a row and column."""
+
+    where: str
+    message: str
+
+    def __str__(self) -> str:
+        return f"{self.where}: {self.message}"
+
+
+class InputError(Exception):
+    """A spec, a file, a request or a setting cannot be used. The message says what to do."""
+
+    def __init__(self, summary: str, faults: Sequence[Fault] = (), total: int = 0) -> None:
+        self.summary, self.faults = summary, list(faults[:MOST_FAULTS_SHOWN])
+        lines = [summary, *(f"  {fault}" for fault in self.faults)]
+        if (hidden := max(total, len(faults)) - len(self.faults)) > 0:
+            lines.append(f"  ... and {hidden:,} more.")
+        super().__init__("\n".join(lines))
+
+
+def quoted(value: object) -> str:
+    """A user's value, short and printable enough for a message."""
+    text = value if isinstance(value, str) else repr(value)
+    short = text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "..."
+    return repr(short) if isinstance(value, str) else short
+
+
+def listed(names: Sequence[str]) -> str:
+    """The first several of some names."""
+    hidden = len(names) - _MOST_NAMES_SHOWN
+    shown = ", ".join(map(quoted, names[:_MOST_NAMES_SHOWN]))
+    return f"{shown} and {hidden:,} more" if hidden > 0 else shown
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, with a leading space; or nothing."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name[:_LONGEST_QUOTE].casefold(), by_folded, n=1)
+    return f" Did you mean {quoted(by_folded[nearest[0]])}?" if nearest else ""

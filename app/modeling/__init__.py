@@ -1,0 +1,1 @@
+"""Specs, training, loaded models and reports."""

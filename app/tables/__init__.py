@@ -1,0 +1,1 @@
+"""Files and laboratory results, read into typed columns."""

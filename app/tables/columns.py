@@ -1,0 +1,170 @@
+"""Columns of text, read as results or as levels."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from app.tables.files import Table
+from app.tables.names import is_numeral, level_key, level_order, tidy
+from app.tables.records import ABSENT
+from app.tables.results import (
+    MISSING_TEXTS,
+    AmbiguousError,
+    DecimalMark,
+    Kind,
+    Reading,
+    UnreadableError,
+    possible_marks,
+    read_result,
+)
+
+_INTEGER = r"^[+-]?[0-9]{1,30}$"
+_PLAIN = r"^[+-]?[0-9]{1,30}(\.[0-9]{1,30})?([eE][+-]?[0-9]{1,2})?$"
+_COULD_BE_THOUSANDS = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
+_SAY_WHICH = " Say which with --decimal point or --decimal comma."
+
+
+class Notation(NamedTuple):
+    """How one column writes its numbers."""
+
+    decimal: DecimalMark | None  # None where nothing shows it
+    has_typed_numbers: bool
+    point_is_in_doubt: bool  # whether `1.250` needs evidence, as `1,250` always does
+
+
+class Results(NamedTuple):
+    """A column of results. A refused cell has the kind MISSING."""
+
+    values: NDArray[np.float64]  # NaN where the text states no number
+    kinds: NDArray[np.int8]
+    refused: dict[str, str]  # why, by text
+
+
+class Levels(NamedTuple):
+    """A column of levels."""
+
+    codes: NDArray[np.float64]  # into `labels`; NaN where missing
+    labels: list[str]  # in an order that no spelling changes
+
+
+def find_notation(
+    table: Table, chunks: Iterable[pl.DataFrame], columns: Sequence[str]
+) -> dict[str, Notation]:
+    """Settle each column's decimal mark: by the user, its own numbers, or the other columns'."""
+    is_typed = table.source.has_typed_numbers
+    evidence: dict[str, Counter[DecimalMark]] = {column: Counter() for column in columns}
+    for chunk in chunks:
+        for column in columns:
+            evidence[column] += _count_marks(chunk[column], is_typed)
+    own = {column: marks.most_common(1)[0][0] for column, marks in evidence.items() if marks}
+    in_file = set(own.values())
+    shared = next(iter(in_file)) if len(in_file) == 1 else None
+    in_doubt = table.source.is_semicolon_separated or "," in in_file
+    notation = {}
+    for column in columns:
+        # One slip such as `12,50` must not turn every `1,250` of a decimal-point file into 1.25.
+        mark = "." if own.get(column) == "." else shared
+        notation[column] = Notation(table.file.decimal or mark, is_typed, in_doubt)
+    return notation
+
+
+def read_results(
+    cells: pl.Series, notation: Notation, unit: str | None, missing: Sequence[str] = ()
+) -> Results:
+    """Read plain numbers all at once, and each other distinct text by itself."""
+    is_point = (
+        notation.has_typed_numbers or notation.decimal == "." or not notation.point_is_in_doubt
+    )
+    is_point &= notation.has_typed_numbers or notation.decimal != ","
+    missing_keys = {level_key(text) for text in missing}
+    is_plain = cells.str.contains(_PLAIN if is_point else _INTEGER)
+    values = cells.cast(pl.Float64, strict=False).to_numpy(writable=True)
+    kinds = np.zeros(len(cells), np.int8)
+    codes = [float(key) for key in missing_keys if is_numeral(key)]
+    others = np.flatnonzero(~is_plain.to_numpy() | np.isin(values, codes))
+    texts, text_of_cell = _distinct(cells.gather(others))
+    readings, refused = [], {}
+    for text in texts:
+        try:
+            is_listed = bool(missing_keys) and level_key(text) in missing_keys
+            readings.append(Reading(Kind.MISSING) if is_listed else _read(text, notation, unit))
+        except UnreadableError as error:
+            readings.append(Reading(Kind.MISSING))
+            refused[text] = str(error)
+    values[others] = np.array([reading.value for reading in readings])[text_of_cell]
+    kinds[others] = np.array([reading.kind.value for reading in readings])[text_of_cell]
+    return Results(values, kinds, refused)
+
+
+def read_levels(cells: pl.Series, missing: Sequence[str] = (), kept: Sequence[str] = ()) -> Levels:
+    """Merge the spellings of each level, and label it with the commonest.
+
+    A text among ``kept`` is a level even if, like `NA`, it usually means missing.
+    """
+    texts, text_of_cell = _distinct(cells)
+    keys = [level_key(text) for text in texts]
+    absent = (MISSING_TEXTS | set(map(level_key, missing))) - set(map(level_key, kept))
+    spellings: dict[str, Counter[str]] = {}
+    for text, key, count in zip(texts, keys, np.bincount(text_of_cell), strict=True):
+        if key not in absent:
+            spellings.setdefault(key, Counter())[tidy(text)] += count
+    ordered = sorted(spellings, key=level_order)
+    code_of_key = {key: code for code, key in enumerate(ordered)}
+    codes = np.array([code_of_key.get(key, np.nan) for key in keys], dtype=np.float64)
+    labels = [key if is_numeral(key) else spellings[key].most_common(1)[0][0] for key in ordered]
+    return Levels(codes[text_of_cell], labels)
+
+
+def recode(levels: Levels, known: Sequence[str]) -> tuple[NDArray[np.float64], list[int]]:
+    """Codes into ``known`` instead, NaN where there is none; and the codes that are not known."""
+    place: Mapping[str, int] = {level_key(label): at for at, label in enumerate(known)}
+    new = np.array([*(place.get(level_key(label), np.nan) for label in levels.labels), np.nan])
+    recoded = new[np.nan_to_num(levels.codes, nan=-1).astype(np.int64)]
+    return recoded, np.flatnonzero(np.isnan(new[:-1])).tolist()
+
+
+def is_missing(cells: pl.Series) -> pl.Series:
+    """Which cells are empty, or say `NA` or the like."""
+    return cells.str.to_lowercase().is_in(sorted(MISSING_TEXTS))
+
+
+def _distinct(cells: pl.Series) -> tuple[list[str], NDArray[np.int64]]:
+    texts = cells.unique().sort()
+    return texts.to_list(), texts.search_sorted(cells).to_numpy().astype(np.int64)
+
+
+def _count_marks(cells: pl.Series, is_typed: bool) -> Counter[DecimalMark]:
+    """Count the cells that can be read under only one decimal mark."""
+    marked = cells.filter(cells.str.contains("[.,]"))
+    is_plain = marked.str.contains(_PLAIN)
+    marks: Counter[DecimalMark] = Counter()
+    if not is_typed:
+        marks["."] = int((is_plain & ~marked.str.contains(_COULD_BE_THOUSANDS)).sum())
+    for text, count in marked.filter(~is_plain).alias("text").value_counts().iter_rows():
+        if len(possible := possible_marks(text)) == 1:
+            marks[possible[0]] += count
+    return +marks
+
+
+def _read(text: str, notation: Notation, unit: str | None) -> Reading:
+    if text == ABSENT:
+        raise UnreadableError("this key is absent. Give it, with null for a missing value.")
+    try:
+        reading = read_result(text, unit, notation.decimal)
+    except AmbiguousError as error:
+        raise UnreadableError(f"{error}{_SAY_WHICH}") from None
+    marks = possible_marks(text)
+    if len(marks) == 2 and notation.decimal is None and notation.point_is_in_doubt:
+        other = read_result(text, unit, ",").value
+        if other != reading.value:
+            raise UnreadableError(f"{text!r} could be {reading.value:g} or {other:g}.{_SAY_WHICH}")
+    # A spreadsheet rewrites the decimal mark of numbers but not of texts such as `<0.5`.
+    is_at_odds = marks and notation.decimal and notation.decimal not in marks
+    if is_at_odds and reading.kind is Kind.EXACT:
+        name = "point" if notation.decimal == "." else "comma"
+        raise UnreadableError(f"{text!r} does not fit the decimal {name} of this column.")
+    return reading

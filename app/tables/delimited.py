@@ -1,0 +1,132 @@
+"""CSV and TSV files.
+
+The standard library splits the rows, because polars pads a short row without a word, and a
+shifted row is a silent wrong answer.
+"""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+import polars as pl
+
+from app.errors import MOST_FAULTS_SHOWN, Fault, InputError
+from app.tables.encoding import FALLBACK
+from app.tables.sizes import HEADER_SEARCH_ROWS, check_size
+from app.tables.source import ROW, Source, chunk_rows, empty_file, find_header
+
+_DELIMITERS = ",;\t|"
+_SAMPLE_CHARACTERS = 1 << 20
+
+
+class _Layout(NamedTuple):
+    n_named: int  # wanted columns that the header has
+    headers: list[str]
+    delimiter: str
+    header_row: int  # from 1
+
+
+def open_delimited(path: Path, encoding: str, wanted: Sequence[str]) -> Source:
+    """Find the delimiter and the header that name the most wanted columns."""
+    with path.open(encoding=encoding, newline="") as file:
+        sample = file.read(_SAMPLE_CHARACTERS)
+    if not sample.strip(f'{_DELIMITERS} \r\n"\x1a'):
+        raise empty_file(path)
+    layouts = [_try_delimiter(sample, delimiter, wanted) for delimiter in _DELIMITERS]
+    layout = max(layouts, key=lambda tried: (tried.n_named, len(tried.headers)))
+    check_size(path, n_columns=len(layout.headers))
+    note = f"{path.name} is not UTF-8, so it was read as Windows-1252. If wrong, use --encoding."
+    return Source(
+        layout.headers,
+        lambda positions: _chunks(path, encoding, layout, positions),
+        is_semicolon_separated=layout.delimiter == ";",
+        notes=(note,) if encoding == FALLBACK else (),
+    )
+
+
+def _try_delimiter(sample: str, delimiter: str, wanted: Sequence[str]) -> _Layout:
+    reader = csv.reader(io.StringIO(sample, newline=""), delimiter=delimiter, skipinitialspace=True)
+    rows: list[list[str]] = []
+    try:
+        rows.extend(islice(reader, 2 * HEADER_SEARCH_ROWS))
+    except csv.Error:  # Reading the rows reports it, if this is the delimiter.
+        rows.append([])
+    index, n_named = find_header(rows[:HEADER_SEARCH_ROWS], wanted)
+    headers = rows[index]
+    while headers and not headers[-1].strip():
+        headers = headers[:-1]
+    if _has_row_names(sample, delimiter, len(headers), [row for row in rows[index + 1 :] if row]):
+        headers = ["", *headers]
+    return _Layout(n_named, headers, delimiter, index + 1)
+
+
+def _has_row_names(sample: str, delimiter: str, width: int, rows: list[list[str]]) -> bool:
+    """Whether R's write.table put a row number, and no header, before each row.
+
+    A stray decimal comma also adds a field, so between commas only quoted numbers count.
+    """
+    if not rows or any(len(row) != width + 1 for row in rows) or not any(row[-1] for row in rows):
+        return False
+    names = [row[0] for row in rows]
+    if len(set(names)) < len(names) or not all(name.isdigit() for name in names):
+        return False
+    is_counting = names == [str(number + 1) for number in range(len(names))]
+    is_quoted = re.search(rf'[\r\n]"{names[0]}"{re.escape(delimiter)}', sample) is not None
+    return is_quoted or (is_counting and delimiter != ",")
+
+
+def _chunks(
+    path: Path, encoding: str, layout: _Layout, positions: Sequence[int]
+) -> Iterator[pl.DataFrame]:
+    rows = _rows(path, encoding, layout)
+    while batch := list(islice(rows, chunk_rows(len(layout.headers)))):
+        columns = {str(at): [cells[at] for _, cells in batch] for at in positions}
+        yield pl.DataFrame({**columns, ROW: [number for number, _ in batch]})
+
+
+def _rows(path: Path, encoding: str, layout: _Layout) -> Iterator[tuple[int, list[str]]]:
+    width, faults, number = len(layout.headers), [], layout.header_row
+    with path.open(encoding=encoding, newline="") as file:
+        # A title may hold anything, so only the rows under the header are read strictly.
+        above = csv.reader(file, delimiter=layout.delimiter, skipinitialspace=True)
+        below = csv.reader(
+            map(_without_padding(layout.delimiter), file),
+            delimiter=layout.delimiter,
+            skipinitialspace=True,
+            strict=True,
+        )
+        try:
+            for _ in islice(above, layout.header_row):
+                pass
+            for number, cells in enumerate(below, start=layout.header_row + 1):
+                if not "".join(cells).strip(" \t\xa0\x1a"):
+                    continue
+                if len(cells) == width or (
+                    len(cells) > width and not "".join(cells[width:]).strip()
+                ):
+                    yield number, cells
+                    continue
+                message = f"it has {len(cells)} fields, but the header has {width}."
+                faults.append(Fault(f"row {number}", message))
+                if len(faults) == MOST_FAULTS_SHOWN:
+                    break
+        except csv.Error as error:
+            faults.append(
+                Fault(f"row {number + 1}", f"its quotation marks do not pair up ({error}).")
+            )
+    if faults:
+        raise InputError(
+            f"Some rows of {path.name} do not fit its header. Quote values that hold "
+            f"{layout.delimiter!r}, and remove notes below the table.",
+            faults,
+        )
+
+
+def _without_padding(delimiter: str) -> Callable[[str], str]:
+    """A function that drops spaces after a closing quotation mark, which strict reading refuses."""
+    padding = re.compile(rf'" +(?=[{re.escape(delimiter)}\r\n]|$)')
+    return lambda line: padding.sub('"', line) if '" ' in line else line

@@ -1,0 +1,59 @@
+"""Finding out how a text file is encoded."""
+
+import codecs
+from pathlib import Path
+
+from app.errors import InputError
+from app.tables.sizes import HEADER_SEARCH_ROWS, check_size
+
+FALLBACK = "cp1252"
+_BLOCK = 1 << 20
+_BY_MARK = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+]
+
+
+def marked_encoding(start: bytes) -> str | None:
+    """The encoding that a file's first bytes declare, or give away by their zeros."""
+    for mark, encoding in _BY_MARK:
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[0:200:2], start[1:200:2]
+    if odd.count(0) > len(odd) / 2 and not even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 and not odd.count(0):
+        return "utf-16-be"
+    return None
+
+
+def find_encoding(path: Path, given: str | None) -> str:
+    """The encoding in which the whole file reads. Also refuses too many lines, while there."""
+    with path.open("rb") as file:
+        stated = marked_encoding(file.read(200)) or given
+    candidates = [stated] if stated else ["utf-8", FALLBACK]
+    for encoding in candidates:
+        try:
+            _read_through(path, encoding)
+        except UnicodeError:
+            continue
+        except LookupError:
+            raise InputError(f"--encoding {encoding} is not the name of a text encoding.") from None
+        return encoding
+    raise InputError(
+        f"{path.name} is not text in {' or '.join(candidates)}. Save it as UTF-8, or name its "
+        "encoding with --encoding."
+    )
+
+
+def _read_through(path: Path, encoding: str) -> None:
+    n_lines = 0
+    with path.open(encoding=encoding) as file:
+        while block := file.read(_BLOCK):
+            if "\0" in block:
+                raise InputError(f"{path.name} is not CSV, TSV, xlsx, Parquet or JSON Lines.")
+            n_lines += block.count("\n")
+            check_size(path, n_rows=n_lines - HEADER_SEARCH_ROWS)

@@ -1,0 +1,43 @@
+"""When two spellings name the same column, or the same level."""
+
+import re
+import unicodedata
+from decimal import Decimal
+
+_NUMERAL = re.compile(
+    r"[+-]?(?:[0-9]{1,30}(?:[.,][0-9]{0,30})?|\.[0-9]{1,30})(?:e[+-]?[0-9]{1,2})?"
+)
+_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}(?:,[0-9]{3})+")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+
+
+def tidy(text: str) -> str:
+    """A text without stray or invisible spaces, and with its accents composed."""
+    return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
+
+
+def name_key(text: str) -> str:
+    """What is left of a name once letter case and stray spaces are set aside."""
+    return tidy(text).casefold()
+
+
+def level_key(value: str | float | bool) -> str:
+    """What identifies a level: `1`, `1.0` and `"1"` are one, as are `Peru` and ` PERU`."""
+    key = name_key(str(value))
+    if _THOUSANDS.fullmatch(key):
+        return key.replace(",", "")
+    if not _NUMERAL.fullmatch(key):
+        return key
+    number = Decimal(key.replace(",", "."))
+    digits = f"{number:f}"
+    return "0" if not number else digits.rstrip("0").removesuffix(".") if "." in digits else digits
+
+
+def is_numeral(key: str) -> bool:
+    """Whether a level's key is a number."""
+    return bool(_NUMERAL.fullmatch(key))
+
+
+def level_order(key: str) -> tuple[bool, Decimal, str]:
+    """A sort key for levels: numbers by size, then words."""
+    return (False, Decimal(key), key) if is_numeral(key) else (True, Decimal(0), key)

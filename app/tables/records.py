@@ -1,0 +1,90 @@
+"""Files whose values carry their own types: Parquet and JSON Lines."""
+
+import json
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from app.errors import InputError, quoted
+from app.tables.sizes import check_size
+from app.tables.source import ROW, Source, chunk_rows
+
+ABSENT = "\0absent"
+"""The cell of a key that a JSON line lacks. Unlike null, it is never taken for a missing value."""
+
+
+def open_parquet(path: Path) -> Source:
+    """Open a Parquet file. A float32 becomes the decimal that it prints as."""
+    try:
+        frame = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+        schema, n_rows = frame.collect_schema(), frame.select(pl.len()).collect().item()
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        raise _not_parquet(path, error) from error
+    check_size(path, n_rows=n_rows, n_columns=len(schema))
+
+    def chunks(positions: Sequence[int]) -> Iterator[pl.DataFrame]:
+        for at in positions:
+            if schema.dtypes()[at].is_nested():
+                raise InputError(
+                    f"The column {quoted(schema.names()[at])} holds lists, not values."
+                )
+        texts = frame.select(pl.nth(positions).cast(pl.String).fill_null(""))
+        size = 4 * chunk_rows(len(positions))
+        try:
+            for start in range(0, n_rows, size):
+                chunk = texts.slice(start, size).collect()
+                yield chunk.with_columns((pl.int_range(pl.len()) + start + 1).alias(ROW))
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+            raise _not_parquet(path, error) from error
+
+    return Source(schema.names(), chunks, has_typed_numbers=True)
+
+
+def open_json_lines(path: Path, encoding: str, id_column: str | None) -> Source:
+    """Open a file of flat objects, or of the API's `{"id": ..., "features": {...}}`."""
+    keys: dict[str, None] = {}
+    for _, record in _records(path, encoding, id_column):
+        keys.update(dict.fromkeys(record))
+        check_size(path, n_columns=len(keys))
+    headers = list(keys)
+
+    def chunks(positions: Sequence[int]) -> Iterator[pl.DataFrame]:
+        records = _records(path, encoding, id_column)
+        while batch := list(islice(records, chunk_rows(len(headers)))):
+            columns = {
+                str(at): [_text(record.get(headers[at], ABSENT)) for _, record in batch]
+                for at in positions
+            }
+            yield pl.DataFrame({**columns, ROW: [number for number, _ in batch]})
+
+    return Source(headers, chunks, has_typed_numbers=True)
+
+
+def _not_parquet(path: Path, error: BaseException) -> InputError:
+    cause = str(error).partition("\n")[0]
+    return InputError(f"{path.name} cannot be read as Parquet: {cause}")
+
+
+def _records(path: Path, encoding: str, id_column: str | None) -> Iterator[tuple[int, Any]]:
+    with path.open(encoding=encoding) as file:
+        for number, line in enumerate(file, start=1):
+            if not line.strip():
+                continue
+            try:
+                record = json.loads(line, parse_float=str, parse_int=str, parse_constant=str)
+            except (ValueError, RecursionError):
+                record = None
+            if not isinstance(record, dict):
+                raise InputError(f"Row {number} of {path.name} is not one whole JSON object.")
+            if isinstance(record.get("features"), dict):
+                record = {id_column or "id": record.get("id"), **record["features"]}
+            yield number, record
+
+
+def _text(value: object) -> str:
+    if isinstance(value, str):
+        return value.encode(errors="replace").decode()
+    return "" if value is None else json.dumps(value)

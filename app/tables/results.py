@@ -1,0 +1,194 @@
+"""Numbers and laboratory results as people write them: `1,250,000`, `< 40 cp/mL`, `TND`."""
+
+import math
+import re
+import unicodedata
+from enum import Enum
+from typing import Literal, NamedTuple
+
+from app.errors import quoted
+
+DecimalMark = Literal[".", ","]
+MISSING_TEXTS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "."})
+_LONGEST_RESULT = 200
+
+
+class Kind(Enum):
+    """What a text says. The first three values are the engine's censoring codes."""
+
+    BELOW = -1
+    EXACT = 0
+    ABOVE = 1
+    NOT_DETECTED = 2
+    MISSING = 3
+
+
+class Reading(NamedTuple):
+    """A result's kind, and its value or limit if it states one."""
+
+    kind: Kind
+    value: float = math.nan
+
+
+class UnreadableError(ValueError):
+    """A text is not a result."""
+
+
+class AmbiguousError(UnreadableError):
+    """A text such as `1,250` is two different numbers, depending on the decimal mark."""
+
+
+_SAME_AS = str.maketrans(
+    {"\N{MINUS SIGN}": "-", "\N{FULLWIDTH LESS-THAN SIGN}": "<", "≤": "<", "≦": "<"}
+    | {"\N{FULLWIDTH GREATER-THAN SIGN}": ">", "≥": ">", "≧": ">", "×": "x", "’": "'"}
+    | {"(": " ", ")": " "}
+)
+_LESS = r"<=?|=<|less than|lower than|below|under|menor (?:de|que|a)|menos de|inferior a"
+_MORE = r">=?|=>|greater than|more than|above|over|(?:mayor|maior) (?:de|que|a)|superior a"
+_LIMIT = (
+    r"ll|ldl|dl|mdl|l?lo[dq]|(?:the )?(?:detection limit|limit of (?:detection|quantification))"
+)
+_NOT_DETECTED = (
+    r"tnd|bdl|ldl|bl[dq]|blo[dq]|(?:target )?(?:not|non|none)[ -]?detect(?:ed|able)?|undetected"
+    r"|[ui]ndetectable|indetectavel|(?:no|nao) detect(?:ado|able|avel)|non detecte"
+    rf"|(?:{_LESS}) ?(?:{_LIMIT})"
+)
+_NUMBER = re.compile(
+    r"(?P<sign>[+-]?)(?P<digits>[.,]?[0-9](?:[0-9]|[.,' ](?=[0-9]))*\.?)"
+    r"(?:(?: ?e| ?[x*] ?10 ?(?:\^|\*\*))(?P<exponent>[+-]?[0-9]{1,3}))?"
+)
+_STATED = re.compile(
+    rf"(?:(?P<before>{_NOT_DETECTED}|detected|detectable)[,:;]? ?)?"
+    rf"(?:(?:(?P<less>{_LESS})|(?P<more>{_MORE})) ?)?{_NUMBER.pattern} ?(?P<unit>.*?)"
+    rf"(?:[,;]? ?\b(?P<after>{_NOT_DETECTED}|detected))?"
+)
+_UNSTATED = re.compile(rf"(?:{_NOT_DETECTED})(?: (?P<unit>[^0-9].*))?")
+_DIGITS_BY_MARK: dict[DecimalMark, re.Pattern[str]] = {
+    ".": re.compile(r"(?P<whole>\d*|[1-9]\d{0,2}([,' ])\d{3}(?:\2\d{3})*)(?:\.(?P<part>\d*))?"),
+    ",": re.compile(r"(?P<whole>\d*|[1-9]\d{0,2}([.' ])\d{3}(?:\2\d{3})*)(?:,(?P<part>\d+))?"),
+}
+_UNIT_SPELLINGS = [
+    (re.compile(pattern), replacement)
+    for pattern, replacement in [
+        (r" (?:per|por) ", "/"),
+        (r"[ .^]", ""),
+        (r"\N{GREEK SMALL LETTER MU}|mc(?=[gl])", "u"),
+        (r"/(?:mm3|cumm)$", "/ul"),
+        (r"(?:copies|copias|copy|cop|cps|cpy|cp|^c)/", "copies/"),
+        (r"^(?:cells|cell|celulas|cel)/", "/"),
+        (r"^ui/", "iu/"),
+        (r"^log10", "log"),
+    ]
+]
+
+
+def read_result(text: str, unit: str | None = None, decimal: DecimalMark | None = None) -> Reading:
+    """Read one result, or raise `UnreadableError`.
+
+    A unit in the text must be a spelling of ``unit``. ``decimal`` settles `1,250` and `1.250`;
+    without it, the first is refused and the second is a little over one.
+    """
+    if text.strip().casefold() in MISSING_TEXTS:
+        return Reading(Kind.MISSING)
+    plain = _simplify(text)
+    if stated := _STATED.fullmatch(plain):
+        kind = Kind.BELOW if stated["less"] else Kind.ABOVE if stated["more"] else Kind.EXACT
+        remarks = {stated["before"], stated["after"]} - {None, "detected", "detectable"}
+        if remarks and kind is not Kind.BELOW:
+            raise UnreadableError(f"{quoted(text)} says both a quantity and that there is none.")
+        _check_unit(text, stated["unit"], unit)
+        return Reading(kind, _number(text, stated, decimal))
+    if unstated := _UNSTATED.fullmatch(plain):
+        _check_unit(text, unstated["unit"], unit)
+        return Reading(Kind.NOT_DETECTED)
+    raise _unknown(text)
+
+
+def possible_marks(text: str) -> list[DecimalMark]:
+    """The decimal marks under which a text's number can be read. `1,250` has two; `12`, none."""
+    stated = _STATED.fullmatch(_simplify(text))
+    if not stated or not {".", ","} & set(stated["digits"]):
+        return []
+    return [mark for mark, form in _DIGITS_BY_MARK.items() if form.fullmatch(stated["digits"])]
+
+
+def stated_unit(text: str) -> str | None:
+    """The unit that follows a text's number, as it is written."""
+    stated = _STATED.fullmatch(_simplify(text))
+    if not stated or not _looks_like_a_unit(stated["unit"]):
+        return None
+    tail = " ".join(text.split())[-len(stated["unit"]) :]
+    return tail if _simplify(tail) == stated["unit"] else stated["unit"]
+
+
+def format_number(value: float) -> str:
+    """The shortest text that reads back as this number: `80`, `0.006`, `1e+20`."""
+    return repr(float(value)).removesuffix(".0")
+
+
+def _simplify(text: str) -> str:
+    """Lower case, single spaces and no accents. Superscripts stay: 10³ must not become 103."""
+    if len(text) > _LONGEST_RESULT:
+        return ""
+    if not text.isascii():
+        parts = unicodedata.normalize("NFD", text.translate(_SAME_AS))
+        text = "".join(part for part in parts if unicodedata.category(part) != "Mn")
+    # A bracket around a whole number is an accountant's minus sign, not a remark.
+    return " ".join(
+        (text if text.lstrip()[:1] == "(" else text.translate(_SAME_AS)).split()
+    ).casefold()
+
+
+def _number(text: str, stated: re.Match[str], decimal: DecimalMark | None) -> float:
+    forms = {mark: form.fullmatch(stated["digits"]) for mark, form in _DIGITS_BY_MARK.items()}
+    values = {mark: _value(stated, digits) for mark, digits in forms.items() if digits}
+    if not values:
+        raise UnreadableError(f"{quoted(text)} has its separators in impossible places.")
+    if stated["exponent"] and len(values) == 2:  # Nobody groups thousands in 1,250E+3.
+        return _finite(text, min(values.values(), key=abs))
+    if decimal is None and len(set(values.values())) == 2 and "," in stated["digits"]:
+        raise AmbiguousError(
+            f"{quoted(text)} could be {format_number(values['.'])} or {format_number(values[','])}."
+        )
+    return _finite(text, values.get(decimal or ".", next(iter(values.values()))))
+
+
+def _value(stated: re.Match[str], digits: re.Match[str]) -> float:
+    whole = re.sub(r"\D", "", digits["whole"])
+    return float(f"{stated['sign']}0{whole}.{digits['part'] or 0}e{stated['exponent'] or 0}")
+
+
+def _finite(text: str, value: float) -> float:
+    if not math.isfinite(value):
+        raise UnreadableError(f"{quoted(text)} is too large a number.")
+    return value
+
+
+def _looks_like_a_unit(text: str) -> bool:
+    return bool(re.fullmatch(r"%|log.*|[^\W\d_]{0,12}\.? ?(?:/| per ).+|[^\W\d_]{1,5}", text))
+
+
+def _check_unit(text: str, written: str | None, expected: str | None) -> None:
+    if not written:
+        return
+    found, wanted = _spelling(written), _spelling(expected or "")
+    if (wanted and found == wanted) or (found == "log" and wanted.startswith("log")):
+        return
+    if not _looks_like_a_unit(written):
+        raise _unknown(text)
+    if expected is None:
+        raise UnreadableError(
+            f"{quoted(text)} is not a plain number, and the spec gives no `unit`."
+        )
+    raise UnreadableError(f"{quoted(text)} is not in the spec's unit, {expected}. Convert it.")
+
+
+def _spelling(unit: str) -> str:
+    spelling = unicodedata.normalize("NFKC", _simplify(unit))
+    for pattern, replacement in _UNIT_SPELLINGS:
+        spelling = pattern.sub(replacement, spelling)
+    return spelling
+
+
+def _unknown(text: str) -> UnreadableError:
+    return UnreadableError(f"{quoted(text)} is not a number or a result such as <20.")

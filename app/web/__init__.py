@@ -1,0 +1,1 @@
+"""The report and explorer pages."""

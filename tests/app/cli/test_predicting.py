@@ -1,0 +1,118 @@
+import csv
+import io
+import json
+
+import pytest
+
+from tests.product import OUTCOMES, PATIENT, clinic, free_port, predict
+
+HEADER = "id,age,baseline,site,smoker\n"
+
+
+def rows_of(text):
+    return list(csv.DictReader(io.StringIO(text)))
+
+
+@pytest.fixture
+def patients(tmp_path):
+    def write(content):
+        (tmp_path / "patients").write_text(content, encoding="utf-8")
+        return tmp_path / "patients"
+
+    return write
+
+
+@pytest.mark.parametrize("name", OUTCOMES)
+def test_a_json_line_is_the_apis_prediction(examples, client, patients, name):
+    table = clinic(30, seed=5).select("id", *PATIENT)
+    lines = examples.predictions(name, patients(table.write_csv()))
+    for line, row in zip(lines, table.to_dicts(), strict=True):
+        assert line == {"id": row.pop("id"), **predict(client, name, row).json()}
+
+
+def test_csv_has_one_row_for_each_row_with_ids_as_typed(examples, client, patients):
+    file = patients(HEADER + "007,40,300,perú,1.0\n1e3,41,,Chile,0\n")
+    options = ["--quantiles", "0.1,0.99", "--thresholds", "<80,<50"]
+    first, second = rows_of(examples.ok("predict", "vl", file, *options))
+    expected = predict(client, "vl", quantiles=[0.1, 0.99]).json()
+    assert (first["id"], second["id"]) == ("007", "1e3")
+    assert [first["q0.1"], first["q0.99"]] == ["<80", expected["quantiles"][1]["text"]]
+    assert float(first["P(<80)"]) == expected["probabilities"][0]["probability"]
+    assert [first["P(<50)"], first["P(<50) min"], first["P(<50) max"]] == ["", "0", first["P(<80)"]]
+    assert "mean" not in first
+
+
+def test_csv_gives_each_ordinal_levels_probability(examples, patients):
+    (row,) = rows_of(examples.ok("predict", "stage", patients(HEADER + "a,40,300,Chile,1")))
+    assert float(row["P(=I)"]) + float(row["P(=II)"]) == pytest.approx(float(row["P(<=II)"]))
+
+
+@pytest.mark.parametrize("text", ["=1+1", "+1", "-1+1", "@SUM(A1)"])
+def test_text_in_csv_cannot_run_as_a_formula(examples, patients, text):
+    (row,) = rows_of(examples.ok("predict", "cd4", patients(HEADER + f"{text},40,300,Chile,1")))
+    assert row["id"] == f"'{text}"
+
+
+def test_a_bad_row_gets_an_error_in_its_place_and_fails_the_command(examples, patients):
+    file = patients(
+        HEADER + "a,40,300,Chile,1\nb,old,300,Chile,1\nc,40,300,Mars,1\nd,40,<50,Chile,1"
+    )
+    run = examples("predict", "cd4", file)
+    rows = rows_of(run.out)
+    assert run.status == 1
+    assert [(row["id"], bool(row["q0.5"]), bool(row["error"])) for row in rows] == [
+        ("a", True, False),
+        ("b", False, True),
+        ("c", False, True),
+        ("d", True, False),
+    ]
+    assert "row 3, column 'age': 'old' is not a number" in run.err
+    assert "row 4, column 'site': 'Mars' is not one of the known levels" in run.err
+
+
+def test_json_lines_may_be_flat_or_as_the_api_takes_them(examples, patients):
+    lines = [{"id": "x", **PATIENT}, {"id": "x", "features": PATIENT}]
+    flat, nested = examples.predictions("cd4", patients("\n".join(map(json.dumps, lines))))
+    assert flat == nested
+    assert flat["id"] == "x"
+
+
+def test_a_key_absent_from_a_json_line_is_not_a_missing_value(examples, patients):
+    without = {name: value for name, value in PATIENT.items() if name != "baseline"}
+    file = patients(json.dumps(PATIENT) + "\n" + json.dumps(without))
+    assert "row 2, column 'baseline': this feature is required" in examples.refused(
+        "predict", "cd4", file
+    )
+
+
+def test_a_running_service_gives_the_same_output_even_in_small_batches(examples, patients):
+    file = patients(clinic(50).write_csv().replace("Chile", "Mars", 1))
+    with examples.served(max_batch_rows=7) as client:
+        for form in ("csv", "jsonl"):
+            local = examples("predict", "assays", file, "--format", form)
+            assert (
+                examples("predict", "assays", file, "--format", form, "--url", client.base_url)
+                == local
+            )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["cd44"], "There is no model 'cd44'. Known models: cd4"),
+        (["cd4", "--version", "9"], "no version or alias '9'"),
+        (["cd4", "--quantiles", "half"], "--quantiles takes levels"),
+        (["cd4", "--quantiles", "50"], "between 0 and 1"),
+        (["cd4", "--thresholds", "200"], "'200' is not <, <="),
+        (["cd4", "--url", "127.0.0.1"], "cannot be asked"),
+    ],
+)
+def test_a_bad_command_is_refused_before_any_output(examples, patients, arguments, message):
+    run = examples("predict", arguments[0], patients(HEADER + "a,40,300,Chile,1"), *arguments[1:])
+    assert (run.status, run.out) == (1, "")
+    assert message in run.err
+
+
+def test_a_service_that_is_not_there_is_said_to_be_so(examples, patients):
+    url = f"http://127.0.0.1:{free_port()}"
+    assert "cannot be asked" in examples.refused("predict", "cd4", patients(HEADER), "--url", url)
