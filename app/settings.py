@@ -29,11 +29,6 @@ class Settings(BaseSettings):
             faults = [Fault(f"WRF_{e['loc'][0]}".upper(), e["msg"]) for e in error.errors()]
             raise InputError("Some settings cannot be used.", faults) from None
 
-    @property
-    def n_jobs(self) -> int:
-        """Threads, as joblib counts them."""
-        return self.threads or -1
-
     def open_registry(self) -> Registry:
         """The registry. A SQLite one sets itself up when first used."""
         home = self.home.expanduser().absolute()

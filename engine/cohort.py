@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from engine.dtypes import Indices, Integers
+from engine.dtypes import Booleans, Indices, Integers, freeze, row_dtype
 from engine.errors import ForestError
 from engine.features import Codes, Features, as_matrix, describe_features, to_codes, to_keys
 from engine.outcome import Outcome, sort_outcome
@@ -51,3 +51,33 @@ def prepare_cohort(
     keys = to_keys(matrix, features)[order]
     patients = number_patients(groups, len(order))[order]
     return Cohort(features, outcome, to_codes(matrix[order], features), keys, patients, order)
+
+
+def subset(cohort: Cohort, is_kept: Booleans) -> Cohort:
+    """Some of a cohort's rows. Its features' levels all stay known, so any row can be predicted."""
+    rows = np.flatnonzero(is_kept)
+    rows = rows[np.argsort(cohort.given_index[rows])]
+    results = cohort.outcome.result_of_row[rows]
+    patients = number_patients(cohort.patient_of_row[rows], len(rows))
+    return _rebuilt(
+        cohort, rows, cohort.outcome.values[results], cohort.outcome.censoring[results], patients
+    )
+
+
+def with_results(cohort: Cohort, y: ArrayLike, censoring: ArrayLike) -> Cohort:
+    """The same patients with another outcome, which is in the order given."""
+    rows = cohort.row_of_given
+    return _rebuilt(cohort, rows, y, censoring, cohort.patient_of_row[rows])
+
+
+def _rebuilt(
+    cohort: Cohort, rows: Integers, y: ArrayLike, censoring: ArrayLike, patients: Indices
+) -> Cohort:
+    outcome, order = sort_outcome(y, censoring)
+    of_row = cohort.codes.of_row.take(rows[order], axis=1)
+    # Codes are ranks among all the cohort's values, so a few rows may need wide ones.
+    narrow = row_dtype(len(rows))
+    of_row = of_row.astype(narrow) if of_row.max() <= np.iinfo(narrow).max else of_row
+    freeze(of_row)
+    codes = cohort.codes._replace(of_row=of_row)
+    return Cohort(cohort.features, outcome, codes, cohort.keys[rows[order]], patients[order], order)

@@ -10,7 +10,7 @@ import numpy as np
 
 from engine import bitset, sampling, scores, splitting, trees
 from engine.compiled import inline_kernel, kernel
-from engine.dtypes import Floats, Indices, Records
+from engine.dtypes import Floats, Indices, Records, row_dtype
 from engine.features import MISSING_KEY, Codes, order_key
 from engine.outcome import Outcome
 from engine.splitting import Cut, Tally
@@ -78,7 +78,7 @@ class Grower:
             candidates=np.empty(n_features, np.uint32),
             tallies=(splitting.new_tally(n_codes), splitting.new_tally(n_codes)),
             goes_right=np.empty(n_codes, np.uint8),
-            right_rows=np.empty(size + 1, self._codes.of_row.dtype),
+            right_rows=np.empty(size + 1, row_dtype(n_rows)),
         )
         self._sapling = Sapling(
             splits=np.empty(size, trees.split_dtype(n_rows)),

@@ -8,10 +8,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from engine.dtypes import Censoring, Floats, Indices, Integers, freeze, row_dtype
+from engine.dtypes import Booleans, Censoring, Floats, Indices, Integers, freeze, row_dtype
 from engine.errors import ForestError
 
 BELOW, EXACT, ABOVE = -1, 0, 1
+
+
+class Results(NamedTuple):
+    """Results of any shape."""
+
+    values: Floats
+    censoring: Censoring
+
+    def take(self, index: slice | Integers | Booleans) -> "Results":
+        """Some of the rows."""
+        return Results(self.values[index], self.censoring[index])
 
 
 class Outcome(NamedTuple):

@@ -1,10 +1,11 @@
 """A forest's parameters: what is allowed, and what each comes to for given data."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from numbers import Integral, Real
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from engine.errors import ForestError
 
@@ -72,6 +73,19 @@ class Parameters:
         """The greatest depth worth growing to."""
         by_depth = _UNLIMITED if self.max_depth is None else int(self.max_depth)
         return min(by_depth, int(self.max_leaf_nodes or _UNLIMITED) - 1)
+
+
+class Recipe(NamedTuple):
+    """Parameters, of which two may be left to tuning. An empty grid stands for the default one."""
+
+    parameters: Parameters
+    max_features: Sequence[MaxFeatures] | None = None
+    min_samples_leaf: Sequence[int | float] | None = None
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether anything is left to tuning."""
+        return self.max_features is not None or self.min_samples_leaf is not None
 
 
 def _exactly(share: float) -> Fraction:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from engine.compiled import inline_kernel, kernel
-from engine.dtypes import Indices, Integers, freeze
+from engine.dtypes import Booleans, Indices, Integers
 from engine.errors import ForestError
 
 # The streams that branch from a tree's or a node's own.
@@ -26,6 +26,11 @@ class Sampling(NamedTuple):
     n_drawn: int
     with_replacement: bool
 
+    @property
+    def leaves_some_out(self) -> bool:
+        """Whether a tree has patients that it never saw."""
+        return self.with_replacement or self.n_drawn < self.n_patients
+
 
 def number_patients(groups: ArrayLike | None, n_rows: int) -> Indices:
     """Number patients by first appearance, so that the spelling of an id changes nothing."""
@@ -37,9 +42,7 @@ def number_patients(groups: ArrayLike | None, n_rows: int) -> Indices:
     if ids.dtype.kind in "fO" and any(id_ is None or id_ != id_ for id_ in ids):  # noqa: PLR0124
         raise ForestError("groups has a missing id. Every row needs its patient's id.")
     numbers: dict[object, int] = {}
-    patients = np.array([numbers.setdefault(id_, len(numbers)) for id_ in ids.tolist()], np.uint32)
-    freeze(patients)
-    return patients
+    return np.array([numbers.setdefault(id_, len(numbers)) for id_ in ids.tolist()], np.uint32)
 
 
 @inline_kernel
@@ -102,6 +105,11 @@ def times_drawn(sampling: Sampling, tree: int) -> Indices:
     by_patient = np.empty(sampling.n_patients, dtype=np.uint8)
     draw_patients(sampling, tree, by_patient)
     return by_patient.take(sampling.patient_of_row)
+
+
+def is_in_bag(sampling: Sampling, tree: int) -> Booleans:
+    """Whether one tree drew each training row: (rows,)."""
+    return np.asarray(times_drawn(sampling, tree) > 0)
 
 
 def in_bag_bits(sampling: Sampling, n_trees: int) -> Indices:

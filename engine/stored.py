@@ -52,7 +52,7 @@ class StoredForest(NamedTuple):
 
 def _require(is_sound: object, name: str, fault: str) -> None:
     if not is_sound:
-        raise ForestError(f"The array {name} {fault}.")
+        raise ForestError(f"the array {name} {fault}.")
 
 
 def _check_types(arrays: Mapping[str, NDArray[Any]]) -> None:

@@ -64,13 +64,16 @@ def join_trees(trees: Sequence[Tree], leaf_bounds: Sequence[Indices], leaf_rows:
     return joined
 
 
-@inline_kernel
-def tree_at(trees: Trees, tree: int) -> Tree:
+def one_tree(trees: Trees, tree: int) -> Tree:
     """A view of one tree's splits."""
     return Tree(
         trees.splits[trees.split_starts[tree] : trees.split_starts[tree + 1]],
         trees.level_lists[trees.level_list_starts[tree] : trees.level_list_starts[tree + 1]],
     )
+
+
+tree_at = inline_kernel(one_tree)
+"""`one_tree` for kernels. Python must not call it: a kernel cannot hand an array back."""
 
 
 @inline_kernel

@@ -16,7 +16,7 @@ from models_store.errors import ArtifactError
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
-ARRAY_NAME = re.compile(r"[a-z][a-z0-9_.]{0,63}")
+_ARRAY_NAME = re.compile(r"[a-z][a-z0-9_.]{0,63}")
 
 
 class Artifact(NamedTuple):
@@ -58,6 +58,11 @@ def read_artifact(folder: Path, manifest_sha256: str) -> Artifact:
         raise ArtifactError(f"{MANIFEST} is not a manifest") from error
 
 
+def is_artifact_file(name: str) -> bool:
+    """Whether an artifact could hold a file of this name, which is then safe in a path."""
+    return name == MANIFEST or (name.endswith(".npy") and bool(_ARRAY_NAME.fullmatch(name[:-4])))
+
+
 def sha256_of(path: Path) -> str:
     """A file's checksum."""
     with path.open("rb") as file:
@@ -65,7 +70,7 @@ def sha256_of(path: Path) -> str:
 
 
 def _map(folder: Path, name: str, entry: Mapping[str, Any]) -> NDArray[Any]:
-    if not ARRAY_NAME.fullmatch(name):
+    if not _ARRAY_NAME.fullmatch(name):
         raise ArtifactError(f"{name!r} is not the name of an array")
     path = folder / f"{name}.npy"
     _verify(path, entry["sha256"])

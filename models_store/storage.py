@@ -11,7 +11,7 @@ from typing import Any
 
 from filelock import FileLock
 
-from models_store.artifact import ARRAY_NAME, MANIFEST, Artifact, read_artifact, write_artifact
+from models_store.artifact import Artifact, is_artifact_file, read_artifact, write_artifact
 from models_store.errors import ArtifactError, RegistryError, UnavailableError
 
 _ARTIFACT_ID = re.compile(r"[0-9a-f]{32}")
@@ -113,7 +113,7 @@ class ObjectStorage(FolderStorage):
         (self.root / artifact_id).mkdir()
         for path in self._files.find(f"{self._prefix}/{artifact_id}"):
             name = path.rpartition("/")[2]
-            if name == MANIFEST or ARRAY_NAME.fullmatch(name.removesuffix(".npy")):
+            if is_artifact_file(name):
                 self._files.get_file(path, str(self.root / artifact_id / name))
 
     @contextmanager

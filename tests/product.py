@@ -42,7 +42,7 @@ min_samples_leaf = 8
 """
 OUTCOMES = {
     "cd4": 'column = "cd4"\nlabel = "CD4"\nunit = "cells/µL"\nthresholds = ["<=200", ">350"]',
-    "vl": 'column = "vl"\nunit = "copies/mL"\nscale = "log10"\nlower_limit = 80\nthresholds = ["<80"]',
+    "vl": 'column = "vl"\nscale = "log10"\nlower_limit = 80\nthresholds = ["<80"]',
     "assays": 'column = "vl_text"\nunit = "copies/mL"\nscale = "log10"\nthresholds = ["<80"]',
     "stage": 'column = "stage"\nlevels = ["I", "II", "III", "IV"]\nthresholds = ["<=II"]',
 }

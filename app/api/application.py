@@ -14,7 +14,7 @@ from app.api import schemas
 from app.api.access import AccessMiddleware
 from app.api.observation import ObservationMiddleware, SheddingMiddleware
 from app.api.problems import documented, handle_errors
-from app.api.routes import models, operations, pages, predictions
+from app.api.routes import models, operations, pages, predictions, reports
 from app.api.service import Service
 from app.api.settings import ServerSettings
 
@@ -66,7 +66,7 @@ def create_app(settings: ServerSettings | None = None) -> FastAPI:
     )
     app.state.service = service
     handle_errors(app)
-    for routes in (predictions, models):
+    for routes in (predictions, models, reports):
         app.include_router(routes.router, responses=documented(401, 421, 422, 503))
     app.include_router(operations.router)
     app.include_router(pages.router)

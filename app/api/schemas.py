@@ -9,6 +9,7 @@ from app.api.problems import Problem
 from app.modeling.catalog import ModelSummary, Move, VersionInfo
 from app.modeling.details import Record
 from app.modeling.predictions import Prediction
+from app.modeling.reports.schema import ReportSummary
 
 # The model checks each value itself, so that one bad patient does not refuse a whole batch.
 FeatureValue = Annotated[Any, WithJsonSchema({"type": ["number", "string", "boolean", "null"]})]
@@ -128,6 +129,14 @@ class VersionList(Record):
     model: str
     versions: list[VersionInfo]
     history: list[Move]
+
+
+class ReportList(Record):
+    """A version's reports, newest first."""
+
+    model: str
+    version: int
+    reports: list[ReportSummary]
 
 
 class AliasResponse(Record):

@@ -7,12 +7,21 @@ from typing import Annotated
 
 from typer import Exit, Option, Typer
 
-from app.cli import administration, models, predicting, serving, training
+from app.cli import administration, models, predicting, reporting, serving, training
 from app.cli.terminal import note, say
 
 wrf = Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (serving.demo, training.init, training.train, predicting.predict, serving.serve):
+for command in (
+    serving.demo,
+    training.init,
+    training.train,
+    reporting.report,
+    reporting.evaluate,
+    predicting.predict,
+    serving.serve,
+):
     wrf.command()(command)
+models.commands.command()(reporting.compare)
 wrf.add_typer(models.commands, name="models")
 wrf.add_typer(administration.keys, name="keys")
 wrf.add_typer(administration.db, name="db")
@@ -46,5 +55,8 @@ def main(arguments: list[str] | None = None) -> None:
 
         if not isinstance(error, InputError | ForestError | RegistryError | OSError):
             raise
-        note(f"Error: {error}")
+        if isinstance(error, OSError) and error.filename:
+            note(f"Error: {error.filename}: {error.strerror}.")
+        else:
+            note(f"Error: {error}")
         raise SystemExit(1) from None

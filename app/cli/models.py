@@ -1,5 +1,6 @@
 """`wrf models`."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option, Typer
@@ -81,6 +82,37 @@ def rollback(name: options.Name, alias: Alias = "production") -> None:
         move = registry.rollback(name, alias=alias, actor=options.actor())
     if move:
         say(f"{alias} is now {name} version {move.number}. It was version {move.previous}.")
+
+
+@commands.command()
+def export(
+    name: options.Name,
+    version: OneVersion,
+    file: Annotated[Path, Argument(metavar="FILE", help="The new file to write.")],
+) -> None:
+    """Write a version and its reports to one file."""
+    from models_store.bundle import export_bundle
+
+    with options.open_registry() as registry:
+        found = registry.resolve(name, version)
+        export_bundle(registry, found, file)
+    say(f"Wrote {found} to {file}.")
+
+
+@commands.command("import")
+def import_(file: Annotated[Path, Argument(metavar="FILE", help="A file from `export`.")]) -> None:
+    """Check an exported version, and register it as its model's next. It is not promoted."""
+    from app.modeling.transfer import import_version
+
+    with options.open_registry() as registry:
+        say(f"Registered {import_version(registry, file)}.")
+
+
+@commands.command()
+def delete(name: options.Name, version: OneVersion) -> None:
+    """Delete a version that no alias holds, with its reports, for good."""
+    with options.open_registry() as registry:
+        say(f"Deleted {registry.delete(name, version)}.")
 
 
 def _show_version(info: "VersionInfo") -> None:

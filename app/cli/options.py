@@ -60,6 +60,13 @@ def open_registry() -> "Registry":
     return Settings.from_environment().open_registry()
 
 
+def n_jobs() -> int:
+    """The threads that the environment allows, as joblib counts them."""
+    from app.settings import Settings
+
+    return Settings.from_environment().threads or -1
+
+
 def actor() -> str:
     """Who is running this command, for the history of aliases."""
     try:

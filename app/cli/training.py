@@ -36,19 +36,25 @@ def train(
     encoding: options.Encoding = None,
     sheet: options.Sheet = None,
 ) -> None:
-    """Train a model, and register it as the next version."""
+    """Train a model, and register it as the next version with its report."""
+    from app.cli import summaries
     from app.modeling.catalog import describe_versions
+    from app.modeling.reports.schema import as_report
 
     with options.open_registry() as registry:
         file = options.data_file(data, decimal, encoding, sheet)
         version = train_from_files(registry, spec, file, promote=promote)
+        report = as_report(registry.reports(version.model, version.number)[-1])
         if as_json:
-            show_json(describe_versions(registry, [version])[0].model_dump(mode="json"))
-        elif promote:
-            say(f"Registered {version}. It is now in production.")
-        else:
-            command = f"wrf models promote {version.model} {version.number}"
-            say(f"Registered {version}. To serve it: {command}")
+            info = describe_versions(registry, [version])[0].model_dump(mode="json")
+            show_json({**info, "report": report.model_dump(mode="json")})
+            return
+    summaries.show_report(report)
+    command = f"wrf models promote {version.model} {version.number}"
+    say(
+        f"\nRegistered {version}. "
+        + ("It is in production." if promote else f"To serve it: {command}")
+    )
 
 
 def train_from_files(
@@ -58,7 +64,6 @@ def train_from_files(
     from app.modeling import training
     from app.modeling.dataset import read_dataset
     from app.modeling.spec_file import read_spec
-    from app.settings import Settings
 
     spec = read_spec(spec_path)
     registry.holdings()  # Learn that the registry is out of reach before the long part.
@@ -70,7 +75,7 @@ def train_from_files(
             spec,
             dataset,
             promoted_by=options.actor() if promote else None,
-            n_jobs=Settings.from_environment().n_jobs,
+            n_jobs=options.n_jobs(),
             progress=progress,
         )
 

@@ -2,22 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
-from app.errors import InputError, quoted
+from app.errors import InputError, listed, quoted
 from app.modeling import inputs
 from app.modeling.cells import Cells
 from app.modeling.details import DataSummary, Feature, LimitCount
-from app.modeling.outcomes import Outcomes, read_outcomes
-from app.modeling.spec import MAX_LEVELS, FeatureSpec, Spec
+from app.modeling.outcomes import read_outcomes
+from app.modeling.spec import MAX_LEVELS, FeatureSpec, ReportSpec, Spec
 from app.tables import columns
 from app.tables.columns import Levels, Notation
-from app.tables.files import DataFile, open_table
+from app.tables.files import DataFile, Table, open_table
+from app.tables.names import look_alikes
 from app.tables.results import Kind, Reading
+from engine.cohort import Cohort, prepare_cohort
 from engine.dtypes import Floats, Indices
-from engine.outcome import BELOW, EXACT
+from engine.outcome import BELOW, EXACT, Results
 from engine.sampling import number_patients
 
 
@@ -26,17 +29,31 @@ class Dataset:
     """The rows that have a result, as the engine takes them."""
 
     X: Floats
-    outcomes: Outcomes
+    outcomes: Results
     patients: Indices  # by row; without an id column, each row is its own
     features: list[Feature]
     subgroups: dict[str, Levels]
     summary: DataSummary
     notes: list[str]
 
+    @cached_property
+    def cohort(self) -> Cohort:
+        """The rows, coded for growing trees."""
+        return prepare_cohort(
+            self.X,
+            self.outcomes.values,
+            categorical=[j for j, feature in enumerate(self.features) if feature.levels],
+            groups=self.patients,
+            censoring=self.outcomes.censoring,
+        )
+
 
 def read_dataset(spec: Spec, file: DataFile, known: Sequence[Feature] | None = None) -> Dataset:
     """Read a file, or report all its faults. ``known`` features hold it to a trained model."""
     with open_table(file, spec.columns(), spec.id_column) as table:
+        notes = list(table.source.notes)
+        if known:
+            spec = _without_absent_subgroups(spec, table, notes)
         frame, sha256 = table.read(spec.columns()), table.sha256()
     numeric = [name for name, feature in spec.features.items() if feature.type == "numeric"]
     notation = columns.find_notation(table, [frame], [spec.outcome.column, *numeric])
@@ -57,7 +74,7 @@ def read_dataset(spec: Spec, file: DataFile, known: Sequence[Feature] | None = N
     patients = _read_patients(cells, spec.id_column)
     cells.raise_faults()
 
-    outcomes = Outcomes(outcomes.values[is_used], outcomes.censoring[is_used])
+    outcomes = Results(outcomes.values[is_used], outcomes.censoring[is_used])
     n_missing = dict(zip(spec.features, np.isnan(X).sum(axis=0).tolist(), strict=True))
     summary = DataSummary(
         file=table.name,
@@ -76,7 +93,20 @@ def read_dataset(spec: Spec, file: DataFile, known: Sequence[Feature] | None = N
         )
         for name in spec.report.subgroups
     }
-    return Dataset(X, outcomes, patients, features, subgroups, summary, list(table.source.notes))
+    if not known:
+        notes += [
+            f"{feature.name} has the levels {listed(alike)}, which are kept apart. Are they one?"
+            for feature in features
+            for alike in look_alikes(feature.levels or [])[:3]
+        ]
+    return Dataset(X, outcomes, patients, features, subgroups, summary, notes)
+
+
+def _without_absent_subgroups(spec: Spec, table: Table, notes: list[str]) -> Spec:
+    present = [name for name in spec.report.subgroups if name in table]
+    if absent := [name for name in spec.report.subgroups if name not in present]:
+        notes.append(f"{table.name} lacks {listed(absent)}, so the report has no such subgroups.")
+    return spec.model_copy(update={"report": ReportSpec(subgroups=present)})
 
 
 def _read_feature(
@@ -163,12 +193,12 @@ def _read_patients(cells: Cells, id_column: str | None) -> Indices:
     return number_patients(ids.str.to_lowercase().rank("dense").to_numpy(), len(cells))
 
 
-def _count_duplicates(X: Floats, outcomes: Outcomes) -> int:
+def _count_duplicates(X: Floats, outcomes: Results) -> int:
     rows = pl.DataFrame([pl.Series(f"{j}", part) for j, part in enumerate([*X.T, *outcomes])])
     return rows.height - rows.hash_rows().n_unique()
 
 
-def _count_limits(outcomes: Outcomes) -> list[LimitCount]:
+def _count_limits(outcomes: Results) -> list[LimitCount]:
     is_beyond = outcomes.censoring != EXACT
     pairs = np.column_stack([outcomes.censoring[is_beyond], outcomes.values[is_beyond]])
     return [

@@ -9,7 +9,7 @@ import polars as pl
 
 from app.modeling.spec import MAX_LEVELS
 from app.tables import columns
-from app.tables.columns import Notation, Results
+from app.tables.columns import Notation, Readings
 from app.tables.files import DataFile, Table, open_table
 from app.tables.names import is_numeral, level_key, name_key
 from app.tables.results import Kind, format_number, stated_unit
@@ -84,7 +84,7 @@ def _id_line(id_column: str | None, frame: pl.DataFrame) -> str:
     return f"id_column = {_string(id_column)}  # {frame[id_column].n_unique():,} patients"
 
 
-def _read(cells: pl.Series, notation: Notation) -> tuple[Results, str | None, bool]:
+def _read(cells: pl.Series, notation: Notation) -> tuple[Readings, str | None, bool]:
     """A column as results, the unit that its texts give, and whether it is mostly numeric."""
     sample = cells.filter(~columns.is_missing(cells)).head(2000)
     units = Counter(filter(None, map(stated_unit, sample)))
@@ -96,7 +96,7 @@ def _read(cells: pl.Series, notation: Notation) -> tuple[Results, str | None, bo
     return columns.read_results(cells if is_numeric else sample, notation, unit), unit, is_numeric
 
 
-def _limits(results: Results) -> list[tuple[str, float, int]]:
+def _limits(results: Readings) -> list[tuple[str, float, int]]:
     return [
         (comparator, limit, count)
         for comparator, kind in [("<", Kind.BELOW), (">", Kind.ABOVE)]
@@ -148,6 +148,8 @@ def _feature_line(name: str, cells: pl.Series, notation: Notation, outcome: pl.S
     key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _string(name)
     present = cells.filter(~columns.is_missing(cells))
     n_distinct, n_missing = present.n_unique(), len(cells) - len(present)
+    if n_distinct <= MAX_LEVELS:
+        n_distinct = len(columns.read_levels(present).labels)
     results, unit, is_numeric = _read(cells, notation)
     is_numeric &= n_distinct > 2 or not all(
         is_numeral(level_key(text)) for text in present.unique()

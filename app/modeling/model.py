@@ -34,11 +34,10 @@ class Model:
             self.details = Details.model_validate(artifact.details)
             forest = StoredForest.from_arrays(artifact.arrays)
             _check_match(self.details, forest)
-        except (ForestError, ValidationError) as error:
-            cause = "its details are not valid." if isinstance(error, ValidationError) else error
-            raise ArtifactError(
-                f"The artifact of {name} version {number} is refused: {cause}"
-            ) from None
+        except ForestError as error:
+            raise ArtifactError(str(error)) from None
+        except ValidationError:
+            raise ArtifactError("its details are not valid.") from None
         self.name, self.number = name, number
         self.n_bytes = sum(array.nbytes for array in artifact.arrays.values())
         self.predictor = Predictor(forest)
@@ -49,7 +48,11 @@ class Model:
     @classmethod
     def load(cls, registry: Registry, version: Version) -> Self:
         """Load a version from the registry."""
-        return cls(version.model, version.number, registry.load(version))
+        artifact = registry.load(version)
+        try:
+            return cls(version.model, version.number, artifact)
+        except ArtifactError as error:
+            raise ArtifactError(f"The artifact of {version} is refused: {error}") from None
 
     def warm_up(self) -> None:
         """Compile or load every kernel for these very arrays, so that no request waits for it."""
@@ -122,6 +125,7 @@ def _check_match(details: Details, forest: StoredForest) -> None:
     stored, labels = forest.features, details.spec.outcome.levels
     matches = (
         [feature.name for feature in details.features] == list(details.spec.features)
+        and isinstance(details.parameters.get("random_state"), int)
         and np.diff(stored.level_starts).tolist() == counts
         and stored.is_categorical.tolist() == [count > 0 for count in counts]
         and stored.levels.tolist() == [code for count in counts for code in range(count)]
@@ -130,4 +134,4 @@ def _check_match(details: Details, forest: StoredForest) -> None:
         and (details.outcome_type == "censored" or not forest.outcome.censoring.any())
     )
     if not matches:
-        raise ForestError("Its details describe another forest.")
+        raise ForestError("its details describe another forest.")

@@ -1,7 +1,5 @@
 """A table's outcome column, read as the spec says."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from app.errors import listed, quoted
@@ -11,22 +9,14 @@ from app.modeling.spec import CensoringSpec, OutcomeSpec
 from app.tables.columns import Notation, read_levels, read_results, recode
 from app.tables.names import level_key
 from app.tables.results import MISSING_TEXTS, Kind
-from engine.dtypes import Censoring, Floats
-from engine.outcome import ABOVE, BELOW, EXACT
+from engine.outcome import ABOVE, BELOW, EXACT, Results
 
 _MISSING_HINT = " If it means no result, list it in outcome.missing."
 _UNLISTED = 9
 
 
-class Outcomes(NamedTuple):
-    """Each row's result. The value is NaN where there is none."""
-
-    values: Floats
-    censoring: Censoring
-
-
-def read_outcomes(cells: Cells, spec: OutcomeSpec, notation: Notation) -> Outcomes:
-    """Read results, apply flags and common limits, and refuse what is neither result nor blank."""
+def read_outcomes(cells: Cells, spec: OutcomeSpec, notation: Notation) -> Results:
+    """Read results, apply flags and common limits, and refuse unknown text. No result is NaN."""
     if spec.levels:
         return _read_ordinal(cells, spec, spec.levels)
     values, kinds, refused = read_results(cells[spec.column], notation, spec.unit, spec.missing)
@@ -40,11 +30,11 @@ def read_outcomes(cells: Cells, spec: OutcomeSpec, notation: Notation) -> Outcom
         cells.refuse(spec.column, not_detected, lambda at: f"{quoted(texts[at])}: {reason}")
     else:
         values[not_detected], kinds[not_detected] = limit, BELOW
-    outcomes = Outcomes(values, np.where(np.isnan(values), EXACT, kinds).astype(np.int8))
+    outcomes = Results(values, np.where(np.isnan(values), EXACT, kinds).astype(np.int8))
 
     if spec.censoring:
         _apply_flags(cells, spec.censoring, outcomes)
-    apply_common_limits(outcomes, spec.lower_limit, spec.upper_limit)
+    _apply_common_limits(outcomes, spec.lower_limit, spec.upper_limit)
     if spec.scale == "log10":
         cells.refuse(
             spec.column,
@@ -56,7 +46,7 @@ def read_outcomes(cells: Cells, spec: OutcomeSpec, notation: Notation) -> Outcom
     return outcomes
 
 
-def apply_common_limits(outcomes: Outcomes, lower: float | None, upper: float | None) -> None:
+def _apply_common_limits(outcomes: Results, lower: float | None, upper: float | None) -> None:
     """Tie together, in place, whatever is known to lie beyond a limit."""
     values, censoring = outcomes
     if lower is not None:
@@ -67,7 +57,7 @@ def apply_common_limits(outcomes: Outcomes, lower: float | None, upper: float | 
         values[is_above], censoring[is_above] = upper, ABOVE
 
 
-def _read_ordinal(cells: Cells, spec: OutcomeSpec, labels: list[str]) -> Outcomes:
+def _read_ordinal(cells: Cells, spec: OutcomeSpec, labels: list[str]) -> Results:
     levels = read_levels(cells[spec.column], spec.missing, kept=labels)
     places, unknown = recode(levels, labels)
     cells.refuse(
@@ -78,7 +68,7 @@ def _read_ordinal(cells: Cells, spec: OutcomeSpec, labels: list[str]) -> Outcome
             f"{listed(labels)}.{_MISSING_HINT}"
         ),
     )
-    return Outcomes(places, np.zeros(len(places), np.int8))
+    return Results(places, np.zeros(len(places), np.int8))
 
 
 def _flag_key(text: str) -> str:
@@ -86,7 +76,7 @@ def _flag_key(text: str) -> str:
     return {"true": "1", "false": "0"}.get(key, "" if key in MISSING_TEXTS else key)
 
 
-def _apply_flags(cells: Cells, spec: CensoringSpec, outcomes: Outcomes) -> None:
+def _apply_flags(cells: Cells, spec: CensoringSpec, outcomes: Results) -> None:
     """One unlisted flag is taken to mean exact. A second could be anything, so it is refused."""
     meanings = {EXACT: spec.exact or [], BELOW: spec.below, ABOVE: spec.above}
     side_of_key = {_flag_key(flag): side for side, flags in meanings.items() for flag in flags}

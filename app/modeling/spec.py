@@ -16,13 +16,15 @@ from pydantic import (
 from app.errors import quoted
 from app.modeling.thresholds import Threshold, parse_threshold
 from app.tables.names import level_key, name_key
-from engine.parameters import Parameters
+from engine.parameters import Parameters, Recipe
 from models_store.registry import MODEL_NAME
 
 MAX_FEATURES = 5_000
 MAX_LEVELS = 10_000
 MAX_TREES = 100_000
 MAX_THRESHOLDS = 50
+_TUNABLE = ("max_features", "min_samples_leaf")
+_LONGEST_GRID = 20
 
 
 def _as_text(value: Any) -> Any:
@@ -125,7 +127,7 @@ class FeatureSpec(Section):
 
 
 class ForestSpec(Section):
-    """The parameters of `WilcoxonForest`. One that is left out takes its default."""
+    """The parameters of `WilcoxonForest`. Two are tuned if left out, or if given as lists."""
 
     n_estimators: int | None = Field(None, le=MAX_TREES)
     criterion: str | None = None
@@ -139,12 +141,22 @@ class ForestSpec(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self.parameters()
+        for key in _TUNABLE:
+            if isinstance(grid := getattr(self, key), list):
+                if not 1 <= len(grid) <= _LONGEST_GRID:
+                    raise ValueError(f"a list for `{key}` must have 1 to {_LONGEST_GRID} values.")
+                for value in grid:
+                    Parameters(**{key: value})
+        self.recipe()
         return self
 
-    def parameters(self) -> Parameters:
-        """The engine's parameters."""
-        return Parameters(**self.model_dump(exclude_none=True))
+    def recipe(self) -> Recipe:
+        """The engine's parameters, and the grids of those that are to be tuned."""
+        given = self.model_dump(exclude_none=True)
+        grids = {
+            key: given.pop(key, []) for key in _TUNABLE if isinstance(given.get(key, []), list)
+        }
+        return Recipe(Parameters(**given), **grids)
 
 
 class ReportSpec(Section):

@@ -1,4 +1,4 @@
-"""From a spec and a dataset to a registered version."""
+"""From a spec and a dataset to a registered version, and from a file to a further report."""
 
 from dataclasses import asdict
 from importlib import metadata
@@ -6,14 +6,19 @@ from importlib import metadata
 from app.errors import InputError
 from app.modeling.dataset import Dataset
 from app.modeling.details import Details
+from app.modeling.model import Model
 from app.modeling.progress import Progress, silent
+from app.modeling.reports.assessment import Assessment
+from app.modeling.reports.schema import Report, as_report
 from app.modeling.spec import Spec
-from engine.cohort import Cohort, prepare_cohort
-from engine.fitting import grow_forest
-from models_store import Artifact, Registry, Version
+from engine.fitting import grow_forest, plan_sampling
+from engine.prediction import Predictor
+from engine.tuning import settings_to_try, tune
+from models_store import Artifact, NewReport, Registry, Version
 
 FEWEST_PATIENTS = 3
 MAX_ROWS_TIMES_TREES = 2_000_000_000
+_FOLDS_WITHOUT_A_BAG = 10
 
 
 def train(
@@ -25,12 +30,11 @@ def train(
     n_jobs: int = -1,
     progress: Progress = silent,
 ) -> Version:
-    """Grow the spec's forest and register it as the next version."""
-    cohort, parameters = _cohort(spec, dataset), spec.forest.parameters()
-    if len(dataset.X) * parameters.n_estimators > MAX_ROWS_TIMES_TREES:
-        raise InputError(
-            f"Rows times trees may be at most {MAX_ROWS_TIMES_TREES:,}. Lower forest.n_estimators."
-        )
+    """Tune, grow and assess the spec's forest, and register it with its report."""
+    _check_trainable(spec, dataset)
+    cohort, recipe = dataset.cohort, spec.forest.recipe()
+    advance = progress("Tuning", len(settings_to_try(cohort, recipe))) if recipe.is_tuned else None
+    parameters, candidates = tune(cohort, recipe, n_jobs, advance)
     forest = grow_forest(cohort, parameters, n_jobs, progress("Growing", parameters.n_estimators))
     details = Details(
         spec=spec,
@@ -39,20 +43,37 @@ def train(
         data=dataset.summary,
         package_version=metadata.version("wilcoxon-forest"),
     )
+    assessment = Assessment(details, dataset, n_jobs, progress)
+    if plan_sampling(cohort, parameters).leaves_some_out:
+        report = assessment.out_of_bag(Predictor(forest), parameters, candidates)
+    else:
+        report = assessment.by_cross_validation(min(_FOLDS_WITHOUT_A_BAG, cohort.n_patients))
     artifact = Artifact(forest.to_arrays(), details.model_dump(mode="json"))
-    return registry.register(spec.name, artifact, promoted_by=promoted_by)
+    reports = [NewReport(report.model_dump(mode="json"))]
+    return registry.register(spec.name, artifact, reports, promoted_by=promoted_by)
 
 
-def _cohort(spec: Spec, dataset: Dataset) -> Cohort:
-    cohort = prepare_cohort(
-        dataset.X,
-        dataset.outcomes.values,
-        categorical=[j for j, feature in enumerate(dataset.features) if feature.levels],
-        groups=dataset.patients,
-        censoring=dataset.outcomes.censoring,
-    )
-    if cohort.n_patients < FEWEST_PATIENTS:
+def evaluate(
+    registry: Registry,
+    version: Version,
+    assessment: Assessment,
+    n_folds: int | None = None,
+) -> Report:
+    """Store a report of the version on new data; or, given folds, of its spec cross-validated."""
+    if n_folds is None:
+        report = assessment.on_new_data(Model.load(registry, version).predictor)
+    else:
+        _check_trainable(assessment.details.spec, assessment.dataset)
+        report = assessment.by_cross_validation(n_folds)
+    return as_report(registry.add_report(version, NewReport(report.model_dump(mode="json"))))
+
+
+def _check_trainable(spec: Spec, dataset: Dataset) -> None:
+    if len(dataset.X) * spec.forest.recipe().parameters.n_estimators > MAX_ROWS_TIMES_TREES:
+        raise InputError(
+            f"Rows times trees may be at most {MAX_ROWS_TIMES_TREES:,}. Lower forest.n_estimators."
+        )
+    if dataset.cohort.n_patients < FEWEST_PATIENTS:
         raise InputError(f"Training needs results from at least {FEWEST_PATIENTS} patients.")
-    if len(cohort.outcome.values) == 1:
+    if len(dataset.cohort.outcome.values) == 1:
         raise InputError(f"Every result in {spec.outcome.column!r} is the same: nothing to learn.")
-    return cohort

@@ -36,7 +36,7 @@ class Notation(NamedTuple):
     point_is_in_doubt: bool  # whether `1.250` needs evidence, as `1,250` always does
 
 
-class Results(NamedTuple):
+class Readings(NamedTuple):
     """A column of results. A refused cell has the kind MISSING."""
 
     values: NDArray[np.float64]  # NaN where the text states no number
@@ -74,7 +74,7 @@ def find_notation(
 
 def read_results(
     cells: pl.Series, notation: Notation, unit: str | None, missing: Sequence[str] = ()
-) -> Results:
+) -> Readings:
     """Read plain numbers all at once, and each other distinct text by itself."""
     is_point = (
         notation.has_typed_numbers or notation.decimal == "." or not notation.point_is_in_doubt
@@ -97,7 +97,7 @@ def read_results(
             refused[text] = str(error)
     values[others] = np.array([reading.value for reading in readings])[text_of_cell]
     kinds[others] = np.array([reading.kind.value for reading in readings])[text_of_cell]
-    return Results(values, kinds, refused)
+    return Readings(values, kinds, refused)
 
 
 def read_levels(cells: pl.Series, missing: Sequence[str] = (), kept: Sequence[str] = ()) -> Levels:

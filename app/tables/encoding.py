@@ -42,6 +42,8 @@ def find_encoding(path: Path, given: str | None) -> str:
             continue
         except LookupError:
             raise InputError(f"--encoding {encoding} is not the name of a text encoding.") from None
+        if encoding == FALLBACK and not stated:
+            _refuse_a_mixture(path)
         return encoding
     raise InputError(
         f"{path.name} is not text in {' or '.join(candidates)}. Save it as UTF-8, or name its "
@@ -54,6 +56,24 @@ def _read_through(path: Path, encoding: str) -> None:
     with path.open(encoding=encoding) as file:
         while block := file.read(_BLOCK):
             if "\0" in block:
-                raise InputError(f"{path.name} is not CSV, TSV, xlsx, Parquet or JSON Lines.")
+                raise InputError(
+                    f"{path.name} is not CSV, TSV, xlsx, Parquet or JSON Lines: it has NUL bytes."
+                )
             n_lines += block.count("\n")
             check_size(path, n_rows=n_lines - HEADER_SEARCH_ROWS)
+
+
+def _refuse_a_mixture(path: Path) -> None:
+    """UTF-8 with a stray byte would read as Windows-1252, but with every accent garbled."""
+    has_utf8, first_stray = False, None
+    with path.open(encoding="utf-8", errors="replace") as file:
+        for number, line in enumerate(file, start=1):
+            if "\ufffd" in line:
+                first_stray = first_stray or number
+            else:
+                has_utf8 |= not line.isascii()
+    if has_utf8:
+        raise InputError(
+            f"{path.name} is UTF-8 in part, but not on line {first_stray}. Save it again as UTF-8, "
+            "or name its encoding with --encoding."
+        )

@@ -8,6 +8,8 @@ _NUMERAL = re.compile(
     r"[+-]?(?:[0-9]{1,30}(?:[.,][0-9]{0,30})?|\.[0-9]{1,30})(?:e[+-]?[0-9]{1,2})?"
 )
 _THOUSANDS = re.compile(r"[1-9][0-9]{0,2}(?:,[0-9]{3})+")
+FULL_WIDTH = {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}
+"""Translates the wide forms that East Asian keyboards type."""
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
 
@@ -18,7 +20,7 @@ def tidy(text: str) -> str:
 
 def name_key(text: str) -> str:
     """What is left of a name once letter case and stray spaces are set aside."""
-    return tidy(text).casefold()
+    return tidy(text.translate(FULL_WIDTH)).casefold()
 
 
 def level_key(value: str | float | bool) -> str:
@@ -41,3 +43,19 @@ def is_numeral(key: str) -> bool:
 def level_order(key: str) -> tuple[bool, Decimal, str]:
     """A sort key for levels: numbers by size, then words."""
     return (False, Decimal(key), key) if is_numeral(key) else (True, Decimal(0), key)
+
+
+def without_accents(text: str) -> str:
+    """`Perú` as `Peru`."""
+    parts = unicodedata.normalize("NFD", text)
+    return "".join(part for part in parts if unicodedata.category(part) != "Mn")
+
+
+def look_alikes(labels: list[str]) -> list[list[str]]:
+    """Words that differ only by accents, spaces or stops. They may be one level, or may not."""
+    groups: dict[str, list[str]] = {}
+    for label in labels:
+        if not is_numeral(label):
+            bare = re.sub(r"[ ._,;]|(?<=\w)-(?=\w)", "", without_accents(name_key(label)))
+            groups.setdefault(bare, []).append(label)
+    return [group for group in groups.values() if len(group) > 1]

@@ -7,6 +7,7 @@ from enum import Enum
 from typing import Literal, NamedTuple
 
 from app.errors import quoted
+from app.tables.names import FULL_WIDTH, without_accents
 
 DecimalMark = Literal[".", ","]
 MISSING_TEXTS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "."})
@@ -38,11 +39,8 @@ class AmbiguousError(UnreadableError):
     """A text such as `1,250` is two different numbers, depending on the decimal mark."""
 
 
-_SAME_AS = str.maketrans(
-    {"\N{MINUS SIGN}": "-", "\N{FULLWIDTH LESS-THAN SIGN}": "<", "≤": "<", "≦": "<"}
-    | {"\N{FULLWIDTH GREATER-THAN SIGN}": ">", "≥": ">", "≧": ">", "×": "x", "’": "'"}
-    | {"(": " ", ")": " "}
-)
+_SAME_AS = FULL_WIDTH | str.maketrans("−≤≦≥≧×’", "-<<>>x'")
+_REMARK = re.compile(r"(?<=\S) ?\((.*)\)$")
 _LESS = r"<=?|=<|less than|lower than|below|under|menor (?:de|que|a)|menos de|inferior a"
 _MORE = r">=?|=>|greater than|more than|above|over|(?:mayor|maior) (?:de|que|a)|superior a"
 _LIMIT = (
@@ -130,13 +128,8 @@ def _simplify(text: str) -> str:
     """Lower case, single spaces and no accents. Superscripts stay: 10³ must not become 103."""
     if len(text) > _LONGEST_RESULT:
         return ""
-    if not text.isascii():
-        parts = unicodedata.normalize("NFD", text.translate(_SAME_AS))
-        text = "".join(part for part in parts if unicodedata.category(part) != "Mn")
-    # A bracket around a whole number is an accountant's minus sign, not a remark.
-    return " ".join(
-        (text if text.lstrip()[:1] == "(" else text.translate(_SAME_AS)).split()
-    ).casefold()
+    plain = " ".join(without_accents(text.translate(_SAME_AS)).split()).casefold()
+    return _REMARK.sub(r" \1", plain)
 
 
 def _number(text: str, stated: re.Match[str], decimal: DecimalMark | None) -> float:

@@ -77,13 +77,13 @@ def test_a_common_upper_limit_mirrors_it(wrf):
     with wrf.served() as client:
         answer = predict(client, "m", {"x": 0}, quantiles=[0.9], thresholds=[">10", ">20"]).json()
     assert answer["quantiles"][0]["text"] == ">10"
-    assert answer["cdf"] == dict(
-        below=None,
-        values=[1, 10],
-        probabilities=[0.25, 0.5],
-        above={"limit": 10, "probability": 0.5},
-        gaps=[],
-    )
+    assert answer["cdf"] == {
+        "below": None,
+        "values": [1, 10],
+        "probabilities": [0.25, 0.5],
+        "above": {"limit": 10, "probability": 0.5},
+        "gaps": [],
+    }
     assert [(p["probability"], p["bounds"]) for p in answer["probabilities"]] == [
         (0.5, None),
         (None, [0, 0.5]),
@@ -91,7 +91,7 @@ def test_a_common_upper_limit_mirrors_it(wrf):
 
 
 def test_a_patient_whose_neighbours_all_had_a_high_limit_gets_bounds(wrf):
-    spec = 'name = "m"\n[outcome]\ncolumn = "y"\n[features]\nx = "numeric"\n[forest]\nmin_samples_leaf = 5'
+    spec = 'name = "m"\n[outcome]\ncolumn = "y"\n[features]\nx = "numeric"'
     wrf.train(
         spec, "x,y\n" + "0,<20\n0,30\n" * 20 + "1,<400\n1,900\n1,900\n1,900\n" * 20, "--promote"
     )

@@ -28,7 +28,7 @@ def test_a_version_records_its_lineage(wrf):
     assert info["lineage"]["data"]["rows_used"] == 400
     assert info["lineage"]["seed"] == 0
     assert info["lineage"]["spec"]["forest"]["n_estimators"] == 60
-    assert info == wrf.json("models", "show", "cd4")
+    assert info == {**wrf.json("models", "show", "cd4"), "report": wrf.json("report", "cd4")}
 
 
 def test_training_says_what_it_read(wrf):
@@ -39,7 +39,7 @@ def test_training_says_what_it_read(wrf):
     assert "Missing values: x 1 (25.0%)" in run.err
     assert "<20: 2 (50.0%); <50: 1 (25.0%)" in run.err
     assert "Warning: 1 duplicated rows" in run.err
-    assert run.out.startswith("Registered m version 1.")
+    assert "Registered m version 1." in run.out
 
 
 @pytest.mark.parametrize(
@@ -85,13 +85,13 @@ def test_a_draft_spec_has_the_types_the_id_and_the_limits_and_trains(wrf):
     draft = wrf.ok("init", data, "--outcome", "VL_TEXT")
     spec = tomllib.loads(draft)
     assert spec["id_column"] == "id"
-    assert spec["features"] == dict(
-        age="numeric",
-        baseline="numeric",
-        site="categorical",
-        smoker="categorical",
-        stage="categorical",
-    )
+    assert spec["features"] == {
+        "age": "numeric",
+        "baseline": "numeric",
+        "site": "categorical",
+        "smoker": "categorical",
+        "stage": "categorical",
+    }
     assert "<20 (" in draft
     assert "<400 (" in draft
     assert wrf.train(draft.replace("= 1000", "= 20"), data).status == 0

@@ -68,3 +68,5 @@ def test_the_demo_trains_once_serves_and_prints_a_command_that_works(wrf):
     for model in wrf.json("models", "list")["models"]:
         assert model["versions"] == [1]
         assert "synthetic cohort: not for clinical use" in model["description"]
+    assert wrf.json("report", "cd4-6m")["importance"][0]["feature"] == "base_cd4"
+    assert wrf.json("report", "vl-6m")["findings"][0]["verdict"] == "calibrated"

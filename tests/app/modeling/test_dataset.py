@@ -125,3 +125,8 @@ def test_duplicated_rows_are_counted_only_without_an_id(read):
     rows = {"x": [1, 1, 1, "NA", "NA"], "y": [5, 5, 6, 7, 7], "id": "abcde"}
     assert read(**rows).summary.duplicated_rows == 2
     assert read(top='id_column = "id"', **rows).summary.duplicated_rows == 0
+
+
+def test_levels_that_look_alike_are_kept_apart_with_a_warning(read):
+    dataset = read(x_spec='"categorical"', x=["Peru", "Perú", "A+", "A-", 1.5, 15])
+    assert dataset.notes == ["x has the levels 'Peru', 'Perú', which are kept apart. Are they one?"]

@@ -89,6 +89,7 @@ SAVED_AS = {
     "headers and levels in other cases": SHOUTED.rename(
         lambda name: f" {name.upper()} "
     ).write_csv(),
+    "wide letters and digits": CLEAN.replace("Chile", "\uff23hile").replace(".5", ".\uff15"),
     "Parquet": parquet(TABLE),
     "JSON Lines": TABLE.write_ndjson(),
 }
@@ -122,7 +123,7 @@ def test_a_workbook_with_a_title_and_notes_keeps_its_digits(read):
 
 def test_a_workbook_with_two_fitting_sheets_asks_which(read):
     book = workbook(Old=[["x", "y"], [1, 1]], New=[["x", "y"], [2, 2]])
-    with pytest.raises(InputError, match="'Old', 'New'. Use --sheet"):
+    with pytest.raises(InputError, match=r"'Old', 'New'\. Use --sheet"):
         read(book, XY)
     assert read(book, XY, sheet="New").X.tolist() == [[2]]
 
@@ -175,6 +176,7 @@ def test_one_slip_does_not_change_the_decimal_mark(read):
         ("x,y\n1,NA", "No row of data has a result"),
         ('{"x": 1, "y": 2}\n{"x": ', "Row 2 of data is not one whole JSON object"),
         ('{"x": 1, "y": 2}\n{"y": 3}', "row 2, column 'x': this key is absent"),
+        (b"x,y,z\n1,2,Per\xc3\xba\n3,4,Per\xfa", "UTF-8 in part, but not on line 3"),
         (gzip.compress(b"x,y\n1,2"), "compressed"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "is not CSV"),
         (b"PK\x03\x04 not a workbook", "cannot be read as a workbook"),

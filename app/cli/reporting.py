@@ -1,0 +1,100 @@
+"""`wrf evaluate`, `wrf report` and `wrf models compare`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from app.cli import options
+from app.cli.terminal import note, progress_bars, show_json
+
+
+def evaluate(
+    name: options.Name,
+    data: options.Data,
+    version: options.Version = None,
+    cv: Annotated[
+        int | None,
+        Option(min=2, max=100, metavar="K", help="Cross-validate the version's spec instead."),
+    ] = None,
+    as_json: options.Json = False,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+) -> None:
+    """Store a report of a version on new data."""
+    from app.cli import summaries
+    from app.cli.training import tell_what_was_read
+    from app.modeling import catalog, training
+    from app.modeling.dataset import read_dataset
+    from app.modeling.reports.assessment import Assessment
+
+    with options.open_registry() as registry:
+        found = catalog.current_version(registry, name, version)
+        details, file = catalog.details_of(found), options.data_file(data, decimal, encoding, sheet)
+        dataset = read_dataset(details.spec, file, None if cv else details.features)
+        tell_what_was_read(dataset)
+        with progress_bars() as progress:
+            assessment = Assessment(details, dataset, options.n_jobs(), progress)
+            stored = training.evaluate(registry, found, assessment, cv)
+    if as_json:
+        show_json(stored.model_dump(mode="json"))
+    else:
+        summaries.show_report(stored)
+
+
+def report(
+    name: options.Name,
+    version: Annotated[str | None, Option(help="A number or an alias. Left out: any.")] = None,
+    report_id: Annotated[str | None, Option("--id", help="Show this report instead.")] = None,
+    as_json: options.Json = False,
+    html: Annotated[Path | None, Option(metavar="FILE", help="Also write the page.")] = None,
+) -> None:
+    """Show a model's newest calibration report."""
+    from app.cli import summaries
+    from app.errors import InputError
+    from app.modeling.reports.schema import as_report
+
+    with options.open_registry() as registry:
+        number = None if version is None else registry.resolve(name, version).number
+        rows = registry.reports(name, number)
+    chosen = next((row for row in rows if report_id in (None, row.id)), None)
+    if chosen is None:
+        raise InputError(f"{name} has no such report.")
+    shown = as_report(chosen)
+    if html is not None:
+        from app.web.report import render_report
+
+        html.write_text(render_report(shown), encoding="utf-8")
+        note(f"Wrote {html}.")
+    if as_json:
+        show_json(shown.model_dump(mode="json"))
+    else:
+        summaries.show_report(shown)
+        summaries.show_others([as_report(row) for row in rows if row is not chosen][:10])
+
+
+def compare(
+    name: options.Name,
+    first: Annotated[str, Argument(metavar="FIRST", help="A number or an alias.")],
+    second: Annotated[str, Argument(metavar="SECOND", help="A number or an alias.")],
+    data: Annotated[
+        Path | None, Argument(metavar="[DATA]", help="New data, on which to score both.")
+    ] = None,
+    as_json: options.Json = False,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+) -> None:
+    """Set two versions side by side. Given data, add their paired difference in CRPS."""
+    from app.cli import summaries
+    from app.modeling.reports import comparison
+
+    file = None if data is None else options.data_file(data, decimal, encoding, sheet)
+    with options.open_registry() as registry, progress_bars() as progress:
+        versions = [registry.resolve(name, reference) for reference in (first, second)]
+        compared = comparison.compare(registry, versions, file, options.n_jobs(), progress)
+    if as_json:
+        show_json(compared.model_dump(mode="json"))
+    else:
+        summaries.show_comparison(compared)

@@ -1,0 +1,102 @@
+"""Reports and comparisons, in the terminal."""
+
+from app.cli.terminal import say, show_table
+from app.modeling.reports.comparison import Comparison, Paired, Side
+from app.modeling.reports.schema import Report
+from app.web.figures import VERDICTS, figure
+
+_MOST_FEATURES_SHOWN = 5
+
+
+def show_report(report: Report) -> None:
+    """A report's findings and headline figures."""
+    say(f"{report.model} version {report.version}: {report.method}, report {report.id}")
+    say(f"{report.rows:,} rows of {report.data.file}. In brackets: 95% confidence intervals.\n")
+    for finding in report.findings:
+        say(f"[{VERDICTS[finding.verdict]}] {finding.text}" if finding.verdict else finding.text)
+    if whole := _whole_distribution(report):
+        say()
+        show_table(["Whole distribution", ""], whole.items())
+    if thresholds := report.thresholds:
+        say()
+        show_table(
+            ["Threshold", *(t.threshold for t in thresholds)],
+            [
+                ["Events, non-events", *(f"{t.events:,}, {t.non_events:,}" for t in thresholds)],
+                ["Brier score", *(figure(t.brier, ".3f") for t in thresholds)],
+                ["Brier skill", *(figure(t.brier_skill, ".0%") for t in thresholds)],
+                ["AUROC", *(figure(t.auroc, ".3f") for t in thresholds)],
+                ["Intercept", *(figure(t.calibration_intercept, ".2f") for t in thresholds)],
+                ["Slope", *(figure(t.calibration_slope, ".2f") for t in thresholds)],
+            ],
+        )
+    if leading := [entry for entry in report.importance if entry.crps][:_MOST_FEATURES_SHOWN]:
+        names = ", ".join(f"{entry.feature} {entry.crps:+.1f}%" for entry in leading)
+        say(f"\nRise in CRPS when permuted: {names}")
+    for best in (candidate for candidate in report.tuning if candidate.chosen):
+        chosen = f"max_features={best.max_features}, min_samples_leaf={best.min_samples_leaf}"
+        say(f"Tuning chose {chosen} among {len(report.tuning)} candidates.")
+
+
+def show_others(reports: list[Report]) -> None:
+    """A list of further reports."""
+    if reports:
+        say()
+        show_table(
+            ["Earlier reports (--id)", "Version", "Method", "Data", "Created"],
+            [(r.id, r.version, r.method, r.data.file, r.created_at) for r in reports],
+        )
+
+
+def show_comparison(comparison: Comparison) -> None:
+    """Two versions as two columns."""
+    first, second = map(_facts, comparison.versions)
+    numbers = [side.info.version for side in comparison.versions]
+    show_table(
+        ["", *(f"Version {number}" for number in numbers)],
+        [(name, first.get(name), second.get(name)) for name in first | second],
+    )
+    if comparison.paired:
+        _show_paired(comparison.paired, *numbers)
+    else:
+        say("\nEach version's figures are from its own training data. Give DATA to compare fairly.")
+
+
+def _show_paired(paired: Paired, first: int, second: int) -> None:
+    rows = f"{paired.data.rows_used:,} rows of {paired.data.file}"
+    say(f"\nMean CRPS on {rows}, in {paired.score_unit}:")
+    for number, crps in zip((first, second), paired.crps, strict=True):
+        say(f"  Version {number}: {figure(crps)}")
+    side = paired.crps_difference.side_of(0) if paired.crps_difference else 0
+    verdict = f"Version {first if side > 0 else second} is" if side else "Neither is clearly"
+    difference = figure(paired.crps_difference)
+    say(f"  Version {second} minus version {first}: {difference}. {verdict} better.")
+    for caution in paired.cautions:
+        say(caution)
+
+
+def _whole_distribution(report: Report) -> dict[str, str]:
+    if (whole := report.distribution) is None:
+        return {}
+    return {
+        f"Mean CRPS, {whole.score_unit}": figure(whole.crps_mean),
+        "CRPS skill": figure(whole.crps_skill, ".1%"),
+        **{f"{i.level:.0%} intervals cover": figure(i.coverage, ".1%") for i in whole.intervals},
+    }
+
+
+def _facts(side: Side) -> dict[str, object]:
+    info, data = side.info, side.info.lineage.data
+    facts: dict[str, object] = {
+        "Aliases": ", ".join(info.aliases),
+        "Created": info.lineage.created_at,
+        "Data": f"{data.rows_used:,} rows of {data.file} ({data.sha256[:8]})",
+        "Features": ", ".join(feature.name for feature in info.features),
+        **{key: value for key, value in info.parameters.items() if value is not None},
+    }
+    if report := side.report:
+        facts |= {"Assessed": report.method, **_whole_distribution(report)}
+        for t in report.thresholds:
+            facts[f"P({t.threshold}) Brier score"] = figure(t.brier, ".3f")
+            facts[f"P({t.threshold}) slope"] = figure(t.calibration_slope, ".2f")
+    return facts

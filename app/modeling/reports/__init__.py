@@ -1,0 +1,1 @@
+"""Calibration reports: their schema, their figures, and the sentences that follow."""

@@ -1,0 +1,135 @@
+"""A report's plots, as plotly figures."""
+
+import html
+from collections.abc import Sequence
+from typing import Any
+
+from app.modeling.reports.schema import (
+    DistributionFigures,
+    Estimate,
+    Importance,
+    Report,
+    ThresholdFigures,
+)
+
+Plot = dict[str, Any]
+
+_BLUE, _GREY = "#1f5fa8", "#6b7280"
+_MOST_FEATURES_DRAWN = 20
+
+
+def report_plots(report: Report) -> dict[str, Plot]:
+    """Each plot, by the id of its place on the page."""
+    plots = {}
+    if report.distribution:
+        plots["pit"] = _pit(report.distribution)
+        plots["quantiles"] = _quantiles(report.distribution)
+    for number, threshold in enumerate(report.thresholds, start=1):
+        if threshold.reliability:
+            plots[f"reliability-{number}"] = _reliability(threshold)
+            plots[f"benefit-{number}"] = _net_benefit(threshold)
+    if any(entry.crps is not None for entry in report.importance):
+        plots["importance"] = _importance(report.importance[:_MOST_FEATURES_DRAWN])
+    return plots
+
+
+def _plot(traces: list[Plot], x: Plot, y: Plot, **layout: Any) -> Plot:
+    axis = {"automargin": True, "fixedrange": True, "gridcolor": "#e5e7eb", "zeroline": False}
+    return {
+        "data": traces,
+        "layout": {
+            "xaxis": axis | x,
+            "yaxis": axis | y,
+            "margin": {"l": 50, "r": 16, "t": 10, "b": 44},
+            "font": {"family": "system-ui, sans-serif", "size": 12, "color": "#1f2937"},
+            "showlegend": False,
+            **layout,
+        },
+    }
+
+
+def _axis(title: str, tickformat: str = ".0%", **more: Any) -> Plot:
+    return {"title": {"text": title}, "tickformat": tickformat, **more}
+
+
+def _guide(x: Sequence[float], y: Sequence[float], name: str = "Ideal", dash: str = "dash") -> Plot:
+    line = {"color": _GREY, "dash": dash, "width": 1.5}
+    return {"x": x, "y": y, "name": name, "mode": "lines", "line": line, "hoverinfo": "skip"}
+
+
+def _points(x: Sequence[float], estimates: Sequence[Estimate]) -> Plot:
+    return {
+        "x": x,
+        "y": [estimate.value for estimate in estimates],
+        "error_y": {
+            "array": [None if e.high is None else e.high - e.value for e in estimates],
+            "arrayminus": [None if e.low is None else e.value - e.low for e in estimates],
+            "thickness": 1,
+            "width": 2,
+        },
+        "name": "Model",
+        "mode": "lines+markers",
+        "marker": {"color": _BLUE, "size": 5},
+    }
+
+
+def _pit(figures: DistributionFigures) -> Plot:
+    n = len(figures.pit_histogram)
+    centres = [(k + 0.5) / n for k in range(n)]
+    bars = {
+        "type": "bar",
+        "x": centres,
+        "y": figures.pit_histogram,
+        "marker": {"color": _BLUE},
+        "name": "",
+    }
+    x, y = _axis("Predicted percentile of the result"), _axis("Share of results")
+    return _plot([bars, _guide([0, 1], [1 / n, 1 / n])], x, y, bargap=0.06)
+
+
+def _quantiles(figures: DistributionFigures) -> Plot:
+    levels = [check.level for check in figures.quantiles]
+    points = _points(levels, [check.non_exceedance for check in figures.quantiles])
+    return _plot(
+        [_guide([0, 1], [0, 1]), points],
+        _axis("Level of the predicted quantile"),
+        _axis("Results below it"),
+    )
+
+
+def _reliability(figures: ThresholdFigures) -> Plot:
+    predicted = [point.predicted for point in figures.reliability]
+    observed = [point.observed for point in figures.reliability]
+    ends = [
+        *predicted,
+        *(end for e in observed for end in (e.low, e.value, e.high) if end is not None),
+    ]
+    span = [min(ends), max(ends)]
+    x, y = _axis("Predicted probability"), _axis("Observed share")
+    return _plot([_guide(span, span), _points(predicted, observed)], x, y)
+
+
+def _net_benefit(figures: ThresholdFigures) -> Plot:
+    cutoffs = [point.cutoff for point in figures.net_benefit]
+    on_all = [point.act_on_all for point in figures.net_benefit]
+    top = max(on_all[0], 0.01)
+    return _plot(
+        [
+            _points(cutoffs, [point.model for point in figures.net_benefit]),
+            _guide(cutoffs, on_all, "Act on all"),
+            _guide([0, 1], [0, 0], "Act on none", "dot"),
+        ],
+        _axis("Probability at which one would act"),
+        _axis("Net benefit", ".2f", range=[-0.15 * top, 1.15 * top]),
+        showlegend=True,
+        legend={"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"},
+    )
+
+
+def _importance(entries: Sequence[Importance]) -> Plot:
+    # plotly reads a few HTML tags in labels, so a feature's name is escaped.
+    names = [html.escape(entry.feature, quote=False) for entry in entries]
+    bars = {"type": "bar", "orientation": "h", "y": names, "x": [entry.crps for entry in entries]}
+    x = _axis("Rise in CRPS when permuted", "", ticksuffix="%")
+    y = {"type": "category", "autorange": "reversed", "dtick": 1}
+    return _plot([bars | {"marker": {"color": _BLUE}}], x, y)

@@ -1,0 +1,59 @@
+"""A report as one self-contained, printable page."""
+
+import base64
+import hashlib
+from functools import cache
+from importlib import resources
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from app.modeling.reports.schema import Report
+from app.tables.results import format_number
+from app.web.figures import VERDICTS, figure
+from app.web.plots import report_plots
+
+PLOTLY_SCRIPT = ("plotly", "package_data")
+"""The package and the folder that hold plotly.min.js."""
+
+
+def render_report(report: Report) -> str:
+    """The page, with its script and styles inside it. Its own policy forbids any request."""
+    script, digest = _script()
+    return (
+        _templates()
+        .get_template("report.html")
+        .render(
+            report=report,
+            plots=report_plots(report),
+            script=Markup(script),
+            script_digest=digest,
+            style=Markup(
+                _read("app.web", "static", "base.css") + _read("app.web", "static", "report.css")
+            ),
+        )
+    )
+
+
+@cache
+def _templates() -> Environment:
+    templates = Environment(
+        loader=PackageLoader("app.web"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters.update(figure=figure, number=format_number, count="{:,}".format)
+    templates.globals.update(VERDICTS=VERDICTS)
+    return templates
+
+
+@cache
+def _script() -> tuple[str, str]:
+    script = f"{_read(*PLOTLY_SCRIPT, 'plotly.min.js')};\n{_read('app.web', 'static', 'report.js')}"
+    return script, base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+
+
+def _read(package: str, folder: str, name: str) -> str:
+    return (resources.files(package) / folder / name).read_text(encoding="utf-8")

@@ -1,0 +1,89 @@
+"""Choosing `max_features` and `min_samples_leaf` out of bag.
+
+The score is the CRPS on the scale of the outcome's ranks, so the choice, like the forest, is the
+same under any increasing transformation of the outcome.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from engine.cohort import Cohort
+from engine.errors import ForestError
+from engine.fitting import Progress, grow_forest, plan_sampling
+from engine.parameters import MaxFeatures, Parameters, Recipe
+from engine.prediction import OutOfBag, Predictor
+from engine.scoring import crps, rank_positions
+
+_MOST_ROWS_SCORED = 3000
+_FEWEST_TREES, _MOST_TREES = 100, 200
+_LEAF_SIZES = (5, 10, 20, 40, 80, 160)
+
+
+class Candidate(NamedTuple):
+    """One setting that was tried."""
+
+    max_features: int
+    min_samples_leaf: int
+    score: float
+
+
+def settings_to_try(cohort: Cohort, recipe: Recipe) -> list[tuple[int, int]]:
+    """Each pair of `max_features` and `min_samples_leaf`, as counts."""
+    (n_rows, p), base = cohort.keys.shape, recipe.parameters
+    features: Sequence[MaxFeatures] = [base.max_features]
+    if recipe.max_features is not None:
+        features = recipe.max_features or ["sqrt", math.ceil(0.6 * p), p]
+    sizes: Sequence[int | float] = [base.min_samples_leaf]
+    if recipe.min_samples_leaf is not None:
+        sizes = recipe.min_samples_leaf or [n for n in _LEAF_SIZES if n <= max(5, n_rows / 8)]
+    pairs = (replace(base, max_features=m, min_samples_leaf=n) for m in features for n in sizes)
+    return sorted({(pair.features_tried(p), pair.leaf_size(n_rows)) for pair in pairs})
+
+
+def tune(
+    cohort: Cohort, recipe: Recipe, n_jobs: int | None, progress: Progress | None = None
+) -> tuple[Parameters, list[Candidate]]:
+    """The recipe's parameters with the best candidate's, and the table of candidates."""
+    base = recipe.parameters
+    if not recipe.is_tuned:
+        return base, []
+    settings = settings_to_try(cohort, recipe)
+    if not plan_sampling(cohort, base).leaves_some_out:
+        raise ForestError(
+            "No patient is ever out of bag, so nothing can be tuned. Set max_features and "
+            "min_samples_leaf, or lower max_samples."
+        )
+    n_trees = min(max(base.n_estimators // 5, _FEWEST_TREES), _MOST_TREES)
+    trials = [
+        replace(base, n_estimators=n_trees, max_features=m, min_samples_leaf=n) for m, n in settings
+    ]
+    tasks = (delayed(_out_of_bag_score)(cohort, trial) for trial in trials)
+    scores = Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)(tasks)
+    candidates = []
+    for setting, score in zip(settings, scores, strict=True):
+        candidates.append(Candidate(*setting, score))
+        if progress:
+            progress(1)
+    best = min(candidates, key=lambda candidate: candidate.score)
+    chosen = replace(base, max_features=best.max_features, min_samples_leaf=best.min_samples_leaf)
+    return chosen, candidates
+
+
+def _out_of_bag_score(cohort: Cohort, parameters: Parameters) -> float:
+    """All candidates draw the same samples and are scored on the same rows, so noise cancels."""
+    predictor = Predictor(grow_forest(cohort, parameters, n_jobs=1))
+    out_of_bag = OutOfBag(cohort, plan_sampling(cohort, parameters), parameters.n_estimators)
+    positions, n_rows = rank_positions(cohort.outcome), len(cohort.keys)
+    rows = np.linspace(0, n_rows - 1, min(n_rows, _MOST_ROWS_SCORED)).round().astype(np.int64)
+    observed, given = positions[cohort.outcome.result_of_row[rows]], cohort.given_index[rows]
+
+    def score(block: slice) -> float:
+        predicted = predictor.distributions(*out_of_bag[given[block]])
+        return float(np.nansum(crps(predicted, positions, observed[block])))
+
+    return sum(predictor.map_blocks(score, len(rows), n_jobs=1)) / len(rows)

@@ -1,0 +1,94 @@
+"""Scoring every row of a cohort by a forest that has not seen it."""
+
+from collections.abc import Callable
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from engine.cohort import Cohort, subset
+from engine.dtypes import Integers
+from engine.fitting import Progress, grow_forest, plan_sampling
+from engine.outcome import Results
+from engine.parameters import Parameters, Recipe
+from engine.prediction import OutOfBag, Predictor
+from engine.sampling import assign_folds
+from engine.scoring import Questions, RowScores, observed_results, score_rows
+from engine.tuning import tune
+from engine.weights import NOBODY, LeftOut
+
+
+def score_new_rows(
+    predictor: Predictor,
+    keys: Integers,
+    observed: Results,
+    questions: Questions,
+    n_jobs: int | None,
+    progress: Progress | None = None,
+) -> RowScores:
+    """Score rows that played no part in the forest."""
+    return _score(
+        predictor, lambda block: (keys[block], NOBODY), observed, questions, n_jobs, progress
+    )
+
+
+def score_out_of_bag(
+    predictor: Predictor,
+    cohort: Cohort,
+    parameters: Parameters,
+    questions: Questions,
+    n_jobs: int | None,
+    progress: Progress | None = None,
+) -> RowScores:
+    """Score the forest's own rows, in the order given."""
+    rows = OutOfBag(cohort, plan_sampling(cohort, parameters), parameters.n_estimators)
+    observed = observed_results(cohort.outcome).take(cohort.row_of_given)
+    return _score(predictor, rows.__getitem__, observed, questions, n_jobs, progress)
+
+
+def cross_validate(
+    cohort: Cohort,
+    recipe: Recipe,
+    n_folds: int,
+    questions: Questions,
+    n_jobs: int | None,
+    progress: Progress | None = None,
+) -> RowScores:
+    """Score each fold of patients by a forest tuned and grown on the others, in the order given."""
+    folds = assign_folds(cohort.patient_of_row, n_folds, recipe.parameters.random_state)
+    tasks = (delayed(_score_fold)(cohort, recipe, n_folds, k, questions) for k in range(n_folds))
+    blocks = []
+    for block in Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)(tasks):
+        blocks.append(block)
+        if progress:
+            progress(1)
+    given_index = cohort.given_index[np.argsort(folds, kind="stable")]
+    return RowScores.join(blocks).take(np.argsort(given_index))
+
+
+def _score_fold(
+    cohort: Cohort, recipe: Recipe, n_folds: int, fold: int, questions: Questions
+) -> RowScores:
+    is_held = assign_folds(cohort.patient_of_row, n_folds, recipe.parameters.random_state) == fold
+    others = subset(cohort, ~is_held)
+    predictor = Predictor(grow_forest(others, tune(others, recipe, n_jobs=1)[0], n_jobs=1))
+    observed = observed_results(cohort.outcome).take(is_held)
+    return score_new_rows(predictor, cohort.keys[is_held], observed, questions, n_jobs=1)
+
+
+def _score(
+    predictor: Predictor,
+    rows: Callable[[slice], tuple[Integers, LeftOut]],
+    observed: Results,
+    questions: Questions,
+    n_jobs: int | None,
+    progress: Progress | None,
+) -> RowScores:
+    positions = questions.scale.positions(predictor.forest.outcome)
+
+    def score(block: slice) -> RowScores:
+        predicted = predictor.distributions(*rows(block))
+        if progress:
+            progress(len(predicted))
+        return score_rows(predicted, positions, observed.take(block), questions)
+
+    return RowScores.join(predictor.map_blocks(score, len(observed.values), n_jobs))

@@ -1,0 +1,136 @@
+import numpy as np
+import polars as pl
+import pytest
+
+from tests.product import OUTCOMES, clinic, spec_text
+
+TUNED = spec_text().replace("max_features = 2\n", "").replace("leaf = 8", "leaf = [5, 100]")
+
+
+@pytest.mark.parametrize("name", OUTCOMES)
+def test_each_version_has_an_out_of_bag_report_that_the_api_serves(examples, client, name):
+    report = examples.json("report", name)
+    (listed,) = client.get(f"/v1/models/{name}/reports").json()["reports"]
+    assert client.get(f"/v1/reports/{listed['id']}").json() == report
+    assert (report["schema_version"], report["method"]["kind"], report["rows"]) == (
+        1,
+        "out_of_bag",
+        400,
+    )
+    assert report["data"] == client.get(f"/v1/models/{name}").json()["lineage"]["data"]
+    assert report["importance"][0]["feature"] == "baseline"
+    assert report["findings"][0]["text"] in examples.ok("report", name)
+    assert report["findings"][0]["verdict"] == "inconclusive"
+
+
+def test_a_report_on_new_data_scores_the_predictions_that_are_served(own_examples):
+    table = clinic(300, seed=9)
+    data = own_examples.write("new.csv", table)
+    report = own_examples.json("evaluate", "cd4", data)
+    served = pl.read_csv(own_examples.ok("predict", "cd4", data).encode())
+    _, above = report["thresholds"]
+    assert (report["method"]["kind"], report["data"]["file"]) == ("new_data", "new.csv")
+    assert above["events"] == (table["cd4"] > 350).sum()
+    assert above["brier"]["value"] == pytest.approx(
+        ((served["P(>350)"] - (table["cd4"] > 350)) ** 2).mean()
+    )
+    covered = table["cd4"].is_between(served["q0.1"], served["q0.9"]).mean()
+    assert report["distribution"]["intervals"][1]["coverage_with_ties"] == pytest.approx(covered)
+    assert own_examples.json("report", "cd4") == report
+
+
+def test_a_population_that_has_shifted_is_reported(own_examples):
+    data = own_examples.write("new.csv", clinic(1000, seed=9).with_columns(pl.col("cd4") - 60))
+    assert "[Not calibrated] The predicted distributions run too high" in own_examples.ok(
+        "evaluate", "cd4", data
+    )
+
+
+def test_evaluating_on_the_training_file_is_flagged(own_examples):
+    assert "trained on" in own_examples.ok("evaluate", "cd4", own_examples.folder / "clinic.csv")
+
+
+def test_new_data_with_an_unknown_level_stores_no_report(own_examples):
+    data = own_examples.write("new.csv", clinic(50).write_csv().replace("Chile", "Mars", 1))
+    assert "'Mars' is not one of the known levels" in own_examples.refused("evaluate", "cd4", data)
+    assert own_examples.json("report", "cd4")["method"]["kind"] == "out_of_bag"
+
+
+def test_a_threshold_below_a_common_limit_cannot_be_assessed(wrf):
+    run = wrf.train(spec_text("vl").replace('"<80"', '"<50"'), clinic())
+    assert "P(<50) cannot be assessed" in run.out
+
+
+def test_several_limits_do_not_bias_a_thresholds_figures(wrf):
+    table = clinic(5000)
+    wrf.train(spec_text("assays").replace("leaf = 8", "leaf = 60"), table)
+    (threshold,) = wrf.json("report", "assays")["thresholds"]
+    assert threshold["undecided"] == (table["vl_text"] == "<400").sum()
+    assert threshold["observed_rate"]["value"] == pytest.approx((table["vl"] < 80).mean(), abs=0.02)
+    assert threshold["calibration_intercept"]["value"] == pytest.approx(0, abs=0.1)
+
+
+def test_cross_validation_keeps_a_patients_rows_together(wrf):
+    noise = clinic(150).with_columns(cd4=np.random.default_rng(1).normal(size=150))
+    data = wrf.write("repeats.csv", pl.concat([noise] * 5))
+    wrf.train(TUNED, data)
+    for report in (wrf.json("report", "cd4"), wrf.json("evaluate", "cd4", data, "--cv", 3)):
+        assert (report["rows"], report["patients"]) == (750, 150)
+        assert report["distribution"]["crps_skill"]["value"] < 0.02
+    assert report["method"] == {"kind": "cross_validation", "folds": 3}
+
+
+def test_tuning_stores_its_candidates_and_grows_the_best(wrf):
+    info = wrf.json("train", wrf.write("spec.toml", TUNED), wrf.write("d.csv", clinic()))
+    table = info["report"]["tuning"]
+    best = min(table, key=lambda candidate: candidate["score"])
+    assert [(c["max_features"], c["min_samples_leaf"]) for c in table] == [
+        (m, n) for m in (2, 3, 4) for n in (5, 100)
+    ]
+    assert [c for c in table if c["chosen"]] == [best]
+    assert info["parameters"]["max_features"] == best["max_features"]
+    assert info["parameters"]["min_samples_leaf"] == 5
+
+
+def test_a_report_lists_nothing_by_row(wrf):
+    def longest(node):
+        children = (
+            node.values() if isinstance(node, dict) else node if isinstance(node, list) else []
+        )
+        return max([len(children), *map(longest, children)])
+
+    wrf.train(spec_text() + '[report]\nsubgroups = ["site", "age"]', clinic(1000))
+    assert longest(wrf.json("report", "cd4")) < 30
+
+
+def test_compare_gives_the_paired_difference_in_crps(own_examples):
+    wrf, data = own_examples, own_examples.write("new.csv", clinic(300, seed=9))
+    wrf.train(spec_text() + "max_depth = 0", clinic())
+    scores = [
+        wrf.json("evaluate", "cd4", data, "--version", v)["distribution"]["crps_mean"]
+        for v in (1, 2)
+    ]
+    paired = wrf.json("models", "compare", "cd4", "production", 2, data)["paired"]
+    assert paired["crps"] == scores
+    assert paired["crps_difference"]["value"] == pytest.approx(
+        scores[1]["value"] - scores[0]["value"]
+    )
+    assert "Version 1 is better" in wrf.ok("models", "compare", "cd4", 1, 2, data)
+    assert "max_depth" in wrf.ok("models", "compare", "cd4", 1, 2)
+    assert (
+        wrf.json("models", "compare", "cd4", 1, 1, data)["paired"]["crps_difference"]["high"] == 0
+    )
+
+
+def test_versions_with_different_outcomes_are_not_scored_against_each_other(own_examples):
+    own_examples.train(spec_text().replace('column = "cd4"', 'column = "vl"'), clinic())
+    data = own_examples.folder / "clinic.csv"
+    assert "differ in outcome.column" in own_examples.refused(
+        "models", "compare", "cd4", 1, 2, data
+    )
+
+
+def test_enormous_results_give_a_report_without_infinities(wrf):
+    run = wrf.train(spec_text(), clinic().with_columns((pl.col("cd4") - 500) * 1e305))
+    assert run.status == 0, run.err
+    assert wrf.json("report", "cd4")["distribution"]["intervals"][1]["coverage"]["value"] > 0.7
