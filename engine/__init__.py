@@ -1,6 +1,6 @@
 """Wilcoxon random forests: arrays in, arrays out. Only the names here are public."""
 
 from engine.errors import ForestError
-from engine.forest import WilcoxonForest
+from engine.forest import WilcoxonForest, WilcoxonTree
 
-__all__ = ["ForestError", "WilcoxonForest"]
+__all__ = ["ForestError", "WilcoxonForest", "WilcoxonTree"]

@@ -66,10 +66,13 @@ class Distributions:
         return steps.values.take(results), steps.censoring.take(results), steps.cumulative[span]
 
     def quantiles(self, levels: Floats) -> tuple[Floats, Censoring]:
-        """The smallest result with F >= level, as (rows, levels) values and their censoring."""
-        shape = (len(self), len(levels))
+        """The smallest result with F >= level, as (rows, levels) values and their censoring.
+
+        ``levels`` is the same for every row, or has a row for each.
+        """
+        shape = (len(self), levels.shape[-1])
         values, censoring = np.empty(shape), np.empty(shape, np.int8)
-        _quantiles(self.steps, levels, values, censoring)
+        _quantiles(self.steps, levels if levels.ndim == 2 else levels[None], values, censoring)
         return values, censoring
 
     def cdf_bounds(self, values: Floats, strict: Booleans) -> Floats:
@@ -124,14 +127,15 @@ def _estimate(weights: Floats, steps: Steps, censoring: Censoring, scratch: Floa
 @kernel
 def _quantiles(steps: Steps, levels: Floats, values: Floats, censoring: Censoring) -> None:
     for row in range(len(values)):
-        for j in range(len(levels)):
+        own_levels = levels[min(row, len(levels) - 1)]
+        for j in range(len(own_levels)):
             low, high = steps.starts[row], steps.starts[row + 1] - 1
             if high < low:
                 values[row, j], censoring[row, j] = np.nan, EXACT
                 continue
             while low < high:
                 middle = (low + high) >> 1
-                if steps.cumulative[middle] < levels[j] * (1 - ROUNDING_GUARD):
+                if steps.cumulative[middle] < own_levels[j] * (1 - ROUNDING_GUARD):
                     low = middle + 1
                 else:
                     high = middle

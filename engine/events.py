@@ -12,9 +12,10 @@ import numpy as np
 
 from engine.cohort import Cohort, with_results
 from engine.dtypes import Floats
-from engine.fitting import grow_forest, plan_sampling
+from engine.fitting import grow_forest
 from engine.outcome import ABOVE, BELOW, EXACT, Results
 from engine.parameters import Parameters
+from engine.planting import plan_sampling
 from engine.prediction import OutOfBag, Predictor
 from engine.scoring import observed_results
 

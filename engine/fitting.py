@@ -1,94 +1,78 @@
 """Growing and filling all the trees of a forest, in parallel."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 
-from engine import growing, pruning, sampling, trees
+from engine import cpm, sampling, trees
 from engine.cohort import Cohort
-from engine.dtypes import Indices, row_dtype
+from engine.dtypes import row_dtype
+from engine.errors import ForestError
 from engine.parameters import Parameters
-from engine.sampling import Sampling
-from engine.stored import StoredForest
+from engine.planting import Planted, Planter, plan_sampling
+from engine.stored import Bags, StoredForest
 
 Progress = Callable[[int], object]
-"""Called with the number of trees, or rows, that were finished since the last call."""
+"""Called with the number of steps, such as trees, that were finished since the last call."""
 
 _TASKS_PER_WORKER = 25
-
-
-class _Grove(NamedTuple):
-    """The trees of one task."""
-
-    trees: list[trees.Tree]
-    leaf_bounds: list[Indices]
-    leaf_rows: Indices
-
-
-def plan_sampling(cohort: Cohort, parameters: Parameters) -> Sampling:
-    """How the trees of this forest draw their patients."""
-    return Sampling(
-        seed=int(parameters.random_state),
-        patient_of_row=cohort.patient_of_row,
-        n_patients=cohort.n_patients,
-        n_drawn=parameters.patients_drawn(cohort.n_patients),
-        with_replacement=False,
-    )
+_LARGEST_SQUARABLE = 1e100
 
 
 def grow_forest(
     cohort: Cohort, parameters: Parameters, n_jobs: int | None, progress: Progress | None = None
 ) -> StoredForest:
-    """Grow each tree on its own sample, then fill its leaves with all rows."""
-    n_trees, n_rows = parameters.n_estimators, len(cohort.keys)
-    plan, rules = plan_sampling(cohort, parameters), _rules(cohort, parameters)
+    """Grow each tree on its own sample, then fill its leaves."""
+    _check_outcome(cohort, parameters)
+    n_trees, plan = parameters.n_estimators, plan_sampling(cohort, parameters)
     per_task = -(-n_trees // (effective_n_jobs(n_jobs) * _TASKS_PER_WORKER))
     tasks = (
-        delayed(_grow_grove)(cohort, parameters, plan, rules, range(n_trees)[i : i + per_task])
+        delayed(_plant_grove)(cohort, parameters, range(n_trees)[i : i + per_task])
         for i in range(0, n_trees, per_task)
     )
-    grown: list[trees.Tree] = []
-    leaf_bounds: list[Indices] = []
-    leaf_rows = np.empty((n_trees, n_rows), row_dtype(n_rows))
+    planted: list[Planted] = []
+    leaf_rows = np.zeros((n_trees, plan.most_rows_filling()), row_dtype(len(cohort.keys)))
     for grove in Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)(tasks):
-        leaf_rows[len(grown) : len(grown) + len(grove.trees)] = grove.leaf_rows
-        grown += grove.trees
-        leaf_bounds += grove.leaf_bounds
+        for one in grove:  # The bulk of a tree is moved at once, so that it is never held twice.
+            leaf_rows[len(planted), : len(one.leaf_rows)] = one.leaf_rows
+            planted.append(one._replace(leaf_rows=leaf_rows[len(planted)]))
         if progress:
-            progress(len(grove.trees))
-    joined = trees.join_trees(grown, leaf_bounds, leaf_rows)
-    return StoredForest(cohort.features, cohort.outcome, joined)
-
-
-def _rules(cohort: Cohort, parameters: Parameters) -> growing.Rules:
-    n_rows, n_features = cohort.keys.shape
-    return growing.Rules(
-        criterion=growing.MIDRANKS if cohort.outcome.is_ranked else growing.PETO_SCORES,
-        max_features=parameters.features_tried(n_features),
-        min_samples_leaf=parameters.leaf_size(n_rows),
-        max_depth=parameters.depth(),
-        min_impurity_decrease=float(parameters.min_impurity_decrease),
+            progress(len(grove))
+    fits = [one.fit for one in planted if one.fit]
+    return StoredForest(
+        cohort.features,
+        cohort.outcome,
+        trees.join_trees(
+            [one.tree for one in planted], [one.leaf_bounds for one in planted], leaf_rows
+        ),
+        cpm.join_fits(parameters.link_number, fits) if fits else None,
+        Bags(np.array([sampling.TREES_IN_A_BAG])) if parameters.honest else None,
     )
 
 
-def _grow_grove(
-    cohort: Cohort, parameters: Parameters, plan: Sampling, rules: growing.Rules, numbers: range
-) -> _Grove:
-    n_rows = len(cohort.keys)
-    all_rows = np.arange(n_rows, dtype=row_dtype(n_rows))
-    grove = _Grove([], [], np.empty((len(numbers), n_rows), all_rows.dtype))
-    grower = growing.Grower(cohort.codes, cohort.outcome, rules)
-    cursors, leaf_of_row = trees.new_cursors(), np.empty(n_rows, np.uint32)
-    for number, leaf_rows in zip(numbers, grove.leaf_rows, strict=True):
-        in_bag = all_rows.repeat(sampling.times_drawn(plan, number))
-        tree, reductions = grower.grow(in_bag, sampling.tree_stream(plan.seed, number))
-        if parameters.max_leaf_nodes:
-            tree = pruning.best_first(tree, reductions, parameters.max_leaf_nodes)
-        bounds = np.empty(len(tree.splits) + 2, all_rows.dtype)
-        trees.route_rows(tree, cohort.keys, all_rows, cursors, leaf_of_row)
-        trees.fill_leaves(leaf_of_row, bounds, leaf_rows)
-        grove.trees.append(tree)
-        grove.leaf_bounds.append(bounds)
-    return grove
+def _check_outcome(cohort: Cohort, parameters: Parameters) -> None:
+    """Refuse an outcome for which the criterion or the leaves are not defined."""
+    outcome = cohort.outcome
+    if parameters.criterion != "wilcoxon":
+        if outcome.censoring.any():
+            raise ForestError(
+                f'criterion "{parameters.criterion}" measures distances between results, and a '
+                'result beyond a limit has none. Use "wilcoxon", which needs only their order.'
+            )
+        if np.abs(outcome.values).max() > _LARGEST_SQUARABLE:
+            raise ForestError(
+                f'criterion "{parameters.criterion}" would overflow on results so large.'
+            )
+    if parameters.leaf_model == "cpm":
+        if not outcome.is_ranked:
+            raise ForestError('leaf_model "cpm" needs one common limit on each side, not several.')
+        if len(outcome.values) * parameters.n_estimators > cpm.MAX_INTERCEPTS:
+            raise ForestError(
+                f'With leaf_model "cpm", distinct results times trees may be at most '
+                f"{cpm.MAX_INTERCEPTS:,}."
+            )
+
+
+def _plant_grove(cohort: Cohort, parameters: Parameters, numbers: range) -> list[Planted]:
+    return list(map(Planter(cohort, parameters).plant, numbers))

@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from engine import bitset, sampling, scores, splitting, trees
+from engine import bitset, pinball, sampling, scores, splitting, trees
+from engine.cohort import Cohort
 from engine.compiled import inline_kernel, kernel
 from engine.dtypes import Floats, Indices, Records, row_dtype
 from engine.features import MISSING_KEY, Codes, order_key
 from engine.outcome import Outcome
+from engine.parameters import Parameters
 from engine.splitting import Cut, Tally
 
-MIDRANKS, PETO_SCORES = range(2)
+MIDRANKS, PETO_SCORES, SQUARED_ERROR, PINBALL = range(4)
 _MOST_CODES_IN_A_MASK = 64
 _NODE = np.dtype([(field, np.int64) for field in ("start", "stop", "depth", "stream", "parent")])
 
@@ -28,6 +30,22 @@ class Rules(NamedTuple):
     min_samples_leaf: int
     max_depth: int
     min_impurity_decrease: float
+    pinball_levels: Floats
+
+
+def rules_for(cohort: Cohort, parameters: Parameters) -> Rules:
+    """What the parameters come to for these rows."""
+    n_rows, n_features = cohort.keys.shape
+    by_ranks = MIDRANKS if cohort.outcome.is_ranked else PETO_SCORES
+    criteria = {"wilcoxon": by_ranks, "squared_error": SQUARED_ERROR, "pinball": PINBALL}
+    return Rules(
+        criterion=criteria[parameters.criterion],
+        max_features=parameters.features_tried(n_features),
+        min_samples_leaf=parameters.leaf_size(n_rows),
+        max_depth=parameters.depth(),
+        min_impurity_decrease=float(parameters.min_impurity_decrease),
+        pinball_levels=np.array(parameters.pinball_levels or (), dtype=np.float64),
+    )
 
 
 class Search(NamedTuple):
@@ -39,6 +57,7 @@ class Search(NamedTuple):
     tallies: tuple[Tally, Tally]  # the best feature's so far, and the one being tried
     goes_right: Indices  # by code
     right_rows: Indices
+    pinball_room: pinball.Room
 
 
 class Sapling(NamedTuple):
@@ -79,6 +98,7 @@ class Grower:
             tallies=(splitting.new_tally(n_codes), splitting.new_tally(n_codes)),
             goes_right=np.empty(n_codes, np.uint8),
             right_rows=np.empty(size + 1, row_dtype(n_rows)),
+            pinball_room=pinball.new_room(size, n_codes),
         )
         self._sapling = Sapling(
             splits=np.empty(size, trees.split_dtype(n_rows)),
@@ -170,8 +190,10 @@ def _may_split(outcome: Outcome, rules: Rules, rows: Indices, depth: int) -> boo
 def _score_rows(outcome: Outcome, rules: Rules, rows: Indices, search: Search) -> None:
     if rules.criterion == MIDRANKS:
         scores.midranks(outcome.result_of_row, rows, search.scores)
-    else:
+    elif rules.criterion == PETO_SCORES:
         scores.peto_scores(outcome, rows, search.node_results, search.scores)
+    else:
+        scores.deviations(outcome, rows, search.scores)
 
 
 @inline_kernel
@@ -193,7 +215,15 @@ def _best_split(
             splitting.order_levels(tally, n_codes)
         else:
             ends_in_missing = tally.codes[n_codes - 1] == missing
-        cut = splitting.best_cut(tally, n_codes, ends_in_missing, len(rows), rules.min_samples_leaf)
+        n, min_leaf = len(rows), rules.min_samples_leaf
+        if rules.criterion == PINBALL:
+            pinball.arrange(codes.of_row[feature], rows, tally, n_codes, search.pinball_room)
+            counts, y, levels = tally.counts[:n_codes], search.scores[:n], rules.pinball_levels
+            cut = pinball.best_cut(
+                counts, ends_in_missing, y, levels, min_leaf, search.pinball_room
+            )
+        else:
+            cut = splitting.best_cut(tally, n_codes, ends_in_missing, n, min_leaf)
         if cut.reduction > best.reduction:
             best, best_feature, best_n_codes = cut, int(feature), n_codes
             best_tally, tally = tally, best_tally

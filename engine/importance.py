@@ -16,8 +16,9 @@ from engine.compiled import inline_kernel, kernel
 from engine.dtypes import Floats, Indices, Integers
 from engine.events import Events
 from engine.features import count_below
-from engine.fitting import Progress, plan_sampling
+from engine.fitting import Progress
 from engine.parameters import Parameters
+from engine.planting import plan_sampling
 from engine.trees import FEATURE_BITS, Tree, Trees, child, first_bound, one_tree
 
 _TREES_IN_A_TASK = 20
@@ -122,7 +123,7 @@ def draw_permutations(
 ) -> tuple[Integers, Integers]:
     """A tree's out-of-bag rows in random order, and how far each feature is rotated along them."""
     stream = sampling.branch(sampling.tree_stream(plan.seed, tree), sampling.PERMUTATION)
-    left_out = np.flatnonzero(~sampling.is_in_bag(plan, tree))
+    left_out = np.flatnonzero(sampling.parts_of_rows(plan, tree) == 0)
     generator = np.random.default_rng(stream % 2**64)
     return generator.permutation(left_out), generator.integers(len(left_out) or 1, size=n_features)
 

@@ -1,16 +1,19 @@
 """A forest's parameters: what is allowed, and what each comes to for given data."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from numbers import Integral, Real
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from engine.errors import ForestError
+from engine.links import LINKS
 
 MaxFeatures = int | float | Literal["sqrt", "log2"] | None
+CRITERIA = ("wilcoxon", "squared_error", "pinball")
 SUBSAMPLE_FRACTION = 0.632
+_PINBALL_LEVELS = (0.1, 0.5, 0.9)
 _UNLIMITED = 1 << 62
 
 
@@ -27,11 +30,19 @@ class Parameters:
     max_leaf_nodes: int | None = None
     min_impurity_decrease: float = 0.0
     random_state: int = 0
+    bootstrap: bool = False
+    honest: bool = False
+    pinball_levels: Sequence[float] | None = None
+    leaf_model: str = "ecdf"
+    link: str | None = None
+    ccp_lambda: float | Literal["cv"] | None = None
 
     def __post_init__(self) -> None:
         _require_integer("n_estimators", self.n_estimators, 1)
-        if self.criterion != "wilcoxon":
-            raise ForestError(f'criterion must be "wilcoxon", not {self.criterion!r}.')
+        _require_choice("criterion", self.criterion, CRITERIA)
+        _require_choice("leaf_model", self.leaf_model, ("ecdf", "cpm"))
+        _require_choice("bootstrap", self.bootstrap, (False, True))
+        _require_choice("honest", self.honest, (False, True))
         if self.max_features not in ("sqrt", "log2", None):
             _require_count_or_share("max_features", self.max_features, ', "sqrt" or "log2"')
         _require_count_or_share("min_samples_leaf", self.min_samples_leaf)
@@ -43,6 +54,45 @@ class Parameters:
             _require_integer("max_leaf_nodes", self.max_leaf_nodes, 1)
         _require_cost("min_impurity_decrease", self.min_impurity_decrease)
         _require_integer("random_state", self.random_state, 0)
+        if self.ccp_lambda not in (None, "cv"):
+            _require_cost("ccp_lambda", self.ccp_lambda, ' or "cv"')
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        """An option that would have no effect is refused. One that is needed gets its default."""
+        if self.criterion == "pinball":
+            levels = _PINBALL_LEVELS if self.pinball_levels is None else self.pinball_levels
+            object.__setattr__(self, "pinball_levels", _levels(levels))
+        if self.leaf_model == "cpm":
+            object.__setattr__(self, "link", LINKS[0] if self.link is None else self.link)
+            _require_choice("link", self.link, LINKS)
+        for is_wrong, message in [
+            (
+                self.pinball_levels is not None and self.criterion != "pinball",
+                'pinball_levels needs criterion "pinball".',
+            ),
+            (self.link is not None and self.leaf_model != "cpm", 'link needs leaf_model "cpm".'),
+            (
+                self.ccp_lambda is not None and self.criterion == "pinball",
+                'ccp_lambda is not defined for "pinball".',
+            ),
+            (
+                self.honest and self.bootstrap,
+                "honest draws without replacement, so cannot bootstrap.",
+            ),
+            (self.honest and self.leaf_model == "cpm", 'honest needs leaf_model "ecdf".'),
+        ]:
+            if is_wrong:
+                raise ForestError(message)
+
+    @property
+    def link_number(self) -> int:
+        """The link, as kernels name it."""
+        return LINKS.index(self.link or LINKS[0])
+
+    def with_plain_leaves(self) -> "Parameters":
+        """The same trees, with each leaf's own empirical distribution."""
+        return replace(self, leaf_model="ecdf", link=None)
 
     def features_tried(self, n_features: int) -> int:
         """The paper's mtry."""
@@ -65,14 +115,35 @@ class Parameters:
 
     def patients_drawn(self, n_patients: int) -> int:
         """The size of each tree's sample."""
+        most, things = (
+            (n_patients // 2, "patients in an honest half")
+            if self.honest
+            else (n_patients, "patients")
+        )
+        if self.honest and most < 2:
+            raise ForestError("honest needs at least 4 patients.")
+        if self.max_samples is None:
+            return (
+                most
+                if self.honest or self.bootstrap
+                else math.ceil(_exactly(SUBSAMPLE_FRACTION) * most)
+            )
         if isinstance(self.max_samples, Integral):
-            return _at_most("max_samples", int(self.max_samples), n_patients, "patients")
-        return math.ceil(_exactly(self.max_samples or SUBSAMPLE_FRACTION) * n_patients)
+            count = int(self.max_samples)
+        else:
+            count = (math.floor if self.honest else math.ceil)(
+                _exactly(self.max_samples) * n_patients
+            )
+        return _at_most("max_samples", max(count, 1 + self.honest), most, things)
 
     def depth(self) -> int:
         """The greatest depth worth growing to."""
         by_depth = _UNLIMITED if self.max_depth is None else int(self.max_depth)
         return min(by_depth, int(self.max_leaf_nodes or _UNLIMITED) - 1)
+
+
+SINGLE_TREE: dict[str, Any] = {"n_estimators": 1, "max_features": None, "max_samples": 1.0}
+"""The parameters of one tree on all rows and features."""
 
 
 class Recipe(NamedTuple):
@@ -112,12 +183,24 @@ def _require_count_or_share(name: str, value: object, others: str = "") -> None:
     )
 
 
-def _require_cost(name: str, value: float) -> None:
+def _require_cost(name: str, value: Any, others: str = "") -> None:
     if not (_is_number(value) and 0 <= value < math.inf):
-        raise ForestError(f"{name} must be a number from 0 up, not {value!r}.")
+        raise ForestError(f"{name} must be a number from 0 up{others}, not {value!r}.")
+
+
+def _require_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if value not in choices:
+        raise ForestError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def _levels(given: Any) -> tuple[float, ...]:
+    levels = tuple(given) if isinstance(given, Iterable) else ()
+    if not levels or not all(_is_number(level) and 0 < level < 1 for level in levels):
+        raise ForestError(f"pinball_levels must list levels between 0 and 1, not {given!r}.")
+    return tuple(map(float, levels))
 
 
 def _at_most(name: str, count: int, available: int, things: str) -> int:
     if count > available:
-        raise ForestError(f"{name} is {count}, but there are only {available} {things}.")
+        raise ForestError(f"{name} comes to {count}, but there are only {available} {things}.")
     return count

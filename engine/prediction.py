@@ -10,8 +10,10 @@ import numpy as np
 from joblib import effective_n_jobs
 
 from engine.cohort import Cohort
+from engine.cpm import predict_masses
 from engine.distributions import Distributions
 from engine.dtypes import Indices, Integers
+from engine.errors import ForestError
 from engine.sampling import Sampling, in_bag_bits
 from engine.stored import StoredForest
 from engine.weights import NOBODY, LeftOut, Scratch, Weights, new_scratch, weigh
@@ -38,6 +40,18 @@ class Predictor:
         """The distributions of one block of rows."""
         outcome = self.forest.outcome
         by_result = self.weights(keys, left_out, outcome.result_of_row)
+        if self.forest.cpm:
+            if left_out is not NOBODY:
+                raise ForestError(
+                    "A CPM is fitted to all rows, so none is out of bag. Cross-validate."
+                )
+            masses = predict_masses(self.forest.trees, self.forest.cpm, keys, self.scratch.cursors)
+            n_rows, n_results = masses.shape
+            by_result = by_result._replace(
+                starts=np.arange(n_rows + 1) * n_results,
+                labels=np.tile(np.arange(n_results, dtype=np.uint32), n_rows),
+                values=masses.ravel(),
+            )
         return Distributions(by_result, outcome, is_ranked=self.is_ranked)
 
     def weights(self, keys: Integers, left_out: LeftOut, label_of_row: Indices) -> Weights:
@@ -58,7 +72,8 @@ class Predictor:
         """As many rows as keep a block's weights to a few tens of megabytes."""
         trees, n_results = self.forest.trees, len(self.forest.outcome.values)
         largest_leaf = int(np.diff(trees.leaf_bounds.view(f"i{trees.leaf_bounds.itemsize}")).max())
-        cells = max(len(trees.leaf_rows), min(n_results, len(trees.leaf_rows) * largest_leaf))
+        reached = n_results if self.forest.cpm else len(trees.leaf_rows) * largest_leaf
+        cells = max(len(trees.leaf_rows), min(n_results, reached))
         return max(1, min(_MOST_ROWS_IN_A_BLOCK, _MOST_CELLS_IN_A_BLOCK // cells))
 
     def map_blocks(

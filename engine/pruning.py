@@ -4,8 +4,11 @@ import heapq
 
 import numpy as np
 
-from engine.dtypes import Booleans, Floats
+from engine.compiled import inline_kernel, kernel
+from engine.dtypes import Booleans, Floats, Integers, Records
 from engine.trees import Tree
+
+_EMPTY = 1 << 40
 
 
 def best_first(tree: Tree, reductions: Floats, max_leaf_nodes: int) -> Tree:
@@ -42,3 +45,38 @@ def subtree(tree: Tree, is_kept: Booleans) -> Tree:
             splits[side][split] = ~n_leaves
             n_leaves += 1
     return Tree(splits, tree.level_list)
+
+
+def without_empty_leaves(tree: Tree, is_filled: Booleans) -> Tree:
+    """Replace each split that has an empty side by its other side."""
+    splits, is_kept = tree.splits.copy(), np.empty(len(tree.splits), dtype=bool)
+    _bypass_empty_sides(splits, is_filled, np.empty(len(splits), np.int64), is_kept)
+    splits = splits[is_kept]
+    # Indexed by a child, this gives a split's new number from the front and a leaf's from the back.
+    new_number = np.concatenate(
+        [np.cumsum(is_kept) - 1, -np.cumsum(is_filled, dtype=np.int64)[::-1]]
+    )
+    splits["left"], splits["right"] = new_number[splits["left"]], new_number[splits["right"]]
+    return Tree(splits, tree.level_list)
+
+
+@kernel
+def _bypass_empty_sides(
+    splits: Records, is_filled: Booleans, stand_in: Integers, is_kept: Booleans
+) -> None:
+    for number in range(len(splits) - 1, -1, -1):
+        split = splits[number]
+        left, right = (
+            _stand_in(split["left"], is_filled, stand_in),
+            _stand_in(split["right"], is_filled, stand_in),
+        )
+        is_kept[number] = left != _EMPTY and right != _EMPTY
+        stand_in[number] = number if is_kept[number] else min(left, right)
+        split["left"], split["right"] = left, right
+
+
+@inline_kernel
+def _stand_in(child: int, is_filled: Booleans, stand_in: Integers) -> int:
+    if child >= 0:
+        return int(stand_in[child])
+    return child if is_filled[~child] else _EMPTY

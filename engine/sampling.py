@@ -10,11 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from engine.compiled import inline_kernel, kernel
-from engine.dtypes import Booleans, Indices, Integers
+from engine.dtypes import Indices, Integers
 from engine.errors import ForestError
 
 # The streams that branch from a tree's or a node's own.
-SUBSAMPLE, ROOT, LEFT, RIGHT, CANDIDATES, PERMUTATION = range(6)
+SUBSAMPLE, ROOT, LEFT, RIGHT, CANDIDATES, PERMUTATION, HALF_SAMPLE, HONESTY = range(8)
+TREES_IN_A_BAG = 10
+"""How many consecutive trees of an honest forest draw from one half of the patients."""
+# A patient's part in a tree that samples without replacement.
+_UNUSED, _GROWS, _FILLS, _IN_HALF = range(4)
 
 
 class Sampling(NamedTuple):
@@ -24,12 +28,19 @@ class Sampling(NamedTuple):
     patient_of_row: Indices  # (rows,) patients are numbered in order of first appearance
     n_patients: int
     n_drawn: int
-    with_replacement: bool
+    with_replacement: bool = False
+    is_honest: bool = False  # whether half of those drawn choose the splits, and half fill leaves
 
     @property
     def leaves_some_out(self) -> bool:
         """Whether a tree has patients that it never saw."""
         return self.with_replacement or self.n_drawn < self.n_patients
+
+    def most_rows_filling(self) -> int:
+        """The most rows that can fill one tree's leaves."""
+        if not self.is_honest:
+            return len(self.patient_of_row)
+        return int(np.sort(np.bincount(self.patient_of_row))[-(self.n_drawn // 2) :].sum())
 
 
 def number_patients(groups: ArrayLike | None, n_rows: int) -> Indices:
@@ -84,32 +95,54 @@ def draw_features(node_stream: int, count: int, features: Indices) -> None:
 
 
 @kernel
-def draw_patients(sampling: Sampling, tree: int, times_drawn: Indices) -> None:
-    """Write how often one tree draws each patient."""
-    stream = branch(tree_stream(sampling.seed, tree), SUBSAMPLE)
-    times_drawn[:] = 0
+def draw_patients(sampling: Sampling, tree: int, parts: Indices) -> None:
+    """Write each patient's part in one tree; or, with replacement, how often it draws them."""
+    n, stream = sampling.n_patients, tree_stream(sampling.seed, tree)
+    parts[:] = _UNUSED
     if sampling.with_replacement:
         for i in range(sampling.n_drawn):
-            times_drawn[draw_below(stream, i, sampling.n_patients)] += 1
-        return
-    # Selection sampling (Knuth's Algorithm S): one pass, and no array to shuffle.
-    wanted = sampling.n_drawn
-    for patient in range(sampling.n_patients):
-        is_drawn = draw_below(stream, patient, sampling.n_patients - patient) < wanted
-        times_drawn[patient] = is_drawn
-        wanted -= is_drawn
+            parts[draw_below(branch(stream, SUBSAMPLE), i, n)] += 1
+    elif sampling.is_honest:
+        bag_stream = tree_stream(sampling.seed, tree - tree % TREES_IN_A_BAG)
+        _choose(branch(bag_stream, HALF_SAMPLE), parts, (_UNUSED, n), (_IN_HALF, n // 2))
+        _choose(branch(stream, SUBSAMPLE), parts, (_IN_HALF, n // 2), (_GROWS, sampling.n_drawn))
+        _choose(
+            branch(stream, HONESTY),
+            parts,
+            (_GROWS, sampling.n_drawn),
+            (_FILLS, sampling.n_drawn // 2),
+        )
+        for patient in range(n):
+            parts[patient] *= parts[patient] != _IN_HALF
+    else:
+        _choose(branch(stream, SUBSAMPLE), parts, (_UNUSED, n), (_GROWS, sampling.n_drawn))
 
 
-def times_drawn(sampling: Sampling, tree: int) -> Indices:
-    """How often each training row is in one tree's bag: (rows,)."""
+@inline_kernel
+def _choose(stream: int, parts: Indices, among: tuple[int, int], chosen: tuple[int, int]) -> None:
+    """Of so many patients with one part, give so many another (Knuth's selection sampling)."""
+    (old, available), (new, wanted) = among, chosen
+    for patient in range(len(parts)):
+        is_eligible = parts[patient] == old
+        is_chosen = is_eligible & (draw_below(stream, patient, available) < wanted)
+        parts[patient] += (new - old) * is_chosen
+        available, wanted = available - is_eligible, wanted - is_chosen
+
+
+def parts_of_rows(sampling: Sampling, tree: int) -> Indices:
+    """(rows,): `draw_patients` for each training row. Zero means out of bag."""
     by_patient = np.empty(sampling.n_patients, dtype=np.uint8)
     draw_patients(sampling, tree, by_patient)
     return by_patient.take(sampling.patient_of_row)
 
 
-def is_in_bag(sampling: Sampling, tree: int) -> Booleans:
-    """Whether one tree drew each training row: (rows,)."""
-    return np.asarray(times_drawn(sampling, tree) > 0)
+def draw_rows(sampling: Sampling, tree: int, all_rows: Indices) -> tuple[Indices, Indices]:
+    """The rows that choose one tree's splits, and those that fill its leaves. Both increase."""
+    parts = parts_of_rows(sampling, tree)
+    if sampling.with_replacement:
+        return all_rows.repeat(parts), all_rows
+    growers = all_rows.compress(parts == _GROWS)
+    return growers, all_rows.compress(parts == _FILLS) if sampling.is_honest else all_rows
 
 
 def in_bag_bits(sampling: Sampling, n_trees: int) -> Indices:

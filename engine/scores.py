@@ -48,6 +48,17 @@ def midranks(result_of_row: Indices, rows: Indices, scores: Floats) -> None:
 
 
 @kernel
+def deviations(outcome: Outcome, rows: Indices, scores: Floats) -> None:
+    """Write y_i - mean(y), whose sum of squares is the squared error of section 2.1."""
+    first, total = outcome.values[outcome.result_of_row[rows[0]]], 0.0
+    for i in range(len(rows)):
+        scores[i] = outcome.values[outcome.result_of_row[rows[i]]] - first
+        total += scores[i]
+    for i in range(len(rows)):
+        scores[i] -= total / len(rows)
+
+
+@kernel
 def peto_scores(outcome: Outcome, rows: Indices, node: NodeResults, scores: Floats) -> None:
     """Write n/2 * (F(a) + F(b) - 1) for a result in (a, b], with F estimated in this node.
 

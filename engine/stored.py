@@ -10,11 +10,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from engine import trees as layout
-from engine.dtypes import freeze, row_dtype
+from engine.cpm import Cpm
+from engine.cpm_fitting import FAR
+from engine.dtypes import Integers, freeze, row_dtype
 from engine.errors import ForestError
 from engine.features import MAX_FEATURES, Features
+from engine.links import LINKS
 from engine.outcome import Outcome
 from engine.trees import Trees
+
+
+class Bags(NamedTuple):
+    """How an honest forest's trees share half-samples."""
+
+    size: Integers  # (1,) consecutive trees in a bag
 
 
 class StoredForest(NamedTuple):
@@ -23,12 +32,15 @@ class StoredForest(NamedTuple):
     features: Features
     outcome: Outcome
     trees: Trees
+    cpm: Cpm | None = None
+    bags: Bags | None = None
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """The forest as arrays named ``part.field``."""
         return {
             f"{name}.{field}": array
             for name, part in self._asdict().items()
+            if part is not None
             for field, array in part._asdict().items()
         }
 
@@ -38,15 +50,24 @@ class StoredForest(NamedTuple):
         _check_types(arrays)
         views = {name: np.asarray(array).view() for name, array in arrays.items()}
         freeze(*views.values())
-        forest = cls(
-            Features(*(views[f"features.{field}"] for field in Features._fields)),
-            Outcome(*(views[f"outcome.{field}"] for field in Outcome._fields)),
-            Trees(*(views[f"trees.{field}"] for field in Trees._fields)),
-        )
+
+        def part(kind: Any, name: str) -> Any:
+            names = [f"{name}.{field}" for field in kind._fields]
+            return kind(*map(views.get, names)) if names[0] in views else None
+
+        forest = cls(*map(part, (Features, Outcome, Trees, Cpm, Bags), cls._fields))
         _check_features(forest.features)
         _check_outcome(forest.outcome)
         _check_splits(forest.trees, len(forest.features.is_categorical))
-        _check_leaves(forest.trees, len(forest.outcome.result_of_row))
+        _check_leaves(forest.trees, len(forest.outcome.result_of_row), forest.bags is not None)
+        if forest.cpm:
+            _check_cpm(forest.cpm, forest.trees, forest.outcome)
+        if forest.bags:
+            _require(
+                forest.bags.size.shape == (1,) and forest.bags.size[0] > 1,
+                "bags.size",
+                "is not a size",
+            )
         return forest
 
 
@@ -72,11 +93,16 @@ def _check_types(arrays: Mapping[str, NDArray[Any]]) -> None:
         "trees.leaf_rows": row_dtype(n_rows),
         "trees.leaf_bounds": row_dtype(n_rows),
     }
+    if any(name.startswith("cpm.") for name in arrays):
+        kinds = map(np.dtype, (np.int64, np.float64, np.float64, bool))
+        expected |= {f"cpm.{field}": kind for field, kind in zip(Cpm._fields, kinds, strict=True)}
+    if "bags.size" in arrays:
+        expected["bags.size"] = np.dtype(np.int64)
     for name in arrays:
         _require(name in expected, name, "is not part of a forest")
     for name, dtype in expected.items():
         _require(name in arrays, name, "is missing")
-        array, n_axes = arrays[name], 2 if name == "trees.leaf_rows" else 1
+        array, n_axes = arrays[name], 2 if name in ("trees.leaf_rows", "cpm.intercepts") else 1
         is_as_written = array.dtype == dtype and array.ndim == n_axes and array.flags.c_contiguous
         _require(is_as_written, name, "has the wrong type or shape")
 
@@ -130,13 +156,32 @@ def _check_splits(trees: Trees, n_features: int) -> None:
         _require(is_sound.all(), "trees.splits", "has a level list out of range")
 
 
-def _check_leaves(trees: Trees, n_rows: int) -> None:
+def _check_leaves(trees: Trees, n_rows: int, is_honest: bool) -> None:
     n_trees, n_columns = trees.leaf_rows.shape
-    is_sound = n_columns == n_rows and trees.leaf_rows.max() < n_rows
-    _require(is_sound, "trees.leaf_rows", "has an index out of range")
+    is_sound = 0 < n_columns <= n_rows and trees.leaf_rows.max() < n_rows
+    _require(
+        is_sound and (is_honest or n_columns == n_rows),
+        "trees.leaf_rows",
+        "has an index out of range",
+    )
     firsts = trees.split_starts + 2 * np.arange(n_trees + 1)
     _require(len(trees.leaf_bounds) == firsts[-1], "trees.leaf_bounds", "has the wrong length")
     for tree in range(n_trees):
         bounds = trees.leaf_bounds[firsts[tree] : firsts[tree + 1]]
-        is_sound = bounds[0] == 0 and bounds[-1] == n_columns and (bounds[1:] > bounds[:-1]).all()
+        fits = bounds[-1] <= n_columns if is_honest else bounds[-1] == n_columns
+        is_sound = bounds[0] == 0 and fits and (bounds[1:] > bounds[:-1]).all()
         _require(is_sound, "trees.leaf_bounds", "has an offset out of range")
+
+
+def _check_cpm(cpm: Cpm, trees: Trees, outcome: Outcome) -> None:
+    n_trees, intercepts = len(trees.leaf_rows), cpm.intercepts
+    _require(cpm.link.shape == (1,) and 0 <= cpm.link[0] < len(LINKS), "cpm.link", "is not a link")
+    is_sound = intercepts.shape == (n_trees, len(outcome.values) - 1) and outcome.is_ranked
+    is_sound = is_sound and bool(
+        (np.abs(intercepts) <= FAR).all() and (np.diff(intercepts) >= 0).all()
+    )
+    _require(is_sound, "cpm.intercepts", "does not rise with the results")
+    is_sound = len(cpm.shifts) == len(trees.splits) + n_trees and len(cpm.is_separated) == n_trees
+    _require(
+        is_sound and (np.abs(cpm.shifts) <= FAR).all(), "cpm.shifts", "does not match the leaves"
+    )

@@ -46,7 +46,7 @@ class Trees(NamedTuple):
     split_starts: Integers  # (trees + 1,)
     level_lists: Indices
     level_list_starts: Integers  # (trees + 1,)
-    leaf_rows: Indices  # (trees, rows) leaf after leaf, increasing within each
+    leaf_rows: Indices  # (trees, rows that fill one) leaf after leaf, increasing within each
     leaf_bounds: Indices  # for each tree, (leaves + 1) offsets into its `leaf_rows`
 
 
@@ -174,15 +174,23 @@ def _retire(cursors: Cursors, count: int, leaves: Indices) -> int:
     return kept
 
 
+def leaves_of(tree: Tree, keys: Integers, rows: Indices | None = None) -> Indices:
+    """(rows of keys,): each row's leaf. Given ``rows``, the others' entries mean nothing."""
+    leaves = np.empty(len(keys), np.uint32)
+    rows = np.arange(len(keys), dtype=row_dtype(len(keys))) if rows is None else rows
+    route_rows(tree, keys, rows, new_cursors(), leaves)
+    return leaves
+
+
 @kernel
-def fill_leaves(leaf_of_row: Indices, bounds: Indices, leaf_rows: Indices) -> None:
-    """Group the training rows by leaf (a counting sort, so each leaf stays in order)."""
+def fill_leaves(rows: Indices, leaf_of_row: Indices, bounds: Indices, leaf_rows: Indices) -> None:
+    """Group increasing ``rows`` by leaf (a counting sort, so each leaf stays in order)."""
     bounds[:] = 0
-    for leaf in leaf_of_row:
-        bounds[leaf] += 1
+    for row in rows:
+        bounds[leaf_of_row[row]] += 1
     for leaf in range(1, len(bounds)):
         bounds[leaf] += bounds[leaf - 1]
-    for row in range(len(leaf_of_row) - 1, -1, -1):
-        leaf = leaf_of_row[np.uint32(row)]
+    for row in rows[::-1]:
+        leaf = leaf_of_row[row]
         bounds[leaf] -= 1
         leaf_rows[bounds[leaf]] = row

@@ -12,14 +12,17 @@ from typing import NamedTuple
 import numpy as np
 from joblib import Parallel, delayed
 
-from engine.cohort import Cohort
-from engine.errors import ForestError
-from engine.fitting import Progress, grow_forest, plan_sampling
+from engine.cohort import Cohort, subset
+from engine.dtypes import Booleans
+from engine.fitting import Progress, grow_forest
 from engine.parameters import MaxFeatures, Parameters, Recipe
+from engine.planting import plan_sampling
 from engine.prediction import OutOfBag, Predictor
+from engine.sampling import assign_folds
 from engine.scoring import crps, rank_positions
 
 _MOST_ROWS_SCORED = 3000
+_FOLDS = 5
 _FEWEST_TREES, _MOST_TREES = 100, 200
 _LEAF_SIZES = (5, 10, 20, 40, 80, 160)
 
@@ -53,16 +56,14 @@ def tune(
     if not recipe.is_tuned:
         return base, []
     settings = settings_to_try(cohort, recipe)
-    if not plan_sampling(cohort, base).leaves_some_out:
-        raise ForestError(
-            "No patient is ever out of bag, so nothing can be tuned. Set max_features and "
-            "min_samples_leaf, or lower max_samples."
-        )
     n_trees = min(max(base.n_estimators // 5, _FEWEST_TREES), _MOST_TREES)
+    if not plan_sampling(cohort, base).leaves_some_out:
+        n_trees = min(n_trees, base.n_estimators)
     trials = [
-        replace(base, n_estimators=n_trees, max_features=m, min_samples_leaf=n) for m, n in settings
+        replace(base.with_plain_leaves(), n_estimators=n_trees, max_features=m, min_samples_leaf=n)
+        for m, n in settings
     ]
-    tasks = (delayed(_out_of_bag_score)(cohort, trial) for trial in trials)
+    tasks = (delayed(_score)(cohort, trial) for trial in trials)
     scores = Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)(tasks)
     candidates = []
     for setting, score in zip(settings, scores, strict=True):
@@ -72,6 +73,33 @@ def tune(
     best = min(candidates, key=lambda candidate: candidate.score)
     chosen = replace(base, max_features=best.max_features, min_samples_leaf=best.min_samples_leaf)
     return chosen, candidates
+
+
+def _score(cohort: Cohort, parameters: Parameters) -> float:
+    if plan_sampling(cohort, parameters).leaves_some_out:
+        return _out_of_bag_score(cohort, parameters)
+    return _cross_validated_score(cohort, parameters)
+
+
+def _cross_validated_score(cohort: Cohort, parameters: Parameters) -> float:
+    """For a single tree, or any forest that has no rows out of bag."""
+    n_folds = min(_FOLDS, cohort.n_patients)
+    folds = assign_folds(cohort.patient_of_row, n_folds, parameters.random_state)
+    observed = rank_positions(cohort.outcome)[cohort.outcome.result_of_row]
+
+    def score(is_held: Booleans) -> float:
+        others = subset(cohort, ~is_held)
+        predictor = Predictor(grow_forest(others, replace(parameters, max_samples=1.0), n_jobs=1))
+        positions = np.empty(len(others.outcome.values))
+        positions[others.outcome.result_of_row] = observed[~is_held]
+        keys, held = cohort.keys[is_held], observed[is_held]
+
+        def total(block: slice) -> float:
+            return float(crps(predictor.distributions(keys[block]), positions, held[block]).sum())
+
+        return sum(predictor.map_blocks(total, len(keys), n_jobs=1))
+
+    return sum(score(folds == fold) for fold in range(n_folds)) / len(folds)
 
 
 def _out_of_bag_score(cohort: Cohort, parameters: Parameters) -> float:

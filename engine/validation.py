@@ -7,9 +7,10 @@ from joblib import Parallel, delayed
 
 from engine.cohort import Cohort, subset
 from engine.dtypes import Integers
-from engine.fitting import Progress, grow_forest, plan_sampling
+from engine.fitting import Progress, grow_forest
 from engine.outcome import Results
 from engine.parameters import Parameters, Recipe
+from engine.planting import plan_sampling
 from engine.prediction import OutOfBag, Predictor
 from engine.sampling import assign_folds
 from engine.scoring import Questions, RowScores, observed_results, score_rows

@@ -10,12 +10,13 @@ from pydantic_core import to_json
 from app.api.bodies import parse_body, read_body
 from app.api.parameters import requested_version
 from app.api.problems import RefusalError, problem
-from app.api.schemas import BatchRequest, Options, PredictRequest
+from app.api.schemas import BatchRequest, Options, PredictRequest, WhatIfRequest
 from app.api.served import Served
 from app.api.service import Service
 from app.errors import Fault, InputError
 from app.modeling.inputs import PredictionWarning
 from app.modeling.predictions import Prediction, Question
+from app.modeling.what_if import default_values, what_if
 from models_store import PRODUCTION
 
 _SMALL_BODY = 1 << 16
@@ -72,10 +73,23 @@ class Call:
         head = to_json({"model": self._model.name, "version": self._model.number})
         return self._respond(b'%b,"predictions":[%b]}' % (head[:-1], b",".join(entries)))
 
+    def what_if(self) -> Response:
+        """Answer a `WhatIfRequest`."""
+        body = parse_body(self._raw, WhatIfRequest, self._settings)
+        values = body.values or default_values(self._model, body.feature)
+        _limit("values", len(values), self._settings.max_what_if_values)
+        answer = what_if(
+            self._model, body.features, body.feature, values, self._question(body, cdf=False)
+        )
+        answer["warnings"] += self._warnings
+        return self._respond(to_json(answer))
+
     def _question(self, options: Options, *, cdf: bool) -> Question:
         _limit("quantiles", len(options.quantiles or ()), self._settings.max_quantiles)
         _limit("thresholds", len(options.thresholds or ()), self._settings.max_thresholds)
-        return self._model.question(options.quantiles, options.thresholds, cdf=cdf)
+        return self._model.question(
+            options.quantiles, options.thresholds, cdf=cdf, confidence=options.confidence
+        )
 
     def _noted(self, prediction: Prediction) -> Prediction:
         """Count a prediction, and add what the server has to say of it."""

@@ -51,6 +51,9 @@ class Options(RequestBody):
     thresholds: list[str] | None = Field(
         None, description="Such as `<=200`, `<80` or `>=II`. Left out: those of the model."
     )
+    confidence: Level | None = Field(
+        None, description="Add confidence intervals at this level. Only an honest forest can."
+    )
 
 
 class PredictRequest(Options):
@@ -88,6 +91,22 @@ class BatchRequest(Options):
 
     patients: list[Patient]
     cdf: bool = Field(False, description="Whether to return each whole CDF, which is large.")
+
+
+class WhatIfRequest(Options):
+    """One patient, and one feature to vary. The example fits the demo's models."""
+
+    model_config = ConfigDict(
+        json_schema_extra={"examples": [{"features": _EXAMPLE_FEATURES, "feature": "base_cd4"}]}
+    )
+
+    features: Features
+    feature: str = Field(description="The feature to vary. Its own value may be left out.")
+    values: list[FeatureValue] | None = Field(
+        None,
+        min_length=1,
+        description="Left out: every level, or a grid over most of the training data's range.",
+    )
 
 
 class AliasRequest(RequestBody):
@@ -163,4 +182,4 @@ class Readiness(Record):
     versions_failing: int
 
 
-REQUEST_BODIES = (PredictRequest, BatchRequest, AliasRequest)
+REQUEST_BODIES = (PredictRequest, BatchRequest, WhatIfRequest, AliasRequest)

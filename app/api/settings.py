@@ -30,6 +30,7 @@ class ServerSettings(Settings):
     max_batch_rows: PositiveInt = 10_000
     max_quantiles: PositiveInt = 200
     max_thresholds: PositiveInt = 200
+    max_what_if_values: PositiveInt = 200
     max_response_bytes: PositiveInt = 64 << 20
     max_concurrent_requests: PositiveInt = 256
     max_concurrent_batches: PositiveInt = 4

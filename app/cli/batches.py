@@ -27,7 +27,9 @@ class Source(NamedTuple):
     predict: Callable[[Sequence[Features]], Iterator[Entry]]
 
 
-def parse_request(quantiles: str | None, thresholds: str | None, *, cdf: bool) -> dict[str, Any]:
+def parse_request(
+    quantiles: str | None, thresholds: str | None, confidence: float | None, *, cdf: bool
+) -> dict[str, Any]:
     """The command's options, as the API's."""
     try:
         levels = None if quantiles is None else [float(part) for part in _parts(quantiles)]
@@ -36,7 +38,7 @@ def parse_request(quantiles: str | None, thresholds: str | None, *, cdf: bool) -
             f"--quantiles takes levels such as 0.1,0.9, not {quoted(quantiles)}."
         ) from None
     texts = None if thresholds is None else _parts(thresholds)
-    return {"quantiles": levels, "thresholds": texts, "cdf": cdf}
+    return {"quantiles": levels, "thresholds": texts, "confidence": confidence, "cdf": cdf}
 
 
 @contextmanager

@@ -49,7 +49,7 @@ def list_models(as_json: options.Json = False) -> None:
 def show(
     name: options.Name, version: options.Version = None, as_json: options.Json = False
 ) -> None:
-    """Describe a version, and list the model's versions and alias history."""
+    """Describe a version, with a single tree's rules, and list the model's versions and moves."""
     from app.modeling import catalog
 
     with options.open_registry() as registry:
@@ -59,6 +59,11 @@ def show(
             show_json(info.model_dump(mode="json"))
             return
         _show_version(info)
+        if catalog.details_of(found).spec.forest.single_tree:
+            from app.modeling.model import Model
+            from app.modeling.rules import describe_tree
+
+            say("\n" + "\n".join(describe_tree(Model.load(registry, found))))
         _show_history(registry, name)
 
 
@@ -120,6 +125,8 @@ def _show_version(info: "VersionInfo") -> None:
     say(f"{info.name} version {info.version}" + "".join(f" ({alias})" for alias in info.aliases))
     if info.description:
         say(info.description)
+    for caution in info.cautions:
+        say(f"Caution: {caution}")
     unit = f", {outcome.unit}" if outcome.unit else ""
     levels = f": {' < '.join(outcome.levels)}" if outcome.levels else ""
     settings = [f"{key}={value}" for key, value in info.parameters.items() if value is not None]

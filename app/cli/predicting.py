@@ -21,6 +21,9 @@ def predict(
     version: Annotated[str, Option(help="A number or an alias.")] = "production",
     quantiles: Annotated[str | None, Option(help="Levels, such as 0.1,0.9.")] = None,
     thresholds: Annotated[str | None, Option(help="Such as '<=200,<80'.")] = None,
+    confidence: Annotated[
+        float | None, Option(help="Add confidence intervals, such as 0.95. Needs an honest forest.")
+    ] = None,
     output_format: Annotated[Format, Option("--format")] = Format.CSV,
     no_cdf: Annotated[bool, Option("--no-cdf", help="Leave the CDF out of jsonl.")] = False,
     url: Annotated[
@@ -34,7 +37,7 @@ def predict(
     from app.cli import batches, writers
 
     is_csv = output_format is Format.CSV
-    request = batches.parse_request(quantiles, thresholds, cdf=not (is_csv or no_cdf))
+    request = batches.parse_request(quantiles, thresholds, confidence, cdf=not (is_csv or no_cdf))
     file = options.data_file(data, decimal, encoding, sheet)
     with batches.open_source(name, version, url, request) as source:
         batches.predict_file(source, file, writers.CsvWriter if is_csv else writers.JsonLinesWriter)

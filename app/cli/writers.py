@@ -61,12 +61,14 @@ class CsvWriter:
         yield "version", prediction["version"]
         for quantile in prediction["quantiles"]:
             yield f"q{quantile['level']}", quantile["text"]
+            yield from _confidence_interval(f"q{quantile['level']}", quantile)
         for event in prediction["probabilities"]:
             name, probability = f"P({event['threshold']})", event["probability"]
             yield name, probability
             if self._layout.is_censored:
                 bounds = event["bounds"] or (probability, probability)
                 yield from zip((f"{name} min", f"{name} max"), bounds, strict=True)
+            yield from _confidence_interval(name, event)
         for level in prediction["levels"] or ():
             yield f"P(={level['level']})", level["probability"]
         if prediction["mean"] is not None:
@@ -78,6 +80,12 @@ class CsvWriter:
 
 
 Writer = CsvWriter | JsonLinesWriter
+
+
+def _confidence_interval(name: str, estimate: Entry) -> Iterator[tuple[str, Any]]:
+    if "confidence_interval" in estimate:
+        ends = estimate["confidence_interval"] or {}
+        yield from ((f"{name} confidence {end}", ends.get(end)) for end in ("lower", "upper"))
 
 
 def _inert(cell: Any) -> Any:

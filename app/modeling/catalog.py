@@ -65,6 +65,7 @@ class VersionInfo(Record):
     outcome: Outcome
     features: list[Feature]
     parameters: dict[str, Any]
+    cautions: list[str] = Field(description="What went less than well in training.")
     lineage: Lineage
     example_request: ExampleRequest
 
@@ -160,6 +161,7 @@ def _describe(version: Version, aliases: dict[str, int]) -> VersionInfo:
         outcome=outcome,
         features=details.features,
         parameters=details.parameters,
+        cautions=details.cautions,
         lineage=Lineage(
             created_at=version.created_at,
             data=details.data,

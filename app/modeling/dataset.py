@@ -12,6 +12,7 @@ from app.modeling import inputs
 from app.modeling.cells import Cells
 from app.modeling.details import DataSummary, Feature, LimitCount
 from app.modeling.outcomes import read_outcomes
+from app.modeling.profiles import describe_feature
 from app.modeling.spec import MAX_LEVELS, FeatureSpec, ReportSpec, Spec
 from app.tables import columns
 from app.tables.columns import Levels, Notation
@@ -122,7 +123,7 @@ def _read_feature(
         cells.refuse(name, is_missing, lambda _: inputs.NEVER_MISSING)
     if not known and is_clean and is_missing.all():
         cells.refuse_column(name, "it has no values. Leave it out of the spec.")
-    return values, known or _describe(name, spec, values, labels)
+    return values, known or describe_feature(name, spec, values, labels)
 
 
 def _read_numbers(cells: Cells, name: str, spec: FeatureSpec, notation: Notation) -> Floats:
@@ -159,30 +160,6 @@ def _read_levels(
     reason = f"it has more than {MAX_LEVELS:,} levels, which is the limit. Is it an id, or numeric?"
     cells.refuse_column(name, reason)
     return np.full(len(cells), np.nan), []
-
-
-def _describe(name: str, spec: FeatureSpec, values: Floats, labels: list[str] | None) -> Feature:
-    present = values[~np.isnan(values)]
-    span: tuple[float, float] | None = None
-    typical: float | str = 0.0
-    if labels:
-        typical = labels[np.bincount(present.astype(np.int64)).argmax()]
-    elif len(present):
-        span = (present.min(), present.max())
-        median = np.quantile(present, 0.5, method="lower")
-        typical = float(np.clip(float(f"{median:.6g}"), *span))
-    return Feature(
-        name=name,
-        type=spec.type,
-        label=spec.label or name,
-        unit=spec.unit,
-        min=spec.min,
-        max=spec.max,
-        training_range=span,
-        levels=labels,
-        nullable=len(present) < len(values),
-        typical=typical,
-    )
 
 
 def _read_patients(cells: Cells, id_column: str | None) -> Indices:

@@ -27,6 +27,7 @@ class Feature(Record):
     training_range: tuple[float, float] | None = Field(
         description="A value outside it is answered with a warning."
     )
+    grid: list[float] | None = Field(description="Rounded percentiles, from 1 to 99.")
     levels: list[str] | None
     nullable: bool = Field(description="Whether it was ever missing in training, so may be null.")
     typical: float | str = Field(description="The median, or the commonest level.")
@@ -62,6 +63,7 @@ class Details(Record):
     parameters: dict[str, Any]
     data: DataSummary
     package_version: str
+    cautions: list[str] = Field([], description="What went less than well in training.")
 
     @property
     def outcome_type(self) -> Literal["numeric", "censored", "ordinal"]:

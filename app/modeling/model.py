@@ -8,16 +8,17 @@ from pydantic import ValidationError
 
 from app.errors import Fault, InputError
 from app.modeling.details import Details
+from app.modeling.formatting import Formatter
 from app.modeling.inputs import FeatureReader
 from app.modeling.predictions import (
     DEFAULT_QUANTILES,
-    Formatter,
     Prediction,
     Question,
     make_question,
 )
 from app.modeling.thresholds import parse_threshold
 from engine import ForestError
+from engine.confidence import LittleBags, why_no_intervals
 from engine.features import to_keys
 from engine.prediction import Predictor
 from engine.stored import StoredForest
@@ -41,7 +42,7 @@ class Model:
         self.name, self.number = name, number
         self.n_bytes = sum(array.nbytes for array in artifact.arrays.values())
         self.predictor = Predictor(forest)
-        self._reader = FeatureReader(self.details)
+        self.reader = FeatureReader(self.details)
         self._formatter = Formatter(name, number, self.details, is_ranked=self.predictor.is_ranked)
         self._thresholds = self.details.spec.outcome.parsed_thresholds()
 
@@ -57,7 +58,11 @@ class Model:
     def warm_up(self) -> None:
         """Compile or load every kernel for these very arrays, so that no request waits for it."""
         first = (self.details.spec.outcome.levels or ["0"])[0]
-        question = self.question(thresholds=[f"<={first}"], cdf=True)
+        question = self.question(
+            thresholds=[f"<={first}"],
+            cdf=True,
+            confidence=None if why_no_intervals(self.predictor.forest) else 0.95,
+        )
         self.predict(example_features(self.details), question)
         _ = self.predictor.block_size
 
@@ -67,6 +72,7 @@ class Model:
         thresholds: Sequence[str] | None = None,
         *,
         cdf: bool = False,
+        confidence: float | None = None,
     ) -> Question:
         """Check what is asked. None asks for the usual quantiles, or the spec's thresholds."""
         levels = DEFAULT_QUANTILES if quantiles is None else quantiles
@@ -81,13 +87,20 @@ class Model:
                 parsed.append(parse_threshold(text, self.details.spec.outcome.levels))
             except ValueError as error:
                 faults.append(Fault(f"thresholds.{at}", str(error)))
+        if confidence is not None:
+            is_level = 0 < confidence < 1
+            reason = (
+                None if is_level else f"it must lie between 0 and 1, like 0.95, not {confidence}."
+            )
+            if reason := reason or why_no_intervals(self.predictor.forest):
+                faults.append(Fault("confidence", reason))
         if faults:
             raise InputError("What is asked cannot be answered.", faults)
-        return make_question(levels, parsed, cdf)
+        return make_question(levels, parsed, cdf, confidence)
 
     def predict(self, features: Features, question: Question) -> Prediction:
         """Predict one patient, or raise `InputError`."""
-        return self._predict_rows([self._reader.read(features)], question)[0]
+        return self.predict_rows([self.reader.read(features)], question)[0]
 
     def predict_each(
         self, patients: Sequence[Features], question: Question
@@ -97,20 +110,25 @@ class Model:
         for start in range(0, len(patients), size):
             read = [self._try_to_read(features) for features in patients[start : start + size]]
             rows = [row for row in read if isinstance(row, list)]
-            predictions = iter(self._predict_rows(rows, question) if rows else ())
+            predictions = iter(self.predict_rows(rows, question) if rows else ())
             yield from (next(predictions) if isinstance(row, list) else row for row in read)
 
     def _try_to_read(self, features: Features) -> list[float] | InputError:
         try:
-            return self._reader.read(features)
+            return self.reader.read(features)
         except InputError as error:
             return error
 
-    def _predict_rows(self, rows: list[list[float]], question: Question) -> list[Prediction]:
+    def predict_rows(self, rows: list[list[float]], question: Question) -> list[Prediction]:
+        """Predict one block of the rows that `reader` gives."""
         keys = to_keys(np.array(rows), self.predictor.forest.features)
-        predictions = self._formatter.predictions(self.predictor.distributions(keys), question)
+        block = self.predictor.distributions(keys)
+        predictions = self._formatter.predictions(block, question)
+        if question.confidence is not None:
+            bags = LittleBags(self.predictor, keys, block, question.confidence)
+            self._formatter.add_intervals(predictions, bags, question)
         for row, prediction in zip(rows, predictions, strict=True):
-            prediction["warnings"] += self._reader.warnings(row)
+            prediction["warnings"] += self.reader.warnings(row)
         return predictions
 
 

@@ -16,7 +16,7 @@ from pydantic import (
 from app.errors import quoted
 from app.modeling.thresholds import Threshold, parse_threshold
 from app.tables.names import level_key, name_key
-from engine.parameters import Parameters, Recipe
+from engine.parameters import SINGLE_TREE, Parameters, Recipe
 from models_store.registry import MODEL_NAME
 
 MAX_FEATURES = 5_000
@@ -138,9 +138,20 @@ class ForestSpec(Section):
     max_leaf_nodes: int | None = None
     min_impurity_decrease: float | None = None
     random_state: int | None = None
+    bootstrap: bool | None = None
+    honest: bool | None = None
+    pinball_levels: list[float] | None = Field(None, max_length=100)
+    leaf_model: str | None = None
+    link: str | None = None
+    single_tree: bool = False
+    ccp_lambda: Any = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.single_tree:
+            self._refuse([*SINGLE_TREE, "bootstrap", "honest"], "to a `single_tree`")
+        else:
+            self._refuse(["ccp_lambda"], "without `single_tree = true`")
         for key in _TUNABLE:
             if isinstance(grid := getattr(self, key), list):
                 if not 1 <= len(grid) <= _LONGEST_GRID:
@@ -152,7 +163,11 @@ class ForestSpec(Section):
 
     def recipe(self) -> Recipe:
         """The engine's parameters, and the grids of those that are to be tuned."""
-        given = self.model_dump(exclude_none=True)
+        given = self.model_dump(exclude_none=True, exclude={"single_tree"})
+        if self.single_tree:
+            given |= SINGLE_TREE
+        if self.ccp_lambda is not None:  # Pruning decides the tree's size.
+            given.setdefault("min_samples_leaf", Parameters.min_samples_leaf)
         grids = {
             key: given.pop(key, []) for key in _TUNABLE if isinstance(given.get(key, []), list)
         }
@@ -180,6 +195,14 @@ class Spec(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        outcome, criterion = self.outcome, self.forest.criterion
+        is_censored = outcome.censoring or {outcome.lower_limit, outcome.upper_limit} != {None}
+        if criterion not in (None, "wilcoxon") and (outcome.levels or is_censored):
+            kind = "ordinal levels have" if outcome.levels else "a result beyond a limit has"
+            raise ValueError(
+                f'forest.criterion "{criterion}" measures distances between results, and {kind} '
+                'none. Use "wilcoxon", which needs only their order.'
+            )
         roles = {name_key(self.outcome.column): "the outcome"}
         if self.outcome.censoring:
             _claim(roles, self.outcome.censoring.column, "the outcome's flag")

@@ -11,14 +11,13 @@ from app.modeling.progress import Progress, silent
 from app.modeling.reports.assessment import Assessment
 from app.modeling.reports.schema import Report, as_report
 from app.modeling.spec import Spec
-from engine.fitting import grow_forest, plan_sampling
-from engine.prediction import Predictor
+from engine.cpm import separation_caution
+from engine.fitting import grow_forest
 from engine.tuning import settings_to_try, tune
 from models_store import Artifact, NewReport, Registry, Version
 
 FEWEST_PATIENTS = 3
 MAX_ROWS_TIMES_TREES = 2_000_000_000
-_FOLDS_WITHOUT_A_BAG = 10
 
 
 def train(
@@ -42,12 +41,11 @@ def train(
         parameters=asdict(parameters),
         data=dataset.summary,
         package_version=metadata.version("wilcoxon-forest"),
+        cautions=list(filter(None, [separation_caution(forest.cpm)])),
     )
-    assessment = Assessment(details, dataset, n_jobs, progress)
-    if plan_sampling(cohort, parameters).leaves_some_out:
-        report = assessment.out_of_bag(Predictor(forest), parameters, candidates)
-    else:
-        report = assessment.by_cross_validation(min(_FOLDS_WITHOUT_A_BAG, cohort.n_patients))
+    report = Assessment(details, dataset, n_jobs, progress).of_training(
+        forest, parameters, candidates
+    )
     artifact = Artifact(forest.to_arrays(), details.model_dump(mode="json"))
     reports = [NewReport(report.model_dump(mode="json"))]
     return registry.register(spec.name, artifact, reports, promoted_by=promoted_by)

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from engine import WilcoxonForest, fitting, growing, sampling
+from engine import WilcoxonForest, growing, planting, sampling
 from engine.cohort import prepare_cohort
 from engine.parameters import Parameters
 from tests.engine.reference import ReferenceForest, engine_splits, quantile
@@ -68,7 +68,7 @@ def test_the_split_score_satisfies_proposition_1(seed):
     X, y = mixed(seed, n=150)
     x, n = X[:, 0], len(y)
     cohort = prepare_cohort(x[:, None], y)
-    rules = fitting._rules(cohort, Parameters(min_samples_leaf=1, max_depth=1))
+    rules = growing.rules_for(cohort, Parameters(min_samples_leaf=1, max_depth=1))
     grower = growing.Grower(cohort.codes, cohort.outcome, rules)
     _, (reduction,) = grower.grow(np.arange(n, dtype=np.uint16), 0)
 
@@ -85,14 +85,14 @@ def test_the_split_score_satisfies_proposition_1(seed):
 
 @pytest.mark.parametrize(("n", "expected"), [(1, 1), (10, 7), (1000, 632), (1001, 633)])
 def test_a_tree_grows_on_the_ceiling_of_0_632_n_distinct_rows(n, expected):
-    plan = fitting.plan_sampling(prepare_cohort(np.zeros((n, 1)), np.arange(n)), Parameters())
-    drawn = sampling.times_drawn(plan, 3)
+    plan = planting.plan_sampling(prepare_cohort(np.zeros((n, 1)), np.arange(n)), Parameters())
+    drawn = sampling.parts_of_rows(plan, 3)
     assert (drawn.sum(), drawn.max()) == (expected, 1)
 
 
 def test_every_pair_of_patients_is_drawn_together_equally_often():
     plan = sampling.Sampling(0, np.arange(6, dtype=np.uint32), 6, 2, False)
-    bags = [sampling.times_drawn(plan, tree).tobytes() for tree in range(6000)]
+    bags = [sampling.parts_of_rows(plan, tree).tobytes() for tree in range(6000)]
     counts = np.unique(bags, return_counts=True)[1]
     assert len(counts) == 15
     assert stats.chisquare(counts).pvalue > 0.001

@@ -30,7 +30,7 @@ def one_tree(x, y, **fit):
 
 
 def test_the_public_names():
-    assert engine.__all__ == ["ForestError", "WilcoxonForest"]
+    assert engine.__all__ == ["ForestError", "WilcoxonForest", "WilcoxonTree"]
 
 
 @pytest.mark.parametrize("transform", [np.exp, np.arctan, lambda y: 1e300 * y, lambda y: y**3 - 7])

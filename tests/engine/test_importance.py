@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from benchmarks import scenarios
 from engine import WilcoxonForest
 from engine.events import find_events
-from engine.fitting import plan_sampling
 from engine.importance import draw_permutations, permutation_importance
+from engine.planting import plan_sampling
 from tests.engine.reference import ReferenceForest
 from tests.engine.samples import CATEGORICAL, mixed
 

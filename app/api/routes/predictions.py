@@ -1,5 +1,6 @@
 """Routes that predict. They read their own parameters and body, to stay quick."""
 
+import asyncio
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
@@ -8,9 +9,10 @@ from app.api.bodies import Body, documented_body
 from app.api.calls import Call
 from app.api.parameters import VERSION_PARAMETER
 from app.api.problems import documented
-from app.api.schemas import BatchRequest, BatchResponse, PredictRequest
+from app.api.schemas import BatchRequest, BatchResponse, PredictRequest, WhatIfRequest
 from app.api.service import Service
 from app.modeling.predictions import Prediction
+from app.modeling.what_if import WhatIf
 
 router = APIRouter(tags=["predictions"], responses=documented(404, 408, 413))
 
@@ -42,3 +44,12 @@ async def predict_batch(request: Request) -> Response:
     with service.batch_slot():
         call = await Call.begin(request)
         return await service.in_batch_thread(call.batch)
+
+
+@router.post(
+    "/v1/models/{name}/what-if", response_model=WhatIf, openapi_extra=_reading(WhatIfRequest)
+)
+async def what_if(request: Request) -> Response:
+    """Vary one feature of one patient. This describes the model, and is no treatment effect."""
+    call = await Call.begin(request)
+    return await asyncio.to_thread(call.what_if)

@@ -19,12 +19,15 @@ from engine.features import to_keys
 from engine.importance import permutation_importance
 from engine.outcome import Outcome
 from engine.parameters import Parameters
+from engine.planting import plan_sampling
 from engine.prediction import Predictor
 from engine.scoring import Questions, RowScores, Scale
+from engine.stored import StoredForest
 from engine.tuning import Candidate
 
 TRAINING_FILE = "This is the file that the model was trained on, so its figures are flattered."
 _FEW_DUPLICATES = 0.01
+_FOLDS_WITHOUT_A_BAG = 5
 
 
 @dataclass(frozen=True)
@@ -36,22 +39,32 @@ class Assessment:
     n_jobs: int
     progress: Progress
 
-    def out_of_bag(
-        self, predictor: Predictor, parameters: Parameters, candidates: Sequence[Candidate]
+    def of_training(
+        self, forest: StoredForest, parameters: Parameters, candidates: Sequence[Candidate]
     ) -> schema.ReportContent:
-        """The report on the training data, with importance and the table of tuning."""
-        cohort, questions = self.dataset.cohort, self._questions()
-        advance = self.progress("Scoring out of bag", len(cohort.keys))
-        scores = validation.score_out_of_bag(
-            predictor, cohort, parameters, questions, self.n_jobs, advance
+        """The report that a version is registered with, which has importance and tuning too.
+
+        It is out of bag, unless no row is: in a single tree, or where a CPM is fitted to all.
+        """
+        cohort, questions, events = self.dataset.cohort, self._questions(), self._events()
+        has_bags = plan_sampling(cohort, parameters).leaves_some_out
+        if has_bags and not forest.cpm:
+            advance = self.progress("Scoring out of bag", len(cohort.keys))
+            scores = validation.score_out_of_bag(
+                Predictor(forest), cohort, parameters, questions, self.n_jobs, advance
+            )
+            if not scores.is_predicted.any():
+                raise InputError(
+                    "No row was out of bag, so there can be no report. Grow more trees."
+                )
+            report = self._report(schema.Method(kind="out_of_bag"), scores, questions.scale, events)
+        else:
+            report = self.by_cross_validation(min(_FOLDS_WITHOUT_A_BAG, cohort.n_patients))
+        importance = (
+            self._importance(forest, parameters, questions.scale, events) if has_bags else []
         )
-        if not scores.is_predicted.any():
-            raise InputError("No row was out of bag, so there can be no report. Grow more trees.")
-        events = self._events()
-        importance = self._importance(predictor, parameters, questions.scale, events)
         chosen = (parameters.max_features, parameters.min_samples_leaf)
         tuning = [schema.TuningCandidate(**c._asdict(), chosen=c[:2] == chosen) for c in candidates]
-        report = self._report(schema.Method(kind="out_of_bag"), scores, questions.scale, events)
         return report.model_copy(update={"importance": importance, "tuning": tuning})
 
     def on_new_data(self, predictor: Predictor) -> schema.ReportContent:
@@ -96,12 +109,12 @@ class Assessment:
         ]
 
     def _importance(
-        self, predictor: Predictor, parameters: Parameters, scale: Scale, events: list[Events]
+        self, forest: StoredForest, parameters: Parameters, scale: Scale, events: list[Events]
     ) -> list[schema.Importance]:
         cohort, spec = self.dataset.cohort, self.details.spec
         advance = self.progress("Permuting features", parameters.n_estimators)
         percents = permutation_importance(
-            predictor.forest.trees,
+            forest.trees,
             cohort,
             parameters,
             scale.positions(cohort.outcome),
@@ -149,6 +162,7 @@ class Assessment:
 
     def _cautions(self, method: schema.Method, n_assessed: int) -> Iterator[str]:
         data = self.dataset.summary
+        yield from self.details.cautions
         if method.kind == "new_data" and data.sha256 == self.details.data.sha256:
             yield TRAINING_FILE
         if method.kind != "new_data" and data.duplicated_rows > _FEW_DUPLICATES * data.rows_used:

@@ -200,7 +200,7 @@ class ReportContent(Figures):
     method: Method
     data: DataSummary
     findings: list[Finding]
-    importance: list[Importance] = Field(description="Most important first. Out of bag only.")
+    importance: list[Importance] = Field(description="Most important first. Made in training.")
     tuning: list[TuningCandidate]
     card: ModelCard
 

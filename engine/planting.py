@@ -1,0 +1,107 @@
+"""One whole tree: its sample, its splits, its pruning and its leaves."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engine import complexity, growing, pruning, sampling, scores, trees
+from engine.cohort import Cohort
+from engine.cpm_fitting import CpmFit, fit_cpm
+from engine.dtypes import Floats, Indices, Integers, row_dtype
+from engine.parameters import Parameters
+from engine.sampling import Sampling
+
+
+class Planted(NamedTuple):
+    """One tree with its leaves filled."""
+
+    tree: trees.Tree
+    leaf_bounds: Indices
+    leaf_rows: Indices
+    fit: CpmFit | None
+
+
+def plan_sampling(cohort: Cohort, parameters: Parameters) -> Sampling:
+    """How the trees of this forest draw their patients."""
+    return Sampling(
+        seed=int(parameters.random_state),
+        patient_of_row=cohort.patient_of_row,
+        n_patients=cohort.n_patients,
+        n_drawn=parameters.patients_drawn(cohort.n_patients),
+        with_replacement=parameters.bootstrap,
+        is_honest=parameters.honest,
+    )
+
+
+class Planter:
+    """Makes one tree after another. Each thread needs its own."""
+
+    def __init__(self, cohort: Cohort, parameters: Parameters) -> None:
+        self._cohort, self._parameters = cohort, parameters
+        self._plan = plan_sampling(cohort, parameters)
+        self._grower = growing.Grower(
+            cohort.codes, cohort.outcome, growing.rules_for(cohort, parameters)
+        )
+        self._all_rows = np.arange(len(cohort.keys), dtype=row_dtype(len(cohort.keys)))
+
+    def plant(self, number: int) -> Planted:
+        """Grow a tree, cut it back as the parameters say, and fill its leaves."""
+        cohort, parameters = self._cohort, self._parameters
+        growers, fillers = sampling.draw_rows(self._plan, number, self._all_rows)
+        tree = self.grow(growers, number)
+        if parameters.ccp_lambda is not None:
+            tree = self._prune(tree, parameters.ccp_lambda)
+        leaf_of_row = trees.leaves_of(tree, cohort.keys, fillers)
+        if parameters.honest:
+            is_filled = np.bincount(leaf_of_row[fillers], minlength=len(tree.splits) + 1) > 0
+            tree = pruning.without_empty_leaves(tree, is_filled)
+            leaf_of_row[fillers] = (np.cumsum(is_filled) - 1)[leaf_of_row[fillers]]
+        bounds, leaf_rows = np.empty(len(tree.splits) + 2, fillers.dtype), np.empty_like(fillers)
+        trees.fill_leaves(fillers, leaf_of_row, bounds, leaf_rows)
+        fit = None
+        if parameters.leaf_model == "cpm":
+            fit = fit_cpm(
+                parameters.link_number,
+                cohort.outcome.result_of_row,
+                leaf_of_row,
+                len(tree.splits) + 1,
+            )
+        return Planted(tree, bounds, leaf_rows, fit)
+
+    def grow(self, rows: Indices | Integers, number: int = 0) -> trees.Tree:
+        """One tree on increasing rows, before any pruning."""
+        stream = sampling.tree_stream(self._plan.seed, number)
+        tree, reductions = self._grower.grow(rows.astype(self._all_rows.dtype), stream)
+        most = self._parameters.max_leaf_nodes
+        return pruning.best_first(tree, reductions, most) if most else tree
+
+    def pruning_path(self) -> complexity.PruningPath:
+        """The subtrees of the tree that grows on all rows."""
+        tree = self.grow(self._all_rows)
+        return complexity.pruning_path(
+            tree, trees.leaves_of(tree, self._cohort.keys), self._global_scores()
+        )
+
+    def cross_validated_lambda(self) -> float:
+        """The penalty on that path whose subtree predicts held-out patients best."""
+        lambdas = self.pruning_path().lambdas
+        return complexity.cross_validated_lambda(
+            self._cohort, self._global_scores(), lambdas, self.grow, self._plan.seed
+        )
+
+    def _prune(self, tree: trees.Tree, penalty: float | str) -> trees.Tree:
+        least = self.cross_validated_lambda() if isinstance(penalty, str) else penalty
+        links = complexity.weakest_links(
+            tree, trees.leaves_of(tree, self._cohort.keys), self._global_scores()
+        )
+        return pruning.subtree(tree, links > least)
+
+    def _global_scores(self) -> Floats:
+        outcome, by_row = self._cohort.outcome, np.empty(len(self._all_rows))
+        if self._parameters.criterion == "wilcoxon":
+            scores.peto_scores(
+                outcome, self._all_rows, scores.new_node_results(len(outcome.values)), by_row
+            )
+        else:
+            scores.deviations(outcome, self._all_rows, by_row)
+        return by_row
