@@ -100,8 +100,9 @@ class Estimator:
         least, most = self.predict_cdf_bounds(X, values, strict=strict)
         if (least != most).any():
             row, column = np.argwhere(least != most)[0]
+            value = as_numbers("values", values)[column]
             raise ForestError(
-                f"For row {row}, a limit leaves the CDF at {as_numbers('values', values)[column]:g} "
+                f"For row {row}, a limit leaves the CDF at {value:g} "
                 f"anywhere from {least[row, column]:.3g} to {most[row, column]:.3g}. "
                 "Use predict_cdf_bounds."
             )

@@ -70,7 +70,8 @@ def create_app(settings: ServerSettings | None = None) -> FastAPI:
         app.include_router(routes.router, responses=documented(401, 421, 422, 503))
     app.include_router(operations.router)
     app.include_router(pages.router)
-    app.mount("/static/swagger", StaticFiles(packages=[("fastapi_swagger", "resources")]))
+    for name, folder in pages.STATIC_FOLDERS.items():
+        app.mount(f"/static/{name}", StaticFiles(packages=[folder]))
 
     # The last one added is the first that a request meets.
     app.add_middleware(AccessMiddleware, settings, service.keyring)

@@ -16,7 +16,7 @@ from app.api.problems import problem_response
 
 _REQUEST_ID = re.compile(rb"[A-Za-z0-9._-]{1,64}")
 _METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"})
-_PRIVATE = [(b"cache-control", b"no-store"), (b"x-content-type-options", b"nosniff")]
+_NO_SNIFFING = (b"x-content-type-options", b"nosniff")
 log = logging.getLogger("wrf")
 
 
@@ -35,10 +35,14 @@ class ObservationMiddleware:
         facts: dict[str, Any] = {"request_id": request_id.decode()}
         scope.setdefault("state", {})["facts"] = facts
 
+        # A browser may keep a script, if it asks whether it has changed, but never an answer.
+        caching = b"no-cache" if scope["path"].startswith("/static/") else b"no-store"
+        added = [(b"x-request-id", request_id), (b"cache-control", caching), _NO_SNIFFING]
+
         async def send_and_note(message: Message) -> None:
             if message["type"] == "http.response.start":
                 facts["status"] = message["status"]
-                message["headers"] = [*message["headers"], (b"x-request-id", request_id), *_PRIVATE]
+                message["headers"] = [*message["headers"], *added]
             await send(message)
 
         try:

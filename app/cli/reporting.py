@@ -63,7 +63,7 @@ def report(
         raise InputError(f"{name} has no such report.")
     shown = as_report(chosen)
     if html is not None:
-        from app.web.report import render_report
+        from app.web.pages import render_report
 
         html.write_text(render_report(shown), encoding="utf-8")
         note(f"Wrote {html}.")

@@ -73,7 +73,7 @@ class FeatureReader:
                 "code": "outside_training_range",
                 "feature": feature.name,
                 "message": f"{feature.label} is {row[at]:.10g}, outside the training range of "
-                f"{low:.10g} to {high:.10g}. The forest treats it as the nearest value it saw.",
+                f"{low:.7g} to {high:.7g}. It is treated as the nearest value inside.",
             }
             for at, feature, low, high in self._ranges
             if row[at] < low or row[at] > high

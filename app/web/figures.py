@@ -14,4 +14,4 @@ def figure(value: Estimate | float | None, digits: str | None = None) -> str:
     if value is None:
         return "–"
     size = abs(value.value if isinstance(value, Estimate) else value)
-    return format(value, digits or (",.0f" if 100 <= size < 1e12 else "#.3g"))
+    return format(value, "z" + (digits or (",.0f" if 100 <= size < 1e12 else "#.3g")))

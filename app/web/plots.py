@@ -83,7 +83,10 @@ def _pit(figures: DistributionFigures) -> Plot:
         "marker": {"color": _BLUE},
         "name": "",
     }
-    x, y = _axis("Predicted percentile of the result"), _axis("Share of results")
+    x, y = (
+        _axis("Predicted percentile of the result", range=[-0.02, 1.02]),
+        _axis("Share of results"),
+    )
     return _plot([bars, _guide([0, 1], [1 / n, 1 / n])], x, y, bargap=0.06)
 
 

@@ -4,7 +4,22 @@ from fastapi import APIRouter
 from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi.responses import HTMLResponse
 
+from app.web.pages import EXPLORER_POLICY, PLOTLY_SCRIPT, render_explorer
+
+STATIC_FOLDERS = {
+    "wrf": ("app.web", "static"),
+    "plotly": PLOTLY_SCRIPT,
+    "swagger": ("fastapi_swagger", "resources"),
+}
+
 router = APIRouter(include_in_schema=False)
+
+
+@router.get("/")
+def explorer() -> HTMLResponse:
+    """The patient explorer."""
+    headers = {"Content-Security-Policy": EXPLORER_POLICY, "Referrer-Policy": "no-referrer"}
+    return HTMLResponse(render_explorer(), headers=headers)
 
 
 @router.get("/docs")

@@ -8,7 +8,7 @@ from app.api.problems import documented
 from app.api.schemas import ReportList
 from app.api.service import ThisService
 from app.modeling.reports.schema import Report, ReportSummary, as_report
-from app.web.report import render_report
+from app.web.pages import render_report
 from models_store import PRODUCTION
 
 router = APIRouter(tags=["reports"], responses=documented(404))

@@ -29,7 +29,7 @@ class Estimate(Record):
         return (self.low > point) - (self.high < point)
 
     def __format__(self, digits: str) -> str:
-        digits = f"z{digits}"  # What rounds to zero has no sign.
+        digits = "z" + digits.removeprefix("z")  # What rounds to zero has no sign.
         if self.low is None or self.high is None:
             return f"{self.value:{digits}}"
         return f"{self.value:{digits}} ({self.low:{digits}} to {self.high:{digits}})"

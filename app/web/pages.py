@@ -1,7 +1,8 @@
-"""A report as one self-contained, printable page."""
+"""The report page and the explorer, from their templates."""
 
 import base64
 import hashlib
+import re
 from functools import cache
 from importlib import resources
 
@@ -13,6 +14,10 @@ from app.tables.results import format_number
 from app.web.figures import VERDICTS, figure
 from app.web.plots import report_plots
 
+EXPLORER_POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; "
+    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+)
 PLOTLY_SCRIPT = ("plotly", "package_data")
 """The package and the folder that hold plotly.min.js."""
 
@@ -33,6 +38,15 @@ def render_report(report: Report) -> str:
             ),
         )
     )
+
+
+@cache
+def render_explorer() -> str:
+    """The explorer's page. It holds no data: its script asks the API for everything."""
+    # plotly injects each of its style sheets unless an element already has the sheet's id.
+    ids = re.findall(r'getElementById\("([0-9a-f]{64})"\)', _read(*PLOTLY_SCRIPT, "plotly.min.js"))
+    page = _templates().get_template("explorer.html")
+    return page.render(unwanted_style_ids=["plotly.js-style-global", *ids])
 
 
 @cache

@@ -1,0 +1,149 @@
+// The explorer's flow: pick a model, fill in its form, and show what the API answers.
+import { asCurl, call, hasKey, modelPath, Refusal, send, useKey } from "./api.js";
+import { drawCdf } from "./cdf.js";
+import { byId, element, PROFILES, setOptions } from "./elements.js";
+import { drawWhatIf } from "./fan.js";
+import { buildForm, readProfiles, readThresholds, setMessage, showMessages } from "./form.js";
+import { LEVELS, summaryCard } from "./summary.js";
+
+const TYPING_PAUSE_MS = 350;
+let models = [];
+let model = null; // the chosen version's description
+let turn = 0; // counts changes, so that a slow answer never covers a newer one
+let typing = 0;
+
+class Outdated extends Error {}
+
+function markOutdated() {
+  clearTimeout(typing);
+  byId("results").ariaBusy = "true";
+  return ++turn;
+}
+
+// Runs a step with an `ask` that gives up once something else has changed.
+async function run(step) {
+  const mine = markOutdated();
+  const ask = async (path, body) => {
+    const answer = await call(path, body);
+    if (mine !== turn) throw new Outdated();
+    return answer;
+  };
+  showProblem("");
+  try {
+    await step(ask);
+  } catch (error) {
+    if (mine === turn) explain(error);
+  }
+  if (mine === turn) byId("results").ariaBusy = "false";
+}
+
+function showProblem(text) {
+  Object.assign(byId("problem"), { textContent: text, hidden: text === "" });
+}
+
+function explain(error) {
+  byId("results").hidden = true;
+  const ofThresholds = error.errors?.find(({ field }) => field.startsWith("thresholds"));
+  if (ofThresholds) {
+    setMessage("thresholds", ofThresholds.message);
+  } else if (error.status === 401) {
+    showProblem(hasKey() ? "That key was refused." : "");
+    byId("key-form").hidden = false;
+    byId("key").focus();
+  } else {
+    showProblem(error instanceof Refusal ? error.message : `The service could not be asked: ${error.message}`);
+  }
+}
+
+async function listModels(ask) {
+  ({ models } = await ask("v1/models"));
+  byId("key-form").hidden = true;
+  if (models.length === 0) return showProblem("There are no models yet. Train one with `wrf train`.");
+  const first = models.find(({ aliases }) => aliases.production) ?? models[0];
+  setOptions(byId("model"), models.map(({ name }) => [name, name]), first.name);
+  await listVersions(ask);
+}
+
+async function listVersions(ask) {
+  const { versions, aliases } = models.find(({ name }) => name === byId("model").value);
+  const named = (number) => [number, ...Object.keys(aliases).filter((alias) => aliases[alias] === number)].join(" · ");
+  setOptions(byId("version"), versions.toReversed().map((n) => [n, named(n)]), aliases.production ?? versions.at(-1));
+  await openVersion(ask);
+}
+
+async function openVersion(ask) {
+  const chosen = { name: byId("model").value, version: byId("version").value };
+  const before = model?.name === chosen.name ? readProfiles(model.features) : [{}];
+  byId("patient").hidden = byId("results").hidden = true;
+  const [described, { reports }] = await Promise.all([ask(modelPath(chosen)), ask(modelPath(chosen, "/reports"))]);
+  model = described;
+  buildForm(model.features, before.map((values) => ({ ...model.example_request.features, ...values })));
+  byId("thresholds").value = model.outcome.thresholds.join(", ");
+  byId("description").textContent = [model.description, ...model.cautions].join(" ");
+  byId("outcome").textContent = model.outcome.label;
+  byId("report").hidden = reports.length === 0;
+  if (reports.length) byId("report").href = `v1/reports/${reports[0].id}/html`;
+  const names = model.features.map(({ name, label }) => [name, label]);
+  const importance = reports.length ? (await ask(`v1/reports/${reports.at(-1).id}`)).importance : [];
+  setOptions(byId("varied"), names, importance[0]?.feature ?? names[0][0]);
+  byId("explorer").hidden = byId("patient").hidden = false;
+  await predict(ask);
+}
+
+async function predict(ask) {
+  const profiles = readProfiles(model.features);
+  const options = { quantiles: LEVELS, thresholds: readThresholds() };
+  const patients = profiles.map((features) => ({ features }));
+  setMessage("thresholds");
+  const { predictions } = await ask(modelPath(model, "/predict/batch"), { patients, ...options, cdf: true });
+  showMessages(model.features, predictions);
+  byId("results").hidden = predictions.some(({ error }) => error);
+  if (byId("results").hidden) return showProblem("Correct the marked fields to see a prediction.");
+
+  const isCompared = profiles.length > 1;
+  byId("summary").replaceChildren(...predictions.map((one, at) => summaryCard(one, model.outcome, at, isCompared)));
+  byId("curl").textContent = profiles.map((features) => asCurl(modelPath(model, "/predict"), { features, ...options })).join("\n\n");
+  await drawCdf(predictions, model.outcome);
+
+  const feature = model.features.find(({ name }) => name === byId("varied").value);
+  const values = feature.levels?.slice(0, 50) ?? null;
+  const answer = await ask(modelPath(model, "/what-if"), { features: profiles[0], feature: feature.name, values, ...options });
+  byId("what-if-note").textContent = `${isCompared ? `For ${PROFILES[0]}. ` : ""}${answer.note}`;
+  await drawWhatIf(answer, feature, model.outcome);
+}
+
+// A link cannot carry a key, so with one the report is fetched and saved.
+async function saveReport(event) {
+  if (!hasKey()) return;
+  event.preventDefault();
+  const href = URL.createObjectURL(await (await send(event.target.href)).blob());
+  element("a", { href, download: `${model.name}-${model.version}-report.html` }).click();
+}
+
+function onSubmit(id, action) {
+  byId(id).addEventListener("submit", (event) => {
+    event.preventDefault();
+    action();
+  });
+}
+
+onSubmit("patient", () => run(predict));
+onSubmit("key-form", () => {
+  useKey(byId("key").value);
+  byId("key").value = "";
+  run(listModels);
+});
+byId("patient").addEventListener("input", () => {
+  markOutdated();
+  typing = setTimeout(() => run(predict), TYPING_PAUSE_MS);
+});
+byId("compare").addEventListener("click", () => {
+  const [first, second] = readProfiles(model.features);
+  buildForm(model.features, second ? [first] : [first, first]);
+  run(predict);
+});
+byId("model").addEventListener("change", () => run(listVersions));
+byId("version").addEventListener("change", () => run(openVersion));
+byId("varied").addEventListener("change", () => run(predict));
+byId("report").addEventListener("click", (event) => saveReport(event).catch(explain));
+run(listModels);

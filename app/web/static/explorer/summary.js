@@ -1,0 +1,54 @@
+// A prediction in words.
+import { element, PROFILES, withUnit } from "./elements.js";
+
+export const LEVELS = [0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95];
+export const INTERVALS = [[50, 0.25, 0.75], [80, 0.1, 0.9], [90, 0.05, 0.95]];
+const WORDS = { "<": "below", "<=": "at most", ">": "above", ">=": "at least" };
+
+export const quantileAt = (prediction, level) => prediction.quantiles.find((q) => q.level === level);
+
+export function splitThreshold(threshold) {
+  const [, comparator, operand] = threshold.match(/^([<>]=?)(.*)$/s);
+  return { comparator, operand };
+}
+
+// A forest's 0 or 1 means that no neighbour differed, not that the outcome is certain.
+export function percent(probability) {
+  if (probability < 0.01) return "under 1%";
+  return probability > 0.99 ? "over 99%" : `${Math.round(100 * probability)}%`;
+}
+
+function inWords({ threshold, probability, bounds }, outcome) {
+  const { comparator, operand } = splitThreshold(threshold);
+  const [least, most] = (bounds ?? []).map((bound) => 100 * bound);
+  const chance = bounds ? `${Math.floor(least)}% to ${Math.ceil(most)}%` : percent(probability);
+  const event = withUnit(`${WORDS[comparator]} ${operand}`, outcome.unit);
+  const caveat = bounds ? " The assay's limit allows no closer answer." : "";
+  return element("li", {}, element("strong", {}, chance), ` chance of being ${event}.${caveat}`);
+}
+
+function interval(prediction, low, high) {
+  const [from, to] = [low, high].map((level) => quantileAt(prediction, level).text);
+  return from === to ? from : `${from} to ${to}`;
+}
+
+export function summaryCard(prediction, outcome, profile, isCompared) {
+  const row = (name, text) =>
+    element("tr", {}, element("th", { scope: "row" }, name), element("td", {}, withUnit(text, outcome.unit)));
+  const rows = [
+    row("Median", quantileAt(prediction, 0.5).text),
+    ...INTERVALS.map(([share, low, high]) => row(`Middle ${share}% of results`, interval(prediction, low, high))),
+  ];
+  const general = prediction.warnings.filter(({ feature }) => feature === null).map(({ message }) => message);
+  if (general.length < prediction.warnings.length) general.push("A value is outside the training range.");
+  const neighbours = Math.round(prediction.effective_neighbours).toLocaleString("en");
+  return element(
+    "div",
+    { class: "card" },
+    isCompared ? element("h3", { class: `profile-${profile}` }, PROFILES[profile]) : "",
+    element("ul", {}, ...prediction.probabilities.map((event) => inWords(event, outcome))),
+    element("table", {}, element("tbody", {}, ...rows)),
+    ...general.map((message) => element("p", { class: "warning" }, message)),
+    element("p", { class: "quiet" }, `Rests on about ${neighbours} similar results. Version ${prediction.version}.`),
+  );
+}

@@ -1,0 +1,164 @@
+"""The explorer and the report page, in Chromium."""
+
+import json
+import subprocess
+
+import polars as pl
+import pytest
+from playwright.sync_api import expect
+
+from tests.product import PATIENT, clinic, predict, spec_text
+
+LABELS = {"age": "Age years", "baseline": "baseline cells/µL", "site": "site", "smoker": "smoker"}
+OTHER = {"age": 61.5, "baseline": "<50", "site": "Chile", "smoker": 0}
+MARKUP = "<script>alert(1)</script><a href='https://example.org'>x</a>"
+
+expect.set_options(timeout=20_000)
+
+
+def settle(page):
+    expect(page.locator("#results")).to_have_attribute("aria-busy", "false")
+
+
+def open_explorer(page, client, name):
+    page.goto(str(client.base_url))
+    settle(page)
+    page.get_by_label("Model").select_option(name)
+    settle(page)
+
+
+def fill(page, features, profile):
+    for name, value in features.items():
+        field = page.get_by_label(f"{LABELS[name]}, Profile {profile}")
+        (field.select_option if name in ("site", "smoker") else field.fill)(str(value))
+    settle(page)
+
+
+def traces(page, plot):
+    return page.evaluate("id => document.getElementById(id).data", plot)
+
+
+@pytest.mark.parametrize("name", ["cd4", "vl", "stage"])
+def test_two_profiles_show_the_apis_numbers(page, client, name):
+    open_explorer(page, client, name)
+    typical = client.get(f"/v1/models/{name}").json()["example_request"]["features"]
+    expect(page.get_by_label("Age years")).to_have_value(f"{typical['age']:g}")
+    page.get_by_role("button", name="Add a second profile").click()
+    fill(page, PATIENT, "A")
+    fill(page, OTHER, "B")
+
+    for profile, features, card in zip(
+        "AB", (PATIENT, OTHER), page.locator(".card").all(), strict=True
+    ):
+        answer = predict(client, name, features).json()
+        text, unit = {q["level"]: q["text"] for q in answer["quantiles"]}, answer["unit"] or ""
+        percents = [100 * event["probability"] for event in answer["probabilities"]]
+        assert card.locator("strong").all_inner_texts() == [
+            "under 1%" if p < 1 else "over 99%" if p > 99 else f"{p:.0f}%" for p in percents
+        ]
+        median, _, middle_80, _ = card.locator("td").all_inner_texts()
+        assert median == f"{text[0.5]} {unit}".strip()
+        assert middle_80 == f"{' to '.join(dict.fromkeys([text[0.1], text[0.9]]))} {unit}".strip()
+        curve = [
+            trace for trace in traces(page, "cdf") if trace.get("name") == f"Profile {profile}"
+        ][-1]
+        assert (curve["y"] if name == "stage" else curve["y"][1:-1]) == answer["cdf"][
+            "probabilities"
+        ]
+
+    layout = page.evaluate("document.getElementById('cdf').layout")
+    blocks = [max(trace["y"]) for trace in traces(page, "cdf") if trace.get("fill")]
+    assert len(layout["shapes"]) == len(answer["probabilities"])
+    assert (layout["xaxis"]["type"] == "log") == (name == "vl")
+    assert blocks[-1:] == ([answer["cdf"]["below"]["probability"]] if name == "vl" else [])
+    if name == "stage":
+        assert layout["xaxis"]["ticktext"] == ["I", "II", "III", "IV"]
+
+    along = client.post(
+        f"/v1/models/{name}/what-if", json={"features": PATIENT, "feature": "baseline"}
+    ).json()
+    assert traces(page, "along")[0]["y"] == [
+        p["probabilities"][0]["probability"] for p in along["points"]
+    ]
+    expect(page.locator("#what-if-note")).to_contain_text("no treatment effect")
+    assert not [url for url in page.urls if "61.5" in url or "Chile" in url]
+    assert (
+        page.evaluate("localStorage.length + sessionStorage.length + document.cookie.length") == 0
+    )
+
+
+def test_errors_and_warnings_appear_at_their_field_and_an_error_hides_the_numbers(page, client):
+    open_explorer(page, client, "cd4")
+    age = page.get_by_label("Age years")
+    age.fill("130")
+    expect(age).to_have_accessible_description("130 is impossible: the maximum is 120.")
+    expect(page.locator("#results")).to_be_hidden()
+    age.fill("110")
+    expect(page.locator(".card")).to_contain_text("outside the training range")
+    expect(age).to_have_attribute("aria-invalid", "false")
+
+
+def test_it_works_by_keyboard_on_a_narrow_screen_and_its_curl_command_runs(page, client):
+    page.set_viewport_size({"width": 360, "height": 700})
+    open_explorer(page, client, "vl")
+    page.get_by_label("Age years").focus()
+    for keys in ("ControlOrMeta+a", "5", "5", "Tab", "9", "0", "Enter"):
+        page.keyboard.press(keys)
+    settle(page)
+    command = page.locator("#curl").text_content()
+    answer = json.loads(subprocess.check_output(command, shell=True))
+    assert '"age":55,"baseline":90' in command
+    expect(page.locator(".card strong")).to_have_text(
+        f"{answer['probabilities'][0]['probability']:.0%}"
+    )
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_the_explorer_has_a_strict_policy_and_asks_for_a_key(page, own_examples):
+    key = own_examples.ok("keys", "create", "ward").strip()
+    with own_examples.served() as client:
+        policy = page.goto(str(client.base_url)).headers["content-security-policy"]
+        page.get_by_label("This service needs an API key").fill(key)
+        page.keyboard.press("Enter")
+        expect(page.locator(".card")).to_be_visible()
+        settle(page)
+        with page.expect_download() as download:
+            page.get_by_role("link", name="Calibration report").click()
+        assert "What the figures say" in download.value.path().read_text(encoding="utf-8")
+    assert "default-src 'none'" in policy
+    assert "unsafe" not in policy
+    assert key not in page.content() + "".join(page.urls)
+    assert "401" in page.errors.pop()
+
+
+def test_a_label_in_the_data_stays_text_in_the_explorer_and_the_report(page, wrf):
+    table = clinic().with_columns(pl.col("site").replace("Chile", MARKUP)).rename({"site": MARKUP})
+    spec = spec_text().replace("site =", f'"{MARKUP}" =').replace('"CD4"', f'"{MARKUP}"')
+    wrf.train(spec + f'[report]\nsubgroups = ["{MARKUP}"]', table, "--promote")
+    wrf.ok("report", "cd4", "--html", wrf.folder / "report.html")
+
+    page.goto((wrf.folder / "report.html").as_uri())
+    expect(page.locator(".plot .main-svg:first-child")).to_have_count(7)
+    expect(page.locator("#importance")).to_contain_text(MARKUP)
+    expect(page.get_by_role("rowheader", name=MARKUP).first).to_be_visible()
+    assert page.locator("h1").inner_text() == f"{MARKUP}: calibration report"
+    assert page.locator("a").count() == 0
+    assert page.urls == [page.url]
+
+    with wrf.served() as client:
+        open_explorer(page, client, "cd4")
+        page.get_by_label("Vary").select_option(MARKUP)
+        settle(page)
+    expect(page.locator("#fan")).to_contain_text(MARKUP)
+    assert page.locator("#outcome").inner_text() == MARKUP
+    assert page.locator("a").count() == 2
+
+
+@pytest.mark.parametrize("name", ["assays", "stage"])
+def test_the_served_report_page_opens_with_its_findings(page, client, name):
+    (report,) = client.get(f"/v1/models/{name}/reports").json()["reports"]
+    page.goto(f"{client.base_url}/v1/reports/{report['id']}/html")
+    expect(page.locator(".findings li span:last-child")).to_have_text(
+        [f["text"] for f in report["findings"]]
+    )
+    expect(page.locator(".plot .main-svg:first-child")).to_have_count(5)
