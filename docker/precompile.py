@@ -1,0 +1,39 @@
+"""Fills numba's cache, by training and loading one small synthetic model of each kind."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from app.modeling.dataset import read_dataset
+from app.modeling.model import Model
+from app.modeling.spec_file import parse_spec
+from app.modeling.training import train
+from app.settings import Settings
+from app.tables.files import DataFile
+
+SPEC = """
+name = "sample"
+outcome = {{ column = "{outcome}", thresholds = ["<3"] }}
+features = {{ x = "numeric" }}
+forest = {{ max_features = 1, min_samples_leaf = 0.1, {forest} }}
+"""
+KINDS = [
+    ("exact", "n_estimators = 200, honest = true"),
+    ("exact", 'n_estimators = 10, leaf_model = "cpm"'),
+    ("limited", "n_estimators = 10"),
+]
+
+with (
+    tempfile.TemporaryDirectory() as folder,
+    Settings(home=Path(folder)).open_registry() as registry,
+):
+    for n_rows in (300, 33_000):  # Kernels are compiled apart for 16-bit and 32-bit row numbers.
+        x, y, limit = np.random.default_rng(0).integers(1, 9, (3, n_rows))
+        limited = np.where(y < limit, np.char.add("<", limit.astype(str)), y.astype(str))
+        pl.DataFrame({"x": x, "exact": y, "limited": limited}).write_csv(Path(folder, "rows.csv"))
+        for outcome, forest in KINDS:
+            spec = parse_spec(SPEC.format(outcome=outcome, forest=forest), "sample")
+            dataset = read_dataset(spec, DataFile(Path(folder, "rows.csv")))
+            Model.load(registry, train(registry, spec, dataset)).warm_up()

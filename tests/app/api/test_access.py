@@ -1,0 +1,128 @@
+import io
+import re
+import sys
+
+import pytest
+
+from tests.product import PATIENT, clinic, predict, spec_text, wait_until
+
+PUBLIC = {"/healthz", "/readyz"}
+
+
+def bearing(key):
+    return {"Authorization": f"Bearer {key.strip()}"}
+
+
+def test_every_route_but_the_probes_docs_and_page_refuses_a_missing_or_revoked_key(own_examples):
+    live, revoked = (own_examples.ok("keys", "create", label, "--scope", "admin") for label in "ab")
+    own_examples.ok("keys", "revoke", "b")
+    with own_examples.served() as client:
+        paths = client.get("/openapi.json").json()["paths"]
+        routes = [
+            (m, re.sub(r"{.*?}", "cd4", path))
+            for path in paths.keys() - PUBLIC
+            for m in paths[path]
+        ]
+        assert len(routes) == 11
+        for method, path in [*routes, ("get", "/static/../v1/models/x"), ("get", "/elsewhere")]:
+            for headers in (
+                {},
+                bearing(revoked),
+                bearing("guess"),
+                {"Authorization": live.strip()},
+            ):
+                response = client.request(method, path, headers=headers)
+                assert (response.status_code, response.headers["www-authenticate"]) == (
+                    401,
+                    "Bearer",
+                )
+            assert client.request(method, path, headers=bearing(live)).status_code != 401
+        for path in (*PUBLIC, "/", "/docs", "/static/wrf/base.css"):
+            assert client.get(path).status_code == 200
+
+
+def test_a_first_key_closes_an_open_server_and_a_revocation_follows(own_examples):
+    with own_examples.served() as client:
+        assert predict(client).is_success
+        key = own_examples.ok("keys", "create", "dashboard")
+        wait_until(lambda: predict(client).status_code == 401, 5)
+        client.headers.update(bearing(own_examples.ok("keys", "create", "brand new")))
+        assert predict(client).is_success
+        for label in ("dashboard", "brand new"):
+            own_examples.ok("keys", "revoke", label)
+        wait_until(lambda: predict(client).status_code == 401, 5)
+        del client.headers["Authorization"]
+        assert predict(client).status_code == 401
+    assert re.fullmatch(r"wrf_[\w-]{43}\n", key)
+    assert key.strip().encode() not in (own_examples.home / "registry.db").read_bytes()
+    assert all(entry["revoked_at"] for entry in own_examples.json("keys", "list")["keys"])
+
+
+@pytest.mark.parametrize(
+    ("host", "status"),
+    [
+        ("localhost:8000", 200),
+        ("[::1]:8000", 200),
+        ("example.org", 421),
+        ("127.0.0.1.example.org", 421),
+    ],
+)
+def test_an_open_server_checks_the_host_header(client, host, status):
+    assert client.get("/v1/models", headers={"Host": host}).status_code == status
+
+
+def test_another_bind_without_keys_refuses_to_start(wrf):
+    assert "WRF_AUTH=gateway" in wrf.refused("serve", "--host", "0.0.0.0")
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"auth": "gateway", "host": "0.0.0.0"}], ids=["open", "gateway"]
+)
+def test_moving_an_alias_always_needs_an_admin_key_and_records_it(own_examples, settings):
+    own_examples.train(spec_text(), clinic(seed=1))
+
+    def move(headers=None, version=2):
+        return client.put(
+            "/v1/models/cd4/aliases/production", json={"version": version}, headers=headers
+        )
+
+    with own_examples.served(**settings) as client:
+        assert predict(client).is_success
+        assert move().status_code == 401
+        assert move(bearing(own_examples.ok("keys", "create", "reader"))).status_code == 403
+        admin = bearing(own_examples.ok("keys", "create", "release", "--scope", "admin"))
+        assert move(admin, version=3).status_code == 404
+        assert move(admin).json() == {
+            "model": "cd4",
+            "alias": "production",
+            "version": 2,
+            "previous": 1,
+        }
+        history = client.get("/v1/models/cd4/versions", headers=admin).json()["history"]
+    assert re.fullmatch(r"key \w+ \(release\)", history[-1]["actor"])
+
+
+def test_the_first_key_can_be_supplied_and_is_created_once(own_examples, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.StringIO("k" * 32 + "\n"))
+    assert own_examples.ok("keys", "create", "first", "--first", "--stdin") == ""
+    assert own_examples.ok("keys", "create", "first", "--first") == ""
+    with own_examples.served(public_metrics=True) as client:
+        assert client.get("/metrics").is_success
+        file = own_examples.write("one.jsonl", str(PATIENT).replace("'", '"'))
+        assert "Set WRF_API_KEY" in own_examples.refused(
+            "predict", "cd4", file, "--url", client.base_url
+        )
+        own_examples.settings["WRF_API_KEY"] = "k" * 32
+        assert own_examples.predictions("cd4", file, "--url", client.base_url)[0]["version"] == 1
+
+
+def test_cors_is_off_until_origins_are_listed(examples, client):
+    def allowed(server, origin):
+        headers = {"Origin": origin, "Access-Control-Request-Method": "POST"}
+        response = server.options("/v1/models/cd4/predict", headers=headers)
+        return response.headers.get("access-control-allow-origin")
+
+    assert allowed(client, "https://a.example") is None
+    with examples.served(cors_origins="https://a.example, https://b.example") as listed:
+        assert allowed(listed, "https://b.example") == "https://b.example"
+        assert allowed(listed, "https://c.example") is None
