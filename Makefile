@@ -19,7 +19,7 @@ lint: .venv/has-lint .venv/has-test
 	$(BIN)/lint-imports
 
 benchmark: .venv/has-benchmark
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks
 
 # Pins the newest versions that pyproject.toml allows. Run the tests before committing them.
 constraints:

@@ -1,7 +1,7 @@
 """Training data, checked and coded once for any number of forests."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,8 @@ from engine.outcome import Outcome, sort_outcome
 from engine.sampling import number_patients
 
 
-class Cohort(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Cohort:
     """Training rows in the order of their results."""
 
     features: Features

@@ -16,6 +16,11 @@ _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.g
 _SOURCE_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
 
 
+def source_digest() -> str:
+    """What identifies this engine's code."""
+    return _SOURCE_DIGEST
+
+
 def kernel(function: Function) -> Function:
     """Compile a serial function that releases the GIL and allocates nothing.
 

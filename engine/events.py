@@ -9,6 +9,7 @@ comes from a forest of the limits themselves, since assays differ by site and ye
 from typing import NamedTuple
 
 import numpy as np
+from joblib import parallel_config
 
 from engine.cohort import Cohort, with_results
 from engine.dtypes import Floats
@@ -58,7 +59,8 @@ def _inverse_chances(cohort: Cohort, results: Results, value: float, n_jobs: int
     of_limits = with_results(cohort, reach + (censoring == BELOW), censoring)
 
     parameters = Parameters(100, max_features=None, min_samples_leaf=max(25, len(reach) // 100))
-    predictor = Predictor(grow_forest(of_limits, parameters, n_jobs))
+    with parallel_config(backend="threading"):  # A cluster holds the other cohort, not this.
+        predictor = Predictor(grow_forest(of_limits, parameters, n_jobs))
     rows = OutOfBag(of_limits, plan_sampling(of_limits, parameters), parameters.n_estimators)
     classes = np.arange(len(higher) + 1.0)
 

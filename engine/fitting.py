@@ -1,22 +1,20 @@
 """Growing and filling all the trees of a forest, in parallel."""
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
 
 from engine import cpm, sampling, trees
 from engine.cohort import Cohort
 from engine.dtypes import row_dtype
 from engine.errors import ForestError
+from engine.parallel import Progress, n_workers, run_tasks
 from engine.parameters import Parameters
 from engine.planting import Planted, Planter, plan_sampling
 from engine.stored import Bags, StoredForest
 
-Progress = Callable[[int], object]
-"""Called with the number of steps, such as trees, that were finished since the last call."""
-
 _TASKS_PER_WORKER = 25
+_ROWS_IN_A_TASK = 8_000_000
 _LARGEST_SQUARABLE = 1e100
 
 
@@ -26,14 +24,14 @@ def grow_forest(
     """Grow each tree on its own sample, then fill its leaves."""
     _check_outcome(cohort, parameters)
     n_trees, plan = parameters.n_estimators, plan_sampling(cohort, parameters)
-    per_task = -(-n_trees // (effective_n_jobs(n_jobs) * _TASKS_PER_WORKER))
-    tasks = (
-        delayed(_plant_grove)(cohort, parameters, range(n_trees)[i : i + per_task])
-        for i in range(0, n_trees, per_task)
+    per_task = min(
+        -(-n_trees // (n_workers(n_jobs) * _TASKS_PER_WORKER)),
+        -(-_ROWS_IN_A_TASK // len(cohort.keys)),
     )
+    groves = [range(n_trees)[i : i + per_task] for i in range(0, n_trees, per_task)]
     planted: list[Planted] = []
     leaf_rows = np.zeros((n_trees, plan.most_rows_filling()), row_dtype(len(cohort.keys)))
-    for grove in Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)(tasks):
+    for grove in run_tasks(partial(_plant_grove, parameters), cohort, groves, n_jobs):
         for one in grove:  # The bulk of a tree is moved at once, so that it is never held twice.
             leaf_rows[len(planted), : len(one.leaf_rows)] = one.leaf_rows
             planted.append(one._replace(leaf_rows=leaf_rows[len(planted)]))
@@ -74,5 +72,5 @@ def _check_outcome(cohort: Cohort, parameters: Parameters) -> None:
             )
 
 
-def _plant_grove(cohort: Cohort, parameters: Parameters, numbers: range) -> list[Planted]:
+def _plant_grove(parameters: Parameters, cohort: Cohort, numbers: range) -> list[Planted]:
     return list(map(Planter(cohort, parameters).plant, numbers))

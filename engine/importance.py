@@ -5,10 +5,11 @@ walk down the path finds every feature that changes the row's leaf, however many
 """
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from engine import sampling
 from engine.cohort import Cohort
@@ -16,7 +17,7 @@ from engine.compiled import inline_kernel, kernel
 from engine.dtypes import Floats, Indices, Integers
 from engine.events import Events
 from engine.features import count_below
-from engine.fitting import Progress
+from engine.parallel import Progress, n_threads
 from engine.parameters import Parameters
 from engine.planting import plan_sampling
 from engine.trees import FEATURE_BITS, Tree, Trees, child, first_bound, one_tree
@@ -64,13 +65,14 @@ def permutation_importance(
     rows, plan = _arrange(cohort, positions, events), plan_sampling(cohort, parameters)
     numbers = range(len(trees.leaf_rows))
     groves = [numbers[i : i + _TREES_IN_A_TASK] for i in numbers[::_TREES_IN_A_TASK]]
-    tasks = (delayed(_grove_losses)(trees, rows, plan, grove) for grove in groves)
     total = np.zeros((cohort.keys.shape[1] + 1, len(events) + 1))
-    parallel = Parallel(n_jobs, require="sharedmem", return_as="generator", batch_size=1)
-    for grove, losses in zip(groves, parallel(tasks), strict=True):
-        total += losses
-        if progress:
-            progress(len(grove))
+    with ThreadPoolExecutor(n_threads(n_jobs)) as threads:  # The trees are here, so no cluster.
+        for grove, losses in zip(
+            groves, threads.map(partial(_grove_losses, trees, rows, plan), groves), strict=True
+        ):
+            total += losses
+            if progress:
+                progress(len(grove))
     return np.asarray(100 * total[:-1] / np.where(total[-1] > 1e-12, total[-1], np.nan))
 
 

@@ -7,13 +7,13 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
-from joblib import effective_n_jobs
 
 from engine.cohort import Cohort
 from engine.cpm import predict_masses
 from engine.distributions import Distributions
 from engine.dtypes import Indices, Integers
 from engine.errors import ForestError
+from engine.parallel import n_threads
 from engine.sampling import Sampling, in_bag_bits
 from engine.stored import StoredForest
 from engine.weights import NOBODY, LeftOut, Scratch, Weights, new_scratch, weigh
@@ -84,12 +84,12 @@ class Predictor:
         if n_rows <= min(size, _MOST_ROWS_IN_A_BLOCK // 8):
             yield answer(slice(0, n_rows))
             return
-        n_threads = effective_n_jobs(n_jobs)
-        n_blocks = n_threads * -(-n_rows // (size * n_threads))
+        width = n_threads(n_jobs)
+        n_blocks = width * -(-n_rows // (size * width))
         size = -(-n_rows // n_blocks)
         blocks = [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
         # joblib polls for results every 10 ms, which is longer than many predictions take.
-        with ThreadPoolExecutor(n_threads) as threads:
+        with ThreadPoolExecutor(width) as threads:
             yield from threads.map(answer, blocks)
 
 

@@ -10,11 +10,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from engine.cohort import Cohort, subset
 from engine.dtypes import Booleans
-from engine.fitting import Progress, grow_forest
+from engine.fitting import grow_forest
+from engine.parallel import Progress, run_tasks
 from engine.parameters import MaxFeatures, Parameters, Recipe
 from engine.planting import plan_sampling
 from engine.prediction import OutOfBag, Predictor
@@ -63,8 +63,7 @@ def tune(
         replace(base.with_plain_leaves(), n_estimators=n_trees, max_features=m, min_samples_leaf=n)
         for m, n in settings
     ]
-    tasks = (delayed(_score)(cohort, trial) for trial in trials)
-    scores = Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)(tasks)
+    scores = run_tasks(_score, cohort, trials, n_jobs)
     candidates = []
     for setting, score in zip(settings, scores, strict=True):
         candidates.append(Candidate(*setting, score))

@@ -1,14 +1,15 @@
 """Scoring every row of a cohort by a forest that has not seen it."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from engine.cohort import Cohort, subset
 from engine.dtypes import Integers
-from engine.fitting import Progress, grow_forest
+from engine.fitting import grow_forest
 from engine.outcome import Results
+from engine.parallel import Progress, run_tasks
 from engine.parameters import Parameters, Recipe
 from engine.planting import plan_sampling
 from engine.prediction import OutOfBag, Predictor
@@ -56,9 +57,10 @@ def cross_validate(
 ) -> RowScores:
     """Score each fold of patients by a forest tuned and grown on the others, in the order given."""
     folds = assign_folds(cohort.patient_of_row, n_folds, recipe.parameters.random_state)
-    tasks = (delayed(_score_fold)(cohort, recipe, n_folds, k, questions) for k in range(n_folds))
     blocks = []
-    for block in Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)(tasks):
+    for block in run_tasks(
+        partial(_score_fold, recipe, n_folds, questions), cohort, range(n_folds), n_jobs
+    ):
         blocks.append(block)
         if progress:
             progress(1)
@@ -67,7 +69,7 @@ def cross_validate(
 
 
 def _score_fold(
-    cohort: Cohort, recipe: Recipe, n_folds: int, fold: int, questions: Questions
+    recipe: Recipe, n_folds: int, questions: Questions, cohort: Cohort, fold: int
 ) -> RowScores:
     is_held = assign_folds(cohort.patient_of_row, n_folds, recipe.parameters.random_state) == fold
     others = subset(cohort, ~is_held)

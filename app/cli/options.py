@@ -32,6 +32,10 @@ Version = Annotated[
     str | None, Option(help="A number or an alias. Left out: production, or else the newest.")
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Scheduler = Annotated[
+    str | None,
+    Option(metavar="ADDRESS", help="Grow trees on this Dask cluster, which gets the data."),
+]
 Decimal = Annotated[
     Mark | None,
     Option(help="The decimal mark, where 1,250 could be either.", rich_help_panel=_READING),
@@ -60,11 +64,12 @@ def open_registry() -> "Registry":
     return Settings.from_environment().open_registry()
 
 
-def n_jobs() -> int:
-    """The threads that the environment allows, as joblib counts them."""
+def n_jobs(scheduler: str | None = None) -> int:
+    """The threads that the environment allows. One job would never leave for a cluster."""
     from app.settings import Settings
 
-    return Settings.from_environment().threads or -1
+    threads = Settings.from_environment().threads or -1
+    return 2 if scheduler and threads == 1 else threads
 
 
 def actor() -> str:

@@ -18,6 +18,7 @@ def evaluate(
         Option(min=2, max=100, metavar="K", help="Cross-validate the version's spec instead."),
     ] = None,
     as_json: options.Json = False,
+    scheduler: options.Scheduler = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
     sheet: options.Sheet = None,
@@ -25,17 +26,21 @@ def evaluate(
     """Store a report of a version on new data."""
     from app.cli import summaries
     from app.cli.training import tell_what_was_read
+    from app.errors import InputError
     from app.modeling import catalog, training
+    from app.modeling.cluster import on_cluster
     from app.modeling.dataset import read_dataset
     from app.modeling.reports.assessment import Assessment
 
+    if scheduler and not cv:
+        raise InputError("--scheduler spreads folds and trees, so it needs --cv.")
     with options.open_registry() as registry:
         found = catalog.current_version(registry, name, version)
         details, file = catalog.details_of(found), options.data_file(data, decimal, encoding, sheet)
         dataset = read_dataset(details.spec, file, None if cv else details.features)
         tell_what_was_read(dataset)
-        with progress_bars() as progress:
-            assessment = Assessment(details, dataset, options.n_jobs(), progress)
+        with on_cluster(scheduler, dataset.cohort), progress_bars() as progress:
+            assessment = Assessment(details, dataset, options.n_jobs(scheduler), progress)
             stored = training.evaluate(registry, found, assessment, cv)
     if as_json:
         show_json(stored.model_dump(mode="json"))

@@ -32,6 +32,7 @@ def train(
     data: options.Data,
     promote: Annotated[bool, Option("--promote", help="Also put it in production.")] = False,
     as_json: options.Json = False,
+    scheduler: options.Scheduler = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
     sheet: options.Sheet = None,
@@ -43,7 +44,7 @@ def train(
 
     with options.open_registry() as registry:
         file = options.data_file(data, decimal, encoding, sheet)
-        version = train_from_files(registry, spec, file, promote=promote)
+        version = train_from_files(registry, spec, file, promote=promote, scheduler=scheduler)
         report = as_report(registry.reports(version.model, version.number)[-1])
         if as_json:
             info = describe_versions(registry, [version])[0].model_dump(mode="json")
@@ -58,10 +59,16 @@ def train(
 
 
 def train_from_files(
-    registry: "Registry", spec_path: Path, file: "DataFile", *, promote: bool
+    registry: "Registry",
+    spec_path: Path,
+    file: "DataFile",
+    *,
+    promote: bool,
+    scheduler: str | None = None,
 ) -> "Version":
     """Read, train and register, telling the user of each."""
     from app.modeling import training
+    from app.modeling.cluster import on_cluster
     from app.modeling.dataset import read_dataset
     from app.modeling.spec_file import read_spec
 
@@ -69,13 +76,13 @@ def train_from_files(
     registry.holdings()  # Learn that the registry is out of reach before the long part.
     dataset = read_dataset(spec, file)
     tell_what_was_read(dataset)
-    with progress_bars() as progress:
+    with on_cluster(scheduler, dataset.cohort), progress_bars() as progress:
         return training.train(
             registry,
             spec,
             dataset,
             promoted_by=options.actor() if promote else None,
-            n_jobs=options.n_jobs(),
+            n_jobs=options.n_jobs(scheduler),
             progress=progress,
         )
 

@@ -1,0 +1,134 @@
+"""What reports, tuning, other methods and awkward data cost, as multiples of a plain forest."""
+
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from app.demo.files import write_demo_files
+from app.modeling.dataset import read_dataset
+from app.modeling.details import Details
+from app.modeling.progress import silent
+from app.modeling.reports.assessment import Assessment
+from app.modeling.spec_file import read_spec
+from app.tables.files import DataFile
+from benchmarks import scenarios
+from benchmarks.output import print_table
+from benchmarks.workload import LEVELS, SETTINGS, duration, one_by_one, timed, workload
+from engine import WilcoxonForest
+from engine.fitting import grow_forest
+from engine.parameters import Recipe
+from engine.tuning import tune
+
+
+def training() -> None:
+    """The parts of `wrf train` on the reference workload."""
+    with tempfile.TemporaryDirectory() as folder:
+        data, specs = write_demo_files(Path(folder))
+        spec = read_spec(specs["cd4-6m"])
+        dataset = read_dataset(spec, DataFile(data))
+    parameters = spec.forest.recipe().parameters
+    fit, forest = timed(lambda: grow_forest(dataset.cohort, parameters, 2), 3)
+    details = Details(
+        spec=spec,
+        features=dataset.features,
+        parameters={},
+        data=dataset.summary,
+        package_version="",
+    )
+    parts = {
+        "Fit": fit,
+        "Report, with importance": timed(
+            lambda: Assessment(details, dataset, 2, silent).of_training(forest, parameters, []), 3
+        )[0],
+        "Default tuning": timed(lambda: tune(dataset.cohort, Recipe(parameters, [], []), 2), 3)[0],
+    }
+    print_table(
+        ["", "Time", "Times the fit"],
+        ([name, duration(s), f"{s / fit:.1f}×"] for name, s in parts.items()),
+    )
+
+
+def cpm() -> None:
+    """The paper's setting for CPM forests (S2.4), and the reference workload."""
+    warnings.filterwarnings("ignore", "Separation")
+    generator, reference = np.random.default_rng(0), workload()
+    rows, new = (scenarios.draw("1.2", n, generator) for n in (2000, 1000))
+
+    def seconds(**leaves: str) -> list[float]:
+        forest = WilcoxonForest(max_features=2, min_samples_leaf=20, n_jobs=2, **leaves)
+        fit = timed(lambda: forest.fit(rows.X, rows.y), 3)[0]
+        predict = timed(lambda: forest.predict_quantiles(new.X, LEVELS), 3)[0]
+        return [fit, fit + predict, timed(lambda: reference.fit(**leaves))[0]]
+
+    tasks = ["Fit, 2,000 rows", "Fit, and predict 1,000", "Fit, reference workload"]
+    pairs = zip(tasks, seconds(), seconds(leaf_model="cpm"), strict=True)
+    print_table(
+        ["", "Plain", "CPM", "Ratio"],
+        ([t, duration(a), duration(b), f"{b / a:.1f}×"] for t, a, b in pairs),
+    )
+
+
+def shapes() -> None:
+    """The reference workload, changed in one way at a time."""
+    rows, rng = workload(), np.random.default_rng(0)
+    n = len(rows.X)
+    limits, level = rng.choice([20, 40, 50, 80, 400], n), rng.integers(0, 1000, n)
+    uncensored = np.where(rows.viral_load < 80, rng.integers(1, 80, n), rows.viral_load)
+
+    def censored(at: Any) -> dict[str, Any]:
+        return {"y": np.maximum(uncensored, at), "censoring": -(uncensored < at).astype(int)}
+
+    cases: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+        "Reference": ({}, {}),
+        "Viral load: 83% tied, leaves of 20": (censored(80), {"min_samples_leaf": 20}),
+        "Five limits, leaves of 20": (censored(limits), {"min_samples_leaf": 20}),
+        "500 features, 22 tried": (
+            {"X": np.column_stack([rows.X, rng.normal(size=(n, 490))])},
+            {"max_features": 22},
+        ),
+        "A 1,000-level category": (
+            {"X": np.column_stack([rows.X, level]), "categorical": [*rows.categorical, 10]},
+            {},
+        ),
+    }
+    figures = {}
+    for name, (changes, settings) in cases.items():
+        data = {"X": rows.X, "y": rows.cd4, "categorical": rows.categorical, **changes}
+        fit, forest = timed(
+            lambda data=data, s=settings: WilcoxonForest(**SETTINGS | s).fit(**data), 2
+        )
+
+        def predict(X: Any, forest: WilcoxonForest = forest) -> Any:
+            return forest.predict_quantiles(X, LEVELS, return_censoring=True)
+
+        size = sum(array.nbytes for array in forest._predictor.forest.to_arrays().values())
+        figures[name] = (
+            fit,
+            one_by_one(predict, data["X"][:500]),
+            timed(lambda d=data: predict(d["X"][:2000]), 3)[0],
+            size,
+        )
+    print_table(
+        ["", "Fit", "One patient", "2,000 patients", "Stored"],
+        (
+            [
+                name,
+                *(
+                    f"{duration(s)} ({s / base:.1f}×)"
+                    for s, base in zip(own[:3], figures["Reference"], strict=False)
+                ),
+                f"{own[3] / 1e6:.0f} MB",
+            ]
+            for name, own in figures.items()
+        ),
+    )
+
+
+def main() -> None:
+    """Print the three tables."""
+    training()
+    cpm()
+    shapes()

@@ -1,0 +1,146 @@
+"""One worker, with keys, metrics and logs on, beside a bare FastAPI route. This needs wrk."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import httpx
+import polars as pl
+
+from app.demo.cohort import synthetic_cohort
+from benchmarks.output import print_table
+from benchmarks.processes import WRF, run, serving
+from benchmarks.workload import duration, timed
+
+SECONDS = 8
+ROUTE = "/v1/models/cd4-6m/predict"
+ECHO = [sys.executable, "-m", "uvicorn", "benchmarks.echo:app", "--no-access-log"]
+
+
+class Load(NamedTuple):
+    """What wrk measured."""
+
+    rate: float
+    p50: float
+    p99: float
+
+
+def load(url: str, key: str, bodies: list[Any], connections: int, home: Path) -> Load:
+    """Post the bodies in turn, for a few seconds."""
+    file = home / "bodies.jsonl"
+    file.write_text("".join(json.dumps(body) + "\n" for body in bodies))
+    headers = ["-H", f"Authorization: Bearer {key}", "-H", "Content-Type: application/json"]
+    script = Path(__file__).with_name("patients.lua")
+    command = [
+        "wrk",
+        "-t1",
+        f"-c{connections}",
+        f"-d{SECONDS}",
+        *headers,
+        "-s",
+        script,
+        url,
+        "--",
+        file,
+    ]
+    *figures, failures = map(
+        float, subprocess.check_output(command, text=True).splitlines()[-1].split()
+    )
+    if failures:
+        raise RuntimeError(f"{failures:.0f} requests failed.")
+    return Load(*figures)
+
+
+def beside_batches(
+    url: str, key: str, patients: list[Any], bodies: list[Any], home: Path
+) -> tuple[Load, float]:
+    """Single predictions while 10,000-row batches run back to back; and a batch's seconds."""
+    batch, seconds = json.dumps({"patients": [{"features": p} for p in patients]}), []
+    deadline = time.monotonic() + SECONDS + 1
+
+    def post_batches() -> None:
+        with httpx.Client(
+            headers={"Authorization": f"Bearer {key}"}, timeout=120, trust_env=False
+        ) as client:
+            while time.monotonic() < deadline:
+                seconds.append(
+                    timed(lambda: client.post(f"{url}/batch", content=batch).raise_for_status())[0]
+                )
+
+    poster = threading.Thread(target=post_batches)
+    poster.start()
+    time.sleep(0.5)
+    figures = load(url, key, bodies, 1, home)
+    poster.join()
+    return figures, seconds[0]
+
+
+def artifact_memory(pid: int) -> float:
+    """The proportional resident bytes of mapped artifacts, over a process and its children."""
+    children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    maps = "".join(Path(f"/proc/{process}/smaps").read_text() for process in (pid, *children))
+    return 1024 * sum(map(int, re.findall(r"\.npy\n(?:.*\n)*?Pss: +(\d+)", maps)))
+
+
+def main() -> None:
+    """Print rates and latencies, then start-up and memory."""
+    if not shutil.which("wrk"):
+        print("The service is skipped, since wrk is absent.\n")
+        return
+    patients = pl.DataFrame(synthetic_cohort(10_000, seed=1)).drop("out_cd4", "out_VL").to_dicts()
+    full = [{"features": patient} for patient in patients]
+    brief = [{**body, "cdf": False} for body in full]
+    with tempfile.TemporaryDirectory() as folder:
+        home = Path(folder)
+        run([WRF, "demo", "--no-serve"], home)
+        environment = os.environ | {"WRF_HOME": folder}
+        key = subprocess.check_output(
+            [WRF, "keys", "create", "wrk"], env=environment, text=True, stderr=subprocess.DEVNULL
+        ).strip()
+        with serving(ECHO, home) as bare:
+            loads = {
+                "Bare FastAPI echo, 8 connections": load(f"{bare.url}/echo", key, brief, 8, home)
+            }
+        with serving([WRF, "serve"], home):
+            pass  # The first start may have kernels to compile.
+        with serving([WRF, "serve"], home) as one:
+            url = one.url + ROUTE
+            loads["The same patient each time"] = load(url, key, brief[:1], 8, home)
+            loads["A different patient each time"] = load(url, key, brief, 8, home)
+            loads["... with the whole CDF"] = load(url, key, full, 8, home)
+            loads["One connection"] = load(url, key, brief, 1, home)
+            loads["... during 10,000-row batches"], batch = beside_batches(
+                url, key, patients, brief, home
+            )
+            mapped = [artifact_memory(one.pid)]
+        with serving([WRF, "serve", "--workers", "2"], home) as two:
+            time.sleep(10)  # The second worker may still be loading.
+            load(two.url + ROUTE, key, brief, 8, home)
+            mapped.append(artifact_memory(two.pid))
+        help_seconds, _ = run([WRF, "--help"], home)
+    bare_rate = next(iter(loads.values())).rate
+    print_table(
+        ["", "Requests a second", "Share of bare", "p50", "p99"],
+        (
+            [n, f"{f.rate:,.0f}", f"{f.rate / bare_rate:.0%}", duration(f.p50), duration(f.p99)]
+            for n, f in loads.items()
+        ),
+    )
+    rows = [
+        ["A 10,000-row batch, beside that load", duration(batch)],
+        ["Ready, with two models and a warm compile cache", duration(one.seconds_to_ready)],
+        ["`wrf --help`", duration(help_seconds)],
+        [
+            "Both models in memory: one worker, and two",
+            " and ".join(f"{size / 1e6:.0f} MB" for size in mapped),
+        ],
+    ]
+    print_table(["", "Measured"], rows)
