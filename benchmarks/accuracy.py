@@ -27,7 +27,7 @@ from engine.cohort import prepare_cohort
 from engine.parameters import Parameters, Recipe
 from engine.tuning import tune
 
-REPLICATES = 30
+REPLICATES = 20
 PAPER_RMSES = {"1.2": (1.282, 1.091, 1.940), "2": (0.617, 0.437, 0.860)}
 """The paper's WRF at 2,000 rows, from its tables 1 and 2."""
 

@@ -20,7 +20,7 @@ from benchmarks.output import print_table
 from benchmarks.processes import WRF, run, serving
 from benchmarks.workload import duration, timed
 
-SECONDS = 8
+SECONDS = 5
 ROUTE = "/v1/models/cd4-6m/predict"
 ECHO = [sys.executable, "-m", "uvicorn", "benchmarks.echo:app", "--no-access-log"]
 

@@ -28,6 +28,13 @@ def add(bitset: Bitset, member: int) -> None:
 
 
 @inline_kernel
+def add_word(bitset: Bitset, start: int, word: int) -> None:
+    """Put in the integers from ``start``, a multiple of 64, whose bits are set in ``word``."""
+    bitset.words[np.uint32(start >> 6)] |= word
+    bitset.summary[np.uint32(start >> 12)] |= (word != 0) << ((start >> 6) & 63)
+
+
+@inline_kernel
 def drain(bitset: Bitset, members: Indices) -> int:
     """Move the set's integers into ``members`` in increasing order, and return their number."""
     count = 0

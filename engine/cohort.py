@@ -75,10 +75,10 @@ def _rebuilt(
     cohort: Cohort, rows: Integers, y: ArrayLike, censoring: ArrayLike, patients: Indices
 ) -> Cohort:
     outcome, order = sort_outcome(y, censoring)
-    of_row = cohort.codes.of_row.take(rows[order], axis=1)
+    by_row = cohort.codes.by_row[rows[order]]
     # Codes are ranks among all the cohort's values, so a few rows may need wide ones.
     narrow = row_dtype(len(rows))
-    of_row = of_row.astype(narrow) if of_row.max() <= np.iinfo(narrow).max else of_row
-    freeze(of_row)
-    codes = cohort.codes._replace(of_row=of_row)
+    by_row = by_row.astype(narrow) if by_row.max() <= np.iinfo(narrow).max else by_row
+    codes = cohort.codes._replace(by_feature=by_row.T.copy(), by_row=by_row)
+    freeze(*codes)
     return Cohort(cohort.features, outcome, codes, cohort.keys[rows[order]], patients[order], order)

@@ -1,4 +1,4 @@
-"""How the engine's kernels are compiled, and the two machine instructions that they borrow."""
+"""How the engine's kernels are compiled, and the few machine instructions that they borrow."""
 
 import hashlib
 from collections.abc import Callable
@@ -64,6 +64,18 @@ def _prefetch(_context: Any, array: Any, index: Any) -> Any:
 
     return types.void(array, types.int64), generate
 
+
+def _choose(_context: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+    def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        chosen = builder.select(*arguments)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    return if_true(types.boolean, if_true, if_true), generate
+
+
+choose: Callable[[Any, Any, Any], Any] = intrinsic(_choose)
+"""``if_true if condition else if_false``, without a branch."""
 
 lowest_set_bit: Callable[[Any], int] = intrinsic(_lowest_set_bit)
 """The position of the lowest set bit of a non-zero int64."""

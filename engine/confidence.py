@@ -8,7 +8,7 @@ The intervals describe that variance alone: not the forest's bias, nor a patient
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy  # Its submodules load on first use, which a server seldom comes to.
 
 from engine.compiled import kernel
 from engine.distributions import Distributions
@@ -54,8 +54,8 @@ class LittleBags:
             raise ForestError(reason)
         if not 0 < confidence < 1:
             raise ForestError(f"confidence must be between 0 and 1, like 0.95, not {confidence}.")
-        self.confidence, self._z = confidence, -special.ndtri((1 - confidence) / 2)
-        self._spans, _ = find_leaves(self._forest.trees, keys, predictor.scratch)
+        self.confidence, self._z = confidence, -scipy.special.ndtri((1 - confidence) / 2)
+        self._spans = find_leaves(self._forest.trees, keys, predictor.scratch)
 
     def of_cdf(self, values: Floats, is_strict: Booleans) -> Intervals:
         """Wilson intervals for P(Y <= value), or P(Y < value). NaN where a limit hides that."""
@@ -91,7 +91,7 @@ class LittleBags:
         moments = np.empty((*shape, 3))
         _bag_moments(self._forest.trees.leaf_rows, self._spans, cuts, size, moments)
         cdf, between, noise = moments.transpose(2, 0, 1)
-        variance = _debias(between, noise, self._spans.shape[1] // size)
+        variance = _debias(between, noise, len(self._spans) // size)
         by_bags = np.divide(
             cdf * (1 - cdf), variance, out=np.full(shape, np.inf), where=variance > 1e-14
         )
@@ -113,7 +113,9 @@ def _debias(between: Floats, noise: Floats, n_bags: int) -> Floats:
     """The posterior mean of between - noise under a flat prior on [0, inf), so never negative."""
     error = np.maximum(np.maximum(between, noise) * np.sqrt(2 / n_bags), 1e-300)
     ratio = (between - noise) / error
-    return np.asarray(error * (ratio + np.sqrt(2 / np.pi) / special.erfcx(-ratio / np.sqrt(2))))
+    return np.asarray(
+        error * (ratio + np.sqrt(2 / np.pi) / scipy.special.erfcx(-ratio / np.sqrt(2)))
+    )
 
 
 @kernel
@@ -121,14 +123,14 @@ def _bag_moments(
     leaf_rows: Indices, spans: Indices, cuts: Integers, size: int, moments: Floats
 ) -> None:
     """For the share of a leaf's rows before a cut: its mean, its variance by bag, and the noise."""
-    n_bags = spans.shape[1] // size
+    n_bags = len(spans) // size
     for row in range(len(cuts)):
         for j in range(cuts.shape[1]):
             total = bag_squares = tree_squares = 0.0
             for bag in range(n_bags):
                 bag_mean = 0.0
                 for tree in range(bag * size, (bag + 1) * size):
-                    leaf = leaf_rows[tree][spans[row, tree, 0] : spans[row, tree, 1]]
+                    leaf = leaf_rows[tree][spans[tree, row, 0] : spans[tree, row, 1]]
                     share = count_below(leaf, cuts[row, j]) / len(leaf)
                     bag_mean += share / size
                     tree_squares += share * share / size

@@ -81,14 +81,14 @@ class Distributions:
         _cdf_bounds(self.steps, values, strict, bounds)
         return bounds
 
-    def undecided_share(self, value: float, strict: bool) -> Floats:
-        """(rows,): how much of P(Y <= value), or P(Y < value), is inferred and not observed.
+    def undecided_share(self, values: Floats, strict: bool) -> Floats:
+        """(rows,): how much of P(Y <= value), or P(Y < value), is inferred, at each row's value.
 
         Among the results that lie within the reach of limits which straddle the value, it is the
         share of the weight that is on those limits themselves.
         """
         shares = np.empty(len(self))
-        _undecided_share(self.steps, self.weights.values, value, strict, shares)
+        _undecided_share(self.steps, self.weights.values, values, strict, shares)
         return shares
 
     def means(self) -> Floats:
@@ -182,11 +182,11 @@ def _cdf_bounds(steps: Steps, values: Floats, strict: Booleans, bounds: Floats) 
 
 @kernel
 def _undecided_share(
-    steps: Steps, weights: Floats, value: float, strict: bool, shares: Floats
+    steps: Steps, weights: Floats, values: Floats, strict: bool, shares: Floats
 ) -> None:
     for row in range(len(shares)):
         start, stop = steps.starts[row], steps.starts[row + 1]
-        past = _first_step_past(steps, row, value, strict)
+        past = _first_step_past(steps, row, values[row], strict)
         undecided, first, last = 0.0, stop, start
         for k in range(start, stop):
             if steps.censoring[steps.results[k]] == (ABOVE if k < past else BELOW):

@@ -1,13 +1,14 @@
 """What a forest and a single tree share: fitting, and every question that they answer."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any, Literal, Self, overload
 
 import numpy as np
+import scipy  # Its submodules load on first use, which a server never comes to.
 from numpy.typing import ArrayLike, NDArray
-from scipy import sparse
 
 from engine.cohort import prepare_cohort
 from engine.cpm import separation_caution
@@ -19,7 +20,7 @@ from engine.fitting import grow_forest
 from engine.parameters import Parameters
 from engine.planting import plan_sampling
 from engine.prediction import OutOfBag, Predictor
-from engine.weights import NOBODY, LeftOut
+from engine.weights import NOBODY, LeftOut, label_rows
 
 Block = tuple[Integers, LeftOut]
 
@@ -129,21 +130,25 @@ class Estimator:
         """(rows,): one over the sum of squared weights."""
         return self._answer(X, lambda block: (block.weights.effective_neighbours,))[0]
 
-    def weights(self, X: ArrayLike | None) -> sparse.csr_array:
+    def weights(self, X: ArrayLike | None) -> "scipy.sparse.csr_array":
         """Sparse (rows, training rows): the forest weights, in the order given to `fit`."""
         predictor, (n_rows, blocks) = self._fitted(), self._blocks(X)
         if predictor.forest.cpm:
             raise ForestError('With leaf_model "cpm", predictions are not weighted training rows.')
         given_index = self._cohort.given_index
-        each_row = np.arange(len(given_index), dtype=row_dtype(len(given_index)))
+        each_row = label_rows(
+            predictor.forest.trees, np.arange(len(given_index), dtype=row_dtype(len(given_index)))
+        )
 
-        def weigh(block: slice) -> sparse.csr_array:
+        def weigh(block: slice) -> "scipy.sparse.csr_array":
             starts, rows, values, neighbours = predictor.weights(*blocks(block), each_row)
             _require_neighbours(neighbours, block)
             cells = (values[: starts[-1]].copy(), given_index[rows[: starts[-1]]], starts)
-            return sparse.csr_array(cells, shape=(len(neighbours), len(each_row)))
+            return scipy.sparse.csr_array(cells, shape=(len(neighbours), len(given_index)))
 
-        matrix = sparse.vstack(list(predictor.map_blocks(weigh, n_rows, self.n_jobs)), format="csr")
+        matrix = scipy.sparse.vstack(
+            list(predictor.map_blocks(weigh, n_rows, self.n_jobs)), format="csr"
+        )
         matrix.sort_indices()
         return matrix
 
@@ -168,7 +173,8 @@ class Estimator:
 
         def answer(block: slice) -> tuple[NDArray[Any], ...]:
             distributions = predictor.distributions(*blocks(block))
-            _require_neighbours(distributions.weights.effective_neighbours, block)
+            if X is None:
+                _require_neighbours(distributions.weights.effective_neighbours, block)
             return question(distributions)
 
         answers = list(predictor.map_blocks(answer, n_rows, self.n_jobs))
@@ -191,7 +197,7 @@ def as_numbers(name: str, given: ArrayLike) -> Floats:
         numbers = np.array(given, dtype=np.float64, ndmin=1)
     except (TypeError, ValueError):
         raise ForestError(f"{name} must be a list of numbers, not {given!r}.") from None
-    if numbers.ndim != 1 or np.isnan(numbers).any():
+    if numbers.ndim != 1 or any(map(math.isnan, numbers.tolist())):
         raise ForestError(f"{name} must be a flat list of numbers, without NaN.")
     return numbers
 

@@ -12,7 +12,7 @@ import numpy as np
 from joblib import parallel_config
 
 from engine.cohort import Cohort, with_results
-from engine.dtypes import Floats
+from engine.dtypes import Booleans, Floats
 from engine.fitting import grow_forest
 from engine.outcome import ABOVE, BELOW, EXACT, Results
 from engine.parameters import Parameters
@@ -30,7 +30,17 @@ class Events(NamedTuple):
 
     occurred: Floats  # 1 or 0: Y <= value, or Y < value
     weights: Floats  # 0 for a row that is not assessed
+    is_covered: Booleans  # whether the row is assessed, or made up for by the weights of others
     n_undecided: int
+
+    def take(self, is_kept: Booleans) -> "Events":
+        """Some of the rows."""
+        return Events(
+            self.occurred[is_kept],
+            self.weights[is_kept],
+            self.is_covered[is_kept],
+            self.n_undecided,
+        )
 
 
 def find_events(cohort: Cohort, value: float, is_strict: bool, n_jobs: int | None) -> Events:
@@ -38,11 +48,13 @@ def find_events(cohort: Cohort, value: float, is_strict: bool, n_jobs: int | Non
     y, censoring = results = observed_results(cohort.outcome).take(cohort.row_of_given)
     is_under = (y < value) | ((y == value) & (censoring <= (BELOW if is_strict else EXACT)))
     is_undecided = np.where(is_under, censoring == ABOVE, censoring == BELOW)
-    weights = (~is_undecided).astype(np.float64)
+    weights = np.ones(len(y))
     for side in np.unique(censoring[is_undecided]):  # An upper limit is a lower one in a mirror.
         mirrored = Results(-side * results.values, -side * results.censoring)
         weights *= _inverse_chances(cohort, mirrored, -side * value, n_jobs)
-    return Events(is_under.astype(np.float64), weights, int(is_undecided.sum()))
+    return Events(
+        is_under.astype(np.float64), weights * ~is_undecided, weights > 0, int(is_undecided.sum())
+    )
 
 
 def _inverse_chances(cohort: Cohort, results: Results, value: float, n_jobs: int | None) -> Floats:

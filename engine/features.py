@@ -28,7 +28,8 @@ class Features(NamedTuple):
 class Codes(NamedTuple):
     """Training features as dense ranks. A missing value takes the code after the last."""
 
-    of_row: Indices  # (features, rows)
+    by_feature: Indices  # (features, rows) quicker for a node that has many of the rows
+    by_row: Indices  # (rows, features) the same, quicker for one that has few
     values: Floats  # each feature's sorted distinct values, end to end
     value_starts: Integers  # (features + 1,)
     is_categorical: Booleans  # (features,)
@@ -71,7 +72,7 @@ def to_codes(X: Floats, features: Features) -> Codes:
     for j, column in enumerate(X.T):
         values, of_row[j] = np.unique(column, return_inverse=True)  # NaN sorts last.
         distinct.append(values[~np.isnan(values)])
-    codes = Codes(of_row, *_end_to_end(distinct), features.is_categorical)
+    codes = Codes(of_row, of_row.T.copy(), *_end_to_end(distinct), features.is_categorical)
     freeze(*codes)
     return codes
 

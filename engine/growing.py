@@ -19,6 +19,7 @@ from engine.splitting import Cut, Tally
 
 MIDRANKS, PETO_SCORES, SQUARED_ERROR, PINBALL = range(4)
 _MOST_CODES_IN_A_MASK = 64
+_CODES_IN_A_CACHE_LINE = 32
 _NODE = np.dtype([(field, np.int64) for field in ("start", "stop", "depth", "stream", "parent")])
 
 
@@ -66,6 +67,7 @@ class Sapling(NamedTuple):
     splits: Records
     reductions: Floats  # for each split
     level_list: Indices
+    leaf_of_row: Indices  # for the rows that it grows on
     pending: Records  # the stack of nodes still to visit
 
 
@@ -87,15 +89,20 @@ class Grower:
         tree = trees.Tree(sapling.splits[:n_splits].copy(), sapling.level_list[:n_listed].copy())
         return tree, sapling.reductions[:n_splits].copy()
 
+    @property
+    def leaf_of_row(self) -> Indices:
+        """(training rows,): the leaves of the rows that the last tree grew on."""
+        return self._sapling.leaf_of_row
+
     def _make_room(self, n_in_bag: int) -> None:
-        n_features, n_rows = self._codes.of_row.shape
+        n_features, n_rows = self._codes.by_feature.shape
         self._capacity = size = max(n_in_bag, n_rows)
         n_codes = int(np.diff(self._codes.value_starts).max()) + 1
         self._search = Search(
             scores=np.empty(size),
             node_results=scores.new_node_results(len(self._outcome.values)),
             candidates=np.empty(n_features, np.uint32),
-            tallies=(splitting.new_tally(n_codes), splitting.new_tally(n_codes)),
+            tallies=(splitting.new_tally(size, n_codes), splitting.new_tally(size, n_codes)),
             goes_right=np.empty(n_codes, np.uint8),
             right_rows=np.empty(size + 1, row_dtype(n_rows)),
             pinball_room=pinball.new_room(size, n_codes),
@@ -106,6 +113,7 @@ class Grower:
             # Lists name the smaller child's levels, and a row is in the smaller child at most
             # log2(size) times. Pages that are never written take no memory.
             level_list=np.empty(size * size.bit_length(), np.uint32),
+            leaf_of_row=np.empty(n_rows, np.uint32),
             pending=np.empty(size + 1, _NODE),
         )
 
@@ -136,6 +144,8 @@ def _grow(
             cut, feature, tally, n_codes = _best_split(codes, rules, node_rows, stream, search)
         if cut.reduction <= 0 or cut.reduction / len(rows) < rules.min_impurity_decrease:
             _attach(sapling.splits, node["parent"], ~n_leaves)
+            for row in node_rows:
+                sapling.leaf_of_row[row] = n_leaves
             n_leaves += 1
             continue
 
@@ -143,7 +153,7 @@ def _grow(
         split = sapling.splits[n_splits]
         sapling.reductions[n_splits] = cut.reduction
         _mark_sides(tally, n_codes, cut, search.goes_right)
-        middle = start + _partition(codes.of_row[feature], node_rows, search)
+        middle = start + _partition(tally.row_codes, node_rows, search)
         right_is_larger = stop - middle > middle - start
         if codes.is_categorical[feature]:
             n_listed = _write_levels(
@@ -152,12 +162,20 @@ def _grow(
         else:
             _write_point(codes, feature, tally, n_codes, cut, right_is_larger, split)
 
-        right, left = (
-            sampling.branch(stream, sampling.RIGHT),
-            sampling.branch(stream, sampling.LEFT),
+        # The larger child is visited first, so the likelier path lies together in memory.
+        left, right = (
+            sapling.pending[n_pending + 1 - right_is_larger],
+            sapling.pending[n_pending + right_is_larger],
         )
-        _push(sapling.pending[n_pending], middle, stop, depth + 1, right, 2 * n_splits + 1)
-        _push(sapling.pending[n_pending + 1], start, middle, depth + 1, left, 2 * n_splits)
+        _push(left, start, middle, depth + 1, sampling.branch(stream, sampling.LEFT), 2 * n_splits)
+        _push(
+            right,
+            middle,
+            stop,
+            depth + 1,
+            sampling.branch(stream, sampling.RIGHT),
+            2 * n_splits + 1,
+        )
         n_pending += 2
         n_splits += 1
     return n_splits, n_listed
@@ -205,11 +223,10 @@ def _best_split(
     best, best_feature, best_n_codes = Cut(0.0, 0, False), 0, 0
     best_tally, tally = search.tallies
     for k in range(rules.max_features):
-        feature = np.int64(search.candidates[k])
-        missing = _missing_code(codes, feature)  # type: ignore[arg-type]
-        n_codes = splitting.tally_scores(
-            codes.of_row[feature], missing + 1, rows, search.scores, tally
-        )
+        feature = search.candidates[k]
+        missing = _missing_code(codes, feature)
+        _read_codes(codes, feature, rows, tally.row_codes)
+        n_codes = splitting.tally_scores(missing + 1, search.scores[: len(rows)], tally)
         ends_in_missing = False
         if codes.is_categorical[feature]:  # Missing is a level like any other.
             splitting.order_levels(tally, n_codes)
@@ -217,7 +234,7 @@ def _best_split(
             ends_in_missing = tally.codes[n_codes - 1] == missing
         n, min_leaf = len(rows), rules.min_samples_leaf
         if rules.criterion == PINBALL:
-            pinball.arrange(codes.of_row[feature], rows, tally, n_codes, search.pinball_room)
+            pinball.arrange(tally, n, n_codes, search.pinball_room)
             counts, y, levels = tally.counts[:n_codes], search.scores[:n], rules.pinball_levels
             cut = pinball.best_cut(
                 counts, ends_in_missing, y, levels, min_leaf, search.pinball_room
@@ -225,9 +242,20 @@ def _best_split(
         else:
             cut = splitting.best_cut(tally, n_codes, ends_in_missing, n, min_leaf)
         if cut.reduction > best.reduction:
-            best, best_feature, best_n_codes = cut, int(feature), n_codes
+            best, best_feature, best_n_codes = cut, feature, n_codes
             best_tally, tally = tally, best_tally
     return best, best_feature, best_tally, best_n_codes
+
+
+@inline_kernel
+def _read_codes(codes: Codes, feature: int, rows: Indices, row_codes: Indices) -> None:
+    """In a loop of their own, these scattered reads overlap."""
+    if len(rows) * _CODES_IN_A_CACHE_LINE >= len(codes.by_row):
+        for i in range(len(rows)):
+            row_codes[i] = codes.by_feature[feature, rows[i]]
+    else:
+        for i in range(len(rows)):
+            row_codes[i] = codes.by_row[rows[i], feature]
 
 
 @inline_kernel
@@ -244,13 +272,15 @@ def _mark_sides(tally: Tally, n_codes: int, cut: Cut, goes_right: Indices) -> No
 
 
 @inline_kernel
-def _partition(code_of_row: Indices, rows: Indices, search: Search) -> int:
+def _partition(row_codes: Indices, rows: Indices, search: Search) -> int:
     """Move the left child's rows to the front, keeping each side in order. Return their number."""
+    for i in range(len(rows)):
+        row_codes[i] = search.goes_right[row_codes[i]]
     n_right = np.uint32(0)
     for i in range(len(rows)):
-        row = rows[i]
+        row, is_right = rows[i], row_codes[i]
         rows[np.uint32(i - n_right)] = search.right_rows[n_right] = row
-        n_right = np.uint32(n_right + search.goes_right[code_of_row[row]])
+        n_right = np.uint32(n_right + is_right)
     n_left = len(rows) - int(n_right)
     right = rows[n_left:]
     for i in range(len(right)):

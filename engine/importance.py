@@ -78,7 +78,7 @@ def permutation_importance(
 
 def _arrange(cohort: Cohort, positions: Floats, events: Sequence[Events]) -> _Rows:
     weighted = np.empty((len(cohort.keys), len(events), 2))
-    for t, (occurred, weights, _) in enumerate(events):
+    for t, (occurred, weights, *_) in enumerate(events):
         weighted[:, t] = np.column_stack([weights * occurred, weights])[cohort.given_index]
     totals = weighted.sum(axis=0)
     # Percentages have no unit, and small numbers keep the running sums precise.

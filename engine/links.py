@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import special
+import scipy  # Its submodules load on first use, which a server seldom comes to.
 
 from engine.compiled import inline_kernel
 from engine.dtypes import Floats
@@ -16,7 +16,7 @@ _LARGEST_EXPONENT = 700.0
 def apply_link(link: int, p: Floats) -> Floats:
     """G(p)."""
     if link in (PROBIT, LOGIT):
-        return np.asarray(special.ndtri(p) if link == PROBIT else special.logit(p))
+        return np.asarray(scipy.special.ndtri(p) if link == PROBIT else scipy.special.logit(p))
     return -np.log(-np.log(p)) if link == LOGLOG else np.log(-np.log1p(-p))
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.compiled import inline_kernel, kernel
-from engine.dtypes import Floats, Indices, Integers
+from engine.dtypes import Floats, Integers
 from engine.splitting import Cut, Tally
 
 _COUNT, _SUM = 0, 1
@@ -33,15 +33,15 @@ def new_room(n_rows: int, n_codes: int) -> Room:
 
 
 @kernel
-def arrange(code_of_row: Indices, rows: Indices, tally: Tally, n_codes: int, room: Room) -> None:
+def arrange(tally: Tally, n: int, n_codes: int, room: Room) -> None:
     """List the node's rows by code, twice over, so that a slice can start with the missing."""
     start = 0
     for k in range(n_codes):
         room.next_place[tally.codes[k]] = start
         start += int(tally.counts[k])
-    for i in range(len(rows)):
-        code = code_of_row[rows[i]]
-        room.by_code[room.next_place[code]] = room.by_code[room.next_place[code] + len(rows)] = i
+    for i in range(n):
+        code = tally.row_codes[i]
+        room.by_code[room.next_place[code]] = room.by_code[room.next_place[code] + n] = i
         room.next_place[code] += 1
 
 

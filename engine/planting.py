@@ -42,16 +42,19 @@ class Planter:
         self._grower = growing.Grower(
             cohort.codes, cohort.outcome, growing.rules_for(cohort, parameters)
         )
+        self._cursors = trees.new_cursors()
         self._all_rows = np.arange(len(cohort.keys), dtype=row_dtype(len(cohort.keys)))
 
     def plant(self, number: int) -> Planted:
         """Grow a tree, cut it back as the parameters say, and fill its leaves."""
         cohort, parameters = self._cohort, self._parameters
-        growers, fillers = sampling.draw_rows(self._plan, number, self._all_rows)
+        growers, fillers, newcomers = sampling.draw_rows(self._plan, number, self._all_rows)
         tree = self.grow(growers, number)
         if parameters.ccp_lambda is not None:
             tree = self._prune(tree, parameters.ccp_lambda)
-        leaf_of_row = trees.leaves_of(tree, cohort.keys, fillers)
+        is_cut_back = parameters.max_leaf_nodes or parameters.ccp_lambda is not None
+        leaf_of_row, unplaced = self._grower.leaf_of_row, fillers if is_cut_back else newcomers
+        trees.route_rows(tree, cohort.keys, unplaced, self._cursors, leaf_of_row)
         if parameters.honest:
             is_filled = np.bincount(leaf_of_row[fillers], minlength=len(tree.splits) + 1) > 0
             tree = pruning.without_empty_leaves(tree, is_filled)

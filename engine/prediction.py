@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,16 +10,25 @@ import numpy as np
 from engine.cohort import Cohort
 from engine.cpm import predict_masses
 from engine.distributions import Distributions
-from engine.dtypes import Indices, Integers
+from engine.dtypes import Integers
 from engine.errors import ForestError
 from engine.parallel import n_threads
 from engine.sampling import Sampling, in_bag_bits
 from engine.stored import StoredForest
-from engine.weights import NOBODY, LeftOut, Scratch, Weights, new_scratch, weigh
+from engine.weights import (
+    MOST_ROWS,
+    NOBODY,
+    Labels,
+    LeftOut,
+    Scratch,
+    Weights,
+    label_rows,
+    new_scratch,
+    weigh,
+)
 
 Answer = TypeVar("Answer")
 
-_MOST_ROWS_IN_A_BLOCK = 512
 _MOST_CELLS_IN_A_BLOCK = 1 << 21
 
 
@@ -32,6 +40,11 @@ class Predictor:
         self.is_ranked = forest.outcome.is_ranked
         self.is_exact = not forest.outcome.censoring.any()
         self._thread = threading.local()
+        self._results = label_rows(forest.trees, forest.outcome.result_of_row)
+        reached = len(forest.outcome.values) if forest.cpm else self._results.most_reached
+        cells = max(len(forest.trees.leaf_rows), reached)
+        self.block_size = max(1, min(MOST_ROWS, _MOST_CELLS_IN_A_BLOCK // cells))
+        """As many rows as keep a block's weights to a few tens of megabytes."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (self.forest.to_arrays(),)
@@ -39,7 +52,7 @@ class Predictor:
     def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
         """The distributions of one block of rows."""
         outcome = self.forest.outcome
-        by_result = self.weights(keys, left_out, outcome.result_of_row)
+        by_result = self.weights(keys, left_out, self._results)
         if self.forest.cpm:
             if left_out is not NOBODY:
                 raise ForestError(
@@ -54,9 +67,9 @@ class Predictor:
             )
         return Distributions(by_result, outcome, is_ranked=self.is_ranked)
 
-    def weights(self, keys: Integers, left_out: LeftOut, label_of_row: Indices) -> Weights:
+    def weights(self, keys: Integers, left_out: LeftOut, labels: Labels) -> Weights:
         """The forest weights of one block of rows, summed by the training rows' labels."""
-        return weigh(self.forest.trees, keys, left_out, label_of_row, self.scratch)
+        return weigh(self.forest.trees, keys, left_out, labels, self.scratch)
 
     @property
     def scratch(self) -> Scratch:
@@ -67,21 +80,12 @@ class Predictor:
             scratch = self._thread.scratch = new_scratch(self.forest.trees, n_rows)
         return scratch
 
-    @cached_property
-    def block_size(self) -> int:
-        """As many rows as keep a block's weights to a few tens of megabytes."""
-        trees, n_results = self.forest.trees, len(self.forest.outcome.values)
-        largest_leaf = int(np.diff(trees.leaf_bounds.view(f"i{trees.leaf_bounds.itemsize}")).max())
-        reached = n_results if self.forest.cpm else len(trees.leaf_rows) * largest_leaf
-        cells = max(len(trees.leaf_rows), min(n_results, reached))
-        return max(1, min(_MOST_ROWS_IN_A_BLOCK, _MOST_CELLS_IN_A_BLOCK // cells))
-
     def map_blocks(
         self, answer: Callable[[slice], Answer], n_rows: int, n_jobs: int | None
     ) -> Iterator[Answer]:
         """Call ``answer`` for each block of rows, in parallel, and yield the answers in order."""
         size = self.block_size
-        if n_rows <= min(size, _MOST_ROWS_IN_A_BLOCK // 8):
+        if n_rows <= min(size, MOST_ROWS // 8):
             yield answer(slice(0, n_rows))
             return
         width = n_threads(n_jobs)

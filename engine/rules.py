@@ -8,7 +8,7 @@ import numpy as np
 from engine import scores
 from engine import trees as layout
 from engine.distributions import Distributions
-from engine.dtypes import Indices
+from engine.dtypes import Indices, Integers
 from engine.features import MISSING_KEY, value_of_key
 from engine.stored import StoredForest
 from engine.weights import Weights
@@ -38,23 +38,29 @@ def tree_rules(forest: StoredForest) -> Iterator[Rule]:
     """The nodes of the forest's first tree, depth first."""
     tree = layout.one_tree(forest.trees, 0)
     rows, bounds = forest.trees.leaf_rows[0], forest.trees.leaf_bounds
-    pending: list[tuple[int, int, Condition | None, int, int]] = [
-        (0 if len(tree.splits) else ~0, 0, None, 0, len(tree.splits) + 1)
-    ]
+    spans = _leaf_spans(tree)
+    pending: list[tuple[int, int, Condition | None]] = [(0 if len(tree.splits) else ~0, 0, None)]
     while pending:
-        node, depth, condition, first, stop = pending.pop()
-        own = rows[bounds[first] : bounds[stop]]  # A node's leaves lie side by side.
+        node, depth, condition = pending.pop()
+        own = rows[slice(*bounds[spans[node]])]
         if node < 0:
             yield Rule(depth, condition, len(own), None, _median(forest, own))
             continue
         left, right = int(tree.splits["left"][node]), int(tree.splits["right"][node])
-        middle = right
-        while middle >= 0:
-            middle = int(tree.splits["left"][middle])
-        n_left = int(bounds[~middle]) - int(bounds[first])
-        yield Rule(depth, condition, len(own), _wilcoxon_z(forest, own, n_left), None)
-        pending.append((right, depth + 1, _condition(forest, tree, node, True), ~middle, stop))
-        pending.append((left, depth + 1, _condition(forest, tree, node, False), first, ~middle))
+        z = _wilcoxon_z(forest, np.sort(own), rows[slice(*bounds[spans[left]])])
+        yield Rule(depth, condition, len(own), z, None)
+        pending.append((right, depth + 1, _condition(forest, tree, node, True)))
+        pending.append((left, depth + 1, _condition(forest, tree, node, False)))
+
+
+def _leaf_spans(tree: layout.Tree) -> Integers:
+    """By child, so with leaves last: a node's first leaf, and the one after its last."""
+    n_splits = len(tree.splits)
+    spans = np.arange(2 * n_splits + 1)[::-1, None] + np.array([0, 1])
+    for split in reversed(range(n_splits)):
+        below = spans[[tree.splits["left"][split], tree.splits["right"][split]]]
+        spans[split] = below.min(), below.max()
+    return np.asarray(spans)
 
 
 def _condition(forest: StoredForest, tree: layout.Tree, node: int, is_right: bool) -> Condition:
@@ -79,12 +85,12 @@ def _condition(forest: StoredForest, tree: layout.Tree, node: int, is_right: boo
     )
 
 
-def _wilcoxon_z(forest: StoredForest, rows: Indices, n_left: int) -> float:
+def _wilcoxon_z(forest: StoredForest, rows: Indices, left: Indices) -> float:
     """The z of section 2.2, whose variance allows for ties."""
-    n, order, by_row = len(rows), np.argsort(rows), np.empty(len(rows))
-    scores.peto_scores(forest.outcome, rows[order], scores.new_node_results(n), by_row)
-    variance = by_row @ by_row * n_left * (n - n_left) / (n * (n - 1))
-    return float(by_row[order < n_left].sum() / np.sqrt(variance)) if variance else 0.0
+    n, by_row = len(rows), np.empty(len(rows))
+    scores.peto_scores(forest.outcome, rows, scores.new_node_results(n), by_row)
+    variance = by_row @ by_row * len(left) * (n - len(left)) / (n * (n - 1))
+    return float(by_row[np.searchsorted(rows, left)].sum() / np.sqrt(variance)) if variance else 0.0
 
 
 def _median(forest: StoredForest, rows: Indices) -> tuple[float, int]:

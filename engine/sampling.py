@@ -136,13 +136,22 @@ def parts_of_rows(sampling: Sampling, tree: int) -> Indices:
     return by_patient.take(sampling.patient_of_row)
 
 
-def draw_rows(sampling: Sampling, tree: int, all_rows: Indices) -> tuple[Indices, Indices]:
-    """The rows that choose one tree's splits, and those that fill its leaves. Both increase."""
+class Draw(NamedTuple):
+    """One tree's rows. Each list increases."""
+
+    growers: Indices  # choose the splits
+    fillers: Indices  # fill the leaves
+    newcomers: Indices  # the fillers that are not growers
+
+
+def draw_rows(sampling: Sampling, tree: int, all_rows: Indices) -> Draw:
+    """Draw one tree's rows."""
     parts = parts_of_rows(sampling, tree)
-    if sampling.with_replacement:
-        return all_rows.repeat(parts), all_rows
-    growers = all_rows.compress(parts == _GROWS)
-    return growers, all_rows.compress(parts == _FILLS) if sampling.is_honest else all_rows
+    growers = (
+        all_rows.repeat(parts) if sampling.with_replacement else all_rows.compress(parts == _GROWS)
+    )
+    newcomers = all_rows.compress(parts == (_FILLS if sampling.is_honest else _UNUSED))
+    return Draw(growers, newcomers if sampling.is_honest else all_rows, newcomers)
 
 
 def in_bag_bits(sampling: Sampling, n_trees: int) -> Indices:

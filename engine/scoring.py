@@ -15,6 +15,7 @@ from engine.dtypes import Booleans, Censoring, Floats, Integers
 from engine.outcome import ABOVE, BELOW, EXACT, Outcome, Results
 
 LEVELS = np.array([0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975])
+_RARE_LIMIT = 0.005
 
 
 class Scale(NamedTuple):
@@ -87,7 +88,11 @@ def observed_results(outcome: Outcome) -> Results:
 
 def rank_positions(outcome: Outcome) -> Floats:
     """Each result's midrank as a share of the rows. No increasing transformation changes it."""
-    values, censoring = Scale.identified_by([outcome]).coarsen(outcome)
+    # One diluted sample's high limit must not tie everything under it, so rare limits are ranked.
+    n_rows = np.bincount(outcome.result_of_row, minlength=len(outcome.values))
+    is_common = n_rows >= _RARE_LIMIT * len(outcome.result_of_row)
+    results = Results(outcome.values, (outcome.censoring * is_common).astype(np.int8))
+    values, censoring = Scale.identified_by([results]).coarsen(results)
     is_new = np.append(True, (values[1:] != values[:-1]) | (censoring[1:] != censoring[:-1]))
     tie = np.cumsum(is_new) - 1
     counts = np.bincount(tie[outcome.result_of_row], minlength=tie[-1] + 1)

@@ -4,22 +4,26 @@ With centred scores whose sum over the left child is S, the impurity reduction o
 is n * S^2 / (n_L * n_R). Scores are summed by feature code, and the codes walked in order.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from engine import bitset
 from engine.compiled import inline_kernel, kernel
 from engine.dtypes import Floats, Indices
 
-_SUM, _COUNT = 0, 1
+Bins = NDArray[np.complex128]
+"""A sum and a count as one complex number, so that one instruction adds to both."""
+_FEW_CODES, _LANES = 16, 4
 
 
 class Tally(NamedTuple):
     """A node's scores by feature code. `bins` and `marks` are empty between uses."""
 
-    bins: Floats  # (codes, 2) the sum and the count of scores, by code
+    bins: Bins  # by code
     marks: bitset.Bitset
+    row_codes: Indices  # for each of the node's rows
     codes: Indices  # the codes that occur in the node, in the order in which they are cut
     sums: Floats  # for each of `codes`
     counts: Floats  # for each of `codes`
@@ -33,12 +37,13 @@ class Cut(NamedTuple):
     missing_left: bool  # whether a numeric feature's missing values, last in the tally, go too
 
 
-def new_tally(n_codes: int) -> Tally:
-    """Room for any feature with up to ``n_codes`` codes."""
+def new_tally(n_rows: int, n_codes: int) -> Tally:
+    """Room for a node and a feature of up to these sizes."""
     size = n_codes + 1
     return Tally(
-        np.zeros((size, 2)),
+        np.zeros(max(size, _LANES * _FEW_CODES), np.complex128),
         bitset.new_bitset(size),
+        np.empty(n_rows, np.uint32),
         np.empty(size, np.uint32),
         np.empty(size),
         np.empty(size),
@@ -46,32 +51,46 @@ def new_tally(n_codes: int) -> Tally:
 
 
 @inline_kernel
-def tally_scores(
-    code_of_row: Indices, n_codes: int, rows: Indices, scores: Floats, tally: Tally
-) -> int:
-    """Sum the node's scores by code, in increasing order of code. Return how many occur."""
-    bins = tally.bins
-    if n_codes <= 2 * len(rows):
-        for i in range(len(rows)):
-            code = code_of_row[rows[i]]
-            bins[code, _SUM] += scores[i]
-            bins[code, _COUNT] += 1
+def tally_scores(n_codes: int, scores: Floats, tally: Tally) -> int:
+    """Sum the node's scores by its `row_codes`, in order of code. Return how many codes occur."""
+    n, bins, row_codes = len(scores), tally.bins, tally.row_codes
+    if n_codes > 2 * n:  # Most codes are absent, so mark those that occur instead of trying each.
+        for i in range(n):
+            _add(bins, row_codes[i], scores[i], 1.0)
+            bitset.add(tally.marks, row_codes[i])
+        n_occupied = bitset.drain(tally.marks, tally.codes)
+    else:
+        if n_codes <= _FEW_CODES and n >= 4 * _LANES * n_codes:
+            _add_in_lanes(row_codes, n_codes, scores, bins)
+        else:
+            for i in range(n):
+                _add(bins, row_codes[i], scores[i], 1.0)
         n_occupied = 0
         for code in range(n_codes):
             tally.codes[np.uint32(n_occupied)] = code
-            n_occupied += bins[code, _COUNT] > 0
-    else:  # Most codes are absent, so mark those that occur instead of trying each.
-        for i in range(len(rows)):
-            code = code_of_row[rows[i]]
-            bins[code, _SUM] += scores[i]
-            bins[code, _COUNT] += 1
-            bitset.add(tally.marks, code)
-        n_occupied = bitset.drain(tally.marks, tally.codes)
+            n_occupied += bins[code].imag > 0
     for k in range(n_occupied):
         code = tally.codes[k]
-        tally.sums[k], tally.counts[k] = bins[code, _SUM], bins[code, _COUNT]
-        bins[code, _SUM] = bins[code, _COUNT] = 0.0
+        tally.sums[k], tally.counts[k] = bins[code].real, bins[code].imag
+        bins[code] = 0
     return n_occupied
+
+
+@inline_kernel
+def _add_in_lanes(row_codes: Indices, n_codes: int, scores: Floats, bins: Bins) -> None:
+    """With few codes each sum would wait for the last, so rows take turns at copies of the bins."""
+    for i in range(len(scores)):
+        _add(bins, np.uint32(row_codes[i] + _FEW_CODES * (i & (_LANES - 1))), scores[i], 1.0)
+    for lane in range(1, _LANES):
+        for code in range(n_codes):
+            copy = np.uint32(code + _FEW_CODES * lane)
+            _add(bins, code, bins[copy].real, bins[copy].imag)
+            bins[copy] = 0
+
+
+@inline_kernel
+def _add(bins: Bins, code: Any, total: float, count: float) -> None:
+    bins[code] += complex(total, count)
 
 
 @inline_kernel

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from engine.compiled import inline_kernel, kernel, prefetch
+from engine.compiled import choose, inline_kernel, kernel, prefetch
 from engine.dtypes import Indices, Integers, Records, freeze, row_dtype
 from engine.features import MAX_FEATURES, MISSING_KEY, count_below
 
@@ -26,7 +26,7 @@ def split_dtype(n_rows: int) -> np.dtype[Any]:
     """A split's record: 14 bytes for a small cohort. Leaves take no record.
 
     `test` is (kind << KIND_SHIFT) + feature. A child is a later split of the same tree, or
-    ``~leaf`` if negative. Splits are in depth-first order, and leaves from left to right.
+    ``~leaf`` if negative. Splits and leaves are each numbered depth first.
     """
     child = f"<i{row_dtype(n_rows).itemsize}"
     return np.dtype([("rule", "<i8"), ("left", child), ("right", child), ("test", "<u2")])
@@ -84,18 +84,23 @@ def first_bound(trees: Trees, tree: int) -> int:
 
 @inline_kernel
 def child(split: Any, key: int, level_list: Indices) -> int:
-    """The child to which a split sends a key of its feature.
+    """The child to which a split sends a key of its feature."""
+    kind = split["test"] >> KIND_SHIFT
+    if kind < LEVELS_GO_LEFT:
+        return _child_without_list(split, key)
+    goes_right = _is_listed(level_list, split["rule"], key) == (kind == LEVELS_GO_RIGHT)
+    return int(split["right"] if goes_right else split["left"])
 
-    The usual kinds are decided by arithmetic, since a branch here is mispredicted half the time.
-    """
+
+@inline_kernel
+def _child_without_list(split: Any, key: int) -> int:
+    """A branch on the answer would be mispredicted half the time, so there is none."""
     kind, rule = split["test"] >> KIND_SHIFT, split["rule"]
-    if kind >= LEVELS_GO_LEFT:
-        goes_right = _is_listed(level_list, rule, key) == (kind == LEVELS_GO_RIGHT)
+    if key == MISSING_KEY:
+        goes_right = kind == POINT_MISSING_RIGHT
     else:
-        is_above = (key > rule) & ((key != MISSING_KEY) | (kind == POINT_MISSING_RIGHT))
-        is_in_mask = (rule >> (key & 63)) & 1 == 1
-        goes_right = (is_in_mask & (kind == LEVEL_MASK)) | (is_above & (kind != LEVEL_MASK))
-    return int(split["left"] + (split["right"] - split["left"]) * goes_right)
+        goes_right = choose(kind == LEVEL_MASK, (rule >> (key & 63)) & 1 == 1, key > rule)
+    return int(choose(goes_right, split["right"], split["left"]))
 
 
 @inline_kernel
@@ -127,12 +132,14 @@ def route_rows(
         in_flight = rows[first : first + _ROWS_IN_FLIGHT]
         for k in range(len(in_flight)):
             cursors.owners[k], cursors.nodes[k] = in_flight[k], 0 if len(tree.splits) else ~0
+            prefetch(keys, in_flight[k] * keys.shape[1])
+            prefetch(keys, (in_flight[k] + 1) * keys.shape[1] - 1)
         n_descending = _retire(cursors, len(in_flight), leaves)
         while n_descending:
-            for k in range(n_descending):
-                split = tree.splits[np.uint32(cursors.nodes[k])]
-                key = keys[cursors.owners[k], np.uint32(split["test"] & FEATURE_BITS)]
-                cursors.nodes[k] = child(split, key, tree.level_list)
+            if len(tree.level_list):
+                _advance_rows(tree, keys, cursors, n_descending, True)
+            else:
+                _advance_rows(tree, keys, cursors, n_descending, False)
             n_descending = _retire(cursors, n_descending, leaves)
 
 
@@ -145,16 +152,46 @@ def route_one_row(trees: Trees, keys: Integers, cursors: Cursors, leaves: Indice
             tree,
             0 if starts[tree + 1] > starts[tree] else ~0,
         )
+        prefetch(trees.splits, starts[tree])
     n_descending = _retire(cursors, len(trees.leaf_rows), leaves)
     while n_descending:
-        for k in range(n_descending):
-            tree = cursors.owners[k]
-            split = trees.splits[np.uint64(starts[tree] + cursors.nodes[k])]
-            level_list = trees.level_lists[trees.level_list_starts[tree] :]
-            node = child(split, keys[np.uint32(split["test"] & FEATURE_BITS)], level_list)
-            cursors.nodes[k] = node
-            prefetch(trees.splits, starts[tree] + node)
+        if len(trees.level_lists):
+            _advance_trees(trees, keys, cursors, n_descending, True)
+        else:
+            _advance_trees(trees, keys, cursors, n_descending, False)
         n_descending = _retire(cursors, n_descending, leaves)
+
+
+# With `has_lists` a constant, the usual loops are compiled without the search of a level list.
+
+
+@inline_kernel
+def _advance_rows(
+    tree: Tree, keys: Integers, cursors: Cursors, count: int, has_lists: bool
+) -> None:
+    for k in range(count):
+        split = tree.splits[np.uint32(cursors.nodes[k])]
+        key = keys[cursors.owners[k], np.uint32(split["test"] & FEATURE_BITS)]
+        cursors.nodes[k] = (
+            child(split, key, tree.level_list) if has_lists else _child_without_list(split, key)
+        )
+
+
+@inline_kernel
+def _advance_trees(
+    trees: Trees, keys: Integers, cursors: Cursors, count: int, has_lists: bool
+) -> None:
+    for k in range(count):
+        tree = cursors.owners[k]
+        root = trees.split_starts[tree]
+        split = trees.splits[np.uint64(root + cursors.nodes[k])]
+        key = keys[np.uint32(split["test"] & FEATURE_BITS)]
+        if has_lists:
+            node = child(split, key, trees.level_lists[trees.level_list_starts[tree] :])
+        else:
+            node = _child_without_list(split, key)
+        cursors.nodes[k] = node
+        prefetch(trees.splits, root + max(node, 0))
 
 
 @inline_kernel
@@ -174,10 +211,9 @@ def _retire(cursors: Cursors, count: int, leaves: Indices) -> int:
     return kept
 
 
-def leaves_of(tree: Tree, keys: Integers, rows: Indices | None = None) -> Indices:
-    """(rows of keys,): each row's leaf. Given ``rows``, the others' entries mean nothing."""
-    leaves = np.empty(len(keys), np.uint32)
-    rows = np.arange(len(keys), dtype=row_dtype(len(keys))) if rows is None else rows
+def leaves_of(tree: Tree, keys: Integers) -> Indices:
+    """(rows,): each row's leaf."""
+    rows, leaves = np.arange(len(keys), dtype=np.uint32), np.empty(len(keys), np.uint32)
     route_rows(tree, keys, rows, new_cursors(), leaves)
     return leaves
 

@@ -145,7 +145,11 @@ class ReferenceForest:
 def engine_splits(forest, tree):
     """(feature, split point) of one of the engine's trees, depth first."""
     trees = forest._predictor.forest.trees
-    for split in trees.splits[trees.split_starts[tree] : trees.split_starts[tree + 1]]:
+    splits = trees.splits[trees.split_starts[tree] : trees.split_starts[tree + 1]]
+    pending = [0][: len(splits)]
+    while pending:
+        split = splits[pending.pop()]
+        pending += [child for child in (split["right"], split["left"]) if child >= 0]
         point = None
         if split["test"] >> KIND_SHIFT < LEVEL_MASK:
             point = float(

@@ -13,7 +13,9 @@ from tests.engine.samples import CATEGORICAL, censor, mixed
 def halves(forest, tree):
     """The given rows that chose a tree's splits, and those that fill its leaves."""
     cohort = forest._cohort
-    return sampling.draw_rows(plan_sampling(cohort, forest._parameters), tree, cohort.given_index)
+    return sampling.draw_rows(plan_sampling(cohort, forest._parameters), tree, cohort.given_index)[
+        :2
+    ]
 
 
 def test_an_honest_tree_is_grown_and_filled_by_separate_patients():

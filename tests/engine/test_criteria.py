@@ -46,21 +46,22 @@ def test_rank_pruning_finds_the_subtree_of_least_cost(penalty):
     X, y = mixed(0, n=120)
     ranks = stats.rankdata(y)
     whole = WilcoxonTree(min_samples_leaf=4).fit(X, y)
-    trees, rules = whole._predictor.forest.trees, tree_rules(whole._predictor.forest)
-    in_leaf_order = iter(ranks[whole._cohort.given_index[trees.leaf_rows[0]]])
+    rules = tree_rules(whole._predictor.forest)
 
-    def least_cost():
-        rule = next(rules)
+    def least_cost(rule, rows):
+        as_a_leaf = np.var(ranks[rows]) * rows.sum() + penalty
         if rule.z is None:
-            own, of_children = [next(in_leaf_order) for _ in range(rule.n_rows)], np.inf
-        else:
-            (left, left_cost), (right, right_cost) = least_cost(), least_cost()
-            own, of_children = left + right, left_cost + right_cost
-        return own, min(of_children, np.var(own) * len(own) + penalty)
+            return as_a_leaf
+        left = next(rules)
+        goes_left = X[:, left.condition.feature] <= left.condition.point
+        return min(
+            as_a_leaf,
+            least_cost(left, rows & goes_left) + least_cost(next(rules), rows & ~goes_left),
+        )
 
     weights = WilcoxonTree(min_samples_leaf=4, ccp_lambda=penalty).fit(X, y).weights(X).toarray()
     cost = np.sum((ranks - weights @ ranks) ** 2) + penalty * len(np.unique(weights, axis=0))
-    assert cost == pytest.approx(least_cost()[1])
+    assert cost == pytest.approx(least_cost(next(rules), np.ones(120, bool)))
 
 
 def test_cross_validated_pruning_keeps_the_true_splits_and_little_else():

@@ -143,12 +143,13 @@ def test_results_that_a_limit_hides_do_not_bias_the_event_rate(side, shares_with
     cohort = prepare_cohort(
         np.column_stack([site, noise]), -side * values, censoring=-side * censoring
     )
-    occurred, weights, n_undecided = find_events(cohort, -side * 80, side < 0, 1)
+    occurred, weights, is_covered, n_undecided = find_events(cohort, -side * 80, side < 0, 1)
     is_under = occurred if side < 0 else 1 - occurred
 
     is_assessable = np.take(shares_with_a_blunt_assay, site) < 1
     truth, is_decided = np.mean(y[is_assessable] < 80), (censoring == 0) | (values < 80)
     assert n_undecided == np.sum(~is_decided)
+    assert (is_covered == is_assessable).all()
     assert not weights[~is_assessable].any()
     assert np.average(is_under, weights=weights) == pytest.approx(truth, abs=0.015)
     assert np.mean(y[is_decided] < 80) < truth - 2 * 0.015  # Dropping hidden rows would fail.

@@ -48,3 +48,13 @@ def test_tuning_beats_the_papers_settings_on_scenario_1_2():
     )
     errors = forest.fit(rows.X, rows.y).predict_quantiles(new.X, scenarios.LEVELS) - new.quantiles
     assert np.sqrt(np.mean(errors**2, axis=0)).mean() < 0.8 * np.mean([1.282, 1.091, 1.940])
+
+
+def test_one_high_limit_does_not_blind_tuning():
+    X, y = mixed(0, n=400)
+    diluted = prepare_cohort(X, np.r_[99, y[1:]], censoring=np.r_[-1, np.zeros(399)])
+    scores = [
+        tune(cohort, Recipe(Parameters(), [2], [5]), 1)[1][0].score
+        for cohort in (prepare_cohort(X, y), diluted)
+    ]
+    assert scores[1] == pytest.approx(scores[0], rel=0.05)
