@@ -4,6 +4,7 @@ import asyncio
 import ipaddress
 import time
 from contextlib import suppress
+from functools import lru_cache
 
 from fastapi import Response
 from starlette.datastructures import Headers
@@ -101,6 +102,7 @@ class AccessMiddleware:
         return None
 
 
+@lru_cache(maxsize=64)
 def is_loopback(host: str) -> bool:
     """Whether a name or an address means this machine alone."""
     try:

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from fastapi import Request, Response
+from pydantic import ValidationError
 from pydantic_core import to_json
 
 from app.api.bodies import parse_body, read_body
 from app.api.parameters import requested_version
-from app.api.problems import RefusalError, problem
-from app.api.schemas import BatchRequest, Options, PredictRequest, WhatIfRequest
+from app.api.problems import RefusalError, problem, validation_faults
+from app.api.schemas import BatchRequest, Options, Patient, PredictRequest, WhatIfRequest
 from app.api.served import Served
 from app.api.service import Service
 from app.errors import Fault, InputError
@@ -60,14 +61,18 @@ class Call:
         body = parse_body(self._raw, BatchRequest, self._settings)
         _limit("patients", len(body.patients), self._settings.max_batch_rows, 413)
         question = self._question(body, cdf=body.cdf)
-        answers = self._model.predict_each([p.features for p in body.patients], question)
+        patients = [_patient(given) for given in body.patients]
+        answers = self._model.predict_each(
+            [p.features for _, p in patients if isinstance(p, Patient)], question
+        )
         entries, size = [], 0
-        for patient, answer in zip(body.patients, answers, strict=True):
+        for patient_id, patient in patients:
+            answer = next(answers) if isinstance(patient, Patient) else patient
             if isinstance(answer, InputError):
                 entry: Any = {"error": problem(422, answer.summary, answer.faults)}
             else:
                 entry = self._noted(answer)
-            entries.append(to_json({"id": patient.id, **entry}))
+            entries.append(to_json({"id": patient_id, **entry}))
             size += len(entries[-1])
             self._check_size(size)
         head = to_json({"model": self._model.name, "version": self._model.number})
@@ -109,6 +114,19 @@ class Call:
     def _respond(self, content: bytes) -> Response:
         self._check_size(len(content))
         return Response(content, media_type="application/json")
+
+
+def _patient(given: Any) -> tuple[str | int | None, Patient | InputError]:
+    """A batch's entry with its id, if it has one that can be returned."""
+    try:
+        patient = Patient.model_validate(given)
+    except ValidationError as error:
+        faults = validation_faults(error.errors(include_url=False, include_input=False)[:20])
+        given_id = given.get("id") if isinstance(given, dict) else None
+        return given_id if type(given_id) in (str, int) else None, InputError(
+            "This patient is not valid.", faults
+        )
+    return patient.id, patient
 
 
 def _limit(field: str, count: int, most: int, status: int = 422) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
+from pydantic import BaseModel, ConfigDict, Field, SkipValidation, WithJsonSchema
 from typing_extensions import TypedDict
 
 from app.api.problems import Problem
@@ -89,7 +89,7 @@ class BatchRequest(Options):
         }
     )
 
-    patients: list[Patient]
+    patients: list[SkipValidation[Patient]]  # Each is checked by itself, and refused in place.
     cdf: bool = Field(False, description="Whether to return each whole CDF, which is large.")
 
 

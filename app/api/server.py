@@ -58,10 +58,12 @@ def serve(settings: ServerSettings) -> None:
 
 def start_worker() -> FastAPI:
     """Build the application in a process that does nothing else."""
+    gc.disable()  # Importing makes little garbage, and collecting slows it.
     from app.api.application import create_app
 
     # While a batch runs, a single prediction waits this long each time that it needs the GIL.
     sys.setswitchinterval(0.0002)
     app = create_app()
     gc.freeze()  # Full collections then skip the modules, which would take tens of milliseconds.
+    gc.enable()
     return app

@@ -72,7 +72,11 @@ def predict_file(source: Source, file: DataFile, writer: Callable[[Layout], Writ
     spec, faults, n_faults = source.spec, [], 0
     (example,) = source.predict([source.example])
     with open_table(file, list(spec.features), spec.id_column) as table, progress_bars() as bars:
-        n_rows, chunks = read_patients(table, spec)
+        n_rows, n_blank, chunks = read_patients(table, spec)
+        if n_blank and not id_column_of(table, spec):
+            note(
+                f"Warning: {n_blank:,} empty rows are skipped, so the output is that much shorter."
+            )
         for remark in table.source.notes:
             note(f"Warning: {remark}")
         output = writer(Layout(id_column_of(table, spec), example, source.is_censored))

@@ -32,8 +32,8 @@ class Cells:
         self._frame = self._frame.filter(pl.Series(is_kept))
         self.is_refused = self.is_refused[is_kept]
 
-    def refuse(self, column: str, is_bad: ArrayLike, reason: Callable[[int], str]) -> None:
-        """Record bad cells of a column. ``reason`` explains the one at a position."""
+    def refuse(self, column: str, is_bad: ArrayLike, reason: str | Callable[[int], str]) -> None:
+        """Record bad cells of a column. A function explains the one at a position."""
         positions = np.flatnonzero(is_bad)
         self.n_faults += len(positions)
         self.is_refused[positions] = True
@@ -43,7 +43,8 @@ class Cells:
         firsts, repeats = candidates[is_first][:MOST_FAULTS_SHOWN], candidates[~is_first]
         room = max(0, _MOST_IN_A_COLUMN - len(firsts))
         for at in sorted([*firsts.tolist(), *repeats[:room].tolist()]):
-            self._faults.append(Fault(f"row {self[ROW][at]}, column {quoted(column)}", reason(at)))
+            message = reason if isinstance(reason, str) else reason(at)
+            self._faults.append(Fault(f"row {self[ROW][at]}, column {quoted(column)}", message))
 
     def refuse_texts(self, column: str, reasons: Mapping[str, str], hint: str = "") -> None:
         """Record the cells that hold any of these texts."""

@@ -17,7 +17,8 @@ from app.modeling.spec import MAX_LEVELS, FeatureSpec, ReportSpec, Spec
 from app.tables import columns
 from app.tables.columns import Levels, Notation
 from app.tables.files import DataFile, Table, open_table
-from app.tables.names import look_alikes
+from app.tables.names import look_alikes, merged_codes
+from app.tables.records import ABSENT
 from app.tables.results import Kind, Reading
 from engine.cohort import Cohort, prepare_cohort
 from engine.dtypes import Floats, Indices
@@ -59,6 +60,9 @@ def read_dataset(spec: Spec, file: DataFile, known: Sequence[Feature] | None = N
     numeric = [name for name, feature in spec.features.items() if feature.type == "numeric"]
     notation = columns.find_notation(table, [frame], [spec.outcome.column, *numeric])
     cells = Cells(frame, table.name)
+    for column in spec.columns():
+        cells.refuse(column, cells[column] == ABSENT, "this key is absent. Give it, or null.")
+    cells.raise_faults()
 
     outcomes = read_outcomes(cells, spec.outcome, notation[spec.outcome.column])
     is_used = ~np.isnan(outcomes.values)
@@ -100,6 +104,12 @@ def read_dataset(spec: Spec, file: DataFile, known: Sequence[Feature] | None = N
             for feature in features
             for alike in look_alikes(feature.levels or [])[:3]
         ]
+        notes += [
+            f"{feature.name} has the codes {listed(merged)}, which are one number, so one level."
+            for feature in features
+            if feature.levels
+            for merged in merged_codes(cells[feature.name].unique().sort().to_list())[:3]
+        ]
     return Dataset(X, outcomes, patients, features, subgroups, summary, notes)
 
 
@@ -120,7 +130,7 @@ def _read_feature(
         values, labels = _read_levels(cells, name, spec, known)
     is_missing, is_clean = np.isnan(values), cells.n_faults == n_faults
     if known and is_clean and not known.nullable:
-        cells.refuse(name, is_missing, lambda _: inputs.NEVER_MISSING)
+        cells.refuse(name, is_missing, inputs.NEVER_MISSING)
     if not known and is_clean and is_missing.all():
         cells.refuse_column(name, "it has no values. Leave it out of the spec.")
     return values, known or describe_feature(name, spec, values, labels)
@@ -166,7 +176,7 @@ def _read_patients(cells: Cells, id_column: str | None) -> Indices:
     if id_column is None:
         return number_patients(None, len(cells))
     ids = cells[id_column]
-    cells.refuse(id_column, columns.is_missing(ids), lambda _: "every row needs its patient's id.")
+    cells.refuse(id_column, columns.is_missing(ids), "every row needs its patient's id.")
     return number_patients(ids.str.to_lowercase().rank("dense").to_numpy(), len(cells))
 
 

@@ -6,7 +6,6 @@ from typing import Literal
 import numpy as np
 
 from app.modeling.details import Details
-from app.modeling.inputs import PredictionWarning
 from app.modeling.predictions import (
     Cdf,
     ConfidenceInterval,
@@ -150,17 +149,23 @@ def _warn_where_mostly_undecided(
     predictions: list[Prediction], block: Distributions, question: Question
 ) -> None:
     """Turnbull's estimate gives a number even if one light neighbour is all that informs it."""
+
+    def warn(row: int, subject: str, share: float) -> None:
+        message = (
+            f"{subject} rests on few results: for {share:.0%} of the similar patients' results "
+            "that bear on it, the limit hides the answer."
+        )
+        predictions[row]["warnings"].append(
+            {"code": "mostly_undecided", "feature": None, "message": message}
+        )
+
     for j, threshold in enumerate(question.thresholds):
-        shares = block.undecided_share(threshold.value, threshold.is_strict)
-        for row in np.flatnonzero(shares > _MOSTLY):
+        shares = block.undecided_share(np.full(len(block), threshold.value), threshold.is_strict)
+        for row in np.flatnonzero(shares > _MOSTLY).tolist():
             if predictions[row]["probabilities"][j]["probability"] is not None:
-                message = (
-                    f"P({threshold.text}) rests on few results: for {shares[row]:.0%} of the "
-                    "similar patients' results that bear on it, the limit hides the answer."
-                )
-                warning: PredictionWarning = {
-                    "code": "mostly_undecided",
-                    "feature": None,
-                    "message": message,
-                }
-                predictions[row]["warnings"].append(warning)
+                warn(row, f"P({threshold.text})", shares[row])
+    values, _ = block.quantiles(question.levels)
+    by_level = np.array([block.undecided_share(column.copy(), False) for column in values.T])
+    for row in np.flatnonzero((by_level > _MOSTLY).any(axis=0)).tolist() if len(by_level) else ():
+        levels = ", ".join(map(str, question.levels[by_level[:, row] > _MOSTLY].tolist()))
+        warn(row, f"The quantile at {levels}", by_level[:, row].max())

@@ -118,9 +118,9 @@ def no_limit_for_not_detected(keys: str) -> str:
 def impossible(value: float, spec: FeatureSpec) -> str | None:
     """Why the spec rules a value out, if it does."""
     if spec.min is not None and value < spec.min:
-        return f"{value:.10g} is impossible: the minimum is {format_number(spec.min)}."
+        return f"{format_number(value)} is impossible: the minimum is {format_number(spec.min)}."
     if spec.max is not None and value > spec.max:
-        return f"{value:.10g} is impossible: the maximum is {format_number(spec.max)}."
+        return f"{format_number(value)} is impossible: the maximum is {format_number(spec.max)}."
     return None
 
 

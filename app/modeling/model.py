@@ -64,7 +64,6 @@ class Model:
             confidence=None if why_no_intervals(self.predictor.forest) else 0.95,
         )
         self.predict(example_features(self.details), question)
-        _ = self.predictor.block_size
 
     def question(
         self,

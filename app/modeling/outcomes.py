@@ -33,7 +33,7 @@ def read_outcomes(cells: Cells, spec: OutcomeSpec, notation: Notation) -> Result
     outcomes = Results(values, np.where(np.isnan(values), EXACT, kinds).astype(np.int8))
 
     if spec.censoring:
-        _apply_flags(cells, spec.censoring, outcomes)
+        _apply_flags(cells, spec.censoring, outcomes, {BELOW: limit, ABOVE: spec.upper_limit})
     _apply_common_limits(outcomes, spec.lower_limit, spec.upper_limit)
     if spec.scale == "log10":
         cells.refuse(
@@ -76,13 +76,28 @@ def _flag_key(text: str) -> str:
     return {"true": "1", "false": "0"}.get(key, "" if key in MISSING_TEXTS else key)
 
 
-def _apply_flags(cells: Cells, spec: CensoringSpec, outcomes: Results) -> None:
+def _apply_flags(
+    cells: Cells, spec: CensoringSpec, outcomes: Results, limits: dict[int, float | None]
+) -> None:
     """One unlisted flag is taken to mean exact. A second could be anything, so it is refused."""
     meanings = {EXACT: spec.exact or [], BELOW: spec.below, ABOVE: spec.above}
     side_of_key = {_flag_key(flag): side for side, flags in meanings.items() for flag in flags}
     flags = cells[spec.column]
     keys = flags.replace_strict({text: _flag_key(text) for text in flags.unique()})
     sides = keys.replace_strict(side_of_key, default=_UNLISTED).to_numpy(writable=True)
+    for side, limit in limits.items():  # Dropping these rows would drop only extreme results.
+        is_bare = (
+            np.isnan(outcomes.values)
+            & (sides == side)
+            & ~cells.is_refused
+            & (keys != "").to_numpy()
+        )
+        if limit is None:
+            key = "not_detected_limit" if side == BELOW else "upper_limit"
+            reason = f"this flag has no limit beside it. Give the limit, or set outcome.{key}."
+            cells.refuse(spec.column, is_bare, reason)
+        else:
+            outcomes.values[is_bare] = limit
     has_result = ~np.isnan(outcomes.values)
     if spec.exact is None and (has_result & (sides == _UNLISTED)).any():
         unlisted = keys.gather(np.flatnonzero(has_result & (sides == _UNLISTED)))

@@ -32,20 +32,30 @@ def id_column_of(table: Table, spec: Spec) -> str | None:
     return column if column in table and column not in spec.features else None
 
 
-def read_patients(table: Table, spec: Spec) -> tuple[int, Iterator[list[FilePatient]]]:
-    """Check the whole file's layout now. Return its number of rows, and chunks of them to come."""
+class PatientFile(NamedTuple):
+    """A file whose layout has been checked."""
+
+    n_rows: int
+    n_blank: int  # rows between the first and the last that were skipped for being empty
+    chunks: Iterator[list[FilePatient]]
+
+
+def read_patients(table: Table, spec: Spec) -> PatientFile:
+    """Check the whole file's layout now, and read its rows as they are asked for."""
     id_column = id_column_of(table, spec)
     names = [*spec.features, *([id_column] if id_column else [])]
     numeric = [name for name, feature in spec.features.items() if feature.type == "numeric"]
-    heights = []
+    extents: list[tuple[int, int, int]] = []
 
     def counted() -> Iterator[pl.DataFrame]:
         for chunk in table.chunks(names):
-            heights.append(chunk.height)
+            extents.append((chunk.height, chunk[ROW][0], chunk[ROW][-1]))
             yield chunk
 
     notation = find_notation(table, counted(), numeric)
-    return sum(heights), (_patients(c, spec, id_column, notation) for c in table.chunks(names))
+    heights, firsts, lasts = zip(*extents, strict=True)
+    chunks = (_patients(chunk, spec, id_column, notation) for chunk in table.chunks(names))
+    return PatientFile(sum(heights), lasts[-1] + 1 - firsts[0] - sum(heights), chunks)
 
 
 def _patients(

@@ -21,10 +21,11 @@ from app.tables.results import (
     possible_marks,
     read_result,
 )
+from app.tables.source import COULD_BE_THOUSANDS
 
 _INTEGER = r"^[+-]?[0-9]{1,30}$"
 _PLAIN = r"^[+-]?[0-9]{1,30}(\.[0-9]{1,30})?([eE][+-]?[0-9]{1,2})?$"
-_COULD_BE_THOUSANDS = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
+_ENOUGH_COMMAS = 5
 _SAY_WHICH = " Say which with --decimal point or --decimal comma."
 
 
@@ -63,10 +64,13 @@ def find_notation(
     own = {column: marks.most_common(1)[0][0] for column, marks in evidence.items() if marks}
     in_file = set(own.values())
     shared = next(iter(in_file)) if len(in_file) == 1 else None
+    # One slip such as `72,5` must not turn every `1,250` of a decimal-point file into 1.25.
+    n_commas = sum(marks[","] for marks in evidence.values())
+    if shared == "," and n_commas < _ENOUGH_COMMAS and not table.source.is_semicolon_separated:
+        shared = None
     in_doubt = table.source.is_semicolon_separated or "," in in_file
     notation = {}
     for column in columns:
-        # One slip such as `12,50` must not turn every `1,250` of a decimal-point file into 1.25.
         mark = "." if own.get(column) == "." else shared
         notation[column] = Notation(table.file.decimal or mark, is_typed, in_doubt)
     return notation
@@ -76,12 +80,13 @@ def read_results(
     cells: pl.Series, notation: Notation, unit: str | None, missing: Sequence[str] = ()
 ) -> Readings:
     """Read plain numbers all at once, and each other distinct text by itself."""
-    is_point = (
-        notation.has_typed_numbers or notation.decimal == "." or not notation.point_is_in_doubt
+    is_point = notation.decimal == "." or (
+        notation.decimal is None and not notation.point_is_in_doubt
     )
-    is_point &= notation.has_typed_numbers or notation.decimal != ","
     missing_keys = {level_key(text) for text in missing}
-    is_plain = cells.str.contains(_PLAIN if is_point else _INTEGER)
+    is_plain = cells.str.contains(_PLAIN if is_point or notation.has_typed_numbers else _INTEGER)
+    if not is_point:
+        is_plain &= ~cells.str.contains(COULD_BE_THOUSANDS)
     values = cells.cast(pl.Float64, strict=False).to_numpy(writable=True)
     kinds = np.zeros(len(cells), np.int8)
     codes = [float(key) for key in missing_keys if is_numeral(key)]
@@ -143,7 +148,7 @@ def _count_marks(cells: pl.Series, is_typed: bool) -> Counter[DecimalMark]:
     is_plain = marked.str.contains(_PLAIN)
     marks: Counter[DecimalMark] = Counter()
     if not is_typed:
-        marks["."] = int((is_plain & ~marked.str.contains(_COULD_BE_THOUSANDS)).sum())
+        marks["."] = int((is_plain & ~marked.str.contains(COULD_BE_THOUSANDS)).sum())
     for text, count in marked.filter(~is_plain).alias("text").value_counts().iter_rows():
         if len(possible := possible_marks(text)) == 1:
             marks[possible[0]] += count

@@ -28,6 +28,7 @@ class _Layout(NamedTuple):
     headers: list[str]
     delimiter: str
     header_row: int  # from 1
+    padded_width: int  # of a row that ends in delimiters, as the header or all rows do
 
 
 def open_delimited(path: Path, encoding: str, wanted: Sequence[str]) -> Source:
@@ -56,12 +57,14 @@ def _try_delimiter(sample: str, delimiter: str, wanted: Sequence[str]) -> _Layou
     except csv.Error:  # Reading the rows reports it, if this is the delimiter.
         rows.append([])
     index, n_named = find_header(rows[:HEADER_SEARCH_ROWS], wanted)
-    headers = rows[index]
+    headers, body = rows[index], [row for row in rows[index + 1 :] if "".join(row).strip()]
+    widths = {len(row) for row in body}
+    padded_width = widths.pop() if len(widths) == 1 and len(body) > 1 else len(headers)
     while headers and not headers[-1].strip():
         headers = headers[:-1]
-    if _has_row_names(sample, delimiter, len(headers), [row for row in rows[index + 1 :] if row]):
+    if _has_row_names(sample, delimiter, len(headers), body):
         headers = ["", *headers]
-    return _Layout(n_named, headers, delimiter, index + 1)
+    return _Layout(n_named, headers, delimiter, index + 1, padded_width)
 
 
 def _has_row_names(sample: str, delimiter: str, width: int, rows: list[list[str]]) -> bool:
@@ -105,9 +108,8 @@ def _rows(path: Path, encoding: str, layout: _Layout) -> Iterator[tuple[int, lis
             for number, cells in enumerate(below, start=layout.header_row + 1):
                 if not "".join(cells).strip(" \t\xa0\x1a"):
                     continue
-                if len(cells) == width or (
-                    len(cells) > width and not "".join(cells[width:]).strip()
-                ):
+                is_padded = len(cells) == layout.padded_width > width
+                if len(cells) == width or (is_padded and not "".join(cells[width:]).strip()):
                     yield number, cells
                     continue
                 message = f"it has {len(cells)} fields, but the header has {width}."

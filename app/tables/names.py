@@ -59,3 +59,12 @@ def look_alikes(labels: list[str]) -> list[list[str]]:
             bare = re.sub(r"[ ._,;]|(?<=\w)-(?=\w)", "", without_accents(name_key(label)))
             groups.setdefault(bare, []).append(label)
     return [group for group in groups.values() if len(group) > 1]
+
+
+def merged_codes(texts: list[str]) -> list[list[str]]:
+    """Spellings such as `1.1` and `1.10`, which are one level here but may be two codes."""
+    groups: dict[str, set[str]] = {}
+    for text in texts:
+        if is_numeral(key := level_key(text)):
+            groups.setdefault(key, set()).add(re.sub(r"[.,]0$", "", tidy(text)))
+    return [sorted(group) for group in groups.values() if len(group) > 1]

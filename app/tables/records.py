@@ -1,6 +1,7 @@
 """Files whose values carry their own types: Parquet and JSON Lines."""
 
 import json
+import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -10,7 +11,7 @@ import polars as pl
 
 from app.errors import InputError, quoted
 from app.tables.sizes import check_size
-from app.tables.source import ROW, Source, chunk_rows
+from app.tables.source import COULD_BE_THOUSANDS, ROW, Source, as_typed, chunk_rows
 
 ABSENT = "\0absent"
 """The cell of a key that a JSON line lacks. Unlike null, it is never taken for a missing value."""
@@ -31,7 +32,10 @@ def open_parquet(path: Path) -> Source:
                 raise InputError(
                     f"The column {quoted(schema.names()[at])} holds lists, not values."
                 )
-        texts = frame.select(pl.nth(positions).cast(pl.String).fill_null(""))
+        cells = {at: pl.nth(at).cast(pl.String).fill_null("") for at in positions}
+        texts = frame.select(
+            as_typed(c) if schema.dtypes()[at].is_numeric() else c for at, c in cells.items()
+        )
         size = 4 * chunk_rows(len(positions))
         try:
             for start in range(0, n_rows, size):
@@ -74,7 +78,7 @@ def _records(path: Path, encoding: str, id_column: str | None) -> Iterator[tuple
             if not line.strip():
                 continue
             try:
-                record = json.loads(line, parse_float=str, parse_int=str, parse_constant=str)
+                record = json.loads(line, parse_float=_typed, parse_int=str, parse_constant=str)
             except (ValueError, RecursionError):
                 record = None
             if not isinstance(record, dict):
@@ -82,6 +86,11 @@ def _records(path: Path, encoding: str, id_column: str | None) -> Iterator[tuple
             if isinstance(record.get("features"), dict):
                 record = {id_column or "id": record.get("id"), **record["features"]}
             yield number, record
+
+
+def _typed(number: str) -> str:
+    """As `as_typed`."""
+    return f"{number}e0" if re.match(COULD_BE_THOUSANDS, number) else number
 
 
 def _text(value: object) -> str:

@@ -40,7 +40,7 @@ class AmbiguousError(UnreadableError):
 
 
 _SAME_AS = FULL_WIDTH | str.maketrans("−≤≦≥≧×’", "-<<>>x'")
-_REMARK = re.compile(r"(?<=\S) ?\((.*)\)$")
+_REMARK = re.compile(r"(?<=\S) ?\((\D.*)\)$")  # But 150 (200) must not become 150 200.
 _LESS = r"<=?|=<|less than|lower than|below|under|menor (?:de|que|a)|menos de|inferior a"
 _MORE = r">=?|=>|greater than|more than|above|over|(?:mayor|maior) (?:de|que|a)|superior a"
 _LIMIT = (

@@ -12,6 +12,7 @@ from app.tables.names import name_key
 ROW = "\0row"
 """The column of a chunk that numbers its rows as a spreadsheet would. No header can be this."""
 
+COULD_BE_THOUSANDS = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
 _CELLS_IN_A_CHUNK = 250_000
 
 
@@ -22,9 +23,14 @@ class Source(NamedTuple):
     chunks: Callable[[Sequence[int]], Iterator[pl.DataFrame]]
     """Reads the columns at some positions, as text and in that order, followed by `ROW`."""
     has_typed_numbers: bool = False
-    """Whether the format stores numbers itself, so that a plain `1.250` has a decimal point."""
+    """Whether the format stores numbers itself, which have a point whatever its texts have."""
     is_semicolon_separated: bool = False
     notes: tuple[str, ...] = ()
+
+
+def as_typed(number_texts: pl.Expr) -> pl.Expr:
+    """Write the number 1.125 as `1.125e0`, to tell it from a text that might mean 1,125."""
+    return number_texts.str.replace(COULD_BE_THOUSANDS, "${0}e0")
 
 
 def chunk_rows(n_columns: int) -> int:

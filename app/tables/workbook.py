@@ -10,7 +10,7 @@ import polars as pl
 
 from app.errors import InputError, listed, quoted
 from app.tables.sizes import HEADER_SEARCH_ROWS, check_size
-from app.tables.source import ROW, Source, chunk_rows, empty_file, find_header
+from app.tables.source import ROW, Source, as_typed, chunk_rows, empty_file, find_header
 
 _MOST_CELLS = 100_000_000
 _LAST_CELL = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]{1,3})(\d{1,7})"')
@@ -72,13 +72,14 @@ def _check_unpacked_size(path: Path) -> None:
 
 def _cells(book: fastexcel.ExcelReader, name: str) -> pl.DataFrame:
     """A sheet as text. fastexcel rounds numbers to nine decimals in text, so those are redone."""
-    texts, numbers = (
+    texts, numbers, truths = (
         book.load_sheet(name, header_row=None, skip_rows=0, dtypes=dtype).to_polars()
-        for dtype in ("string", "float")
+        for dtype in ("string", "float", "boolean")  # Any number has a truth, and no text does.
     )
     columns = []
-    for text, number in zip(texts, numbers, strict=True):
+    for text, number, truth in zip(texts, numbers, truths, strict=True):
         was_rounded = text.cast(pl.Float64, strict=False) != number
         exact = number.cast(pl.String).zip_with(was_rounded.fill_null(False), text)
-        columns.append(exact.fill_null(""))
+        typed = pl.select(as_typed(pl.lit(exact))).to_series()
+        columns.append(typed.zip_with(truth.is_not_null(), text).fill_null("").alias(text.name))
     return pl.DataFrame(columns)

@@ -42,9 +42,7 @@ class ScoredRows:
 
     def take(self, is_kept: Booleans) -> "ScoredRows":
         """Some of the rows."""
-        events = [
-            Events(e.occurred[is_kept], e.weights[is_kept], e.n_undecided) for e in self.events
-        ]
+        events = [events.take(is_kept) for events in self.events]
         scores, observed = self.scores.take(is_kept), self.observed.take(is_kept)
         return ScoredRows(scores, observed, self.patients[is_kept], events, self.scale)
 
@@ -152,7 +150,7 @@ def _assessed(
     rows: ScoredRows, t: int, threshold: Threshold
 ) -> tuple[Floats, Floats, Indices, Floats]:
     """The probabilities, events, patients and weights of the rows that can be assessed."""
-    probabilities, (occurred, weights, _) = rows.scores.probabilities[:, t], rows.events[t]
+    probabilities, (occurred, weights, *_) = rows.scores.probabilities[:, t], rows.events[t]
     if threshold.is_complement:
         probabilities, occurred = 1 - probabilities, 1 - occurred
     is_used = (weights > 0) & ~np.isnan(probabilities)
@@ -194,6 +192,7 @@ def _threshold(rows: ScoredRows, t: int, threshold: Threshold) -> schema.Thresho
     return schema.ThresholdFigures(
         **_headline(rows, t, threshold),
         undecided=rows.events[t].n_undecided,
+        not_covered=np.sum(~rows.events[t].is_covered | np.isnan(rows.scores.probabilities[:, t])),
         reliability=list(_reliability(*assessed)) if has_curves else [],
         net_benefit=list(_net_benefit(*assessed)) if has_curves else [],
     )

@@ -44,6 +44,7 @@ def find(figures: Figures) -> list[Finding]:
 
 def _calibration(figures: DistributionFigures, n_patients: int) -> Finding:
     by_chance = _KOLMOGOROV_99 / math.sqrt(n_patients)
+    n_untied = round(n_patients * figures.share_scored)  # Ties alone look calibrated.
     covered = next(check.coverage.value for check in figures.intervals if check.level == 0.8)
     under = next(check.non_exceedance.value for check in figures.quantiles if check.level == 0.5)
     evidence = f"80% intervals cover {covered:.0%} of results, "
@@ -59,8 +60,9 @@ def _calibration(figures: DistributionFigures, n_patients: int) -> Finding:
                 else "are too wide (underconfident)"
             )
         verdict, claim = "miscalibrated", f"The predicted distributions {fault}"
-    elif by_chance > _DETECTABLE_GAP:
+    elif by_chance > _DETECTABLE_GAP or n_untied < ENOUGH_EVENTS:
         verdict = "inconclusive"
+        n_patients = n_patients if by_chance > _DETECTABLE_GAP else n_untied
         claim = f"The predicted distributions show no clear fault, but {n_patients:,} patients "
         claim += "are too few to tell"
     else:
@@ -116,6 +118,11 @@ def _threshold(figures: ThresholdFigures) -> Finding:
         text += (
             f" Limits hide the answer for {figures.undecided:,} results; the others are weighted "
             "to make up for them."
+        )
+    if figures.not_covered:
+        text += (
+            f" This does not cover {figures.not_covered:,} rows like those whose assays can "
+            "seldom tell."
         )
     return Finding(subject=figures.threshold, verdict=verdict, text=text)
 

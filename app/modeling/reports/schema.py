@@ -131,6 +131,7 @@ class ThresholdFigures(ThresholdHeadline):
     """All figures for one threshold."""
 
     undecided: int = Field(description="Results whose limit hides their side of the threshold.")
+    not_covered: int = Field(description="Rows left out by their features, whatever their result.")
     reliability: list[ReliabilityPoint]
     net_benefit: list[NetBenefit]
 

@@ -106,10 +106,13 @@ def test_a_probability_that_rests_on_few_results_comes_with_a_warning(wrf):
     spec = 'name = "m"\n[outcome]\ncolumn = "y"\n[features]\nx = "numeric"'
     wrf.train(spec, "x,y\n0,30\n" + "0,<400\n0,900\n" * 20, "--promote")
     with wrf.served() as client:
-        (warning,) = predict(client, "m", {"x": 0}, thresholds=["<80", "<400"]).json()["warnings"]
-    assert warning["code"] == "mostly_undecided"
-    assert "P(<80)" in warning["message"]
-    assert "95%" in warning["message"]
+        answer = predict(
+            client, "m", {"x": 0}, thresholds=["<80", "<400"], quantiles=[0.3, 0.9]
+        ).json()
+    of_threshold, of_quantile = answer["warnings"]
+    assert of_threshold["code"] == of_quantile["code"] == "mostly_undecided"
+    assert of_threshold["message"].startswith("P(<80) rests on few results: for 95%")
+    assert of_quantile["message"].startswith("The quantile at 0.3 rests")
 
 
 def test_an_ordinal_outcome_speaks_in_labels(client):
@@ -263,3 +266,13 @@ def test_an_empty_batch_has_an_empty_answer(client):
         client.post("/v1/models/cd4/predict/batch", json={"patients": []}).json()["predictions"]
         == []
     )
+
+
+def test_a_malformed_patient_is_refused_in_place(client):
+    patients = [{"id": "a", "features": None}, 7, {"id": "c", "features": PATIENT}]
+    a, b, c = client.post("/v1/models/cd4/predict/batch", json={"patients": patients}).json()[
+        "predictions"
+    ]
+    assert (a["id"], a["error"]["errors"][0]["field"]) == ("a", "features")
+    assert (b["id"], b["error"]["status"]) == (None, 422)
+    assert c["mean"] == predict(client).json()["mean"]

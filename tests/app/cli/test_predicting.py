@@ -116,3 +116,11 @@ def test_a_bad_command_is_refused_before_any_output(examples, patients, argument
 def test_a_service_that_is_not_there_is_said_to_be_so(examples, patients):
     url = f"http://127.0.0.1:{free_port()}"
     assert "cannot be asked" in examples.refused("predict", "cd4", patients(HEADER), "--url", url)
+
+
+def test_empty_rows_are_said_to_be_skipped_where_no_id_lines_the_output_up(examples, patients):
+    run = examples(
+        "predict", "cd4", patients("age,baseline,site,smoker\n40,1,Chile,1\n,,,\n41,1,Chile,1")
+    )
+    assert len(rows_of(run.out)) == 2
+    assert "1 empty rows are skipped" in run.err

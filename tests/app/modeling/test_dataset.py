@@ -130,3 +130,15 @@ def test_duplicated_rows_are_counted_only_without_an_id(read):
 def test_levels_that_look_alike_are_kept_apart_with_a_warning(read):
     dataset = read(x_spec='"categorical"', x=["Peru", "Perú", "A+", "A-", 1.5, 15])
     assert dataset.notes == ["x has the levels 'Peru', 'Perú', which are kept apart. Are they one?"]
+
+
+def test_codes_that_are_one_number_are_merged_with_a_warning(read):
+    (note,) = read(x_spec='"categorical"', x=["1.1", "1.10", "2", "2.0"]).notes
+    assert "'1.1', '1.10'" in note
+
+
+def test_a_flag_without_a_value_is_below_the_specs_limit_and_never_dropped(read):
+    rows = {"y": [500, "", ""], "flag": [0, 1, 0]}
+    assert results(read(f"{FLAGS}\nlower_limit = 80", **rows)) == ["=500", "<80"]
+    with pytest.raises(InputError, match=r"row 3, column 'flag'.*outcome\.not_detected_limit"):
+        read(FLAGS, **rows)

@@ -44,7 +44,10 @@ def assess(n=4000, shift=0.0, spread=1.0, limit=None, threshold="<=0", subgroups
         questions,
     )
     events = Events(
-        1.0 * (y < parsed.value if parsed.is_strict else y <= parsed.value), np.ones(n), 0
+        1.0 * (y < parsed.value if parsed.is_strict else y <= parsed.value),
+        np.ones(n),
+        np.ones(n, bool),
+        0,
     )
     figures = compute_figures(
         ScoredRows(scores, observed, np.arange(n), [events], scale), spec, subgroups or {}
@@ -144,3 +147,7 @@ def test_very_small_groups_are_withheld_and_many_numbers_become_quartiles():
     assert [group.level for group in by_age.groups] == ["<=24", ">24 to 49", ">49 to 74", ">74"]
     overall = np.mean([group.crps_mean.value for group in by_age.groups])
     assert overall == pytest.approx(figures.distribution.crps_mean.value)
+
+
+def test_results_that_are_nearly_all_tied_are_too_few_to_tell():
+    assert assess(limit=3.5)[1]["distribution"].verdict == "inconclusive"

@@ -177,6 +177,8 @@ def test_one_slip_does_not_change_the_decimal_mark(read):
         ('{"x": 1, "y": 2}\n{"x": ', "Row 2 of data is not one whole JSON object"),
         ('{"x": 1, "y": 2}\n{"y": 3}', "row 2, column 'x': this key is absent"),
         (b"x,y,z\n1,2,Per\xc3\xba\n3,4,Per\xfa", "UTF-8 in part, but not on line 3"),
+        ("x,y,note\n1,2,a\n1,250,350,", "row 3: it has 4 fields"),
+        ('x,y\n"72,5","45,000"\n80,900', "'45,000' could be"),
         (gzip.compress(b"x,y\n1,2"), "compressed"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "is not CSV"),
         (b"PK\x03\x04 not a workbook", "cannot be read as a workbook"),
@@ -212,3 +214,25 @@ def test_a_file_past_a_limit_is_refused(read, monkeypatch, content, limit, thing
 def test_an_option_that_does_not_apply_is_refused(read):
     with pytest.raises(InputError, match="--sheet applies to workbooks"):
         read(CLEAN, sheet="Data")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        workbook(S=[["x", "y"], [1.125, "250.000"], [2, "1.250.000"]]),
+        parquet(pl.DataFrame({"x": [1.125, 2], "y": ["250.000", "1.250.000"]})),
+        '{"x": 1.125, "y": "250.000"}\n{"x": 2, "y": "1.250.000"}',
+    ],
+    ids=["xlsx", "parquet", "jsonl"],
+)
+def test_texts_in_a_typed_file_follow_the_decimal_mark_and_its_numbers_do_not(read, content):
+    with pytest.raises(InputError, match=r"'250\.000' could be"):
+        read(content, XY)
+    dataset = read(content, XY, decimal=",")
+    assert dataset.X.ravel().tolist() == [1.125, 2]
+    assert dataset.outcomes.values.tolist() == [250_000, 1_250_000]
+
+
+def test_an_absent_key_is_no_level(read):
+    with pytest.raises(InputError, match="row 2, column 'x': this key is absent"):
+        read('{"x": "a", "y": 2}\n{"y": 3}', XY.replace("numeric", "categorical"))
