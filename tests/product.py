@@ -96,7 +96,7 @@ class Wrf:
 
     @property
     def home(self):
-        return self.folder / "home"
+        return self.folder / "wrf-data"
 
     @property
     def environment(self):

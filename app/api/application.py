@@ -34,6 +34,9 @@ class Application(FastAPI):
             document = super().openapi()
             bodies = [(body, "validation", TypeAdapter(body)) for body in schemas.REQUEST_BODIES]
             _, found = TypeAdapter.json_schemas(bodies, ref_template="#/components/schemas/{model}")  # type: ignore[arg-type]
+            for schema in found["$defs"].values():
+                for field in schema.get("properties", {}).values():
+                    field.pop("default", None)  # Client generators take it to mean "always there".
             document["components"]["schemas"].update(found["$defs"])
             document["components"]["securitySchemes"] = {
                 "key": {"type": "http", "scheme": "bearer"}
@@ -66,7 +69,8 @@ def create_app(settings: ServerSettings | None = None) -> FastAPI:
     )
     app.state.service = service
     handle_errors(app)
-    for routes in (predictions, models, reports):
+    app.router.routes += predictions.router.routes  # An included router is matched twice.
+    for routes in (models, reports):
         app.include_router(routes.router, responses=documented(401, 421, 422, 503))
     app.include_router(operations.router)
     app.include_router(pages.router)

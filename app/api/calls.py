@@ -42,7 +42,7 @@ class Call:
         reference = PRODUCTION if reference is None else reference
         served = service.models.find(name, reference)
         served = served or await asyncio.to_thread(service.models.fetch, name, reference)
-        request.state.facts.update(model=name, version=served.model.number)
+        request.scope["state"]["facts"].update(model=name, version=served.model.number)
         raw = await read_body(request, service.settings)
         return cls(service, served, raw, service.models.stuck.get((name, reference)))
 

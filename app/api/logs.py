@@ -1,11 +1,12 @@
 """Logs as JSON lines on standard error. Nothing that a client sent as data goes into them."""
 
-import json
 import logging
 import sys
-import time
 import traceback
+from datetime import UTC, datetime
 from typing import Any
+
+from pydantic_core import to_json
 
 
 class JsonFormatter(logging.Formatter):
@@ -24,9 +25,8 @@ class JsonFormatter(logging.Formatter):
 
 def log_line(level: str, event: str, facts: dict[str, Any]) -> str:
     """A line of the log."""
-    seconds, milliseconds = divmod(time.time_ns() // 1_000_000, 1000)
-    moment = f"{time.strftime('%Y-%m-%dT%H:%M:%S', time.gmtime(seconds))}.{milliseconds:03}Z"
-    return json.dumps({"time": moment, "level": level, "event": event, **facts})
+    line = {"time": datetime.now(UTC), "level": level, "event": event, **facts}
+    return to_json(line, ensure_ascii=True).decode()
 
 
 def log_request(facts: dict[str, Any]) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, SkipValidation, WithJsonSchema
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
 from typing_extensions import TypedDict
 
 from app.api.problems import Problem
@@ -68,7 +68,7 @@ class PredictRequest(Options):
     )
 
     features: Features
-    cdf: bool = Field(True, description="Whether to return the whole CDF.")
+    cdf: bool = Field(True, description="Whether to return the whole CDF. Left out: true.")
 
 
 class Patient(RequestBody):
@@ -89,8 +89,11 @@ class BatchRequest(Options):
         }
     )
 
-    patients: list[SkipValidation[Patient]]  # Each is checked by itself, and refused in place.
-    cdf: bool = Field(False, description="Whether to return each whole CDF, which is large.")
+    # Each patient is checked later, by itself, so that it can be refused in its place.
+    patients: list[
+        Annotated[Any, PlainValidator(lambda given: given, json_schema_input_type=Patient)]
+    ]
+    cdf: bool = Field(False, description="Whether to return each CDF. Left out: false.")
 
 
 class WhatIfRequest(Options):

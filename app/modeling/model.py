@@ -45,6 +45,10 @@ class Model:
         self.reader = FeatureReader(self.details)
         self._formatter = Formatter(name, number, self.details, is_ranked=self.predictor.is_ranked)
         self._thresholds = self.details.spec.outcome.parsed_thresholds()
+        self._usual = {
+            cdf: make_question(DEFAULT_QUANTILES, self._thresholds, cdf, None)
+            for cdf in (False, True)
+        }
 
     @classmethod
     def load(cls, registry: Registry, version: Version) -> Self:
@@ -74,6 +78,8 @@ class Model:
         confidence: float | None = None,
     ) -> Question:
         """Check what is asked. None asks for the usual quantiles, or the spec's thresholds."""
+        if quantiles is None and thresholds is None and confidence is None:
+            return self._usual[cdf]
         levels = DEFAULT_QUANTILES if quantiles is None else quantiles
         faults = [
             Fault(f"quantiles.{at}", f"a level must lie between 0 and 1, like 0.9, not {level}.")

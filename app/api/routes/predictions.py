@@ -1,9 +1,11 @@
 """Routes that predict. They read their own parameters and body, to stay quick."""
 
 import asyncio
+from collections.abc import Callable, Coroutine
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
+from fastapi.routing import APIRoute
 
 from app.api.bodies import Body, documented_body
 from app.api.calls import Call
@@ -14,7 +16,21 @@ from app.api.service import Service
 from app.modeling.predictions import Prediction
 from app.modeling.what_if import WhatIf
 
-router = APIRouter(tags=["predictions"], responses=documented(404, 408, 413))
+
+class DirectRoute(APIRoute):
+    """Hands its endpoint the request, and spends no time looking for dependencies."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        """The endpoint itself."""
+        return self.endpoint
+
+
+router = APIRouter(
+    tags=["predictions"],
+    route_class=DirectRoute,
+    generate_unique_id_function=lambda route: route.name,
+    responses=documented(401, 404, 408, 413, 421, 422, 503),
+)
 
 _NAME_PARAMETER = {"name": "name", "in": "path", "required": True, "schema": {"type": "string"}}
 

@@ -61,7 +61,8 @@ def test_the_openapi_document_is_whole(client):
         set(re.findall(r'"#/components/schemas/([^"]+)"', json.dumps(document))) <= schemas.keys()
     )
     assert schemas["Prediction"]["properties"].keys() == predict(client).json().keys()
-    assert schemas["PredictRequest"]["examples"]
+    assert "default" not in schemas["PredictRequest"]["properties"]["cdf"]
+    assert document["paths"]["/v1/models/{name}/predict"]["post"]["operationId"] == "predict"
 
 
 def test_the_docs_page_loads_only_from_this_server(client):

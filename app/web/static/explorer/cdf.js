@@ -36,7 +36,7 @@ function ordinal(predictions, outcome) {
     const [color, name] = [COLOURS[profile], PROFILES[profile]];
     const y = levels.map((level) => level.probability);
     return [
-      { type: "bar", x, y, text: y.map(percent), textposition: "auto", insidetextanchor: "middle", name, marker: { color, opacity: 0.45 }, hoverinfo: "skip" },
+      { type: "bar", x, y, text: y.map(percent), textposition: "auto", insidetextanchor: "middle", textfont: { color: "#1f2937" }, name, marker: { color, opacity: 0.45 }, hoverinfo: "skip" },
       { x, y: cdf.probabilities, name, showlegend: false, mode: "lines+markers", line: { color, width: 1, shape: "hvh" }, hovertemplate: "%{y:.0%}" },
     ];
   });

@@ -49,5 +49,5 @@ export function draw(id, traces, layout) {
     font: { family: "system-ui, sans-serif", size: 12, color: "#1f2937" },
     legend: { orientation: "h", x: 0, y: 1.06, yanchor: "bottom" },
   };
-  return Plotly.react(id, traces, { ...common, ...layout }, { displayModeBar: false, responsive: true });
+  return Plotly.newPlot(id, traces, { ...common, ...layout }, { displayModeBar: false, responsive: true });
 }

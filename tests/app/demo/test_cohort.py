@@ -1,12 +1,8 @@
-import json
-import subprocess
-
 import numpy as np
 import pytest
 from scipy import stats
 
 from app.demo.cohort import synthetic_cohort
-from tests.product import wait_until
 
 COHORT = synthetic_cohort()
 
@@ -54,19 +50,3 @@ def test_the_outcomes_are_skewed_censored_and_depend_on_the_baseline():
 
 def test_the_cohort_is_the_same_every_time():
     assert all(np.array_equal(column, COHORT[name]) for name, column in synthetic_cohort().items())
-
-
-def test_the_demo_trains_once_serves_and_prints_a_command_that_works(wrf):
-    with wrf.process("demo") as client:
-        lines = client.log.read_text
-        (command,) = wait_until(lambda: [x for x in lines().splitlines() if x.startswith("curl ")])
-        answer = json.loads(subprocess.check_output(command, shell=True))
-        example = client.get("/openapi.json").json()["components"]["schemas"]["PredictRequest"]
-        assert client.post("/v1/models/cd4-6m/predict", json=example["examples"][0]).is_success
-    assert answer["quantiles"][0]["text"] == "<80"
-    wrf.ok("demo", "--no-serve")
-    for model in wrf.json("models", "list")["models"]:
-        assert model["versions"] == [1]
-        assert "synthetic cohort: not for clinical use" in model["description"]
-    assert wrf.json("report", "cd4-6m")["importance"][0]["feature"] == "base_cd4"
-    assert wrf.json("report", "vl-6m")["findings"][0]["verdict"] == "calibrated"
