@@ -95,13 +95,15 @@ def confidence() -> None:
     """The coverage of 95% confidence intervals, at 5,000 rows."""
     table = []
     for scenario in PAPER_RMSES:
-        for name in ("Tuned", "All features, leaves of 5"):
+        for name in ("Tuned", "All features, leaves of 1"):
             figures = []
             for rows, new in draws(scenario, 5000):
                 if name == "Tuned":
                     forest = tuned(rows.X, rows.y, honest=True)
                 else:
-                    forest = WilcoxonForest(honest=True, max_features=None).fit(rows.X, rows.y)
+                    forest = WilcoxonForest(honest=True, max_features=None, min_samples_leaf=1).fit(
+                        rows.X, rows.y
+                    )
                 low, high = forest.cdf_confidence_intervals(new.X, [scenarios.THRESHOLDS[scenario]])
                 under, over = forest.quantile_confidence_intervals(new.X, scenarios.LEVELS)
                 truth = new.probability[:, None]

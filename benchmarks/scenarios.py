@@ -12,7 +12,7 @@ Floats = NDArray[np.float64]
 NAMES = ("1.1", "1.2", "2")
 LEVELS = (0.1, 0.5, 0.9)
 THRESHOLDS = {"1.1": 0.0, "1.2": float(stats.chi2.median(15)), "2": 0.0}
-"""The paper sets none for Scenario 2; zero is near that outcome's median."""
+"""The paper sets none for Scenario 2, so it is zero there, as in Scenario 1.1."""
 
 
 @dataclass(frozen=True)

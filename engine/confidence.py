@@ -58,14 +58,22 @@ class LittleBags:
         self._spans = find_leaves(self._forest.trees, keys, predictor.scratch)
 
     def of_cdf(self, values: Floats, is_strict: Booleans) -> Intervals:
-        """Wilson intervals for P(Y <= value), or P(Y < value). NaN where a limit hides that."""
+        """Intervals for P(Y <= value), or P(Y < value). NaN where a limit hides that.
+
+        Each spans Wilson's and Wald's. Wald's has no width at 0 and 1; Wilson's leans towards a
+        half, as a forest's smoothing already does, and so would miss a truth near either end.
+        """
         least, most = self._block.cdf_bounds(values, is_strict).transpose(2, 0, 1)
         last_included = Results(values, np.where(is_strict, BELOW, EXACT).astype(np.int8))
         share = self._z**2 / self._effective_rows(last_included)
         centre = (least + share / 2) / (1 + share)
         half = np.sqrt(share * least * (1 - least) + share**2 / 4) / (1 + share)
-        half[least != most] = np.nan
-        return Intervals(np.clip(centre - half, 0, least), np.clip(centre + half, least, 1))
+        wald = np.where(least == most, np.sqrt(share * least * (1 - least)), np.nan)
+        lower, upper = (
+            np.minimum(centre - half, least - wald),
+            np.maximum(centre + half, least + wald),
+        )
+        return Intervals(lower.clip(0, 1), upper.clip(0, 1))
 
     def of_quantiles(self, levels: Floats) -> Intervals:
         """The quantiles at level ± z standard errors of the CDF. An open end is infinite."""

@@ -101,7 +101,7 @@ def test_the_dashboard_example_predicts_and_handles_401_422_and_503(demo, tmp_pa
     assert output.count("C: no prediction. Some features cannot be used. features.site") == 2
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
 def test_what_a_page_shows_runs(demo, page, monkeypatch):
     monkeypatch.chdir(demo.folder)
     names, output = {}, ""

@@ -20,7 +20,7 @@ def assert_kept(recorded, found):
         for value, other in zip(recorded, found, strict=True):
             assert_kept(value, other)
     else:
-        assert found == pytest.approx(recorded, rel=1e-9)
+        assert found == (pytest.approx(recorded, rel=1e-9) if type(recorded) is float else recorded)
 
 
 def test_format_1_is_recorded():
