@@ -54,7 +54,7 @@ def serving(command: Sequence[str], home: Path) -> Iterator[Server]:
     with socket.create_server(("127.0.0.1", 0)) as listener:
         port = listener.getsockname()[1]
     url, environment = f"http://127.0.0.1:{port}", os.environ | {"WRF_HOME": str(home)}
-    with (home / "server.log").open("w") as log, httpx.Client(trust_env=False) as client:
+    with (home / f"server-{port}.log").open("w") as log, httpx.Client(trust_env=False) as client:
         started = time.perf_counter()
         with subprocess.Popen(
             [*command, "--port", str(port)], env=environment, stderr=log

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import httpx
+import numpy as np
 import polars as pl
 
 from app.demo.cohort import synthetic_cohort
@@ -20,7 +21,8 @@ from benchmarks.output import print_table
 from benchmarks.processes import WRF, run, serving
 from benchmarks.workload import duration, timed
 
-SECONDS = 5
+SECONDS = 2
+ROUNDS = 7
 ROUTE = "/v1/models/cd4-6m/predict"
 ECHO = [sys.executable, "-m", "uvicorn", "benchmarks.echo:app", "--no-access-log"]
 
@@ -33,7 +35,9 @@ class Load(NamedTuple):
     p99: float
 
 
-def load(url: str, key: str, bodies: list[Any], connections: int, home: Path) -> Load:
+def load(
+    url: str, key: str, bodies: list[Any], connections: int, home: Path, seconds: int = SECONDS
+) -> Load:
     """Post the bodies in turn, for a few seconds."""
     file = home / "bodies.jsonl"
     file.write_text("".join(json.dumps(body) + "\n" for body in bodies))
@@ -43,7 +47,7 @@ def load(url: str, key: str, bodies: list[Any], connections: int, home: Path) ->
         "wrk",
         "-t1",
         f"-c{connections}",
-        f"-d{SECONDS}",
+        f"-d{seconds}",
         *headers,
         "-s",
         script,
@@ -64,7 +68,7 @@ def beside_batches(
 ) -> tuple[Load, float]:
     """Single predictions while 10,000-row batches run back to back; and a batch's seconds."""
     batch, seconds = json.dumps({"patients": [{"features": p} for p in patients]}), []
-    deadline = time.monotonic() + SECONDS + 1
+    deadline = time.monotonic() + 4 * SECONDS + 1
 
     def post_batches() -> None:
         with httpx.Client(
@@ -78,7 +82,7 @@ def beside_batches(
     poster = threading.Thread(target=post_batches)
     poster.start()
     time.sleep(0.5)
-    figures = load(url, key, bodies, 1, home)
+    figures = load(url, key, bodies, 1, home, 4 * SECONDS)
     poster.join()
     return figures, seconds[0]
 
@@ -105,18 +109,19 @@ def main() -> None:
         key = subprocess.check_output(
             [WRF, "keys", "create", "wrk"], env=environment, text=True, stderr=subprocess.DEVNULL
         ).strip()
-        with serving(ECHO, home) as bare:
-            loads = {
-                "Bare FastAPI echo, 8 connections": load(f"{bare.url}/echo", key, brief, 8, home)
-            }
         with serving([WRF, "serve"], home):
             pass  # The first start may have kernels to compile.
-        with serving([WRF, "serve"], home) as one:
+        with serving(ECHO, home) as bare, serving([WRF, "serve"], home) as one:
             url = one.url + ROUTE
-            loads["The same patient each time"] = load(url, key, brief[:1], 8, home)
-            loads["A different patient each time"] = load(url, key, brief, 8, home)
-            loads["... with the whole CDF"] = load(url, key, full, 8, home)
-            loads["One connection"] = load(url, key, brief, 1, home)
+            cases = {
+                "Bare FastAPI echo, 8 connections": (f"{bare.url}/echo", key, brief, 8),
+                "A different patient each time": (url, key, brief, 8),
+                "... with the whole CDF": (url, key, full, 8),
+                "One connection": (url, key, brief, 1),
+            }
+            # A shared machine's speed drifts, so the cases take turns, and medians are kept.
+            rounds = [[load(*case, home) for case in cases.values()] for _ in range(ROUNDS)]
+            loads = dict(zip(cases, map(Load._make, np.median(rounds, axis=0)), strict=True))
             loads["... during 10,000-row batches"], batch = beside_batches(
                 url, key, patients, brief, home
             )
