@@ -179,7 +179,7 @@ def test_one_slip_does_not_change_the_decimal_mark(read):
         (b"x,y,z\n1,2,Per\xc3\xba\n3,4,Per\xfa", "UTF-8 in part, but not on line 3"),
         ("x,y,note\n1,2,a\n1,250,350,", "row 3: it has 4 fields"),
         ('x,y\n"72,5","45,000"\n80,900', "'45,000' could be"),
-        (gzip.compress(b"x,y\n1,2"), "compressed"),
+        (gzip.compress(b"x,y\n1,2", mtime=0), "compressed"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "is not CSV"),
         (b"PK\x03\x04 not a workbook", "cannot be read as a workbook"),
         (parquet(TABLE)[:200], "cannot be read as Parquet"),
