@@ -15,17 +15,17 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, SplineTransformer
 
-from app.modeling.dataset import read_dataset
-from app.modeling.spec_file import read_spec
+from app.datasets.dataset import read_dataset
+from app.specs.spec_file import read_spec
 from app.tables.files import DataFile
 from benchmarks import scenarios
 from benchmarks.output import print_table
 from benchmarks.workload import workload
 from engine import WilcoxonForest
-from engine.calibration import pinball_losses
-from engine.cohort import prepare_cohort
-from engine.parameters import Parameters, Recipe
-from engine.tuning import tune
+from engine.assessment.calibration import pinball_losses
+from engine.assessment.tuning import tune
+from engine.data.cohort import prepare_cohort
+from engine.data.parameters import Parameters, Recipe
 
 REPLICATES = 20
 PAPER_RMSES = {"1.2": (1.282, 1.091, 1.940), "2": (0.617, 0.437, 0.860)}

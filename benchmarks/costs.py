@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from app.datasets.dataset import read_dataset
 from app.demo.files import write_demo_files
-from app.modeling.dataset import read_dataset
-from app.modeling.details import Details
-from app.modeling.progress import silent
-from app.modeling.reports.assessment import Assessment
-from app.modeling.spec_file import read_spec
+from app.models.details import Details
+from app.progress import silent
+from app.reports.assessment import Assessment
+from app.specs.spec_file import read_spec
 from app.tables.files import DataFile
 from benchmarks import scenarios
 from benchmarks.output import print_table
 from benchmarks.workload import LEVELS, SETTINGS, duration, one_by_one, timed, workload
 from engine import WilcoxonForest
-from engine.fitting import grow_forest
-from engine.parameters import Recipe
-from engine.tuning import tune
+from engine.assessment.tuning import tune
+from engine.data.parameters import Recipe
+from engine.growing.whole_forest import grow_forest
 
 
 def training() -> None:

@@ -19,11 +19,12 @@ from joblib import Parallel, delayed
 
 from benchmarks import scenarios
 from benchmarks.output import print_machine, print_table
-from engine import WilcoxonForest, WilcoxonTree, calibration
-from engine.features import to_keys
-from engine.outcome import Results
-from engine.scoring import LEVELS, Questions, Scale
-from engine.validation import score_new_rows
+from engine import WilcoxonForest, WilcoxonTree
+from engine.assessment import calibration
+from engine.assessment.held_out import score_new_rows
+from engine.assessment.row_scores import LEVELS, Questions, Scale
+from engine.data.features import to_keys
+from engine.data.outcome import Results
 
 N_TEST = 1000
 SIZES = (1000, 2000, 5000)

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from app.modeling.dataset import read_dataset
-from app.modeling.model import Model
-from app.modeling.spec_file import parse_spec
-from app.modeling.training import train
+from app.datasets.dataset import read_dataset
+from app.models.model import Model
 from app.settings import Settings
+from app.specs.spec_file import parse_spec
 from app.tables.files import DataFile
+from app.training.versions import train
 
 SPEC = """
 name = "sample"

@@ -8,12 +8,12 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from engine.complexity import PruningPath
-from engine.confidence import Intervals, LittleBags
+from engine.base import Estimator, as_levels, as_numbers
+from engine.data.parameters import SINGLE_TREE, MaxFeatures, Parameters
 from engine.errors import ForestError
-from engine.estimator import Estimator, as_levels, as_numbers
-from engine.parameters import SINGLE_TREE, MaxFeatures, Parameters
-from engine.planting import Planter
+from engine.growing.cost_complexity import PruningPath
+from engine.growing.one_tree import TreeBuilder
+from engine.predicting.confidence import Intervals, LittleBags
 
 
 @dataclass(eq=False)
@@ -137,7 +137,7 @@ class WilcoxonTree(Estimator):
         self._fitted()
         if self._parameters.criterion == "pinball":
             raise ForestError('Pruning is not defined for "pinball".')
-        return Planter(self._cohort, self._parameters).pruning_path()
+        return TreeBuilder(self._cohort, self._parameters).pruning_path()
 
     def _settings(self) -> Parameters:
         return Parameters(**asdict(self), **SINGLE_TREE)

@@ -11,9 +11,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from app.api.settings import ServerSettings
-from app.modeling import spec
+from app.specs import spec
 from tests.product import Wrf, wait_until
 from tests.shared import ROOT
+
+pytestmark = pytest.mark.system
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SHOWN_URL = "http://127.0.0.1:8000"

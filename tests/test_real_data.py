@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from app.modeling.dataset import read_dataset
-from app.modeling.spec_file import read_spec
+from app.datasets.dataset import read_dataset
+from app.specs.spec_file import read_spec
 from app.tables.files import DataFile
 from engine import WilcoxonForest
 from tests.product import predict

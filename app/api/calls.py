@@ -15,9 +15,9 @@ from app.api.schemas import BatchRequest, Options, Patient, PredictRequest, What
 from app.api.served import Served
 from app.api.service import Service
 from app.errors import Fault, InputError
-from app.modeling.inputs import PredictionWarning
-from app.modeling.predictions import Prediction, Question
-from app.modeling.what_if import default_values, what_if
+from app.models.inputs import PredictionWarning
+from app.models.predictions import Prediction, Question
+from app.models.what_if import default_values, what_if
 from models_store import PRODUCTION
 
 _SMALL_BODY = 1 << 16

@@ -6,10 +6,10 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchem
 from typing_extensions import TypedDict
 
 from app.api.problems import Problem
-from app.modeling.catalog import ModelSummary, Move, VersionInfo
-from app.modeling.details import Record
-from app.modeling.predictions import Prediction
-from app.modeling.reports.schema import ReportSummary
+from app.models.catalog import ModelSummary, Move, VersionInfo
+from app.models.predictions import Prediction
+from app.record import Record
+from app.reports.schema import ReportSummary
 
 # The model checks each value itself, so that one bad patient does not refuse a whole batch.
 FeatureValue = Annotated[Any, WithJsonSchema({"type": ["number", "string", "boolean", "null"]})]

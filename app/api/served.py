@@ -6,7 +6,7 @@ import time
 from dataclasses import dataclass, field
 
 from app.api.metrics import Metrics
-from app.modeling.model import Model
+from app.models.model import Model
 from models_store import PRODUCTION, ArtifactError, Holdings, Registry, RegistryError, Version
 
 _RETRY_SECONDS = 5

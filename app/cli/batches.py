@@ -9,12 +9,12 @@ from app.api.problems import problem
 from app.cli import options, remote
 from app.cli.terminal import note, progress_bars
 from app.cli.writers import Entry, Layout, Writer
+from app.datasets.patient_files import FilePatient, id_column_of, read_patients
 from app.errors import MOST_FAULTS_SHOWN, Fault, InputError, quoted
-from app.modeling.inputs import REFUSED_FEATURES
-from app.modeling.model import Features, Model, example_features
-from app.modeling.patient_files import FilePatient, id_column_of, read_patients
-from app.modeling.progress import silent
-from app.modeling.spec import Spec
+from app.models.inputs import REFUSED_FEATURES
+from app.models.model import Features, Model, example_features
+from app.progress import silent
+from app.specs.spec import Spec
 from app.tables.files import DataFile, open_table
 
 

@@ -9,8 +9,8 @@ from app.cli import options
 from app.cli.terminal import say, show_json, show_table
 
 if TYPE_CHECKING:
-    from app.modeling.catalog import VersionInfo
-    from app.modeling.details import Feature
+    from app.datasets.summaries import Feature
+    from app.models.catalog import VersionInfo
     from models_store import Registry
 
 commands = Typer(help="Look at versions, and choose which are served.", no_args_is_help=True)
@@ -22,7 +22,7 @@ OneVersion = Annotated[str, Argument(metavar="VERSION", help="A number or an ali
 @commands.command("list")
 def list_models(as_json: options.Json = False) -> None:
     """List the models."""
-    from app.modeling import catalog
+    from app.models import catalog
 
     with options.open_registry() as registry:
         models = catalog.list_models(registry)
@@ -50,7 +50,7 @@ def show(
     name: options.Name, version: options.Version = None, as_json: options.Json = False
 ) -> None:
     """Describe a version, with a single tree's rules, and list the model's versions and moves."""
-    from app.modeling import catalog
+    from app.models import catalog
 
     with options.open_registry() as registry:
         found = catalog.current_version(registry, name, version)
@@ -60,8 +60,8 @@ def show(
             return
         _show_version(info)
         if catalog.details_of(found).spec.forest.single_tree:
-            from app.modeling.model import Model
-            from app.modeling.rules import describe_tree
+            from app.models.model import Model
+            from app.models.tree_text import describe_tree
 
             say("\n" + "\n".join(describe_tree(Model.load(registry, found))))
         _show_history(registry, name)
@@ -70,7 +70,7 @@ def show(
 @commands.command()
 def promote(name: options.Name, version: OneVersion, alias: Alias = "production") -> None:
     """Point an alias at a version. Running servers follow within seconds."""
-    from app.modeling.model import Model
+    from app.models.model import Model
 
     with options.open_registry() as registry:
         found = registry.resolve(name, version)
@@ -107,7 +107,7 @@ def export(
 @commands.command("import")
 def import_(file: Annotated[Path, Argument(metavar="FILE", help="A file from `export`.")]) -> None:
     """Check an exported version, and register it as its model's next. It is not promoted."""
-    from app.modeling.transfer import import_version
+    from app.training.importing import import_version
 
     with options.open_registry() as registry:
         say(f"Registered {import_version(registry, file)}.")
@@ -149,7 +149,7 @@ def _seen(feature: "Feature") -> str:
 
 
 def _show_history(registry: "Registry", name: str) -> None:
-    from app.modeling import catalog
+    from app.models import catalog
 
     say()
     show_table(

@@ -9,7 +9,7 @@ from urllib.parse import quote
 import httpx
 
 from app.errors import InputError
-from app.modeling.catalog import VersionInfo
+from app.models.catalog import VersionInfo
 
 _BATCH_ROWS = 1000
 _ATTEMPTS = 5

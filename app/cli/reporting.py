@@ -26,11 +26,12 @@ def evaluate(
     """Store a report of a version on new data."""
     from app.cli import summaries
     from app.cli.training import tell_what_was_read
+    from app.datasets.dataset import read_dataset
     from app.errors import InputError
-    from app.modeling import catalog, training
-    from app.modeling.cluster import on_cluster
-    from app.modeling.dataset import read_dataset
-    from app.modeling.reports.assessment import Assessment
+    from app.models import catalog
+    from app.reports.assessment import Assessment
+    from app.training import versions
+    from app.training.cluster import on_cluster
 
     if scheduler and not cv:
         raise InputError("--scheduler spreads folds and trees, so it needs --cv.")
@@ -41,7 +42,7 @@ def evaluate(
         tell_what_was_read(dataset)
         with on_cluster(scheduler, dataset.cohort), progress_bars() as progress:
             assessment = Assessment(details, dataset, options.n_jobs(scheduler), progress)
-            stored = training.evaluate(registry, found, assessment, cv)
+            stored = versions.evaluate(registry, found, assessment, cv)
     if as_json:
         show_json(stored.model_dump(mode="json"))
     else:
@@ -58,7 +59,7 @@ def report(
     """Show a model's newest calibration report."""
     from app.cli import summaries
     from app.errors import InputError
-    from app.modeling.reports.schema import as_report
+    from app.reports.schema import as_report
 
     with options.open_registry() as registry:
         number = None if version is None else registry.resolve(name, version).number
@@ -93,7 +94,7 @@ def compare(
 ) -> None:
     """Set two versions side by side. Given data, add their paired difference in CRPS."""
     from app.cli import summaries
-    from app.modeling.reports import comparison
+    from app.reports import comparison
 
     file = None if data is None else options.data_file(data, decimal, encoding, sheet)
     with options.open_registry() as registry, progress_bars() as progress:

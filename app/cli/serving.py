@@ -35,7 +35,7 @@ def demo(
     from app.api import server
     from app.cli.training import train_from_files
     from app.demo.files import MODELS, write_demo_files
-    from app.modeling.catalog import current_version, describe_versions
+    from app.models.catalog import current_version, describe_versions
     from app.tables.files import DataFile
     from models_store.keys import list_keys
 

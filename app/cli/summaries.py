@@ -1,8 +1,8 @@
 """Reports and comparisons, in the terminal."""
 
 from app.cli.terminal import say, show_table
-from app.modeling.reports.comparison import Comparison, Paired, Side
-from app.modeling.reports.schema import Report
+from app.reports.comparison import Comparison, Paired, Side
+from app.reports.schema import Report
 from app.web.figures import VERDICTS, figure
 
 _MOST_FEATURES_SHOWN = 5

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from app.modeling.progress import Progress
+from app.progress import Progress
 
 _WIDTH_OF_A_PIPE = 160
 

@@ -9,7 +9,7 @@ from app.cli import options
 from app.cli.terminal import note, progress_bars, say, show_json
 
 if TYPE_CHECKING:
-    from app.modeling.dataset import Dataset
+    from app.datasets.dataset import Dataset
     from app.tables.files import DataFile
     from models_store import Registry, Version
 
@@ -22,7 +22,7 @@ def init(
     sheet: options.Sheet = None,
 ) -> None:
     """Print a draft spec for a file."""
-    from app.modeling.draft import draft_spec
+    from app.datasets.draft import draft_spec
 
     print(draft_spec(options.data_file(data, decimal, encoding, sheet), outcome), end="")
 
@@ -39,8 +39,8 @@ def train(
 ) -> None:
     """Train a model, and register it as the next version with its report."""
     from app.cli import summaries
-    from app.modeling.catalog import describe_versions
-    from app.modeling.reports.schema import as_report
+    from app.models.catalog import describe_versions
+    from app.reports.schema import as_report
 
     with options.open_registry() as registry:
         file = options.data_file(data, decimal, encoding, sheet)
@@ -67,17 +67,17 @@ def train_from_files(
     scheduler: str | None = None,
 ) -> "Version":
     """Read, train and register, telling the user of each."""
-    from app.modeling import training
-    from app.modeling.cluster import on_cluster
-    from app.modeling.dataset import read_dataset
-    from app.modeling.spec_file import read_spec
+    from app.datasets.dataset import read_dataset
+    from app.specs.spec_file import read_spec
+    from app.training import versions
+    from app.training.cluster import on_cluster
 
     spec = read_spec(spec_path)
     registry.holdings()  # Learn that the registry is out of reach before the long part.
     dataset = read_dataset(spec, file)
     tell_what_was_read(dataset)
     with on_cluster(scheduler, dataset.cohort), progress_bars() as progress:
-        return training.train(
+        return versions.train(
             registry,
             spec,
             dataset,

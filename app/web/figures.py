@@ -1,6 +1,6 @@
 """How a report's figures and verdicts are written for people."""
 
-from app.modeling.reports.schema import Estimate, Verdict
+from app.reports.schema import Estimate, Verdict
 
 VERDICTS: dict[Verdict, str] = {
     "calibrated": "Calibrated",

@@ -9,7 +9,7 @@ from importlib import resources
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from app.modeling.reports.schema import Report
+from app.reports.schema import Report
 from app.tables.results import format_number
 from app.web.figures import VERDICTS, figure
 from app.web.plots import report_plots

@@ -4,7 +4,7 @@ import html
 from collections.abc import Sequence
 from typing import Any
 
-from app.modeling.reports.schema import (
+from app.reports.schema import (
     DistributionFigures,
     Estimate,
     Importance,

@@ -9,9 +9,9 @@ from fractions import Fraction
 import numpy as np
 from scipy.stats import rankdata
 
-from engine import sampling
-from engine.features import value_of_key
-from engine.trees import FEATURE_BITS, KIND_SHIFT, LEVEL_MASK
+from engine.data import sampling
+from engine.data.features import value_of_key
+from engine.model.trees import FEATURE_BITS, KIND_SHIFT, LEVEL_MASK
 
 
 @dataclass

@@ -8,6 +8,8 @@ import pytest
 from tests.models_store.samples import register
 from tests.shared import ROOT
 
+pytestmark = pytest.mark.system
+
 
 def registrar(url, folder, *arguments):
     command = [sys.executable, "-m", "tests.models_store.registrar", url, folder, *arguments]

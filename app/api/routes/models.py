@@ -10,8 +10,8 @@ from app.api.parameters import VERSION_PARAMETER, RequestedVersion, no_parameter
 from app.api.problems import documented
 from app.api.schemas import AliasRequest, AliasResponse, ModelList, VersionList
 from app.api.service import ThisService
-from app.modeling import catalog
-from app.modeling.catalog import VersionInfo
+from app.models import catalog
+from app.models.catalog import VersionInfo
 from models_store import PRODUCTION
 from models_store.registry import ALIAS_NAME
 

@@ -13,8 +13,8 @@ from app.api.parameters import VERSION_PARAMETER
 from app.api.problems import documented
 from app.api.schemas import BatchRequest, BatchResponse, PredictRequest, WhatIfRequest
 from app.api.service import Service
-from app.modeling.predictions import Prediction
-from app.modeling.what_if import WhatIf
+from app.models.predictions import Prediction
+from app.models.what_if import WhatIf
 
 
 class DirectRoute(APIRoute):

@@ -7,7 +7,7 @@ from app.api.parameters import VERSION_PARAMETER, RequestedVersion, no_parameter
 from app.api.problems import documented
 from app.api.schemas import ReportList
 from app.api.service import ThisService
-from app.modeling.reports.schema import Report, ReportSummary, as_report
+from app.reports.schema import Report, ReportSummary, as_report
 from app.web.pages import render_report
 from models_store import PRODUCTION
 

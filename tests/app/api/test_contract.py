@@ -4,6 +4,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
+pytestmark = pytest.mark.system
+
 CHECKS = [
     "not_a_server_error",
     "status_code_conformance",

@@ -14,6 +14,8 @@ import pytest
 from app.api.logs import JsonFormatter
 from tests.product import PATIENT, Wrf, clinic, predict, spec_text, wait_until
 
+pytestmark = pytest.mark.system
+
 MARKER = "zq7marker"
 
 
@@ -126,7 +128,7 @@ def test_a_bug_is_logged_by_its_place_and_not_its_message(examples, caplog, monk
         raise ValueError(features)
 
     with examples.served() as client, caplog.at_level(logging.ERROR):
-        monkeypatch.setattr("app.modeling.model.Model.predict", fail)
+        monkeypatch.setattr("app.models.model.Model.predict", fail)
         caplog.clear()
         response = predict(client, features=PATIENT | {"site": MARKER})
     (line,) = map(JsonFormatter().format, caplog.records)

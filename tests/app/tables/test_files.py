@@ -9,9 +9,9 @@ import pytest
 import xlsxwriter
 from numpy.testing import assert_array_equal
 
+from app.datasets.dataset import read_dataset
 from app.errors import InputError
-from app.modeling.dataset import read_dataset
-from app.modeling.spec_file import parse_spec
+from app.specs.spec_file import parse_spec
 from app.tables import sizes
 from app.tables.files import DataFile
 from tests.product import clinic, spec_text

@@ -9,6 +9,8 @@ from playwright.sync_api import expect
 
 from tests.product import PATIENT, clinic, predict, spec_text
 
+pytestmark = pytest.mark.system
+
 LABELS = {"age": "Age years", "baseline": "baseline cells/µL", "site": "site", "smoker": "smoker"}
 OTHER = {"age": 61.5, "baseline": "<50", "site": "Chile", "smoker": 0}
 MARKUP = "<script>alert(1)</script><a href='https://example.org'>x</a>"

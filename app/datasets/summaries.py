@@ -1,0 +1,89 @@
+"""What is kept of a dataset: summaries of its file and its features, and no patient's values."""
+
+import math
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from app.record import Record
+from app.specs.spec import FeatureSpec
+from engine.kernels import Floats
+
+_GRID_LEVELS = [0.01, *np.arange(1, 20) / 20, 0.99]
+
+
+class Feature(Record):
+    """One feature, as the spec declares it and as training found it."""
+
+    name: str
+    type: Literal["numeric", "categorical"]
+    label: str
+    unit: str | None
+    min: float | None = Field(description="A smaller value is impossible, and is refused.")
+    max: float | None = Field(description="A greater value is impossible, and is refused.")
+    training_range: tuple[float, float] | None = Field(
+        description="A value outside it is answered with a warning."
+    )
+    grid: list[float] | None = Field(description="Rounded percentiles, from 1 to 99.")
+    levels: list[str] | None
+    nullable: bool = Field(description="Whether it was ever missing in training, so may be null.")
+    typical: float | str = Field(description="The median, or the commonest level.")
+
+
+class LimitCount(Record):
+    """How many results lay beyond one limit."""
+
+    comparator: Literal["<", ">"]
+    limit: float
+    rows: int
+
+
+class DataSummary(Record):
+    """A data file, and what was read from it."""
+
+    file: str
+    sha256: str
+    rows_read: int
+    rows_used: int
+    rows_without_outcome: int
+    patients: int | None = Field(description="Null where the spec has no `id_column`.")
+    duplicated_rows: int = Field(description="Repeats of an earlier row, where there is no id.")
+    missing: dict[str, int] = Field(description="Missing values, by feature that has any.")
+    limits: list[LimitCount]
+
+
+def describe_feature(
+    name: str, spec: FeatureSpec, values: Floats, labels: list[str] | None
+) -> Feature:
+    """Describe numbers, or the codes of ``labels``. NaN is missing."""
+    present = values[~np.isnan(values)]
+    is_numeric = not labels and len(present) > 0
+    typical: float | str = 0.0
+    if labels:
+        typical = labels[np.bincount(present.astype(np.int64)).argmax()]
+    elif is_numeric:
+        (typical,) = _rounded_quantiles(present, [0.5])
+    return Feature(
+        name=name,
+        type=spec.type,
+        label=spec.label or name,
+        unit=spec.unit,
+        min=spec.min,
+        max=spec.max,
+        training_range=(present.min(), present.max()) if is_numeric else None,
+        grid=_rounded_quantiles(present, _GRID_LEVELS) if is_numeric else None,
+        levels=labels,
+        nullable=len(present) < len(values),
+        typical=typical,
+    )
+
+
+def _rounded_quantiles(values: Floats, levels: list[float]) -> list[float]:
+    """Distinct quantiles, to about a hundredth of the values' spread and inside their range."""
+    low, high = np.quantile(values, [0.25, 0.75], method="lower") / 2
+    spread = 2 * (float(high) - float(low)) or float(values.max()) - float(values.min())
+    digits = 2 - math.floor(math.log10(spread)) if 0 < spread < math.inf else 12
+    quantiles = np.quantile(values, levels, method="lower").tolist()
+    rounded = [round(q, digits) if abs(q) < 1e300 else q for q in quantiles]
+    return sorted(set(np.clip(rounded, values.min(), values.max()).tolist()))

@@ -1,1 +1,0 @@
-"""Specs, training, loaded models and reports."""

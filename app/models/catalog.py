@@ -1,0 +1,179 @@
+"""What the registry holds, as the API and the command line describe it."""
+
+from datetime import datetime
+from typing import Any, Literal
+
+from pydantic import Field
+
+from app.datasets.summaries import DataSummary, Feature, LimitCount
+from app.models.details import Details
+from app.models.model import example_features
+from app.models.predictions import DEFAULT_QUANTILES
+from app.record import Record
+from models_store import PRODUCTION, AliasMove, Registry, Version
+
+
+class ModelSummary(Record):
+    """A model, and which of its versions the aliases name."""
+
+    name: str
+    description: str | None
+    outcome: str = Field(description="The outcome's label.")
+    aliases: dict[str, int]
+    versions: list[int]
+
+
+class Outcome(Record):
+    """What a model predicts."""
+
+    column: str
+    label: str
+    unit: str | None
+    type: Literal["numeric", "censored", "ordinal"]
+    scale: Literal["linear", "log10"]
+    thresholds: list[str] = Field(description="Answered by default, and assessed in reports.")
+    lower_limit: float | None
+    upper_limit: float | None
+    limits: list[LimitCount] = Field(description="The limits that occurred in training.")
+    levels: list[str] | None
+
+
+class Lineage(Record):
+    """Where a version came from."""
+
+    created_at: datetime
+    data: DataSummary
+    seed: int
+    package_version: str
+    spec: dict[str, Any]
+
+
+class ExampleRequest(Record):
+    """A request that this version answers: the cohort's medians and commonest levels."""
+
+    features: dict[str, float | str]
+    quantiles: list[float]
+    thresholds: list[str]
+
+
+class VersionInfo(Record):
+    """One version of a model."""
+
+    name: str
+    version: int
+    aliases: list[str]
+    description: str | None
+    id_column: str | None
+    outcome: Outcome
+    features: list[Feature]
+    parameters: dict[str, Any]
+    cautions: list[str] = Field(description="What went less than well in training.")
+    lineage: Lineage
+    example_request: ExampleRequest
+
+
+class Move(Record):
+    """One promotion or rollback."""
+
+    alias: str
+    action: str
+    previous: int | None
+    version: int
+    actor: str
+    moved_at: datetime
+
+
+def list_models(registry: Registry) -> list[ModelSummary]:
+    """Every model, as its version in production, or else its newest, describes it."""
+    summaries = []
+    for name, (numbers, aliases) in registry.holdings().items():
+        spec = details_of(registry.resolve(name, aliases.get(PRODUCTION, numbers[-1]))).spec
+        summaries.append(
+            ModelSummary(
+                name=name,
+                description=spec.description,
+                outcome=spec.outcome.label or spec.outcome.column,
+                aliases=aliases,
+                versions=numbers,
+            )
+        )
+    return summaries
+
+
+def current_version(registry: Registry, name: str, reference: str | None) -> Version:
+    """The version asked for; or else the one in production; or else the newest."""
+    held = registry.holdings().get(name)
+    if reference is None and held and PRODUCTION not in held.aliases:
+        return registry.resolve(name, held.numbers[-1])
+    return registry.resolve(name, PRODUCTION if reference is None else reference)
+
+
+def describe_versions(registry: Registry, versions: list[Version]) -> list[VersionInfo]:
+    """Describe versions, with the aliases that now name them."""
+    holdings = registry.holdings()
+    return [
+        _describe(version, holdings[version.model].aliases if version.model in holdings else {})
+        for version in versions
+    ]
+
+
+def describe_move(move: AliasMove) -> Move:
+    """Describe a promotion or rollback."""
+    return Move(
+        alias=move.alias,
+        action=move.action,
+        previous=move.previous,
+        version=move.number,
+        actor=move.actor,
+        moved_at=move.moved_at,
+    )
+
+
+def details_of(version: Version) -> Details:
+    """What a version's row records."""
+    return Details.model_validate(version.details)
+
+
+def describe_outcome(details: Details) -> Outcome:
+    """A version's outcome."""
+    spec = details.spec.outcome
+    return Outcome(
+        column=spec.column,
+        label=spec.label or spec.column,
+        unit=spec.unit,
+        type=details.outcome_type,
+        scale=spec.scale,
+        thresholds=[threshold.text for threshold in spec.parsed_thresholds()],
+        lower_limit=spec.lower_limit,
+        upper_limit=spec.upper_limit,
+        limits=details.data.limits,
+        levels=spec.levels,
+    )
+
+
+def _describe(version: Version, aliases: dict[str, int]) -> VersionInfo:
+    details = details_of(version)
+    outcome = describe_outcome(details)
+    return VersionInfo(
+        name=version.model,
+        version=version.number,
+        aliases=sorted(alias for alias, number in aliases.items() if number == version.number),
+        description=details.spec.description,
+        id_column=details.spec.id_column,
+        outcome=outcome,
+        features=details.features,
+        parameters=details.parameters,
+        cautions=details.cautions,
+        lineage=Lineage(
+            created_at=version.created_at,
+            data=details.data,
+            seed=details.parameters["random_state"],
+            package_version=details.package_version,
+            spec=details.spec.model_dump(mode="json", exclude_defaults=True),
+        ),
+        example_request=ExampleRequest(
+            features=example_features(details),
+            quantiles=list(DEFAULT_QUANTILES),
+            thresholds=outcome.thresholds,
+        ),
+    )

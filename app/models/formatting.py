@@ -1,0 +1,170 @@
+"""Distributions, put into the words and numbers of a prediction."""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from app.models.details import Details
+from app.models.predictions import (
+    Cdf,
+    ConfidenceInterval,
+    LevelProbability,
+    Prediction,
+    Probability,
+    Quantile,
+    Question,
+)
+from app.specs.thresholds import Threshold
+from app.tables.results import format_number
+from engine.data import ABOVE, BELOW, EXACT
+from engine.kernels import Censoring, Floats
+from engine.predicting import Distributions, LittleBags
+
+_MOSTLY = 0.8
+_COMPARATORS: dict[int, Literal["<", ">"] | None] = {BELOW: "<", EXACT: None, ABOVE: ">"}
+
+
+class Formatter:
+    """Puts one version's distributions into words and numbers."""
+
+    def __init__(self, name: str, number: int, details: Details, *, is_ranked: bool) -> None:
+        self._name, self._number, self._outcome = name, number, details.spec.outcome
+        self._has_mean, self._is_ranked = details.outcome_type == "numeric", is_ranked
+
+    def predictions(self, block: Distributions, question: Question) -> list[Prediction]:
+        """One prediction for each row of a block."""
+        levels = question.levels.tolist()
+        values, sides = (part.tolist() for part in block.quantiles(question.levels))
+        bounds = block.cdf_bounds(question.values, question.is_strict).tolist()
+        means = block.means().tolist() if self._has_mean else [None] * len(block)
+        predictions: list[Prediction] = [
+            {
+                "model": self._name,
+                "version": self._number,
+                "unit": self._outcome.unit,
+                "quantiles": list(map(self._quantile, levels, values[row], sides[row])),
+                "probabilities": list(map(_probability, question.thresholds, bounds[row])),
+                "mean": means[row],
+                "cdf": self._cdf(block, row) if question.with_cdf else None,
+                "levels": self._levels(block, row) if self._outcome.levels else None,
+                "effective_neighbours": round(neighbours, 1),
+                "warnings": [],
+            }
+            for row, neighbours in enumerate(block.weights.effective_neighbours.tolist())
+        ]
+        if not self._is_ranked:
+            _warn_where_mostly_undecided(predictions, block, question)
+        return predictions
+
+    def add_intervals(
+        self, predictions: list[Prediction], bags: LittleBags, question: Question
+    ) -> None:
+        """Give each quantile and probability its confidence interval."""
+        of_quantiles = np.stack(bags.of_quantiles(question.levels), axis=-1).tolist()
+        of_cdf = np.stack(bags.of_cdf(question.values, question.is_strict), axis=-1).tolist()
+
+        def interval(lower: float | str | None, upper: float | str | None) -> ConfidenceInterval:
+            return {"confidence": bags.confidence, "lower": lower, "upper": upper}
+
+        for row, prediction in enumerate(predictions):
+            for quantile, ends in zip(prediction["quantiles"], of_quantiles[row], strict=True):
+                quantile["confidence_interval"] = interval(*map(self._end, ends))
+            events = zip(prediction["probabilities"], question.thresholds, of_cdf[row], strict=True)
+            for event, threshold, ends in events:
+                is_known = event["probability"] is not None
+                event["confidence_interval"] = (
+                    interval(*_of_event(threshold, ends)) if is_known else None
+                )
+
+    def _end(self, value: float) -> float | str | None:
+        if labels := self._outcome.levels:
+            return labels[int(min(max(value, 0), len(labels) - 1))]
+        return value if math.isfinite(value) else None
+
+    def _quantile(self, level: float, value: float, side: int) -> Quantile:
+        if labels := self._outcome.levels:
+            label = labels[int(value)]
+            return {"level": level, "value": label, "comparator": None, "text": label}
+        comparator = _COMPARATORS[side]
+        text = (comparator or "") + format_number(value)
+        return {"level": level, "value": value, "comparator": comparator, "text": text}
+
+    def _ordinal_cdf(self, block: Distributions, row: int) -> Floats:
+        places, _, cumulative = block.row(row)
+        complete = np.zeros(len(self._outcome.levels or ()))
+        complete[places.astype(np.int64)] = cumulative
+        return np.maximum.accumulate(complete)
+
+    def _levels(self, block: Distributions, row: int) -> list[LevelProbability]:
+        masses = np.diff(self._ordinal_cdf(block, row), prepend=0).tolist()
+        pairs = zip(self._outcome.levels or (), masses, strict=True)
+        return [{"level": label, "probability": mass} for label, mass in pairs]
+
+    def _cdf(self, block: Distributions, row: int) -> Cdf:
+        cdf: Cdf = {"below": None, "values": [], "probabilities": [], "above": None, "gaps": []}
+        if labels := self._outcome.levels:
+            cdf["values"], cdf["probabilities"] = labels, self._ordinal_cdf(block, row).tolist()
+            return cdf
+        values, sides, cumulative = block.row(row)
+        if not self._has_mean:
+            self._add_limits(cdf, values, sides, np.diff(cumulative, prepend=0))
+            values, cumulative = values[sides == EXACT], cumulative[sides == EXACT]
+        cdf["values"], cdf["probabilities"] = values.tolist(), cumulative.tolist()
+        return cdf
+
+    def _add_limits(self, cdf: Cdf, values: Floats, sides: Censoring, masses: Floats) -> None:
+        if sides[0] == BELOW:
+            cdf["below"] = {"limit": values.item(0), "probability": masses.item(0)}
+        elif self._outcome.lower_limit is not None:
+            cdf["below"] = {"limit": self._outcome.lower_limit, "probability": 0.0}
+        if sides[-1] == ABOVE:
+            cdf["above"] = {"limit": values.item(-1), "probability": masses.item(-1)}
+        elif self._outcome.upper_limit is not None:
+            cdf["above"] = {"limit": self._outcome.upper_limit, "probability": 0.0}
+        cdf["gaps"] = [
+            {
+                "above": values.item(k),
+                "below": values.item(k + 1),
+                "probability": masses.item(k + 1),
+            }
+            for k in np.flatnonzero((sides[1:] == BELOW) & (masses[1:] > 0)).tolist()
+        ]
+
+
+def _of_event(threshold: Threshold, of_cdf: list[float]) -> tuple[float, float]:
+    least, most = of_cdf
+    return (1 - most, 1 - least) if threshold.is_complement else (least, most)
+
+
+def _probability(threshold: Threshold, bounds: list[float]) -> Probability:
+    least, most = _of_event(threshold, bounds)
+    if least == most:
+        return {"threshold": threshold.text, "probability": least, "bounds": None}
+    return {"threshold": threshold.text, "probability": None, "bounds": (least, most)}
+
+
+def _warn_where_mostly_undecided(
+    predictions: list[Prediction], block: Distributions, question: Question
+) -> None:
+    """Turnbull's estimate gives a number even if one light neighbour is all that informs it."""
+
+    def warn(row: int, subject: str, share: float) -> None:
+        message = (
+            f"{subject} rests on few results: for {share:.0%} of the similar patients' results "
+            "that bear on it, the limit hides the answer."
+        )
+        predictions[row]["warnings"].append(
+            {"code": "mostly_undecided", "feature": None, "message": message}
+        )
+
+    for j, threshold in enumerate(question.thresholds):
+        shares = block.undecided_share(np.full(len(block), threshold.value), threshold.is_strict)
+        for row in np.flatnonzero(shares > _MOSTLY).tolist():
+            if predictions[row]["probabilities"][j]["probability"] is not None:
+                warn(row, f"P({threshold.text})", shares[row])
+    values, _ = block.quantiles(question.levels)
+    by_level = np.array([block.undecided_share(column.copy(), False) for column in values.T])
+    for row in np.flatnonzero((by_level > _MOSTLY).any(axis=0)).tolist() if len(by_level) else ():
+        levels = ", ".join(map(str, question.levels[by_level[:, row] > _MOSTLY].tolist()))
+        warn(row, f"The quantile at {levels}", by_level[:, row].max())

@@ -1,0 +1,161 @@
+"""One patient's features, checked and turned into a row of numbers."""
+
+import math
+import sys
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
+
+from pydantic import Field
+from typing_extensions import TypedDict
+
+from app.datasets.feature_values import (
+    NEVER_MISSING,
+    RefusedValueError,
+    impossible,
+    place_reading,
+    unknown_level,
+)
+from app.datasets.summaries import Feature
+from app.errors import Fault, InputError, quoted, suggestion
+from app.models.details import Details
+from app.specs.spec import FeatureSpec
+from app.tables.names import level_key
+from app.tables.results import (
+    MISSING_TEXTS,
+    AmbiguousError,
+    Reading,
+    read_result,
+)
+
+REFUSED_FEATURES = "Some features cannot be used."
+_MOST_SUGGESTIONS = 5
+
+
+class PredictionWarning(TypedDict):
+    """A reason to take a prediction with care."""
+
+    code: Annotated[
+        str, Field(examples=["outside_training_range", "mostly_undecided", "stale_version"])
+    ]
+    feature: str | None
+    message: str
+
+
+class FeatureReader:
+    """Reads patients for one model."""
+
+    def __init__(self, details: Details) -> None:
+        specs = details.spec.features
+        self._readers: dict[str, Callable[[Any], float]] = {
+            feature.name: (_LevelReader if feature.levels else _NumberReader)(
+                feature, specs[feature.name]
+            )
+            for feature in details.features
+        }
+        self._ranges = [
+            (at, feature, *feature.training_range)
+            for at, feature in enumerate(details.features)
+            if feature.training_range
+        ]
+
+    def read(self, features: Mapping[str, Any]) -> list[float]:
+        """The row that the forest takes. Raises `InputError` with all of a patient's faults."""
+        try:
+            if len(features) == len(self._readers):
+                return [read(features[name]) for name, read in self._readers.items()]
+        except (KeyError, RefusedValueError):
+            pass
+        raise InputError(REFUSED_FEATURES, self._faults(features))
+
+    def warnings(self, row: list[float]) -> list[PredictionWarning]:
+        """A warning for each value outside the training range."""
+        return [
+            {
+                "code": "outside_training_range",
+                "feature": feature.name,
+                "message": f"{feature.label} is {row[at]:.10g}, outside the training range of "
+                f"{low:.7g} to {high:.7g}. It is treated as the nearest value inside.",
+            }
+            for at, feature, low, high in self._ranges
+            if row[at] < low or row[at] > high
+        ]
+
+    def _faults(self, features: Mapping[str, Any]) -> list[Fault]:
+        absent = [name for name in self._readers if name not in features]
+        unknown = [name for name in features if name not in self._readers]
+        faults = []
+        for at, name in enumerate(unknown):
+            hint = suggestion(name, absent) if at < _MOST_SUGGESTIONS else ""
+            faults.append(Fault(f"features.{name[:200]}", f"the model has no such feature.{hint}"))
+        for name, read in self._readers.items():
+            try:
+                read(features[name])
+            except KeyError:
+                faults.append(Fault(f"features.{name}", "this feature is required."))
+            except RefusedValueError as error:
+                faults.append(Fault(f"features.{name}", str(error)))
+        return faults
+
+
+class _Reader:
+    def __init__(self, feature: Feature, spec: FeatureSpec) -> None:
+        self._feature, self._spec = feature, spec
+        self._missing_keys = {level_key(text) for text in spec.missing}
+
+    def _missing(self) -> float:
+        if not self._feature.nullable:
+            raise RefusedValueError(NEVER_MISSING)
+        return math.nan
+
+
+class _NumberReader(_Reader):
+    def __call__(self, value: Any) -> float:
+        if value is None or (self._missing_keys and level_key(value) in self._missing_keys):
+            return self._missing()
+        if type(value) is str:
+            number = place_reading(self._read(value), self._feature.name, self._spec)
+            if math.isnan(number):
+                return self._missing()
+        else:
+            number = _finite(value, 'a number, or a result such as "<50"')
+        if reason := impossible(number, self._spec):
+            raise RefusedValueError(reason)
+        return number
+
+    def _read(self, text: str) -> Reading:
+        try:
+            return read_result(text, self._spec.unit)
+        except AmbiguousError as error:
+            raise RefusedValueError(f"{error} Write it without the comma.") from None
+        except ValueError as error:
+            raise RefusedValueError(str(error)) from None
+
+
+class _LevelReader(_Reader):
+    def __init__(self, feature: Feature, spec: FeatureSpec) -> None:
+        super().__init__(feature, spec)
+        self._levels = feature.levels or []
+        self._by_label = {label: float(code) for code, label in enumerate(self._levels)}
+        self._by_key = {level_key(label): code for label, code in self._by_label.items()}
+
+    def __call__(self, value: Any) -> float:
+        if value is None:
+            return self._missing()
+        if type(value) not in (str, bool):
+            _finite(value, "a level")
+        if (code := self._by_label.get(str(value))) is not None:
+            return code
+        key = level_key(value)
+        if key in self._by_key:
+            return self._by_key[key]
+        if key in MISSING_TEXTS or key in self._missing_keys:
+            return self._missing()
+        raise RefusedValueError(unknown_level(value, self._levels))
+
+
+def _finite(value: Any, expected: str) -> float:
+    if type(value) not in (int, float):
+        raise RefusedValueError(f"this must be {expected}, not {quoted(value)}.")
+    if not abs(value) <= sys.float_info.max:  # NaN fails this too.
+        raise RefusedValueError("a number must be finite. Use null for a missing value.")
+    return float(value)

@@ -1,0 +1,159 @@
+"""A loaded version: features in, prediction out."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from pydantic import ValidationError
+
+from app.errors import Fault, InputError
+from app.models.details import Details
+from app.models.formatting import Formatter
+from app.models.inputs import FeatureReader
+from app.models.predictions import (
+    DEFAULT_QUANTILES,
+    Prediction,
+    Question,
+    make_question,
+)
+from app.specs.thresholds import parse_threshold
+from engine import ForestError
+from engine.data import to_keys
+from engine.model import StoredForest
+from engine.predicting import LittleBags, Predictor, why_no_intervals
+from models_store import Artifact, ArtifactError, Registry, Version
+
+Features = Mapping[str, Any]
+
+
+class Model:
+    """One version, checked and ready to predict from any number of threads."""
+
+    def __init__(self, name: str, number: int, artifact: Artifact) -> None:
+        try:
+            self.details = Details.model_validate(artifact.details)
+            forest = StoredForest.from_arrays(artifact.arrays)
+            _check_match(self.details, forest)
+        except ForestError as error:
+            raise ArtifactError(str(error)) from None
+        except ValidationError:
+            raise ArtifactError("its details are not valid.") from None
+        self.name, self.number = name, number
+        self.n_bytes = sum(array.nbytes for array in artifact.arrays.values())
+        self.predictor = Predictor(forest)
+        self.reader = FeatureReader(self.details)
+        self._formatter = Formatter(name, number, self.details, is_ranked=self.predictor.is_ranked)
+        self._thresholds = self.details.spec.outcome.parsed_thresholds()
+        self._usual = {
+            cdf: make_question(DEFAULT_QUANTILES, self._thresholds, cdf, None)
+            for cdf in (False, True)
+        }
+
+    @classmethod
+    def load(cls, registry: Registry, version: Version) -> Self:
+        """Load a version from the registry."""
+        artifact = registry.load(version)
+        try:
+            return cls(version.model, version.number, artifact)
+        except ArtifactError as error:
+            raise ArtifactError(f"The artifact of {version} is refused: {error}") from None
+
+    def warm_up(self) -> None:
+        """Compile or load every kernel for these very arrays, so that no request waits for it."""
+        first = (self.details.spec.outcome.levels or ["0"])[0]
+        question = self.question(
+            thresholds=[f"<={first}"],
+            cdf=True,
+            confidence=None if why_no_intervals(self.predictor.forest) else 0.95,
+        )
+        self.predict(example_features(self.details), question)
+
+    def question(
+        self,
+        quantiles: Sequence[float] | None = None,
+        thresholds: Sequence[str] | None = None,
+        *,
+        cdf: bool = False,
+        confidence: float | None = None,
+    ) -> Question:
+        """Check what is asked. None asks for the usual quantiles, or the spec's thresholds."""
+        if quantiles is None and thresholds is None and confidence is None:
+            return self._usual[cdf]
+        levels = DEFAULT_QUANTILES if quantiles is None else quantiles
+        faults = [
+            Fault(f"quantiles.{at}", f"a level must lie between 0 and 1, like 0.9, not {level}.")
+            for at, level in enumerate(levels)
+            if not 0 < level < 1
+        ]
+        parsed = self._thresholds if thresholds is None else []
+        for at, text in enumerate(thresholds or ()):
+            try:
+                parsed.append(parse_threshold(text, self.details.spec.outcome.levels))
+            except ValueError as error:
+                faults.append(Fault(f"thresholds.{at}", str(error)))
+        if confidence is not None:
+            is_level = 0 < confidence < 1
+            reason = (
+                None if is_level else f"it must lie between 0 and 1, like 0.95, not {confidence}."
+            )
+            if reason := reason or why_no_intervals(self.predictor.forest):
+                faults.append(Fault("confidence", reason))
+        if faults:
+            raise InputError("What is asked cannot be answered.", faults)
+        return make_question(levels, parsed, cdf, confidence)
+
+    def predict(self, features: Features, question: Question) -> Prediction:
+        """Predict one patient, or raise `InputError`."""
+        return self.predict_rows([self.reader.read(features)], question)[0]
+
+    def predict_each(
+        self, patients: Sequence[Features], question: Question
+    ) -> Iterator[Prediction | InputError]:
+        """Predict patients in order, a block at a time. A refused one gives its error."""
+        size = self.predictor.block_size
+        for start in range(0, len(patients), size):
+            read = [self._try_to_read(features) for features in patients[start : start + size]]
+            rows = [row for row in read if isinstance(row, list)]
+            predictions = iter(self.predict_rows(rows, question) if rows else ())
+            yield from (next(predictions) if isinstance(row, list) else row for row in read)
+
+    def _try_to_read(self, features: Features) -> list[float] | InputError:
+        try:
+            return self.reader.read(features)
+        except InputError as error:
+            return error
+
+    def predict_rows(self, rows: list[list[float]], question: Question) -> list[Prediction]:
+        """Predict one block of the rows that `reader` gives."""
+        keys = to_keys(np.array(rows), self.predictor.forest.features)
+        block = self.predictor.distributions(keys)
+        predictions = self._formatter.predictions(block, question)
+        if question.confidence is not None:
+            bags = LittleBags(self.predictor, keys, block, question.confidence)
+            self._formatter.add_intervals(predictions, bags, question)
+        for row, prediction in zip(rows, predictions, strict=True):
+            prediction["warnings"] += self.reader.warnings(row)
+        return predictions
+
+
+def example_features(details: Details) -> dict[str, float | str]:
+    """The cohort's medians and commonest levels."""
+    return {feature.name: feature.typical for feature in details.features}
+
+
+def _check_match(details: Details, forest: StoredForest) -> None:
+    """The details must describe this forest, or its numbers would get the wrong names."""
+    counts = [len(feature.levels or ()) for feature in details.features]
+    stored, labels = forest.features, details.spec.outcome.levels
+    matches = (
+        [feature.name for feature in details.features] == list(details.spec.features)
+        and isinstance(details.parameters.get("random_state"), int)
+        and np.diff(stored.level_starts).tolist() == counts
+        and stored.is_categorical.tolist() == [count > 0 for count in counts]
+        and stored.levels.tolist() == [code for count in counts for code in range(count)]
+        and stored.had_missing.tolist() == [feature.nullable for feature in details.features]
+        and (not labels or np.isin(forest.outcome.values, np.arange(len(labels))).all())
+        and (details.outcome_type == "censored" or not forest.outcome.censoring.any())
+    )
+    if not matches:
+        raise ForestError("its details describe another forest.")

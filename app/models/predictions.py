@@ -1,0 +1,116 @@
+"""What can be asked about a patient, and the prediction that answers it."""
+
+from collections.abc import Sequence
+from typing import Annotated, Literal, NamedTuple, NotRequired
+
+import numpy as np
+from pydantic import Field
+from typing_extensions import TypedDict
+
+from app.models.inputs import PredictionWarning
+from app.specs.thresholds import Threshold
+from engine.kernels import Booleans, Floats
+
+DEFAULT_QUANTILES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
+
+
+class ConfidenceInterval(TypedDict):
+    """How far an estimate could move with another training sample.
+
+    It is not a prediction interval: it says nothing of where one patient's result will be.
+    It leaves out the forest's bias. A null end is open.
+    """
+
+    confidence: float
+    lower: float | str | None
+    upper: float | str | None
+
+
+class Quantile(TypedDict):
+    """The smallest result whose cumulative probability reaches a level."""
+
+    level: float
+    value: Annotated[float | str, Field(description="A number, a limit, or an ordinal label.")]
+    comparator: Annotated[Literal["<", ">"] | None, Field(description="Set if value is a limit.")]
+    text: Annotated[str, Field(description="Ready to show.", examples=["<80", "1130"])]
+    confidence_interval: NotRequired[ConfidenceInterval]
+
+
+class Probability(TypedDict):
+    """The probability of a threshold, or its bounds where a limit leaves it unknown."""
+
+    threshold: str
+    probability: float | None
+    bounds: tuple[float, float] | None
+    confidence_interval: NotRequired[ConfidenceInterval | None]
+
+
+class Tail(TypedDict):
+    """The probability of a result beyond a limit."""
+
+    limit: float
+    probability: float
+
+
+class Gap(TypedDict):
+    """The probability of a result between two limits, where no exact result places it."""
+
+    above: float
+    below: float
+    probability: float
+
+
+class Cdf(TypedDict):
+    """A step function: P(Y <= values[i]) is probabilities[i], which includes `below`."""
+
+    below: Tail | None
+    values: list[float] | list[str]
+    probabilities: list[float]
+    above: Tail | None
+    gaps: Annotated[list[Gap], Field(description="Empty unless assays' ranges fail to overlap.")]
+
+
+class LevelProbability(TypedDict):
+    """The probability of one level of an ordinal outcome."""
+
+    level: str
+    probability: float
+
+
+class Prediction(TypedDict):
+    """One patient's predicted distribution."""
+
+    model: str
+    version: int
+    unit: str | None
+    quantiles: list[Quantile]
+    probabilities: list[Probability]
+    mean: Annotated[float | None, Field(description="Only for an exact numeric outcome.")]
+    cdf: Cdf | None
+    levels: Annotated[list[LevelProbability] | None, Field(description="For an ordinal outcome.")]
+    effective_neighbours: Annotated[
+        float, Field(description="As how many equally weighted training rows the answer rests on.")
+    ]
+    warnings: list[PredictionWarning]
+
+
+class Question(NamedTuple):
+    """What is asked about each patient."""
+
+    levels: Floats
+    thresholds: Sequence[Threshold]
+    values: Floats  # of the thresholds
+    is_strict: Booleans
+    with_cdf: bool
+    confidence: float | None
+
+
+def make_question(
+    levels: Sequence[float], thresholds: Sequence[Threshold], cdf: bool, confidence: float | None
+) -> Question:
+    """Lay a question out for the engine."""
+    values = np.array([threshold.value for threshold in thresholds], dtype=np.float64)
+    is_strict = np.array([threshold.is_strict for threshold in thresholds], dtype=bool)
+    return Question(
+        np.array(levels, dtype=np.float64), thresholds, values, is_strict, cdf, confidence
+    )

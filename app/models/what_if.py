@@ -1,0 +1,91 @@
+"""How a prediction moves as one feature varies."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+from pydantic import Field
+from typing_extensions import TypedDict
+
+from app.datasets.summaries import Feature
+from app.errors import Fault, InputError, suggestion
+from app.models.inputs import PredictionWarning
+from app.models.model import Features, Model
+from app.models.predictions import LevelProbability, Probability, Quantile, Question
+
+NOTE = (
+    "This describes the model, and is no treatment effect. It shows how predictions differ "
+    "between patients who differ in this feature, not what changing it would do."
+)
+
+
+class WhatIfPoint(TypedDict):
+    """The prediction at one value of the feature."""
+
+    value: float | str | bool | None
+    quantiles: list[Quantile]
+    probabilities: list[Probability]
+    mean: float | None
+    levels: list[LevelProbability] | None
+    effective_neighbours: float
+    warnings: list[PredictionWarning]
+
+
+class WhatIf(TypedDict):
+    """Predictions along one feature."""
+
+    model: str
+    version: int
+    unit: str | None
+    feature: str
+    note: Annotated[str, Field(examples=[NOTE])]
+    points: list[WhatIfPoint]
+    warnings: list[PredictionWarning]
+
+
+def default_values(model: Model, name: str) -> Sequence[float | str]:
+    """A feature's levels, or its grid."""
+    feature = _feature(model, name)
+    return feature.levels or feature.grid or [feature.typical]
+
+
+def what_if(
+    model: Model, features: Features, name: str, values: Sequence[Any], question: Question
+) -> WhatIf:
+    """Predict one patient at each of some values of one feature."""
+    patient = {**features, name: _feature(model, name).typical}
+    model.reader.read(patient)
+    points: list[WhatIfPoint] = []
+    answers = model.predict_each([{**patient, name: value} for value in values], question)
+    for at, (value, answer) in enumerate(zip(values, answers, strict=True)):
+        if isinstance(answer, InputError):
+            raise InputError(
+                "A value cannot be used.", [Fault(f"values.{at}", answer.faults[0].message)]
+            )
+        points.append(
+            {
+                "value": value,
+                "quantiles": answer["quantiles"],
+                "probabilities": answer["probabilities"],
+                "mean": answer["mean"],
+                "levels": answer["levels"],
+                "effective_neighbours": answer["effective_neighbours"],
+                "warnings": answer["warnings"],
+            }
+        )
+    return {
+        "model": model.name,
+        "version": model.number,
+        "unit": model.details.spec.outcome.unit,
+        "feature": name,
+        "note": NOTE,
+        "points": points,
+        "warnings": [],
+    }
+
+
+def _feature(model: Model, name: str) -> Feature:
+    by_name = {feature.name: feature for feature in model.details.features}
+    if name not in by_name:
+        fault = Fault("feature", f"the model has no such feature.{suggestion(name, by_name)}")
+        raise InputError("What is asked cannot be answered.", [fault])
+    return by_name[name]

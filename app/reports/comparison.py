@@ -1,0 +1,98 @@
+"""Two versions of a model, side by side."""
+
+import numpy as np
+from pydantic import Field
+
+from app.datasets.dataset import read_dataset
+from app.datasets.summaries import DataSummary
+from app.errors import InputError
+from app.models.catalog import VersionInfo, describe_versions
+from app.models.model import Model
+from app.progress import Progress
+from app.record import Record
+from app.reports.assessment import TRAINING_FILE, Assessment
+from app.reports.figures import score_unit, stored
+from app.reports.schema import Estimate, Report, as_report
+from app.tables.files import DataFile
+from engine.assessment import Questions, Sample, Scale
+from engine.data import Outcome, Results
+from models_store import Registry, Version
+
+
+class Side(Record):
+    """One version, with the report that was made when it was trained."""
+
+    info: VersionInfo
+    report: Report | None
+
+
+class Paired(Record):
+    """Both versions, scored on the same rows."""
+
+    data: DataSummary
+    score_unit: str
+    crps: tuple[Estimate | None, Estimate | None]
+    crps_difference: Estimate | None = Field(description="The second's minus the first's.")
+    cautions: list[str]
+
+
+class Comparison(Record):
+    """Two versions."""
+
+    versions: tuple[Side, Side]
+    paired: Paired | None
+
+
+def compare(
+    registry: Registry,
+    versions: list[Version],
+    file: DataFile | None,
+    n_jobs: int,
+    progress: Progress,
+) -> Comparison:
+    """Set two versions side by side and, given a file, score both on it."""
+    first, second = (
+        Side(
+            info=info,
+            report=next(map(as_report, registry.reports(info.name, info.version)[::-1]), None),
+        )
+        for info in describe_versions(registry, versions)
+    )
+    paired = None
+    if file is not None:
+        paired = _paired([Model.load(registry, v) for v in versions], file, n_jobs, progress)
+    return Comparison(versions=(first, second), paired=paired)
+
+
+def _paired(models: list[Model], file: DataFile, n_jobs: int, progress: Progress) -> Paired:
+    outcome, other = (model.details.spec.outcome for model in models)
+    for key in ("column", "unit", "scale", "levels", "missing"):
+        if getattr(outcome, key) != getattr(other, key):
+            raise InputError(
+                f"The versions differ in outcome.{key}, so their scores do not compare."
+            )
+    datasets = [read_dataset(model.details.spec, file, model.details.features) for model in models]
+    samples: list[Results | Outcome] = [
+        *(d.outcomes for d in datasets),
+        *(m.predictor.forest.outcome for m in models),
+    ]
+    scale = Scale.identified_by(samples, is_log10=outcome.scale == "log10")
+    if scale.is_empty:
+        raise InputError("The limits leave no range in which both versions can be scored.")
+    questions = Questions(scale, np.empty(0), np.empty(0, bool))
+    first, second = (
+        Assessment(model.details, dataset, n_jobs, progress)
+        .score_new_rows(model.predictor, questions)
+        .crps
+        for model, dataset in zip(models, datasets, strict=True)
+    )
+    data = min(datasets, key=lambda dataset: dataset.patients.max())  # the one with ids, if any
+    sample = Sample(data.patients)
+    is_seen = any(model.details.data.sha256 == data.summary.sha256 for model in models)
+    return Paired(
+        data=data.summary,
+        score_unit=score_unit(outcome),
+        crps=(stored(sample.mean(first, least=0)), stored(sample.mean(second, least=0))),
+        crps_difference=stored(sample.mean(second - first)),
+        cautions=[TRAINING_FILE] if is_seen else [],
+    )

@@ -1,0 +1,234 @@
+"""A report as it is stored and served. It holds aggregates only.
+
+Stored reports are immutable, so a field may be added only with a default, and none may change.
+"""
+
+from datetime import datetime
+from typing import Any, Literal
+
+from pydantic import Field
+
+from app.datasets.summaries import DataSummary, Feature
+from app.models.catalog import Outcome
+from app.record import Record
+from models_store import StoredReport
+
+Verdict = Literal["calibrated", "miscalibrated", "inconclusive"]
+
+
+class Estimate(Record):
+    """A figure with its 95% confidence interval, in which patients are the units."""
+
+    value: float
+    low: float | None
+    high: float | None
+
+    def side_of(self, point: float) -> int:
+        """+1 if the whole interval is above a point, -1 if it is below, and otherwise 0."""
+        if self.low is None or self.high is None:
+            return 0
+        return (self.low > point) - (self.high < point)
+
+    def __format__(self, digits: str) -> str:
+        digits = "z" + digits.removeprefix("z")  # What rounds to zero has no sign.
+        if self.low is None or self.high is None:
+            return f"{self.value:{digits}}"
+        return f"{self.value:{digits}} ({self.low:{digits}} to {self.high:{digits}})"
+
+
+class Method(Record):
+    """How predictions were made for rows whose results are known."""
+
+    kind: Literal["out_of_bag", "new_data", "cross_validation"]
+    folds: int | None = None
+
+    def __str__(self) -> str:
+        if self.kind == "cross_validation":
+            return f"{self.folds}-fold cross-validation"
+        return self.kind.replace("_", " ")
+
+
+class Finding(Record):
+    """One plain sentence that follows from the figures."""
+
+    subject: str = Field(description="`distribution`, `skill`, `data`, or a threshold.")
+    verdict: Verdict | None
+    text: str
+
+
+class QuantileCheck(Record):
+    """How one predicted quantile fared."""
+
+    level: float
+    non_exceedance: Estimate = Field(description="By the PIT; equals the level if calibrated.")
+    non_exceedance_with_ties: float = Field(description="The plain share of results at or below.")
+    pinball_loss: Estimate | None
+
+
+class IntervalCheck(Record):
+    """How one central prediction interval fared."""
+
+    level: float
+    coverage: Estimate = Field(description="By the PIT; equals the level if calibrated.")
+    coverage_with_ties: float = Field(
+        description="The plain share of results within, ends included."
+    )
+    median_width: float | None = Field(description="Null where limits leave it unknown.")
+
+
+class DistributionFigures(Record):
+    """The whole predicted distribution, on the range that the limits identify."""
+
+    score_unit: str = Field(description="The unit of the CRPS, pinball losses and widths.")
+    scored_from: float | None
+    scored_to: float | None
+    share_scored: float = Field(description="Of results, those inside that range.")
+    crps_mean: Estimate | None
+    crps_median: Estimate | None
+    crps_skill: Estimate | None = Field(description="Against the rows' overall distribution.")
+    pit_histogram: list[float] = Field(description="Shares in equal bins; flat if calibrated.")
+    pit_largest_gap: float = Field(description="Between the PIT's CDF and the uniform one.")
+    cramer_von_mises: float = Field(description="Of the mid-PIT, which ties inflate.")
+    cramer_von_mises_randomised: float = Field(description="Of a PIT that is uniform under ties.")
+    quantiles: list[QuantileCheck]
+    intervals: list[IntervalCheck]
+
+
+class ReliabilityPoint(Record):
+    """Rows with similar predicted probabilities."""
+
+    rows: int
+    predicted: float
+    observed: Estimate
+
+
+class NetBenefit(Record):
+    """Of acting when the event's probability reaches a cut-off. Acting on nobody scores 0."""
+
+    cutoff: float
+    model: Estimate
+    act_on_all: float
+
+
+class ThresholdHeadline(Record):
+    """The main figures for one threshold. They are null where the rows cannot give them."""
+
+    threshold: str
+    events: int
+    non_events: int
+    too_few: bool = Field(
+        description="Under 200 events or non-events: too few for a precise curve."
+    )
+    predicted_rate: float | None = None
+    observed_rate: Estimate | None = None
+    brier: Estimate | None = None
+    brier_skill: Estimate | None = Field(None, description="Against the rows' overall rate.")
+    auroc: Estimate | None = None
+    calibration_intercept: Estimate | None = None
+    calibration_slope: Estimate | None = None
+
+
+class ThresholdFigures(ThresholdHeadline):
+    """All figures for one threshold."""
+
+    undecided: int = Field(description="Results whose limit hides their side of the threshold.")
+    not_covered: int = Field(description="Rows left out by their features, whatever their result.")
+    reliability: list[ReliabilityPoint]
+    net_benefit: list[NetBenefit]
+
+
+class Group(Record):
+    """The headline figures for the rows with one level."""
+
+    level: str
+    rows: int
+    patients: int
+    crps_mean: Estimate | None
+    crps_skill: Estimate | None
+    coverage_80: Estimate | None
+    thresholds: list[ThresholdHeadline]
+
+
+class Subgroups(Record):
+    """The groups of one column. Very small ones are withheld, names and all."""
+
+    column: str
+    groups: list[Group]
+    withheld: int
+
+
+class Importance(Record):
+    """The percent increase in each tree's out-of-bag loss when a feature is permuted."""
+
+    feature: str
+    crps: float | None
+    brier: dict[str, float | None]
+
+
+class TuningCandidate(Record):
+    """One setting that was tried."""
+
+    max_features: int
+    min_samples_leaf: int
+    score: float = Field(description="The out-of-bag CRPS on the rank scale; lower is better.")
+    chosen: bool
+
+
+class ModelCard(Record):
+    """The version that was assessed."""
+
+    description: str | None
+    outcome: Outcome
+    features: list[Feature]
+    parameters: dict[str, Any]
+    training_data: DataSummary
+    package_version: str
+
+
+class Figures(Record):
+    """Everything that is computed from predictions and results."""
+
+    rows: int
+    patients: int
+    distribution: DistributionFigures | None
+    thresholds: list[ThresholdFigures]
+    subgroups: list[Subgroups]
+
+
+class ReportContent(Figures):
+    """What is stored of a report."""
+
+    schema_version: Literal[1] = 1
+    method: Method
+    data: DataSummary
+    findings: list[Finding]
+    importance: list[Importance] = Field(description="Most important first. Made in training.")
+    tuning: list[TuningCandidate]
+    card: ModelCard
+
+
+class Report(ReportContent):
+    """A calibration report on one version."""
+
+    id: str
+    model: str
+    version: int
+    created_at: datetime
+
+
+class ReportSummary(Record):
+    """A report, as it is listed."""
+
+    id: str
+    model: str
+    version: int
+    created_at: datetime
+    method: Method
+    data: DataSummary
+    findings: list[Finding]
+
+
+def as_report(row: StoredReport) -> Report:
+    """A stored report with its identity."""
+    identity = {"id": row.id, "model": row.model, "version": row.number}
+    return Report.model_validate({**row.content, **identity, "created_at": row.created_at})

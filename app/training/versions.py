@@ -1,0 +1,77 @@
+"""From a spec and a dataset to a registered version, and from a file to a further report."""
+
+from dataclasses import asdict
+from importlib import metadata
+
+from app.datasets.dataset import Dataset
+from app.errors import InputError
+from app.models.details import Details
+from app.models.model import Model
+from app.progress import Progress, silent
+from app.reports.assessment import Assessment
+from app.reports.schema import Report, as_report
+from app.specs.spec import Spec
+from engine.assessment import settings_to_try, tune
+from engine.cpm import separation_caution
+from engine.growing import grow_forest
+from models_store import Artifact, NewReport, Registry, Version
+
+FEWEST_PATIENTS = 3
+MAX_ROWS_TIMES_TREES = 2_000_000_000
+
+
+def train(
+    registry: Registry,
+    spec: Spec,
+    dataset: Dataset,
+    *,
+    promoted_by: str | None = None,
+    n_jobs: int = -1,
+    progress: Progress = silent,
+) -> Version:
+    """Tune, grow and assess the spec's forest, and register it with its report."""
+    _check_trainable(spec, dataset)
+    cohort, recipe = dataset.cohort, spec.forest.recipe()
+    advance = progress("Tuning", len(settings_to_try(cohort, recipe))) if recipe.is_tuned else None
+    parameters, candidates = tune(cohort, recipe, n_jobs, advance)
+    forest = grow_forest(cohort, parameters, n_jobs, progress("Growing", parameters.n_estimators))
+    details = Details(
+        spec=spec,
+        features=dataset.features,
+        parameters=asdict(parameters),
+        data=dataset.summary,
+        package_version=metadata.version("wilcoxon-forest"),
+        cautions=list(filter(None, [separation_caution(forest.cpm)])),
+    )
+    report = Assessment(details, dataset, n_jobs, progress).of_training(
+        forest, parameters, candidates
+    )
+    artifact = Artifact(forest.to_arrays(), details.model_dump(mode="json"))
+    reports = [NewReport(report.model_dump(mode="json"))]
+    return registry.register(spec.name, artifact, reports, promoted_by=promoted_by)
+
+
+def evaluate(
+    registry: Registry,
+    version: Version,
+    assessment: Assessment,
+    n_folds: int | None = None,
+) -> Report:
+    """Store a report of the version on new data; or, given folds, of its spec cross-validated."""
+    if n_folds is None:
+        report = assessment.on_new_data(Model.load(registry, version).predictor)
+    else:
+        _check_trainable(assessment.details.spec, assessment.dataset)
+        report = assessment.by_cross_validation(n_folds)
+    return as_report(registry.add_report(version, NewReport(report.model_dump(mode="json"))))
+
+
+def _check_trainable(spec: Spec, dataset: Dataset) -> None:
+    if len(dataset.X) * spec.forest.recipe().parameters.n_estimators > MAX_ROWS_TIMES_TREES:
+        raise InputError(
+            f"Rows times trees may be at most {MAX_ROWS_TIMES_TREES:,}. Lower forest.n_estimators."
+        )
+    if dataset.cohort.n_patients < FEWEST_PATIENTS:
+        raise InputError(f"Training needs results from at least {FEWEST_PATIENTS} patients.")
+    if len(dataset.cohort.outcome.values) == 1:
+        raise InputError(f"Every result in {spec.outcome.column!r} is the same: nothing to learn.")

@@ -1,0 +1,66 @@
+"""Summaries of the probability integral transform (PIT) that stay valid under ties."""
+
+import numpy as np
+
+from engine.data.outcome import EXACT, Results
+from engine.kernels.dtypes import Booleans, Floats
+
+_PIT_SEED = 0
+
+
+def pit_at_most(pit: Floats, level: float) -> Floats:
+    """(rows,): the chance that a row's randomised PIT is at most ``level``.
+
+    A tied result's PIT is uniform between F before it and F at it. Taking that chance, instead
+    of drawing, is the non-randomised PIT of Czado, Gneiting and Held (2009).
+    """
+    before, width = pit[:, 0], pit[:, 1] - pit[:, 0]
+    at_a_point = (before <= level).astype(np.float64)
+    return np.clip(np.divide(level - before, width, out=at_a_point, where=width > 0), 0, 1)
+
+
+def pit_histogram(pit: Floats, n_bins: int) -> Floats:
+    """The share of the PIT in each of equal bins."""
+    inner = [pit_at_most(pit, edge / n_bins).mean() for edge in range(1, n_bins)]
+    return np.diff([0, *inner, 1])
+
+
+def largest_pit_gap(pit: Floats) -> float:
+    """The greatest distance between the PIT's CDF and the uniform one, over each percent."""
+    return max(abs(float(pit_at_most(pit, k / 100).mean()) - k / 100) for k in range(1, 100))
+
+
+def mid_pit(pit: Floats) -> Floats:
+    """The middle of each row's range. Under heavy ties it is not uniform, even if F is true."""
+    return np.asarray(pit.mean(axis=1))
+
+
+def randomised_pit(pit: Floats) -> Floats:
+    """A draw from each row's range, with a fixed seed. It is uniform if F is true."""
+    draws = np.random.default_rng(_PIT_SEED).random(len(pit))
+    return np.asarray(pit[:, 0] + draws * (pit[:, 1] - pit[:, 0]))
+
+
+def cramer_von_mises(values: Floats) -> float:
+    """W^2 of section 3.2 of the paper."""
+    m = len(values)
+    return float(np.sum((np.sort(values) - (2 * np.arange(m) + 1) / (2 * m)) ** 2) + 1 / (12 * m))
+
+
+def is_at_most(one: Results, other: Results) -> Booleans:
+    """Compare results that are coarsened to the same range."""
+    is_tied = one.values == other.values
+    return np.asarray((one.values < other.values) | (is_tied & (one.censoring <= other.censoring)))
+
+
+def pinball_losses(observed: Floats, quantiles: Floats, level: float) -> Floats:
+    """(rows,): the check function of section 2.1."""
+    errors = observed - quantiles
+    return np.asarray(np.maximum(level * errors, (level - 1) * errors))
+
+
+def median_width(widths: Floats, lower: Results, upper: Results) -> float:
+    """The median width of intervals; NaN if it depends on where an end beyond a limit lies."""
+    is_open = (lower.censoring != EXACT) | (upper.censoring != EXACT)
+    least, most = np.median(widths), np.median(np.where(is_open, np.inf, widths))
+    return float(least) if least == most else np.nan

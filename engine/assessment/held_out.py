@@ -1,0 +1,96 @@
+"""Scoring every row of a cohort by a forest that has not seen it."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from engine.assessment.row_scores import Questions, RowScores, observed_results, score_rows
+from engine.assessment.tuning import tune
+from engine.data.cohort import Cohort, plan_sampling, subset
+from engine.data.outcome import Results
+from engine.data.parameters import Parameters, Recipe
+from engine.data.sampling import assign_folds
+from engine.growing.whole_forest import grow_forest
+from engine.kernels.dtypes import Integers
+from engine.kernels.parallel import Progress, run_tasks
+from engine.predicting.predictor import OutOfBag, Predictor
+from engine.predicting.weights import NOBODY, LeftOut
+
+
+def score_new_rows(
+    predictor: Predictor,
+    keys: Integers,
+    observed: Results,
+    questions: Questions,
+    n_jobs: int | None,
+    progress: Progress | None = None,
+) -> RowScores:
+    """Score rows that played no part in the forest."""
+    return _score(
+        predictor, lambda block: (keys[block], NOBODY), observed, questions, n_jobs, progress
+    )
+
+
+def score_out_of_bag(
+    predictor: Predictor,
+    cohort: Cohort,
+    parameters: Parameters,
+    questions: Questions,
+    n_jobs: int | None,
+    progress: Progress | None = None,
+) -> RowScores:
+    """Score the forest's own rows, in the order given."""
+    rows = OutOfBag(cohort, plan_sampling(cohort, parameters), parameters.n_estimators)
+    observed = observed_results(cohort.outcome).take(cohort.row_of_given)
+    return _score(predictor, rows.__getitem__, observed, questions, n_jobs, progress)
+
+
+def cross_validate(
+    cohort: Cohort,
+    recipe: Recipe,
+    n_folds: int,
+    questions: Questions,
+    n_jobs: int | None,
+    progress: Progress | None = None,
+) -> RowScores:
+    """Score each fold of patients by a forest tuned and grown on the others, in the order given."""
+    folds = assign_folds(cohort.patient_of_row, n_folds, recipe.parameters.random_state)
+    blocks = []
+    for block in run_tasks(
+        partial(_score_fold, recipe, n_folds, questions), cohort, range(n_folds), n_jobs
+    ):
+        blocks.append(block)
+        if progress:
+            progress(1)
+    given_index = cohort.given_index[np.argsort(folds, kind="stable")]
+    return RowScores.join(blocks).take(np.argsort(given_index))
+
+
+def _score_fold(
+    recipe: Recipe, n_folds: int, questions: Questions, cohort: Cohort, fold: int
+) -> RowScores:
+    is_held = assign_folds(cohort.patient_of_row, n_folds, recipe.parameters.random_state) == fold
+    others = subset(cohort, ~is_held)
+    predictor = Predictor(grow_forest(others, tune(others, recipe, n_jobs=1)[0], n_jobs=1))
+    observed = observed_results(cohort.outcome).take(is_held)
+    return score_new_rows(predictor, cohort.keys[is_held], observed, questions, n_jobs=1)
+
+
+def _score(
+    predictor: Predictor,
+    rows: Callable[[slice], tuple[Integers, LeftOut]],
+    observed: Results,
+    questions: Questions,
+    n_jobs: int | None,
+    progress: Progress | None,
+) -> RowScores:
+    positions = questions.scale.positions(predictor.forest.outcome)
+
+    def score(block: slice) -> RowScores:
+        predicted = predictor.distributions(*rows(block))
+        if progress:
+            progress(len(predicted))
+        return score_rows(predicted, positions, observed.take(block), questions)
+
+    return RowScores.join(predictor.map_blocks(score, len(observed.values), n_jobs))

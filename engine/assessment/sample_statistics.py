@@ -1,0 +1,133 @@
+"""Estimates with 95% confidence intervals that treat a patient's rows as one observation.
+
+Each estimate is linearised into one influence for each row, and these are summed by patient
+(the cluster-robust sandwich). Rows may have weights.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from engine.kernels.dtypes import Floats, Indices
+
+CLIP = 1e-4
+"""How near to 0 and 1 a probability may be when its logit is taken."""
+_NEWTON_STEPS = 50
+_SEPARATED = 50
+
+
+class Estimate(NamedTuple):
+    """A figure and its 95% confidence interval. NaN is whatever the rows cannot give."""
+
+    value: float
+    low: float = np.nan
+    high: float = np.nan
+
+
+class Sample:
+    """Rows, by the patient that each belongs to and the weight that it has."""
+
+    def __init__(self, patients: Indices, weights: Floats | None = None) -> None:
+        distinct, self._patient_of_row = np.unique(patients, return_inverse=True)
+        self.n_patients = len(distinct)
+        weights = np.ones(len(patients)) if weights is None else weights
+        self.shares = weights / weights.sum()
+
+    def mean(self, values: Floats, least: float = -np.inf, most: float = np.inf) -> Estimate:
+        """The mean of something that cannot lie outside [least, most]."""
+        mean = float(self.shares @ values)
+        return self._interval(mean, values - mean, lambda end: min(max(end, least), most))
+
+    def proportion(self, events: Floats) -> Estimate:
+        """A share, with Wilson's interval for the effective number of rows."""
+        share = min(max(float(self.shares @ events), 0.0), 1.0)
+        by_patient = np.bincount(self._patient_of_row, self.shares)
+        n = 1 / (by_patient @ by_patient)  # If a patient's rows always agree.
+        if (variance := self._variance(events - share)) > 1e-20:
+            n = min(max(n, share * (1 - share) / variance), 1 / (self.shares @ self.shares))
+        z = special.ndtri(0.975)
+        centre = (share + z * z / (2 * n)) / (1 + z * z / n)
+        half = z / (1 + z * z / n) * np.sqrt(share * (1 - share) / n + z * z / (4 * n * n))
+        return Estimate(share, max(min(centre - half, share), 0), min(max(centre + half, share), 1))
+
+    def skill(self, losses: Floats, reference: Floats) -> Estimate:
+        """One minus the ratio of mean losses."""
+        loss, base = self.shares @ losses, self.shares @ reference
+        if not base > 0:
+            return Estimate(np.nan)
+        influence = (loss / base * (reference - base) - (losses - loss)) / base
+        return self._interval(1 - loss / base, influence, lambda end: min(end, 1))
+
+    def median(self, values: Floats) -> Estimate:
+        """The median, with the interval that inverts that of the share below it (Woodruff)."""
+        median = float(np.median(values))
+        half = self._half_width((values <= median) - self.shares @ (values <= median))
+        if np.isnan(half):
+            return Estimate(median)
+        return Estimate(median, *np.quantile(values, np.clip([0.5 - half, 0.5 + half], 0, 1)))
+
+    def auroc(self, probabilities: Floats, events: Floats) -> Estimate:
+        """The area under the ROC curve, with DeLong's variance on the logit scale."""
+        tie = np.unique(probabilities, return_inverse=True)[1]
+        cases, controls = (np.bincount(tie, self.shares * side) for side in (events, 1 - events))
+        if not (cases.any() and controls.any()):
+            return Estimate(np.nan)
+        outranks = ((np.cumsum(controls) - controls / 2) / controls.sum())[tie]
+        is_outranked = (1 - (np.cumsum(cases) - cases / 2) / cases.sum())[tie]
+        area = float(self.shares @ (events * outranks) / cases.sum())
+        if not 1e-9 < area < 1 - 1e-9:
+            return Estimate(round(area))
+        influence = np.where(
+            events, (outranks - area) / cases.sum(), (is_outranked - area) / controls.sum()
+        )
+        logit = self._interval(special.logit(area), influence / (area * (1 - area)), special.expit)
+        return Estimate(area, logit.low, logit.high)
+
+    def calibration(self, probabilities: Floats, events: Floats) -> tuple[Estimate, Estimate]:
+        """The intercept with the slope held at one, and the slope, of events on logit(p)."""
+        logits = special.logit(np.clip(probabilities, CLIP, 1 - CLIP))
+        ones = np.ones((len(events), 1))
+        intercept = self._logistic(ones, logits, events)
+        slope = self._logistic(np.column_stack([ones, logits]), np.zeros(len(events)), events)
+        return intercept, slope
+
+    def _logistic(self, design: Floats, offset: Floats, events: Floats) -> Estimate:
+        """The last coefficient of a logistic regression; NaN under separation or collinearity."""
+
+        def deviance(coefficients: Floats) -> float:
+            linear = offset + design @ coefficients
+            return float(self.shares @ (np.logaddexp(0, linear) - events * linear))
+
+        coefficients = np.zeros(design.shape[1])
+        for _ in range(_NEWTON_STEPS):
+            fitted = special.expit(offset + design @ coefficients)
+            information = design.T @ (design * (self.shares * fitted * (1 - fitted))[:, None])
+            if np.linalg.eigvalsh(information)[0] < 1e-12 or abs(coefficients).max() > _SEPARATED:
+                break
+            influence = (design * (events - fitted)[:, None]) @ np.linalg.inv(information)
+            step = self.shares @ influence
+            if abs(step).max() < 1e-9:
+                return self._interval(coefficients[-1], influence[:, -1], float)
+            while deviance(coefficients + step) > deviance(coefficients) + 1e-14:
+                step /= 2
+            coefficients = coefficients + step
+        return Estimate(np.nan)
+
+    def _variance(self, influence: Floats) -> float:
+        if self.n_patients < 2:
+            return np.nan
+        totals = np.bincount(self._patient_of_row, self.shares * influence)
+        return float(totals @ totals * self.n_patients / (self.n_patients - 1))
+
+    def _half_width(self, influence: Floats) -> float:
+        return float(
+            special.stdtrit(self.n_patients - 1, 0.975) * np.sqrt(self._variance(influence))
+        )
+
+    def _interval(self, value: float, influence: Floats, end: Callable[[float], float]) -> Estimate:
+        half = self._half_width(influence)
+        if np.isnan(half):
+            return Estimate(float(value))
+        return Estimate(float(value), float(end(value - half)), float(end(value + half)))

@@ -1,0 +1,23 @@
+"""What a forest learns from: the cohort, its features and outcome, sampling, and parameters."""
+
+from engine.data.cohort import Cohort, plan_sampling, prepare_cohort
+from engine.data.features import to_keys
+from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome, Results
+from engine.data.parameters import SINGLE_TREE, Parameters, Recipe
+from engine.data.sampling import number_patients
+
+__all__ = [
+    "ABOVE",
+    "BELOW",
+    "EXACT",
+    "SINGLE_TREE",
+    "Cohort",
+    "Outcome",
+    "Parameters",
+    "Recipe",
+    "Results",
+    "number_patients",
+    "plan_sampling",
+    "prepare_cohort",
+    "to_keys",
+]

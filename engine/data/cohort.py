@@ -1,0 +1,97 @@
+"""Training data, checked and coded once for any number of forests."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from engine.data.features import Codes, Features, as_matrix, describe_features, to_codes, to_keys
+from engine.data.outcome import Outcome, sort_outcome
+from engine.data.parameters import Parameters
+from engine.data.sampling import Sampling, number_patients
+from engine.errors import ForestError
+from engine.kernels.dtypes import Booleans, Indices, Integers, freeze, row_dtype
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """Training rows in the order of their results."""
+
+    features: Features
+    outcome: Outcome
+    codes: Codes
+    keys: Integers  # (rows, features)
+    patient_of_row: Indices  # (rows,)
+    given_index: Integers  # (rows,) where each row stood in the caller's arrays
+
+    @property
+    def n_patients(self) -> int:
+        """The number of patients; without ids, each row is one."""
+        return int(self.patient_of_row.max()) + 1
+
+    @property
+    def row_of_given(self) -> Integers:
+        """The inverse of `given_index`."""
+        return np.argsort(self.given_index)
+
+
+def prepare_cohort(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    categorical: Sequence[int] | None = None,
+    groups: ArrayLike | None = None,
+    censoring: ArrayLike | None = None,
+) -> Cohort:
+    """Check and code training data. `WilcoxonForest.fit` describes the arguments."""
+    matrix = as_matrix(X)
+    outcome, order = sort_outcome(y, censoring)
+    if len(matrix) != len(order):
+        raise ForestError(f"X has {len(matrix)} rows, but y has {len(order)}.")
+    features = describe_features(matrix, () if categorical is None else categorical)
+    keys = to_keys(matrix, features)[order]
+    patients = number_patients(groups, len(order))[order]
+    return Cohort(features, outcome, to_codes(matrix[order], features), keys, patients, order)
+
+
+def subset(cohort: Cohort, is_kept: Booleans) -> Cohort:
+    """Some of a cohort's rows. Its features' levels all stay known, so any row can be predicted."""
+    rows = np.flatnonzero(is_kept)
+    rows = rows[np.argsort(cohort.given_index[rows])]
+    results = cohort.outcome.result_of_row[rows]
+    patients = number_patients(cohort.patient_of_row[rows], len(rows))
+    return _rebuilt(
+        cohort, rows, cohort.outcome.values[results], cohort.outcome.censoring[results], patients
+    )
+
+
+def with_results(cohort: Cohort, y: ArrayLike, censoring: ArrayLike) -> Cohort:
+    """The same patients with another outcome, which is in the order given."""
+    rows = cohort.row_of_given
+    return _rebuilt(cohort, rows, y, censoring, cohort.patient_of_row[rows])
+
+
+def _rebuilt(
+    cohort: Cohort, rows: Integers, y: ArrayLike, censoring: ArrayLike, patients: Indices
+) -> Cohort:
+    outcome, order = sort_outcome(y, censoring)
+    by_row = cohort.codes.by_row[rows[order]]
+    # Codes are ranks among all the cohort's values, so a few rows may need wide ones.
+    narrow = row_dtype(len(rows))
+    by_row = by_row.astype(narrow) if by_row.max() <= np.iinfo(narrow).max else by_row
+    codes = cohort.codes._replace(by_feature=by_row.T.copy(), by_row=by_row)
+    freeze(*codes)
+    return Cohort(cohort.features, outcome, codes, cohort.keys[rows[order]], patients[order], order)
+
+
+def plan_sampling(cohort: Cohort, parameters: Parameters) -> Sampling:
+    """How the trees of this forest draw their patients."""
+    return Sampling(
+        seed=int(parameters.random_state),
+        patient_of_row=cohort.patient_of_row,
+        n_patients=cohort.n_patients,
+        n_drawn=parameters.patients_drawn(cohort.n_patients),
+        with_replacement=parameters.bootstrap,
+        is_honest=parameters.honest,
+    )

@@ -1,0 +1,155 @@
+"""Features as integers: keys to send any row down a tree, and dense codes to grow one."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from engine.errors import ForestError
+from engine.kernels.compiling import inline_kernel, kernel
+from engine.kernels.dtypes import Booleans, Floats, Indices, Integers, freeze, row_dtype
+
+MAX_FEATURES = 1 << 13
+MISSING_KEY = np.iinfo(np.int64).max
+_MAGNITUDE_BITS = np.iinfo(np.int64).max
+_LEVELS_SHOWN = 20
+
+
+class Features(NamedTuple):
+    """What a forest must know of its features to accept a row."""
+
+    is_categorical: Booleans  # (features,)
+    had_missing: Booleans  # (features,)
+    levels: Floats  # each categorical feature's sorted levels, end to end
+    level_starts: Integers  # (features + 1,)
+
+
+class Codes(NamedTuple):
+    """Training features as dense ranks. A missing value takes the code after the last."""
+
+    by_feature: Indices  # (features, rows) quicker for a node that has many of the rows
+    by_row: Indices  # (rows, features) the same, quicker for one that has few
+    values: Floats  # each feature's sorted distinct values, end to end
+    value_starts: Integers  # (features + 1,)
+    is_categorical: Booleans  # (features,)
+
+
+def as_matrix(X: ArrayLike) -> Floats:
+    """Return a float64 copy of ``X`` with the shape (rows, features)."""
+    try:
+        matrix = np.array(X, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise ForestError(f"X must hold numbers; give each level a number: {error}") from None
+    if matrix.ndim != 2:
+        raise ForestError(f"X must have the shape (rows, features), not {matrix.shape}.")
+    return matrix
+
+
+def describe_features(X: Floats, categorical: Sequence[int]) -> Features:
+    """Learn each feature's levels, and whether it can be missing."""
+    n_features = X.shape[1]
+    if not 1 <= n_features <= MAX_FEATURES:
+        raise ForestError(f"X has {n_features} features; a forest takes 1 to {MAX_FEATURES}.")
+    is_categorical = np.zeros(n_features, dtype=bool)
+    for column in categorical:
+        is_index = isinstance(column, int | np.integer) and not isinstance(column, bool)
+        if not is_index or not 0 <= column < n_features:
+            raise ForestError(
+                f"categorical must list column indices from 0 to {n_features - 1}, not {column!r}."
+            )
+        is_categorical[column] = True
+    levels = [_distinct(X[:, j]) if is_categorical[j] else np.empty(0) for j in range(n_features)]
+    features = Features(is_categorical, np.isnan(X).sum(axis=0) > 0, *_end_to_end(levels))
+    freeze(*features)
+    return features
+
+
+def to_codes(X: Floats, features: Features) -> Codes:
+    """Rank each feature once, so that no node has to sort."""
+    of_row = np.empty(X.shape[::-1], dtype=row_dtype(len(X)))
+    distinct = []
+    for j, column in enumerate(X.T):
+        values, of_row[j] = np.unique(column, return_inverse=True)  # NaN sorts last.
+        distinct.append(values[~np.isnan(values)])
+    codes = Codes(of_row, of_row.T.copy(), *_end_to_end(distinct), features.is_categorical)
+    freeze(*codes)
+    return codes
+
+
+def to_keys(X: Floats, features: Features) -> Integers:
+    """Return (rows, features) keys: a number's `order_key`, or a level's code."""
+    if X.shape[1] != len(features.is_categorical):
+        raise ForestError(
+            f"X has {X.shape[1]} features, but the forest has {len(features.is_categorical)}."
+        )
+    keys = np.empty(X.shape, dtype=np.int64)
+    refused = _write_keys(X, features, keys)
+    if refused >= 0:
+        raise _refusal(X, features, *divmod(refused, X.shape[1]))
+    return keys
+
+
+@inline_kernel
+def order_key(value: float) -> int:
+    """The integer that orders as this double does, so one kind of record holds every split."""
+    bits = np.float64(value + 0.0).view(np.int64)
+    return int(bits ^ ((bits >> 63) & _MAGNITUDE_BITS))
+
+
+def value_of_key(key: int) -> float:
+    """The inverse of `order_key`."""
+    return float(np.int64(key ^ ((key >> 63) & _MAGNITUDE_BITS)).view(np.float64))
+
+
+@kernel
+def _write_keys(X: Floats, features: Features, keys: Integers) -> int:
+    """Fill ``keys``; return the flat index of the first cell that has none, or -1."""
+    n_rows, n_features = X.shape
+    for row in range(n_rows):
+        for j in range(n_features):
+            value = X[row, j]
+            if np.isinf(value) or (np.isnan(value) and not features.had_missing[j]):
+                return int(row * n_features + j)
+            if not features.is_categorical[j]:
+                keys[row, j] = MISSING_KEY if np.isnan(value) else order_key(value)
+                continue
+            levels = features.levels[features.level_starts[j] : features.level_starts[j + 1]]
+            code = len(levels) if np.isnan(value) else count_below(levels, value)
+            if not np.isnan(value) and (code == len(levels) or levels[code] != value):
+                return int(row * n_features + j)
+            keys[row, j] = code
+    return -1
+
+
+@inline_kernel
+def count_below(ascending: Floats | Indices, value: float) -> int:
+    """How many elements of a sorted array are less than ``value``."""
+    low, high = 0, len(ascending)
+    while low < high:
+        middle = (low + high) >> 1
+        if ascending[middle] < value:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+def _refusal(X: Floats, features: Features, row: int, j: int) -> ForestError:
+    cell, value = f"X[{row}, {j}]", X[row, j]
+    if np.isinf(value):
+        return ForestError(f"{cell} is {value}. Features must be finite, or NaN where missing.")
+    if np.isnan(value):
+        return ForestError(f"{cell} is missing, but feature {j} was never missing in training.")
+    levels = features.levels[features.level_starts[j] : features.level_starts[j + 1]]
+    known = ", ".join(f"{level:g}" for level in levels[:_LEVELS_SHOWN])
+    more = ", ..." if len(levels) > _LEVELS_SHOWN else ""
+    return ForestError(f"{cell} is {value:g}, not one of feature {j}'s levels: {known}{more}.")
+
+
+def _distinct(column: Floats) -> Floats:
+    return np.unique(column[~np.isnan(column)])
+
+
+def _end_to_end(arrays: list[Floats]) -> tuple[Floats, Integers]:
+    return np.concatenate(arrays), np.cumsum([0, *map(len, arrays)], dtype=np.int64)

@@ -1,0 +1,206 @@
+"""A forest's parameters: what is allowed, and what each comes to for given data."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from numbers import Integral, Real
+from typing import Any, Literal, NamedTuple
+
+from engine.errors import ForestError
+
+MaxFeatures = int | float | Literal["sqrt", "log2"] | None
+CRITERIA = ("wilcoxon", "squared_error", "pinball")
+LINKS = ("probit", "logit", "loglog", "cloglog")
+SUBSAMPLE_FRACTION = 0.632
+_PINBALL_LEVELS = (0.1, 0.5, 0.9)
+_UNLIMITED = 1 << 62
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The parameters that decide which forest grows. `WilcoxonForest` describes them."""
+
+    n_estimators: int = 1000
+    criterion: str = "wilcoxon"
+    max_features: MaxFeatures = "sqrt"
+    min_samples_leaf: int | float = 5
+    max_samples: int | float | None = None
+    max_depth: int | None = None
+    max_leaf_nodes: int | None = None
+    min_impurity_decrease: float = 0.0
+    random_state: int = 0
+    bootstrap: bool = False
+    honest: bool = False
+    pinball_levels: Sequence[float] | None = None
+    leaf_model: str = "ecdf"
+    link: str | None = None
+    ccp_lambda: float | Literal["cv"] | None = None
+
+    def __post_init__(self) -> None:
+        _require_integer("n_estimators", self.n_estimators, 1)
+        _require_choice("criterion", self.criterion, CRITERIA)
+        _require_choice("leaf_model", self.leaf_model, ("ecdf", "cpm"))
+        _require_choice("bootstrap", self.bootstrap, (False, True))
+        _require_choice("honest", self.honest, (False, True))
+        if self.max_features not in ("sqrt", "log2", None):
+            _require_count_or_share("max_features", self.max_features, ', "sqrt" or "log2"')
+        _require_count_or_share("min_samples_leaf", self.min_samples_leaf)
+        if self.max_samples is not None:
+            _require_count_or_share("max_samples", self.max_samples)
+        if self.max_depth is not None:
+            _require_integer("max_depth", self.max_depth, 0)
+        if self.max_leaf_nodes is not None:
+            _require_integer("max_leaf_nodes", self.max_leaf_nodes, 1)
+        _require_cost("min_impurity_decrease", self.min_impurity_decrease)
+        _require_integer("random_state", self.random_state, 0)
+        if self.ccp_lambda not in (None, "cv"):
+            _require_cost("ccp_lambda", self.ccp_lambda, ' or "cv"')
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        """An option that would have no effect is refused. One that is needed gets its default."""
+        if self.criterion == "pinball":
+            levels = _PINBALL_LEVELS if self.pinball_levels is None else self.pinball_levels
+            object.__setattr__(self, "pinball_levels", _levels(levels))
+        if self.leaf_model == "cpm":
+            object.__setattr__(self, "link", LINKS[0] if self.link is None else self.link)
+            _require_choice("link", self.link, LINKS)
+        for is_wrong, message in [
+            (
+                self.pinball_levels is not None and self.criterion != "pinball",
+                'pinball_levels needs criterion "pinball".',
+            ),
+            (self.link is not None and self.leaf_model != "cpm", 'link needs leaf_model "cpm".'),
+            (
+                self.ccp_lambda is not None and self.criterion == "pinball",
+                'ccp_lambda is not defined for "pinball".',
+            ),
+            (
+                self.honest and self.bootstrap,
+                "honest draws without replacement, so cannot bootstrap.",
+            ),
+            (self.honest and self.leaf_model == "cpm", 'honest needs leaf_model "ecdf".'),
+        ]:
+            if is_wrong:
+                raise ForestError(message)
+
+    @property
+    def link_number(self) -> int:
+        """The link, as kernels name it."""
+        return LINKS.index(self.link or LINKS[0])
+
+    def with_plain_leaves(self) -> "Parameters":
+        """The same trees, with each leaf's own empirical distribution."""
+        return replace(self, leaf_model="ecdf", link=None)
+
+    def features_tried(self, n_features: int) -> int:
+        """The paper's mtry."""
+        match self.max_features:
+            case None:
+                return n_features
+            case "sqrt":
+                return math.isqrt(n_features)
+            case "log2":
+                return max(1, n_features.bit_length() - 1)
+            case share if not isinstance(share, Integral):
+                return max(1, math.floor(_exactly(share) * n_features))
+        return _at_most("max_features", int(self.max_features), n_features, "features")
+
+    def leaf_size(self, n_rows: int) -> int:
+        """The fewest in-bag rows in a leaf."""
+        if isinstance(self.min_samples_leaf, Integral):
+            return min(int(self.min_samples_leaf), n_rows)
+        return math.ceil(_exactly(self.min_samples_leaf) * n_rows)
+
+    def patients_drawn(self, n_patients: int) -> int:
+        """The size of each tree's sample."""
+        most, things = (
+            (n_patients // 2, "patients in an honest half")
+            if self.honest
+            else (n_patients, "patients")
+        )
+        if self.honest and most < 2:
+            raise ForestError("honest needs at least 4 patients.")
+        if self.max_samples is None:
+            return (
+                most
+                if self.honest or self.bootstrap
+                else math.ceil(_exactly(SUBSAMPLE_FRACTION) * most)
+            )
+        if isinstance(self.max_samples, Integral):
+            count = int(self.max_samples)
+        else:
+            count = (math.floor if self.honest else math.ceil)(
+                _exactly(self.max_samples) * n_patients
+            )
+        return _at_most("max_samples", max(count, 1 + self.honest), most, things)
+
+    def depth(self) -> int:
+        """The greatest depth worth growing to."""
+        by_depth = _UNLIMITED if self.max_depth is None else int(self.max_depth)
+        return min(by_depth, int(self.max_leaf_nodes or _UNLIMITED) - 1)
+
+
+SINGLE_TREE: dict[str, Any] = {"n_estimators": 1, "max_features": None, "max_samples": 1.0}
+"""The parameters of one tree on all rows and features."""
+
+
+class Recipe(NamedTuple):
+    """Parameters, of which two may be left to tuning. An empty grid stands for the default one."""
+
+    parameters: Parameters
+    max_features: Sequence[MaxFeatures] | None = None
+    min_samples_leaf: Sequence[int | float] | None = None
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether anything is left to tuning."""
+        return self.max_features is not None or self.min_samples_leaf is not None
+
+
+def _exactly(share: float) -> Fraction:
+    """The decimal that was typed, so that 0.07 of 100 is 7 and not 7.000000000000001."""
+    return Fraction(repr(float(share)))
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _require_integer(name: str, value: int, least: int) -> None:
+    if not (_is_number(value) and isinstance(value, Integral) and least <= value < _UNLIMITED):
+        raise ForestError(f"{name} must be a whole number from {least} to 2**62, not {value!r}.")
+
+
+def _require_count_or_share(name: str, value: object, others: str = "") -> None:
+    if isinstance(value, Real) and _is_number(value):
+        number = float(value)
+        if number >= 1 if isinstance(value, Integral) else 0 < number <= 1:
+            return
+    raise ForestError(
+        f"{name} must be a whole number from 1, or a share in (0, 1]{others}, not {value!r}."
+    )
+
+
+def _require_cost(name: str, value: Any, others: str = "") -> None:
+    if not (_is_number(value) and 0 <= value < math.inf):
+        raise ForestError(f"{name} must be a number from 0 up{others}, not {value!r}.")
+
+
+def _require_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if value not in choices:
+        raise ForestError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def _levels(given: Any) -> tuple[float, ...]:
+    levels = tuple(given) if isinstance(given, Iterable) else ()
+    if not levels or not all(_is_number(level) and 0 < level < 1 for level in levels):
+        raise ForestError(f"pinball_levels must list levels between 0 and 1, not {given!r}.")
+    return tuple(map(float, levels))
+
+
+def _at_most(name: str, count: int, available: int, things: str) -> int:
+    if count > available:
+        raise ForestError(f"{name} comes to {count}, but there are only {available} {things}.")
+    return count

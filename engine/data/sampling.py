@@ -1,0 +1,174 @@
+"""Random draws. Each derives from the seed, the tree's number and the path to the node.
+
+No draw depends on the order in which trees or nodes are grown, so neither does the forest.
+The generator is SplitMix64 (Steele, Lea and Flood 2014), which can jump to any output.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from engine.errors import ForestError
+from engine.kernels.compiling import inline_kernel, kernel
+from engine.kernels.dtypes import Indices, Integers
+
+# The streams that branch from a tree's or a node's own.
+SUBSAMPLE, ROOT, LEFT, RIGHT, CANDIDATES, PERMUTATION, HALF_SAMPLE, HONESTY = range(8)
+TREES_IN_A_BAG = 10
+"""How many consecutive trees of an honest forest draw from one half of the patients."""
+# A patient's part in a tree that samples without replacement.
+_UNUSED, _GROWS, _FILLS, _IN_HALF = range(4)
+
+
+class Sampling(NamedTuple):
+    """How each tree draws the patients that it grows on."""
+
+    seed: int
+    patient_of_row: Indices  # (rows,) patients are numbered in order of first appearance
+    n_patients: int
+    n_drawn: int
+    with_replacement: bool = False
+    is_honest: bool = False  # whether half of those drawn choose the splits, and half fill leaves
+
+    @property
+    def leaves_some_out(self) -> bool:
+        """Whether a tree has patients that it never saw."""
+        return self.with_replacement or self.n_drawn < self.n_patients
+
+    def most_rows_filling(self) -> int:
+        """The most rows that can fill one tree's leaves."""
+        if not self.is_honest:
+            return len(self.patient_of_row)
+        return int(np.sort(np.bincount(self.patient_of_row))[-(self.n_drawn // 2) :].sum())
+
+
+def number_patients(groups: ArrayLike | None, n_rows: int) -> Indices:
+    """Number patients by first appearance, so that the spelling of an id changes nothing."""
+    if groups is None:
+        return np.arange(n_rows, dtype=np.uint32)
+    ids = np.asarray(groups)
+    if ids.shape != (n_rows,):
+        raise ForestError(f"groups has the shape {ids.shape}, but there are {n_rows} rows.")
+    if ids.dtype.kind in "fO" and any(id_ is None or id_ != id_ for id_ in ids):  # noqa: PLR0124
+        raise ForestError("groups has a missing id. Every row needs its patient's id.")
+    numbers: dict[object, int] = {}
+    return np.array([numbers.setdefault(id_, len(numbers)) for id_ in ids.tolist()], np.uint32)
+
+
+@inline_kernel
+def branch(stream: int, number: int) -> int:
+    """Output ``number`` of a stream, which also names a new stream."""
+    z = np.uint64(stream) + np.uint64(number + 1) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64(z ^ (z >> np.uint64(31)))  # type: ignore[return-value]
+
+
+@inline_kernel
+def tree_stream(seed: int, tree: int) -> int:
+    """The stream from which all of one tree's draws branch."""
+    return branch(branch(seed, 0), tree)
+
+
+@inline_kernel
+def draw_below(stream: int, number: int, bound: int) -> int:
+    """Output ``number`` of a stream as a uniform integer in [0, bound)."""
+    fraction = ((branch(stream, number) >> 11) & ((1 << 53) - 1)) * 2.0**-53
+    return int(fraction * bound)
+
+
+@inline_kernel
+def shuffle_front(stream: int, items: Indices, count: int) -> None:
+    """Move a uniform sample of ``count`` items to the front, in random order."""
+    for i in range(count):
+        j = i + draw_below(stream, i, len(items) - i)
+        items[i], items[j] = items[j], items[i]
+
+
+@kernel
+def draw_features(node_stream: int, count: int, features: Indices) -> None:
+    """Put a node's ``count`` candidate features at the front of ``features``."""
+    for j in range(len(features)):
+        features[j] = j
+    shuffle_front(branch(node_stream, CANDIDATES), features, count)
+
+
+@kernel
+def draw_patients(sampling: Sampling, tree: int, parts: Indices) -> None:
+    """Write each patient's part in one tree; or, with replacement, how often it draws them."""
+    n, stream = sampling.n_patients, tree_stream(sampling.seed, tree)
+    parts[:] = _UNUSED
+    if sampling.with_replacement:
+        for i in range(sampling.n_drawn):
+            parts[draw_below(branch(stream, SUBSAMPLE), i, n)] += 1
+    elif sampling.is_honest:
+        bag_stream = tree_stream(sampling.seed, tree - tree % TREES_IN_A_BAG)
+        _choose(branch(bag_stream, HALF_SAMPLE), parts, (_UNUSED, n), (_IN_HALF, n // 2))
+        _choose(branch(stream, SUBSAMPLE), parts, (_IN_HALF, n // 2), (_GROWS, sampling.n_drawn))
+        _choose(
+            branch(stream, HONESTY),
+            parts,
+            (_GROWS, sampling.n_drawn),
+            (_FILLS, sampling.n_drawn // 2),
+        )
+        for patient in range(n):
+            parts[patient] *= parts[patient] != _IN_HALF
+    else:
+        _choose(branch(stream, SUBSAMPLE), parts, (_UNUSED, n), (_GROWS, sampling.n_drawn))
+
+
+@inline_kernel
+def _choose(stream: int, parts: Indices, among: tuple[int, int], chosen: tuple[int, int]) -> None:
+    """Of so many patients with one part, give so many another (Knuth's selection sampling)."""
+    (old, available), (new, wanted) = among, chosen
+    for patient in range(len(parts)):
+        is_eligible = parts[patient] == old
+        is_chosen = is_eligible & (draw_below(stream, patient, available) < wanted)
+        parts[patient] += (new - old) * is_chosen
+        available, wanted = available - is_eligible, wanted - is_chosen
+
+
+def parts_of_rows(sampling: Sampling, tree: int) -> Indices:
+    """(rows,): `draw_patients` for each training row. Zero means out of bag."""
+    by_patient = np.empty(sampling.n_patients, dtype=np.uint8)
+    draw_patients(sampling, tree, by_patient)
+    return by_patient.take(sampling.patient_of_row)
+
+
+class Draw(NamedTuple):
+    """One tree's rows. Each list increases."""
+
+    growers: Indices  # choose the splits
+    fillers: Indices  # fill the leaves
+    newcomers: Indices  # the fillers that are not growers
+
+
+def draw_rows(sampling: Sampling, tree: int, all_rows: Indices) -> Draw:
+    """Draw one tree's rows."""
+    parts = parts_of_rows(sampling, tree)
+    growers = (
+        all_rows.repeat(parts) if sampling.with_replacement else all_rows.compress(parts == _GROWS)
+    )
+    newcomers = all_rows.compress(parts == (_FILLS if sampling.is_honest else _UNUSED))
+    return Draw(growers, newcomers if sampling.is_honest else all_rows, newcomers)
+
+
+def in_bag_bits(sampling: Sampling, n_trees: int) -> Indices:
+    """One bit for each patient and tree, set where it is in the bag: (patients, ceil(trees/8))."""
+    bits = np.zeros((-(-n_trees // 8), sampling.n_patients), dtype=np.uint8)
+    by_patient = np.empty(sampling.n_patients, dtype=np.uint8)
+    for tree in range(n_trees):
+        draw_patients(sampling, tree, by_patient)
+        bits[tree >> 3] |= (by_patient > 0).view(np.uint8) << (tree & 7)
+    return np.ascontiguousarray(bits.T)
+
+
+def assign_folds(patients: Indices, n_folds: int, seed: int) -> Integers:
+    """Deal patients into folds of equal size, and return each row's fold."""
+    n_patients = int(patients.max()) + 1
+    if not 2 <= n_folds <= n_patients:
+        raise ForestError(f"The number of folds must be from 2 to the {n_patients} patients.")
+    deck = np.arange(n_patients, dtype=np.int64)
+    shuffle_front(branch(seed, 1), deck, n_patients)
+    return deck[patients] % n_folds

@@ -1,0 +1,88 @@
+"""The distribution that best explains weighted results, some of which are beyond limits.
+
+This is the nonparametric maximum likelihood estimate (Turnbull 1974, 1976). Results come in
+increasing order, so one below a limit lies at its own place or earlier, and one above a limit
+at its own place or later. Only these places can hold mass:
+
+- an exact result;
+- the first result, if below a limit: everything under that limit;
+- the last result, if above a limit: everything over that limit;
+- a result below a limit that follows one above a limit: the gap between the two limits.
+"""
+
+from engine.data.outcome import ABOVE, BELOW, EXACT
+from engine.kernels.compiling import inline_kernel, kernel
+from engine.kernels.dtypes import Censoring, Floats
+
+_MOST_ITERATIONS = 100_000
+
+
+@kernel
+def estimate_mass(
+    censoring: Censoring, weights: Floats, tolerance: float, mass: Floats, scratch: Floats
+) -> None:
+    """Write each result's probability into ``mass``. ``scratch`` is twice as long as the rest.
+
+    Two EM steps alternate, each exact for one side. Where every lower limit is under every
+    upper limit, the first pass is the answer.
+    """
+    n = len(weights)
+    previous, events = scratch[:n], scratch[n : 2 * n]
+    has_upper_limit = False
+    for k in range(n):
+        mass[k] = _can_hold_mass(censoring, k)
+        has_upper_limit |= censoring[k] == ABOVE
+    for _ in range(_MOST_ITERATIONS):
+        for k in range(n):
+            previous[k] = mass[k]
+        _reverse_kaplan_meier(censoring, weights, BELOW, mass, events)
+        if not has_upper_limit:
+            return
+        _reverse_kaplan_meier(censoring[::-1], weights[::-1], ABOVE, mass[::-1], events)
+        change = 0.0
+        for k in range(n):
+            change = max(change, abs(mass[k] - previous[k]))
+        if change < tolerance:
+            break
+    # The iteration only approaches zero in a gap that should be empty.
+    for k in range(1, n - 1):
+        if censoring[k] == BELOW and mass[k] < 1000 * tolerance:
+            mass[k] = 0.0
+
+
+@inline_kernel
+def _can_hold_mass(censoring: Censoring, k: int) -> bool:
+    if censoring[k] == BELOW:
+        return bool(k == 0 or censoring[k - 1] == ABOVE)
+    return bool(censoring[k] == EXACT or k == len(censoring) - 1)
+
+
+@kernel
+def _reverse_kaplan_meier(
+    censoring: Censoring, weights: Floats, side: int, mass: Floats, events: Floats
+) -> None:
+    """Update ``mass``, treating results of ``side`` as censored towards the start.
+
+    Results censored towards the end are first shared out as events, in proportion to ``mass``.
+    """
+    n = len(weights)
+    mass_from_here = 0.0
+    for k in range(n - 1, -1, -1):
+        mass_from_here += mass[k]
+        events[k] = mass_from_here
+    rate = 0.0
+    weight_so_far = 0.0
+    for k in range(n):
+        if censoring[k] == -side:
+            rate += weights[k] / events[k]
+        events[k] = mass[k] * rate + (weights[k] if censoring[k] == EXACT else 0.0)
+        weight_so_far += events[k]
+        mass[k] = events[k] / weight_so_far if events[k] > 0 else 0.0  # the reverse hazard
+        if censoring[k] == side:
+            weight_so_far += weights[k]
+    remaining = 1.0
+    for k in range(n - 1, 0, -1):
+        hazard = mass[k]
+        mass[k] = remaining * hazard
+        remaining *= 1.0 - hazard
+    mass[0] = remaining

@@ -1,0 +1,150 @@
+"""The best split of one node on one feature (section 2.2 of the paper).
+
+With centred scores whose sum over the left child is S, the impurity reduction of equation (2)
+is n * S^2 / (n_L * n_R). Scores are summed by feature code, and the codes walked in order.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from engine.kernels import bitset
+from engine.kernels.compiling import inline_kernel, kernel
+from engine.kernels.dtypes import Floats, Indices
+
+Bins = NDArray[np.complex128]
+"""A sum and a count as one complex number, so that one instruction adds to both."""
+_FEW_CODES, _LANES = 16, 4
+
+
+class Tally(NamedTuple):
+    """A node's scores by feature code. `bins` and `marks` are empty between uses."""
+
+    bins: Bins  # by code
+    marks: bitset.Bitset
+    row_codes: Indices  # for each of the node's rows
+    codes: Indices  # the codes that occur in the node, in the order in which they are cut
+    sums: Floats  # for each of `codes`
+    counts: Floats  # for each of `codes`
+
+
+class Cut(NamedTuple):
+    """A split of a tally: its first `n_codes_left` codes go left."""
+
+    reduction: float
+    n_codes_left: int
+    missing_left: bool  # whether a numeric feature's missing values, last in the tally, go too
+
+
+def new_tally(n_rows: int, n_codes: int) -> Tally:
+    """Room for a node and a feature of up to these sizes."""
+    size = n_codes + 1
+    return Tally(
+        np.zeros(max(size, _LANES * _FEW_CODES), np.complex128),
+        bitset.new_bitset(size),
+        np.empty(n_rows, np.uint32),
+        np.empty(size, np.uint32),
+        np.empty(size),
+        np.empty(size),
+    )
+
+
+@inline_kernel
+def tally_scores(n_codes: int, scores: Floats, tally: Tally) -> int:
+    """Sum the node's scores by its `row_codes`, in order of code. Return how many codes occur."""
+    n, bins, row_codes = len(scores), tally.bins, tally.row_codes
+    if n_codes > 2 * n:  # Most codes are absent, so mark those that occur instead of trying each.
+        for i in range(n):
+            _add(bins, row_codes[i], scores[i], 1.0)
+            bitset.add(tally.marks, row_codes[i])
+        n_occupied = bitset.drain(tally.marks, tally.codes)
+    else:
+        if n_codes <= _FEW_CODES and n >= 4 * _LANES * n_codes:
+            _add_in_lanes(row_codes, n_codes, scores, bins)
+        else:
+            for i in range(n):
+                _add(bins, row_codes[i], scores[i], 1.0)
+        n_occupied = 0
+        for code in range(n_codes):
+            tally.codes[np.uint32(n_occupied)] = code
+            n_occupied += bins[code].imag > 0
+    for k in range(n_occupied):
+        code = tally.codes[k]
+        tally.sums[k], tally.counts[k] = bins[code].real, bins[code].imag
+        bins[code] = 0
+    return n_occupied
+
+
+@inline_kernel
+def _add_in_lanes(row_codes: Indices, n_codes: int, scores: Floats, bins: Bins) -> None:
+    """With few codes each sum would wait for the last, so rows take turns at copies of the bins."""
+    for i in range(len(scores)):
+        _add(bins, np.uint32(row_codes[i] + _FEW_CODES * (i & (_LANES - 1))), scores[i], 1.0)
+    for lane in range(1, _LANES):
+        for code in range(n_codes):
+            copy = np.uint32(code + _FEW_CODES * lane)
+            _add(bins, code, bins[copy].real, bins[copy].imag)
+            bins[copy] = 0
+
+
+@inline_kernel
+def _add(bins: Bins, code: Any, total: float, count: float) -> None:
+    bins[code] += complex(total, count)
+
+
+@inline_kernel
+def order_levels(tally: Tally, n_levels: int) -> None:
+    """Sort a categorical feature's levels by mean score, then by code (a Shell sort)."""
+    codes, sums, counts = tally.codes, tally.sums, tally.counts
+    gap = 1
+    while 9 * gap < n_levels:
+        gap = 3 * gap + 1
+    while gap:
+        for i in range(gap, n_levels):
+            code, total, count = codes[i], sums[i], counts[i]
+            j = i
+            while j >= gap:
+                excess = sums[j - gap] * count - total * counts[j - gap]
+                if excess < 0 or (excess == 0 and codes[j - gap] < code):
+                    break
+                codes[j], sums[j], counts[j] = codes[j - gap], sums[j - gap], counts[j - gap]
+                j -= gap
+            codes[j], sums[j], counts[j] = code, total, count
+        gap //= 3
+
+
+@inline_kernel
+def best_cut(tally: Tally, n_codes: int, ends_in_missing: bool, n: int, min_leaf: int) -> Cut:
+    """The first cut with the greatest reduction. Missing values try the right, then the left."""
+    reduction, n_left = _scan(tally, n_codes, 0.0, 0.0, n, min_leaf)
+    if ends_in_missing:
+        last = n_codes - 1
+        other, other_left = _scan(tally, last, tally.sums[last], tally.counts[last], n, min_leaf)
+        if other > reduction:
+            return Cut(other, other_left, True)
+    return Cut(reduction, n_left, False)
+
+
+@inline_kernel
+def _scan(
+    tally: Tally, n_codes: int, left_sum: float, n_left: float, n: int, min_leaf: int
+) -> tuple[float, int]:
+    """Move codes to the left child one at a time. Return the best reduction and where it was."""
+    best, best_codes_left = 0.0, 0
+    for k in range(n_codes - 1):
+        left_sum += tally.sums[k]
+        n_left += tally.counts[k]
+        n_right = n - n_left
+        is_allowed = min(n_left, n_right) >= min_leaf
+        separation = left_sum * left_sum / (n_left * n_right) * is_allowed
+        best_codes_left = max(best_codes_left, (k + 1) * (separation > best))
+        best = max(best, separation)
+    return n * best, best_codes_left
+
+
+@kernel
+def midpoint(low: float, high: float) -> float:
+    """A split point with low <= point < high, also for adjacent or enormous doubles."""
+    point = low / 2 + high / 2
+    return point if low <= point < high else low

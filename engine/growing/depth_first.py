@@ -1,0 +1,236 @@
+"""Growing one tree (section 3.1 of the paper).
+
+Training rows are numbered in the order of their results and every partition is stable, so a
+node's rows are always sorted by outcome.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from engine.data import sampling
+from engine.data.features import MISSING_KEY, Codes, order_key
+from engine.data.outcome import Outcome
+from engine.growing import cuts
+from engine.growing.cuts import Cut
+from engine.growing.node_search import (
+    Best,
+    Search,
+    SplitSettings,
+    best_split,
+    missing_code,
+    new_search,
+    score_rows,
+)
+from engine.kernels import bitset
+from engine.kernels.compiling import inline_kernel, kernel
+from engine.kernels.dtypes import Floats, Indices, Records
+from engine.model import trees
+
+_MOST_CODES_IN_A_MASK = 64
+_NODE = np.dtype([(field, np.int64) for field in ("start", "stop", "depth", "stream", "parent")])
+
+
+class Task(NamedTuple):
+    """What all trees of a forest grow from."""
+
+    codes: Codes
+    outcome: Outcome
+    settings: SplitSettings
+
+
+class Sapling(NamedTuple):
+    """Room for a growing tree."""
+
+    splits: Records
+    reductions: Floats  # for each split
+    level_list: Indices
+    leaf_of_row: Indices  # for the rows that it grows on
+    pending: Records  # the stack of nodes still to visit
+
+
+class Grower:
+    """Grows one tree after another in the same memory. Each thread needs its own."""
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        self._capacity = 0
+
+    def grow(self, rows: Indices, stream: int) -> tuple[trees.Tree, Floats]:
+        """Grow a tree on increasing ``rows``; return it and each split's impurity reduction."""
+        if len(rows) > self._capacity:
+            self._make_room(len(rows))
+        sapling = self._sapling
+        n_splits, n_listed = _grow(self._task, rows, stream, self._search, sapling)
+        tree = trees.Tree(sapling.splits[:n_splits].copy(), sapling.level_list[:n_listed].copy())
+        return tree, sapling.reductions[:n_splits].copy()
+
+    @property
+    def leaf_of_row(self) -> Indices:
+        """(training rows,): the leaves of the rows that the last tree grew on."""
+        return self._sapling.leaf_of_row
+
+    def _make_room(self, n_in_bag: int) -> None:
+        n_rows = len(self._task.codes.by_row)
+        self._capacity = size = max(n_in_bag, n_rows)
+        self._search = new_search(self._task.codes, self._task.outcome, size)
+        self._sapling = Sapling(
+            splits=np.empty(size, trees.split_dtype(n_rows)),
+            reductions=np.empty(size),
+            # Lists name the smaller child's levels, and a row is in the smaller child at most
+            # log2(size) times. Pages that are never written take no memory.
+            level_list=np.empty(size * size.bit_length(), np.uint32),
+            leaf_of_row=np.empty(n_rows, np.uint32),
+            pending=np.empty(size + 1, _NODE),
+        )
+
+
+@kernel
+def _grow(
+    task: Task, rows: Indices, stream: int, search: Search, sapling: Sapling
+) -> tuple[int, int]:
+    """Split nodes depth first. Return the number of splits, and of levels in the level list."""
+    codes, outcome, settings = task
+    n_splits = n_leaves = n_listed = 0
+    _push(sapling.pending[0], 0, len(rows), 0, sampling.branch(stream, sampling.ROOT), -1)
+    n_pending = 1
+    while n_pending:
+        n_pending -= 1
+        node = sapling.pending[n_pending]
+        start, stop, depth, stream = node["start"], node["stop"], node["depth"], node["stream"]
+        node_rows = rows[start:stop]
+
+        best = Best(Cut(0.0, 0, False), 0, search.tallies[0], 0)
+        if _may_split(outcome, settings, node_rows, depth):
+            score_rows(outcome, settings, node_rows, search)
+            best = best_split(codes, settings, node_rows, stream, search)
+        reduction = best.cut.reduction
+        if reduction <= 0 or reduction / len(rows) < settings.min_impurity_decrease:
+            _attach(sapling.splits, node["parent"], ~n_leaves)
+            for row in node_rows:
+                sapling.leaf_of_row[row] = n_leaves
+            n_leaves += 1
+            continue
+
+        _attach(sapling.splits, node["parent"], n_splits)
+        split = sapling.splits[n_splits]
+        sapling.reductions[n_splits] = reduction
+        _mark_sides(best, search.goes_right)
+        middle = start + _partition(best.tally.row_codes, node_rows, search)
+        right_is_larger = stop - middle > middle - start
+        if codes.is_categorical[best.feature]:
+            n_listed = _write_levels(
+                codes, best, right_is_larger, split, sapling.level_list, n_listed
+            )
+        else:
+            _write_point(codes, best, right_is_larger, split)
+
+        # The larger child is visited first, so the likelier path lies together in memory.
+        left, right = (
+            sapling.pending[n_pending + 1 - right_is_larger],
+            sapling.pending[n_pending + right_is_larger],
+        )
+        _push(left, start, middle, depth + 1, sampling.branch(stream, sampling.LEFT), 2 * n_splits)
+        _push(
+            right,
+            middle,
+            stop,
+            depth + 1,
+            sampling.branch(stream, sampling.RIGHT),
+            2 * n_splits + 1,
+        )
+        n_pending += 2
+        n_splits += 1
+    return n_splits, n_listed
+
+
+@inline_kernel
+def _push(node: Any, start: int, stop: int, depth: int, stream: int, parent: int) -> None:
+    """``parent`` is twice the parent split's number, plus one for a right child."""
+    node["start"], node["stop"], node["depth"] = start, stop, depth
+    node["stream"], node["parent"] = stream, parent
+
+
+@inline_kernel
+def _attach(splits: Records, parent: int, child: int) -> None:
+    if parent < 0:
+        return
+    if parent & 1:
+        splits[parent >> 1]["right"] = child
+    else:
+        splits[parent >> 1]["left"] = child
+
+
+@inline_kernel
+def _may_split(outcome: Outcome, settings: SplitSettings, rows: Indices, depth: int) -> bool:
+    is_all_tied = outcome.result_of_row[rows[0]] == outcome.result_of_row[rows[-1]]
+    return (
+        len(rows) >= 2 * settings.min_samples_leaf
+        and depth < settings.max_depth
+        and not is_all_tied
+    )
+
+
+@inline_kernel
+def _mark_sides(best: Best, goes_right: Indices) -> None:
+    cut, _, tally, n_codes = best
+    for k in range(n_codes):
+        goes_right[tally.codes[k]] = k >= cut.n_codes_left
+    if cut.missing_left:
+        goes_right[tally.codes[n_codes - 1]] = False
+
+
+@inline_kernel
+def _partition(row_codes: Indices, rows: Indices, search: Search) -> int:
+    """Move the left child's rows to the front, keeping each side in order. Return their number."""
+    for i in range(len(rows)):
+        row_codes[i] = search.goes_right[row_codes[i]]
+    n_right = np.uint32(0)
+    for i in range(len(rows)):
+        row, is_right = rows[i], row_codes[i]
+        rows[np.uint32(i - n_right)] = search.right_rows[n_right] = row
+        n_right = np.uint32(n_right + is_right)
+    n_left = len(rows) - int(n_right)
+    right = rows[n_left:]
+    for i in range(len(right)):
+        right[i] = search.right_rows[i]
+    return n_left
+
+
+@inline_kernel
+def _write_point(codes: Codes, best: Best, right_is_larger: bool, split: Any) -> None:
+    """Split at the midpoint. Where the node saw no missing value, those go to the larger child."""
+    cut, feature, tally, n_codes = best
+    values = codes.values[codes.value_starts[feature] : codes.value_starts[feature + 1]]
+    low, high = tally.codes[cut.n_codes_left - 1], tally.codes[cut.n_codes_left]
+    if high == len(values):  # Every number goes left, and only the missing go right.
+        split["rule"] = MISSING_KEY - 1
+    else:
+        split["rule"] = order_key(cuts.midpoint(values[low], values[high]))
+    saw_missing = tally.codes[n_codes - 1] == len(values)
+    missing_right = not cut.missing_left if saw_missing else right_is_larger
+    kind = trees.POINT_MISSING_RIGHT if missing_right else trees.POINT_MISSING_LEFT
+    split["test"] = (kind << trees.KIND_SHIFT) + feature
+
+
+@inline_kernel
+def _write_levels(
+    codes: Codes, best: Best, right_is_larger: bool, split: Any, level_list: Indices, n_listed: int
+) -> int:
+    """Record the smaller child's levels, so that all others go to the larger child."""
+    cut, feature, tally, n_codes = best
+    first, stop = (0, cut.n_codes_left) if right_is_larger else (cut.n_codes_left, n_codes)
+    if missing_code(codes, feature) < _MOST_CODES_IN_A_MASK:
+        mask = 0
+        for k in range(first, stop):
+            mask |= 1 << np.int64(tally.codes[k])  # type: ignore[assignment]
+        split["rule"] = ~mask if right_is_larger else mask
+        split["test"] = (trees.LEVEL_MASK << trees.KIND_SHIFT) + feature
+        return n_listed
+    for k in range(first, stop):
+        bitset.add(tally.marks, tally.codes[k])
+    length = bitset.drain(tally.marks, level_list[n_listed:])
+    kind = trees.LEVELS_GO_LEFT if right_is_larger else trees.LEVELS_GO_RIGHT
+    split["rule"] = (n_listed << 32) + length
+    split["test"] = (kind << trees.KIND_SHIFT) + feature
+    return n_listed + length

@@ -1,0 +1,99 @@
+"""The centred score of each row in a node. A split maximises the sum of squares between sides."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.data.outcome import ABOVE, BELOW, Outcome
+from engine.data.turnbull import estimate_mass
+from engine.kernels.compiling import kernel
+from engine.kernels.dtypes import Censoring, Floats, Indices
+
+_TURNBULL_TOLERANCE = 1e-9
+_ROUNDING_NOISE = 1e-12
+
+
+class NodeResults(NamedTuple):
+    """Room for the distinct results of one node."""
+
+    censoring: Censoring
+    counts: Floats
+    mass: Floats
+    scratch: Floats
+
+
+def new_node_results(size: int) -> NodeResults:
+    """Room for ``size`` results."""
+    return NodeResults(np.empty(size, np.int8), np.empty(size), np.empty(size), np.empty(2 * size))
+
+
+@kernel
+def midranks(result_of_row: Indices, rows: Indices, scores: Floats) -> None:
+    """Write r_i - mean(r), the centred midranks of section 2.2, for rows in increasing order."""
+    n = len(rows)
+    first_tied, previous = 0, -1
+    for i in range(n):
+        result = np.int64(result_of_row[rows[i]])
+        first_tied = max(first_tied, i * (result != previous))
+        previous = result  # type: ignore[assignment]
+        scores[i] = first_tied
+    # Counted from the end, the ties after a row are found as the ties before it were.
+    after_ties, following = 0, -1.0
+    for j in range(n):
+        place = np.uint32(n - 1 - j)
+        before_ties = scores[place]
+        after_ties = max(after_ties, j * (before_ties != following))
+        following = before_ties
+        scores[place] = (before_ties - after_ties) / 2
+
+
+@kernel
+def deviations(outcome: Outcome, rows: Indices, scores: Floats) -> None:
+    """Write y_i - mean(y), whose sum of squares is the squared error of section 2.1."""
+    first, total = outcome.values[outcome.result_of_row[rows[0]]], 0.0
+    for i in range(len(rows)):
+        scores[i] = outcome.values[outcome.result_of_row[rows[i]]] - first
+        total += scores[i]
+    for i in range(len(rows)):
+        scores[i] -= total / len(rows)
+
+
+@kernel
+def peto_scores(outcome: Outcome, rows: Indices, node: NodeResults, scores: Floats) -> None:
+    """Write n/2 * (F(a) + F(b) - 1) for a result in (a, b], with F estimated in this node.
+
+    These are the scores of Peto and Peto (1972): the midranks expected given what is known.
+    """
+    n_results, is_ranked = _count_results(outcome, rows, node)
+    if is_ranked:
+        midranks(outcome.result_of_row, rows, scores)
+        return
+    censoring, counts = node.censoring[:n_results], node.counts[:n_results]
+    estimate_mass(censoring, counts, _TURNBULL_TOLERANCE, node.mass[:n_results], node.scratch)
+    i = 0
+    mass_before = 0.0
+    for k in range(n_results):
+        lower = 0.0 if censoring[k] == BELOW else mass_before
+        mass_before += node.mass[k]
+        upper = 1.0 if censoring[k] == ABOVE else mass_before
+        score = lower + upper - 1.0
+        for _ in range(int(counts[k])):
+            scores[i] = score * len(rows) / 2 if abs(score) > _ROUNDING_NOISE else 0.0
+            i += 1
+
+
+@kernel
+def _count_results(outcome: Outcome, rows: Indices, node: NodeResults) -> tuple[int, bool]:
+    """Tally the node's distinct results. Return their number, and whether any two compare."""
+    k, previous, is_ranked = -1, -1, True
+    for row in rows:
+        result = np.int64(outcome.result_of_row[row])
+        if result != previous:
+            previous = result  # type: ignore[assignment]
+            k += 1
+            node.censoring[k] = outcome.censoring[result]
+            node.counts[k] = 0
+            if k > 0 and (node.censoring[k] == BELOW or node.censoring[k - 1] == ABOVE):
+                is_ranked = False
+        node.counts[k] += 1
+    return k + 1, is_ranked

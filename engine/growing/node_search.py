@@ -1,0 +1,141 @@
+"""The search of one node for its best split, among the features that it draws."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.data import sampling
+from engine.data.cohort import Cohort
+from engine.data.features import Codes
+from engine.data.outcome import Outcome
+from engine.data.parameters import Parameters
+from engine.growing import cuts, node_scores, pinball_cuts
+from engine.growing.cuts import Cut, Tally
+from engine.kernels.compiling import inline_kernel
+from engine.kernels.dtypes import Floats, Indices, row_dtype
+
+MIDRANKS, PETO_SCORES, SQUARED_ERROR, PINBALL = range(4)
+_CODES_IN_A_CACHE_LINE = 32
+
+
+class SplitSettings(NamedTuple):
+    """How a node is scored, and when it stays a leaf."""
+
+    criterion: int
+    max_features: int
+    min_samples_leaf: int
+    max_depth: int
+    min_impurity_decrease: float
+    pinball_levels: Floats
+
+
+def settings_for(cohort: Cohort, parameters: Parameters) -> SplitSettings:
+    """What the parameters come to for these rows."""
+    n_rows, n_features = cohort.keys.shape
+    by_ranks = MIDRANKS if cohort.outcome.is_ranked else PETO_SCORES
+    criteria = {"wilcoxon": by_ranks, "squared_error": SQUARED_ERROR, "pinball": PINBALL}
+    return SplitSettings(
+        criterion=criteria[parameters.criterion],
+        max_features=parameters.features_tried(n_features),
+        min_samples_leaf=parameters.leaf_size(n_rows),
+        max_depth=parameters.depth(),
+        min_impurity_decrease=float(parameters.min_impurity_decrease),
+        pinball_levels=np.array(parameters.pinball_levels or (), dtype=np.float64),
+    )
+
+
+class Search(NamedTuple):
+    """Room to search one node for its best split."""
+
+    scores: Floats
+    node_results: node_scores.NodeResults
+    candidates: Indices
+    tallies: tuple[Tally, Tally]  # the best feature's so far, and the one being tried
+    goes_right: Indices  # by code
+    right_rows: Indices
+    pinball_room: pinball_cuts.Room
+
+
+def new_search(codes: Codes, outcome: Outcome, size: int) -> Search:
+    """Room for nodes of up to ``size`` rows."""
+    n_features, n_rows = codes.by_feature.shape
+    n_codes = int(np.diff(codes.value_starts).max()) + 1
+    return Search(
+        scores=np.empty(size),
+        node_results=node_scores.new_node_results(len(outcome.values)),
+        candidates=np.empty(n_features, np.uint32),
+        tallies=(cuts.new_tally(size, n_codes), cuts.new_tally(size, n_codes)),
+        goes_right=np.empty(n_codes, np.uint8),
+        right_rows=np.empty(size + 1, row_dtype(n_rows)),
+        pinball_room=pinball_cuts.new_room(size, n_codes),
+    )
+
+
+class Best(NamedTuple):
+    """A node's best cut, and the tally that it cuts."""
+
+    cut: Cut
+    feature: int
+    tally: Tally
+    n_codes: int
+
+
+@inline_kernel
+def score_rows(outcome: Outcome, settings: SplitSettings, rows: Indices, search: Search) -> None:
+    """Write the node's scores into ``search``."""
+    if settings.criterion == MIDRANKS:
+        node_scores.midranks(outcome.result_of_row, rows, search.scores)
+    elif settings.criterion == PETO_SCORES:
+        node_scores.peto_scores(outcome, rows, search.node_results, search.scores)
+    else:
+        node_scores.deviations(outcome, rows, search.scores)
+
+
+@inline_kernel
+def best_split(
+    codes: Codes, settings: SplitSettings, rows: Indices, stream: int, search: Search
+) -> Best:
+    """The best cut among the node's candidate features; of equals, the one drawn first."""
+    sampling.draw_features(stream, settings.max_features, search.candidates)
+    best, best_feature, best_n_codes = Cut(0.0, 0, False), 0, 0
+    best_tally, tally = search.tallies
+    for k in range(settings.max_features):
+        feature = search.candidates[k]
+        missing = missing_code(codes, feature)
+        _read_codes(codes, feature, rows, tally.row_codes)
+        n_codes = cuts.tally_scores(missing + 1, search.scores[: len(rows)], tally)
+        ends_in_missing = False
+        if codes.is_categorical[feature]:  # Missing is a level like any other.
+            cuts.order_levels(tally, n_codes)
+        else:
+            ends_in_missing = tally.codes[n_codes - 1] == missing
+        n, min_leaf = len(rows), settings.min_samples_leaf
+        if settings.criterion == PINBALL:
+            pinball_cuts.arrange(tally, n, n_codes, search.pinball_room)
+            counts, y, levels = tally.counts[:n_codes], search.scores[:n], settings.pinball_levels
+            cut = pinball_cuts.best_cut(
+                counts, ends_in_missing, y, levels, min_leaf, search.pinball_room
+            )
+        else:
+            cut = cuts.best_cut(tally, n_codes, ends_in_missing, n, min_leaf)
+        if cut.reduction > best.reduction:
+            best, best_feature, best_n_codes = cut, feature, n_codes
+            best_tally, tally = tally, best_tally
+    return Best(best, best_feature, best_tally, best_n_codes)
+
+
+@inline_kernel
+def _read_codes(codes: Codes, feature: int, rows: Indices, row_codes: Indices) -> None:
+    """In a loop of their own, these scattered reads overlap."""
+    if len(rows) * _CODES_IN_A_CACHE_LINE >= len(codes.by_row):
+        for i in range(len(rows)):
+            row_codes[i] = codes.by_feature[feature, rows[i]]
+    else:
+        for i in range(len(rows)):
+            row_codes[i] = codes.by_row[rows[i], feature]
+
+
+@inline_kernel
+def missing_code(codes: Codes, feature: int) -> int:
+    """The code of a missing value: the one after the feature's last."""
+    return int(codes.value_starts[feature + 1] - codes.value_starts[feature])

@@ -1,0 +1,6 @@
+"""What every kernel stands on: compiling, array types, bitsets and parallel tasks."""
+
+from engine.kernels.compiling import source_digest
+from engine.kernels.dtypes import Booleans, Censoring, Floats, Indices
+
+__all__ = ["Booleans", "Censoring", "Floats", "Indices", "source_digest"]

@@ -1,0 +1,41 @@
+"""Running tasks on the same data: in threads, or wherever joblib is configured to run them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+
+from joblib import Parallel, cpu_count, delayed, effective_n_jobs
+
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+Progress = Callable[[int], object]
+"""Called with the number of steps, such as trees, that were finished since the last call."""
+
+
+def n_threads(n_jobs: int | None) -> int:
+    """What ``n_jobs`` comes to on this machine, even while joblib is pointed at a cluster."""
+    return max(1, cpu_count() + 1 + n_jobs) if n_jobs is not None and n_jobs < 0 else n_jobs or 1
+
+
+def n_workers(n_jobs: int | None) -> int:
+    """How many tasks `run_tasks` runs at once."""
+    return 1 if n_jobs == 1 else int(effective_n_jobs(n_jobs))
+
+
+def run_tasks(
+    task: Callable[[Shared, Item], Answer],
+    shared: Shared,
+    items: Sequence[Item],
+    n_jobs: int | None,
+) -> Iterator[Answer]:
+    """Yield each item's answer, in order.
+
+    What all tasks share is an argument of its own, so a cluster that holds it is not sent it again.
+    With one job nothing goes through joblib, so a task can run tasks without spreading further.
+    """
+    if n_jobs == 1:
+        return (task(shared, item) for item in items)
+    parallel = Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)
+    answers: Iterator[Answer] = parallel(delayed(task)(shared, item) for item in items)
+    return answers

@@ -1,0 +1,147 @@
+"""The checks that make stored arrays safe. Each raises `ForestError`, naming the array.
+
+Kernels do not check bounds, so every index is checked here before one is read.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from engine.cpm.leaf_fitting import FAR
+from engine.cpm.leaves import Cpm
+from engine.data.features import MAX_FEATURES, Features
+from engine.data.outcome import Outcome
+from engine.data.parameters import LINKS
+from engine.errors import ForestError
+from engine.kernels.dtypes import Integers, row_dtype
+from engine.model import trees as layout
+from engine.model.trees import Trees
+
+
+def _require(is_sound: object, name: str, fault: str) -> None:
+    if not is_sound:
+        raise ForestError(f"the array {name} {fault}.")
+
+
+def check_types(arrays: Mapping[str, NDArray[Any]]) -> None:
+    """Every array is there, with its type and its number of axes, and no other is."""
+    n_rows = np.size(arrays.get("outcome.result_of_row", ()))
+    expected = {
+        "features.is_categorical": np.dtype(bool),
+        "features.had_missing": np.dtype(bool),
+        "features.levels": np.dtype(np.float64),
+        "features.level_starts": np.dtype(np.int64),
+        "outcome.values": np.dtype(np.float64),
+        "outcome.censoring": np.dtype(np.int8),
+        "outcome.result_of_row": row_dtype(n_rows),
+        "trees.splits": layout.split_dtype(n_rows),
+        "trees.split_starts": np.dtype(np.int64),
+        "trees.level_lists": np.dtype(np.uint32),
+        "trees.level_list_starts": np.dtype(np.int64),
+        "trees.leaf_rows": row_dtype(n_rows),
+        "trees.leaf_bounds": row_dtype(n_rows),
+    }
+    if any(name.startswith("cpm.") for name in arrays):
+        kinds = map(np.dtype, (np.int64, np.float64, np.float64, bool))
+        expected |= {f"cpm.{field}": kind for field, kind in zip(Cpm._fields, kinds, strict=True)}
+    if "bags.size" in arrays:
+        expected["bags.size"] = np.dtype(np.int64)
+    for name in arrays:
+        _require(name in expected, name, "is not part of a forest")
+    for name, dtype in expected.items():
+        _require(name in arrays, name, "is missing")
+        array, n_axes = arrays[name], 2 if name in ("trees.leaf_rows", "cpm.intercepts") else 1
+        is_as_written = array.dtype == dtype and array.ndim == n_axes and array.flags.c_contiguous
+        _require(is_as_written, name, "has the wrong type or shape")
+
+
+def _check_starts(name: str, starts: NDArray[Any], n_parts: int, total: int) -> None:
+    is_sound = len(starts) == n_parts + 1 and starts[0] == 0 and starts[-1] == total
+    _require(is_sound and (starts[1:] >= starts[:-1]).all(), name, "does not divide its array")
+
+
+def check_features(features: Features) -> None:
+    """The features' levels."""
+    n_features = len(features.is_categorical)
+    is_sound = 1 <= n_features <= MAX_FEATURES and len(features.had_missing) == n_features
+    _require(is_sound, "features.had_missing", "has the wrong length")
+    _check_starts("features.level_starts", features.level_starts, n_features, len(features.levels))
+
+
+def check_outcome(outcome: Outcome) -> None:
+    """The results are in order, and so are the rows."""
+    values, sides, results = outcome
+    is_sound = len(sides) == len(values) > 0 and np.isin(sides, (-1, 0, 1)).all()
+    _require(is_sound, "outcome.censoring", "does not match the results")
+    rises = (values[1:] > values[:-1]) | ((values[1:] == values[:-1]) & (sides[1:] > sides[:-1]))
+    _require(np.isfinite(values).all() and rises.all(), "outcome.values", "is not increasing")
+    is_sound = (
+        len(results) > 0 and (results[1:] >= results[:-1]).all() and results[-1] < len(values)
+    )
+    _require(is_sound, "outcome.result_of_row", "has an index out of range or out of order")
+
+
+def check_splits(trees: Trees, n_features: int) -> None:
+    """Every descent ends, at a leaf of its own tree."""
+    n_trees = len(trees.leaf_rows)
+    _require(n_trees, "trees.leaf_rows", "has no trees")
+    _check_starts("trees.split_starts", trees.split_starts, n_trees, len(trees.splits))
+    _check_starts(
+        "trees.level_list_starts", trees.level_list_starts, n_trees, len(trees.level_lists)
+    )
+    for tree in range(n_trees):
+        splits = trees.splits[trees.split_starts[tree] : trees.split_starts[tree + 1]]
+        number = np.arange(len(splits))
+        for side in ("left", "right"):  # A child after its parent means that every descent ends.
+            child = splits[side].astype(np.int64)
+            is_sound = np.where(
+                child < 0, ~child <= len(splits), (child > number) & (child < len(splits))
+            )
+            _require(is_sound.all(), "trees.splits", "has a child out of range")
+        feature, kind = splits["test"] & layout.FEATURE_BITS, splits["test"] >> layout.KIND_SHIFT
+        is_sound = (feature < n_features) & (kind <= layout.LEVELS_GO_RIGHT)
+        _require(is_sound.all(), "trees.splits", "has a feature or a kind out of range")
+        rules = splits["rule"][kind >= layout.LEVELS_GO_LEFT]
+        n_listed = trees.level_list_starts[tree + 1] - trees.level_list_starts[tree]
+        is_sound = (rules >= 0) & ((rules >> 32) + (rules & layout.LENGTH_BITS) <= n_listed)
+        _require(is_sound.all(), "trees.splits", "has a level list out of range")
+
+
+def check_leaves(trees: Trees, n_rows: int, is_honest: bool) -> None:
+    """Every leaf holds training rows."""
+    n_trees, n_columns = trees.leaf_rows.shape
+    is_sound = 0 < n_columns <= n_rows and trees.leaf_rows.max() < n_rows
+    _require(
+        is_sound and (is_honest or n_columns == n_rows),
+        "trees.leaf_rows",
+        "has an index out of range",
+    )
+    firsts = trees.split_starts + 2 * np.arange(n_trees + 1)
+    _require(len(trees.leaf_bounds) == firsts[-1], "trees.leaf_bounds", "has the wrong length")
+    for tree in range(n_trees):
+        bounds = trees.leaf_bounds[firsts[tree] : firsts[tree + 1]]
+        fits = bounds[-1] <= n_columns if is_honest else bounds[-1] == n_columns
+        is_sound = bounds[0] == 0 and fits and (bounds[1:] > bounds[:-1]).all()
+        _require(is_sound, "trees.leaf_bounds", "has an offset out of range")
+
+
+def check_cpm(cpm: Cpm, trees: Trees, outcome: Outcome) -> None:
+    """Each tree's model fits its leaves and the results."""
+    n_trees, intercepts = len(trees.leaf_rows), cpm.intercepts
+    _require(cpm.link.shape == (1,) and 0 <= cpm.link[0] < len(LINKS), "cpm.link", "is not a link")
+    is_sound = intercepts.shape == (n_trees, len(outcome.values) - 1) and outcome.is_ranked
+    is_sound = is_sound and bool(
+        (np.abs(intercepts) <= FAR).all() and (np.diff(intercepts) >= 0).all()
+    )
+    _require(is_sound, "cpm.intercepts", "does not rise with the results")
+    is_sound = len(cpm.shifts) == len(trees.splits) + n_trees and len(cpm.is_separated) == n_trees
+    _require(
+        is_sound and (np.abs(cpm.shifts) <= FAR).all(), "cpm.shifts", "does not match the leaves"
+    )
+
+
+def check_bags(size: Integers) -> None:
+    """A bag has several trees."""
+    _require(size.shape == (1,) and size[0] > 1, "bags.size", "is not a size")

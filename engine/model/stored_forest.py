@@ -1,0 +1,61 @@
+"""A fitted forest as named arrays."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from engine.cpm.leaves import Cpm
+from engine.data.features import Features
+from engine.data.outcome import Outcome
+from engine.kernels.dtypes import Integers, freeze
+from engine.model import checks
+from engine.model.trees import Trees
+
+
+class Bags(NamedTuple):
+    """How an honest forest's trees share half-samples."""
+
+    size: Integers  # (1,) consecutive trees in a bag
+
+
+class StoredForest(NamedTuple):
+    """All that prediction needs. It holds results and split points, but no row's features."""
+
+    features: Features
+    outcome: Outcome
+    trees: Trees
+    cpm: Cpm | None = None
+    bags: Bags | None = None
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """The forest as arrays named ``part.field``."""
+        return {
+            f"{name}.{field}": array
+            for name, part in self._asdict().items()
+            if part is not None
+            for field, array in part._asdict().items()
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Self:
+        """Restore a forest without copying it. Raise `ForestError` unless it is sound."""
+        checks.check_types(arrays)
+        views = {name: np.asarray(array).view() for name, array in arrays.items()}
+        freeze(*views.values())
+
+        def part(kind: Any, name: str) -> Any:
+            names = [f"{name}.{field}" for field in kind._fields]
+            return kind(*map(views.get, names)) if names[0] in views else None
+
+        forest = cls(*map(part, (Features, Outcome, Trees, Cpm, Bags), cls._fields))
+        checks.check_features(forest.features)
+        checks.check_outcome(forest.outcome)
+        checks.check_splits(forest.trees, len(forest.features.is_categorical))
+        checks.check_leaves(forest.trees, len(forest.outcome.result_of_row), bool(forest.bags))
+        if forest.cpm:
+            checks.check_cpm(forest.cpm, forest.trees, forest.outcome)
+        if forest.bags:
+            checks.check_bags(forest.bags.size)
+        return forest

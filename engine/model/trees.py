@@ -1,0 +1,232 @@
+"""The stored trees, and how a row finds its leaf in each."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from engine.data.features import MAX_FEATURES, MISSING_KEY, count_below
+from engine.kernels.compiling import choose, inline_kernel, kernel, prefetch
+from engine.kernels.dtypes import Indices, Integers, Records, freeze, row_dtype
+
+# A split's kind says what its `rule` means.
+POINT_MISSING_LEFT = 0  # the key of a split point; greater keys go right
+POINT_MISSING_RIGHT = 1
+LEVEL_MASK = 2  # one bit for each of up to 64 codes, set if it goes right
+LEVELS_GO_LEFT = 3  # (start << 32) + length of a sorted run in the tree's level list
+LEVELS_GO_RIGHT = 4
+
+KIND_SHIFT = MAX_FEATURES.bit_length() - 1
+FEATURE_BITS = MAX_FEATURES - 1
+LENGTH_BITS = (1 << 32) - 1
+_ROWS_IN_FLIGHT = 256
+
+
+def split_dtype(n_rows: int) -> np.dtype[Any]:
+    """A split's record: 14 bytes for a small cohort. Leaves take no record.
+
+    `test` is (kind << KIND_SHIFT) + feature. A child is a later split of the same tree, or
+    ``~leaf`` if negative. Splits and leaves are each numbered depth first.
+    """
+    child = f"<i{row_dtype(n_rows).itemsize}"
+    return np.dtype([("rule", "<i8"), ("left", child), ("right", child), ("test", "<u2")])
+
+
+class Tree(NamedTuple):
+    """One tree's splits. It has one leaf more than it has splits."""
+
+    splits: Records
+    level_list: Indices
+
+
+class Trees(NamedTuple):
+    """All trees, end to end, with the training rows in their leaves."""
+
+    splits: Records
+    split_starts: Integers  # (trees + 1,)
+    level_lists: Indices
+    level_list_starts: Integers  # (trees + 1,)
+    leaf_rows: Indices  # (trees, rows that fill one) leaf after leaf, increasing within each
+    leaf_bounds: Indices  # for each tree, (leaves + 1) offsets into its `leaf_rows`
+
+
+def join_trees(trees: Sequence[Tree], leaf_bounds: Sequence[Indices], leaf_rows: Indices) -> Trees:
+    """Lay separately grown trees end to end."""
+    joined = Trees(
+        splits=np.concatenate([tree.splits for tree in trees]),
+        split_starts=np.cumsum([0, *(len(tree.splits) for tree in trees)], dtype=np.int64),
+        level_lists=np.concatenate([tree.level_list for tree in trees]),
+        level_list_starts=np.cumsum([0, *(len(tree.level_list) for tree in trees)], dtype=np.int64),
+        leaf_rows=leaf_rows,
+        leaf_bounds=np.concatenate(leaf_bounds),
+    )
+    freeze(*joined)
+    return joined
+
+
+def one_tree(trees: Trees, tree: int) -> Tree:
+    """A view of one tree's splits."""
+    return Tree(
+        trees.splits[trees.split_starts[tree] : trees.split_starts[tree + 1]],
+        trees.level_lists[trees.level_list_starts[tree] : trees.level_list_starts[tree + 1]],
+    )
+
+
+tree_at = inline_kernel(one_tree)
+"""`one_tree` for kernels. Python must not call it: a kernel cannot hand an array back."""
+
+
+@inline_kernel
+def first_bound(trees: Trees, tree: int) -> int:
+    """Where one tree's offsets start in `leaf_bounds`."""
+    return int(trees.split_starts[tree] + 2 * tree)
+
+
+@inline_kernel
+def child(split: Any, key: int, level_list: Indices) -> int:
+    """The child to which a split sends a key of its feature."""
+    kind = split["test"] >> KIND_SHIFT
+    if kind < LEVELS_GO_LEFT:
+        return _child_without_list(split, key)
+    goes_right = _is_listed(level_list, split["rule"], key) == (kind == LEVELS_GO_RIGHT)
+    return int(split["right"] if goes_right else split["left"])
+
+
+@inline_kernel
+def _child_without_list(split: Any, key: int) -> int:
+    """A branch on the answer would be mispredicted half the time, so there is none."""
+    kind, rule = split["test"] >> KIND_SHIFT, split["rule"]
+    if key == MISSING_KEY:
+        goes_right = kind == POINT_MISSING_RIGHT
+    else:
+        goes_right = choose(kind == LEVEL_MASK, (rule >> (key & 63)) & 1 == 1, key > rule)
+    return int(choose(goes_right, split["right"], split["left"]))
+
+
+@inline_kernel
+def _is_listed(level_list: Indices, rule: int, code: int) -> bool:
+    levels = level_list[rule >> 32 : (rule >> 32) + (rule & LENGTH_BITS)]
+    place = count_below(levels, code)
+    return bool(place < len(levels) and levels[place] == code)
+
+
+class Cursors(NamedTuple):
+    """The rows, or trees, that are still on their way down, and the node that each has reached."""
+
+    owners: Indices
+    nodes: Indices
+
+
+def new_cursors(n_trees: int = 0) -> Cursors:
+    """Room for `route_rows`, and for `route_one_row` in so many trees."""
+    size = max(n_trees, _ROWS_IN_FLIGHT)
+    return Cursors(np.empty(size, np.uint32), np.empty(size, np.int32))
+
+
+@kernel
+def route_rows(
+    tree: Tree, keys: Integers, rows: Indices, cursors: Cursors, leaves: Indices
+) -> None:
+    """Write the leaf of each of ``rows``. They descend together, so that their waits overlap."""
+    for first in range(0, len(rows), _ROWS_IN_FLIGHT):
+        in_flight = rows[first : first + _ROWS_IN_FLIGHT]
+        for k in range(len(in_flight)):
+            cursors.owners[k], cursors.nodes[k] = in_flight[k], 0 if len(tree.splits) else ~0
+            prefetch(keys, in_flight[k] * keys.shape[1])
+            prefetch(keys, (in_flight[k] + 1) * keys.shape[1] - 1)
+        n_descending = _retire(cursors, len(in_flight), leaves)
+        while n_descending:
+            if len(tree.level_list):
+                _advance_rows(tree, keys, cursors, n_descending, True)
+            else:
+                _advance_rows(tree, keys, cursors, n_descending, False)
+            n_descending = _retire(cursors, n_descending, leaves)
+
+
+@kernel
+def route_one_row(trees: Trees, keys: Integers, cursors: Cursors, leaves: Indices) -> None:
+    """Write one row's leaf in each tree. Trees descend together, so that cache misses overlap."""
+    starts = trees.split_starts
+    for tree in range(len(trees.leaf_rows)):
+        cursors.owners[tree], cursors.nodes[tree] = (
+            tree,
+            0 if starts[tree + 1] > starts[tree] else ~0,
+        )
+        prefetch(trees.splits, starts[tree])
+    n_descending = _retire(cursors, len(trees.leaf_rows), leaves)
+    while n_descending:
+        if len(trees.level_lists):
+            _advance_trees(trees, keys, cursors, n_descending, True)
+        else:
+            _advance_trees(trees, keys, cursors, n_descending, False)
+        n_descending = _retire(cursors, n_descending, leaves)
+
+
+# With `has_lists` a constant, the usual loops are compiled without the search of a level list.
+
+
+@inline_kernel
+def _advance_rows(
+    tree: Tree, keys: Integers, cursors: Cursors, count: int, has_lists: bool
+) -> None:
+    for k in range(count):
+        split = tree.splits[np.uint32(cursors.nodes[k])]
+        key = keys[cursors.owners[k], np.uint32(split["test"] & FEATURE_BITS)]
+        cursors.nodes[k] = (
+            child(split, key, tree.level_list) if has_lists else _child_without_list(split, key)
+        )
+
+
+@inline_kernel
+def _advance_trees(
+    trees: Trees, keys: Integers, cursors: Cursors, count: int, has_lists: bool
+) -> None:
+    for k in range(count):
+        tree = cursors.owners[k]
+        root = trees.split_starts[tree]
+        split = trees.splits[np.uint64(root + cursors.nodes[k])]
+        key = keys[np.uint32(split["test"] & FEATURE_BITS)]
+        if has_lists:
+            node = child(split, key, trees.level_lists[trees.level_list_starts[tree] :])
+        else:
+            node = _child_without_list(split, key)
+        cursors.nodes[k] = node
+        prefetch(trees.splits, root + max(node, 0))
+
+
+@inline_kernel
+def _retire(cursors: Cursors, count: int, leaves: Indices) -> int:
+    """Record and drop the cursors that have reached a leaf. Return how many remain."""
+    lowest = 0
+    for k in range(count):
+        lowest = min(lowest, cursors.nodes[k])
+    if lowest == 0:
+        return count
+    kept = 0
+    for k in range(count):
+        owner, node = cursors.owners[k], cursors.nodes[k]
+        leaves[owner] = ~node
+        cursors.owners[np.uint32(kept)], cursors.nodes[np.uint32(kept)] = owner, node
+        kept += node >= 0
+    return kept
+
+
+def leaves_of(tree: Tree, keys: Integers) -> Indices:
+    """(rows,): each row's leaf."""
+    rows, leaves = np.arange(len(keys), dtype=np.uint32), np.empty(len(keys), np.uint32)
+    route_rows(tree, keys, rows, new_cursors(), leaves)
+    return leaves
+
+
+@kernel
+def fill_leaves(rows: Indices, leaf_of_row: Indices, bounds: Indices, leaf_rows: Indices) -> None:
+    """Group increasing ``rows`` by leaf (a counting sort, so each leaf stays in order)."""
+    bounds[:] = 0
+    for row in rows:
+        bounds[leaf_of_row[row]] += 1
+    for leaf in range(1, len(bounds)):
+        bounds[leaf] += bounds[leaf - 1]
+    for row in rows[::-1]:
+        leaf = leaf_of_row[row]
+        bounds[leaf] -= 1
+        leaf_rows[bounds[leaf]] = row

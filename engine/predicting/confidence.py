@@ -1,0 +1,150 @@
+"""Confidence intervals for an honest forest's estimates, by the bootstrap of little bags.
+
+The trees of a bag draw from one half-sample of the patients, so the variance between bags, less
+the trees' own noise, estimates the forest's sampling variance (Athey, Tibshirani and Wager 2019).
+The intervals describe that variance alone: not the forest's bias, nor a patient's own result.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # Its submodules load on first use, which a server seldom comes to.
+
+from engine.data.features import count_below
+from engine.data.outcome import ABOVE, BELOW, EXACT, Results
+from engine.errors import ForestError
+from engine.kernels.compiling import kernel
+from engine.kernels.dtypes import Booleans, Floats, Indices, Integers
+from engine.model.stored_forest import StoredForest
+from engine.predicting.distributions import Distributions
+from engine.predicting.predictor import Predictor
+from engine.predicting.weights import find_leaves
+
+FEWEST_BAGS = 20
+
+
+def why_no_intervals(forest: StoredForest) -> str | None:
+    """Why a forest cannot give confidence intervals, if it cannot."""
+    if forest.bags is None:
+        return "Confidence intervals need a forest that was trained with honest = true."
+    if len(forest.trees.leaf_rows) < (fewest := FEWEST_BAGS * forest.bags.size.item()):
+        return f"Confidence intervals need at least {fewest} trees."
+    if not forest.outcome.is_ranked:
+        return (
+            "Confidence intervals need one common limit on each side, and this outcome has several."
+        )
+    return None
+
+
+class Intervals(NamedTuple):
+    """The ends of intervals, each (rows, questions)."""
+
+    lower: Floats
+    upper: Floats
+
+
+class LittleBags:
+    """The intervals of one block of new rows."""
+
+    def __init__(
+        self, predictor: Predictor, keys: Integers, block: Distributions, confidence: float
+    ) -> None:
+        self._forest, self._block = predictor.forest, block
+        if reason := why_no_intervals(self._forest):
+            raise ForestError(reason)
+        if not 0 < confidence < 1:
+            raise ForestError(f"confidence must be between 0 and 1, like 0.95, not {confidence}.")
+        self.confidence, self._z = confidence, -scipy.special.ndtri((1 - confidence) / 2)
+        self._spans = find_leaves(self._forest.trees, keys, predictor.scratch)
+
+    def of_cdf(self, values: Floats, is_strict: Booleans) -> Intervals:
+        """Intervals for P(Y <= value), or P(Y < value). NaN where a limit hides that.
+
+        Each spans Wilson's and Wald's. Wald's has no width at 0 and 1; Wilson's leans towards a
+        half, as a forest's smoothing already does, and so would miss a truth near either end.
+        """
+        least, most = self._block.cdf_bounds(values, is_strict).transpose(2, 0, 1)
+        last_included = Results(values, np.where(is_strict, BELOW, EXACT).astype(np.int8))
+        share = self._z**2 / self._effective_rows(last_included)
+        centre = (least + share / 2) / (1 + share)
+        half = np.sqrt(share * least * (1 - least) + share**2 / 4) / (1 + share)
+        wald = np.where(least == most, np.sqrt(share * least * (1 - least)), np.nan)
+        lower, upper = (
+            np.minimum(centre - half, least - wald),
+            np.maximum(centre + half, least + wald),
+        )
+        return Intervals(lower.clip(0, 1), upper.clip(0, 1))
+
+    def of_quantiles(self, levels: Floats) -> Intervals:
+        """The quantiles at level ± z standard errors of the CDF. An open end is infinite."""
+        estimates = Results(*self._block.quantiles(levels))
+        half = self._z * np.sqrt(levels * (1 - levels) / self._effective_rows(estimates))
+        ends = []
+        for side in (BELOW, ABOVE):
+            shifted = levels + side * half
+            values, censoring = self._block.quantiles(shifted.clip(1e-300, 1))
+            ends.append(
+                np.where(
+                    (shifted <= 0) | (shifted >= 1) | (censoring == side), side * np.inf, values
+                )
+            )
+        return Intervals(*ends)
+
+    def _effective_rows(self, last_included: Results) -> Floats:
+        """The size of a plain sample whose share would vary as much as this CDF does."""
+        assert self._forest.bags is not None
+        shape = (len(self._block), last_included.values.shape[-1])
+        cuts = np.broadcast_to(self._rows_up_to(last_included), shape).copy()
+        size = self._forest.bags.size.item()
+        moments = np.empty((*shape, 3))
+        _bag_moments(self._forest.trees.leaf_rows, self._spans, cuts, size, moments)
+        cdf, between, noise = moments.transpose(2, 0, 1)
+        variance = _debias(between, noise, len(self._spans) // size)
+        by_bags = np.divide(
+            cdf * (1 - cdf), variance, out=np.full(shape, np.inf), where=variance > 1e-14
+        )
+        # The results of the neighbours vary this much even if the neighbours were known.
+        return np.asarray(np.minimum(by_bags, self._block.weights.effective_neighbours[:, None]))
+
+    def _rows_up_to(self, results: Results) -> Integers:
+        """How many training rows sort at or before each result."""
+        outcome = self._forest.outcome
+        n_results = np.searchsorted(outcome.values, results.values)
+        for _ in (BELOW, EXACT, ABOVE):  # Up to three results share a value.
+            following = np.minimum(n_results, len(outcome.values) - 1)
+            is_tied = (n_results == following) & (outcome.values[following] == results.values)
+            n_results = n_results + (is_tied & (outcome.censoring[following] <= results.censoring))
+        return np.searchsorted(outcome.result_of_row, n_results.astype(outcome.result_of_row.dtype))
+
+
+def _debias(between: Floats, noise: Floats, n_bags: int) -> Floats:
+    """The posterior mean of between - noise under a flat prior on [0, inf), so never negative."""
+    error = np.maximum(np.maximum(between, noise) * np.sqrt(2 / n_bags), 1e-300)
+    ratio = (between - noise) / error
+    return np.asarray(
+        error * (ratio + np.sqrt(2 / np.pi) / scipy.special.erfcx(-ratio / np.sqrt(2)))
+    )
+
+
+@kernel
+def _bag_moments(
+    leaf_rows: Indices, spans: Indices, cuts: Integers, size: int, moments: Floats
+) -> None:
+    """For the share of a leaf's rows before a cut: its mean, its variance by bag, and the noise."""
+    n_bags = len(spans) // size
+    for row in range(len(cuts)):
+        for j in range(cuts.shape[1]):
+            total = bag_squares = tree_squares = 0.0
+            for bag in range(n_bags):
+                bag_mean = 0.0
+                for tree in range(bag * size, (bag + 1) * size):
+                    leaf = leaf_rows[tree][spans[tree, row, 0] : spans[tree, row, 1]]
+                    share = count_below(leaf, cuts[row, j]) / len(leaf)
+                    bag_mean += share / size
+                    tree_squares += share * share / size
+                total += bag_mean
+                bag_squares += bag_mean * bag_mean
+            mean = total / n_bags
+            moments[row, j, 0] = mean
+            moments[row, j, 1] = (bag_squares - n_bags * mean * mean) / (n_bags - 1)
+            moments[row, j, 2] = (tree_squares - bag_squares) / n_bags / (size - 1)

@@ -1,0 +1,77 @@
+"""How a forest with cumulative probability model leaves predicts: it averages its trees' CDFs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.cpm.leaves import Cpm
+from engine.cpm.links import inverse_link
+from engine.kernels.compiling import kernel
+from engine.kernels.dtypes import Floats, Indices, Integers
+from engine.model.trees import Cursors, Trees, route_rows, tree_at
+
+_RESULTS_AT_ONCE = 64
+
+
+class _Visits(NamedTuple):
+    """The leaves that a block's rows reach. Each has a slot, so its CDF is worked out once."""
+
+    slots: Indices  # (trees, rows)
+    shifts: Floats  # (trees, slots)
+    n_slots: Integers  # (trees,)
+    slot_of_leaf: Integers  # room for one tree
+
+
+def predict_masses(trees: Trees, cpm: Cpm, keys: Integers, cursors: Cursors) -> Floats:
+    """(rows, results): the probability of each result, averaged over the trees' models."""
+    (n_trees, n_cuts), n_rows = cpm.intercepts.shape, len(keys)
+    visits = _Visits(
+        np.empty((n_trees, n_rows), np.uint32),
+        np.empty((n_trees, n_rows)),
+        np.empty(n_trees, np.int64),
+        np.empty(np.diff(trees.split_starts).max() + 1, np.int64),
+    )
+    _visit(trees, cpm, keys, np.arange(n_rows, dtype=np.uint32), cursors, visits)
+    cdf = np.zeros((n_rows, n_cuts + 2))
+    table, totals = np.zeros((2, n_rows, _RESULTS_AT_ONCE))
+    for start in range(0, n_cuts, _RESULTS_AT_ONCE):  # Narrow strips stay in the cache.
+        width = min(_RESULTS_AT_ONCE, n_cuts - start)
+        _sum_cdfs(cpm, start, width, visits, table, totals)
+        cdf[:, 1 + start : 1 + start + width] = totals[:, :width] / n_trees
+    cdf[:, -1] = 1
+    return np.maximum(np.diff(cdf), 0)
+
+
+@kernel
+def _visit(
+    trees: Trees, cpm: Cpm, keys: Integers, rows: Indices, cursors: Cursors, visits: _Visits
+) -> None:
+    slots, shifts, n_slots, slot_of_leaf = visits
+    for tree in range(len(slots)):
+        route_rows(tree_at(trees, tree), keys, rows, cursors, slots[tree])
+        for leaf in slots[tree]:
+            slot_of_leaf[leaf] = -1
+        n_slots[tree] = 0
+        for row in rows:
+            leaf = slots[tree, row]
+            if slot_of_leaf[leaf] < 0:
+                slot_of_leaf[leaf] = n_slots[tree]
+                shifts[tree, n_slots[tree]] = cpm.shifts[trees.split_starts[tree] + tree + leaf]
+                n_slots[tree] += 1
+            slots[tree, row] = slot_of_leaf[leaf]
+
+
+@kernel
+def _sum_cdfs(
+    cpm: Cpm, start: int, width: int, visits: _Visits, table: Floats, totals: Floats
+) -> None:
+    totals[:] = 0.0
+    for tree in range(len(visits.slots)):
+        intercepts, shifts = cpm.intercepts[tree][start : start + width], visits.shifts[tree]
+        for slot in range(visits.n_slots[tree]):
+            for k in range(width):
+                table[slot, k] = inverse_link(cpm.link[0], intercepts[k] - shifts[slot])
+        for row in range(len(totals)):
+            cdf, total = table[visits.slots[tree, row]], totals[row]
+            for k in range(width):
+                total[k] += cdf[k]

@@ -1,0 +1,117 @@
+"""Rows in, distributions out: the one prediction path, for new rows and out of bag."""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+
+from engine.data.cohort import Cohort
+from engine.data.sampling import Sampling, in_bag_bits
+from engine.errors import ForestError
+from engine.kernels.dtypes import Integers
+from engine.kernels.parallel import n_threads
+from engine.model.stored_forest import StoredForest
+from engine.predicting.cpm_masses import predict_masses
+from engine.predicting.distributions import Distributions
+from engine.predicting.weights import (
+    MOST_ROWS,
+    NOBODY,
+    Labels,
+    LeftOut,
+    Scratch,
+    Weights,
+    label_rows,
+    new_scratch,
+    weigh,
+)
+
+Answer = TypeVar("Answer")
+
+_MOST_CELLS_IN_A_BLOCK = 1 << 21
+
+
+class Predictor:
+    """A stored forest, ready to predict from any number of threads."""
+
+    def __init__(self, forest: StoredForest) -> None:
+        self.forest = forest
+        self.is_ranked = forest.outcome.is_ranked
+        self.is_exact = not forest.outcome.censoring.any()
+        self._thread = threading.local()
+        self._results = label_rows(forest.trees, forest.outcome.result_of_row)
+        reached = len(forest.outcome.values) if forest.cpm else self._results.most_reached
+        cells = max(len(forest.trees.leaf_rows), reached)
+        self.block_size = max(1, min(MOST_ROWS, _MOST_CELLS_IN_A_BLOCK // cells))
+        """As many rows as keep a block's weights to a few tens of megabytes."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (self.forest.to_arrays(),)
+
+    def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
+        """The distributions of one block of rows."""
+        outcome = self.forest.outcome
+        by_result = self.weights(keys, left_out, self._results)
+        if self.forest.cpm:
+            if left_out is not NOBODY:
+                raise ForestError(
+                    "A CPM is fitted to all rows, so none is out of bag. Cross-validate."
+                )
+            masses = predict_masses(self.forest.trees, self.forest.cpm, keys, self.scratch.cursors)
+            n_rows, n_results = masses.shape
+            by_result = by_result._replace(
+                starts=np.arange(n_rows + 1) * n_results,
+                labels=np.tile(np.arange(n_results, dtype=np.uint32), n_rows),
+                values=masses.ravel(),
+            )
+        return Distributions(by_result, outcome, is_ranked=self.is_ranked)
+
+    def weights(self, keys: Integers, left_out: LeftOut, labels: Labels) -> Weights:
+        """The forest weights of one block of rows, summed by the training rows' labels."""
+        return weigh(self.forest.trees, keys, left_out, labels, self.scratch)
+
+    @property
+    def scratch(self) -> Scratch:
+        """This thread's scratch memory."""
+        scratch: Scratch | None = getattr(self._thread, "scratch", None)
+        if scratch is None:
+            n_rows = len(self.forest.outcome.result_of_row)
+            scratch = self._thread.scratch = new_scratch(self.forest.trees, n_rows)
+        return scratch
+
+    def map_blocks(
+        self, answer: Callable[[slice], Answer], n_rows: int, n_jobs: int | None
+    ) -> Iterator[Answer]:
+        """Call ``answer`` for each block of rows, in parallel, and yield the answers in order."""
+        size = self.block_size
+        if n_rows <= min(size, MOST_ROWS // 8):
+            yield answer(slice(0, n_rows))
+            return
+        width = n_threads(n_jobs)
+        n_blocks = width * -(-n_rows // (size * width))
+        size = -(-n_rows // n_blocks)
+        blocks = [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
+        # joblib polls for results every 10 ms, which is longer than many predictions take.
+        with ThreadPoolExecutor(width) as threads:
+            yield from threads.map(answer, blocks)
+
+
+class OutOfBag:
+    """A cohort's own rows, in the order given, as the trees that did not grow on them see them."""
+
+    def __init__(self, cohort: Cohort, sampling: Sampling, n_trees: int) -> None:
+        self._cohort, self._rows = cohort, cohort.row_of_given
+        self._in_bag = in_bag_bits(sampling, n_trees)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, block: slice | Integers) -> tuple[Integers, LeftOut]:
+        """The arguments with which a `Predictor` predicts these rows out of bag."""
+        rows, patients = self._rows[block], self._cohort.patient_of_row
+        return self._cohort.keys[rows], LeftOut(patients[rows], patients, self._in_bag)
+
+
+def _restore(arrays: dict[str, Any]) -> Predictor:
+    return Predictor(StoredForest.from_arrays(arrays))

@@ -1,0 +1,111 @@
+"""A single tree, read back as rules."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.data.features import MISSING_KEY, value_of_key
+from engine.data.outcome import ABOVE, BELOW
+from engine.kernels.dtypes import Indices, Integers
+from engine.model import trees as layout
+from engine.model.stored_forest import StoredForest
+from engine.predicting.distributions import Distributions
+from engine.predicting.weights import Weights
+
+_ROUNDING_NOISE = 1e-18
+
+
+class Condition(NamedTuple):
+    """What the rows on one side of a split have in common."""
+
+    feature: int
+    is_right: bool
+    point: float | None  # for a numeric feature; infinite if the split parts only the missing
+    codes: list[int]  # for a categorical one
+    takes_missing: bool
+
+
+class Rule(NamedTuple):
+    """One node."""
+
+    depth: int
+    condition: Condition | None  # None at the root
+    n_rows: int
+    z: float | None  # of the node's split, positive if the left child's results are higher
+    median: tuple[float, int] | None  # of a leaf: the value and its censoring
+
+
+def tree_rules(forest: StoredForest) -> Iterator[Rule]:
+    """The nodes of the forest's first tree, depth first."""
+    tree = layout.one_tree(forest.trees, 0)
+    rows, bounds = forest.trees.leaf_rows[0], forest.trees.leaf_bounds
+    spans = _leaf_spans(tree)
+    pending: list[tuple[int, int, Condition | None]] = [(0 if len(tree.splits) else ~0, 0, None)]
+    while pending:
+        node, depth, condition = pending.pop()
+        own = rows[slice(*bounds[spans[node]])]
+        if node < 0:
+            yield Rule(depth, condition, len(own), None, _median(forest, own))
+            continue
+        left, right = int(tree.splits["left"][node]), int(tree.splits["right"][node])
+        z = _wilcoxon_z(forest, np.sort(own), rows[slice(*bounds[spans[left]])])
+        yield Rule(depth, condition, len(own), z, None)
+        pending.append((right, depth + 1, _condition(forest, tree, node, True)))
+        pending.append((left, depth + 1, _condition(forest, tree, node, False)))
+
+
+def _leaf_spans(tree: layout.Tree) -> Integers:
+    """By child, so with leaves last: a node's first leaf, and the one after its last."""
+    n_splits = len(tree.splits)
+    spans = np.arange(2 * n_splits + 1)[::-1, None] + np.array([0, 1])
+    for split in reversed(range(n_splits)):
+        below = spans[[tree.splits["left"][split], tree.splits["right"][split]]]
+        spans[split] = below.min(), below.max()
+    return np.asarray(spans)
+
+
+def _condition(forest: StoredForest, tree: layout.Tree, node: int, is_right: bool) -> Condition:
+    split, features = tree.splits[node], forest.features
+    feature, rule = int(split["test"] & layout.FEATURE_BITS), int(split["rule"])
+    side = split["right" if is_right else "left"]
+
+    def takes(key: int) -> bool:
+        return bool(layout.child(split, key, tree.level_list) == side)
+
+    if features.is_categorical[feature]:
+        n_levels = int(np.diff(features.level_starts)[feature])
+        point, codes, missing = None, list(filter(takes, range(n_levels))), n_levels
+    else:
+        point, codes, missing = (
+            np.inf if rule == MISSING_KEY - 1 else value_of_key(rule),
+            [],
+            MISSING_KEY,
+        )
+    return Condition(
+        feature, is_right, point, codes, features.had_missing[feature] and takes(missing)
+    )
+
+
+def _wilcoxon_z(forest: StoredForest, rows: Indices, left: Indices) -> float:
+    """The z of section 2.2, whose variance allows for ties. Scores are Peto and Peto's."""
+    _, sides, cdf = _distribution(forest, rows).row(0)
+    scores = np.where(sides == BELOW, 0, np.append(0, cdf[:-1])) + np.where(sides == ABOVE, 1, cdf)
+    by_row = scores[np.unique(forest.outcome.result_of_row[rows], return_inverse=True)[1]] - 1
+    n = len(rows)
+    variance = by_row @ by_row * len(left) * (n - len(left)) / (n * (n - 1))
+    total = by_row[np.searchsorted(rows, left)].sum()
+    return float(total / np.sqrt(variance)) if variance > _ROUNDING_NOISE else 0.0
+
+
+def _median(forest: StoredForest, rows: Indices) -> tuple[float, int]:
+    values, censoring = _distribution(forest, rows).quantiles(np.array([0.5]))
+    return values.item(), censoring.item()
+
+
+def _distribution(forest: StoredForest, rows: Indices) -> Distributions:
+    results, counts = np.unique(forest.outcome.result_of_row[rows], return_counts=True)
+    weights = Weights(
+        np.array([0, len(results)]), results.astype(np.uint32), counts / len(rows), np.ones(1)
+    )
+    return Distributions(weights, forest.outcome, is_ranked=False)

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks import scenarios
+from engine import WilcoxonForest
+from engine.assessment.importance import draw_permutations, permutation_importance
+from engine.assessment.threshold_events import find_events
+from engine.data.cohort import plan_sampling
+from tests.engine.reference import ReferenceForest
+from tests.engine.samples import CATEGORICAL, mixed
+
+
+def importance(forest, threshold):
+    cohort, trees = forest._cohort, forest._predictor.forest.trees
+    events = [find_events(cohort, threshold, False, 1)]
+    return permutation_importance(
+        trees, cohort, forest._parameters, cohort.outcome.values, events, 2
+    )
+
+
+@pytest.mark.parametrize("visits", [1, 4])
+def test_importance_is_equation_8(visits):
+    X, y = mixed(3, n=80, missing=0.1)
+    groups, settings = np.arange(80) // visits, {"max_features": 2, "min_samples_leaf": 4}
+    forest = WilcoxonForest(5, **settings).fit(X, y, categorical=CATEGORICAL, groups=groups)
+    reference = ReferenceForest(
+        X, y, n_estimators=5, categorical=CATEGORICAL, groups=groups, **settings
+    )
+
+    def mean_losses(tree, rows, queries):
+        filled, losses = reference.leaves(tree, X), []
+        for row, leaf in zip(rows, reference.leaves(tree, queries), strict=True):
+            members = y[(filled == leaf) & (groups != groups[row])]
+            crps = np.abs(members - y[row]).mean() - np.abs(members - members[:, None]).mean() / 2
+            losses.append([crps, (np.mean(members <= 1) - (y[row] <= 1)) ** 2])
+        return np.mean(losses, axis=0)
+
+    baseline, increase = 0, np.zeros((4, 2))
+    for number, tree in enumerate(reference.trees):
+        order, shifts = draw_permutations(
+            plan_sampling(forest._cohort, forest._parameters), number, 4
+        )
+        rows = forest._cohort.given_index[order]
+        assert sorted(rows) == np.flatnonzero(~reference.bags[number]).tolist()
+        baseline += mean_losses(tree, rows, X[rows])
+        for j, shift in enumerate(shifts):
+            permuted = X[rows]
+            permuted[:, j] = np.roll(permuted[:, j], -shift)
+            increase[j] += mean_losses(tree, rows, permuted) - mean_losses(tree, rows, X[rows])
+    assert_allclose(importance(forest, 1), 100 * increase / baseline, atol=1e-8)
+
+
+def test_the_noise_features_of_scenario_1_rank_last():
+    rows = scenarios.draw("1.2", 2000, np.random.default_rng(0))
+    forest = WilcoxonForest(300, max_features=2, min_samples_leaf=20).fit(rows.X, rows.y)
+    for percents in importance(forest, scenarios.THRESHOLDS["1.2"]).T:
+        assert set(np.argsort(percents)[:2]) == {4, 5}

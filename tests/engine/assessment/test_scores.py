@@ -1,0 +1,166 @@
+import numpy as np
+import pytest
+import scoringrules
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import special, stats
+from sklearn.metrics import roc_auc_score
+
+from engine import WilcoxonForest
+from engine.assessment import calibration, held_out
+from engine.assessment.row_scores import Questions, Scale, crps_ignoring_features
+from engine.assessment.sample_statistics import Sample
+from engine.assessment.threshold_events import find_events
+from engine.data.cohort import prepare_cohort
+from engine.data.outcome import Results
+from engine.data.parameters import Parameters, Recipe
+from tests.engine.samples import censor, mixed
+
+NO_THRESHOLDS = (np.empty(0), np.empty(0, bool))
+
+
+def out_of_bag_scores(forest, scale):
+    questions = Questions(scale, *NO_THRESHOLDS)
+    return held_out.score_out_of_bag(
+        forest._predictor, forest._cohort, forest._parameters, questions, 1
+    )
+
+
+def ensemble_crps(y, members, weights):
+    members = np.broadcast_to(members, weights.shape)
+    return scoringrules.crps_ensemble(y, members, ens_w=weights, estimator="nrg", backend="numpy")
+
+
+def test_crps_and_pit_agree_with_scoringrules_and_the_weights():
+    X, y = mixed(0, n=120)
+    forest = WilcoxonForest(40).fit(X, y)
+    weights, scores = forest.weights(None).toarray(), out_of_bag_scores(forest, Scale())
+    assert_allclose(scores.crps, ensemble_crps(y, y, weights))
+    assert_allclose(scores.pit[:, 0], (weights * (y < y[:, None])).sum(axis=1), atol=1e-12)
+    assert_allclose(scores.pit[:, 1], (weights * (y <= y[:, None])).sum(axis=1), atol=1e-12)
+    assert_allclose(crps_ignoring_features(y), ensemble_crps(y, y, np.full((120, 120), 1 / 120)))
+
+
+def test_with_limits_the_crps_is_the_brier_score_integrated_over_the_identified_range():
+    X, y = mixed(1, n=150)
+    y, censoring = censor(2**y, np.random.default_rng(0).choice([0.3, 1.5], 150), 20)
+    forest = WilcoxonForest(40).fit(X, y, censoring=censoring)
+    scale = Scale.identified_by([Results(y, censoring)], is_log10=True)
+    edges = np.array([1.5, 2, 4, 8, 16, 20])
+    events = (y[:, None] <= edges[:-1]) & (censoring[:, None] != 1)
+    expected = (forest.predict_cdf(None, edges[:-1]) - events) ** 2 @ np.diff(np.log10(edges))
+    assert scale[:2] == (1.5, 20)
+    assert_allclose(out_of_bag_scores(forest, scale).crps, expected, atol=1e-12)
+
+
+def test_cramer_von_mises_agrees_with_scipy():
+    values = np.random.default_rng(0).beta(2, 3, 200)
+    assert calibration.cramer_von_mises(values) == pytest.approx(
+        stats.cramervonmises(values, "uniform").statistic
+    )
+
+
+@pytest.fixture
+def forecasts():
+    rng = np.random.default_rng(0)
+    logits = rng.normal(size=600).round(1)
+    events = (rng.random(600) < special.expit(0.4 + 0.7 * logits)).astype(float)
+    return special.expit(logits), events, rng.integers(0, 150, 600), rng.uniform(1, 3, 600)
+
+
+def test_intercept_and_slope_and_their_clustered_errors_agree_with_statsmodels(forecasts):
+    probabilities, events, patients, _ = forecasts
+    logits, sample = special.logit(probabilities), Sample(patients)
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": patients, "use_correction": False}}
+    models = [
+        sm.GLM(events, np.ones(600), sm.families.Binomial(), offset=logits),
+        sm.GLM(events, sm.add_constant(logits), sm.families.Binomial()),
+    ]
+    n = sample.n_patients
+    for found, model in zip(sample.calibration(probabilities, events), models, strict=True):
+        fit = model.fit(**clustered)
+        half = stats.t.ppf(0.975, n - 1) * fit.bse[-1] * np.sqrt(n / (n - 1))
+        assert_allclose(found, fit.params[-1] + np.array([0, -half, half]), atol=1e-6)
+
+
+def test_auroc_agrees_with_scikit_learn_and_its_interval_with_a_bootstrap(forecasts):
+    probabilities, events, patients, weights = forecasts
+    found = Sample(patients, weights).auroc(probabilities, events)
+    assert found.value == pytest.approx(roc_auc_score(events, probabilities, sample_weight=weights))
+    draws = np.random.default_rng(1).multinomial(150, np.full(150, 1 / 150), 400)
+    areas = [
+        roc_auc_score(events, probabilities, sample_weight=weights * d[patients]) for d in draws
+    ]
+    assert found.high - found.low == pytest.approx(2 * 1.96 * np.std(areas), rel=0.15)
+
+
+def test_a_proportion_has_wilsons_interval():
+    events = np.arange(80) < 9
+    expected = stats.binomtest(9, 80).proportion_ci(method="wilson")
+    assert_allclose(Sample(np.arange(80)).proportion(events * 1.0), [9 / 80, *expected], atol=1e-3)
+
+
+def test_copies_of_a_patients_row_narrow_no_interval(forecasts):
+    def estimates(p, events, patients):
+        sample, losses = Sample(patients), (p - events) ** 2
+        return [
+            sample.mean(losses),
+            sample.proportion(events),
+            sample.skill(losses, (events.mean() - events) ** 2),
+            sample.auroc(p, events),
+            *sample.calibration(p, events),
+        ]
+
+    once = (*forecasts[:2], np.arange(600))
+    assert_allclose(estimates(*(part.repeat(5) for part in once)), estimates(*once), atol=1e-4)
+
+
+def test_intervals_of_skill_and_of_the_median_cover_the_truth():
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(400):
+        x, noise = rng.normal(size=(2, 300))
+        sample, y = Sample(np.arange(300)), x + noise
+        skill = sample.skill(
+            scoringrules.crps_normal(y, x, 1, backend="numpy"), crps_ignoring_features(y)
+        )
+        median = sample.median(y)
+        covered.append([skill.low < 1 - 0.5**0.5 < skill.high, median.low < 0 < median.high])
+    assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.03)
+
+
+def test_separation_gives_no_slope():
+    probabilities = np.linspace(0.1, 0.9, 40)
+    assert np.isnan(Sample(np.arange(40)).calibration(probabilities, probabilities > 0.5)[1].value)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+@pytest.mark.parametrize("shares_with_a_blunt_assay", [(0.5, 0.5), (0.1, 0.6), (0, 1)])
+def test_results_that_a_limit_hides_do_not_bias_the_event_rate(side, shares_with_a_blunt_assay):
+    rng = np.random.default_rng(0)
+    site, noise = rng.integers(0, 2, 8000), rng.normal(size=8000)
+    y = np.exp(4 + site + 2 * rng.normal(size=8000))
+    limits = np.where(rng.random(8000) < np.take(shares_with_a_blunt_assay, site), 400, 20)
+    values, censoring = censor(y, lower=limits)
+    cohort = prepare_cohort(
+        np.column_stack([site, noise]), -side * values, censoring=-side * censoring
+    )
+    occurred, weights, is_covered, n_undecided = find_events(cohort, -side * 80, side < 0, 1)
+    is_under = occurred if side < 0 else 1 - occurred
+
+    is_assessable = np.take(shares_with_a_blunt_assay, site) < 1
+    truth, is_decided = np.mean(y[is_assessable] < 80), (censoring == 0) | (values < 80)
+    assert n_undecided == np.sum(~is_decided)
+    assert (is_covered == is_assessable).all()
+    assert not weights[~is_assessable].any()
+    assert np.average(is_under, weights=weights) == pytest.approx(truth, abs=0.015)
+    assert np.mean(y[is_decided] < 80) < truth - 2 * 0.015  # Dropping hidden rows would fail.
+
+
+def test_cross_validation_scores_each_row_by_the_other_patients_alone():
+    y = np.random.default_rng(0).normal(size=12)
+    patients = np.array([3, 1, 2, 0] * 3)
+    cohort = prepare_cohort(np.zeros((12, 1)), y, groups=patients)
+    scores = held_out.cross_validate(
+        cohort, Recipe(Parameters(5)), 4, Questions(Scale(), *NO_THRESHOLDS), 2
+    )
+    assert_allclose(scores.crps, ensemble_crps(y, y, (patients != patients[:, None]) / 9))

@@ -1,0 +1,43 @@
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.shared import ROOT
+
+
+@pytest.fixture
+def copy(tmp_path):
+    ignore = shutil.ignore_patterns("__pycache__")
+    return shutil.copytree(ROOT / "engine", tmp_path / "engine", ignore=ignore)
+
+
+def run(copy, program, **environment):
+    command = [sys.executable, "-c", program]
+    return subprocess.check_output(
+        command, cwd=copy.parent, env=os.environ | environment, text=True
+    )
+
+
+def test_kernels_run_where_no_cache_directory_is_writable(copy):
+    blocked = copy / "growing" / "__pycache__"  # Not even root can make a folder of a file.
+    blocked.touch()
+    homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
+    program = "from engine.growing.cuts import midpoint; print(midpoint(1., 2.), midpoint.stats[0])"
+    assert run(copy, program, **homes).split() == ["1.5", "None"]
+
+
+def test_a_cached_kernel_notices_a_change_to_one_that_it_calls_in_another_folder(copy):
+    program = (
+        "import numpy as np; from engine.growing import cuts; from engine.kernels import bitset\n"
+        "tally = cuts.new_tally(1, 100); tally.row_codes[0] = 5\n"
+        "cuts.tally_scores(100, np.ones(1), tally); print(tally.codes[0])"
+    )
+    assert run(copy, program) == "5\n"
+    source = copy / "kernels" / "bitset.py"
+    source.write_text(
+        source.read_text().replace("lowest_set_bit(word)", "lowest_set_bit(word) + 1")
+    )
+    assert run(copy, program) == "6\n"
