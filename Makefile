@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadfile
 
-.PHONY: demo install test lint benchmark constraints
+.PHONY: demo install test test-system lint benchmark constraints
 
 demo: install
 	$(BIN)/wrf demo
@@ -10,7 +11,10 @@ demo: install
 install: .venv/has-product
 
 test: .venv/has-test
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile
+	$(PYTEST) -m 'not system'
+
+test-system: .venv/has-test
+	$(PYTEST) -m system
 
 lint: .venv/has-lint .venv/has-test
 	$(BIN)/ruff check .
