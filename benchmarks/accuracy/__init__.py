@@ -1,0 +1,1 @@
+"""How good the predictions are: the figures of docs/accuracy.md."""
