@@ -12,6 +12,7 @@ from app.demo.files import write_demo_files
 from app.models.details import Details
 from app.progress import silent
 from app.reports.assessment import Assessment
+from app.specs.spec import ForestSpec
 from app.specs.spec_file import read_spec
 from app.tables.files import DataFile
 from benchmarks import scenarios
@@ -19,7 +20,8 @@ from benchmarks.output import print_table
 from benchmarks.workload import LEVELS, SETTINGS, duration, one_by_one, timed, workload
 from engine import WilcoxonForest
 from engine.assessment.tuning import tune
-from engine.data.parameters import Recipe
+from engine.cpm.guide_fitting import fit_guide
+from engine.data import prepare_cohort
 from engine.growing.whole_forest import grow_forest
 
 
@@ -29,8 +31,7 @@ def training() -> None:
         data, specs = write_demo_files(Path(folder))
         spec = read_spec(specs["cd4-6m"])
         dataset = read_dataset(spec, DataFile(data))
-    parameters = spec.forest.recipe().parameters
-    fit, forest = timed(lambda: grow_forest(dataset.cohort, parameters, 2), 3)
+    cohort = dataset.cohort
     details = Details(
         spec=spec,
         features=dataset.features,
@@ -38,17 +39,78 @@ def training() -> None:
         data=dataset.summary,
         package_version="",
     )
+    assessment = Assessment(details, dataset, 2, silent)
+    reference = tune(cohort, ForestSpec(max_features=3, min_samples_leaf=5).recipe(), 2)
+    fit, forest = timed(lambda: grow_forest(cohort, reference.parameters, 2), 3)
+    search, tuning = timed(lambda: tune(cohort, spec.forest.recipe(), 2), 3)
+    guided_fit, guided = timed(lambda: grow_forest(cohort, tuning.parameters, 2), 3)
     parts = {
         "Fit": fit,
-        "Report, with importance": timed(
-            lambda: Assessment(details, dataset, 2, silent).of_training(forest, parameters, []), 3
+        "Its report, with importance": timed(lambda: assessment.of_training(forest, reference), 3)[
+            0
+        ],
+        "Tuning the paper's forest on a grid": timed(
+            lambda: tune(cohort, ForestSpec(leaf_model="cpm").recipe(), 2), 3
         )[0],
-        "Default tuning": timed(lambda: tune(dataset.cohort, Recipe(parameters, [], []), 2), 3)[0],
+        "Default tuning": search,
+        "Fitting what it chooses, with the guide": guided_fit,
+        "That forest's report": timed(lambda: assessment.of_training(guided, tuning), 3)[0],
     }
     print_table(
         ["", "Time", "Times the fit"],
         ([name, duration(s), f"{s / fit:.1f}×"] for name, s in parts.items()),
     )
+    prediction(WilcoxonForest(tuning.parameters.n_estimators, **tuning.chosen._asdict()))
+
+
+def prediction(tuned: WilcoxonForest) -> None:
+    """The tuned forest beside the reference one. They take turns, and medians are kept."""
+    rows, new = workload(), workload(2000, seed=1)
+    forests = {
+        "Reference": rows.fit(),
+        "Tuned": tuned.fit(rows.X, rows.cd4, categorical=rows.categorical),
+    }
+
+    def seconds(forest: WilcoxonForest) -> tuple[float, float]:
+        one = one_by_one(lambda row: forest.predict_quantiles(row, LEVELS), new.X)
+        return one, timed(lambda: forest.predict_quantiles(new.X, LEVELS))[0]
+
+    times = np.median([[seconds(forest) for forest in forests.values()] for _ in range(7)], axis=0)
+    sizes = [
+        sum(a.nbytes for a in f._predictor.forest.to_arrays().values()) for f in forests.values()
+    ]
+    print_table(
+        ["", "One patient", "2,000 patients", "Stored"],
+        (
+            [
+                name,
+                *(f"{duration(s)} ({s / b:.2f}×)" for s, b in zip(own, times[0], strict=True)),
+                f"{size / 1e6:.1f} MB",
+            ]
+            for name, own, size in zip(forests, times, sizes, strict=True)
+        ),
+    )
+
+
+def guide() -> None:
+    """Fitting the guide alone, as the data grow in each direction."""
+    rows, many, rng = workload(), workload(1_000_000), np.random.default_rng(0)
+    n = len(rows.X)
+    cases = {
+        "Reference": (rows.X, rows.cd4, []),
+        "A million rows": (many.X, many.cd4, []),
+        "500 features": (np.column_stack([rows.X, rng.normal(size=(n, 490))]), rows.cd4, []),
+        "A 1,000-level category": (
+            np.column_stack([rows.X, rng.integers(0, 1000, n)]),
+            rows.cd4,
+            [10],
+        ),
+    }
+    table = []
+    for name, (X, y, more) in cases.items():
+        cohort = prepare_cohort(X, y, categorical=[*rows.categorical, *more])
+        table.append([name, duration(timed(lambda cohort=cohort: fit_guide(cohort))[0])])
+    print_table(["", "Fitting the guide"], table)
 
 
 def cpm() -> None:
@@ -128,7 +190,8 @@ def shapes() -> None:
 
 
 def main() -> None:
-    """Print the three tables."""
+    """Print the tables."""
     training()
+    guide()
     cpm()
     shapes()

@@ -1,4 +1,4 @@
-"""The simulation scenarios of section 4.1 of the paper, with their true distributions."""
+"""The simulation scenarios of section 4.1 of the paper and some others, with their truth."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -12,7 +12,8 @@ Floats = NDArray[np.float64]
 NAMES = ("1.1", "1.2", "2")
 LEVELS = (0.1, 0.5, 0.9)
 THRESHOLDS = {"1.1": 0.0, "1.2": float(stats.chi2.median(15)), "2": 0.0}
-"""The paper sets none for Scenario 2, so it is zero there, as in Scenario 1.1."""
+"""The paper sets none for Scenario 2. There, and in the scenarios of our own, it is zero."""
+R_SQUARED = {"Linear": 0.8, "Weak linear": 0.3, "Noise": 0.0}
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,9 @@ class Draw:
 
 def draw(scenario: str, n: int, generator: np.random.Generator) -> Draw:
     """Draw ``n`` rows. X5 and X6 are noise."""
+    if scenario in R_SQUARED:
+        X, share = generator.normal(size=(n, 8)), R_SQUARED[scenario]
+        return _normal(X, X.sum(axis=1) * np.sqrt(share / (1 - share) / 8), np.ones(n), generator)
     X = np.column_stack(
         [
             generator.normal(size=n),
@@ -38,7 +42,15 @@ def draw(scenario: str, n: int, generator: np.random.Generator) -> Draw:
             generator.poisson(1, n),
         ]
     )
+    if scenario == "Spread":
+        return _normal(X, X[:, 0], 1 + 2 * X[:, 1], generator)
     return _smooth(X, generator) if scenario == "2" else _tree_shaped(X, scenario, generator)
+
+
+def _normal(X: Floats, mu: Floats, sigma: Floats, generator: np.random.Generator) -> Draw:
+    quantiles = mu[:, None] + sigma[:, None] * stats.norm.ppf(LEVELS)
+    y = mu + sigma * generator.normal(size=len(X))
+    return Draw(X, y, quantiles, mu, stats.norm.cdf(-mu / sigma))
 
 
 def _tree_shaped(X: Floats, scenario: str, generator: np.random.Generator) -> Draw:

@@ -23,6 +23,8 @@ KINDS = [
     ("exact", "n_estimators = 200, honest = true"),
     ("exact", 'n_estimators = 10, leaf_model = "cpm"'),
     ("limited", "n_estimators = 10"),
+    ("exact", 'n_estimators = 200, honest = true, guide = "additive"'),
+    ("limited", 'n_estimators = 10, guide = "additive"'),
 ]
 
 with (

@@ -11,15 +11,15 @@ import scipy  # Its submodules load on first use, which a server never comes to.
 from numpy.typing import ArrayLike, NDArray
 
 from engine.cpm.leaves import separation_caution
-from engine.data.cohort import plan_sampling, prepare_cohort
+from engine.data.cohort import prepare_cohort
 from engine.data.features import as_matrix, to_keys
 from engine.data.parameters import Parameters
 from engine.errors import ForestError
-from engine.growing.whole_forest import grow_forest
-from engine.kernels.dtypes import Censoring, Floats, Integers, row_dtype
+from engine.growing.whole_forest import grow_forest, guide_for
+from engine.kernels.dtypes import Censoring, Floats, Integers
 from engine.predicting.distributions import Distributions
-from engine.predicting.predictor import OutOfBag, Predictor
-from engine.predicting.weights import NOBODY, LeftOut, label_rows
+from engine.predicting.predictor import OutOfBag, Predictor, each_row
+from engine.predicting.weights import NOBODY, LeftOut
 
 Block = tuple[Integers, LeftOut]
 
@@ -54,8 +54,9 @@ class Estimator:
             raise ForestError(f"n_jobs must be a non-zero whole number, not {self.n_jobs!r}.")
         parameters = self._settings()
         cohort = prepare_cohort(X, y, categorical=categorical, groups=groups, censoring=censoring)
-        self._predictor = Predictor(grow_forest(cohort, parameters, self.n_jobs))
-        self._cohort, self._parameters = cohort, parameters
+        fit = guide_for(cohort, parameters)
+        self._predictor = Predictor(grow_forest(cohort, parameters, self.n_jobs, fit=fit))
+        self._cohort, self._parameters, self._guide_fit = cohort, parameters, fit
         if caution := separation_caution(self._predictor.forest.cpm):
             warnings.warn(caution, stacklevel=2)
         return self
@@ -134,13 +135,12 @@ class Estimator:
         predictor, (n_rows, blocks) = self._fitted(), self._blocks(X)
         if predictor.forest.cpm:
             raise ForestError('With leaf_model "cpm", predictions are not weighted training rows.')
-        given_index = self._cohort.given_index
-        each_row = label_rows(
-            predictor.forest.trees, np.arange(len(given_index), dtype=row_dtype(len(given_index)))
-        )
+        if predictor.forest.guide:
+            raise ForestError("With a guide, predictions are not weighted training results.")
+        given_index, labels = self._cohort.given_index, each_row(predictor.forest)
 
         def weigh(block: slice) -> "scipy.sparse.csr_array":
-            starts, rows, values, neighbours = predictor.weights(*blocks(block), each_row)
+            starts, rows, values, neighbours = predictor.weights(*blocks(block), labels)
             _require_neighbours(neighbours, block)
             cells = (values[: starts[-1]].copy(), given_index[rows[: starts[-1]]], starts)
             return scipy.sparse.csr_array(cells, shape=(len(neighbours), len(given_index)))
@@ -159,8 +159,7 @@ class Estimator:
     def _blocks(self, X: ArrayLike | None) -> tuple[int, Callable[[slice], Block]]:
         """The number of rows, and a function that gives a block of them to the predictor."""
         if X is None:
-            plan = plan_sampling(self._cohort, self._parameters)
-            out_of_bag = OutOfBag(self._cohort, plan, self._parameters.n_estimators)
+            out_of_bag = OutOfBag(self._cohort, self._parameters, self._guide_fit)
             return len(out_of_bag), out_of_bag.__getitem__
         keys = to_keys(as_matrix(X), self._cohort.features)
         return len(keys), lambda block: (keys[block], NOBODY)

@@ -13,7 +13,13 @@ from engine.data.parameters import SINGLE_TREE, MaxFeatures, Parameters
 from engine.errors import ForestError
 from engine.growing.cost_complexity import PruningPath
 from engine.growing.one_tree import TreeBuilder
-from engine.predicting.confidence import Intervals, LittleBags
+from engine.predicting.confidence import Intervals, LittleBags, why_intervals_fall_short
+
+
+class ConfidenceIntervals(Intervals):
+    """The `lower` and the `upper` ends. `warning` says why they may be too narrow, or is None."""
+
+    warning: str | None = None
 
 
 @dataclass(eq=False)
@@ -26,7 +32,10 @@ class WilcoxonForest(Estimator):
 
     Args:
         n_estimators: The number of trees.
-        criterion: "wilcoxon", "squared_error" (the quantile regression forest) or "pinball".
+        criterion: "wilcoxon"; "lepage", which splits on spread too; "squared_error" (the
+            quantile regression forest); or "pinball".
+        guide: "none", the paper's forest; or "additive", which fits an ordinal regression first
+            and lets the trees correct it. Guided trees want larger leaves, such as 40.
         pinball_levels: The levels whose pinball losses are summed. None means 0.1, 0.5 and 0.9.
         max_features: Features tried at each node: a count, a share, "sqrt", "log2" or None (all).
         min_samples_leaf: The fewest in-bag rows in a leaf: a count, or a share of all rows.
@@ -48,6 +57,7 @@ class WilcoxonForest(Estimator):
     n_estimators: int = 1000
     _: KW_ONLY
     criterion: str = "wilcoxon"
+    guide: str = "none"
     max_features: MaxFeatures = "sqrt"
     min_samples_leaf: int | float = 5
     max_samples: int | float | None = None
@@ -64,10 +74,10 @@ class WilcoxonForest(Estimator):
 
     def cdf_confidence_intervals(
         self, X: ArrayLike, values: ArrayLike, *, confidence: float = 0.95, strict: bool = False
-    ) -> Intervals:
+    ) -> ConfidenceIntervals:
         """The lower and upper ends, each (rows, values), of intervals for `predict_cdf`.
 
-        They show how the estimate would vary between training samples. They leave out its bias.
+        They show how the estimate would vary between training samples. Read their `warning`.
         """
         wanted = as_numbers("values", values)
         is_strict = np.full(len(wanted), bool(strict))
@@ -78,7 +88,7 @@ class WilcoxonForest(Estimator):
 
     def quantile_confidence_intervals(
         self, X: ArrayLike, levels: ArrayLike, *, confidence: float = 0.95
-    ) -> Intervals:
+    ) -> ConfidenceIntervals:
         """As `cdf_confidence_intervals`, for `predict_quantiles`. An open end is infinite.
 
         These are not prediction intervals: they say where the quantile is, not the result.
@@ -88,7 +98,7 @@ class WilcoxonForest(Estimator):
 
     def _intervals(
         self, X: ArrayLike | None, confidence: float, question: Callable[[LittleBags], Intervals]
-    ) -> Intervals:
+    ) -> ConfidenceIntervals:
         if X is None:
             raise ForestError("Confidence intervals are for new rows, not out-of-bag ones.")
         predictor, (n_rows, blocks) = self._fitted(), self._blocks(X)
@@ -97,9 +107,11 @@ class WilcoxonForest(Estimator):
             keys, _ = blocks(block)
             return question(LittleBags(predictor, keys, predictor.distributions(keys), confidence))
 
-        return Intervals(
+        intervals = ConfidenceIntervals(
             *np.concatenate([*predictor.map_blocks(answer, n_rows, self.n_jobs)], axis=1)
         )
+        intervals.warning = why_intervals_fall_short(predictor.forest)
+        return intervals
 
     def _settings(self) -> Parameters:
         settings = asdict(self)
@@ -135,8 +147,8 @@ class WilcoxonTree(Estimator):
     def pruning_path(self) -> PruningPath:
         """The `lambdas` at which the best subtree changes, with its `impurities` and `n_leaves`."""
         self._fitted()
-        if self._parameters.criterion == "pinball":
-            raise ForestError('Pruning is not defined for "pinball".')
+        if self._parameters.criterion in ("pinball", "lepage"):
+            raise ForestError(f'Pruning is not defined for "{self._parameters.criterion}".')
         return TreeBuilder(self._cohort, self._parameters).pruning_path()
 
     def _settings(self) -> Parameters:

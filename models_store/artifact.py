@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from models_store.errors import ArtifactError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 2 is laid out as 1 was. It adds arrays and details that a reader of 1 would refuse."""
 MANIFEST = "manifest.json"
 _ARRAY_NAME = re.compile(r"[a-z][a-z0-9_.]{0,63}")
 
@@ -47,10 +48,10 @@ def read_artifact(folder: Path, manifest_sha256: str) -> Artifact:
     _verify(folder / MANIFEST, manifest_sha256)
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
-        if manifest["format_version"] != FORMAT_VERSION:
+        if manifest["format_version"] not in range(1, FORMAT_VERSION + 1):
             raise ArtifactError(
-                f"it has format {manifest['format_version']!r}, and this program reads format "
-                f"{FORMAT_VERSION}. Upgrade wilcoxon-forest"
+                f"it has format {manifest['format_version']!r}, and this program reads formats "
+                f"up to {FORMAT_VERSION}. Upgrade wilcoxon-forest"
             )
         arrays = {name: _map(folder, name, entry) for name, entry in manifest["arrays"].items()}
         return Artifact(arrays, dict(manifest["details"]))

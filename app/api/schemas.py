@@ -62,7 +62,7 @@ class PredictRequest(Options):
     model_config = ConfigDict(
         json_schema_extra={
             "examples": [
-                {"features": _EXAMPLE_FEATURES, "quantiles": [0.5, 0.95], "thresholds": ["<80"]}
+                {"features": _EXAMPLE_FEATURES, "quantiles": [0.5, 0.95], "thresholds": ["<=200"]}
             ]
         }
     )

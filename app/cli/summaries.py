@@ -34,8 +34,13 @@ def show_report(report: Report) -> None:
         names = ", ".join(f"{entry.feature} {entry.crps:+.1f}%" for entry in leading)
         say(f"\nRise in CRPS when permuted: {names}")
     for best in (candidate for candidate in report.tuning if candidate.chosen):
-        chosen = f"max_features={best.max_features}, min_samples_leaf={best.min_samples_leaf}"
+        keys = best.model_dump(exclude={"score", "chosen"}, exclude_none=True)
+        chosen = ", ".join(f"{key}={value}" for key, value in keys.items())
         say(f"Tuning chose {chosen} among {len(report.tuning)} candidates.")
+    if scores := report.tuning_summary:
+        named = {"guide alone": scores.guide_alone, "forest alone": scores.forest_alone}
+        others = [f"the {name} {score:.4f}" for name, score in named.items() if score is not None]
+        say(f"Its score, of which less is better: {'; '.join([f'{scores.chosen:.4f}', *others])}.")
 
 
 def show_others(reports: list[Report]) -> None:

@@ -31,6 +31,8 @@ class Formatter:
     def __init__(self, name: str, number: int, details: Details, *, is_ranked: bool) -> None:
         self._name, self._number, self._outcome = name, number, details.spec.outcome
         self._has_mean, self._is_ranked = details.outcome_type == "numeric", is_ranked
+        # The answers of such a version may gain fields, but those that it had stay as they were.
+        self._is_format_1 = "guide" not in details.parameters
 
     def predictions(self, block: Distributions, question: Question) -> list[Prediction]:
         """One prediction for each row of a block."""
@@ -50,6 +52,7 @@ class Formatter:
                 "levels": self._levels(block, row) if self._outcome.levels else None,
                 "effective_neighbours": round(neighbours, 1),
                 "warnings": [],
+                "confidence_warning": None,
             }
             for row, neighbours in enumerate(block.weights.effective_neighbours.tolist())
         ]
@@ -75,6 +78,15 @@ class Formatter:
                 is_known = event["probability"] is not None
                 event["confidence_interval"] = (
                     interval(*_of_event(threshold, ends)) if is_known else None
+                )
+
+    def add_doubt(self, predictions: list[Prediction], reason: str | None) -> None:
+        """Say why the confidence intervals may be too narrow, if they may."""
+        for prediction in predictions:
+            prediction["confidence_warning"] = reason
+            if reason and not self._is_format_1:
+                prediction["warnings"].append(
+                    {"code": "intervals_too_narrow", "feature": None, "message": reason}
                 )
 
     def _end(self, value: float) -> float | str | None:

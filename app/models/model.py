@@ -20,7 +20,7 @@ from app.specs.thresholds import parse_threshold
 from engine import ForestError
 from engine.data import to_keys
 from engine.model import StoredForest
-from engine.predicting import LittleBags, Predictor, why_no_intervals
+from engine.predicting import LittleBags, Predictor, why_intervals_fall_short, why_no_intervals
 from models_store import Artifact, ArtifactError, Registry, Version
 
 Features = Mapping[str, Any]
@@ -131,6 +131,7 @@ class Model:
         if question.confidence is not None:
             bags = LittleBags(self.predictor, keys, block, question.confidence)
             self._formatter.add_intervals(predictions, bags, question)
+            self._formatter.add_doubt(predictions, why_intervals_fall_short(self.predictor.forest))
         for row, prediction in zip(rows, predictions, strict=True):
             prediction["warnings"] += self.reader.warnings(row)
         return predictions

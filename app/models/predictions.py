@@ -18,7 +18,7 @@ class ConfidenceInterval(TypedDict):
     """How far an estimate could move with another training sample.
 
     It is not a prediction interval: it says nothing of where one patient's result will be.
-    It leaves out the forest's bias. A null end is open.
+    Where the forest's bias may make it too narrow, the answer says so. A null end is open.
     """
 
     confidence: float
@@ -92,6 +92,9 @@ class Prediction(TypedDict):
         float, Field(description="As how many equally weighted training rows the answer rests on.")
     ]
     warnings: list[PredictionWarning]
+    confidence_warning: Annotated[
+        str | None, Field(description="Why the confidence intervals may be too narrow.")
+    ]
 
 
 class Question(NamedTuple):

@@ -1,6 +1,6 @@
 """The three ways to make a report: out of bag, on new data, and by cross-validation."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,24 +10,26 @@ from app.errors import InputError
 from app.models.catalog import describe_outcome
 from app.models.details import Details
 from app.progress import Progress
-from app.reports import schema
+from app.reports import choices, schema
 from app.reports.figures import ScoredRows, compute_figures, finite
 from app.reports.findings import find
 from engine.assessment import (
-    Candidate,
     Events,
     Questions,
     RowScores,
     Scale,
+    Tuning,
     cross_validate,
     find_events,
+    guided_importance,
     permutation_importance,
     score_new_rows,
     score_out_of_bag,
 )
 from engine.data import Outcome, Parameters, plan_sampling, to_keys
+from engine.kernels import Floats
 from engine.model import StoredForest
-from engine.predicting import Predictor
+from engine.predicting import OutOfBag, Predictor
 
 TRAINING_FILE = "This is the file that the model was trained on, so its figures are flattered."
 _FEW_DUPLICATES = 0.01
@@ -43,20 +45,18 @@ class Assessment:
     n_jobs: int
     progress: Progress
 
-    def of_training(
-        self, forest: StoredForest, parameters: Parameters, candidates: Sequence[Candidate]
-    ) -> schema.ReportContent:
+    def of_training(self, forest: StoredForest, tuning: Tuning) -> schema.ReportContent:
         """The report that a version is registered with, which has importance and tuning too.
 
         It is out of bag, unless no row is: in a single tree, or where a CPM is fitted to all.
         """
         cohort, questions, events = self.dataset.cohort, self._questions(), self._events()
+        parameters, predictor = tuning.parameters, Predictor(forest)
         has_bags = plan_sampling(cohort, parameters).leaves_some_out
+        rows = OutOfBag(cohort, parameters, tuning.fit)
         if has_bags and not forest.cpm:
             advance = self.progress("Scoring out of bag", len(cohort.keys))
-            scores = score_out_of_bag(
-                Predictor(forest), cohort, parameters, questions, self.n_jobs, advance
-            )
+            scores = score_out_of_bag(predictor, rows, questions, self.n_jobs, advance)
             if not scores.is_predicted.any():
                 raise InputError(
                     "No row was out of bag, so there can be no report. Grow more trees."
@@ -64,12 +64,20 @@ class Assessment:
             report = self._report(schema.Method(kind="out_of_bag"), scores, questions.scale, events)
         else:
             report = self.by_cross_validation(min(_FOLDS_WITHOUT_A_BAG, cohort.n_patients))
-        importance = (
-            self._importance(forest, parameters, questions.scale, events) if has_bags else []
+        importance = []
+        if has_bags:
+            importance = self._ranked(
+                self._importance(predictor, rows, parameters, questions, events)
+            )
+        order = [entry.feature for entry in importance] or list(self.details.spec.features)
+        return report.model_copy(
+            update={
+                "importance": importance,
+                "tuning": choices.tuning_table(tuning),
+                "tuning_summary": choices.tuning_summary(tuning),
+                "guide": choices.guide_figures(forest, cohort, self.details.features, order),
+            }
         )
-        chosen = (parameters.max_features, parameters.min_samples_leaf)
-        tuning = [schema.TuningCandidate(**c._asdict(), chosen=c[:2] == chosen) for c in candidates]
-        return report.model_copy(update={"importance": importance, "tuning": tuning})
 
     def on_new_data(self, predictor: Predictor) -> schema.ReportContent:
         """The report of a trained forest on rows that it has not seen."""
@@ -113,19 +121,24 @@ class Assessment:
         ]
 
     def _importance(
-        self, forest: StoredForest, parameters: Parameters, scale: Scale, events: list[Events]
-    ) -> list[schema.Importance]:
-        cohort, spec = self.dataset.cohort, self.details.spec
+        self,
+        predictor: Predictor,
+        rows: OutOfBag,
+        parameters: Parameters,
+        questions: Questions,
+        events: list[Events],
+    ) -> Floats:
+        if parameters.is_guided:
+            advance = self.progress("Permuting features", len(self.details.features))
+            return guided_importance(predictor, rows, questions, events, self.n_jobs, advance)
         advance = self.progress("Permuting features", parameters.n_estimators)
-        percents = permutation_importance(
-            forest.trees,
-            cohort,
-            parameters,
-            scale.positions(cohort.outcome),
-            events,
-            self.n_jobs,
-            advance,
+        trees, positions = predictor.forest.trees, questions.scale.positions(rows.cohort.outcome)
+        return permutation_importance(
+            trees, rows.cohort, parameters, positions, events, self.n_jobs, advance
         )
+
+    def _ranked(self, percents: Floats) -> list[schema.Importance]:
+        spec = self.details.spec
         texts = [threshold.text for threshold in spec.outcome.parsed_thresholds()]
         entries = [
             schema.Importance(

@@ -158,7 +158,7 @@ class Subgroups(Record):
 
 
 class Importance(Record):
-    """The percent increase in each tree's out-of-bag loss when a feature is permuted."""
+    """The percent increase in out-of-bag loss when a feature is permuted."""
 
     feature: str
     crps: float | None
@@ -168,10 +168,36 @@ class Importance(Record):
 class TuningCandidate(Record):
     """One setting that was tried."""
 
+    guide: str = "none"
+    criterion: str | None = Field(None, description="Null in reports from before it was tuned.")
     max_features: int
     min_samples_leaf: int
     score: float = Field(description="The out-of-bag CRPS on the rank scale; lower is better.")
     chosen: bool
+
+
+class TuningSummary(Record):
+    """The tuning score of each approach. Null is one that was not tried."""
+
+    guide_alone: float | None
+    forest_alone: float | None = Field(description="The best candidate without a guide.")
+    chosen: float
+
+
+class Effect(Record):
+    """One feature's term in the guide. It is zero on average, and higher means higher results."""
+
+    feature: str
+    values: list[float] | list[str] = Field(description="Rounded percentiles, or levels.")
+    effects: list[float]
+    if_missing: float | None
+
+
+class GuideFigures(Record):
+    """The additive regression that a guided forest corrects."""
+
+    link: str = Field(description="Effects are on its scale.")
+    effects: list[Effect] = Field(description="The most important features first.")
 
 
 class ModelCard(Record):
@@ -204,6 +230,8 @@ class ReportContent(Figures):
     findings: list[Finding]
     importance: list[Importance] = Field(description="Most important first. Made in training.")
     tuning: list[TuningCandidate]
+    tuning_summary: TuningSummary | None = None
+    guide: GuideFigures | None = Field(None, description="Made in training.")
     card: ModelCard
 
 

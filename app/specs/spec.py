@@ -16,7 +16,7 @@ from pydantic import (
 from app.errors import quoted
 from app.specs.thresholds import Threshold, parse_threshold
 from app.tables.names import level_key, name_key
-from engine.data import SINGLE_TREE, Parameters, Recipe
+from engine.data import GUIDES, RANK_CRITERIA, SINGLE_TREE, Parameters, Recipe
 from models_store.registry import MODEL_NAME
 
 MAX_FEATURES = 5_000
@@ -127,9 +127,10 @@ class FeatureSpec(Section):
 
 
 class ForestSpec(Section):
-    """The parameters of `WilcoxonForest`. Two are tuned if left out, or if given as lists."""
+    """The parameters of `WilcoxonForest`. Four are tuned if left out; two of those take lists."""
 
     n_estimators: int | None = Field(None, le=MAX_TREES)
+    guide: str | None = None
     criterion: str | None = None
     max_features: Any = None
     min_samples_leaf: Any = None
@@ -150,6 +151,8 @@ class ForestSpec(Section):
     def _check(self) -> Self:
         if self.single_tree:
             self._refuse([*SINGLE_TREE, "bootstrap", "honest"], "to a `single_tree`")
+            if self.guide not in (None, "none"):
+                raise ValueError("`guide` does not apply to a `single_tree`.")
         else:
             self._refuse(["ccp_lambda"], "without `single_tree = true`")
         for key in _TUNABLE:
@@ -171,7 +174,12 @@ class ForestSpec(Section):
         grids = {
             key: given.pop(key, []) for key in _TUNABLE if isinstance(given.get(key, []), list)
         }
-        return Recipe(Parameters(**given), **grids)
+        parameters = Parameters(**given)
+        is_by_ranks = parameters.criterion in RANK_CRITERIA
+        if grids and is_by_ranks and parameters.leaf_model == "ecdf" and not self.single_tree:
+            choices = {"guide": GUIDES, "criterion": RANK_CRITERIA}
+            grids |= {key: grid for key, grid in choices.items() if key not in given}
+        return Recipe(parameters, **grids, may_grow_fewer_trees=self.n_estimators is None)
 
 
 class ReportSpec(Section):
@@ -197,7 +205,7 @@ class Spec(Section):
     def _check(self) -> Self:
         outcome, criterion = self.outcome, self.forest.criterion
         is_censored = outcome.censoring or {outcome.lower_limit, outcome.upper_limit} != {None}
-        if criterion not in (None, "wilcoxon") and (outcome.levels or is_censored):
+        if criterion not in (None, *RANK_CRITERIA) and (outcome.levels or is_censored):
             kind = "ordinal levels have" if outcome.levels else "a result beyond a limit has"
             raise ValueError(
                 f'forest.criterion "{criterion}" measures distances between results, and {kind} '

@@ -11,7 +11,7 @@ from app.progress import Progress, silent
 from app.reports.assessment import Assessment
 from app.reports.schema import Report, as_report
 from app.specs.spec import Spec
-from engine.assessment import settings_to_try, tune
+from engine.assessment import expected_steps, tune
 from engine.cpm import separation_caution
 from engine.growing import grow_forest
 from models_store import Artifact, NewReport, Registry, Version
@@ -32,20 +32,21 @@ def train(
     """Tune, grow and assess the spec's forest, and register it with its report."""
     _check_trainable(spec, dataset)
     cohort, recipe = dataset.cohort, spec.forest.recipe()
-    advance = progress("Tuning", len(settings_to_try(cohort, recipe))) if recipe.is_tuned else None
-    parameters, candidates = tune(cohort, recipe, n_jobs, advance)
-    forest = grow_forest(cohort, parameters, n_jobs, progress("Growing", parameters.n_estimators))
+    advance = progress("Tuning", expected_steps(cohort, recipe)) if recipe.is_tuned else None
+    tuning = tune(cohort, recipe, n_jobs, advance)
+    parameters = tuning.parameters
+    advance = progress("Growing", parameters.n_estimators)
+    forest = grow_forest(cohort, parameters, n_jobs, advance, tuning.fit)
+    without_guide = tuning.why_no_guide and f"{tuning.why_no_guide} Tuning went on without it."
     details = Details(
         spec=spec,
         features=dataset.features,
         parameters=asdict(parameters),
         data=dataset.summary,
         package_version=metadata.version("wilcoxon-forest"),
-        cautions=list(filter(None, [separation_caution(forest.cpm)])),
+        cautions=list(filter(None, [separation_caution(forest.cpm), without_guide])),
     )
-    report = Assessment(details, dataset, n_jobs, progress).of_training(
-        forest, parameters, candidates
-    )
+    report = Assessment(details, dataset, n_jobs, progress).of_training(forest, tuning)
     artifact = Artifact(forest.to_arrays(), details.model_dump(mode="json"))
     reports = [NewReport(report.model_dump(mode="json"))]
     return registry.register(spec.name, artifact, reports, promoted_by=promoted_by)

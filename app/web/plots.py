@@ -6,6 +6,7 @@ from typing import Any
 
 from app.reports.schema import (
     DistributionFigures,
+    Effect,
     Estimate,
     Importance,
     Report,
@@ -16,6 +17,7 @@ Plot = dict[str, Any]
 
 _BLUE, _GREY = "#1f5fa8", "#6b7280"
 _MOST_FEATURES_DRAWN = 20
+_MOST_EFFECTS_DRAWN = 24
 
 
 def report_plots(report: Report) -> dict[str, Plot]:
@@ -30,6 +32,11 @@ def report_plots(report: Report) -> dict[str, Plot]:
             plots[f"benefit-{number}"] = _net_benefit(threshold)
     if any(entry.crps is not None for entry in report.importance):
         plots["importance"] = _importance(report.importance[:_MOST_FEATURES_DRAWN])
+    effects = report.guide.effects[:_MOST_EFFECTS_DRAWN] if report.guide else []
+    reach = max((abs(size) for effect in effects for size in effect.effects), default=0)
+    for number, effect in enumerate(effects, start=1):
+        if effect.values:
+            plots[f"effect-{number}"] = _effect(effect, 1.1 * reach + 0.01)
     return plots
 
 
@@ -136,3 +143,18 @@ def _importance(entries: Sequence[Importance]) -> Plot:
     x = _axis("Rise in CRPS when permuted", "", ticksuffix="%")
     y = {"type": "category", "autorange": "reversed", "dtick": 1}
     return _plot([bars | {"marker": {"color": _BLUE}}], x, y)
+
+
+def _effect(effect: Effect, reach: float) -> Plot:
+    trace: Plot = {"x": effect.values, "y": effect.effects, "name": "", "marker": {"color": _BLUE}}
+    numbers = [value for value in effect.values if isinstance(value, float)]
+    if numbers:
+        trace["mode"] = "lines" if len(numbers) > 2 else "lines+markers"
+        is_skewed = 0 < numbers[0] < numbers[-1] / 200
+        x: Plot = {"type": "log", "dtick": 1} if is_skewed else {"type": "linear"}
+    else:
+        labels = [html.escape(str(value), quote=False) for value in effect.values]
+        trace |= {"type": "bar", "x": labels}
+        x = {"type": "category"}
+    y = {"range": [-reach, reach], "zeroline": True, "zerolinecolor": _GREY}
+    return _plot([trace], x, y, margin={"l": 30, "r": 10, "t": 6, "b": 24})

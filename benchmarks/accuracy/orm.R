@@ -25,16 +25,15 @@ links <- list(
   logistic = plogis, probit = pnorm,
   loglog = function(u) exp(-exp(-u)), cloglog = function(u) 1 - exp(-exp(u))
 )
-best <- list(aic = Inf)
-for (n_knots in c(0, 3, 4, 5)) {
+attempt <- function(link, n_knots) {
   x <- design(n_knots)
-  for (link in names(links)) {
-    fit <- try(do.call(orm.fit, list(x[known, ], y, family = link, maxit = 40)), TRUE)
-    if (inherits(fit, "try-error") || fit$fail) next
-    aic <- tail(fit$deviance, 1) + 2 * ncol(x)
-    if (is.finite(aic) && aic < best$aic) best <- list(aic = aic, fit = fit, x = x, link = link)
-  }
+  fit <- try(suppressWarnings(do.call(orm.fit, list(x[known, ], y, family = link, maxit = 30))), TRUE)
+  aic <- if (inherits(fit, "try-error") || fit$fail) Inf else tail(fit$deviance, 1) + 2 * ncol(x)
+  list(aic = aic, fit = fit, x = x, link = link)
 }
+least <- function(attempts) attempts[[which.min(sapply(attempts, function(one) one$aic))]]
+best <- least(lapply(names(links), attempt, n_knots = 3))
+best <- least(c(list(best), lapply(c(0, 4, 5), attempt, link = best$link)))
 
 cuts <- seq_len(length(values) - 1)
 shifts <- best$x[-known, ] %*% best$fit$coefficients[-cuts]

@@ -77,7 +77,7 @@ def boosting(X: Any, y: Any, categorical: list[int], new: Any) -> Any:
 
 
 def ordinal_regression(X: Any, y: Any, categorical: list[int], new: Any) -> Any:
-    """R's rms::orm with restricted cubic splines. AIC chooses the knots and the link."""
+    """R's rms::orm with restricted cubic splines. AIC chooses the link, then the knots."""
     X, new = _filled(X, categorical, new, "first")
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder, name) for name in ("rows", "new", "quantiles")]

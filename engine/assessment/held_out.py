@@ -7,9 +7,9 @@ import numpy as np
 
 from engine.assessment.row_scores import Questions, RowScores, observed_results, score_rows
 from engine.assessment.tuning import tune
-from engine.data.cohort import Cohort, plan_sampling, subset
+from engine.data.cohort import Cohort, subset
 from engine.data.outcome import Results
-from engine.data.parameters import Parameters, Recipe
+from engine.data.parameters import Recipe
 from engine.data.sampling import assign_folds
 from engine.growing.whole_forest import grow_forest
 from engine.kernels.dtypes import Integers
@@ -34,14 +34,13 @@ def score_new_rows(
 
 def score_out_of_bag(
     predictor: Predictor,
-    cohort: Cohort,
-    parameters: Parameters,
+    rows: OutOfBag,
     questions: Questions,
     n_jobs: int | None,
     progress: Progress | None = None,
 ) -> RowScores:
     """Score the forest's own rows, in the order given."""
-    rows = OutOfBag(cohort, plan_sampling(cohort, parameters), parameters.n_estimators)
+    cohort = rows.cohort
     observed = observed_results(cohort.outcome).take(cohort.row_of_given)
     return _score(predictor, rows.__getitem__, observed, questions, n_jobs, progress)
 
@@ -72,7 +71,8 @@ def _score_fold(
 ) -> RowScores:
     is_held = assign_folds(cohort.patient_of_row, n_folds, recipe.parameters.random_state) == fold
     others = subset(cohort, ~is_held)
-    predictor = Predictor(grow_forest(others, tune(others, recipe, n_jobs=1)[0], n_jobs=1))
+    tuning = tune(others, recipe, n_jobs=1)
+    predictor = Predictor(grow_forest(others, tuning.parameters, n_jobs=1, fit=tuning.fit))
     observed = observed_results(cohort.outcome).take(is_held)
     return score_new_rows(predictor, cohort.keys[is_held], observed, questions, n_jobs=1)
 

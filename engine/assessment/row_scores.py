@@ -15,7 +15,6 @@ from engine.kernels.dtypes import Booleans, Censoring, Floats, Integers
 from engine.predicting.distributions import Distributions, Steps, cdf_bounds_at
 
 LEVELS = np.array([0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975])
-_RARE_LIMIT = 0.005
 
 
 class Scale(NamedTuple):
@@ -84,19 +83,6 @@ class RowScores(NamedTuple):
 def observed_results(outcome: Outcome) -> Results:
     """The result of each training row."""
     return Results(outcome.values[outcome.result_of_row], outcome.censoring[outcome.result_of_row])
-
-
-def rank_positions(outcome: Outcome) -> Floats:
-    """Each result's midrank as a share of the rows. No increasing transformation changes it."""
-    # One diluted sample's high limit must not tie everything under it, so rare limits are ranked.
-    n_rows = np.bincount(outcome.result_of_row, minlength=len(outcome.values))
-    is_common = n_rows >= _RARE_LIMIT * len(outcome.result_of_row)
-    results = Results(outcome.values, (outcome.censoring * is_common).astype(np.int8))
-    values, censoring = Scale.identified_by([results]).coarsen(results)
-    is_new = np.append(True, (values[1:] != values[:-1]) | (censoring[1:] != censoring[:-1]))
-    tie = np.cumsum(is_new) - 1
-    counts = np.bincount(tie[outcome.result_of_row], minlength=tie[-1] + 1)
-    return np.asarray((np.cumsum(counts) - counts / 2)[tie] / len(outcome.result_of_row))
 
 
 def score_rows(

@@ -9,15 +9,12 @@ comes from a forest of the limits themselves, since assays differ by site and ye
 from typing import NamedTuple
 
 import numpy as np
-from joblib import parallel_config
 
 from engine.assessment.row_scores import observed_results
-from engine.data.cohort import Cohort, plan_sampling, with_results
+from engine.assessment.telling import forest_of_limits
+from engine.data.cohort import Cohort
 from engine.data.outcome import ABOVE, BELOW, EXACT, Results
-from engine.data.parameters import Parameters
-from engine.growing.whole_forest import grow_forest
 from engine.kernels.dtypes import Booleans, Floats
-from engine.predicting.predictor import OutOfBag, Predictor
 
 LEAST_CHANCE = 0.2
 """Rows whose features make a telling assay less likely than this are left out, whatever their
@@ -67,12 +64,7 @@ def _inverse_chances(cohort: Cohort, results: Results, value: float, n_jobs: int
     reach = np.searchsorted(higher, results.values, side="right")
     # A result below a limit shows its assay's class. Any other shows only the most it can be.
     censoring = np.where(is_below | (reach == 0), EXACT, BELOW)
-    of_limits = with_results(cohort, reach + (censoring == BELOW), censoring)
-
-    parameters = Parameters(100, max_features=None, min_samples_leaf=max(25, len(reach) // 100))
-    with parallel_config(backend="threading"):  # A cluster holds the other cohort, not this.
-        predictor = Predictor(grow_forest(of_limits, parameters, n_jobs))
-    rows = OutOfBag(of_limits, plan_sampling(of_limits, parameters), parameters.n_estimators)
+    predictor, rows = forest_of_limits(cohort, reach + (censoring == BELOW), censoring, n_jobs)
     classes = np.arange(len(higher) + 1.0)
 
     def chances(block: slice) -> Floats:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.cpm.links import apply_link, density, inverse_link, upper_tail
+from engine.cpm.links import apply_link, density, probability_between
 from engine.errors import ForestError
 from engine.kernels.compiling import inline_kernel, kernel
 from engine.kernels.dtypes import Floats, Indices
@@ -143,10 +143,7 @@ def _differentiate(rows: _Rows, intercepts: Floats, shifts: Floats, at: _Derivat
     for i in range(len(rows.results)):
         k, leaf = np.int64(rows.results[i]), rows.leaves[i]
         lower, upper = intercepts[k] - shifts[leaf], intercepts[k + 1] - shifts[leaf]
-        if lower > 0:
-            p = upper_tail(rows.link, lower) - upper_tail(rows.link, upper)
-        else:
-            p = inverse_link(rows.link, upper) - inverse_link(rows.link, lower)
+        p = probability_between(rows.link, lower, upper)
         if not p > 1e-290:
             return -np.inf
         likelihood += math.log(p)

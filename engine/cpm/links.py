@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy  # Its submodules load on first use, which a server seldom comes to.
 
-from engine.kernels.compiling import inline_kernel
+from engine.kernels.compiling import inline_kernel, kernel
 from engine.kernels.dtypes import Floats
 
 PROBIT, LOGIT, LOGLOG, CLOGLOG = range(4)  # in the order of `parameters.LINKS`
@@ -37,6 +37,14 @@ def upper_tail(link: int, u: float) -> float:
 
 
 @inline_kernel
+def probability_between(link: int, lower: float, upper: float) -> float:
+    """The chance that the latent error lies in an interval, precise in either tail."""
+    if lower > 0:
+        return upper_tail(link, lower) - upper_tail(link, upper)
+    return inverse_link(link, upper) - inverse_link(link, lower)
+
+
+@inline_kernel
 def density(link: int, u: float) -> tuple[float, float]:
     """The latent error's density, and its derivative."""
     if link == PROBIT:
@@ -50,3 +58,16 @@ def density(link: int, u: float) -> tuple[float, float]:
     e = math.exp(min(side * u, _LARGEST_EXPONENT))
     f = e * math.exp(-e)
     return f, side * f * (1 - e)
+
+
+def inverse_links(link: int, u: Floats) -> Floats:
+    """`inverse_link` for an array."""
+    levels = np.array(u, dtype=np.float64, order="C")
+    _invert(link, levels.reshape(-1))
+    return levels
+
+
+@kernel
+def _invert(link: int, values: Floats) -> None:
+    for k in range(len(values)):
+        values[k] = inverse_link(link, values[k])

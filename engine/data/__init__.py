@@ -3,13 +3,16 @@
 from engine.data.cohort import Cohort, plan_sampling, prepare_cohort
 from engine.data.features import to_keys
 from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome, Results
-from engine.data.parameters import SINGLE_TREE, Parameters, Recipe
+from engine.data.parameters import GUIDES, LINKS, RANK_CRITERIA, SINGLE_TREE, Parameters, Recipe
 from engine.data.sampling import number_patients
 
 __all__ = [
     "ABOVE",
     "BELOW",
     "EXACT",
+    "GUIDES",
+    "LINKS",
+    "RANK_CRITERIA",
     "SINGLE_TREE",
     "Cohort",
     "Outcome",

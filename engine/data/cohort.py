@@ -1,7 +1,7 @@
 """Training data, checked and coded once for any number of forests."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from engine.data.outcome import Outcome, sort_outcome
 from engine.data.parameters import Parameters
 from engine.data.sampling import Sampling, number_patients
 from engine.errors import ForestError
-from engine.kernels.dtypes import Booleans, Indices, Integers, freeze, row_dtype
+from engine.kernels.dtypes import Booleans, Floats, Indices, Integers, freeze, row_dtype
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +70,22 @@ def with_results(cohort: Cohort, y: ArrayLike, censoring: ArrayLike) -> Cohort:
     """The same patients with another outcome, which is in the order given."""
     rows = cohort.row_of_given
     return _rebuilt(cohort, rows, y, censoring, cohort.patient_of_row[rows])
+
+
+def with_feature(cohort: Cohort, values: Floats) -> Cohort:
+    """The same rows with one more number to split on. `features` still describes the others."""
+    alone = describe_features(values[:, None], ())
+    own, codes = to_codes(values[:, None], alone), cohort.codes
+    codes = Codes(
+        np.vstack([codes.by_feature, own.by_feature]),
+        np.hstack([codes.by_row, own.by_row]),
+        np.append(codes.values, own.values),
+        np.append(codes.value_starts, len(codes.values) + len(own.values)),
+        np.append(codes.is_categorical, False),
+    )
+    freeze(*codes)
+    keys = np.hstack([cohort.keys, to_keys(values[:, None], alone)])
+    return replace(cohort, codes=codes, keys=keys)
 
 
 def _rebuilt(

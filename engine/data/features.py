@@ -97,9 +97,15 @@ def order_key(value: float) -> int:
     return int(bits ^ ((bits >> 63) & _MAGNITUDE_BITS))
 
 
+@inline_kernel
 def value_of_key(key: int) -> float:
     """The inverse of `order_key`."""
     return float(np.int64(key ^ ((key >> 63) & _MAGNITUDE_BITS)).view(np.float64))
+
+
+def values_of_keys(keys: Integers) -> Floats:
+    """`value_of_key` for an array."""
+    return (keys ^ ((keys >> 63) & _MAGNITUDE_BITS)).view(np.float64)
 
 
 @kernel

@@ -10,7 +10,9 @@ from typing import Any, Literal, NamedTuple
 from engine.errors import ForestError
 
 MaxFeatures = int | float | Literal["sqrt", "log2"] | None
-CRITERIA = ("wilcoxon", "squared_error", "pinball")
+RANK_CRITERIA = ("wilcoxon", "lepage")
+CRITERIA = (*RANK_CRITERIA, "squared_error", "pinball")
+GUIDES = ("none", "additive")
 LINKS = ("probit", "logit", "loglog", "cloglog")
 SUBSAMPLE_FRACTION = 0.632
 _PINBALL_LEVELS = (0.1, 0.5, 0.9)
@@ -36,10 +38,12 @@ class Parameters:
     leaf_model: str = "ecdf"
     link: str | None = None
     ccp_lambda: float | Literal["cv"] | None = None
+    guide: str = "none"
 
     def __post_init__(self) -> None:
         _require_integer("n_estimators", self.n_estimators, 1)
         _require_choice("criterion", self.criterion, CRITERIA)
+        _require_choice("guide", self.guide, GUIDES)
         _require_choice("leaf_model", self.leaf_model, ("ecdf", "cpm"))
         _require_choice("bootstrap", self.bootstrap, (False, True))
         _require_choice("honest", self.honest, (False, True))
@@ -73,9 +77,14 @@ class Parameters:
             ),
             (self.link is not None and self.leaf_model != "cpm", 'link needs leaf_model "cpm".'),
             (
-                self.ccp_lambda is not None and self.criterion == "pinball",
-                'ccp_lambda is not defined for "pinball".',
+                self.ccp_lambda is not None and self.criterion in ("pinball", "lepage"),
+                f'ccp_lambda is not defined for "{self.criterion}".',
             ),
+            (
+                self.is_guided and self.criterion not in RANK_CRITERIA,
+                'A guide needs criterion "wilcoxon" or "lepage".',
+            ),
+            (self.is_guided and self.leaf_model == "cpm", 'A guide needs leaf_model "ecdf".'),
             (
                 self.honest and self.bootstrap,
                 "honest draws without replacement, so cannot bootstrap.",
@@ -84,6 +93,11 @@ class Parameters:
         ]:
             if is_wrong:
                 raise ForestError(message)
+
+    @property
+    def is_guided(self) -> bool:
+        """Whether the trees grow on a guide's residuals."""
+        return self.guide != "none"
 
     @property
     def link_number(self) -> int:
@@ -95,7 +109,8 @@ class Parameters:
         return replace(self, leaf_model="ecdf", link=None)
 
     def features_tried(self, n_features: int) -> int:
-        """The paper's mtry."""
+        """The paper's mtry. A guide's mu is one more feature."""
+        n_features += self.is_guided
         match self.max_features:
             case None:
                 return n_features
@@ -147,16 +162,20 @@ SINGLE_TREE: dict[str, Any] = {"n_estimators": 1, "max_features": None, "max_sam
 
 
 class Recipe(NamedTuple):
-    """Parameters, of which two may be left to tuning. An empty grid stands for the default one."""
+    """Parameters, and the grids of those left to tuning. An empty grid is the default one."""
 
     parameters: Parameters
     max_features: Sequence[MaxFeatures] | None = None
     min_samples_leaf: Sequence[int | float] | None = None
+    guide: Sequence[str] | None = None
+    criterion: Sequence[str] | None = None
+    may_grow_fewer_trees: bool = False
 
     @property
     def is_tuned(self) -> bool:
         """Whether anything is left to tuning."""
-        return self.max_features is not None or self.min_samples_leaf is not None
+        grids = (self.max_features, self.min_samples_leaf, self.guide, self.criterion)
+        return any(grid is not None for grid in grids)
 
 
 def _exactly(share: float) -> Fraction:

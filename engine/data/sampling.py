@@ -36,6 +36,12 @@ class Sampling(NamedTuple):
         """Whether a tree has patients that it never saw."""
         return self.with_replacement or self.n_drawn < self.n_patients
 
+    @property
+    def share_left_out(self) -> float:
+        """Of the patients, by one tree, on average."""
+        drawn = self.n_drawn / self.n_patients
+        return float(np.exp(-drawn)) if self.with_replacement else 1 - drawn
+
     def most_rows_filling(self) -> int:
         """The most rows that can fill one tree's leaves."""
         if not self.is_honest:

@@ -10,11 +10,25 @@ at its own place or later. Only these places can hold mass:
 - a result below a limit that follows one above a limit: the gap between the two limits.
 """
 
-from engine.data.outcome import ABOVE, BELOW, EXACT
+import numpy as np
+
+from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome
 from engine.kernels.compiling import inline_kernel, kernel
 from engine.kernels.dtypes import Censoring, Floats
 
 _MOST_ITERATIONS = 100_000
+_OVERALL_TOLERANCE = 1e-9
+
+
+def overall_masses(outcome: Outcome) -> Floats:
+    """(results,): the distribution of all training rows. It is zero where no mass is needed."""
+    counts = np.bincount(outcome.result_of_row, minlength=len(outcome.values)).astype(np.float64)
+    if outcome.is_ranked:
+        return np.asarray(counts / counts.sum())
+    mass, scratch = np.empty(len(counts)), np.empty(2 * len(counts))
+    estimate_mass(outcome.censoring.copy(), counts, _OVERALL_TOLERANCE, mass, scratch)
+    mass[(outcome.censoring != EXACT) & (mass < 0.01 / counts.sum())] = 0.0
+    return np.asarray(mass / mass.sum())
 
 
 @kernel

@@ -17,6 +17,7 @@ from engine.growing.node_search import (
     Best,
     Search,
     SplitSettings,
+    Task,
     best_split,
     missing_code,
     new_search,
@@ -29,14 +30,6 @@ from engine.model import trees
 
 _MOST_CODES_IN_A_MASK = 64
 _NODE = np.dtype([(field, np.int64) for field in ("start", "stop", "depth", "stream", "parent")])
-
-
-class Task(NamedTuple):
-    """What all trees of a forest grow from."""
-
-    codes: Codes
-    outcome: Outcome
-    settings: SplitSettings
 
 
 class Sapling(NamedTuple):
@@ -90,7 +83,7 @@ def _grow(
     task: Task, rows: Indices, stream: int, search: Search, sapling: Sapling
 ) -> tuple[int, int]:
     """Split nodes depth first. Return the number of splits, and of levels in the level list."""
-    codes, outcome, settings = task
+    codes, outcome, settings, _ = task
     n_splits = n_leaves = n_listed = 0
     _push(sapling.pending[0], 0, len(rows), 0, sampling.branch(stream, sampling.ROOT), -1)
     n_pending = 1
@@ -102,7 +95,7 @@ def _grow(
 
         best = Best(Cut(0.0, 0, False), 0, search.tallies[0], 0)
         if _may_split(outcome, settings, node_rows, depth):
-            score_rows(outcome, settings, node_rows, search)
+            score_rows(task, node_rows, search)
             best = best_split(codes, settings, node_rows, stream, search)
         reduction = best.cut.reduction
         if reduction <= 0 or reduction / len(rows) < settings.min_impurity_decrease:

@@ -7,7 +7,7 @@ import numpy as np
 from engine.data.outcome import ABOVE, BELOW, Outcome
 from engine.data.turnbull import estimate_mass
 from engine.kernels.compiling import kernel
-from engine.kernels.dtypes import Censoring, Floats, Indices
+from engine.kernels.dtypes import Censoring, Floats, Indices, freeze
 
 _TURNBULL_TOLERANCE = 1e-9
 _ROUNDING_NOISE = 1e-12
@@ -20,6 +20,17 @@ class NodeResults(NamedTuple):
     counts: Floats
     mass: Floats
     scratch: Floats
+
+
+class Residuals(NamedTuple):
+    """Where each training row fell in the guide's distribution. Empty without a guide."""
+
+    lower: Floats
+    upper: Floats
+
+
+NO_RESIDUALS = Residuals(np.empty(0), np.empty(0))
+freeze(*NO_RESIDUALS)
 
 
 def new_node_results(size: int) -> NodeResults:
@@ -59,15 +70,16 @@ def deviations(outcome: Outcome, rows: Indices, scores: Floats) -> None:
 
 
 @kernel
-def peto_scores(outcome: Outcome, rows: Indices, node: NodeResults, scores: Floats) -> None:
+def peto_scores(outcome: Outcome, rows: Indices, node: NodeResults, scores: Floats) -> bool:
     """Write n/2 * (F(a) + F(b) - 1) for a result in (a, b], with F estimated in this node.
 
     These are the scores of Peto and Peto (1972): the midranks expected given what is known.
+    Return whether ``node`` holds F, as it does unless the scores are plain midranks.
     """
     n_results, is_ranked = _count_results(outcome, rows, node)
     if is_ranked:
         midranks(outcome.result_of_row, rows, scores)
-        return
+        return False
     censoring, counts = node.censoring[:n_results], node.counts[:n_results]
     estimate_mass(censoring, counts, _TURNBULL_TOLERANCE, node.mass[:n_results], node.scratch)
     i = 0
@@ -80,6 +92,57 @@ def peto_scores(outcome: Outcome, rows: Indices, node: NodeResults, scores: Floa
         for _ in range(int(counts[k])):
             scores[i] = score * len(rows) / 2 if abs(score) > _ROUNDING_NOISE else 0.0
             i += 1
+    return True
+
+
+@kernel
+def peto_reaches(n_rows: int, node: NodeResults, reaches: Floats) -> None:
+    """After `peto_scores`, write how far each row's true midrank can be from its score."""
+    i, k, mass_before = 0, 0, 0.0
+    while i < n_rows:
+        lower = 0.0 if node.censoring[k] == BELOW else mass_before
+        mass_before += node.mass[k]
+        upper = 1.0 if node.censoring[k] == ABOVE else mass_before
+        for _ in range(int(node.counts[k])):
+            reaches[i] = (upper - lower) * n_rows / 2
+            i += 1
+        k += 1
+
+
+@kernel
+def residual_scores(residuals: Residuals, rows: Indices, scores: Floats, reaches: Floats) -> None:
+    """Write the centred residuals, on the scale of midranks, and how far each can be off.
+
+    A residual is already a rank: the row's, among all results that its patient might have had.
+    Ranked again within the node, tied and censored rows would be told apart by mu alone.
+    """
+    n, first, total = len(rows), residuals.lower[rows[0]] + residuals.upper[rows[0]], 0.0
+    for i in range(n):
+        lower, upper = residuals.lower[rows[i]], residuals.upper[rows[i]]
+        scores[i], reaches[i] = (lower + upper - first) * n / 2, (upper - lower) * n / 2
+        total += scores[i]
+    for i in range(n):
+        scores[i] -= total / n
+
+
+@kernel
+def spread_scores(scores: Floats, spreads: Floats) -> None:
+    """Turn each row's reach into its expected distance from the node's centre, in place.
+
+    With no reach, that is the score of Ansari and Bradley (1960). The distances are centred, and
+    scaled to the variance of ``scores``, so that the two sums of squares add to Lepage's statistic.
+    """
+    total = of_scores = of_spreads = 0.0
+    for i in range(len(scores)):
+        distance, reach = abs(scores[i]), spreads[i]
+        spreads[i] = distance if distance >= reach else (distance**2 / reach + reach) / 2
+        total += spreads[i]
+    for i in range(len(scores)):
+        spreads[i] -= total / len(scores)
+        of_scores, of_spreads = of_scores + scores[i] ** 2, of_spreads + spreads[i] ** 2
+    scale = np.sqrt(of_scores / of_spreads) if of_spreads > _ROUNDING_NOISE * of_scores else 0.0
+    for i in range(len(scores)):
+        spreads[i] *= scale
 
 
 @kernel

@@ -9,12 +9,12 @@ from engine.data.cohort import Cohort
 from engine.data.features import Codes
 from engine.data.outcome import Outcome
 from engine.data.parameters import Parameters
-from engine.growing import cuts, node_scores, pinball_cuts
+from engine.growing import cuts, lepage_cuts, node_scores, pinball_cuts
 from engine.growing.cuts import Cut, Tally
 from engine.kernels.compiling import inline_kernel
 from engine.kernels.dtypes import Floats, Indices, row_dtype
 
-MIDRANKS, PETO_SCORES, SQUARED_ERROR, PINBALL = range(4)
+MIDRANKS, PETO_SCORES, SQUARED_ERROR, PINBALL, RESIDUALS = range(5)
 _CODES_IN_A_CACHE_LINE = 32
 
 
@@ -22,6 +22,7 @@ class SplitSettings(NamedTuple):
     """How a node is scored, and when it stays a leaf."""
 
     criterion: int
+    sees_spread: bool
     max_features: int
     min_samples_leaf: int
     max_depth: int
@@ -31,23 +32,35 @@ class SplitSettings(NamedTuple):
 
 def settings_for(cohort: Cohort, parameters: Parameters) -> SplitSettings:
     """What the parameters come to for these rows."""
-    n_rows, n_features = cohort.keys.shape
     by_ranks = MIDRANKS if cohort.outcome.is_ranked else PETO_SCORES
-    criteria = {"wilcoxon": by_ranks, "squared_error": SQUARED_ERROR, "pinball": PINBALL}
+    by_distances = {"squared_error": SQUARED_ERROR, "pinball": PINBALL}
     return SplitSettings(
-        criterion=criteria[parameters.criterion],
-        max_features=parameters.features_tried(n_features),
-        min_samples_leaf=parameters.leaf_size(n_rows),
+        criterion=by_distances.get(
+            parameters.criterion, RESIDUALS if parameters.is_guided else by_ranks
+        ),
+        sees_spread=parameters.criterion == "lepage",
+        max_features=parameters.features_tried(len(cohort.features.is_categorical)),
+        min_samples_leaf=parameters.leaf_size(len(cohort.keys)),
         max_depth=parameters.depth(),
         min_impurity_decrease=float(parameters.min_impurity_decrease),
         pinball_levels=np.array(parameters.pinball_levels or (), dtype=np.float64),
     )
 
 
+class Task(NamedTuple):
+    """What all trees of a forest grow from."""
+
+    codes: Codes
+    outcome: Outcome
+    settings: SplitSettings
+    residuals: node_scores.Residuals
+
+
 class Search(NamedTuple):
     """Room to search one node for its best split."""
 
     scores: Floats
+    spreads: Floats
     node_results: node_scores.NodeResults
     candidates: Indices
     tallies: tuple[Tally, Tally]  # the best feature's so far, and the one being tried
@@ -62,6 +75,7 @@ def new_search(codes: Codes, outcome: Outcome, size: int) -> Search:
     n_codes = int(np.diff(codes.value_starts).max()) + 1
     return Search(
         scores=np.empty(size),
+        spreads=np.empty(size),
         node_results=node_scores.new_node_results(len(outcome.values)),
         candidates=np.empty(n_features, np.uint32),
         tallies=(cuts.new_tally(size, n_codes), cuts.new_tally(size, n_codes)),
@@ -81,14 +95,24 @@ class Best(NamedTuple):
 
 
 @inline_kernel
-def score_rows(outcome: Outcome, settings: SplitSettings, rows: Indices, search: Search) -> None:
+def score_rows(task: Task, rows: Indices, search: Search) -> None:
     """Write the node's scores into ``search``."""
-    if settings.criterion == MIDRANKS:
+    outcome, criterion, has_reaches = task.outcome, task.settings.criterion, False
+    if criterion == MIDRANKS:
         node_scores.midranks(outcome.result_of_row, rows, search.scores)
-    elif settings.criterion == PETO_SCORES:
-        node_scores.peto_scores(outcome, rows, search.node_results, search.scores)
+    elif criterion == PETO_SCORES:
+        has_reaches = node_scores.peto_scores(outcome, rows, search.node_results, search.scores)
+        if has_reaches and task.settings.sees_spread:
+            node_scores.peto_reaches(len(rows), search.node_results, search.spreads)
+    elif criterion == RESIDUALS:
+        node_scores.residual_scores(task.residuals, rows, search.scores, search.spreads)
+        has_reaches = True
     else:
         node_scores.deviations(outcome, rows, search.scores)
+    if task.settings.sees_spread:
+        if not has_reaches:
+            search.spreads[: len(rows)] = 0.0
+        node_scores.spread_scores(search.scores[: len(rows)], search.spreads)
 
 
 @inline_kernel
@@ -115,6 +139,11 @@ def best_split(
             counts, y, levels = tally.counts[:n_codes], search.scores[:n], settings.pinball_levels
             cut = pinball_cuts.best_cut(
                 counts, ends_in_missing, y, levels, min_leaf, search.pinball_room
+            )
+        elif settings.sees_spread:
+            is_categorical, spreads = codes.is_categorical[feature], search.spreads[:n]
+            cut = lepage_cuts.best_cut(
+                tally, n_codes, is_categorical, ends_in_missing, spreads, min_leaf
             )
         else:
             cut = cuts.best_cut(tally, n_codes, ends_in_missing, n, min_leaf)

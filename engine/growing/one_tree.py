@@ -9,7 +9,7 @@ from engine.data import sampling
 from engine.data.cohort import Cohort, plan_sampling
 from engine.data.parameters import Parameters
 from engine.growing import cost_complexity, depth_first, node_scores, subtrees
-from engine.growing.node_search import settings_for
+from engine.growing.node_search import Task, settings_for
 from engine.kernels.dtypes import Floats, Indices, Integers, row_dtype
 from engine.model import trees
 
@@ -26,11 +26,16 @@ class FilledTree(NamedTuple):
 class TreeBuilder:
     """Makes one tree after another. Each thread needs its own."""
 
-    def __init__(self, cohort: Cohort, parameters: Parameters) -> None:
+    def __init__(
+        self,
+        cohort: Cohort,
+        parameters: Parameters,
+        residuals: node_scores.Residuals = node_scores.NO_RESIDUALS,
+    ) -> None:
         self._cohort, self._parameters = cohort, parameters
         self._plan = plan_sampling(cohort, parameters)
         self._grower = depth_first.Grower(
-            depth_first.Task(cohort.codes, cohort.outcome, settings_for(cohort, parameters))
+            Task(cohort.codes, cohort.outcome, settings_for(cohort, parameters), residuals)
         )
         self._cursors = trees.new_cursors()
         self._all_rows = np.arange(len(cohort.keys), dtype=row_dtype(len(cohort.keys)))

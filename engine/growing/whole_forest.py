@@ -1,30 +1,45 @@
 """Growing and filling all the trees of a forest, in parallel."""
 
-from functools import partial
+from typing import Any
 
 import numpy as np
 
 from engine.cpm import leaves
+from engine.cpm.guide_fitting import GuideFit, fit_guide
 from engine.data import sampling
-from engine.data.cohort import Cohort, plan_sampling
-from engine.data.parameters import Parameters
+from engine.data.cohort import Cohort, plan_sampling, with_feature
+from engine.data.parameters import RANK_CRITERIA, Parameters
 from engine.errors import ForestError
+from engine.growing.guide_check import measure_bias
+from engine.growing.node_scores import NO_RESIDUALS, Residuals
 from engine.growing.one_tree import FilledTree, TreeBuilder
-from engine.kernels.dtypes import row_dtype
+from engine.kernels.dtypes import freeze, row_dtype
 from engine.kernels.parallel import Progress, n_workers, run_tasks
 from engine.model import trees
 from engine.model.stored_forest import Bags, StoredForest
+from engine.predicting.confidence import FEWEST_TREES
+from engine.predicting.predictor import OutOfBag, Predictor
 
 _TASKS_PER_WORKER = 25
 _ROWS_IN_A_TASK = 8_000_000
 _LARGEST_SQUARABLE = 1e100
 
 
+def guide_for(cohort: Cohort, parameters: Parameters) -> GuideFit | None:
+    """The guide that the parameters ask for. All forests on a cohort can share one."""
+    return fit_guide(cohort) if parameters.is_guided else None
+
+
 def grow_forest(
-    cohort: Cohort, parameters: Parameters, n_jobs: int | None, progress: Progress | None = None
+    cohort: Cohort,
+    parameters: Parameters,
+    n_jobs: int | None,
+    progress: Progress | None = None,
+    fit: GuideFit | None = None,
 ) -> StoredForest:
-    """Grow each tree on its own sample, then fill its leaves."""
+    """Grow each tree on its own sample, then fill its leaves. ``fit`` saves fitting the guide."""
     _check_outcome(cohort, parameters)
+    fit = (fit or fit_guide(cohort)) if parameters.is_guided else None
     n_trees, plan = parameters.n_estimators, plan_sampling(cohort, parameters)
     per_task = min(
         -(-n_trees // (n_workers(n_jobs) * _TASKS_PER_WORKER)),
@@ -33,14 +48,14 @@ def grow_forest(
     groves = [range(n_trees)[i : i + per_task] for i in range(0, n_trees, per_task)]
     built: list[FilledTree] = []
     leaf_rows = np.zeros((n_trees, plan.most_rows_filling()), row_dtype(len(cohort.keys)))
-    for grove in run_tasks(partial(_build_grove, parameters), cohort, groves, n_jobs):
+    for grove in run_tasks(_GroveBuilder(parameters, fit), cohort, groves, n_jobs):
         for one in grove:  # The bulk of a tree is moved at once, so that it is never held twice.
             leaf_rows[len(built), : len(one.leaf_rows)] = one.leaf_rows
             built.append(one._replace(leaf_rows=leaf_rows[len(built)]))
         if progress:
             progress(len(grove))
     fits = [one.fit for one in built if one.fit]
-    return StoredForest(
+    forest = StoredForest(
         cohort.features,
         cohort.outcome,
         trees.join_trees(
@@ -48,13 +63,18 @@ def grow_forest(
         ),
         leaves.join_fits(parameters.link_number, fits) if fits else None,
         Bags(np.array([sampling.TREES_IN_A_BAG])) if parameters.honest else None,
+        fit.guide if fit else None,
     )
+    if fit and parameters.honest and n_trees >= FEWEST_TREES:
+        bias = measure_bias(Predictor(forest), OutOfBag(cohort, parameters, fit))
+        return forest._replace(jackknife=fit.jackknife, bias=bias)
+    return forest
 
 
 def _check_outcome(cohort: Cohort, parameters: Parameters) -> None:
     """Refuse an outcome for which the criterion or the leaves are not defined."""
     outcome = cohort.outcome
-    if parameters.criterion != "wilcoxon":
+    if parameters.criterion not in RANK_CRITERIA:
         if outcome.censoring.any():
             raise ForestError(
                 f'criterion "{parameters.criterion}" measures distances between results, and a '
@@ -74,5 +94,19 @@ def _check_outcome(cohort: Cohort, parameters: Parameters) -> None:
             )
 
 
-def _build_grove(parameters: Parameters, cohort: Cohort, numbers: range) -> list[FilledTree]:
-    return list(map(TreeBuilder(cohort, parameters).build, numbers))
+class _GroveBuilder:
+    """The task that builds some trees. A cluster is sent what it adds to the cohort, not a copy."""
+
+    def __init__(self, parameters: Parameters, fit: GuideFit | None) -> None:
+        self._parameters, self._shifts = parameters, fit.shifts if fit else None
+        self._residuals = Residuals(fit.guide.lower, fit.guide.upper) if fit else NO_RESIDUALS
+        self._guided: Cohort | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_guided": None}
+
+    def __call__(self, cohort: Cohort, numbers: range) -> list[FilledTree]:
+        if self._shifts is not None:
+            cohort = self._guided = self._guided or with_feature(cohort, self._shifts)
+        freeze(*self._residuals)  # They were thawed if they were sent.
+        return list(map(TreeBuilder(cohort, self._parameters, self._residuals).build, numbers))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from engine.cpm.guide import Bias, Guide, Jackknife
 from engine.cpm.leaf_fitting import FAR
 from engine.cpm.leaves import Cpm
 from engine.data.features import MAX_FEATURES, Features
@@ -18,6 +19,27 @@ from engine.errors import ForestError
 from engine.kernels.dtypes import Integers, row_dtype
 from engine.model import trees as layout
 from engine.model.trees import Trees
+
+_OPTIONAL = {
+    "cpm.link": np.int64,
+    "cpm.intercepts": np.float64,
+    "cpm.shifts": np.float64,
+    "cpm.is_separated": bool,
+    "bags.size": np.int64,
+    "guide.link": np.int64,
+    "guide.slot_starts": np.int64,
+    "guide.knots": np.float64,
+    "guide.effects": np.float64,
+    "guide.places": np.uint32,
+    "guide.intercepts": np.float64,
+    "guide.lower": np.float64,
+    "guide.upper": np.float64,
+    "jackknife.effects": np.float64,
+    "jackknife.intercepts": np.float64,
+    "bias.is_likely": bool,
+    "bias.shortfall": np.float64,
+}
+_MATRICES = ("trees.leaf_rows", "cpm.intercepts", "jackknife.effects", "jackknife.intercepts")
 
 
 def _require(is_sound: object, name: str, fault: str) -> None:
@@ -43,16 +65,19 @@ def check_types(arrays: Mapping[str, NDArray[Any]]) -> None:
         "trees.leaf_rows": row_dtype(n_rows),
         "trees.leaf_bounds": row_dtype(n_rows),
     }
-    if any(name.startswith("cpm.") for name in arrays):
-        kinds = map(np.dtype, (np.int64, np.float64, np.float64, bool))
-        expected |= {f"cpm.{field}": kind for field, kind in zip(Cpm._fields, kinds, strict=True)}
-    if "bags.size" in arrays:
-        expected["bags.size"] = np.dtype(np.int64)
+    parts = {name.partition(".")[0] for name in arrays}
+    if "guide" in parts:
+        parts.discard("cpm")
+    if parts & {"jackknife", "bias"}:
+        parts |= {"jackknife", "bias", "guide", "bags"}
+    expected |= {
+        name: np.dtype(kind) for name, kind in _OPTIONAL.items() if name.partition(".")[0] in parts
+    }
     for name in arrays:
         _require(name in expected, name, "is not part of a forest")
     for name, dtype in expected.items():
         _require(name in arrays, name, "is missing")
-        array, n_axes = arrays[name], 2 if name in ("trees.leaf_rows", "cpm.intercepts") else 1
+        array, n_axes = arrays[name], 2 if name in _MATRICES else 1
         is_as_written = array.dtype == dtype and array.ndim == n_axes and array.flags.c_contiguous
         _require(is_as_written, name, "has the wrong type or shape")
 
@@ -130,7 +155,7 @@ def check_leaves(trees: Trees, n_rows: int, is_honest: bool) -> None:
 def check_cpm(cpm: Cpm, trees: Trees, outcome: Outcome) -> None:
     """Each tree's model fits its leaves and the results."""
     n_trees, intercepts = len(trees.leaf_rows), cpm.intercepts
-    _require(cpm.link.shape == (1,) and 0 <= cpm.link[0] < len(LINKS), "cpm.link", "is not a link")
+    _check_link("cpm.link", cpm.link)
     is_sound = intercepts.shape == (n_trees, len(outcome.values) - 1) and outcome.is_ranked
     is_sound = is_sound and bool(
         (np.abs(intercepts) <= FAR).all() and (np.diff(intercepts) >= 0).all()
@@ -145,3 +170,53 @@ def check_cpm(cpm: Cpm, trees: Trees, outcome: Outcome) -> None:
 def check_bags(size: Integers) -> None:
     """A bag has several trees."""
     _require(size.shape == (1,) and size[0] > 1, "bags.size", "is not a size")
+
+
+def check_guide(guide: Guide, features: Features, outcome: Outcome) -> None:
+    """Each key has a slot, each place is a result, and each row has an interval."""
+    _check_link("guide.link", guide.link)
+    starts, is_categorical = guide.slot_starts, features.is_categorical
+    _check_starts("guide.slot_starts", starts, len(is_categorical), len(guide.knots))
+    sizes, n_levels = np.diff(starts), np.diff(features.level_starts)
+    is_sound: object = np.where(is_categorical, sizes == n_levels + 1, sizes > 0).all()
+    _require(is_sound, "guide.slot_starts", "does not match the features")
+    for j in np.flatnonzero(~is_categorical):
+        knots = guide.knots[starts[j] : starts[j + 1] - 1]
+        is_sound = np.isfinite(knots).all() and (knots[1:] > knots[:-1]).all()
+        _require(is_sound, "guide.knots", "is not increasing")
+    is_sound = len(guide.effects) == len(guide.knots) and (np.abs(guide.effects) <= FAR).all()
+    _require(is_sound, "guide.effects", "does not match the slots")
+
+    places, intercepts = guide.places, guide.intercepts
+    is_sound = len(places) > 1 and (places[1:] > places[:-1]).all()
+    _require(is_sound and places[-1] < len(outcome.values), "guide.places", "is out of range")
+    is_sound = len(intercepts) == len(places) - 1 and (np.abs(intercepts) <= FAR).all()
+    _require(is_sound and (np.diff(intercepts) >= 0).all(), "guide.intercepts", "does not rise")
+    lower, upper, n_rows = guide.lower, guide.upper, len(outcome.result_of_row)
+    is_sound = len(lower) == n_rows and ((lower >= 0) & (lower < 1)).all()
+    _require(is_sound, "guide.lower", "is not a probability for each row")
+    is_sound = len(upper) == n_rows and ((upper > lower + 1e-12) & (upper <= 1)).all()
+    _require(is_sound, "guide.upper", "does not end an interval for each row")
+
+
+def check_jackknife(jackknife: Jackknife, guide: Guide) -> None:
+    """Each fold changes the whole guide."""
+    n_folds = len(jackknife.effects)
+    for name, changes in jackknife._asdict().items():
+        is_sound = n_folds > 1 and changes.shape == (n_folds, len(getattr(guide, name)))
+        _require(
+            is_sound and (np.abs(changes) <= FAR).all(),
+            f"jackknife.{name}",
+            "does not match the guide",
+        )
+
+
+def check_bias(bias: Bias) -> None:
+    """One flag, and one share."""
+    _require(bias.is_likely.shape == (1,), "bias.is_likely", "is not one flag")
+    is_sound = bias.shortfall.shape == (1,) and 0 <= bias.shortfall[0] <= 1
+    _require(is_sound, "bias.shortfall", "is not a share")
+
+
+def _check_link(name: str, link: Integers) -> None:
+    _require(link.shape == (1,) and 0 <= link[0] < len(LINKS), name, "is not a link")

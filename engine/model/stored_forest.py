@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from engine.cpm.guide import Bias, Guide, Jackknife
 from engine.cpm.leaves import Cpm
 from engine.data.features import Features
 from engine.data.outcome import Outcome
@@ -28,6 +29,9 @@ class StoredForest(NamedTuple):
     trees: Trees
     cpm: Cpm | None = None
     bags: Bags | None = None
+    guide: Guide | None = None
+    jackknife: Jackknife | None = None  # of an honest forest's guide
+    bias: Bias | None = None  # likewise
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """The forest as arrays named ``part.field``."""
@@ -49,13 +53,20 @@ class StoredForest(NamedTuple):
             names = [f"{name}.{field}" for field in kind._fields]
             return kind(*map(views.get, names)) if names[0] in views else None
 
-        forest = cls(*map(part, (Features, Outcome, Trees, Cpm, Bags), cls._fields))
+        forest = cls(
+            *map(part, (Features, Outcome, Trees, Cpm, Bags, Guide, Jackknife, Bias), cls._fields)
+        )
         checks.check_features(forest.features)
         checks.check_outcome(forest.outcome)
-        checks.check_splits(forest.trees, len(forest.features.is_categorical))
+        checks.check_splits(forest.trees, len(forest.features.is_categorical) + bool(forest.guide))
         checks.check_leaves(forest.trees, len(forest.outcome.result_of_row), bool(forest.bags))
         if forest.cpm:
             checks.check_cpm(forest.cpm, forest.trees, forest.outcome)
         if forest.bags:
             checks.check_bags(forest.bags.size)
+        if forest.guide:
+            checks.check_guide(forest.guide, forest.features, forest.outcome)
+            if forest.jackknife and forest.bias:
+                checks.check_jackknife(forest.jackknife, forest.guide)
+                checks.check_bias(forest.bias)
         return forest

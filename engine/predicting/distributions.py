@@ -8,6 +8,7 @@ from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome
 from engine.data.turnbull import estimate_mass
 from engine.kernels.compiling import inline_kernel, kernel
 from engine.kernels.dtypes import Booleans, Censoring, Floats, Indices, Integers
+from engine.predicting.guided import Corrections
 from engine.predicting.weights import Weights
 
 # A running sum can fall short of a level that it equals on paper. This relative allowance is
@@ -33,10 +34,14 @@ class Steps(NamedTuple):
 class Distributions:
     """The predicted distributions of a block of rows."""
 
-    __slots__ = ("steps", "weights")
+    __slots__ = ("corrections", "neighbours", "steps", "weights")
 
     def __init__(self, weights: Weights, outcome: Outcome, *, is_ranked: bool) -> None:
         self.weights = weights
+        self.neighbours = weights
+        """The forest's weights on its neighbours' results, as against a model's masses."""
+        self.corrections: Corrections | None = None
+        """Set by a guided forest."""
         self.steps = Steps(
             weights.starts,
             weights.labels,
@@ -88,7 +93,9 @@ class Distributions:
         share of the weight that is on those limits themselves.
         """
         shares = np.empty(len(self))
-        _undecided_share(self.steps, self.weights.values, values, strict, shares)
+        starts, results, weights, _ = self.neighbours
+        steps = self.steps._replace(starts=starts, results=results)
+        _undecided_share(steps, weights, values, strict, shares)
         return shares
 
     def means(self) -> Floats:

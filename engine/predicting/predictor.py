@@ -7,12 +7,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from engine.data.cohort import Cohort
-from engine.data.sampling import Sampling, in_bag_bits
+from engine.cpm.guide import Guide, shifts_of, slots_of, with_shifts
+from engine.cpm.guide_fitting import GuideFit
+from engine.data.cohort import Cohort, plan_sampling
+from engine.data.parameters import Parameters
+from engine.data.sampling import in_bag_bits
 from engine.errors import ForestError
-from engine.kernels.dtypes import Integers
+from engine.kernels.dtypes import Integers, freeze
 from engine.kernels.parallel import n_threads
 from engine.model.stored_forest import StoredForest
+from engine.predicting import guided
 from engine.predicting.cpm_masses import predict_masses
 from engine.predicting.distributions import Distributions
 from engine.predicting.weights import (
@@ -42,6 +46,9 @@ class Predictor:
         self._thread = threading.local()
         self._results = label_rows(forest.trees, forest.outcome.result_of_row)
         reached = len(forest.outcome.values) if forest.cpm else self._results.most_reached
+        if forest.guide:
+            self._guidance = _Guidance(forest, forest.guide)
+            reached = max(self._guidance.rows.most_reached, len(forest.guide.places))
         cells = max(len(forest.trees.leaf_rows), reached)
         self.block_size = max(1, min(MOST_ROWS, _MOST_CELLS_IN_A_BLOCK // cells))
         """As many rows as keep a block's weights to a few tens of megabytes."""
@@ -51,6 +58,8 @@ class Predictor:
 
     def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
         """The distributions of one block of rows."""
+        if self.forest.guide:
+            return self._guidance.distributions(keys, left_out, self.scratch)
         outcome = self.forest.outcome
         by_result = self.weights(keys, left_out, self._results)
         if self.forest.cpm:
@@ -97,20 +106,58 @@ class Predictor:
             yield from threads.map(answer, blocks)
 
 
+class _Guidance:
+    """What a guided forest works out once, to predict."""
+
+    def __init__(self, forest: StoredForest, guide: Guide) -> None:
+        self._forest, self._guide, self._is_ranked = forest, guide, forest.outcome.is_ranked
+        self._slots, self._cells = slots_of(guide, forest.features), guided.cells_of(guide)
+        self._sides = forest.outcome.censoring[guide.places]
+        self.rows = each_row(forest)
+
+    def distributions(self, keys: Integers, left_out: LeftOut, scratch: Scratch) -> Distributions:
+        forest, guide, shifts = self._forest, self._guide, left_out.shifts
+        if left_out is NOBODY:
+            shifts = shifts_of(self._slots, guide.effects, keys)
+        by_row = weigh(forest.trees, with_shifts(keys, shifts), left_out, self.rows, scratch)
+        masses, corrections = guided.correct(guide, self._cells, self._sides, by_row, shifts)
+        block = Distributions(masses, forest.outcome, is_ranked=True)
+        block.corrections = corrections
+        if not self._is_ranked:
+            results = forest.outcome.result_of_row[by_row.labels[: by_row.starts[-1]]]
+            block.neighbours = by_row._replace(labels=results.astype(np.uint32))
+        return block
+
+
+def each_row(forest: StoredForest) -> Labels:
+    """The labels under which weights stay apart for each training row."""
+    results = forest.outcome.result_of_row
+    rows = np.arange(len(results), dtype=results.dtype)
+    freeze(rows)
+    return label_rows(forest.trees, rows)
+
+
 class OutOfBag:
     """A cohort's own rows, in the order given, as the trees that did not grow on them see them."""
 
-    def __init__(self, cohort: Cohort, sampling: Sampling, n_trees: int) -> None:
-        self._cohort, self._rows = cohort, cohort.row_of_given
-        self._in_bag = in_bag_bits(sampling, n_trees)
+    def __init__(self, cohort: Cohort, parameters: Parameters, fit: GuideFit | None = None) -> None:
+        self.cohort, self._rows = cohort, cohort.row_of_given
+        self._fit = fit if parameters.is_guided else None
+        self._in_bag = in_bag_bits(plan_sampling(cohort, parameters), parameters.n_estimators)
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def __getitem__(self, block: slice | Integers) -> tuple[Integers, LeftOut]:
         """The arguments with which a `Predictor` predicts these rows out of bag."""
-        rows, patients = self._rows[block], self._cohort.patient_of_row
-        return self._cohort.keys[rows], LeftOut(patients[rows], patients, self._in_bag)
+        rows = self._rows[block]
+        return self.with_keys(rows, self.cohort.keys[rows])
+
+    def with_keys(self, rows: Integers, keys: Integers) -> tuple[Integers, LeftOut]:
+        """The same for rows in the cohort's order, as if their features were others."""
+        patients = self.cohort.patient_of_row
+        shifts = self._fit.left_out_shifts(keys, rows) if self._fit else NOBODY.shifts
+        return keys, LeftOut(patients[rows], patients, self._in_bag, shifts)
 
 
 def _restore(arrays: dict[str, Any]) -> Predictor:

@@ -57,6 +57,7 @@ class LeftOut(NamedTuple):
     patient_of_query: Indices  # (rows being predicted,) empty for new patients
     patient_of_row: Indices  # (training rows,)
     in_bag: Indices  # see `sampling.in_bag_bits`
+    shifts: Floats  # (rows being predicted,) a guide's mu, fitted without the patient
 
 
 class Scratch(NamedTuple):
@@ -79,7 +80,9 @@ class _Block(NamedTuple):
     spans: Indices  # room for `find_leaves`
 
 
-NOBODY = LeftOut(np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty((0, 0), np.uint8))
+NOBODY = LeftOut(
+    np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty((0, 0), np.uint8), np.empty(0)
+)
 
 
 def new_scratch(trees: Trees, n_rows: int) -> Scratch:

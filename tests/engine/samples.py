@@ -28,3 +28,25 @@ def same_forest(one, other):
 
 def censor(y, lower=-np.inf, upper=np.inf):
     return np.clip(y, lower, upper), (y > upper).astype(int) - (y < lower)
+
+
+def smooth(seed, n, noise=1.0):
+    """A line, a curve and a category, with normal noise. Also the true mean."""
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([rng.normal(size=(n, 2)), rng.integers(0, 4, n), rng.integers(0, 2, n)])
+    mean = X[:, 0] + np.abs(X[:, 1]) + 0.8 * (X[:, 2] == 1)
+    return X, mean + noise * rng.normal(size=n), mean
+
+
+OUTCOME_KINDS = {
+    "exact": lambda y, rng: (y, np.zeros(len(y), int)),
+    "tied": lambda y, rng: (np.round(y * 2) / 2, np.zeros(len(y), int)),
+    "binary": lambda y, rng: (1.0 + (y > 1), np.zeros(len(y), int)),
+    "one limit": lambda y, rng: censor(y, 1.0),
+    "several limits": lambda y, rng: censor(y, rng.choice([-0.5, 0.7, 2], len(y))),
+    "both sides": lambda y, rng: censor(
+        y, rng.choice([-1, 0, 0.5], len(y)), rng.choice([1.5, 2.5, 3], len(y))
+    ),
+    "censored times": lambda y, rng: censor(y, upper=rng.uniform(-1, 3, len(y))),
+}
+"""Ways to observe an outcome, as values and censoring. Each leaves P(Y <= 1) to be estimated."""

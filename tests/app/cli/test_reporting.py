@@ -83,13 +83,17 @@ def test_cross_validation_keeps_a_patients_rows_together(wrf):
 def test_tuning_stores_its_candidates_and_grows_the_best(wrf):
     info = wrf.json("train", wrf.write("spec.toml", TUNED), wrf.write("d.csv", clinic()))
     table = info["report"]["tuning"]
-    best = min(table, key=lambda candidate: candidate["score"])
-    assert [(c["max_features"], c["min_samples_leaf"]) for c in table] == [
-        (m, n) for m in (2, 3, 4) for n in (5, 100)
+    keys = ["guide", "criterion", "max_features", "min_samples_leaf"]
+    assert [[c[key] for key in keys] for c in table] == [
+        [guide, criterion, m, n]
+        for guide, counts in [("additive", (2, 3, 5)), ("none", (2, 3, 4))]
+        for criterion in ("lepage", "wilcoxon")
+        for m in counts
+        for n in (5, 100)
     ]
+    best = min(table, key=lambda candidate: candidate["score"])
     assert [c for c in table if c["chosen"]] == [best]
-    assert info["parameters"]["max_features"] == best["max_features"]
-    assert info["parameters"]["min_samples_leaf"] == 5
+    assert [info["parameters"][key] for key in keys] == [best[key] for key in keys]
 
 
 def test_a_report_lists_nothing_by_row(wrf):

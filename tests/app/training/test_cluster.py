@@ -75,13 +75,13 @@ def test_a_cluster_gives_the_local_forest_and_reports_and_gets_the_data_once(
     assert len(sent) == 1
     assert arrays(wrf, "assays", 1) == arrays(wrf, "assays", 2)
     assert figures(local) == figures(remote)
-    assert n_finished(dask) == 2 + 30  # candidates and groves
+    assert n_finished(dask) == 8 + 30  # candidates and groves
 
     local, remote = (
         wrf.json("evaluate", "assays", data, "--cv", 3, *option) for option in ([], dask.option)
     )
     assert figures(local) == figures(remote)
-    assert n_finished(dask) == 2 + 30 + 3
+    assert n_finished(dask) == 8 + 30 + 3
 
     monkeypatch.setattr(cluster, "source_digest", os.getpid)
     assert "this same release" in wrf.refused("train", spec, data, *dask.option)

@@ -136,11 +136,12 @@ def test_the_explorer_has_a_strict_policy_and_asks_for_a_key(page, own_examples)
 def test_a_label_in_the_data_stays_text_in_the_explorer_and_the_report(page, wrf):
     table = clinic().with_columns(pl.col("site").replace("Chile", MARKUP)).rename({"site": MARKUP})
     spec = spec_text().replace("site =", f'"{MARKUP}" =').replace('"CD4"', f'"{MARKUP}"')
-    wrf.train(spec + f'[report]\nsubgroups = ["{MARKUP}"]', table, "--promote")
+    wrf.train(spec + f'guide = "additive"\n[report]\nsubgroups = ["{MARKUP}"]', table, "--promote")
     wrf.ok("report", "cd4", "--html", wrf.folder / "report.html")
 
     page.goto((wrf.folder / "report.html").as_uri())
-    expect(page.locator(".plot .main-svg:first-child")).to_have_count(7)
+    expect(page.locator(".plot .main-svg:first-child")).to_have_count(11)
+    expect(page.locator(".effects .plot", has_text=MARKUP)).to_have_count(1)
     expect(page.locator("#importance")).to_contain_text(MARKUP)
     expect(page.get_by_role("rowheader", name=MARKUP).first).to_be_visible()
     assert page.locator("h1").inner_text() == f"{MARKUP}: calibration report"

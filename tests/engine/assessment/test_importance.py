@@ -4,9 +4,11 @@ from numpy.testing import assert_allclose
 
 from benchmarks import scenarios
 from engine import WilcoxonForest
+from engine.assessment import Questions, Scale, guided_importance
 from engine.assessment.importance import draw_permutations, permutation_importance
 from engine.assessment.threshold_events import find_events
 from engine.data.cohort import plan_sampling
+from engine.predicting import OutOfBag
 from tests.engine.reference import ReferenceForest
 from tests.engine.samples import CATEGORICAL, mixed
 
@@ -56,3 +58,23 @@ def test_the_noise_features_of_scenario_1_rank_last():
     forest = WilcoxonForest(300, max_features=2, min_samples_leaf=20).fit(rows.X, rows.y)
     for percents in importance(forest, scenarios.THRESHOLDS["1.2"]).T:
         assert set(np.argsort(percents)[:2]) == {4, 5}
+
+
+def test_a_guided_forests_importance_goes_through_mu_and_is_not_flattered_by_many_levels():
+    """With no splits, all that a feature does is through the guide."""
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.normal(size=(1500, 2)), np.arange(1500) % 300])
+    y = X[:, 0] + rng.normal(size=1500)
+    forest = WilcoxonForest(30, guide="additive", max_depth=0).fit(X, y, categorical=[2])
+    cohort = forest._cohort
+    percents = guided_importance(
+        forest._predictor,
+        OutOfBag(cohort, forest._parameters, forest._guide_fit),
+        Questions(Scale(), np.zeros(1), np.zeros(1, bool)),
+        [find_events(cohort, 0, False, 1)],
+        2,
+    )
+    # The CRPS of N(0, 1) for a result of variance 1 + 2 is sqrt(8 / pi) - sqrt(1 / pi).
+    assert percents[0, 0] == pytest.approx(100 * (np.sqrt(8) - 2), rel=0.15)
+    assert percents[0, 1] > 50
+    assert np.abs(percents[1:]).max() < 1

@@ -14,6 +14,7 @@ from engine.assessment.threshold_events import find_events
 from engine.data.cohort import prepare_cohort
 from engine.data.outcome import Results
 from engine.data.parameters import Parameters, Recipe
+from engine.predicting import OutOfBag
 from tests.engine.samples import censor, mixed
 
 NO_THRESHOLDS = (np.empty(0), np.empty(0, bool))
@@ -22,7 +23,7 @@ NO_THRESHOLDS = (np.empty(0), np.empty(0, bool))
 def out_of_bag_scores(forest, scale):
     questions = Questions(scale, *NO_THRESHOLDS)
     return held_out.score_out_of_bag(
-        forest._predictor, forest._cohort, forest._parameters, questions, 1
+        forest._predictor, OutOfBag(forest._cohort, forest._parameters), questions, 1
     )
 
 

@@ -1,60 +1,143 @@
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
+from scipy import special
 
 from benchmarks import scenarios
-from engine import WilcoxonForest
-from engine.assessment.tuning import tune
+from engine import ForestError, WilcoxonForest
+from engine.assessment.rank_score import RankScore
+from engine.assessment.tuning import expected_steps, tune
 from engine.data.cohort import prepare_cohort
-from engine.data.parameters import Parameters, Recipe
-from tests.engine.samples import censor, mixed
+from engine.data.parameters import GUIDES, RANK_CRITERIA, Parameters, Recipe
+from tests.engine.samples import censor, mixed, smooth
 
-DEFAULT = Recipe(Parameters(), [], [])
+DEFAULT = Recipe(Parameters(), [], [], GUIDES, RANK_CRITERIA, may_grow_fewer_trees=True)
+PLAIN = Recipe(Parameters(), [], [])
+
+
+def tuned(X, y, recipe=DEFAULT, **data):
+    tuning = tune(prepare_cohort(X, y, **data), recipe, -1)
+    forest = WilcoxonForest(tuning.parameters.n_estimators, **tuning.chosen._asdict())
+    return forest.fit(X, y, **data)
+
+
+def rank_crps(weights, y):
+    ranks = ((y < y[:, None]).sum(axis=1) + (y == y[:, None]).sum(axis=1) / 2) / len(y)
+    distances = np.abs(ranks - ranks[:, None])
+    by_row = (weights * distances).sum(axis=1) - ((weights @ distances) * weights).sum(axis=1) / 2
+    return by_row.mean()
 
 
 def test_tuning_is_the_same_under_an_increasing_transformation_and_any_thread_count():
     X, y = mixed(0, n=200)
     y, censoring = censor(y, np.resize([-2, 0.5], 200))
     plain, skewed = (prepare_cohort(X, values, censoring=censoring) for values in (y, np.exp(y)))
-    assert tune(plain, DEFAULT, 1) == tune(skewed, DEFAULT, 3)
+    one, other = tune(plain, DEFAULT, 1), tune(skewed, DEFAULT, 3)
+    assert one._replace(fit=None) == other._replace(fit=None)
 
 
 def test_a_list_is_the_grid_and_what_is_set_stays_set():
     recipe = Recipe(Parameters(max_features=3), None, [2, 60])
-    parameters, candidates = tune(prepare_cohort(*mixed(0, n=200)), recipe, 1)
-    assert [candidate[:2] for candidate in candidates] == [(3, 2), (3, 60)]
-    assert (parameters.max_features, parameters.min_samples_leaf, parameters.n_estimators) == (
-        3,
-        2,
-        1000,
-    )
+    tuning = tune(prepare_cohort(*mixed(0, n=200)), recipe, 1)
+    assert list(tuning.scores) == [("none", "wilcoxon", 3, 2), ("none", "wilcoxon", 3, 60)]
+    assert tuning.parameters == Parameters(max_features=3, min_samples_leaf=2)
 
 
-def test_a_candidates_score_is_its_out_of_bag_crps_on_the_rank_scale():
+def test_progress_adds_up_to_what_was_announced():
+    cohort, steps = prepare_cohort(*mixed(0, n=200)), []
+    tune(cohort, DEFAULT, 1, steps.append)
+    assert sum(steps) == expected_steps(cohort, DEFAULT)
+
+
+def test_another_criterion_keeps_its_grid_and_its_exact_score():
     X, y = mixed(0, n=100)
-    _, (candidate,) = tune(prepare_cohort(X, y), Recipe(Parameters(), [2], [5]), 1)
-    weights = WilcoxonForest(200, max_features=2).fit(X, y).weights(None).toarray()
-    ranks = ((y < y[:, None]).sum(axis=1) + (y == y[:, None]).sum(axis=1) / 2) / 100
-    distances = np.abs(ranks - ranks[:, None])
-    expected = (weights * distances).sum(axis=1) - ((weights @ distances) * weights).sum(axis=1) / 2
-    assert candidate.score == pytest.approx(expected.mean())
-
-
-def test_tuning_beats_the_papers_settings_on_scenario_1_2():
-    generator = np.random.default_rng(0)
-    rows, new = scenarios.draw("1.2", 2000, generator), scenarios.draw("1.2", 2000, generator)
-    chosen, _ = tune(prepare_cohort(rows.X, rows.y), DEFAULT, -1)
-    forest = WilcoxonForest(
-        max_features=chosen.max_features, min_samples_leaf=chosen.min_samples_leaf
+    recipe = Recipe(Parameters(criterion="squared_error"), [], [])
+    scores = tune(prepare_cohort(X, y), recipe, 1).scores
+    assert [setting[2:] for setting in scores] == [(m, n) for m in (2, 3, 4) for n in (5, 10)]
+    forest = WilcoxonForest(200, criterion="squared_error", max_features=2).fit(X, y)
+    assert next(iter(scores.values())) == pytest.approx(
+        rank_crps(forest.weights(None).toarray(), y)
     )
-    errors = forest.fit(rows.X, rows.y).predict_quantiles(new.X, scenarios.LEVELS) - new.quantiles
-    assert np.sqrt(np.mean(errors**2, axis=0)).mean() < 0.8 * np.mean([1.282, 1.091, 1.940])
 
 
-def test_one_high_limit_does_not_blind_tuning():
-    X, y = mixed(0, n=400)
-    diluted = prepare_cohort(X, np.r_[99, y[1:]], censoring=np.r_[-1, np.zeros(399)])
+@pytest.mark.parametrize("n_trees", [10, 1000])
+def test_a_score_is_that_of_the_forests_own_number_of_trees(n_trees):
+    """Out of bag, 2.7 times as many trees stand for a forest. Leaves of 1 are the noisiest."""
+    X, y, _ = smooth(0, 1000)
+    cohort, settings = prepare_cohort(X, y), {"max_features": 2, "min_samples_leaf": 1}
+    losses = RankScore.on(cohort, 1).of_forest(cohort, Parameters(n_trees, **settings), None)
+    weights = WilcoxonForest(round(n_trees / 0.368), **settings).fit(X, y).weights(None)
+    assert losses.mean() == pytest.approx(rank_crps(weights.toarray(), y), rel=0.025)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_limits_that_go_with_the_features_do_not_move_the_best_forecast(side):
+    """A proper score is least at the truth. Half of these rows have far blunter limits."""
+    rng = np.random.default_rng(0)
+    x = rng.integers(0, 2, 3000)
+    y, limit = rng.normal(size=3000), rng.normal(np.where(x, 0, -1.5))
+    cohort = prepare_cohort(x[:, None], -side * np.maximum(y, limit), censoring=side * (y < limit))
+    score = RankScore.on(cohort, 1)
+    cuts, is_blunt = cohort.outcome.values[score.cuts], x[cohort.given_index] == 1
+    shifts = np.linspace(-0.6, 0.6, 25)
+    for rows in (is_blunt, ~is_blunt):
+        errors = (special.ndtr(cuts - shift) - score.sides.is_under for shift in shifts)
+        losses = [score._losses(error**2)[rows].mean() for error in errors]
+        assert abs(shifts[np.argmin(losses)]) < 0.11
+
+
+def test_a_few_high_limits_cost_about_their_own_rows():
+    X, y, _ = smooth(0, 1500)
+    y, censoring = censor(y, 0)
+    diluted = np.r_[[99] * 8, y[8:]], np.r_[[-1] * 8, censoring[8:]]
     scores = [
-        tune(cohort, Recipe(Parameters(), [2], [5]), 1)[1][0].score
-        for cohort in (prepare_cohort(X, y), diluted)
+        list(
+            tune(
+                prepare_cohort(X, v, censoring=c), Recipe(Parameters(), [2], [5, 160]), 1
+            ).scores.values()
+        )
+        for v, c in [(y, censoring), diluted]
     ]
-    assert scores[1] == pytest.approx(scores[0], rel=0.05)
+    assert_allclose(*scores, rtol=0.02)
+    assert scores[1][0] < 0.95 * scores[1][1]
+
+
+def test_heavy_censoring_does_not_drive_tuning_to_the_largest_leaves():
+    rng, (X, y, _), (new, _, mean) = np.random.default_rng(0), smooth(0, 1500), smooth(1, 500)
+    y, censoring = censor(y, upper=rng.normal(0, 1.2, 1500))
+    assert censoring.mean() > 0.68
+    forest = tuned(X, y, PLAIN, censoring=censoring)
+    coarse = WilcoxonForest(200, max_features=None, min_samples_leaf=160)
+    errors = [
+        np.std(own.predict_cdf_bounds(new, [0])[0][:, 0] - special.ndtr(-mean))
+        for own in (forest, coarse.fit(X, y, censoring=censoring))
+    ]
+    assert forest.min_samples_leaf <= 40
+    assert errors[0] < 0.75 * errors[1]
+
+
+@pytest.mark.parametrize(
+    ("scenario", "guide", "most"),
+    [("Linear", "additive", 0.2), ("Spread", "additive", 0.4), ("1.2", "none", 1.15)],
+)
+def test_tuning_takes_the_guide_unless_the_truth_is_a_tree(scenario, guide, most):
+    generator = np.random.default_rng(0)
+    rows, new = scenarios.draw(scenario, 2000, generator), scenarios.draw(scenario, 2000, generator)
+    forest = tuned(rows.X, rows.y)
+    errors = forest.predict_quantiles(new.X, scenarios.LEVELS) - new.quantiles
+    assert forest.guide == guide
+    assert np.sqrt(np.mean(errors**2, axis=0)).mean() < most
+
+
+def test_a_truth_without_noise_gets_the_smallest_leaves():
+    X = np.random.default_rng(0).random((500, 2))
+    assert tuned(X, np.sin(9 * X[:, 0] * X[:, 1]), PLAIN).min_samples_leaf == 1
+
+
+def test_without_a_guide_tuning_goes_on_unless_one_was_asked_for():
+    cohort = prepare_cohort(np.arange(9)[:, None], np.arange(9))
+    tuning = tune(cohort, DEFAULT, 1)
+    assert {setting.guide for setting in tuning.scores} == {"none"}
+    assert "at least 10 patients" in tuning.why_no_guide
+    with pytest.raises(ForestError, match="at least 10 patients"):
+        tune(cohort, Recipe(Parameters(guide="additive"), [], []), 1)

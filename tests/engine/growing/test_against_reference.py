@@ -8,7 +8,8 @@ from engine.data import sampling
 from engine.data.cohort import plan_sampling, prepare_cohort
 from engine.data.parameters import Parameters
 from engine.growing import depth_first
-from engine.growing.node_search import settings_for
+from engine.growing.node_scores import NO_RESIDUALS
+from engine.growing.node_search import Task, settings_for
 from tests.engine.reference import ReferenceForest, engine_splits, quantile
 from tests.engine.samples import CATEGORICAL, mixed
 
@@ -72,7 +73,7 @@ def test_the_split_score_satisfies_proposition_1(seed):
     x, n = X[:, 0], len(y)
     cohort = prepare_cohort(x[:, None], y)
     settings = settings_for(cohort, Parameters(min_samples_leaf=1, max_depth=1))
-    grower = depth_first.Grower(depth_first.Task(cohort.codes, cohort.outcome, settings))
+    grower = depth_first.Grower(Task(cohort.codes, cohort.outcome, settings, NO_RESIDUALS))
     _, (reduction,) = grower.grow(np.arange(n, dtype=np.uint16), 0)
 
     sides = [(y[x <= point], y[x > point]) for point in np.sort(x)[:-1]]

@@ -1,0 +1,74 @@
+"""What a report says of how its model was made: the tuning, and the guide's effects."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from app.datasets.summaries import Feature
+from app.reports import schema
+from app.reports.figures import SMALLEST_GROUP
+from engine.assessment import Tuning
+from engine.cpm import effects_at, slots_of
+from engine.data import LINKS, Cohort, to_keys
+from engine.model import StoredForest
+
+_MOST_FEATURES = 50
+_MOST_LEVELS = 30
+
+
+def tuning_table(tuning: Tuning) -> list[schema.TuningCandidate]:
+    """Every setting that was tried."""
+    return [
+        schema.TuningCandidate(**setting._asdict(), score=score, chosen=setting == tuning.chosen)
+        for setting, score in tuning.scores.items()
+    ]
+
+
+def tuning_summary(tuning: Tuning) -> schema.TuningSummary | None:
+    """What the guide alone, the forest alone and the choice each scored."""
+    if tuning.chosen is None:
+        return None
+    plain = [score for setting, score in tuning.scores.items() if setting.guide == "none"]
+    return schema.TuningSummary(
+        guide_alone=tuning.guide_alone,
+        forest_alone=min(plain, default=None),
+        chosen=tuning.scores[tuning.chosen],
+    )
+
+
+def guide_figures(
+    forest: StoredForest, cohort: Cohort, features: Sequence[Feature], order: Sequence[str]
+) -> schema.GuideFigures | None:
+    """The guide's effects, for the first features of an order."""
+    if (guide := forest.guide) is None:
+        return None
+    slots, column_of = slots_of(guide, forest.features), {f.name: j for j, f in enumerate(features)}
+    usual = [0.0 if feature.levels else float(feature.typical) for feature in features]
+
+    def effect(j: int, feature: Feature) -> schema.Effect:
+        codes = _common_codes(cohort, j, len(feature.levels)) if feature.levels else []
+        points = codes if feature.levels else feature.grid or []
+        rows = np.tile(usual, (len(points) + feature.nullable, 1))
+        rows[:, j] = [*points, *[np.nan] * feature.nullable]
+        found = effects_at(slots, guide.effects, j, to_keys(rows, forest.features)[:, j]).tolist()
+        return schema.Effect(
+            feature=feature.name,
+            values=[feature.levels[code] for code in codes]
+            if feature.levels
+            else feature.grid or [],
+            effects=found[: len(points)],
+            if_missing=found[-1] if feature.nullable else None,
+        )
+
+    columns = [column_of[name] for name in order[:_MOST_FEATURES]]
+    return schema.GuideFigures(
+        link=LINKS[guide.link[0]], effects=[effect(j, features[j]) for j in columns]
+    )
+
+
+def _common_codes(cohort: Cohort, j: int, n_levels: int) -> list[int]:
+    """The largest levels. The effect of a very small one would speak of its few patients."""
+    pairs = np.unique(cohort.keys[:, j] * cohort.n_patients + cohort.patient_of_row)
+    counts = np.bincount(pairs // cohort.n_patients, minlength=n_levels)[:n_levels]
+    largest = np.argsort(-counts, kind="stable")[:_MOST_LEVELS]
+    return sorted(largest[counts[largest] >= SMALLEST_GROUP].tolist())

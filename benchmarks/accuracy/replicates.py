@@ -1,0 +1,38 @@
+"""What the studies share: a forest with nothing set by hand, and means over replicates."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from scipy import stats
+
+from app.specs.spec import ForestSpec
+from engine import WilcoxonForest
+from engine.assessment import tune
+from engine.data import prepare_cohort
+
+REPLICATES = 20
+
+
+def tuned(X: Any, y: Any, *, honest: bool = False, **data: Any) -> WilcoxonForest:
+    """The forest of a spec that leaves everything to tuning."""
+    tuning = tune(prepare_cohort(X, y, **data), ForestSpec(honest=honest).recipe(), n_jobs=1)
+    settings = {"honest": honest, "n_jobs": 1, **tuning.chosen._asdict()}
+    return WilcoxonForest(tuning.parameters.n_estimators, **settings).fit(X, y, **data)
+
+
+def tuned_on_a_grid(X: Any, y: Any) -> WilcoxonForest:
+    """The paper's forest, with the best of the fixed grid that CPM leaves are tuned on."""
+    chosen = tune(prepare_cohort(X, y), ForestSpec(leaf_model="cpm").recipe(), n_jobs=1).chosen
+    return WilcoxonForest(n_jobs=1, **chosen._asdict()).fit(X, y)
+
+
+def each(work: Callable[[int], Any], numbers: Iterable[int] = range(REPLICATES)) -> list[Any]:
+    """Run replicates, one to a core."""
+    return Parallel(-1)(delayed(work)(number) for number in numbers)
+
+
+def with_error(values: Any, digits: int = 3) -> str:
+    """A mean over replicates, and its Monte Carlo error."""
+    return f"{np.mean(values):.{digits}f} ± {stats.sem(values):.{digits}f}"

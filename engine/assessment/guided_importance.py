@@ -1,0 +1,65 @@
+"""Permutation importance for a guided forest, out of bag.
+
+A feature acts through the guide's mu as well as through the splits, and no one tree predicts
+without the guide. So a feature is permuted for the whole forest at once, and mu is worked out anew.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from engine.assessment.row_scores import Questions, crps
+from engine.assessment.threshold_events import Events
+from engine.kernels.dtypes import Floats, Integers
+from engine.kernels.parallel import Progress
+from engine.predicting.predictor import OutOfBag, Predictor
+
+_PREDICTIONS_IN_ALL = 30_000
+_ROWS_FOR_A_FEATURE = (200, 3000)
+
+
+def draw_donors(n_rows: int, n_features: int) -> tuple[Integers, Integers]:
+    """The rows to predict, of which few are taken several times, and whose value each is given."""
+    generator = np.random.default_rng(0)
+    size = int(np.clip(_PREDICTIONS_IN_ALL // n_features, *_ROWS_FOR_A_FEATURE))
+    rows = np.resize(generator.permutation(n_rows), min(size, 5 * n_rows))
+    return rows, generator.permutation(rows)
+
+
+def guided_importance(
+    predictor: Predictor,
+    out_of_bag: OutOfBag,
+    questions: Questions,
+    events: Sequence[Events],
+    n_jobs: int | None,
+    progress: Progress | None = None,
+) -> Floats:
+    """As `permutation_importance`, but of the forest's loss. Progress counts features."""
+    cohort = out_of_bag.cohort
+    rows, donors = draw_donors(*cohort.keys.shape)
+    positions, given = questions.scale.positions(cohort.outcome), cohort.given_index[rows]
+    observed = positions[cohort.outcome.result_of_row[rows]]
+
+    def losses(keys: Integers) -> Floats:
+        def of_block(block: slice) -> Floats:
+            predicted = predictor.distributions(*out_of_bag.with_keys(rows[block], keys[block]))
+            bounds = predicted.cdf_bounds(questions.threshold_values, questions.is_strict)
+            briers = (
+                own.weights[given[block]] * (cdf - own.occurred[given[block]]) ** 2
+                for own, cdf in zip(events, bounds.mean(axis=-1).T, strict=True)
+            )
+            by_row = np.column_stack([crps(predicted, positions, observed[block]), *briers])
+            return np.where(predicted.is_empty[:, None], 0, by_row)
+
+        return np.asarray(
+            np.concatenate([*predictor.map_blocks(of_block, len(rows), n_jobs)]).sum(0)
+        )
+
+    baseline, increases = losses(cohort.keys[rows]), []
+    for feature in range(cohort.keys.shape[1]):
+        keys = cohort.keys[rows]
+        keys[:, feature] = cohort.keys[donors, feature]
+        increases.append(losses(keys) - baseline)
+        if progress:
+            progress(1)
+    return np.asarray(100 * np.array(increases) / np.where(baseline > 0, baseline, np.nan))

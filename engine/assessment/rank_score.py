@@ -1,0 +1,147 @@
+"""The score that tuning lowers: the CRPS on the scale of the outcome's ranks, on held-out rows.
+
+No increasing transformation of the outcome changes it. It is summed as Brier scores at some cuts,
+whose rows are weighted for what limits hide, so it is proper under censoring.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from engine.assessment.row_scores import crps
+from engine.assessment.telling import Sides, sides_of_cuts
+from engine.cpm.guide_fitting import GuideFit
+from engine.cpm.links import inverse_links
+from engine.data.cohort import Cohort, plan_sampling, subset
+from engine.data.outcome import BELOW, Outcome
+from engine.data.parameters import Parameters
+from engine.data.sampling import assign_folds
+from engine.data.turnbull import overall_masses
+from engine.growing.whole_forest import grow_forest
+from engine.kernels.dtypes import Floats, Integers, freeze
+from engine.predicting.distributions import Distributions
+from engine.predicting.predictor import OutOfBag, Predictor
+
+_MOST_ROWS = 3000
+_MOST_CUTS = 64
+_FOLDS = 5
+_TREES = 50
+
+Blocks = Iterator[tuple[slice | Integers, Outcome, Distributions]]
+"""Which of the scored rows each block is, the results of its forest, and its predictions."""
+
+
+@dataclass(frozen=True, eq=False)
+class RankScore:
+    """All candidates draw the same samples and are scored on the same rows, so noise cancels."""
+
+    rows: Integers
+    cuts: Integers  # the results that they follow
+    widths: Floats  # (cuts,) on the scale of ranks
+    sides: Sides
+
+    @classmethod
+    def on(cls, cohort: Cohort, n_jobs: int | None) -> Self:
+        """Choose the rows and the cuts."""
+        n_rows, masses = len(cohort.keys), overall_masses(cohort.outcome)
+        rows = np.linspace(0, n_rows - 1, min(n_rows, _MOST_ROWS)).round().astype(np.int64)
+        holders = np.flatnonzero(masses)
+        midranks = _midranks(masses[holders])
+        cuts, widths = holders[:-1], np.diff(midranks)
+        if len(cuts) > _MOST_CUTS:
+            edges, width = np.linspace(midranks[0], midranks[-1], _MOST_CUTS + 1, retstep=True)
+            crossed = np.searchsorted(midranks, edges[:-1] + width / 2) - 1
+            cuts, counts = np.unique(cuts[crossed], return_counts=True)
+            widths = counts * width
+        return cls(rows, cuts, widths, sides_of_cuts(cohort, rows, cuts, n_jobs))
+
+    def of_forest(self, cohort: Cohort, parameters: Parameters, fit: GuideFit | None) -> Floats:
+        """(rows,): the losses of a forest, found with fewer trees than it would have.
+
+        Few trees add noise, most of all with small leaves. So two small forests are grown. The
+        product of their errors has none of that noise, and their difference shows how much to add
+        back for the full number of trees.
+        """
+        plan = plan_sampling(cohort, parameters)
+        if not plan.leaves_some_out:
+            few = replace(parameters, n_estimators=min(parameters.n_estimators, 2 * _TREES))
+            return self._losses(self._errors(cohort, _across_folds(cohort, few, self.rows)) ** 2)
+        fit, seed = fit and self._only_at_cuts(fit), parameters.random_state
+        halves = (
+            replace(parameters, n_estimators=_TREES, random_state=s) for s in (seed, seed ^ 1)
+        )
+        one, other = (self._errors(cohort, _out_of_bag(cohort, h, fit, self.rows)) for h in halves)
+        noise = (one - other) ** 2 / 2 * _TREES * plan.share_left_out / parameters.n_estimators
+        return self._losses(one * other + noise)
+
+    def of_guide(self, cohort: Cohort, fit: GuideFit) -> Floats:
+        """(rows,): the losses of the guide by itself, each row's patient left out."""
+        shifts = fit.left_out_shifts(cohort.keys[self.rows], self.rows)
+        cdf = inverse_links(fit.guide.link[0], self._intercepts(fit) - shifts[:, None])
+        return self._losses((cdf - self.sides.is_under) ** 2)
+
+    def _losses(self, squares: Floats) -> Floats:
+        return np.asarray(np.sum(squares * self.sides.weights * self.widths, axis=1))
+
+    def _errors(self, cohort: Cohort, blocks: Blocks) -> Floats:
+        """(rows, cuts). A row that is in every bag, in all candidates alike, has none."""
+        outcome, errors = cohort.outcome, np.zeros(self.sides.weights.shape)
+        values, is_strict = outcome.values[self.cuts], outcome.censoring[self.cuts] == BELOW
+        for at, _, predicted in blocks:
+            cdf = predicted.cdf_bounds(values, is_strict).mean(axis=-1)
+            errors[at] = (cdf - self.sides.is_under[at]) * ~predicted.is_empty[:, None]
+        return errors
+
+    def _intercepts(self, fit: GuideFit) -> Floats:
+        places = np.searchsorted(fit.guide.places, self.cuts, "right") - 1
+        return fit.guide.intercepts.take(places, mode="clip")
+
+    def _only_at_cuts(self, fit: GuideFit) -> GuideFit:
+        """The same guide with few places, which predicts sooner."""
+        places = np.append(self.cuts, fit.guide.places[-1]).astype(np.uint32)
+        guide = fit.guide._replace(places=places, intercepts=self._intercepts(fit))
+        freeze(*guide)
+        return replace(fit, guide=guide)
+
+
+def exact_rank_crps(cohort: Cohort, parameters: Parameters, rows: Integers) -> Floats:
+    """(rows,): the CRPS of these very trees at every cut, where any two results compare."""
+    outcome = cohort.outcome
+    if plan_sampling(cohort, parameters).leaves_some_out:
+        blocks = _out_of_bag(cohort, parameters, None, rows)
+    else:
+        blocks = _across_folds(cohort, parameters, rows)
+    midranks, losses = _midranks(overall_masses(outcome)), np.empty(len(rows))
+    in_order = outcome.values + 1j * outcome.censoring  # Complex numbers sort as results do.
+    for at, own, predicted in blocks:
+        positions = midranks[np.searchsorted(in_order, own.values + 1j * own.censoring)]
+        losses[at] = crps(predicted, positions, midranks[outcome.result_of_row[rows[at]]])
+    return np.nan_to_num(losses)
+
+
+def _midranks(masses: Floats) -> Floats:
+    return np.asarray(np.cumsum(masses) - masses / 2)
+
+
+def _out_of_bag(
+    cohort: Cohort, parameters: Parameters, fit: GuideFit | None, rows: Integers
+) -> Blocks:
+    predictor = Predictor(grow_forest(cohort, parameters, n_jobs=1, fit=fit))
+    out_of_bag, size = OutOfBag(cohort, parameters, fit), predictor.block_size
+    for block in (slice(start, start + size) for start in range(0, len(rows), size)):
+        arguments = out_of_bag[cohort.given_index[rows[block]]]
+        yield block, cohort.outcome, predictor.distributions(*arguments)
+
+
+def _across_folds(cohort: Cohort, parameters: Parameters, rows: Integers) -> Blocks:
+    """For a single tree, or any forest that has no rows out of bag."""
+    n_folds = min(_FOLDS, cohort.n_patients)
+    folds = assign_folds(cohort.patient_of_row, n_folds, parameters.random_state)
+    for fold in range(n_folds):
+        others, held = subset(cohort, folds != fold), np.flatnonzero(folds[rows] == fold)
+        predictor = Predictor(grow_forest(others, replace(parameters, max_samples=1.0), n_jobs=1))
+        for start in range(0, len(held), predictor.block_size):
+            at = held[start : start + predictor.block_size]
+            yield at, others.outcome, predictor.distributions(cohort.keys[rows[at]])

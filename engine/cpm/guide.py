@@ -1,0 +1,114 @@
+"""The guide, as it is stored: an additive model G[P(Y <= y | x)] = alpha(y) - mu(x).
+
+mu(x), a row's shift, is the sum of one effect for each feature.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.data.features import MISSING_KEY, Features, count_below, order_key, value_of_key
+from engine.kernels.compiling import inline_kernel, kernel
+from engine.kernels.dtypes import Booleans, Floats, Indices, Integers
+
+
+class Guide(NamedTuple):
+    """The model, and where each training row's result fell in its distribution.
+
+    Each feature has a run of slots: its knots or its levels, and then one for a missing value.
+    """
+
+    link: Integers  # (1,) an index into `parameters.LINKS`
+    slot_starts: Integers  # (features + 1,)
+    knots: Floats  # (slots,) zero where a slot is no knot
+    effects: Floats  # (slots,) each feature's are zero on average over the training rows
+    places: Indices  # the results that a prediction can put mass on, increasing
+    intercepts: Floats  # (places - 1,) alpha, just after each place
+    lower: Floats  # (rows,) the guide's CDF just before the row's result, its patient left out
+    upper: Floats  # (rows,) and at it
+
+
+class Jackknife(NamedTuple):
+    """How the guide changes when each fold of patients is left out."""
+
+    effects: Floats  # (folds, slots)
+    intercepts: Floats  # (folds, places - 1)
+
+
+class Bias(NamedTuple):
+    """What an honest forest's smoothing does to its corrections of the guide."""
+
+    is_likely: Booleans  # (1,) whether there is anything to correct
+    shortfall: Floats  # (1,) what is missing from a correction, as a share of it
+
+
+class Slots(NamedTuple):
+    """What is needed to find a feature's effect."""
+
+    starts: Integers
+    knots: Floats
+    is_categorical: Booleans
+
+
+def slots_of(guide: Guide, features: Features) -> Slots:
+    """A stored guide's slots."""
+    return Slots(guide.slot_starts, guide.knots, features.is_categorical)
+
+
+def shifts_of(slots: Slots, effects: Floats, keys: Integers) -> Floats:
+    """(rows,): mu."""
+    shifts = np.empty(len(keys))
+    _add_effects(slots, effects, keys, shifts)
+    return shifts
+
+
+def effects_at(slots: Slots, effects: Floats, feature: int, keys: Integers) -> Floats:
+    """(keys,): one feature's effect at some of its keys."""
+    own = slice(feature, feature + 1)
+    alone = Slots(slots.starts[feature : feature + 2], slots.knots, slots.is_categorical[own])
+    return shifts_of(alone, effects, keys.reshape(-1, 1).copy())
+
+
+def with_shifts(keys: Integers, shifts: Floats) -> Integers:
+    """(rows, features + 1): the keys of a guided forest, whose last feature is mu."""
+    extended = np.empty((len(keys), keys.shape[1] + 1), np.int64)
+    _extend(keys, shifts, extended)
+    return extended
+
+
+@inline_kernel
+def locate(slots: Slots, feature: int, key: int) -> tuple[int, float]:
+    """The slot of a key, and how far it lies towards the next. Beyond the knots it is flat."""
+    start, missing = slots.starts[feature], slots.starts[feature + 1] - 1
+    if slots.is_categorical[feature]:
+        return int(start + key), 0.0
+    if key == MISSING_KEY or start == missing:
+        return int(missing), 0.0
+    knots, value = slots.knots[start:missing], value_of_key(key)
+    after = count_below(knots, value)
+    if after == 0 or after == len(knots):
+        return int(start + max(after - 1, 0)), 0.0
+    if knots[after] == value:
+        return int(start + after), 0.0
+    # Halved, the widest doubles do not overflow. The narrowest then coincide.
+    low, high = knots[after - 1] / 2, knots[after] / 2
+    return int(start + after - 1), (value / 2 - low) / (high - low) if high > low else 0.0
+
+
+@kernel
+def _add_effects(slots: Slots, effects: Floats, keys: Integers, shifts: Floats) -> None:
+    for row in range(len(keys)):
+        shifts[row] = 0.0
+        for feature in range(keys.shape[1]):
+            slot, fraction = locate(slots, feature, keys[row, feature])
+            shifts[row] += effects[slot]
+            if fraction:
+                shifts[row] += fraction * (effects[slot + 1] - effects[slot])
+
+
+@kernel
+def _extend(keys: Integers, shifts: Floats, extended: Integers) -> None:
+    for row in range(len(keys)):
+        for feature in range(keys.shape[1]):
+            extended[row, feature] = keys[row, feature]
+        extended[row, -1] = order_key(shifts[row])

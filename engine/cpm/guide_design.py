@@ -1,0 +1,157 @@
+"""The shapes that each feature's effect can take, and which of them are cheap.
+
+An effect is a sum of terms, each with a normal prior. Terms come in groups that share a variance:
+a number's straight line, the curve from that line to its normal scores (much like a logarithm, if
+the number is skewed), its further bends, a category's levels, and the effect of being missing.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy  # Its submodules load on first use, which a server never comes to.
+
+from engine.cpm.guide import Slots, locate
+from engine.data.cohort import Cohort
+from engine.data.features import MISSING_KEY, values_of_keys
+from engine.errors import GuideError
+from engine.kernels.compiling import kernel
+from engine.kernels.dtypes import Floats, Indices, Integers, freeze
+
+LINE, UNSKEWING, BENDS, LEVELS, MISSING = KINDS = range(5)
+MOST_TERMS = 3000
+MOST_WORK = 10**10
+"""Of rows times features squared, which is the cost of one step of the fit."""
+_FEWEST_KNOTS, _MOST_KNOTS, _KNOTS_IN_ALL = 3, 21, 1200
+_FEWEST_BENDS, _PATIENTS_FOR_A_BEND = 8, 40
+
+
+class Design(NamedTuple):
+    """The training rows' features, as a guide sees them."""
+
+    slots: Slots
+    slot_of_row: Indices  # (rows, features)
+    fractions: Floats  # (rows, features) how far towards the next slot
+    shares: Floats  # (slots,) of the rows; each feature's sum to one
+    terms: Any  # sparse (slots, terms): each term's effect at each slot
+    group_of_term: Integers
+    kind_of_group: Integers
+
+
+def design_for(cohort: Cohort) -> Design:
+    """Place the knots and lay out the terms, or raise `GuideError` if they would be too many."""
+    (n_rows, n_features), features = cohort.keys.shape, cohort.features
+    if n_rows * n_features**2 > MOST_WORK:
+        raise GuideError(f"rows times features squared may be at most {MOST_WORK:,}")
+    slots = _slots(cohort)
+    slot_of_row, fractions = np.empty(cohort.keys.shape, np.uint32), np.empty(cohort.keys.shape)
+    _locate_all(slots, cohort.keys, slot_of_row, fractions)
+    shares, blocks, sizes = np.empty(len(slots.knots)), [], []
+    kinds: list[int] = []
+    n_bends = max(_FEWEST_BENDS, cohort.n_patients // _PATIENTS_FOR_A_BEND)
+    for j in range(n_features):
+        own = slice(slots.starts[j], slots.starts[j + 1])
+        slot, size = slot_of_row[:, j] - own.start, own.stop - own.start
+        counts = np.bincount(slot, 1 - fractions[:, j], size)
+        shares[own] = (counts + np.bincount(slot + 1, fractions[:, j], size)[:size]) / n_rows
+        if features.is_categorical[j]:
+            groups = _level_terms(shares[own])
+        else:
+            groups = _number_terms(slots.knots[own][:-1], shares[own], n_bends)
+        blocks.append(scipy.sparse.hstack([_sparse(np.empty((size, 0))), *groups.values()]))
+        kinds += groups
+        sizes += [terms.shape[1] for terms in groups.values()]
+        if sum(sizes) > MOST_TERMS:
+            raise GuideError(f"the features' levels and knots may be at most {MOST_TERMS:,} in all")
+    return Design(
+        slots,
+        slot_of_row,
+        fractions,
+        shares,
+        scipy.sparse.block_diag(blocks, format="csr"),
+        np.repeat(np.arange(len(sizes)), sizes),
+        np.array(kinds, np.int64),
+    )
+
+
+def _slots(cohort: Cohort) -> Slots:
+    is_categorical, n_levels = cohort.features.is_categorical, np.diff(cohort.features.level_starts)
+    n_knots = np.clip(_KNOTS_IN_ALL // (np.sum(~is_categorical) or 1), _FEWEST_KNOTS, _MOST_KNOTS)
+    knots = [
+        np.zeros(n_levels[j]) if is_categorical[j] else _knots(keys, int(n_knots))
+        for j, keys in enumerate(cohort.keys.T)
+    ]
+    slots = Slots(
+        np.cumsum([0, *(len(own) + 1 for own in knots)], dtype=np.int64),
+        np.concatenate([np.append(own, 0) for own in knots]),
+        is_categorical,
+    )
+    freeze(*slots)
+    return slots
+
+
+def _knots(keys: Integers, count: int) -> Floats:
+    """Every value if they are few. Otherwise quantiles, which lie closer in the tails."""
+    ordered = np.sort(keys[keys != MISSING_KEY])
+    if np.count_nonzero(ordered[1:] != ordered[:-1]) >= count:
+        levels = np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+        ordered = ordered[np.round(levels * (len(ordered) - 1)).astype(np.int64)]
+    return values_of_keys(np.unique(ordered))
+
+
+def _level_terms(shares: Floats) -> dict[int, Any]:
+    seen = np.flatnonzero(shares)
+    if len(seen) > 2:
+        return {LEVELS: scipy.sparse.eye_array(len(shares), format="csc")[:, seen]}
+    if len(seen) < 2:
+        return {}
+    contrast = _standardised(np.arange(len(shares)), shares) * (shares > 0)
+    return {LINE: _sparse(contrast[:, None])}
+
+
+def _number_terms(knots: Floats, shares: Floats, n_bends: int) -> dict[int, Any]:
+    groups = {}
+    if len(knots) > 1:
+        weights = shares[:-1] / shares[:-1].sum()
+        line = _standardised(knots / np.abs(knots).max(), weights)
+        groups[LINE] = line[:, None]
+        if len(knots) > 2:
+            scores = _standardised(scipy.special.ndtri(np.cumsum(weights) - weights / 2), weights)
+            groups[UNSKEWING] = (scores - line)[:, None]
+        if len(knots) > 3:
+            groups[BENDS] = _bends(_standardised(line + scores, weights), weights)[:, :n_bends]
+    groups = {kind: np.pad(terms, [(0, 1), (0, 0)]) for kind, terms in groups.items()}
+    if len(knots) and shares[-1]:
+        groups[MISSING] = np.eye(len(shares))[:, -1:]
+    return {kind: _sparse(terms) for kind, terms in groups.items()}
+
+
+def _bends(axis: Floats, weights: Floats) -> Floats:
+    """A random walk in the slope plus one in the effect itself, as shapes, the broadest first."""
+    gaps = np.diff(axis)
+    kinks = np.maximum(axis[:, None] - axis[1:-1], 0) * np.sqrt((gaps[1:] + gaps[:-1]) / 2)
+    steps = (axis[:, None] > axis[:-1]) * np.sqrt(gaps)
+    walks = []
+    for walk in (kinks, steps):
+        centred = walk - weights @ walk
+        curved = centred - np.outer(axis, (weights * axis) @ centred)
+        walks.append(curved / np.sqrt(2 * np.sum(weights @ curved**2)))
+    shapes, sizes, _ = np.linalg.svd(np.hstack(walks), full_matrices=False)
+    return np.asarray((shapes * sizes)[:, : len(axis) - 2])
+
+
+def _standardised(values: Any, weights: Floats) -> Floats:
+    centred = values - weights @ values
+    return np.asarray(centred / (np.sqrt(weights @ centred**2) or 1))
+
+
+def _sparse(terms: Floats) -> Any:
+    return scipy.sparse.csc_array(terms)
+
+
+@kernel
+def _locate_all(slots: Slots, keys: Integers, slot_of_row: Indices, fractions: Floats) -> None:
+    for row in range(len(keys)):
+        for feature in range(keys.shape[1]):
+            slot_of_row[row, feature], fractions[row, feature] = locate(
+                slots, feature, keys[row, feature]
+            )

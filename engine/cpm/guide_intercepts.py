@@ -1,0 +1,89 @@
+"""The guide's alpha: a rising function of the outcome's order, and nothing else of the outcome.
+
+Without features, alpha would be G of the overall CDF. With them, it is piecewise linear in that,
+between some twenty knots. An outcome with no more results than that has an intercept for each.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # Its submodules load on first use, which a server never comes to.
+
+from engine.cpm.links import apply_link
+from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome
+from engine.data.turnbull import overall_masses
+from engine.errors import GuideError
+from engine.kernels.dtypes import Floats, Indices, Integers
+
+MOST_PLACES = 1024
+_MOST_KNOTS = 24
+_ROWS_IN_A_TAIL = 8
+_HEAVY_TIE = 0.03
+
+
+class Cuts(NamedTuple):
+    """The cuts between those results that can hold mass. Cut k follows `holders[k]`."""
+
+    holders: Integers
+    cdf: Floats  # (cuts,) ignoring the features
+    knots: Integers  # cuts, the first and the last among them
+    lower: Integers  # (results,) the cut before each result's interval, or -1 if it is open
+    upper: Integers  # (results,) and the one after it, or -1
+
+    def start(self, link: int) -> Floats:
+        """(knots,): alpha where mu is zero."""
+        return apply_link(link, self.cdf[self.knots])
+
+    def positions(self, link: int) -> Floats:
+        """(cuts,): where each lies among the knots. 2.5 is halfway from the third to the fourth."""
+        return np.interp(apply_link(link, self.cdf), self.start(link), range(len(self.knots)))
+
+
+def cuts_of(outcome: Outcome) -> Cuts:
+    """Find the cuts, or raise `GuideError` if there are none."""
+    masses = overall_masses(outcome)
+    holders = np.flatnonzero(masses)
+    if len(holders) < 2:
+        raise GuideError("no result is known to be higher than another")
+    cdf, results = np.cumsum(masses[holders])[:-1], np.arange(len(masses))
+    lower, upper = (np.searchsorted(holders, results, side) - 1 for side in ("left", "right"))
+    lower[outcome.censoring == BELOW] = -1
+    upper[(outcome.censoring == ABOVE) | (upper == len(cdf))] = -1
+    return Cuts(holders, cdf, _knots(cdf, len(outcome.result_of_row)), lower, upper)
+
+
+def _knots(cdf: Floats, n_rows: int) -> Integers:
+    if len(cdf) <= _MOST_KNOTS:
+        return np.arange(len(cdf))
+    tail = min(0.1, _ROWS_IN_A_TAIL / n_rows)
+    low, high = scipy.special.ndtri(np.clip([cdf[0] + tail, cdf[-1] - tail], cdf[0], cdf[-1]))
+    levels = scipy.special.ndtr(np.linspace(low, high, _MOST_KNOTS - 2))
+    inner = np.searchsorted(cdf, levels).clip(max=len(cdf) - 1)
+    # A heavy tie gets a knot on each side, so that its width is free.
+    heavy = np.flatnonzero(np.diff(cdf) > max(_HEAVY_TIE, tail))
+    return np.unique([0, *inner, *heavy, *(heavy + 1), len(cdf) - 1])
+
+
+def choose_places(outcome: Outcome, cuts: Cuts, intercepts: Floats) -> tuple[Indices, Integers]:
+    """The results that predictions put mass on, and the cut after each but the last.
+
+    Past `MOST_PLACES`, neighbouring results are pooled into their middle one, in runs of equal
+    width in alpha. No patient then has much mass in any run, wherever their distribution lies.
+    """
+    holders, kept = cuts.holders, np.arange(len(intercepts))
+    sides = outcome.censoring[holders]
+    if len(holders) > MOST_PLACES:
+        marks = np.linspace(intercepts[0], intercepts[-1], MOST_PLACES - 3)
+        step = marks[1] - marks[0]
+        is_wide = np.diff(intercepts, prepend=-np.inf, append=np.inf) > 2 * step
+        alone = np.flatnonzero(is_wide | (sides != EXACT))
+        kept = np.concatenate([np.searchsorted(intercepts, marks), alone - 1, alone])
+        kept = np.unique(kept.clip(0, len(intercepts) - 1))
+    places = holders[(np.append(0, kept + 1) + np.append(kept, len(intercepts))) // 2]
+    # A gap between two limits is known by its lower end too, which is a step of no height.
+    gaps = np.flatnonzero((outcome.censoring[places] == BELOW) & (places > 0))
+    gaps = gaps[gaps > 0]
+    return (
+        np.insert(places, gaps, places[gaps] - 1).astype(np.uint32),
+        np.insert(kept, gaps, kept[gaps - 1]),
+    )

@@ -1,0 +1,162 @@
+"""The guide's log-likelihood and its derivatives.
+
+Every result is an interval, with the likelihood F(alpha_upper - mu) - F(alpha_lower - mu), so ties,
+limits and censored times need no special case. The parameters are laid end to end: alpha at its
+knots, `PADDING`, the effect at each slot, and `PADDING` again.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.cpm.links import density, probability_between
+from engine.kernels.compiling import inline_kernel, kernel
+from engine.kernels.dtypes import Floats, Indices, Integers
+
+PADDING = 2
+"""Unused parameters, so that a kernel can always touch the next one or two."""
+OPEN = -1.0
+_FAR = 1e6
+_ROWS_AT_ONCE = 128
+
+
+class Observations(NamedTuple):
+    """The training rows."""
+
+    link: int
+    first_slot: int  # among the parameters
+    slot_of_row: Indices  # (rows, features)
+    fractions: Floats  # (rows, features)
+    lower: Floats  # (rows,) the interval's position among alpha's knots, or `OPEN`
+    upper: Floats
+
+
+class Derivatives(NamedTuple):
+    """The gradient, and minus the Hessian."""
+
+    gradient: Floats
+    information: Floats
+
+
+def log_likelihood(seen: Observations, parameters: Floats, rows: Integers) -> float:
+    """Of some rows. It is minus infinity if any of them is impossible."""
+    return float(_log_likelihood(seen, parameters, rows))
+
+
+def differentiate(seen: Observations, parameters: Floats, rows: Integers) -> Derivatives:
+    """The derivatives of `log_likelihood`, where that is finite."""
+    size = len(parameters)
+    at = Derivatives(np.zeros(size), np.zeros((size, size)))
+    _differentiate(seen, parameters, rows, at, np.empty(_ROWS_AT_ONCE))
+    _mirror(at.information)
+    return at
+
+
+@kernel
+def _mirror(matrix: Floats) -> None:
+    for i in range(len(matrix)):
+        for j in range(i):
+            matrix[i, j] = matrix[j, i]
+
+
+@inline_kernel
+def _ends(seen: Observations, parameters: Floats, row: int) -> tuple[float, float]:
+    """A row's interval on the latent scale."""
+    effects, shift = parameters[seen.first_slot :], 0.0
+    for j in range(seen.slot_of_row.shape[1]):
+        slot = seen.slot_of_row[row, j]
+        shift += effects[slot] + seen.fractions[row, j] * (effects[slot + 1] - effects[slot])
+    lower, upper = seen.lower[row], seen.upper[row]
+    return (
+        -_FAR if lower == OPEN else _intercept(parameters, lower) - shift,
+        _FAR if upper == OPEN else _intercept(parameters, upper) - shift,
+    )
+
+
+@inline_kernel
+def _intercept(parameters: Floats, position: float) -> float:
+    knot = int(position)
+    return float(parameters[knot] + (position - knot) * (parameters[knot + 1] - parameters[knot]))
+
+
+@inline_kernel
+def _share(position: float, knot: int) -> float:
+    """How much of a knot's intercept is in the one at a position."""
+    return 0.0 if position == OPEN else max(1 - abs(position - knot), 0.0)
+
+
+@kernel
+def _log_likelihood(seen: Observations, parameters: Floats, rows: Integers) -> float:
+    total = 0.0
+    for row in rows:
+        lower, upper = _ends(seen, parameters, row)
+        p = probability_between(seen.link, lower, upper)
+        if not p > 1e-290:
+            return -np.inf
+        total += math.log(p)
+    return total
+
+
+@kernel
+def _differentiate(
+    seen: Observations, parameters: Floats, rows: Integers, at: Derivatives, weights: Floats
+) -> None:
+    """Fill the gradient, and the upper triangle of the information."""
+    for first in range(0, len(rows), len(weights)):
+        some = rows[first : first + len(weights)]
+        for i in range(len(some)):
+            weights[i] = _add_row(seen, parameters, some[i], at)
+        # Feature by feature, the part of the matrix that is written stays in the cache.
+        for feature in range(seen.slot_of_row.shape[1]):
+            for i in range(len(some)):
+                slot, fraction = (
+                    seen.slot_of_row[some[i], feature],
+                    seen.fractions[some[i], feature],
+                )
+                line = seen.first_slot + np.int64(slot)
+                _add_slots(
+                    seen, some[i], feature, weights[i] * (1 - fraction), at.information[line]
+                )
+                if fraction:
+                    _add_slots(
+                        seen, some[i], feature, weights[i] * fraction, at.information[line + 1]
+                    )
+
+
+@inline_kernel
+def _add_row(seen: Observations, parameters: Floats, row: int, at: Derivatives) -> float:
+    """Add all but the information between effects, and return the row's information about mu."""
+    lower, upper = _ends(seen, parameters, row)
+    p = probability_between(seen.link, lower, upper)
+    f_lower, slope_lower = density(seen.link, lower)
+    f_upper, slope_upper = density(seen.link, upper)
+    by_shift = (f_lower - f_upper) / p
+    _add_slots(seen, row, 0, by_shift, at.gradient)
+
+    # The two ends are neighbouring cuts, so between them they touch at most three knots.
+    start, stop = seen.lower[row], seen.upper[row]
+    first = int(max(stop, 0.0) if start == OPEN else start)
+    for k in range(first, first + 3):
+        a, b = _share(start, k), _share(stop, k)
+        if a == 0 and b == 0:
+            continue
+        by_knot = (f_upper * b - f_lower * a) / p
+        at.gradient[k] += by_knot
+        for m in range(k, first + 3):
+            c, d = _share(start, m), _share(stop, m)
+            curvature = (slope_upper * b * d - slope_lower * a * c) / p
+            at.information[k, m] += by_knot * (f_upper * d - f_lower * c) / p - curvature
+        between = by_knot * by_shift + (slope_upper * b - slope_lower * a) / p
+        _add_slots(seen, row, 0, between, at.information[k])
+    return by_shift * by_shift + (slope_lower - slope_upper) / p
+
+
+@inline_kernel
+def _add_slots(seen: Observations, row: int, first: int, amount: float, line: Floats) -> None:
+    """Share an amount out among a row's slots, for each feature from the ``first`` on."""
+    effects = line[seen.first_slot :]
+    slots, fractions = seen.slot_of_row[row][first:], seen.fractions[row][first:]
+    for j in range(len(slots)):
+        effects[slots[j]] += amount * (1 - fractions[j])
+        effects[np.uint32(slots[j] + 1)] += amount * fractions[j]

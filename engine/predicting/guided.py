@@ -1,0 +1,144 @@
+"""How a guided forest predicts: its neighbours' residuals correct the guide's distribution.
+
+Training row i fell in [L_i, U_i] of its own distribution by the guide. So
+
+    H(u) = sum of w_i * clip((u - L_i) / (U_i - L_i), 0, 1)
+
+is how often such patients fall at or under the guide's level u, and F(y) = H(the guide's CDF at y).
+H is found exactly at the edges of some cells, and is linear within each.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.cpm.guide import Guide
+from engine.cpm.links import inverse_link
+from engine.data.outcome import ABOVE
+from engine.kernels.compiling import inline_kernel, kernel
+from engine.kernels.dtypes import Censoring, Floats, Indices, Records
+from engine.predicting.weights import Weights
+
+MOST_CELLS = 1024
+_NEGLIGIBLE = 1e-15
+_SPAN = np.dtype(
+    [("first", "u4"), ("last", "u4"), ("in_first", "f8"), ("in_last", "f8"), ("density", "f8")]
+)
+
+
+class Cells(NamedTuple):
+    """The cells of [0, 1], and how each training row's interval is spread over them."""
+
+    edges: Floats
+    spans: Records  # (rows,) its first and last cell, its share in each, and its density between
+    usual: Floats  # (edges,) H with all rows weighted alike
+
+
+class Corrections(NamedTuple):
+    """What a block's predictions are made of."""
+
+    shifts: Floats  # (rows,) mu
+    edges: Floats
+    cdfs: Floats  # (rows, edges) H
+    usual: Floats
+
+    def at(self, levels: Floats) -> Floats:
+        """(rows, levels): H."""
+        rows = [np.interp(own, self.edges, cdf) for own, cdf in zip(levels, self.cdfs, strict=True)]
+        return np.reshape(rows, levels.shape)
+
+
+def cells_of(guide: Guide) -> Cells:
+    """The ends of the intervals are the edges. Of too many, those at spread-out ranks are."""
+    lower, upper = guide.lower, guide.upper
+    ends = np.sort(np.concatenate([[0.0], lower, upper, [1.0]]))
+    if len(edges := np.unique(ends)) > MOST_CELLS + 1:
+        ranks = np.sin(np.linspace(0, np.pi / 2, MOST_CELLS // 2)) ** 2 * (len(ends) - 1)
+        edges = np.union1d(ends[ranks.round().astype(np.int64)], np.linspace(0, 1, MOST_CELLS // 2))
+    spans, widths = np.empty(len(lower), _SPAN), upper - lower
+    first, last = np.searchsorted(edges, lower, "right") - 1, np.searchsorted(edges, upper) - 1
+    spans["first"], spans["last"] = first, last
+    spans["in_first"] = (np.minimum(edges[first + 1], upper) - lower) / widths
+    spans["in_last"] = (last > first) * (upper - edges[last]) / widths
+    spans["density"] = (last > first + 1) / widths
+    n_rows, usual = len(lower), np.zeros((1, len(edges)))
+    alike = Weights(
+        np.array([0, n_rows]), np.arange(n_rows, dtype=np.uint32), np.ones(n_rows), np.ones(1)
+    )
+    cells = Cells(edges, spans, usual[0])
+    _sum_intervals(cells, alike, usual, np.empty(len(edges)))
+    return cells
+
+
+def correct(
+    guide: Guide, cells: Cells, sides: Censoring, by_row: Weights, shifts: Floats
+) -> tuple[Weights, Corrections]:
+    """The masses on the guide's places, from weights on training rows. ``sides`` are by place."""
+    n_rows, room = len(shifts), len(shifts) * len(guide.places)
+    masses = Weights(
+        np.empty(n_rows + 1, np.int64),
+        np.empty(room, np.uint32),
+        np.empty(room),
+        by_row.effective_neighbours,
+    )
+    cdfs = np.zeros((n_rows, len(cells.edges)))
+    _sum_intervals(cells, by_row, cdfs, np.empty(len(cells.edges)))
+    corrections = Corrections(shifts, cells.edges, cdfs, cells.usual)
+    _spread_over_places(guide.link[0], guide.intercepts, guide.places, sides, corrections, masses)
+    return masses, corrections
+
+
+@kernel
+def _sum_intervals(cells: Cells, by_row: Weights, cdfs: Floats, changes: Floats) -> None:
+    """Write H. A density starts and stops with each wide interval, so none takes a loop."""
+    for row in range(len(cdfs)):
+        cdf, masses = cdfs[row], cdfs[row][1:]
+        changes[:] = 0.0
+        neighbours = slice(by_row.starts[row], by_row.starts[row + 1])
+        labels, weights = by_row.labels[neighbours], by_row.values[neighbours]
+        for k in range(len(labels)):
+            span, weight = cells.spans[labels[k]], weights[k]
+            masses[span["first"]] += weight * span["in_first"]
+            masses[span["last"]] += weight * span["in_last"]
+            if span["density"]:
+                changes[span["first"] + 1] += weight * span["density"]
+                changes[span["last"]] -= weight * span["density"]
+        density = total = 0.0
+        for cell in range(len(masses)):
+            density += changes[cell]
+            total += masses[cell] + max(density, 0.0) * (cells.edges[cell + 1] - cells.edges[cell])
+            masses[cell] = total
+        for edge in range(len(cdf) * (total > 0)):
+            cdf[edge] /= total
+
+
+@kernel
+def _spread_over_places(
+    link: int,
+    intercepts: Floats,
+    places: Indices,
+    sides: Censoring,
+    corrections: Corrections,
+    masses: Weights,
+) -> None:
+    masses.starts[0] = count = 0
+    for row in range(len(corrections.shifts)):
+        cdf, cell, reached = corrections.cdfs[row], 0, 0.0
+        for k in range(len(places) * (cdf[-1] > 0)):
+            through = 1.0
+            if k < len(intercepts) and reached < 1:
+                level = inverse_link(link, intercepts[k] - corrections.shifts[row])
+                through, cell = _interpolate(corrections.edges, cdf, level, cell)
+            if through - reached > _NEGLIGIBLE or sides[k] == ABOVE:
+                masses.labels[count], masses.values[count] = places[k], max(through - reached, 0.0)
+                count, reached = count + 1, max(through, reached)
+        masses.starts[row + 1] = count
+
+
+@inline_kernel
+def _interpolate(edges: Floats, cdf: Floats, level: float, cell: int) -> tuple[float, int]:
+    """H at a level, and the level's cell, which is ``cell`` or a later one."""
+    while cell + 2 < len(edges) and edges[cell + 1] <= level:
+        cell += 1
+    fraction = (level - edges[cell]) / (edges[cell + 1] - edges[cell])
+    return cdf[cell] + fraction * (cdf[cell + 1] - cdf[cell]), cell

@@ -1,0 +1,71 @@
+"""What a guide adds to a confidence interval: its own error, and the forest's measured bias."""
+
+import numpy as np
+import scipy  # Its submodules load on first use, which a server seldom comes to.
+
+from engine.cpm.guide import shifts_of, slots_of
+from engine.cpm.links import apply_link, inverse_links
+from engine.kernels.dtypes import Floats, Integers
+from engine.model.stored_forest import StoredForest
+from engine.predicting.guided import Corrections
+
+_NEAREST_LEVEL = 1e-12
+
+
+class GuideUncertainty:
+    """For one block of rows. Cuts are (rows, questions) counts of the results before them."""
+
+    def __init__(
+        self, forest: StoredForest, keys: Integers, corrections: Corrections, confidence: float
+    ) -> None:
+        assert forest.guide and forest.jackknife and forest.bias  # noqa: PT018
+        self._guide, self._jackknife, self._corrections = (
+            forest.guide,
+            forest.jackknife,
+            corrections,
+        )
+        self._shortfall = forest.bias.shortfall.item()
+        slots, changes = slots_of(forest.guide, forest.features), forest.jackknife.effects
+        self._shift_changes = np.column_stack([shifts_of(slots, own, keys) for own in changes])
+        self._t = -scipy.special.stdtrit(len(changes) - 1, (1 - confidence) / 2)
+
+    def levels(self, cuts: Integers, offsets: Floats | float = 0.0) -> Floats:
+        """The guide's CDF at each cut, moved along the latent scale."""
+        intercepts = np.concatenate([[-np.inf], self._guide.intercepts, [np.inf]])
+        latent = intercepts[self._places_before(cuts)] - self._corrections.shifts[:, None]
+        return inverse_links(self._guide.link[0], latent + offsets)
+
+    def widen_probability(self, cdf: Floats, end: Floats, side: int, cuts: Integers) -> Floats:
+        """Move an end of the forest's interval out. Errors add as squares (Zou and Donner 2008)."""
+        by_guide = self._corrections.at(self.levels(cuts, side * self._margins(cuts)))
+        bias = np.maximum(side * self._missed(self.levels(cuts)), 0)
+        return np.asarray(cdf + side * (np.hypot(end - cdf, by_guide - cdf) + bias))
+
+    def widen_level(self, level: Floats, end: Floats, side: int, cuts: Integers) -> Floats:
+        """The same for the level at which an end of a quantile's interval lies."""
+        own, other = self._latent(np.broadcast_to(level, end.shape)), self._latent(end)
+        link, moved = self._guide.link[0], own + side * np.hypot(other - own, self._margins(cuts))
+        reach = np.maximum(side * (self._corrections.at(inverse_links(link, moved)) - end), 0)
+        bias = np.maximum(-side * self._missed(inverse_links(link, own)), 0)
+        return np.asarray(end + side * (reach + bias))
+
+    def _places_before(self, cuts: Integers) -> Integers:
+        return np.searchsorted(self._guide.places, cuts)
+
+    def _margins(self, cuts: Integers) -> Floats:
+        """Half the width of the delete-a-group jackknife's interval for alpha(y) - mu(x)."""
+        at = (self._places_before(cuts) - 1).clip(0, len(self._guide.intercepts) - 1)
+        changes = self._jackknife.intercepts.T[at] - self._shift_changes[:, None]
+        return np.asarray(self._t * np.sqrt(changes.var(axis=-1) * (changes.shape[-1] - 1)))
+
+    def _missed(self, levels: Floats) -> Floats:
+        """How much further the forest's correction would go if it did not smooth."""
+        usual = np.interp(levels, self._corrections.edges, self._corrections.usual)
+        return np.asarray(self._shortfall * (self._corrections.at(levels) - usual))
+
+    def _latent(self, probabilities: Floats) -> Floats:
+        """Where on the latent scale the corrected CDF reaches some probabilities."""
+        edges, cdfs = self._corrections.edges, self._corrections.cdfs
+        rows = [np.interp(own, cdf, edges) for own, cdf in zip(probabilities, cdfs, strict=True)]
+        levels = np.reshape(rows, probabilities.shape).clip(_NEAREST_LEVEL, 1 - _NEAREST_LEVEL)
+        return apply_link(self._guide.link[0], levels)
