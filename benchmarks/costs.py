@@ -16,6 +16,7 @@ from app.specs.spec import ForestSpec
 from app.specs.spec_file import read_spec
 from app.tables.files import DataFile
 from benchmarks import scenarios
+from benchmarks.accuracy.replicates import forest_of
 from benchmarks.output import print_table
 from benchmarks.workload import LEVELS, SETTINGS, duration, one_by_one, timed, workload
 from engine import WilcoxonForest
@@ -60,12 +61,12 @@ def training() -> None:
         ["", "Time", "Times the fit"],
         ([name, duration(s), f"{s / fit:.1f}×"] for name, s in parts.items()),
     )
-    prediction(WilcoxonForest(tuning.parameters.n_estimators, **tuning.chosen._asdict()))
+    prediction(forest_of(tuning))
 
 
 def prediction(tuned: WilcoxonForest) -> None:
     """The tuned forest beside the reference one. They take turns, and medians are kept."""
-    rows, new = workload(), workload(2000, seed=1)
+    rows, new, tuned.n_jobs = workload(), workload(2000, seed=1), 2
     forests = {
         "Reference": rows.fit(),
         "Tuned": tuned.fit(rows.X, rows.cd4, categorical=rows.categorical),

@@ -12,7 +12,7 @@ from app.demo.cohort import synthetic_cohort
 from app.demo.files import write_demo_files
 from benchmarks.output import print_table
 from benchmarks.processes import WRF, memory, run, serving
-from benchmarks.workload import LEVELS, duration, one_by_one, timed, workload
+from benchmarks.workload import LEVELS, duration, one_by_one, reference_spec, timed, workload
 
 SIZES = (10_000, 100_000, 1_000_000)
 TREES = 200
@@ -52,9 +52,8 @@ def a_million_rows() -> None:
         cohort = pl.DataFrame(synthetic_cohort(SIZES[-1]))
         cohort.write_csv(data)
         cohort.head(SIZES[-2]).write_csv(tenth)
-        spec.write_text(
-            specs["cd4-6m"].read_text().replace("= 1000", f"= {TREES}").replace("cd4-6m", "million")
-        )
+        spec.write_text(reference_spec(specs["cd4-6m"], TREES).replace("cd4-6m", "million"))
+        specs["cd4-6m"].write_text(reference_spec(specs["cd4-6m"]))
         run([WRF, "train", specs["cd4-6m"], small, "--promote"], home)
         figures = {
             "`wrf train`, a million rows, with its report": run(

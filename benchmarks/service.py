@@ -17,9 +17,10 @@ import numpy as np
 import polars as pl
 
 from app.demo.cohort import synthetic_cohort
+from app.demo.files import write_demo_files
 from benchmarks.output import print_table
 from benchmarks.processes import WRF, run, serving
-from benchmarks.workload import duration, timed
+from benchmarks.workload import duration, reference_spec, timed
 
 SECONDS = 2
 ROUNDS = 7
@@ -105,6 +106,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         home = Path(folder)
         run([WRF, "demo", "--no-serve"], home)
+        data, specs = write_demo_files(home)
+        specs["cd4-6m"].write_text(reference_spec(specs["cd4-6m"]))
+        run([WRF, "train", specs["cd4-6m"], data, "--promote"], home)
         environment = os.environ | {"WRF_HOME": folder}
         key = subprocess.check_output(
             [WRF, "keys", "create", "wrk"], env=environment, text=True, stderr=subprocess.DEVNULL

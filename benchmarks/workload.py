@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +50,12 @@ def workload(size: int = SIZE, seed: int = SEED) -> Workload:
         for j, column in enumerate(columns.values())
     ]
     return Workload(list(columns), np.column_stack(coded).astype(float), categorical, *outcomes)
+
+
+def reference_spec(demo_spec: Path, n_trees: int = SETTINGS["n_estimators"]) -> str:
+    """The demo's CD4 spec with the reference forest, in place of a tuned one."""
+    forest = f"n_estimators = {n_trees}\nmax_features = 3\nmin_samples_leaf = 5"
+    return f"{demo_spec.read_text()}\n[forest]\n{forest}\n"
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

@@ -1,9 +1,9 @@
 """The estimators that Python users call."""
 
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,6 +36,8 @@ class WilcoxonForest(Estimator):
             quantile regression forest); or "pinball".
         guide: "none", the paper's forest; or "additive", which fits an ordinal regression first
             and lets the trees correct it. Guided trees want larger leaves, such as 40.
+        blend: With a guide, mixes in the paper's forest: its "share" of each prediction and, where
+            they differ, its "n_estimators", "criterion", "max_features" and "min_samples_leaf".
         pinball_levels: The levels whose pinball losses are summed. None means 0.1, 0.5 and 0.9.
         max_features: Features tried at each node: a count, a share, "sqrt", "log2" or None (all).
         min_samples_leaf: The fewest in-bag rows in a leaf: a count, or a share of all rows.
@@ -58,6 +60,7 @@ class WilcoxonForest(Estimator):
     _: KW_ONLY
     criterion: str = "wilcoxon"
     guide: str = "none"
+    blend: Mapping[str, Any] | None = None
     max_features: MaxFeatures = "sqrt"
     min_samples_leaf: int | float = 5
     max_samples: int | float | None = None

@@ -34,9 +34,11 @@ def show_report(report: Report) -> None:
         names = ", ".join(f"{entry.feature} {entry.crps:+.1f}%" for entry in leading)
         say(f"\nRise in CRPS when permuted: {names}")
     for best in (candidate for candidate in report.tuning if candidate.chosen):
-        keys = best.model_dump(exclude={"score", "chosen"}, exclude_none=True)
+        keys = best.model_dump(exclude={"score", "chosen", "blend"}, exclude_none=True)
         chosen = ", ".join(f"{key}={value}" for key, value in keys.items())
         say(f"Tuning chose {chosen} among {len(report.tuning)} candidates.")
+        if best.blend:
+            say(f"The paper's forest is blended in, with a share of {best.blend['share']:.0%}.")
     if scores := report.tuning_summary:
         named = {"guide alone": scores.guide_alone, "forest alone": scores.forest_alone}
         others = [f"the {name} {score:.4f}" for name, score in named.items() if score is not None]

@@ -17,22 +17,30 @@ _MOST_LEVELS = 30
 
 
 def tuning_table(tuning: Tuning) -> list[schema.TuningCandidate]:
-    """Every setting that was tried."""
-    return [
-        schema.TuningCandidate(**setting._asdict(), score=score, chosen=setting == tuning.chosen)
-        for setting, score in tuning.scores.items()
+    """Every setting that was tried, and then the blend of two of them, if that was chosen."""
+    chosen, blend = tuning.chosen, tuning.parameters.blend
+    table = [
+        schema.TuningCandidate(**own._asdict(), score=score, chosen=own == chosen and not blend)
+        for own, score in tuning.scores.items()
     ]
+    if blend and chosen and tuning.chosen_score is not None:
+        table.append(
+            schema.TuningCandidate(
+                **chosen._asdict(), blend=dict(blend), score=tuning.chosen_score, chosen=True
+            )
+        )
+    return table
 
 
 def tuning_summary(tuning: Tuning) -> schema.TuningSummary | None:
     """What the guide alone, the forest alone and the choice each scored."""
-    if tuning.chosen is None:
+    if tuning.chosen_score is None:
         return None
     plain = [score for setting, score in tuning.scores.items() if setting.guide == "none"]
     return schema.TuningSummary(
         guide_alone=tuning.guide_alone,
         forest_alone=min(plain, default=None),
-        chosen=tuning.scores[tuning.chosen],
+        chosen=tuning.chosen_score,
     )
 
 

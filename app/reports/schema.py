@@ -172,6 +172,7 @@ class TuningCandidate(Record):
     criterion: str | None = Field(None, description="Null in reports from before it was tuned.")
     max_features: int
     min_samples_leaf: int
+    blend: dict[str, Any] | None = Field(None, description="The paper's forest that is mixed in.")
     score: float = Field(description="The out-of-bag CRPS on the rank scale; lower is better.")
     chosen: bool
 

@@ -131,6 +131,7 @@ class ForestSpec(Section):
 
     n_estimators: int | None = Field(None, le=MAX_TREES)
     guide: str | None = None
+    blend: dict[str, Any] | None = None
     criterion: str | None = None
     max_features: Any = None
     min_samples_leaf: Any = None
@@ -161,7 +162,8 @@ class ForestSpec(Section):
                     raise ValueError(f"a list for `{key}` must have 1 to {_LONGEST_GRID} values.")
                 for value in grid:
                     Parameters(**{key: value})
-        self.recipe()
+        if self.recipe().parameters.n_trees > 2 * MAX_TREES:
+            raise ValueError(f"a blend may have at most {2 * MAX_TREES:,} trees in all.")
         return self
 
     def recipe(self) -> Recipe:
@@ -175,11 +177,14 @@ class ForestSpec(Section):
             key: given.pop(key, []) for key in _TUNABLE if isinstance(given.get(key, []), list)
         }
         parameters = Parameters(**given)
+        if grids and self.blend:
+            raise ValueError("with `blend`, fix both `max_features` and `min_samples_leaf`.")
         is_by_ranks = parameters.criterion in RANK_CRITERIA
         if grids and is_by_ranks and parameters.leaf_model == "ecdf" and not self.single_tree:
             choices = {"guide": GUIDES, "criterion": RANK_CRITERIA}
             grids |= {key: grid for key, grid in choices.items() if key not in given}
-        return Recipe(parameters, **grids, may_grow_fewer_trees=self.n_estimators is None)
+        is_usual = self.n_estimators is None and self.max_samples is None
+        return Recipe(parameters, **grids, may_grow_fewer_trees=is_usual)
 
 
 class ReportSpec(Section):

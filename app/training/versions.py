@@ -35,7 +35,7 @@ def train(
     advance = progress("Tuning", expected_steps(cohort, recipe)) if recipe.is_tuned else None
     tuning = tune(cohort, recipe, n_jobs, advance)
     parameters = tuning.parameters
-    advance = progress("Growing", parameters.n_estimators)
+    advance = progress("Growing", parameters.n_trees)
     forest = grow_forest(cohort, parameters, n_jobs, advance, tuning.fit)
     without_guide = tuning.why_no_guide and f"{tuning.why_no_guide} Tuning went on without it."
     details = Details(
@@ -68,7 +68,7 @@ def evaluate(
 
 
 def _check_trainable(spec: Spec, dataset: Dataset) -> None:
-    if len(dataset.X) * spec.forest.recipe().parameters.n_estimators > MAX_ROWS_TIMES_TREES:
+    if len(dataset.X) * spec.forest.recipe().parameters.n_trees > MAX_ROWS_TIMES_TREES:
         raise InputError(
             f"Rows times trees may be at most {MAX_ROWS_TIMES_TREES:,}. Lower forest.n_estimators."
         )

@@ -1,6 +1,7 @@
 """What the studies share: a forest with nothing set by hand, and means over replicates."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,23 @@ from scipy import stats
 
 from app.specs.spec import ForestSpec
 from engine import WilcoxonForest
-from engine.assessment import tune
+from engine.assessment import Tuning, tune
 from engine.data import prepare_cohort
 
 REPLICATES = 20
 
 
+def forest_of(tuning: Tuning) -> WilcoxonForest:
+    """The forest that tuning chose, on one thread."""
+    settings = asdict(tuning.parameters)
+    del settings["ccp_lambda"]
+    return WilcoxonForest(**settings, n_jobs=1)
+
+
 def tuned(X: Any, y: Any, *, honest: bool = False, **data: Any) -> WilcoxonForest:
     """The forest of a spec that leaves everything to tuning."""
     tuning = tune(prepare_cohort(X, y, **data), ForestSpec(honest=honest).recipe(), n_jobs=1)
-    settings = {"honest": honest, "n_jobs": 1, **tuning.chosen._asdict()}
-    return WilcoxonForest(tuning.parameters.n_estimators, **settings).fit(X, y, **data)
+    return forest_of(tuning).fit(X, y, **data)
 
 
 def tuned_on_a_grid(X: Any, y: Any) -> WilcoxonForest:

@@ -30,13 +30,17 @@ def quantiles() -> None:
         ours, plain = (forest.predict_quantiles(new.X, scenarios.LEVELS) for forest in forests)
         rmses = [np.sqrt(np.mean((q - new.quantiles) ** 2, axis=0)).mean() for q in (plain, ours)]
         covered = np.mean((ours[:, 0] <= new.y) & (new.y <= ours[:, 2]))
-        return [*rmses, covered, forests[0].guide != "none"]
+        return [*rmses, covered, forests[0].guide != "none", bool(forests[0].blend)]
 
     table = []
     for scenario in ("Linear", "Spread", "2", "1.2", "Noise"):
-        *figures, guided = np.transpose(each(partial(replicate, scenario)))
-        table.append([scenario, *map(with_error, figures), f"{guided.mean():.0%}"])
-    print_table(["Scenario", "The paper's forest", "Tuned", "80% coverage", "Guided"], table)
+        *figures, guided, blended = np.transpose(each(partial(replicate, scenario)))
+        table.append(
+            [scenario, *map(with_error, figures), f"{guided.mean():.0%}", f"{blended.mean():.0%}"]
+        )
+    print_table(
+        ["Scenario", "The paper's forest", "Tuned", "80% coverage", "Guided", "Blended"], table
+    )
 
 
 def confidence() -> None:

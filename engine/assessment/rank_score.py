@@ -6,7 +6,7 @@ whose rows are weighted for what limits hide, so it is proper under censoring.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -33,6 +33,13 @@ Blocks = Iterator[tuple[slice | Integers, Outcome, Distributions]]
 """Which of the scored rows each block is, the results of its forest, and its predictions."""
 
 
+class Trial(NamedTuple):
+    """How one candidate fared."""
+
+    losses: Floats  # (rows,)
+    errors: Floats  # (2, rows, cuts) of two small forests, whose noise is independent
+
+
 @dataclass(frozen=True, eq=False)
 class RankScore:
     """All candidates draw the same samples and are scored on the same rows, so noise cancels."""
@@ -57,8 +64,8 @@ class RankScore:
             widths = counts * width
         return cls(rows, cuts, widths, sides_of_cuts(cohort, rows, cuts, n_jobs))
 
-    def of_forest(self, cohort: Cohort, parameters: Parameters, fit: GuideFit | None) -> Floats:
-        """(rows,): the losses of a forest, found with fewer trees than it would have.
+    def of_forest(self, cohort: Cohort, parameters: Parameters, fit: GuideFit | None) -> Trial:
+        """The losses of a forest, found with fewer trees than it would have.
 
         Few trees add noise, most of all with small leaves. So two small forests are grown. The
         product of their errors has none of that noise, and their difference shows how much to add
@@ -67,14 +74,19 @@ class RankScore:
         plan = plan_sampling(cohort, parameters)
         if not plan.leaves_some_out:
             few = replace(parameters, n_estimators=min(parameters.n_estimators, 2 * _TREES))
-            return self._losses(self._errors(cohort, _across_folds(cohort, few, self.rows)) ** 2)
+            errors = self._errors(cohort, _across_folds(cohort, few, self.rows))
+            return Trial(self._losses(errors**2), np.array([errors, errors]))
         fit, seed = fit and self._only_at_cuts(fit), parameters.random_state
         halves = (
             replace(parameters, n_estimators=_TREES, random_state=s) for s in (seed, seed ^ 1)
         )
         one, other = (self._errors(cohort, _out_of_bag(cohort, h, fit, self.rows)) for h in halves)
         noise = (one - other) ** 2 / 2 * _TREES * plan.share_left_out / parameters.n_estimators
-        return self._losses(one * other + noise)
+        return Trial(self._losses(one * other + noise), np.array([one, other]))
+
+    def between(self, one: Trial, other: Trial) -> Floats:
+        """(rows,): as a loss, but with the product of two forests' errors for the square."""
+        return self._losses(np.mean(one.errors * other.errors[::-1], axis=0))
 
     def of_guide(self, cohort: Cohort, fit: GuideFit) -> Floats:
         """(rows,): the losses of the guide by itself, each row's patient left out."""
@@ -101,7 +113,9 @@ class RankScore:
     def _only_at_cuts(self, fit: GuideFit) -> GuideFit:
         """The same guide with few places, which predicts sooner."""
         places = np.append(self.cuts, fit.guide.places[-1]).astype(np.uint32)
-        guide = fit.guide._replace(places=places, intercepts=self._intercepts(fit))
+        guide = fit.guide._replace(
+            places=places, place_ends=places, intercepts=self._intercepts(fit)
+        )
         freeze(*guide)
         return replace(fit, guide=guide)
 

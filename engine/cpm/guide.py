@@ -23,6 +23,7 @@ class Guide(NamedTuple):
     knots: Floats  # (slots,) zero where a slot is no knot
     effects: Floats  # (slots,) each feature's are zero on average over the training rows
     places: Indices  # the results that a prediction can put mass on, increasing
+    place_ends: Indices  # the last result that is pooled into each
     intercepts: Floats  # (places - 1,) alpha, just after each place
     lower: Floats  # (rows,) the guide's CDF just before the row's result, its patient left out
     upper: Floats  # (rows,) and at it

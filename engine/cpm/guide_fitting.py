@@ -112,6 +112,7 @@ def _leave_out(cohort: Cohort, regression: Regression, solution: Solution) -> Gu
         slots.knots,
         effects[0].copy(),
         places,
+        np.maximum(np.append(cuts.holders[kept], places[-1]), places).astype(np.uint32),
         intercepts[kept],
         lower,
         np.clip(upper, lower + _NARROWEST, 1),

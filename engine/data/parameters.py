@@ -1,7 +1,7 @@
 """A forest's parameters: what is allowed, and what each comes to for given data."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from numbers import Integral, Real
@@ -16,6 +16,8 @@ GUIDES = ("none", "additive")
 LINKS = ("probit", "logit", "loglog", "cloglog")
 SUBSAMPLE_FRACTION = 0.632
 _PINBALL_LEVELS = (0.1, 0.5, 0.9)
+BLEND_KEYS = ("n_estimators", "criterion", "max_features", "min_samples_leaf")
+"""Those in which the paper's forest in a blend can differ from the guided one."""
 _UNLIMITED = 1 << 62
 
 
@@ -39,6 +41,7 @@ class Parameters:
     link: str | None = None
     ccp_lambda: float | Literal["cv"] | None = None
     guide: str = "none"
+    blend: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         _require_integer("n_estimators", self.n_estimators, 1)
@@ -61,6 +64,23 @@ class Parameters:
         if self.ccp_lambda not in (None, "cv"):
             _require_cost("ccp_lambda", self.ccp_lambda, ' or "cv"')
         self._check_combinations()
+        if self.blend is not None:
+            self._check_blend(self.blend)
+
+    def _check_blend(self, blend: Any) -> None:
+        if not self.is_guided or self.honest:
+            raise ForestError('blend needs guide "additive", and cannot be honest.')
+        share = blend.get("share") if isinstance(blend, Mapping) else None
+        if not (
+            isinstance(share, float) and 0 < share < 1 and set(blend) <= {"share", *BLEND_KEYS}
+        ):
+            raise ForestError(
+                f"blend must have a share between 0 and 1, and may have {', '.join(BLEND_KEYS)}; "
+                f"not {blend!r}."
+            )
+        object.__setattr__(self, "blend", dict(blend))
+        if self.partner().criterion not in RANK_CRITERIA:
+            raise ForestError('blend needs criterion "wilcoxon" or "lepage".')
 
     def _check_combinations(self) -> None:
         """An option that would have no effect is refused. One that is needed gets its default."""
@@ -103,6 +123,16 @@ class Parameters:
     def link_number(self) -> int:
         """The link, as kernels name it."""
         return LINKS.index(self.link or LINKS[0])
+
+    @property
+    def n_trees(self) -> int:
+        """In all, with those of a blend."""
+        return self.n_estimators + (self.partner().n_estimators if self.blend else 0)
+
+    def partner(self) -> "Parameters":
+        """The paper's forest that is blended in. It draws the same samples as the guided one."""
+        own = {key: value for key, value in (self.blend or {}).items() if key != "share"}
+        return replace(self, guide="none", blend=None, **own)
 
     def with_plain_leaves(self) -> "Parameters":
         """The same trees, with each leaf's own empirical distribution."""

@@ -16,7 +16,7 @@ from engine.growing.one_tree import FilledTree, TreeBuilder
 from engine.kernels.dtypes import freeze, row_dtype
 from engine.kernels.parallel import Progress, n_workers, run_tasks
 from engine.model import trees
-from engine.model.stored_forest import Bags, StoredForest
+from engine.model.stored_forest import Bags, Blend, StoredForest
 from engine.predicting.confidence import FEWEST_TREES
 from engine.predicting.predictor import OutOfBag, Predictor
 
@@ -65,6 +65,9 @@ def grow_forest(
         Bags(np.array([sampling.TREES_IN_A_BAG])) if parameters.honest else None,
         fit.guide if fit else None,
     )
+    if parameters.blend:
+        partner = grow_forest(cohort, parameters.partner(), n_jobs, progress).trees
+        return forest._replace(partner=partner, blend=Blend(np.array([parameters.blend["share"]])))
     if fit and parameters.honest and n_trees >= FEWEST_TREES:
         bias = measure_bias(Predictor(forest), OutOfBag(cohort, parameters, fit))
         return forest._replace(jackknife=fit.jackknife, bias=bias)

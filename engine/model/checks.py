@@ -16,7 +16,7 @@ from engine.data.features import MAX_FEATURES, Features
 from engine.data.outcome import Outcome
 from engine.data.parameters import LINKS
 from engine.errors import ForestError
-from engine.kernels.dtypes import Integers, row_dtype
+from engine.kernels.dtypes import Floats, Integers, row_dtype
 from engine.model import trees as layout
 from engine.model.trees import Trees
 
@@ -31,6 +31,7 @@ _OPTIONAL = {
     "guide.knots": np.float64,
     "guide.effects": np.float64,
     "guide.places": np.uint32,
+    "guide.place_ends": np.uint32,
     "guide.intercepts": np.float64,
     "guide.lower": np.float64,
     "guide.upper": np.float64,
@@ -38,8 +39,15 @@ _OPTIONAL = {
     "jackknife.intercepts": np.float64,
     "bias.is_likely": bool,
     "bias.shortfall": np.float64,
+    "blend.share": np.float64,
 }
-_MATRICES = ("trees.leaf_rows", "cpm.intercepts", "jackknife.effects", "jackknife.intercepts")
+_MATRICES = (
+    "trees.leaf_rows",
+    "partner.leaf_rows",
+    "cpm.intercepts",
+    "jackknife.effects",
+    "jackknife.intercepts",
+)
 
 
 def _require(is_sound: object, name: str, fault: str) -> None:
@@ -70,6 +78,9 @@ def check_types(arrays: Mapping[str, NDArray[Any]]) -> None:
         parts.discard("cpm")
     if parts & {"jackknife", "bias"}:
         parts |= {"jackknife", "bias", "guide", "bags"}
+    if parts & {"partner", "blend"}:
+        parts = (parts | {"blend", "guide"}) - {"bags"}
+        expected |= {f"partner.{field}": expected[f"trees.{field}"] for field in Trees._fields}
     expected |= {
         name: np.dtype(kind) for name, kind in _OPTIONAL.items() if name.partition(".")[0] in parts
     }
@@ -190,6 +201,11 @@ def check_guide(guide: Guide, features: Features, outcome: Outcome) -> None:
     places, intercepts = guide.places, guide.intercepts
     is_sound = len(places) > 1 and (places[1:] > places[:-1]).all()
     _require(is_sound and places[-1] < len(outcome.values), "guide.places", "is out of range")
+    ends = guide.place_ends
+    is_sound = (
+        len(ends) == len(places) and (ends >= places).all() and ends[-1] < len(outcome.values)
+    )
+    _require(is_sound and (ends[:-1] < places[1:]).all(), "guide.place_ends", "is out of order")
     is_sound = len(intercepts) == len(places) - 1 and (np.abs(intercepts) <= FAR).all()
     _require(is_sound and (np.diff(intercepts) >= 0).all(), "guide.intercepts", "does not rise")
     lower, upper, n_rows = guide.lower, guide.upper, len(outcome.result_of_row)
@@ -216,6 +232,16 @@ def check_bias(bias: Bias) -> None:
     _require(bias.is_likely.shape == (1,), "bias.is_likely", "is not one flag")
     is_sound = bias.shortfall.shape == (1,) and 0 <= bias.shortfall[0] <= 1
     _require(is_sound, "bias.shortfall", "is not a share")
+
+
+def check_blend(partner: Trees, share: Floats, features: Features, outcome: Outcome) -> None:
+    """The second set of trees is as sound as the first."""
+    _require(share.shape == (1,) and 0 < share[0] < 1, "blend.share", "is not a share")
+    try:
+        check_splits(partner, len(features.is_categorical))
+        check_leaves(partner, len(outcome.result_of_row), is_honest=False)
+    except ForestError as error:
+        raise ForestError(str(error).replace("trees.", "partner.", 1)) from None
 
 
 def _check_link(name: str, link: Integers) -> None:

@@ -10,7 +10,7 @@ from engine.cpm.guide import Bias, Guide, Jackknife
 from engine.cpm.leaves import Cpm
 from engine.data.features import Features
 from engine.data.outcome import Outcome
-from engine.kernels.dtypes import Integers, freeze
+from engine.kernels.dtypes import Floats, Integers, freeze
 from engine.model import checks
 from engine.model.trees import Trees
 
@@ -19,6 +19,12 @@ class Bags(NamedTuple):
     """How an honest forest's trees share half-samples."""
 
     size: Integers  # (1,) consecutive trees in a bag
+
+
+class Blend(NamedTuple):
+    """How much of a prediction is the partner's."""
+
+    share: Floats  # (1,)
 
 
 class StoredForest(NamedTuple):
@@ -32,6 +38,8 @@ class StoredForest(NamedTuple):
     guide: Guide | None = None
     jackknife: Jackknife | None = None  # of an honest forest's guide
     bias: Bias | None = None  # likewise
+    partner: Trees | None = None  # the paper's forest, where it is blended into a guided one
+    blend: Blend | None = None
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """The forest as arrays named ``part.field``."""
@@ -54,7 +62,11 @@ class StoredForest(NamedTuple):
             return kind(*map(views.get, names)) if names[0] in views else None
 
         forest = cls(
-            *map(part, (Features, Outcome, Trees, Cpm, Bags, Guide, Jackknife, Bias), cls._fields)
+            *map(
+                part,
+                (Features, Outcome, Trees, Cpm, Bags, Guide, Jackknife, Bias, Trees, Blend),
+                cls._fields,
+            )
         )
         checks.check_features(forest.features)
         checks.check_outcome(forest.outcome)
@@ -69,4 +81,6 @@ class StoredForest(NamedTuple):
             if forest.jackknife and forest.bias:
                 checks.check_jackknife(forest.jackknife, forest.guide)
                 checks.check_bias(forest.bias)
+        if forest.partner and forest.blend:
+            checks.check_blend(forest.partner, forest.blend.share, forest.features, forest.outcome)
         return forest

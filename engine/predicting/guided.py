@@ -71,21 +71,24 @@ def cells_of(guide: Guide) -> Cells:
 
 
 def correct(
-    guide: Guide, cells: Cells, sides: Censoring, by_row: Weights, shifts: Floats
-) -> tuple[Weights, Corrections]:
-    """The masses on the guide's places, from weights on training rows. ``sides`` are by place."""
-    n_rows, room = len(shifts), len(shifts) * len(guide.places)
-    masses = Weights(
-        np.empty(n_rows + 1, np.int64),
-        np.empty(room, np.uint32),
-        np.empty(room),
-        by_row.effective_neighbours,
+    guide: Guide, cells: Cells, by_row: Weights, shifts: Floats
+) -> tuple[Floats, Corrections]:
+    """(rows, places): the masses, from weights on training rows. A row without weights has none."""
+    corrections = Corrections(
+        shifts, cells.edges, np.zeros((len(shifts), len(cells.edges))), cells.usual
     )
-    cdfs = np.zeros((n_rows, len(cells.edges)))
-    _sum_intervals(cells, by_row, cdfs, np.empty(len(cells.edges)))
-    corrections = Corrections(shifts, cells.edges, cdfs, cells.usual)
-    _spread_over_places(guide.link[0], guide.intercepts, guide.places, sides, corrections, masses)
+    masses = np.zeros((len(shifts), len(guide.places)))
+    _sum_intervals(cells, by_row, corrections.cdfs, np.empty(len(cells.edges)))
+    _spread_over_places(guide.link[0], guide.intercepts, corrections, masses)
     return masses, corrections
+
+
+def without_zeros(masses: Floats, places: Indices, sides: Censoring, neighbours: Floats) -> Weights:
+    """Masses as weights on results. ``sides`` are by place."""
+    starts, room = np.empty(len(masses) + 1, np.int64), masses.size
+    weights = Weights(starts, np.empty(room, np.uint32), np.empty(room), neighbours)
+    _list_masses(masses, places, sides, weights)
+    return weights
 
 
 @kernel
@@ -114,25 +117,29 @@ def _sum_intervals(cells: Cells, by_row: Weights, cdfs: Floats, changes: Floats)
 
 @kernel
 def _spread_over_places(
-    link: int,
-    intercepts: Floats,
-    places: Indices,
-    sides: Censoring,
-    corrections: Corrections,
-    masses: Weights,
+    link: int, intercepts: Floats, corrections: Corrections, masses: Floats
 ) -> None:
-    masses.starts[0] = count = 0
-    for row in range(len(corrections.shifts)):
+    for row in range(len(masses)):
         cdf, cell, reached = corrections.cdfs[row], 0, 0.0
-        for k in range(len(places) * (cdf[-1] > 0)):
-            through = 1.0
-            if k < len(intercepts) and reached < 1:
-                level = inverse_link(link, intercepts[k] - corrections.shifts[row])
-                through, cell = _interpolate(corrections.edges, cdf, level, cell)
-            if through - reached > _NEGLIGIBLE or sides[k] == ABOVE:
-                masses.labels[count], masses.values[count] = places[k], max(through - reached, 0.0)
-                count, reached = count + 1, max(through, reached)
-        masses.starts[row + 1] = count
+        for k in range(len(intercepts)):
+            if reached >= cdf[-1]:
+                break
+            level = inverse_link(link, intercepts[k] - corrections.shifts[row])
+            through, cell = _interpolate(corrections.edges, cdf, level, cell)
+            if through - reached > _NEGLIGIBLE:
+                masses[row, k], reached = through - reached, through
+        masses[row, -1] = (cdf[-1] - reached) * (cdf[-1] - reached > _NEGLIGIBLE)
+
+
+@kernel
+def _list_masses(masses: Floats, places: Indices, sides: Censoring, weights: Weights) -> None:
+    """An upper limit is listed even without mass, since a gap may start at it."""
+    weights.starts[0] = count = 0
+    for row in range(len(masses)):
+        for k in range(len(places) * (weights.effective_neighbours[row] > 0)):
+            weights.labels[count], weights.values[count] = places[k], masses[row, k]
+            count += masses[row, k] > 0 or sides[k] == ABOVE
+        weights.starts[row + 1] = count
 
 
 @inline_kernel

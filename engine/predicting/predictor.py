@@ -16,7 +16,7 @@ from engine.errors import ForestError
 from engine.kernels.dtypes import Integers, freeze
 from engine.kernels.parallel import n_threads
 from engine.model.stored_forest import StoredForest
-from engine.predicting import guided
+from engine.predicting import blending, guided
 from engine.predicting.cpm_masses import predict_masses
 from engine.predicting.distributions import Distributions
 from engine.predicting.weights import (
@@ -49,8 +49,10 @@ class Predictor:
         if forest.guide:
             self._guidance = _Guidance(forest, forest.guide)
             reached = max(self._guidance.rows.most_reached, len(forest.guide.places))
+            if partner := self._guidance.partner:
+                reached = max(reached, _MOST_CELLS_IN_A_BLOCK // partner.block_size)
         cells = max(len(forest.trees.leaf_rows), reached)
-        self.block_size = max(1, min(MOST_ROWS, _MOST_CELLS_IN_A_BLOCK // cells))
+        self.block_size: int = max(1, min(MOST_ROWS, _MOST_CELLS_IN_A_BLOCK // cells))
         """As many rows as keep a block's weights to a few tens of megabytes."""
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -114,14 +116,26 @@ class _Guidance:
         self._slots, self._cells = slots_of(guide, forest.features), guided.cells_of(guide)
         self._sides = forest.outcome.censoring[guide.places]
         self.rows = each_row(forest)
+        self.partner = None
+        if forest.partner:
+            self.partner = Predictor(StoredForest(forest.features, forest.outcome, forest.partner))
+            self._places = blending.places_for(guide, forest.outcome)
 
     def distributions(self, keys: Integers, left_out: LeftOut, scratch: Scratch) -> Distributions:
         forest, guide, shifts = self._forest, self._guide, left_out.shifts
         if left_out is NOBODY:
             shifts = shifts_of(self._slots, guide.effects, keys)
         by_row = weigh(forest.trees, with_shifts(keys, shifts), left_out, self.rows, scratch)
-        masses, corrections = guided.correct(guide, self._cells, self._sides, by_row, shifts)
-        block = Distributions(masses, forest.outcome, is_ranked=True)
+        masses, corrections = guided.correct(guide, self._cells, by_row, shifts)
+        neighbours = by_row.effective_neighbours
+        if self.partner and forest.blend:
+            plain, share = self.partner.distributions(keys, left_out), forest.blend.share.item()
+            blending.blend_in(masses, plain, share, self._places)
+            neighbours = blending.blended_neighbours(
+                neighbours, plain.weights.effective_neighbours, share
+            )
+        weights = guided.without_zeros(masses, guide.places, self._sides, neighbours)
+        block = Distributions(weights, forest.outcome, is_ranked=True)
         block.corrections = corrections
         if not self._is_ranked:
             results = forest.outcome.result_of_row[by_row.labels[: by_row.starts[-1]]]
@@ -143,7 +157,8 @@ class OutOfBag:
     def __init__(self, cohort: Cohort, parameters: Parameters, fit: GuideFit | None = None) -> None:
         self.cohort, self._rows = cohort, cohort.row_of_given
         self._fit = fit if parameters.is_guided else None
-        self._in_bag = in_bag_bits(plan_sampling(cohort, parameters), parameters.n_estimators)
+        n_trees = max(parameters.n_estimators, parameters.partner().n_estimators)
+        self._in_bag = in_bag_bits(plan_sampling(cohort, parameters), n_trees)
 
     def __len__(self) -> int:
         return len(self._rows)

@@ -63,6 +63,18 @@ def test_the_report_says_what_each_approach_scored_and_gives_the_guides_effects(
     assert abs(effect["if_missing"]) < 0.2 * np.ptp(effect["effects"])
 
 
+def test_a_spec_can_pin_a_blend(wrf):
+    settings = {"guide": "additive", "max_features": 2, "min_samples_leaf": 40, "n_estimators": 50}
+    blend = "\nblend = { share = 0.25, min_samples_leaf = 3 }"
+    wrf.train(with_forest(**settings) + blend, TABLE, "--promote")
+    forest = WilcoxonForest(**settings, blend={"share": 0.25, "min_samples_leaf": 3})
+    (answer,) = wrf.predictions("cd4", wrf.write("one.csv", pl.DataFrame([PATIENT])))
+    assert answer["mean"] == forest.fit(X, TABLE["cd4"], categorical=[2, 3]).predict(
+        [[40, 300, 2, 1]]
+    )
+    assert "fix both" in wrf.train(with_forest(guide="additive") + blend, TABLE).err
+
+
 def test_the_effect_of_a_small_level_is_withheld(wrf):
     table = TABLE.with_columns(site=pl.Series(["Hut"] * 3 + TABLE["site"][3:].to_list()))
     wrf.train(with_forest(guide="additive", max_features=2, min_samples_leaf=40), table)

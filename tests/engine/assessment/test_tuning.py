@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
 from benchmarks import scenarios
+from benchmarks.accuracy.replicates import forest_of
 from engine import ForestError, WilcoxonForest
 from engine.assessment.rank_score import RankScore
 from engine.assessment.tuning import expected_steps, tune
@@ -16,9 +19,7 @@ PLAIN = Recipe(Parameters(), [], [])
 
 
 def tuned(X, y, recipe=DEFAULT, **data):
-    tuning = tune(prepare_cohort(X, y, **data), recipe, -1)
-    forest = WilcoxonForest(tuning.parameters.n_estimators, **tuning.chosen._asdict())
-    return forest.fit(X, y, **data)
+    return forest_of(tune(prepare_cohort(X, y, **data), recipe, -1)).fit(X, y, **data)
 
 
 def rank_crps(weights, y):
@@ -65,7 +66,7 @@ def test_a_score_is_that_of_the_forests_own_number_of_trees(n_trees):
     """Out of bag, 2.7 times as many trees stand for a forest. Leaves of 1 are the noisiest."""
     X, y, _ = smooth(0, 1000)
     cohort, settings = prepare_cohort(X, y), {"max_features": 2, "min_samples_leaf": 1}
-    losses = RankScore.on(cohort, 1).of_forest(cohort, Parameters(n_trees, **settings), None)
+    losses = RankScore.on(cohort, 1).of_forest(cohort, Parameters(n_trees, **settings), None).losses
     weights = WilcoxonForest(round(n_trees / 0.368), **settings).fit(X, y).weights(None)
     assert losses.mean() == pytest.approx(rank_crps(weights.toarray(), y), rel=0.025)
 
@@ -117,16 +118,35 @@ def test_heavy_censoring_does_not_drive_tuning_to_the_largest_leaves():
 
 
 @pytest.mark.parametrize(
-    ("scenario", "guide", "most"),
-    [("Linear", "additive", 0.2), ("Spread", "additive", 0.4), ("1.2", "none", 1.15)],
+    ("scenario", "share", "most"),
+    [("Linear", 0, 0.2), ("Spread", 0, 0.4), ("1.2", 1, 1.15)],
 )
-def test_tuning_takes_the_guide_unless_the_truth_is_a_tree(scenario, guide, most):
+def test_tuning_takes_the_guide_unless_the_truth_is_a_tree(scenario, share, most):
     generator = np.random.default_rng(0)
     rows, new = scenarios.draw(scenario, 2000, generator), scenarios.draw(scenario, 2000, generator)
     forest = tuned(rows.X, rows.y)
     errors = forest.predict_quantiles(new.X, scenarios.LEVELS) - new.quantiles
-    assert forest.guide == guide
+    assert (forest.blend["share"] if forest.blend else forest.guide == "none") == pytest.approx(
+        share, abs=0.2
+    )
     assert np.sqrt(np.mean(errors**2, axis=0)).mean() < most
+
+
+def test_a_truth_that_is_part_trend_and_part_tree_gets_a_blend_that_beats_both():
+    def draw(seed):
+        X = np.random.default_rng(seed).normal(size=(1500, 6))
+        mean = X[:, 3:].sum(axis=1) / 2 + 2.5 * (X[:, :3] > -0.3).all(axis=1)
+        return X, mean + np.random.default_rng(seed + 1).normal(size=1500) / 2, mean
+
+    (X, y, _), (new, _, mean) = draw(0), draw(2)
+    tuning = tune(prepare_cohort(X, y), DEFAULT, -1)
+    blended = tuning.parameters
+    errors = [
+        np.std(forest_of(tuning._replace(parameters=own)).fit(X, y).predict(new) - mean)
+        for own in (blended, replace(blended, blend=None), blended.partner())
+    ]
+    assert errors[0] < min(errors[1:])
+    assert tuning.chosen_score < min(tuning.scores.values())
 
 
 def test_a_truth_without_noise_gets_the_smallest_leaves():

@@ -238,27 +238,78 @@ def test_an_interval_is_open_beyond_a_limit():
     assert (lower.item(), upper.item()) == (-np.inf, 1)
 
 
-@pytest.fixture(scope="module")
-def honest():
-    return guided(200, honest=True).fit(**observed("one limit", 200)[0])
+BLEND = {"share": 0.3, "n_estimators": 90, "max_features": 3, "min_samples_leaf": 4}
 
 
-def test_each_damaged_array_of_a_guide_is_refused(honest):
-    arrays = honest._predictor.forest.to_arrays()
+@pytest.mark.parametrize("kind", OUTCOME_KINDS)
+@pytest.mark.parametrize("is_out_of_bag", [False, True])
+def test_a_blend_is_the_weighted_mean_of_its_two_forests(kind, is_out_of_bag):
+    """Where the paper's forest has only bounds, the blend keeps within what those allow."""
+    data, _ = observed(kind, 500)
+    plain = WilcoxonForest(90, max_features=3, min_samples_leaf=4)
+    rows, values = (
+        None if is_out_of_bag else data["X"] + np.array([0.1, 0, 0, 0]),
+        [0.3, 1, 1.2, 2.7],
+    )
+    blend, one, other = (
+        np.array(forest.fit(**data).predict_cdf_bounds(rows, values))
+        for forest in (guided(blend=BLEND), guided(), plain)
+    )
+    least, most = 0.7 * one + 0.3 * other
+    assert (blend[0] >= least - 1e-9).all()
+    assert (blend[1] <= most + 1e-9).all()
+    assert np.mean(least == most) > 0.4
+
+
+def test_a_blend_keeps_to_the_guides_places():
+    X, y, _ = smooth(0, 6000)
+    settings = {"share": 0.5, "min_samples_leaf": 300}
+    forests = guided(blend=settings), guided(), guided(guide="none", min_samples_leaf=300)
+    blend, one, other = (forest.fit(X, y).predict_cdf(X[:50], y[:50]) for forest in forests)
+    assert_allclose(blend, (one + other) / 2, atol=0.005)
+    block = forests[0]._predictor.distributions(to_keys(X[:1], forests[0]._cohort.features))
+    assert len(block.row(0)[0]) <= MOST_PLACES
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"blend": BLEND, "guide": "none"},
+        {"blend": BLEND, "honest": True},
+        {"blend": 0.3},
+        {"blend": {"share": 1.0}},
+        {"blend": BLEND | {"bootstrap": True}},
+        {"blend": BLEND | {"criterion": "pinball"}},
+    ],
+)
+def test_a_blend_that_is_not_defined_is_refused(settings):
+    with pytest.raises(ForestError, match="blend"):
+        guided(**settings).fit(**observed("exact", 100)[0])
+
+
+@pytest.fixture(
+    scope="module", params=[{"honest": True}, {"blend": BLEND}], ids=["honest", "blend"]
+)
+def forest(request):
+    return guided(200, **request.param).fit(**observed("one limit", 200)[0])
+
+
+def test_each_damaged_array_of_a_guide_is_refused(forest):
+    arrays = forest._predictor.forest.to_arrays()
     for name, array in arrays.items():
-        if name.startswith(("guide.", "jackknife.", "bias.")):
+        if name.startswith(("guide.", "jackknife.", "bias.", "blend.", "partner.leaf")):
             others = {other: arrays[other] for other in arrays if other != name}
             changes = [{}, {name: array[..., :-1].copy()}]
             if array.dtype != bool:
                 changes.append({name: np.full_like(array, np.nan if array.dtype == float else 999)})
             for change in changes:
-                with pytest.raises(ForestError, match=r"guide\.|jackknife\.|bias\."):
+                with pytest.raises(ForestError, match=r"(guide|jackknife|bias|blend|partner)\."):
                     StoredForest.from_arrays(others | change)
 
 
-def test_a_restored_forest_predicts_the_same(honest):
-    X, restored = smooth(1, 20)[0], StoredForest.from_arrays(honest._predictor.forest.to_arrays())
+def test_a_restored_forest_predicts_the_same(forest):
+    X, restored = smooth(1, 20)[0], StoredForest.from_arrays(forest._predictor.forest.to_arrays())
     block = Predictor(restored).distributions(to_keys(X, restored.features))
     assert_array_equal(
-        block.cdf_bounds(np.array([2.0]), np.array([False]))[..., 0], honest.predict_cdf(X, [2])
+        block.cdf_bounds(np.array([2.0]), np.array([False]))[..., 0], forest.predict_cdf(X, [2])
     )
