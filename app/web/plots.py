@@ -150,7 +150,7 @@ def _effect(effect: Effect, reach: float) -> Plot:
     numbers = [value for value in effect.values if isinstance(value, float)]
     if numbers:
         trace["mode"] = "lines" if len(numbers) > 2 else "lines+markers"
-        is_skewed = 0 < numbers[0] < numbers[-1] / 200
+        is_skewed = numbers[0] > 0 and numbers[len(numbers) // 2] < numbers[-1] / 10
         x: Plot = {"type": "log", "dtick": 1} if is_skewed else {"type": "linear"}
     else:
         labels = [html.escape(str(value), quote=False) for value in effect.values]
