@@ -14,6 +14,9 @@ from engine.assessment import Questions, Scale, score_new_rows, score_out_of_bag
 from engine.data import Results, to_keys
 from engine.predicting import OutOfBag
 
+_FEWER = range(10)
+"""The replicates of the slower studies."""
+
 
 def draws(scenario: str, n: int, number: int) -> list[scenarios.Draw]:
     """One replicate's training and test rows."""
@@ -66,7 +69,7 @@ def confidence() -> None:
     for is_tuned, name in [(True, "Tuned"), (False, "The paper's")]:
         for scenario in ("Linear", "Weak linear", "1.2", "2"):
             covered, width, warned, *others = np.transpose(
-                each(partial(replicate, scenario, is_tuned))
+                each(partial(replicate, scenario, is_tuned), _FEWER)
             )
             of_quantiles = ", ".join(f"{share.mean():.2f}" for share in others)
             figures = (
@@ -117,5 +120,5 @@ def out_of_bag() -> None:
     cases = [(scenario, visits) for scenario in ("Linear", "Spread") for visits in (1, 5)]
     print_table(
         ["Scenario", "Rows for each patient", "Out of bag over fresh"],
-        ([*case, with_error(each(partial(replicate, *case)))] for case in cases),
+        ([*case, with_error(each(partial(replicate, *case), _FEWER))] for case in cases),
     )

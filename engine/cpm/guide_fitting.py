@@ -21,6 +21,8 @@ FEWEST_PATIENTS = 10
 _FOLDS = 40
 _ROWS_THAT_CHOOSE_THE_LINK = (1000, 4000)
 _WORK_TO_CHOOSE_THE_LINK = 4 * 10**7
+_MOST_AXES = 20
+_FIRST_GAIN, _FURTHER_GAIN = 3.0, 0.1  # in log-likelihood
 _NARROWEST = 1e-9
 _NEGLIGIBLE_DESIGN_EFFECT = 1.2
 
@@ -52,11 +54,19 @@ def fit_guide(cohort: Cohort) -> GuideFit:
     with one_blas_thread():
         cuts, design = cuts_of(cohort.outcome), design_for(cohort)
         regression, solution = _best_link(cohort, design, cuts)
+        regression, solution = _with_best_axis(cohort, regression, solution)
         fit = _leave_out(cohort, regression, solution)
         # A patient's rows repeat each other. Counted in full, they would relax the penalties.
         if (design_effect := _design_effect(cohort, fit.guide)) > _NEGLIGIBLE_DESIGN_EFFECT:
             results = cohort.outcome.result_of_row
-            regression = Regression(design, cuts, results, regression.link, 1 / design_effect)
+            regression = Regression(
+                design,
+                cuts,
+                results,
+                regression.link,
+                row_weight=1 / design_effect,
+                axis=regression.axis,
+            )
             solution = regression.solve(np.arange(len(results)), solution)
             fit = _leave_out(cohort, regression, solution)
     return fit
@@ -86,6 +96,33 @@ def _best_link(cohort: Cohort, design: Design, cuts: Cuts) -> tuple[Regression, 
     raise GuideError("its regression did not converge")
 
 
+def _with_best_axis(
+    cohort: Cohort, regression: Regression, solution: Solution
+) -> tuple[Regression, Solution]:
+    """Space alpha anew by the shifts, while that clearly helps. It can then leap between groups."""
+    design, cuts, link = regression.design, regression.cuts, regression.link
+    results, every = cohort.outcome.result_of_row, np.arange(len(cohort.keys))
+    for number in range(_MOST_AXES * (len(cuts.knots) < len(cuts.cdf))):
+        terms = solution.coefficients[regression.n_knots :]
+        effects = design.terms @ terms
+        freeze(effects)
+        axis = cuts.axis(link, shifts_of(design.slots, effects, cohort.keys))
+        if not (np.diff(axis) > 0).all():
+            break
+        other = Regression(design, cuts, results, link, axis=axis)
+        try:
+            found = other.solve(
+                every, solution._replace(coefficients=np.append(axis[cuts.knots], terms))
+            )
+        except GuideError:
+            break
+        gain = regression.criterion(solution, every) - other.criterion(found, every)
+        if gain < (_FURTHER_GAIN if number else _FIRST_GAIN):
+            break
+        regression, solution = other, found
+    return regression, solution
+
+
 def _leave_out(cohort: Cohort, regression: Regression, solution: Solution) -> GuideFit:
     n_folds, cuts, slots = min(_FOLDS, cohort.n_patients), regression.cuts, regression.design.slots
     fold_of_row = assign_folds(cohort.patient_of_row, n_folds, seed=0)
@@ -94,7 +131,7 @@ def _leave_out(cohort: Cohort, regression: Regression, solution: Solution) -> Gu
     at_knots, effects = _centred(regression, fits)
     freeze(effects)
 
-    positions, knots = cuts.positions(regression.link), np.arange(regression.n_knots)
+    positions, knots = regression.positions, np.arange(regression.n_knots)
     intercepts = np.maximum.accumulate(np.interp(positions, knots, at_knots[0]))
     places, kept = choose_places(cohort.outcome, cuts, intercepts)
     left_out = np.empty(len(fold_of_row))

@@ -1,7 +1,7 @@
 """The guide's alpha: a rising function of the outcome's order, and nothing else of the outcome.
 
-Without features, alpha would be G of the overall CDF. With them, it is piecewise linear in that,
-between some twenty knots. An outcome with no more results than that has an intercept for each.
+Without features, alpha would be G of the overall CDF. With them, it is piecewise linear in such
+an axis, between some twenty knots. An outcome with no more results has an intercept for each.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # Its submodules load on first use, which a server never comes to.
 
-from engine.cpm.links import apply_link
+from engine.cpm.links import apply_link, inverse_links
 from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome
 from engine.data.turnbull import overall_masses
 from engine.errors import GuideError
@@ -19,6 +19,7 @@ MOST_PLACES = 1024
 _MOST_KNOTS = 24
 _ROWS_IN_A_TAIL = 8
 _HEAVY_TIE = 0.03
+_SHIFT_BINS, _GRID_POINTS, _FLAT = 256, 2048, 1e-9
 
 
 class Cuts(NamedTuple):
@@ -30,13 +31,18 @@ class Cuts(NamedTuple):
     lower: Integers  # (results,) the cut before each result's interval, or -1 if it is open
     upper: Integers  # (results,) and the one after it, or -1
 
-    def start(self, link: int) -> Floats:
-        """(knots,): alpha where mu is zero."""
-        return apply_link(link, self.cdf[self.knots])
-
-    def positions(self, link: int) -> Floats:
-        """(cuts,): where each lies among the knots. 2.5 is halfway from the third to the fourth."""
-        return np.interp(apply_link(link, self.cdf), self.start(link), range(len(self.knots)))
+    def axis(self, link: int, shifts: Floats | None = None) -> Floats:
+        """(cuts,): the alpha at which rows with these shifts, or none, have the overall CDF."""
+        alone = apply_link(link, self.cdf)
+        if shifts is None:
+            return alone
+        counts, edges = np.histogram(shifts, _SHIFT_BINS)
+        middles = (edges[:-1] + edges[1:])[counts > 0] / 2
+        grid = np.linspace(alone[0] + edges[0], alone[-1] + edges[-1], _GRID_POINTS)
+        cdf = inverse_links(link, grid[:, None] - middles) @ counts[counts > 0] / len(shifts)
+        # Where the CDF is flat, between groups that do not overlap, the middle is taken.
+        ends = [np.interp(self.cdf + slack, cdf, grid) for slack in (-_FLAT, _FLAT)]
+        return np.asarray(np.mean(ends, axis=0))
 
 
 def cuts_of(outcome: Outcome) -> Cuts:

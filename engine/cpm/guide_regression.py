@@ -11,7 +11,7 @@ import numpy as np
 import scipy  # Its submodules load on first use, which a server never comes to.
 
 from engine.cpm import guide_likelihood as likelihood
-from engine.cpm.guide_design import KINDS, Design
+from engine.cpm.guide_design import KINDS, LEVELS, Design
 from engine.cpm.guide_intercepts import Cuts
 from engine.errors import GuideError
 from engine.kernels.dtypes import Floats, Indices, Integers
@@ -22,6 +22,7 @@ PSEUDO_ROWS = 0.1
 _CONVERGED = 0.1  # Newton's decrement: twice the log-likelihood that the last step had to gain
 _FEWEST_STEPS = 4
 _VARIANCE_UPDATES = 2
+_UPDATES_IN_A_FOLD, _FEW_ROWS, _FEW_TERMS = 4, 250, 400
 _VARIANCES = (1e-7, 1e4)
 # By kind of group: the variance to start from, and the degrees of freedom of the shared prior.
 _FIRST_VARIANCES = np.array([0.1, 0.05, 0.01, 0.1, 0.1])
@@ -40,11 +41,21 @@ class Regression:
     """One link's model of a cohort. ``row_weight`` is what one row is worth, at most one."""
 
     def __init__(
-        self, design: Design, cuts: Cuts, result_of_row: Indices, link: int, row_weight: float = 1
+        self,
+        design: Design,
+        cuts: Cuts,
+        result_of_row: Indices,
+        link: int,
+        *,
+        row_weight: float = 1,
+        axis: Floats | None = None,
     ) -> None:
         self.design, self.cuts, self.link, self._row_weight = design, cuts, link, row_weight
-        self.n_knots = len(cuts.knots)
-        positions = np.append(cuts.positions(link), likelihood.OPEN)
+        self.n_knots, self._n_rows = len(cuts.knots), row_weight * len(result_of_row)
+        self.axis = cuts.axis(link) if axis is None else axis
+        self.positions = np.interp(self.axis, self.axis[cuts.knots], range(self.n_knots))
+        """(cuts,): where each lies among the knots. 2.5 is halfway from the third to the fourth."""
+        positions = np.append(self.positions, likelihood.OPEN)
         self._seen = likelihood.Observations(
             link,
             self.n_knots + likelihood.PADDING,
@@ -61,7 +72,7 @@ class Regression:
     def start(self, variances: Floats | None = None) -> Solution:
         """The model in which no feature matters."""
         kinds, n_terms = self.design.kind_of_group, len(self.design.group_of_term)
-        coefficients = np.append(self.cuts.start(self.link), np.zeros(n_terms))
+        coefficients = np.append(self.axis[self.cuts.knots], np.zeros(n_terms))
         variances = _FIRST_VARIANCES[kinds] if variances is None else variances
         return Solution(coefficients, variances, np.zeros(len(kinds)))
 
@@ -87,14 +98,20 @@ class Regression:
     def without_each(self, solution: Solution, folds: list[Integers]) -> Floats:
         """(folds, coefficients): the fit without each fold of rows, by one Newton step.
 
-        The variances take a step too, so that a fold has not chosen its own penalties.
+        The variances take a step too, so that a fold has not chosen its own penalties. With few
+        rows, each has more say in them, so they take several.
         """
         whole, fits = self._derivatives(solution, np.concatenate(folds)), []
+        n_updates = _UPDATES_IN_A_FOLD * (
+            self._n_rows <= _FEW_ROWS and len(whole.gradient) <= _FEW_TERMS
+        )
         for rows in folds:
             own = self._data_derivatives(solution.coefficients, rows)
             at = likelihood.Derivatives(*(a - b for a, b in zip(whole, own, strict=True)))
             first = solution.coefficients + self._newton_step(solution, at)[0]
             others = solution._replace(variances=self._variances(solution, first))
+            for _ in range(n_updates):
+                others = self._with_better_variances(others, at)
             fits.append(solution.coefficients + self._newton_step(others, at)[0])
         return np.array(fits)
 
@@ -162,6 +179,10 @@ class Regression:
     def _variances(self, solution: Solution, coefficients: Floats) -> Floats:
         """Each group's sum of squares over its degrees of freedom, drawn towards its kind's."""
         kinds, squares = self.design.kind_of_group, self._by_group(coefficients**2)
+        # With few rows, curves could pass through them all, and be taken for the noise. So, as in
+        # the corrected AIC, freedom costs more as it nears their number.
+        unspent = max(1 - solution.freedom[kinds != LEVELS].sum() / self._n_rows, 0.1)
+        squares = squares * np.where(kinds == LEVELS, 1, unspent**4)
         freedom, pooling = solution.freedom, _POOLING[kinds]
         say = 1 / ((freedom + pooling) * solution.variances)
         pooled = [np.bincount(kinds, say * part, len(KINDS))[kinds] for part in (squares, freedom)]

@@ -150,7 +150,9 @@ class Parameters:
                 return max(1, n_features.bit_length() - 1)
             case share if not isinstance(share, Integral):
                 return max(1, math.floor(_exactly(share) * n_features))
-        return _at_most("max_features", int(self.max_features), n_features, "features")
+        is_one_over = self.max_features == n_features + 1 and not self.is_guided
+        things = 'features (guide "additive" adds one)' if is_one_over else "features"
+        return _at_most("max_features", int(self.max_features), n_features, things)
 
     def leaf_size(self, n_rows: int) -> int:
         """The fewest in-bag rows in a leaf."""

@@ -68,7 +68,7 @@ def test_the_derivatives_are_those_of_the_likelihood_of_each_results_interval(li
     is_before = cuts.holders < cohort.outcome.result_of_row[:, None]
 
     def likelihood(coefficients):
-        positions = cuts.positions(regression.link)
+        positions = regression.positions
         alpha = np.r_[-np.inf, np.interp(positions, range(n_knots), coefficients[:n_knots]), np.inf]
         effects = regression.design.terms @ coefficients[n_knots:]
         mu = shifts_of(regression.design.slots, effects, cohort.keys)
@@ -171,3 +171,22 @@ def test_results_that_are_all_limits_still_place_the_distribution():
 def test_a_guide_that_cannot_be_fitted_says_why(X, y, categorical, reason):
     with pytest.raises(ForestError, match=f"The guide cannot be fitted: .*{reason}"):
         WilcoxonForest(guide="additive").fit(X.reshape(len(y), -1), y, categorical=categorical)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_groups_whose_results_do_not_overlap_are_kept_apart(seed):
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([rng.normal(size=1000), rng.integers(0, 2, 1000)])
+    forest = WilcoxonForest(60, guide="additive", min_samples_leaf=320)
+    forest.fit(X, X[:, 0] + 100 * X[:, 1] + rng.normal(size=1000))
+    assert_allclose(forest.predict_cdf([[2, 0], [-2, 1]], [50])[:, 0], [1, 0], atol=0.02)
+
+
+def test_a_few_rows_of_noise_are_not_threaded_by_curves():
+    errors = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        X, y = rng.normal(size=(525, 10)), rng.normal(size=525)
+        forest = WilcoxonForest(20, guide="additive", min_samples_leaf=40).fit(X[:25], y[:25])
+        errors.append(np.mean(forest.predict(X[25:]) ** 2))
+    assert np.mean(errors) < 0.15  # The mean of 25 results alone is off by 0.04.
