@@ -13,11 +13,17 @@ at its own place or later. Only these places can hold mass:
 import numpy as np
 
 from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome
-from engine.kernels.compiling import inline_kernel, kernel
+from engine.data.turnbull_newton import SCRATCH_FOR_A_RESULT, can_hold_mass, maximise
+from engine.kernels.compiling import kernel
 from engine.kernels.dtypes import Censoring, Floats
 
-_MOST_ITERATIONS = 100_000
+_WORK_FOR_EM = 40_000
 _OVERALL_TOLERANCE = 1e-9
+
+
+def new_scratch(n_results: int) -> Floats:
+    """Room for `estimate_mass`."""
+    return np.empty(SCRATCH_FOR_A_RESULT * n_results)
 
 
 def overall_masses(outcome: Outcome) -> Floats:
@@ -25,7 +31,7 @@ def overall_masses(outcome: Outcome) -> Floats:
     counts = np.bincount(outcome.result_of_row, minlength=len(outcome.values)).astype(np.float64)
     if outcome.is_ranked:
         return np.asarray(counts / counts.sum())
-    mass, scratch = np.empty(len(counts)), np.empty(2 * len(counts))
+    mass, scratch = np.empty(len(counts)), new_scratch(len(counts))
     estimate_mass(outcome.censoring.copy(), counts, _OVERALL_TOLERANCE, mass, scratch)
     mass[(outcome.censoring != EXACT) & (mass < 0.01 / counts.sum())] = 0.0
     return np.asarray(mass / mass.sum())
@@ -35,18 +41,18 @@ def overall_masses(outcome: Outcome) -> Floats:
 def estimate_mass(
     censoring: Censoring, weights: Floats, tolerance: float, mass: Floats, scratch: Floats
 ) -> None:
-    """Write each result's probability into ``mass``. ``scratch`` is twice as long as the rest.
+    """Write each result's probability into ``mass``. ``scratch`` comes from `new_scratch`.
 
     Two EM steps alternate, each exact for one side. Where every lower limit is under every
-    upper limit, the first pass is the answer.
+    upper limit, the first pass is the answer. If they are slow, Newton's method ends it.
     """
     n = len(weights)
     previous, events = scratch[:n], scratch[n : 2 * n]
     has_upper_limit = False
     for k in range(n):
-        mass[k] = _can_hold_mass(censoring, k)
+        mass[k] = can_hold_mass(censoring, k)
         has_upper_limit |= censoring[k] == ABOVE
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(2 + _WORK_FOR_EM // n):
         for k in range(n):
             previous[k] = mass[k]
         _reverse_kaplan_meier(censoring, weights, BELOW, mass, events)
@@ -58,17 +64,13 @@ def estimate_mass(
             change = max(change, abs(mass[k] - previous[k]))
         if change < tolerance:
             break
+    else:
+        maximise(censoring, weights, mass, scratch)
+        return
     # The iteration only approaches zero in a gap that should be empty.
     for k in range(1, n - 1):
         if censoring[k] == BELOW and mass[k] < 1000 * tolerance:
             mass[k] = 0.0
-
-
-@inline_kernel
-def _can_hold_mass(censoring: Censoring, k: int) -> bool:
-    if censoring[k] == BELOW:
-        return bool(k == 0 or censoring[k - 1] == ABOVE)
-    return bool(censoring[k] == EXACT or k == len(censoring) - 1)
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.data.outcome import ABOVE, BELOW, Outcome
-from engine.data.turnbull import estimate_mass
+from engine.data.turnbull import estimate_mass, new_scratch
 from engine.kernels.compiling import kernel
 from engine.kernels.dtypes import Censoring, Floats, Indices, freeze
 
@@ -35,7 +35,7 @@ freeze(*NO_RESIDUALS)
 
 def new_node_results(size: int) -> NodeResults:
     """Room for ``size`` results."""
-    return NodeResults(np.empty(size, np.int8), np.empty(size), np.empty(size), np.empty(2 * size))
+    return NodeResults(np.empty(size, np.int8), np.empty(size), np.empty(size), new_scratch(size))
 
 
 @kernel

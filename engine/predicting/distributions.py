@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome
-from engine.data.turnbull import estimate_mass
+from engine.data.turnbull import estimate_mass, new_scratch
 from engine.kernels.compiling import inline_kernel, kernel
 from engine.kernels.dtypes import Booleans, Censoring, Floats, Indices, Integers
 from engine.predicting.guided import Corrections
@@ -53,7 +53,7 @@ class Distributions:
             _add_up(weights.values, self.steps)
         else:
             longest = int(np.diff(weights.starts).max(initial=0))
-            _estimate(weights.values, self.steps, np.empty(longest, np.int8), np.empty(2 * longest))
+            _estimate(weights.values, self.steps, np.empty(longest, np.int8), new_scratch(longest))
 
     def __len__(self) -> int:
         return len(self.steps.starts) - 1
@@ -81,9 +81,12 @@ class Distributions:
         return values, censoring
 
     def cdf_bounds(self, values: Floats, strict: Booleans) -> Floats:
-        """(rows, values, 2): the least and the most that P(Y <= value), or P(Y < value), can be."""
-        bounds = np.empty((len(self), len(values), 2))
-        _cdf_bounds(self.steps, values, strict, bounds)
+        """(rows, values, 2): the least and the most that P(Y <= value), or P(Y < value), can be.
+
+        ``values`` is the same for every row, or has a row for each.
+        """
+        bounds = np.empty((len(self), values.shape[-1], 2))
+        _cdf_bounds(self.steps, values if values.ndim == 2 else values[None], strict, bounds)
         return bounds
 
     def undecided_share(self, values: Floats, strict: bool) -> Floats:
@@ -183,8 +186,9 @@ def cdf_bounds_at(steps: Steps, row: int, value: float, strict: bool) -> tuple[f
 @kernel
 def _cdf_bounds(steps: Steps, values: Floats, strict: Booleans, bounds: Floats) -> None:
     for row in range(len(bounds)):
-        for j in range(len(values)):
-            bounds[row, j, 0], bounds[row, j, 1] = cdf_bounds_at(steps, row, values[j], strict[j])
+        own = values[min(row, len(values) - 1)]
+        for j in range(len(own)):
+            bounds[row, j, 0], bounds[row, j, 1] = cdf_bounds_at(steps, row, own[j], strict[j])
 
 
 @kernel
