@@ -20,7 +20,7 @@ from benchmarks.accuracy.replicates import forest_of
 from benchmarks.output import print_table
 from benchmarks.workload import LEVELS, SETTINGS, duration, one_by_one, timed, workload
 from engine import WilcoxonForest
-from engine.assessment.tuning import tune
+from engine.assessment.tuning.search import tune
 from engine.cpm.guide_fitting import fit_guide
 from engine.data import prepare_cohort
 from engine.growing.whole_forest import grow_forest

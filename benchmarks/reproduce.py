@@ -22,7 +22,8 @@ from benchmarks.output import print_machine, print_table
 from engine import WilcoxonForest, WilcoxonTree
 from engine.assessment import calibration
 from engine.assessment.held_out import score_new_rows
-from engine.assessment.row_scores import LEVELS, Questions, Scale
+from engine.assessment.row_scores import LEVELS, Questions
+from engine.assessment.scale import Scale
 from engine.data.features import to_keys
 from engine.data.outcome import Results
 

@@ -25,6 +25,7 @@ KINDS = [
     ("limited", "n_estimators = 10"),
     ("exact", 'n_estimators = 200, honest = true, guide = "additive"'),
     ("limited", 'n_estimators = 10, guide = "additive"'),
+    ("limited", 'n_estimators = 10, guide = "additive", blend = { share = 0.5 }'),
 ]
 
 with (

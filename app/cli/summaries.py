@@ -89,6 +89,18 @@ def _whole_distribution(report: Report) -> dict[str, str]:
         f"Mean CRPS, {whole.score_unit}": figure(whole.crps_mean),
         "CRPS skill": figure(whole.crps_skill, ".1%"),
         **{f"{i.level:.0%} intervals cover": figure(i.coverage, ".1%") for i in whole.intervals},
+        **_survival(report),
+    }
+
+
+def _survival(report: Report) -> dict[str, str]:
+    if (times := report.survival) is None:
+        return {}
+    return {
+        "Events, censored": f"{times.events:,}, {times.censored:,}",
+        "Concordance": figure(times.concordance, ".3f"),
+        "Integrated Brier score": figure(times.integrated_brier, ".3f"),
+        "D-calibration, p": figure(times.d_calibration_p_value, ".2f"),
     }
 
 

@@ -103,9 +103,15 @@ def tell_what_was_read(dataset: "Dataset") -> None:
         f"{at.comparator}{format_number(at.limit)}: {at.rows:,} ({at.rows / used:.1%})"
         for at in read.limits
     ]
+    if others := read.rows_at_other_limits:
+        share = f"{others:,} ({others / used:.1%})"
+        if limits:
+            limits.append(f"other limits: {share}")
+        else:
+            note(f"Censored times: {share}. Events: {used - (read.rows_above or 0):,}.")
     if limits:
         note(f"Results beyond a limit: {'; '.join(limits)}.")
-    for remark in dataset.notes:
+    for remark in [*dataset.notes, *dataset.cautions]:
         note(f"Warning: {remark}")
     if read.duplicated_rows:
         note(

@@ -9,6 +9,7 @@ import polars as pl
 
 from app.datasets import feature_values
 from app.datasets.cells import Cells
+from app.datasets.events import event_cautions
 from app.datasets.outcomes import read_outcomes
 from app.datasets.summaries import DataSummary, Feature, LimitCount, describe_feature
 from app.errors import InputError, listed, quoted
@@ -19,8 +20,10 @@ from app.tables.files import DataFile, Table, open_table
 from app.tables.names import look_alikes, merged_codes
 from app.tables.records import ABSENT
 from app.tables.results import Kind, Reading
-from engine.data import BELOW, EXACT, Cohort, Results, number_patients, prepare_cohort
+from engine.data import ABOVE, BELOW, EXACT, Cohort, Results, number_patients, prepare_cohort
 from engine.kernels import Floats, Indices
+
+_MOST_LIMITS_LISTED = 12
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Dataset:
     subgroups: dict[str, Levels]
     summary: DataSummary
     notes: list[str]
+    cautions: list[str]  # as notes, but kept with a version and its reports
 
     @cached_property
     def cohort(self) -> Cohort:
@@ -87,7 +91,9 @@ def read_dataset(spec: Spec, file: DataFile, known: Sequence[Feature] | None = N
         patients=int(patients.max()) + 1 if spec.id_column else None,
         duplicated_rows=0 if spec.id_column else _count_duplicates(X, outcomes),
         missing={name: count for name, count in n_missing.items() if count},
-        limits=_count_limits(outcomes),
+        limits=[] if spec.outcome.event else _count_limits(outcomes),
+        rows_below=np.sum(outcomes.censoring == BELOW),
+        rows_above=np.sum(outcomes.censoring == ABOVE),
     )
     subgroups = {
         name: columns.read_levels(
@@ -107,7 +113,8 @@ def read_dataset(spec: Spec, file: DataFile, known: Sequence[Feature] | None = N
             if feature.levels
             for merged in merged_codes(cells[feature.name].unique().sort().to_list())[:3]
         ]
-    return Dataset(X, outcomes, patients, features, subgroups, summary, notes)
+    cautions = event_cautions(cells, spec.outcome.event) if spec.outcome.event else []
+    return Dataset(X, outcomes, patients, features, subgroups, summary, notes, cautions)
 
 
 def _without_absent_subgroups(spec: Spec, table: Table, notes: list[str]) -> Spec:
@@ -191,7 +198,9 @@ def _count_duplicates(X: Floats, outcomes: Results) -> int:
 def _count_limits(outcomes: Results) -> list[LimitCount]:
     is_beyond = outcomes.censoring != EXACT
     pairs = np.column_stack([outcomes.censoring[is_beyond], outcomes.values[is_beyond]])
+    limits, counts = np.unique(pairs, axis=0, return_counts=True)
+    commonest = np.sort(np.argsort(-counts, kind="stable")[:_MOST_LIMITS_LISTED])
     return [
         LimitCount(comparator="<" if side == BELOW else ">", limit=limit, rows=count)
-        for (side, limit), count in zip(*np.unique(pairs, axis=0, return_counts=True), strict=True)
+        for (side, limit), count in zip(limits[commonest], counts[commonest], strict=True)
     ]

@@ -3,10 +3,12 @@
 import json
 import re
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
 
+from app.datasets.events import event_key
 from app.specs.spec import MAX_LEVELS
 from app.tables import columns
 from app.tables.columns import Notation, Readings
@@ -20,6 +22,10 @@ _ID = re.compile(
 )
 _DATE = r"^\d{4}-\d\d-\d\d|^\d\d?[./-]\d\d?[./-]\d{2,4}"
 _FLAG = re.compile(r"cens|cen$|flag|qual|remark|bdl|blq")
+_TIME = re.compile(
+    r"time|days|weeks|months|years|duration|surv|follow|^(os|pfs|dfs|rfs|tte|fu|t)(\b|_)"
+)
+_EVENT = re.compile(r"status|event|death|dead|died|recur|relapse|fail|progress|delta|stat$")
 _FEW_VALUES = 10
 _MANY_LEVELS = 50
 _MOSTLY = 0.8
@@ -36,6 +42,7 @@ def draft_spec(file: DataFile, outcome: str) -> str:
     notation = _notation(table, frame, [outcome, *others])
     id_column = next((name for name in others if _is_id(name, frame[name])), None)
     flag = next((name for name in others if _is_flag(name, frame[name])), None)
+    events = [name for name in others if _is_event(name, frame[name], outcome) and name != flag]
     name = re.sub(r"[^a-z0-9]+", "-", f"{file.path.stem}-{outcome}".lower()).strip("-")[:64]
     lines = [
         f"# A draft from {frame.height:,} rows. Check each guess before training.",
@@ -46,6 +53,7 @@ def draft_spec(file: DataFile, outcome: str) -> str:
         "[outcome]",
         f"column = {_string(outcome)}",
         *_outcome_lines(frame[outcome], notation[outcome]),
+        *_event_lines(events, frame),
         *(_flag_lines(flag, frame[flag]) if flag else []),
         "",
         "[features]",
@@ -53,12 +61,11 @@ def draft_spec(file: DataFile, outcome: str) -> str:
         *(
             _feature_line(name, frame[name], notation[name], frame[outcome])
             for name in others
-            if name not in (id_column, flag)
+            if name not in (id_column, flag, *events)
         ),
         "",
         "[forest]",
-        "# Left out, max_features and min_samples_leaf are tuned.",
-        "n_estimators = 1000",
+        "# Left out, the guide, the criterion, max_features and min_samples_leaf are tuned.",
     ]
     return "\n".join(lines) + "\n"
 
@@ -76,6 +83,23 @@ def _is_id(name: str, cells: pl.Series) -> bool:
 
 def _is_flag(name: str, cells: pl.Series) -> bool:
     return bool(_FLAG.search(name_key(name))) and 2 <= cells.n_unique() <= 4
+
+
+def _is_event(name: str, cells: pl.Series, outcome: str) -> bool:
+    is_named = _TIME.search(name_key(outcome)) and _EVENT.search(name_key(name))
+    return bool(is_named) and 2 <= cells.n_unique() <= _FEW_VALUES
+
+
+def _event_lines(names: list[str], frame: pl.DataFrame) -> Iterator[str]:
+    if names:
+        yield "# For a time to an event, name its column. Without it, every time is an event."
+    for name in names:
+        labels = columns.read_levels(frame[name]).labels
+        if {event_key(label) for label in labels} <= {"0", "1"}:
+            yield f"# event = {_string(name)}  # 1 or TRUE is an event."
+        else:
+            table = f"{{ column = {_string(name)}, values = [] }}"
+            yield f"# event = {table}  # List those of {_list(labels)} that are the event."
 
 
 def _id_line(id_column: str | None, frame: pl.DataFrame) -> str:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from app.datasets.cells import Cells
+from app.datasets.events import apply_events
 from app.datasets.feature_values import no_limit_for_not_detected
 from app.errors import listed, quoted
 from app.specs.spec import CensoringSpec, OutcomeSpec
@@ -34,6 +35,13 @@ def read_outcomes(cells: Cells, spec: OutcomeSpec, notation: Notation) -> Result
 
     if spec.censoring:
         _apply_flags(cells, spec.censoring, outcomes, {BELOW: limit, ABOVE: spec.upper_limit})
+    if spec.event:
+        apply_events(cells, spec.event, outcomes)
+        cells.refuse(
+            spec.column,
+            values < 0,
+            lambda at: f"{values[at]:g} is before the start.{_MISSING_HINT}",
+        )
     _apply_common_limits(outcomes, spec.lower_limit, spec.upper_limit)
     if spec.scale == "log10":
         cells.refuse(

@@ -50,7 +50,16 @@ class DataSummary(Record):
     patients: int | None = Field(description="Null where the spec has no `id_column`.")
     duplicated_rows: int = Field(description="Repeats of an earlier row, where there is no id.")
     missing: dict[str, int] = Field(description="Missing values, by feature that has any.")
-    limits: list[LimitCount]
+    limits: list[LimitCount] = Field(description="The commonest; none of a time to an event.")
+    rows_below: int | None = Field(None, description="Results below any limit.")
+    rows_above: int | None = Field(None, description="Results above any limit, or censored times.")
+
+    @property
+    def rows_at_other_limits(self) -> int:
+        """Results beyond a limit that is not listed."""
+        return max(
+            (self.rows_below or 0) + (self.rows_above or 0) - sum(at.rows for at in self.limits), 0
+        )
 
 
 def describe_feature(

@@ -34,8 +34,9 @@ class Outcome(Record):
     thresholds: list[str] = Field(description="Answered by default, and assessed in reports.")
     lower_limit: float | None
     upper_limit: float | None
-    limits: list[LimitCount] = Field(description="The limits that occurred in training.")
+    limits: list[LimitCount] = Field(description="The commonest limits in training.")
     levels: list[str] | None
+    event: str | None = Field(None, description="For a time to an event, the column that marks it.")
 
 
 class Lineage(Record):
@@ -148,6 +149,7 @@ def describe_outcome(details: Details) -> Outcome:
         upper_limit=spec.upper_limit,
         limits=details.data.limits,
         levels=spec.levels,
+        event=spec.event.column if spec.event else None,
     )
 
 

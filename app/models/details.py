@@ -25,5 +25,4 @@ class Details(Record):
         outcome = self.spec.outcome
         if outcome.levels:
             return "ordinal"
-        has_limit = outcome.lower_limit is not None or outcome.upper_limit is not None
-        return "censored" if has_limit or self.data.limits else "numeric"
+        return "censored" if outcome.has_limits or self.data.limits else "numeric"

@@ -21,16 +21,15 @@ from engine.data import ABOVE, BELOW, EXACT
 from engine.kernels import Censoring, Floats
 from engine.predicting import Distributions, LittleBags
 
-_MOSTLY = 0.8
 _COMPARATORS: dict[int, Literal["<", ">"] | None] = {BELOW: "<", EXACT: None, ABOVE: ">"}
 
 
 class Formatter:
     """Puts one version's distributions into words and numbers."""
 
-    def __init__(self, name: str, number: int, details: Details, *, is_ranked: bool) -> None:
+    def __init__(self, name: str, number: int, details: Details) -> None:
         self._name, self._number, self._outcome = name, number, details.spec.outcome
-        self._has_mean, self._is_ranked = details.outcome_type == "numeric", is_ranked
+        self._has_mean = details.outcome_type == "numeric"
         # The answers of such a version may gain fields, but those that it had stay as they were.
         self._is_format_1 = "guide" not in details.parameters
 
@@ -40,7 +39,7 @@ class Formatter:
         values, sides = (part.tolist() for part in block.quantiles(question.levels))
         bounds = block.cdf_bounds(question.values, question.is_strict).tolist()
         means = block.means().tolist() if self._has_mean else [None] * len(block)
-        predictions: list[Prediction] = [
+        return [
             {
                 "model": self._name,
                 "version": self._number,
@@ -56,9 +55,6 @@ class Formatter:
             }
             for row, neighbours in enumerate(block.weights.effective_neighbours.tolist())
         ]
-        if not self._is_ranked:
-            _warn_where_mostly_undecided(predictions, block, question)
-        return predictions
 
     def add_intervals(
         self, predictions: list[Prediction], bags: LittleBags, question: Question
@@ -80,7 +76,7 @@ class Formatter:
                     interval(*_of_event(threshold, ends)) if is_known else None
                 )
 
-    def add_doubt(self, predictions: list[Prediction], reason: str | None) -> None:
+    def add_confidence_warning(self, predictions: list[Prediction], reason: str | None) -> None:
         """Say why the confidence intervals may be too narrow, if they may."""
         for prediction in predictions:
             prediction["confidence_warning"] = reason
@@ -99,7 +95,8 @@ class Formatter:
             label = labels[int(value)]
             return {"level": level, "value": label, "comparator": None, "text": label}
         comparator = _COMPARATORS[side]
-        text = (comparator or "") + format_number(value)
+        is_unreached = side == ABOVE and self._outcome.event
+        text = ("not reached by " if is_unreached else comparator or "") + format_number(value)
         return {"level": level, "value": value, "comparator": comparator, "text": text}
 
     def _ordinal_cdf(self, block: Distributions, row: int) -> Floats:
@@ -154,29 +151,3 @@ def _probability(threshold: Threshold, bounds: list[float]) -> Probability:
     if least == most:
         return {"threshold": threshold.text, "probability": least, "bounds": None}
     return {"threshold": threshold.text, "probability": None, "bounds": (least, most)}
-
-
-def _warn_where_mostly_undecided(
-    predictions: list[Prediction], block: Distributions, question: Question
-) -> None:
-    """Turnbull's estimate gives a number even if one light neighbour is all that informs it."""
-
-    def warn(row: int, subject: str, share: float) -> None:
-        message = (
-            f"{subject} rests on few results: for {share:.0%} of the similar patients' results "
-            "that bear on it, the limit hides the answer."
-        )
-        predictions[row]["warnings"].append(
-            {"code": "mostly_undecided", "feature": None, "message": message}
-        )
-
-    for j, threshold in enumerate(question.thresholds):
-        shares = block.undecided_share(np.full(len(block), threshold.value), threshold.is_strict)
-        for row in np.flatnonzero(shares > _MOSTLY).tolist():
-            if predictions[row]["probabilities"][j]["probability"] is not None:
-                warn(row, f"P({threshold.text})", shares[row])
-    values, _ = block.quantiles(question.levels)
-    by_level = np.array([block.undecided_share(column.copy(), False) for column in values.T])
-    for row in np.flatnonzero((by_level > _MOSTLY).any(axis=0)).tolist() if len(by_level) else ():
-        levels = ", ".join(map(str, question.levels[by_level[:, row] > _MOSTLY].tolist()))
-        warn(row, f"The quantile at {levels}", by_level[:, row].max())

@@ -8,6 +8,7 @@ from pydantic import ValidationError
 
 from app.errors import Fault, InputError
 from app.models.details import Details
+from app.models.doubts import Doubts
 from app.models.formatting import Formatter
 from app.models.inputs import FeatureReader
 from app.models.predictions import (
@@ -20,7 +21,13 @@ from app.specs.thresholds import parse_threshold
 from engine import ForestError
 from engine.data import to_keys
 from engine.model import StoredForest
-from engine.predicting import LittleBags, Predictor, why_intervals_fall_short, why_no_intervals
+from engine.predicting import (
+    LimitForests,
+    LittleBags,
+    Predictor,
+    why_intervals_fall_short,
+    why_no_intervals,
+)
 from models_store import Artifact, ArtifactError, Registry, Version
 
 Features = Mapping[str, Any]
@@ -32,7 +39,8 @@ class Model:
     def __init__(self, name: str, number: int, artifact: Artifact) -> None:
         try:
             self.details = Details.model_validate(artifact.details)
-            forest = StoredForest.from_arrays(artifact.arrays)
+            limits, arrays = LimitForests.split_off(artifact.arrays)
+            forest = StoredForest.from_arrays(arrays)
             _check_match(self.details, forest)
         except ForestError as error:
             raise ArtifactError(str(error)) from None
@@ -42,7 +50,8 @@ class Model:
         self.n_bytes = sum(array.nbytes for array in artifact.arrays.values())
         self.predictor = Predictor(forest)
         self.reader = FeatureReader(self.details)
-        self._formatter = Formatter(name, number, self.details, is_ranked=self.predictor.is_ranked)
+        self._formatter = Formatter(name, number, self.details)
+        self._doubts = None if self.predictor.is_ranked else Doubts(forest.outcome, limits)
         self._thresholds = self.details.spec.outcome.parsed_thresholds()
         self._usual = {
             cdf: make_question(DEFAULT_QUANTILES, self._thresholds, cdf, None)
@@ -128,10 +137,14 @@ class Model:
         keys = to_keys(np.array(rows), self.predictor.forest.features)
         block = self.predictor.distributions(keys)
         predictions = self._formatter.predictions(block, question)
+        if self._doubts:
+            self._doubts.add(predictions, keys, block, question)
         if question.confidence is not None:
             bags = LittleBags(self.predictor, keys, block, question.confidence)
             self._formatter.add_intervals(predictions, bags, question)
-            self._formatter.add_doubt(predictions, why_intervals_fall_short(self.predictor.forest))
+            self._formatter.add_confidence_warning(
+                predictions, why_intervals_fall_short(self.predictor.forest)
+            )
         for row, prediction in zip(rows, predictions, strict=True):
             prediction["warnings"] += self.reader.warnings(row)
         return predictions

@@ -1,7 +1,8 @@
 """The three ways to make a report: out of bag, on new data, and by cross-validation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,22 +12,29 @@ from app.models.catalog import describe_outcome
 from app.models.details import Details
 from app.progress import Progress
 from app.reports import choices, schema
-from app.reports.figures import ScoredRows, compute_figures, finite
+from app.reports.checks import compute_checks
+from app.reports.figures import compute_figures
 from app.reports.findings import find
+from app.reports.rows import ScoredRows, group_by
+from app.reports.schema import finite
+from app.reports.survival_figures import with_horizons
+from app.specs.spec import OutcomeSpec
+from app.tables.columns import Levels
 from engine.assessment import (
-    Events,
     Questions,
     RowScores,
     Scale,
+    Telling,
     Tuning,
+    allow_for_limits,
     cross_validate,
     find_events,
-    guided_importance,
+    forest_importance,
     permutation_importance,
     score_new_rows,
     score_out_of_bag,
 )
-from engine.data import Outcome, Parameters, plan_sampling, to_keys
+from engine.data import EXACT, Outcome, Parameters, Results, plan_sampling, to_keys
 from engine.kernels import Floats
 from engine.model import StoredForest
 from engine.predicting import OutOfBag, Predictor
@@ -34,6 +42,28 @@ from engine.predicting import OutOfBag, Predictor
 TRAINING_FILE = "This is the file that the model was trained on, so its figures are flattered."
 _FEW_DUPLICATES = 0.01
 _FOLDS_WITHOUT_A_BAG = 5
+
+
+def questions_for(
+    outcome: OutcomeSpec, samples: Sequence[Results], forests: Sequence[Outcome]
+) -> Questions:
+    """What some samples are scored on, by forests other than their own."""
+    scale = Scale.identified_by(samples, forests, is_log10=outcome.scale == "log10")
+    thresholds = outcome.parsed_thresholds()
+    questions = Questions(
+        scale,
+        np.array([threshold.value for threshold in thresholds], dtype=np.float64),
+        np.array([threshold.is_strict for threshold in thresholds], dtype=bool),
+    )
+    if scale.is_empty or not (outcome.event or any(scale.hides(own).any() for own in samples)):
+        return questions
+    # A limit inside the range is no result, so it needs no cell.
+    values = [own.values[~scale.hides(own) | bool(outcome.event)] for own in samples]
+    ends = [end for end in (scale.lower, scale.upper) if np.isfinite(end)]
+    values += [
+        own.values[own.censoring == EXACT][[0, -1]] for own in forests if EXACT in own.censoring
+    ]
+    return questions._replace(grid=scale.grid(np.concatenate([*values, ends])))
 
 
 @dataclass(frozen=True)
@@ -45,30 +75,33 @@ class Assessment:
     n_jobs: int
     progress: Progress
 
+    @cached_property
+    def telling(self) -> Telling:
+        """What the data's limits hide."""
+        return Telling(self.dataset.cohort, self.n_jobs)
+
     def of_training(self, forest: StoredForest, tuning: Tuning) -> schema.ReportContent:
         """The report that a version is registered with, which has importance and tuning too.
 
         It is out of bag, unless no row is: in a single tree, or where a CPM is fitted to all.
         """
-        cohort, questions, events = self.dataset.cohort, self._questions(), self._events()
+        cohort, questions = self.dataset.cohort, self._questions()
         parameters, predictor = tuning.parameters, Predictor(forest)
         has_bags = plan_sampling(cohort, parameters).leaves_some_out
-        rows = OutOfBag(cohort, parameters, tuning.fit)
+        out_of_bag = OutOfBag(cohort, parameters, tuning.fit)
         if has_bags and not forest.cpm:
             advance = self.progress("Scoring out of bag", len(cohort.keys))
-            scores = score_out_of_bag(predictor, rows, questions, self.n_jobs, advance)
+            scores = score_out_of_bag(predictor, out_of_bag, questions, self.n_jobs, advance)
             if not scores.is_predicted.any():
                 raise InputError(
                     "No row was out of bag, so there can be no report. Grow more trees."
                 )
-            report = self._report(schema.Method(kind="out_of_bag"), scores, questions.scale, events)
+            method, rows = schema.Method(kind="out_of_bag"), self._rows(scores, questions)
         else:
-            report = self.by_cross_validation(min(_FOLDS_WITHOUT_A_BAG, cohort.n_patients))
-        importance = []
+            method, rows = self._cross_validated(min(_FOLDS_WITHOUT_A_BAG, cohort.n_patients))
+        report, importance = self._report(method, rows), []
         if has_bags:
-            importance = self._ranked(
-                self._importance(predictor, rows, parameters, questions, events)
-            )
+            importance = self._ranked(self._importance(predictor, out_of_bag, parameters, rows))
         order = [entry.feature for entry in importance] or list(self.details.spec.features)
         return report.model_copy(
             update={
@@ -81,65 +114,70 @@ class Assessment:
 
     def on_new_data(self, predictor: Predictor) -> schema.ReportContent:
         """The report of a trained forest on rows that it has not seen."""
-        questions = self._questions(predictor.forest.outcome)
-        scores = self.score_new_rows(predictor, questions)
-        return self._report(schema.Method(kind="new_data"), scores, questions.scale, self._events())
+        rows = self.score_new_rows(predictor, self._questions(predictor.forest.outcome))
+        return self._report(schema.Method(kind="new_data"), rows)
 
     def by_cross_validation(self, n_folds: int) -> schema.ReportContent:
         """The report of the version's spec, tuned and grown anew for each fold of patients."""
-        questions, recipe = self._questions(), self.details.spec.forest.recipe()
-        advance = self.progress("Cross-validating", n_folds)
-        scores = cross_validate(
-            self.dataset.cohort, recipe, n_folds, questions, self.n_jobs, advance
-        )
-        method = schema.Method(kind="cross_validation", folds=n_folds)
-        return self._report(method, scores, questions.scale, self._events())
+        return self._report(*self._cross_validated(n_folds))
 
-    def score_new_rows(self, predictor: Predictor, questions: Questions) -> RowScores:
+    def score_new_rows(self, predictor: Predictor, questions: Questions) -> ScoredRows:
         """Score the data by a trained forest."""
-        keys = to_keys(self.dataset.X, predictor.forest.features)
+        keys, observed = to_keys(self.dataset.X, predictor.forest.features), self.dataset.outcomes
         advance = self.progress("Scoring", len(keys))
-        return score_new_rows(
-            predictor, keys, self.dataset.outcomes, questions, self.n_jobs, advance
-        )
+        scores = score_new_rows(predictor, keys, observed, questions, self.n_jobs, advance)
+        return self._rows(scores, questions, is_internal=False)
 
-    def _questions(self, *others: Outcome) -> Questions:
-        outcome = self.details.spec.outcome
-        thresholds = outcome.parsed_thresholds()
-        return Questions(
-            Scale.identified_by(
-                [self.dataset.outcomes, *others], is_log10=outcome.scale == "log10"
-            ),
-            np.array([threshold.value for threshold in thresholds], dtype=np.float64),
-            np.array([threshold.is_strict for threshold in thresholds], dtype=bool),
-        )
+    @cached_property
+    def _outcome(self) -> OutcomeSpec:
+        return with_horizons(self.details.spec.outcome, self.dataset.outcomes)
 
-    def _events(self) -> list[Events]:
-        return [
-            find_events(self.dataset.cohort, threshold.value, threshold.is_strict, self.n_jobs)
-            for threshold in self.details.spec.outcome.parsed_thresholds()
-        ]
+    def _questions(self, *forests: Outcome) -> Questions:
+        return questions_for(self._outcome, [self.dataset.outcomes], forests)
+
+    def _cross_validated(self, n_folds: int) -> tuple[schema.Method, ScoredRows]:
+        cohort, questions = self.dataset.cohort, self._questions()
+        recipe, advance = (
+            self.details.spec.forest.recipe(),
+            self.progress("Cross-validating", n_folds),
+        )
+        scores = cross_validate(cohort, recipe, n_folds, questions, self.n_jobs, advance)
+        return schema.Method(kind="cross_validation", folds=n_folds), self._rows(scores, questions)
+
+    def _rows(
+        self, scores: RowScores, questions: Questions, is_internal: bool = True
+    ) -> ScoredRows:
+        thresholds = zip(questions.threshold_values, questions.is_strict, strict=True)
+        return ScoredRows(
+            scores,
+            self.dataset.outcomes,
+            self.dataset.patients,
+            [find_events(self.telling, *threshold) for threshold in thresholds],
+            questions,
+            allow_for_limits(self.telling, questions, scores)
+            if len(questions.grid.edges)
+            else None,
+            is_internal,
+        )
 
     def _importance(
-        self,
-        predictor: Predictor,
-        rows: OutOfBag,
-        parameters: Parameters,
-        questions: Questions,
-        events: list[Events],
+        self, predictor: Predictor, out_of_bag: OutOfBag, parameters: Parameters, rows: ScoredRows
     ) -> Floats:
-        if parameters.is_guided:
+        cohort, questions, events = self.dataset.cohort, rows.questions, rows.events
+        if (parameters.is_guided or rows.allowance) and not predictor.forest.cpm:
             advance = self.progress("Permuting features", len(self.details.features))
-            return guided_importance(predictor, rows, questions, events, self.n_jobs, advance)
+            return forest_importance(
+                predictor, out_of_bag, questions, events, rows.allowance, self.n_jobs, advance
+            )
         advance = self.progress("Permuting features", parameters.n_estimators)
-        trees, positions = predictor.forest.trees, questions.scale.positions(rows.cohort.outcome)
+        trees, positions = predictor.forest.trees, questions.scale.positions(cohort.outcome)
         return permutation_importance(
-            trees, rows.cohort, parameters, positions, events, self.n_jobs, advance
+            trees, cohort, parameters, positions, events, self.n_jobs, advance
         )
 
     def _ranked(self, percents: Floats) -> list[schema.Importance]:
         spec = self.details.spec
-        texts = [threshold.text for threshold in spec.outcome.parsed_thresholds()]
+        texts = [threshold.text for threshold in self._outcome.parsed_thresholds()]
         entries = [
             schema.Importance(
                 feature=name,
@@ -150,12 +188,16 @@ class Assessment:
         ]
         return sorted(entries, key=lambda entry: -(entry.crps or 0))
 
-    def _report(
-        self, method: schema.Method, scores: RowScores, scale: Scale, events: list[Events]
-    ) -> schema.ReportContent:
-        details, dataset = self.details, self.dataset
-        rows = ScoredRows(scores, dataset.outcomes, dataset.patients, events, scale)
-        figures = compute_figures(rows, details.spec.outcome, dataset.subgroups)
+    def _report(self, method: schema.Method, rows: ScoredRows) -> schema.ReportContent:
+        details, dataset, is_predicted = self.details, self.dataset, rows.scores.is_predicted
+        rows = rows if is_predicted.all() else rows.take(is_predicted)
+        groupings = [
+            group_by(column, Levels(codes[is_predicted], labels), rows.patients)
+            for column, (codes, labels) in dataset.subgroups.items()
+        ]
+        with np.errstate(over="ignore", invalid="ignore"):  # What overflows is reported as null.
+            figures = compute_figures(rows, self._outcome, groupings)
+            checks = compute_checks(rows, self._outcome.parsed_thresholds(), groupings)
         cautions = [
             schema.Finding(subject="data", verdict="inconclusive", text=text)
             for text in self._cautions(method, figures.rows)
@@ -164,7 +206,8 @@ class Assessment:
             **dict(figures),
             method=method,
             data=dataset.summary,
-            findings=[*cautions, *find(figures)],
+            findings=[*cautions, *find(figures, checks)],
+            checks=checks,
             importance=[],
             tuning=[],
             card=schema.ModelCard(
@@ -179,7 +222,7 @@ class Assessment:
 
     def _cautions(self, method: schema.Method, n_assessed: int) -> Iterator[str]:
         data = self.dataset.summary
-        yield from self.details.cautions
+        yield from dict.fromkeys([*self.details.cautions, *self.dataset.cautions])
         if method.kind == "new_data" and data.sha256 == self.details.data.sha256:
             yield TRAINING_FILE
         if method.kind != "new_data" and data.duplicated_rows > _FEW_DUPLICATES * data.rows_used:

@@ -6,7 +6,7 @@ import numpy as np
 
 from app.datasets.summaries import Feature
 from app.reports import schema
-from app.reports.figures import SMALLEST_GROUP
+from app.reports.rows import SMALLEST_GROUP
 from engine.assessment import Tuning
 from engine.cpm import effects_at, slots_of
 from engine.data import LINKS, Cohort, to_keys

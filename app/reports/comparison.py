@@ -1,6 +1,5 @@
 """Two versions of a model, side by side."""
 
-import numpy as np
 from pydantic import Field
 
 from app.datasets.dataset import read_dataset
@@ -10,12 +9,11 @@ from app.models.catalog import VersionInfo, describe_versions
 from app.models.model import Model
 from app.progress import Progress
 from app.record import Record
-from app.reports.assessment import TRAINING_FILE, Assessment
-from app.reports.figures import score_unit, stored
-from app.reports.schema import Estimate, Report, as_report
+from app.reports.assessment import TRAINING_FILE, Assessment, questions_for
+from app.reports.distribution_figures import score_unit
+from app.reports.schema import Estimate, Report, as_report, stored
 from app.tables.files import DataFile
-from engine.assessment import Questions, Sample, Scale
-from engine.data import Outcome, Results
+from engine.assessment import Sample
 from models_store import Registry, Version
 
 
@@ -66,20 +64,19 @@ def compare(
 
 def _paired(models: list[Model], file: DataFile, n_jobs: int, progress: Progress) -> Paired:
     outcome, other = (model.details.spec.outcome for model in models)
-    for key in ("column", "unit", "scale", "levels", "missing"):
+    for key in ("column", "unit", "scale", "levels", "missing", "event"):
         if getattr(outcome, key) != getattr(other, key):
             raise InputError(
                 f"The versions differ in outcome.{key}, so their scores do not compare."
             )
     datasets = [read_dataset(model.details.spec, file, model.details.features) for model in models]
-    samples: list[Results | Outcome] = [
-        *(d.outcomes for d in datasets),
-        *(m.predictor.forest.outcome for m in models),
-    ]
-    scale = Scale.identified_by(samples, is_log10=outcome.scale == "log10")
-    if scale.is_empty:
+    questions = questions_for(
+        outcome.model_copy(update={"thresholds": []}),
+        [dataset.outcomes for dataset in datasets],
+        [model.predictor.forest.outcome for model in models],
+    )
+    if questions.scale.is_empty:
         raise InputError("The limits leave no range in which both versions can be scored.")
-    questions = Questions(scale, np.empty(0), np.empty(0, bool))
     first, second = (
         Assessment(model.details, dataset, n_jobs, progress)
         .score_new_rows(model.predictor, questions)

@@ -1,75 +1,132 @@
-"""The sentences that open a report. docs/reports.md states their rules.
-
-A fault is named only if it is both beyond chance and large enough to matter. Its absence counts
-as calibration only if there were enough patients to have shown it.
-"""
+"""The sentences that open a report."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from statistics import NormalDist
 
 from app.reports.figures import ENOUGH_EVENTS
 from app.reports.schema import (
+    Checks,
+    DistributionChecks,
     DistributionFigures,
     Estimate,
     Figures,
     Finding,
+    ThresholdChecks,
     ThresholdFigures,
-    ThresholdHeadline,
-    Verdict,
 )
+from app.reports.verdicts import Fault, GroupFault, Judgement, judge
 from app.tables.results import format_number
 
-# A report makes several checks, so each is at the 1% level.
-_KOLMOGOROV_99 = 1.63
-_FROM_95_TO_99 = 2.576 / 1.96
-_TOLERATED_GAP = 0.03
-_DETECTABLE_GAP = 0.06
-_TOLERATED_INTERCEPTS = (-0.2, 0.2)
-_TOLERATED_SLOPES = (0.8, 1.25)
+_OF_DISTRIBUTIONS = {
+    Fault.TOO_HIGH: "run too high",
+    Fault.TOO_LOW: "run too low",
+    Fault.OVERCONFIDENT: "are too narrow (overconfident)",
+    Fault.UNDERCONFIDENT: "are too wide (underconfident)",
+    Fault.WRONG_SHAPE: "have the wrong shape",
+}
+_OF_A_PROBABILITY = {
+    Fault.TOO_HIGH: "runs too high",
+    Fault.TOO_LOW: "runs too low",
+    Fault.OVERCONFIDENT: "is too extreme (overconfident)",
+    Fault.UNDERCONFIDENT: "is too cautious (underconfident)",
+}
 _MOST_GROUPS_NAMED = 5
+_MOST_PATIENTS_NAMED = 10**7
+_NORMAL = NormalDist()
 
 
-def find(figures: Figures) -> list[Finding]:
-    """What is well calibrated, what is not, and what is too small to tell."""
-    if figures.distribution is None:
+def find(figures: Figures, checks: Checks) -> list[Finding]:
+    """What is well calibrated, what is not, and what the data leave open."""
+    judged = judge(checks)
+    if figures.distribution and checks.distribution and judged.distribution:
+        has_groups = any(fault.threshold is None for fault in judged.groups)
+        whole = [
+            _distribution(
+                figures, figures.distribution, checks.distribution, judged.distribution, has_groups
+            ),
+            *_skill(figures.distribution, figures.patients),
+        ]
+    else:
         text = "The whole distribution cannot be assessed: the limits leave no range in common."
         whole = [Finding(subject="distribution", verdict="inconclusive", text=text)]
-    else:
-        whole = [
-            _calibration(figures.distribution, figures.patients),
-            *_skill(figures.distribution),
-        ]
-    return [*whole, *map(_threshold, figures.thresholds), *_subgroups(figures)]
+    parts = zip(figures.thresholds, checks.thresholds, judged.thresholds, strict=True)
+    return [*whole, *(_threshold(*own, figures) for own in parts), *_subgroups(judged.groups)]
 
 
-def _calibration(figures: DistributionFigures, n_patients: int) -> Finding:
-    by_chance = _KOLMOGOROV_99 / math.sqrt(n_patients)
-    n_untied = round(n_patients * figures.share_scored)  # Ties alone look calibrated.
-    covered = next(check.coverage.value for check in figures.intervals if check.level == 0.8)
-    under = next(check.non_exceedance.value for check in figures.quantiles if check.level == 0.5)
-    evidence = f"80% intervals cover {covered:.0%} of results, "
-    evidence += f"and {under:.0%} are below the predicted median"
-    verdict: Verdict
-    if figures.pit_largest_gap > max(by_chance, _TOLERATED_GAP):
-        if abs(under - 0.5) > abs(covered - 0.8) / 2:
-            fault = "run too high" if under > 0.5 else "run too low"
-        else:
-            fault = (
-                "are too narrow (overconfident)"
-                if covered < 0.8
-                else "are too wide (underconfident)"
-            )
-        verdict, claim = "miscalibrated", f"The predicted distributions {fault}"
-    elif by_chance > _DETECTABLE_GAP or n_untied < ENOUGH_EVENTS:
-        verdict = "inconclusive"
-        n_patients = n_patients if by_chance > _DETECTABLE_GAP else n_untied
-        claim = f"The predicted distributions show no clear fault, but {n_patients:,} patients "
-        claim += "are too few to tell"
+def _distribution(
+    figures: Figures,
+    whole: DistributionFigures,
+    checks: DistributionChecks,
+    judgement: Judgement,
+    has_faulty_groups: bool,
+) -> Finding:
+    verdict, more = judgement.verdict, ""
+    if verdict == "miscalibrated":
+        claim = _worded(judgement.faults, _OF_DISTRIBUTIONS)
+    elif has_faulty_groups:
+        verdict, claim = "miscalibrated", "show no clear fault on average, but do in subgroups"
+    elif verdict == "calibrated":
+        claim = "are well calibrated"
     else:
-        verdict, claim = "calibrated", "The predicted distributions are well calibrated"
+        claim = f"show no clear fault, but {checks.patients:,} patients are too few to tell"
+        more = _ruled_out(checks) + _to_settle(judgement, figures.patients)
+    text = f"The predicted distributions {claim}{_evidence(checks)}.{more}"
     return Finding(
-        subject="distribution", verdict=verdict, text=f"{claim}: {evidence}.{_range(figures)}"
+        subject="distribution", verdict=verdict, text=text + _range(whole) + _counting(figures)
     )
+
+
+def _shares(checks: DistributionChecks) -> tuple[Estimate | None, Estimate | None]:
+    """In the 80% intervals, and below the median. Ties would make the plain shares look right."""
+    if not checks.is_blurred:
+        return checks.coverage.estimate, checks.below_median
+    return (
+        _falling(
+            checks.spread.estimate,
+            lambda s: 2 * _NORMAL.cdf(_NORMAL.inv_cdf(0.9) / (s or 1e-9)) - 1,
+        ),
+        _falling(checks.shift.estimate, lambda shift: _NORMAL.cdf(-shift)),
+    )
+
+
+def _falling(estimate: Estimate | None, function: Callable[[float], float]) -> Estimate | None:
+    if estimate is None or estimate.low is None or estimate.high is None:
+        return None
+    low, value, high = map(function, (estimate.high, estimate.value, estimate.low))
+    return Estimate(value=value, low=low, high=high)
+
+
+def _evidence(checks: DistributionChecks) -> str:
+    covered, under = _shares(checks)
+    if covered is None or under is None:
+        return ""
+    lead, about = ("allowing for ties and limits, ", "about ") if checks.is_blurred else ("", "")
+    return (
+        f": {lead}80% intervals cover {about}{covered.value:.0%} of results, "
+        f"and {about}{under.value:.0%} are below the predicted median"
+    )
+
+
+def _ruled_out(checks: DistributionChecks) -> str:
+    covered, shift = _shares(checks)[0], checks.shift.estimate
+    if covered is None or shift is None or shift.low is None or shift.high is None:
+        return " The data rule out little."
+    return (
+        f" The data rule out a shift of over {max(-shift.low, shift.high):.2f} standard "
+        f"deviations, and a coverage under {covered.low:.0%} or over {covered.high:.0%}."
+    )
+
+
+def _to_settle(judgement: Judgement, n_patients: int) -> str:
+    if not (needed := judgement.times_as_many * n_patients) < _MOST_PATIENTS_NAMED:
+        return ""
+    step = 10 ** math.floor(math.log10(needed / 2))
+    return f" About {math.ceil(needed / step) * step:,} patients would settle it."
+
+
+def _counting(figures: Figures) -> str:
+    return " Each patient counts once." if figures.rows > figures.patients else ""
 
 
 def _range(figures: DistributionFigures) -> str:
@@ -78,87 +135,89 @@ def _range(figures: DistributionFigures) -> str:
         for side, end in [("below", figures.scored_from), ("above", figures.scored_to)]
         if end is not None
     ]
+    if figures.share_hidden:
+        beyond = f" Nothing {' or '.join(ends)} is scored." if ends else ""
+        share = f"{figures.share_hidden:.{1 if figures.share_hidden < 0.01 else 0}%}"
+        return f"{beyond} The figures allow for the {share} of results that limits hide."
     share = f"{1 - figures.share_scored:.0%}"
     return f" Results {' or '.join(ends)} ({share}) count as ties." if ends else ""
 
 
-def _skill(figures: DistributionFigures) -> Iterator[Finding]:
+def _skill(figures: DistributionFigures, n_patients: int) -> Iterator[Finding]:
     if (skill := figures.crps_skill) is None:
         return
+    # The distribution that ignores the features has seen these very results, which flatters it.
     if skill.side_of(0) > 0:
         text = f"The features help: they lower the CRPS by {skill:.0%}, against ignoring them."
-    elif skill.side_of(0) < 0:
+    elif skill.side_of(-0.01 - 2 / n_patients) < 0:
         text = f"The model does worse than ignoring the features: its CRPS skill is {skill:.0%}."
     else:
         text = f"The features show no clear skill: the CRPS skill is {skill:.0%}."
     yield Finding(subject="skill", verdict=None, text=text)
 
 
-def _threshold(figures: ThresholdFigures) -> Finding:
-    name, rate = f"P({figures.threshold})", figures.observed_rate
-    if rate is None:
+def _threshold(
+    own: ThresholdFigures,
+    checks: ThresholdChecks | None,
+    judgement: Judgement | None,
+    figures: Figures,
+) -> Finding:
+    name = f"P({own.threshold})"
+    if checks is None or judgement is None:
         text = f"{name} cannot be assessed: the limits hide which side of it results are on."
-        return Finding(subject=figures.threshold, verdict="inconclusive", text=text)
-    evidence = f"{figures.predicted_rate:.1%} predicted on average, {rate.value:.1%} observed"
-    if figures.calibration_slope:
-        evidence += f", slope {figures.calibration_slope:.2f}"
-    verdict: Verdict
-    if faults := _faults(figures):
-        verdict, text = "miscalibrated", f"{name} {' and '.join(faults)}: {evidence}."
-    elif figures.too_few:
-        verdict, text = "inconclusive", f"{name} shows no clear fault: {evidence}."
+        return Finding(subject=own.threshold, verdict="inconclusive", text=text)
+    rate, slope = checks.observed_rate, checks.slope and checks.slope.estimate
+    evidence = f"{checks.predicted_rate:.1%} predicted on average, {rate.value:.1%} observed"
+    evidence += f", slope {slope:.2f}" if slope else ""
+    if judgement.verdict == "miscalibrated":
+        text = f"{name} {_worded(judgement.faults, _OF_A_PROBABILITY)}: {evidence}."
+    elif judgement.verdict == "calibrated":
+        text = f"{name} is well calibrated: {evidence}."
     else:
-        verdict, text = "calibrated", f"{name} is well calibrated: {evidence}."
-    if figures.too_few:
-        text += (
-            f" With {figures.events:,} events and {figures.non_events:,} non-events, there are too "
-            f"few for a precise curve ({ENOUGH_EVENTS} of each)."
+        text = f"{name} shows no clear fault: {evidence}."
+        text += f" The data rule out a true rate under {rate.low:.1%} or over {rate.high:.1%}."
+        text += _to_settle(judgement, figures.patients)
+    text += "".join(_remarks(own, checks)) + _counting(figures)
+    return Finding(subject=own.threshold, verdict=judgement.verdict, text=text)
+
+
+def _remarks(figures: ThresholdFigures, checks: ThresholdChecks) -> Iterator[str]:
+    if not (figures.events and figures.non_events):
+        yield " Every result is on one side of it."
+    elif checks.slope is None:
+        yield " The predictions hardly vary, so their slope is not judged."
+    elif figures.too_few:
+        yield (
+            f" With {checks.patients_with_event:,} patients who had the event and "
+            f"{checks.patients_without:,} who did not, there are too few for a precise curve "
+            f"({ENOUGH_EVENTS} of each)."
         )
     if figures.undecided:
-        text += (
+        yield (
             f" Limits hide the answer for {figures.undecided:,} results; the others are weighted "
             "to make up for them."
         )
     if figures.not_covered:
-        text += (
-            f" This does not cover {figures.not_covered:,} rows like those whose assays can "
-            "seldom tell."
+        yield f" This does not cover {figures.not_covered:,} rows whose limits seldom tell."
+
+
+def _subgroups(faults: list[GroupFault]) -> Iterator[Finding]:
+    if faults:
+        named = "; ".join(map(_group_fault, faults[:_MOST_GROUPS_NAMED]))
+        more = f"; and {n} more" if (n := len(faults) - _MOST_GROUPS_NAMED) > 0 else ""
+        yield Finding(
+            subject="subgroups", verdict="miscalibrated", text=f"In subgroups: {named}{more}."
         )
-    return Finding(subject=figures.threshold, verdict=verdict, text=text)
 
 
-def _faults(figures: ThresholdHeadline) -> list[str]:
-    level = _departure(figures.calibration_intercept, 0, _TOLERATED_INTERCEPTS)
-    rate, predicted = figures.observed_rate, figures.predicted_rate
-    if figures.calibration_intercept is None and rate and predicted is not None:
-        level = _departure(rate, predicted, (predicted, predicted))  # All events, or none.
-    spread = _departure(figures.calibration_slope, 1, _TOLERATED_SLOPES)
-    faults = [
-        {-1: "runs too high", 1: "runs too low"}.get(level),
-        {-1: "is too extreme (overconfident)", 1: "is too cautious (underconfident)"}.get(spread),
-    ]
-    return [fault for fault in faults if fault]
+def _group_fault(own: GroupFault) -> str:
+    where = f"where {own.group.column} is {own.group.level}"
+    if own.threshold is not None:
+        return f"P({own.threshold}) {_worded(own.faults, _OF_A_PROBABILITY)} {where}"
+    covered = _shares(own.group.distribution)[0] if own.group.distribution else None
+    evidence = f", with 80% intervals that cover {covered.value:.0%}" if covered else ""
+    return f"the distributions {_worded(own.faults, _OF_DISTRIBUTIONS)} {where}{evidence}"
 
 
-def _departure(estimate: Estimate | None, ideal: float, tolerated: tuple[float, float]) -> int:
-    """-1 or +1 if an estimate is clearly and materially off to that side; else 0."""
-    if estimate is None or tolerated[0] <= estimate.value <= tolerated[1]:
-        return 0
-    return estimate.side_of(estimate.value + (ideal - estimate.value) / _FROM_95_TO_99)
-
-
-def _subgroups(figures: Figures) -> Iterator[Finding]:
-    """Name groups with a fault of their own. The many small ones would raise false alarms."""
-    overall = [_faults(threshold) for threshold in figures.thresholds]
-    named = [
-        f"P({threshold.threshold}) {' and '.join(own)} where {column.column} is {group.level}"
-        for column in figures.subgroups
-        for group in column.groups
-        for threshold, shared in zip(group.thresholds, overall, strict=True)
-        if (own := [fault for fault in _faults(threshold) if fault not in shared])
-        and not threshold.too_few
-    ]
-    if named:
-        more = f"; and {n} more" if (n := len(named) - _MOST_GROUPS_NAMED) > 0 else ""
-        text = f"In subgroups: {'; '.join(named[:_MOST_GROUPS_NAMED])}{more}."
-        yield Finding(subject="subgroups", verdict="miscalibrated", text=text)
+def _worded(faults: list[Fault], words: dict[Fault, str]) -> str:
+    return " and ".join(words[fault] for fault in faults)

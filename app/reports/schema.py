@@ -3,6 +3,7 @@
 Stored reports are immutable, so a field may be added only with a default, and none may change.
 """
 
+import math
 from datetime import datetime
 from typing import Any, Literal
 
@@ -34,6 +35,17 @@ class Estimate(Record):
         if self.low is None or self.high is None:
             return f"{self.value:{digits}}"
         return f"{self.value:{digits}} ({self.low:{digits}} to {self.high:{digits}})"
+
+
+def finite(value: float) -> float | None:
+    """A figure as JSON can hold it."""
+    return float(value) if math.isfinite(value) else None
+
+
+def stored(estimate: tuple[float, float, float]) -> Any:
+    """An estimate as it is stored: null if it has no value."""
+    value, low, high = map(finite, estimate)
+    return None if value is None else Estimate(value=value, low=low, high=high)
 
 
 class Method(Record):
@@ -83,6 +95,7 @@ class DistributionFigures(Record):
     scored_from: float | None
     scored_to: float | None
     share_scored: float = Field(description="Of results, those inside that range.")
+    share_hidden: float = Field(0, description="Of results, those that a limit inside it hides.")
     crps_mean: Estimate | None
     crps_median: Estimate | None
     crps_skill: Estimate | None = Field(description="Against the rows' overall distribution.")
@@ -90,8 +103,8 @@ class DistributionFigures(Record):
     pit_largest_gap: float = Field(description="Between the PIT's CDF and the uniform one.")
     cramer_von_mises: float = Field(description="Of the mid-PIT, which ties inflate.")
     cramer_von_mises_randomised: float = Field(description="Of a PIT that is uniform under ties.")
-    quantiles: list[QuantileCheck]
-    intervals: list[IntervalCheck]
+    quantiles: list[QuantileCheck] = Field(description="Without those that limits hide.")
+    intervals: list[IntervalCheck] = Field(description="Without those that limits hide.")
 
 
 class ReliabilityPoint(Record):
@@ -117,7 +130,7 @@ class ThresholdHeadline(Record):
     events: int
     non_events: int
     too_few: bool = Field(
-        description="Under 200 events or non-events: too few for a precise curve."
+        description="Under 200 patients on one side: too few for a precise curve."
     )
     predicted_rate: float | None = None
     observed_rate: Estimate | None = None
@@ -155,6 +168,79 @@ class Subgroups(Record):
     column: str
     groups: list[Group]
     withheld: int
+
+
+class SurvivalPoint(Record):
+    """The risk of the event by one time."""
+
+    time: float
+    predicted: float = Field(description="On average.")
+    observed: Estimate = Field(description="By Kaplan and Meier.")
+    brier: Estimate = Field(description="Weighted for censoring.")
+    brier_without_features: float
+
+
+class SurvivalFigures(Record):
+    """For times to an event, over the range that is scored."""
+
+    events: int
+    censored: int
+    concordance: Estimate | None = Field(description="Harrell's, of the restricted mean time.")
+    integrated_brier: Estimate | None
+    curve: list[SurvivalPoint]
+    d_calibration: list[float] = Field(description="Shares in ten bins; flat if calibrated.")
+    d_calibration_p_value: float = Field(description="Censoring flattens the bins, so raises it.")
+
+
+class Check(Record):
+    """A figure, and how often right predictions would give one as far from the ideal."""
+
+    estimate: Estimate | None
+    p_value: float
+
+
+class DistributionChecks(Record):
+    """What the verdict on the whole distribution rests on."""
+
+    patients: int
+    is_blurred: bool = Field(description="Whether ties and limits leave many PITs wide open.")
+    shift: Check = Field(description="The mean of the PITs' normal scores. Ideally 0.")
+    spread: Check = Field(description="Their standard deviation. Ideally 1.")
+    coverage: Check = Field(description="Of 80% intervals, by the PIT.")
+    below_median: Estimate
+    pit_largest_gap: float
+
+
+class ThresholdChecks(Record):
+    """What the verdict on one threshold rests on."""
+
+    threshold: str
+    patients_with_event: int
+    patients_without: int
+    predicted_rate: float
+    observed_rate: Estimate
+    intercept: Check
+    slope: Check | None = Field(description="Null where the predictions hardly vary.")
+
+
+class ChecksOfRows(Record):
+    """Each patient counts once in these, however many rows they have. Null cannot be assessed."""
+
+    distribution: DistributionChecks | None
+    thresholds: list[ThresholdChecks | None]
+
+
+class GroupChecks(ChecksOfRows):
+    """The checks of one subgroup."""
+
+    column: str
+    level: str
+
+
+class Checks(ChecksOfRows):
+    """The checks of all rows, and of each subgroup."""
+
+    groups: list[GroupChecks]
 
 
 class Importance(Record):
@@ -220,6 +306,7 @@ class Figures(Record):
     distribution: DistributionFigures | None
     thresholds: list[ThresholdFigures]
     subgroups: list[Subgroups]
+    survival: SurvivalFigures | None = None
 
 
 class ReportContent(Figures):
@@ -229,6 +316,7 @@ class ReportContent(Figures):
     method: Method
     data: DataSummary
     findings: list[Finding]
+    checks: Checks | None = Field(None, description="Null in a report judged by earlier rules.")
     importance: list[Importance] = Field(description="Most important first. Made in training.")
     tuning: list[TuningCandidate]
     tuning_summary: TuningSummary | None = None

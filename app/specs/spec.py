@@ -35,6 +35,10 @@ def _as_table(value: Any) -> Any:
     return {"type": value} if isinstance(value, str) else value
 
 
+def _as_column(value: Any) -> Any:
+    return {"column": value} if isinstance(value, str) else value
+
+
 def _check_name(name: str) -> str:
     if not MODEL_NAME.fullmatch(name):
         raise ValueError(
@@ -74,6 +78,13 @@ class CensoringSpec(Section):
         return self
 
 
+class EventSpec(Section):
+    """A column that says whether a time ended in the event."""
+
+    column: Name
+    values: list[Text] | None = Field(None, min_length=1, max_length=MAX_LEVELS)
+
+
 class OutcomeSpec(Section):
     """What is predicted."""
 
@@ -86,6 +97,7 @@ class OutcomeSpec(Section):
     upper_limit: float | None = None
     not_detected_limit: float | None = None
     censoring: CensoringSpec | None = None
+    event: Annotated[EventSpec | None, BeforeValidator(_as_column)] = None
     levels: list[Text] | None = Field(None, min_length=2, max_length=MAX_LEVELS)
     missing: list[Text] = []
 
@@ -94,13 +106,20 @@ class OutcomeSpec(Section):
         if self.levels:
             _require_distinct(self.levels, "level")
             keys = ["scale", "lower_limit", "upper_limit", "not_detected_limit", "censoring"]
-            self._refuse(keys, "to an outcome with `levels`")
+            self._refuse([*keys, "event"], "to an outcome with `levels`")
+        if self.event:
+            self._refuse(["censoring", "not_detected_limit"], "to a time with an `event`")
         _require_increasing(self, "lower_limit", "upper_limit")
         try:
             self.parsed_thresholds()
         except ValueError as error:
             raise ValueError(f"in `thresholds`, {error}") from None
         return self
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether the spec itself says that results can lie beyond a limit."""
+        return bool(self.event or {self.lower_limit, self.upper_limit} != {None})
 
     def parsed_thresholds(self) -> list[Threshold]:
         """The thresholds that are answered by default, and assessed in reports."""
@@ -209,7 +228,7 @@ class Spec(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         outcome, criterion = self.outcome, self.forest.criterion
-        is_censored = outcome.censoring or {outcome.lower_limit, outcome.upper_limit} != {None}
+        is_censored = outcome.censoring or outcome.has_limits
         if criterion not in (None, *RANK_CRITERIA) and (outcome.levels or is_censored):
             kind = "ordinal levels have" if outcome.levels else "a result beyond a limit has"
             raise ValueError(
@@ -219,6 +238,8 @@ class Spec(Section):
         roles = {name_key(self.outcome.column): "the outcome"}
         if self.outcome.censoring:
             _claim(roles, self.outcome.censoring.column, "the outcome's flag")
+        if self.outcome.event:
+            _claim(roles, self.outcome.event.column, "the outcome's event")
         if self.id_column:
             _claim(roles, self.id_column, "the id")
         for column in self.features:
@@ -229,7 +250,8 @@ class Spec(Section):
 
     def columns(self) -> list[str]:
         """Every column that training reads."""
-        flag = self.outcome.censoring.column if self.outcome.censoring else None
+        marks = self.outcome.censoring or self.outcome.event
+        flag = marks.column if marks else None
         names = [self.id_column, self.outcome.column, flag, *self.features, *self.report.subgroups]
         return list(dict.fromkeys(name for name in names if name))
 

@@ -15,6 +15,7 @@ _MOST_BYTES = 2 << 20
 _SECTIONS: dict[str, type[spec.Section]] = {
     "outcome": spec.OutcomeSpec,
     "censoring": spec.CensoringSpec,
+    "event": spec.EventSpec,
     "forest": spec.ForestSpec,
     "report": spec.ReportSpec,
 }

@@ -11,7 +11,7 @@ from app.progress import Progress, silent
 from app.reports.assessment import Assessment
 from app.reports.schema import Report, as_report
 from app.specs.spec import Spec
-from engine.assessment import expected_steps, tune
+from engine.assessment import expected_steps, tilt_of_visits, tune
 from engine.cpm import separation_caution
 from engine.growing import grow_forest
 from models_store import Artifact, NewReport, Registry, Version
@@ -44,10 +44,23 @@ def train(
         parameters=asdict(parameters),
         data=dataset.summary,
         package_version=metadata.version("wilcoxon-forest"),
-        cautions=list(filter(None, [separation_caution(forest.cpm), without_guide])),
+        cautions=list(
+            filter(
+                None,
+                [
+                    *dataset.cautions,
+                    _of_visits(dataset),
+                    separation_caution(forest.cpm),
+                    without_guide,
+                ],
+            )
+        ),
     )
-    report = Assessment(details, dataset, n_jobs, progress).of_training(forest, tuning)
-    artifact = Artifact(forest.to_arrays(), details.model_dump(mode="json"))
+    assessment = Assessment(details, dataset, n_jobs, progress)
+    report = assessment.of_training(forest, tuning)
+    artifact = Artifact(
+        forest.to_arrays() | assessment.telling.forests.to_arrays(), details.model_dump(mode="json")
+    )
     reports = [NewReport(report.model_dump(mode="json"))]
     return registry.register(spec.name, artifact, reports, promoted_by=promoted_by)
 
@@ -67,6 +80,16 @@ def evaluate(
     return as_report(registry.add_report(version, NewReport(report.model_dump(mode="json"))))
 
 
+def _of_visits(dataset: Dataset) -> str | None:
+    if not (tilt := tilt_of_visits(dataset.cohort)):
+        return None
+    return (
+        f"Patients with more rows have {'higher' if tilt > 0 else 'lower'} results, so this model "
+        "predicts a visit and not a patient, and may be off for a new one. To predict a patient, "
+        "keep one row for each."
+    )
+
+
 def _check_trainable(spec: Spec, dataset: Dataset) -> None:
     if len(dataset.X) * spec.forest.recipe().parameters.n_trees > MAX_ROWS_TIMES_TREES:
         raise InputError(
@@ -74,5 +97,9 @@ def _check_trainable(spec: Spec, dataset: Dataset) -> None:
         )
     if dataset.cohort.n_patients < FEWEST_PATIENTS:
         raise InputError(f"Training needs results from at least {FEWEST_PATIENTS} patients.")
+    if spec.outcome.event and dataset.summary.rows_above == len(dataset.X):
+        raise InputError(
+            f"No time ends in the event, by {spec.outcome.event.column!r}: nothing to learn."
+        )
     if len(dataset.cohort.outcome.values) == 1:
         raise InputError(f"Every result in {spec.outcome.column!r} is the same: nothing to learn.")

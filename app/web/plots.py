@@ -10,12 +10,14 @@ from app.reports.schema import (
     Estimate,
     Importance,
     Report,
+    SurvivalPoint,
     ThresholdFigures,
 )
 
 Plot = dict[str, Any]
 
 _BLUE, _GREY = "#1f5fa8", "#6b7280"
+_LEGEND = {"showlegend": True, "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"}}
 _MOST_FEATURES_DRAWN = 20
 _MOST_EFFECTS_DRAWN = 24
 
@@ -26,6 +28,8 @@ def report_plots(report: Report) -> dict[str, Plot]:
     if report.distribution:
         plots["pit"] = _pit(report.distribution)
         plots["quantiles"] = _quantiles(report.distribution)
+    if report.survival and report.survival.curve:
+        plots |= _survival(report.survival.curve, report.card.outcome.unit)
     for number, threshold in enumerate(report.thresholds, start=1):
         if threshold.reliability:
             plots[f"reliability-{number}"] = _reliability(threshold)
@@ -107,6 +111,26 @@ def _quantiles(figures: DistributionFigures) -> Plot:
     )
 
 
+def _survival(curve: Sequence[SurvivalPoint], unit: str | None) -> dict[str, Plot]:
+    times, x = [point.time for point in curve], _axis(html.escape(unit or "Time", quote=False), "")
+    without = [
+        Estimate(value=1 - e.value, low=1 - (e.high or 0), high=1 - (e.low or 0))
+        for e in (point.observed for point in curve)
+    ]
+    shares = [
+        _points(times, without) | {"name": "Observed"},
+        _guide(times, [1 - point.predicted for point in curve], "Predicted"),
+    ]
+    briers = [
+        _points(times, [point.brier for point in curve]),
+        _guide(times, [point.brier_without_features for point in curve], "No features"),
+    ]
+    return {
+        "survival": _plot(shares, x, _axis("Without the event"), **_LEGEND),
+        "brier": _plot(briers, x, _axis("Brier score", ".2f"), **_LEGEND),
+    }
+
+
 def _reliability(figures: ThresholdFigures) -> Plot:
     predicted = [point.predicted for point in figures.reliability]
     observed = [point.observed for point in figures.reliability]
@@ -131,8 +155,7 @@ def _net_benefit(figures: ThresholdFigures) -> Plot:
         ],
         _axis("Probability at which one would act"),
         _axis("Net benefit", ".2f", range=[-0.15 * top, 1.15 * top]),
-        showlegend=True,
-        legend={"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"},
+        **_LEGEND,
     )
 
 

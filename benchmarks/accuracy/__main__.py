@@ -7,7 +7,7 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from benchmarks.accuracy import limits, real_data, simulations, suppression
+from benchmarks.accuracy import limits, real_data, simulations, suppression, survival, verdicts
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("studies", nargs="*", metavar="STUDY", help="Left out: all.")
@@ -18,6 +18,9 @@ studies = {
     "quantiles": simulations.quantiles,
     "confidence": simulations.confidence,
     "out-of-bag": simulations.out_of_bag,
+    "verdicts": verdicts.rates,
+    "survival": survival.briers,
+    "survival-speed": survival.speed,
     "limits": limits.limits,
     "suppression": suppression.suppression,
 }

@@ -22,7 +22,7 @@ def pinball(y: Any, quantiles: Any) -> Any:
     return 2 * np.maximum(LEVELS * errors, (LEVELS - 1) * errors).mean(axis=1)
 
 
-def _filled(X: Any, categorical: list[int], new: Any, drop: str) -> tuple[Any, Any]:
+def filled(X: Any, categorical: list[int], new: Any, drop: str) -> tuple[Any, Any]:
     """Levels become indicators. A missing number becomes the median, with an indicator."""
     columns = make_column_transformer(
         (OneHotEncoder(drop=drop, sparse_output=False), categorical),
@@ -33,7 +33,7 @@ def _filled(X: Any, categorical: list[int], new: Any, drop: str) -> tuple[Any, A
 
 def quantile_forest(X: Any, y: Any, categorical: list[int], new: Any) -> Any:
     """With all outcomes kept in its leaves; the best of 18 settings, out of bag."""
-    X, new = _filled(X, categorical, new, "if_binary")
+    X, new = filled(X, categorical, new, "if_binary")
 
     def fit(n_trees: int, features: Any, leaf: int) -> Any:
         return RandomForestQuantileRegressor(
@@ -78,7 +78,7 @@ def boosting(X: Any, y: Any, categorical: list[int], new: Any) -> Any:
 
 def ordinal_regression(X: Any, y: Any, categorical: list[int], new: Any) -> Any:
     """R's rms::orm with restricted cubic splines. AIC chooses the link, then the knots."""
-    X, new = _filled(X, categorical, new, "first")
+    X, new = filled(X, categorical, new, "first")
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder, name) for name in ("rows", "new", "quantiles")]
         np.savetxt(files[0], np.column_stack([y, X]))

@@ -1,31 +1,62 @@
 """How good predictions are: scores, calibration, importance, cross-validation and tuning."""
 
 from engine.assessment import calibration
-from engine.assessment.guided_importance import guided_importance
+from engine.assessment.allowance import Allowance, allow_for_limits
+from engine.assessment.forest_importance import forest_importance
+from engine.assessment.harrell import concordance
 from engine.assessment.held_out import cross_validate, score_new_rows, score_out_of_bag
 from engine.assessment.importance import permutation_importance
-from engine.assessment.row_scores import LEVELS, Questions, RowScores, Scale, crps_ignoring_features
-from engine.assessment.sample_statistics import Estimate, Sample
+from engine.assessment.recalibration import (
+    Test,
+    correlation_within_patients,
+    intercept_and_slope,
+    shift_and_spread,
+)
+from engine.assessment.row_scores import (
+    INTERVALS,
+    LEVELS,
+    Questions,
+    RowScores,
+    crps_ignoring_features,
+)
+from engine.assessment.sample_statistics import Estimate, Sample, logits_of, patient_weights
+from engine.assessment.scale import Grid, Scale
+from engine.assessment.telling import Telling, overall_chances
 from engine.assessment.threshold_events import Events, find_events
-from engine.assessment.tuning import Tuning, expected_steps, tune
+from engine.assessment.tuning.search import Tuning, expected_steps, tune
+from engine.assessment.visits import tilt_of_visits
 
 __all__ = [
+    "INTERVALS",
     "LEVELS",
+    "Allowance",
     "Estimate",
     "Events",
+    "Grid",
     "Questions",
     "RowScores",
     "Sample",
     "Scale",
+    "Telling",
+    "Test",
     "Tuning",
+    "allow_for_limits",
     "calibration",
+    "concordance",
+    "correlation_within_patients",
     "cross_validate",
     "crps_ignoring_features",
     "expected_steps",
     "find_events",
-    "guided_importance",
+    "forest_importance",
+    "intercept_and_slope",
+    "logits_of",
+    "overall_chances",
+    "patient_weights",
     "permutation_importance",
     "score_new_rows",
     "score_out_of_bag",
+    "shift_and_spread",
+    "tilt_of_visits",
     "tune",
 ]

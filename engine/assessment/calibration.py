@@ -19,15 +19,18 @@ def pit_at_most(pit: Floats, level: float) -> Floats:
     return np.clip(np.divide(level - before, width, out=at_a_point, where=width > 0), 0, 1)
 
 
-def pit_histogram(pit: Floats, n_bins: int) -> Floats:
+def pit_histogram(pit: Floats, n_bins: int, weights: Floats | None = None) -> Floats:
     """The share of the PIT in each of equal bins."""
-    inner = [pit_at_most(pit, edge / n_bins).mean() for edge in range(1, n_bins)]
+    inner = [
+        np.average(pit_at_most(pit, edge / n_bins), weights=weights) for edge in range(1, n_bins)
+    ]
     return np.diff([0, *inner, 1])
 
 
-def largest_pit_gap(pit: Floats) -> float:
+def largest_pit_gap(pit: Floats, weights: Floats | None = None) -> float:
     """The greatest distance between the PIT's CDF and the uniform one, over each percent."""
-    return max(abs(float(pit_at_most(pit, k / 100).mean()) - k / 100) for k in range(1, 100))
+    shares = [np.average(pit_at_most(pit, k / 100), weights=weights) for k in range(1, 100)]
+    return float(np.abs(shares - np.arange(1, 100) / 100).max())
 
 
 def mid_pit(pit: Floats) -> Floats:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from engine.assessment.row_scores import Questions, RowScores, observed_results, score_rows
-from engine.assessment.tuning import tune
+from engine.assessment.tuning.search import tune
 from engine.data.cohort import Cohort, subset
 from engine.data.outcome import Results
 from engine.data.parameters import Recipe

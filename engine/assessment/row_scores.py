@@ -1,54 +1,19 @@
-"""Predicted distributions held against observed results, row by row.
-
-Only the range that every result identifies is scored: from the highest lower limit to the lowest
-upper one. Whatever lies beyond it is one tied result, in predictions and observations alike.
-"""
+"""Predicted distributions held against observed results, row by row."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome, Results
+from engine.assessment.scale import NO_GRID, Grid, Scale
+from engine.data.outcome import ABOVE, BELOW, Outcome, Results
 from engine.kernels.compiling import kernel
 from engine.kernels.dtypes import Booleans, Censoring, Floats, Integers
 from engine.predicting.distributions import Distributions, Steps, cdf_bounds_at
 
 LEVELS = np.array([0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975])
-
-
-class Scale(NamedTuple):
-    """The range that is scored, and whether distances are in logarithms."""
-
-    lower: float = -np.inf
-    upper: float = np.inf
-    is_log10: bool = False
-
-    @classmethod
-    def identified_by(cls, samples: Iterable[Results | Outcome], *, is_log10: bool = False) -> Self:
-        """The widest range in which no limit of any sample hides anything."""
-        lower, upper = -np.inf, np.inf
-        for sample in samples:
-            lower = sample.values.max(initial=lower, where=sample.censoring == BELOW)
-            upper = sample.values.min(initial=upper, where=sample.censoring == ABOVE)
-        return cls(float(lower), float(upper), is_log10)
-
-    @property
-    def is_empty(self) -> bool:
-        """Whether the limits cross, and leave nothing to score."""
-        return self.lower >= self.upper
-
-    def coarsen(self, results: Results | Outcome) -> Results:
-        """Tie together whatever lies beyond the range."""
-        is_below = (results.values < self.lower) | (results.censoring == BELOW)
-        is_above = (results.values > self.upper) | (results.censoring == ABOVE)
-        censoring = np.where(is_below, BELOW, np.where(is_above, ABOVE, EXACT)).astype(np.int8)
-        return Results(np.clip(results.values, self.lower, self.upper), censoring)
-
-    def positions(self, results: Results | Outcome) -> Floats:
-        """Where results lie on the axis along which scores integrate."""
-        clipped = np.clip(results.values, self.lower, self.upper)
-        return np.log10(clipped) if self.is_log10 else clipped
+INTERVALS = {0.5: (0.25, 0.75), 0.8: (0.1, 0.9), 0.9: (0.05, 0.95), 0.95: (0.025, 0.975)}
 
 
 class Questions(NamedTuple):
@@ -57,17 +22,19 @@ class Questions(NamedTuple):
     scale: Scale
     threshold_values: Floats
     is_strict: Booleans  # for each threshold
+    grid: Grid = NO_GRID  # where limits hide results inside the scale
 
 
 class RowScores(NamedTuple):
     """What is kept of each row's prediction."""
 
     is_predicted: Booleans  # false where every tree grew on the row
-    crps: Floats
+    crps: Floats  # with limits taken for values, so to be replaced if the scale hides any
     pit: Floats  # (rows, 2) F just before the result, and at it
     quantiles: Floats  # (rows, LEVELS)
     quantile_censoring: Censoring  # (rows, LEVELS)
     probabilities: Floats  # (rows, thresholds) the CDF there; NaN where it is only bounded
+    cdf: NDArray[np.float32]  # (rows, cells of the grid)
 
     @classmethod
     def join(cls, blocks: Iterable["RowScores"]) -> "RowScores":
@@ -91,7 +58,7 @@ def score_rows(
     """Score a block. ``positions`` are those of the forest's results on the questions' scale."""
     scale = questions.scale
     pit = np.empty((len(block), 2))
-    _pit(block.steps, *scale.coarsen(observed), pit)
+    _pit(block.steps, np.array(observed.values), np.array(observed.censoring), pit)
     bounds = block.cdf_bounds(questions.threshold_values, questions.is_strict)
     return RowScores(
         ~block.is_empty,
@@ -99,6 +66,14 @@ def score_rows(
         pit,
         *scale.coarsen(Results(*block.quantiles(LEVELS))),
         np.where(bounds[..., 0] == bounds[..., 1], bounds[..., 0], np.nan),
+        cdf_on(questions.grid, block).astype(np.float32),
+    )
+
+
+def cdf_on(grid: Grid, block: Distributions) -> Floats:
+    """(rows, cells): the CDF in the middle of each. Where it is bounded, the middle of that."""
+    return np.asarray(
+        block.cdf_bounds(grid.middles, np.zeros(len(grid.middles), bool)).mean(axis=-1)
     )
 
 
@@ -137,10 +112,7 @@ def _crps(steps: Steps, positions: Floats, observed: Floats, scores: Floats) -> 
 @kernel
 def _pit(steps: Steps, values: Floats, censoring: Censoring, pit: Floats) -> None:
     for row in range(len(pit)):
-        before = cdf_bounds_at(steps, row, values[row], True)[0]
-        through = cdf_bounds_at(steps, row, values[row], False)[0]
-        if censoring[row] == BELOW:
-            before, through = 0.0, before
-        elif censoring[row] == ABOVE:
-            before, through = through, 1.0
+        side = censoring[row]
+        before = 0.0 if side == BELOW else cdf_bounds_at(steps, row, values[row], side != ABOVE)[0]
+        through = 1.0 if side == ABOVE else cdf_bounds_at(steps, row, values[row], side == BELOW)[1]
         pit[row, 0], pit[row, 1] = before, through

@@ -26,19 +26,29 @@ class Estimate(NamedTuple):
     high: float = np.nan
 
 
+def logits_of(probabilities: Floats) -> Floats:
+    """Finite ones."""
+    return np.asarray(special.logit(np.clip(probabilities, CLIP, 1 - CLIP)))
+
+
+def patient_weights(patients: Indices) -> Floats:
+    """(rows,): the weights under which each patient counts once."""
+    return np.asarray(1 / np.bincount(patients)[patients])
+
+
 class Sample:
     """Rows, by the patient that each belongs to and the weight that it has."""
 
     def __init__(self, patients: Indices, weights: Floats | None = None) -> None:
-        distinct, self._patient_of_row = np.unique(patients, return_inverse=True)
-        self.n_patients = len(distinct)
+        self._patient_of_row = np.unique(patients, return_inverse=True)[1]
         weights = np.ones(len(patients)) if weights is None else weights
+        self.n_patients = int(np.count_nonzero(np.bincount(self._patient_of_row, weights)))
         self.shares = weights / weights.sum()
 
     def mean(self, values: Floats, least: float = -np.inf, most: float = np.inf) -> Estimate:
         """The mean of something that cannot lie outside [least, most]."""
         mean = float(self.shares @ values)
-        return self._interval(mean, values - mean, lambda end: min(max(end, least), most))
+        return self.interval(mean, values - mean, lambda end: min(max(end, least), most))
 
     def proportion(self, events: Floats) -> Estimate:
         """A share, with Wilson's interval for the effective number of rows."""
@@ -58,7 +68,7 @@ class Sample:
         if not base > 0:
             return Estimate(np.nan)
         influence = (loss / base * (reference - base) - (losses - loss)) / base
-        return self._interval(1 - loss / base, influence, lambda end: min(end, 1))
+        return self.interval(1 - loss / base, influence, lambda end: min(end, 1))
 
     def median(self, values: Floats) -> Estimate:
         """The median, with the interval that inverts that of the share below it (Woodruff)."""
@@ -82,16 +92,43 @@ class Sample:
         influence = np.where(
             events, (outranks - area) / cases.sum(), (is_outranked - area) / controls.sum()
         )
-        logit = self._interval(special.logit(area), influence / (area * (1 - area)), special.expit)
+        logit = self.interval(special.logit(area), influence / (area * (1 - area)), special.expit)
         return Estimate(area, logit.low, logit.high)
 
     def calibration(self, probabilities: Floats, events: Floats) -> tuple[Estimate, Estimate]:
         """The intercept with the slope held at one, and the slope, of events on logit(p)."""
-        logits = special.logit(np.clip(probabilities, CLIP, 1 - CLIP))
+        logits = logits_of(probabilities)
         ones = np.ones((len(events), 1))
         intercept = self._logistic(ones, logits, events)
         slope = self._logistic(np.column_stack([ones, logits]), np.zeros(len(events)), events)
         return intercept, slope
+
+    def correlation(self, centred: Floats) -> float:
+        """Between two rows of one patient, from 0 to 1."""
+        weighted = self.shares * centred
+        totals, sizes = (
+            np.bincount(self._patient_of_row, part) for part in (weighted, self.shares)
+        )
+        pairs = (sizes @ sizes - self.shares @ self.shares) * (self.shares @ centred**2)
+        return (
+            float(np.clip((totals @ totals - weighted @ weighted) / pairs, 0, 1))
+            if pairs > 1e-14
+            else 0.0
+        )
+
+    def p_value(self, scores: Floats, variances: Floats, correlation: float) -> float:
+        """Two-sided, for scores having the mean zero, in which case they have these variances.
+
+        The variance of their mean is the greater of what that implies and what the patients show.
+        Either alone is far too small now and then, when events are rare or patients are few.
+        """
+        mean, deviations = self.shares @ scores, self.shares * np.sqrt(np.maximum(variances, 0))
+        together = np.bincount(self._patient_of_row, deviations)
+        implied = correlation * together @ together + (1 - correlation) * deviations @ deviations
+        variance = np.maximum(implied, self._variance(scores - mean))
+        if not variance > 0:
+            return 1.0
+        return float(2 * special.stdtr(self.n_patients - 1, -abs(mean) / np.sqrt(variance)))
 
     def _logistic(self, design: Floats, offset: Floats, events: Floats) -> Estimate:
         """The last coefficient of a logistic regression; NaN under separation or collinearity."""
@@ -109,7 +146,7 @@ class Sample:
             influence = (design * (events - fitted)[:, None]) @ np.linalg.inv(information)
             step = self.shares @ influence
             if abs(step).max() < 1e-9:
-                return self._interval(coefficients[-1], influence[:, -1], float)
+                return self.interval(coefficients[-1], influence[:, -1], float)
             while deviance(coefficients + step) > deviance(coefficients) + 1e-14:
                 step /= 2
             coefficients = coefficients + step
@@ -126,7 +163,8 @@ class Sample:
             special.stdtrit(self.n_patients - 1, 0.975) * np.sqrt(self._variance(influence))
         )
 
-    def _interval(self, value: float, influence: Floats, end: Callable[[float], float]) -> Estimate:
+    def interval(self, value: float, influence: Floats, end: Callable[[float], float]) -> Estimate:
+        """An estimate from each row's influence on it. ``end`` transforms the interval's ends."""
         half = self._half_width(influence)
         if np.isnan(half):
             return Estimate(float(value))

@@ -1,24 +1,12 @@
-"""Whether each row had a threshold's event, where limits hide that for some rows.
-
-`<400` does not say whether a result is below 80. Dropping such rows would drop only low results,
-and so bias every figure. Instead, each row that does say is weighted by the inverse of the chance
-that its assay would let it (as Gerds and Schumacher 2006 do for survival times). That chance
-comes from a forest of the limits themselves, since assays differ by site and year.
-"""
+"""Whether each row had a threshold's event, where limits hide that for some rows."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from engine.assessment.row_scores import observed_results
-from engine.assessment.telling import forest_of_limits
-from engine.data.cohort import Cohort
-from engine.data.outcome import ABOVE, BELOW, EXACT, Results
+from engine.assessment.telling import Telling
+from engine.data.outcome import BELOW, EXACT, Results, results_up_to
 from engine.kernels.dtypes import Booleans, Floats
-
-LEAST_CHANCE = 0.2
-"""Rows whose features make a telling assay less likely than this are left out, whatever their
-results: weights would be wild there, or would have no rows to go to."""
 
 
 class Events(NamedTuple):
@@ -39,38 +27,14 @@ class Events(NamedTuple):
         )
 
 
-def find_events(cohort: Cohort, value: float, is_strict: bool, n_jobs: int | None) -> Events:
+def find_events(telling: Telling, value: float, is_strict: bool) -> Events:
     """The events at one threshold, and the weights under which they can be assessed."""
-    y, censoring = results = observed_results(cohort.outcome).take(cohort.row_of_given)
-    is_under = (y < value) | ((y == value) & (censoring <= (BELOW if is_strict else EXACT)))
-    is_undecided = np.where(is_under, censoring == ABOVE, censoring == BELOW)
-    weights = np.ones(len(y))
-    for side in np.unique(censoring[is_undecided]):  # An upper limit is a lower one in a mirror.
-        mirrored = Results(-side * results.values, -side * results.censoring)
-        weights *= _inverse_chances(cohort, mirrored, -side * value, n_jobs)
+    last_included = Results(np.array([value]), np.array([BELOW if is_strict else EXACT], np.int8))
+    cohort = telling.cohort
+    sides = telling.sides(cohort.row_of_given, results_up_to(cohort.outcome, last_included))
     return Events(
-        is_under.astype(np.float64), weights * ~is_undecided, weights > 0, int(is_undecided.sum())
+        sides.is_under[:, 0].astype(np.float64),
+        sides.weights[:, 0],
+        sides.inverse_chances[:, 0] > 0,
+        int(np.sum(~sides.is_told)),
     )
-
-
-def _inverse_chances(cohort: Cohort, results: Results, value: float, n_jobs: int | None) -> Floats:
-    """1 / P(lower limit <= max(result, value) | features), or 0 where too few assays can tell."""
-    is_below = results.censoring == BELOW
-    limits = np.unique(results.values[is_below])
-    if limits[0] > value and results.values[~is_below].min(initial=np.inf) >= limits[0]:
-        return np.zeros(len(is_below))  # Nothing shows that any assay reaches down so far.
-    # All limits up to the value do equally well, so they are class 0. Those above it follow.
-    higher = limits[limits > value]
-    reach = np.searchsorted(higher, results.values, side="right")
-    # A result below a limit shows its assay's class. Any other shows only the most it can be.
-    censoring = np.where(is_below | (reach == 0), EXACT, BELOW)
-    predictor, rows = forest_of_limits(cohort, reach + (censoring == BELOW), censoring, n_jobs)
-    classes = np.arange(len(higher) + 1.0)
-
-    def chances(block: slice) -> Floats:
-        predicted = predictor.distributions(*rows[block])
-        cdf = predicted.cdf_bounds(classes, np.zeros(len(classes), bool))[..., 0]
-        return np.column_stack([cdf[:, 0], cdf[np.arange(len(cdf)), reach[block]]])
-
-    at_value, at_result = np.concatenate([*predictor.map_blocks(chances, len(rows), n_jobs)]).T
-    return np.asarray((at_value >= LEAST_CHANCE) / np.maximum(at_result, LEAST_CHANCE))

@@ -2,7 +2,7 @@
 
 from engine.data.cohort import Cohort, plan_sampling, prepare_cohort
 from engine.data.features import to_keys
-from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome, Results
+from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome, Results, results_up_to, sort_outcome
 from engine.data.parameters import GUIDES, LINKS, RANK_CRITERIA, SINGLE_TREE, Parameters, Recipe
 from engine.data.sampling import number_patients
 
@@ -22,5 +22,7 @@ __all__ = [
     "number_patients",
     "plan_sampling",
     "prepare_cohort",
+    "results_up_to",
+    "sort_outcome",
     "to_keys",
 ]

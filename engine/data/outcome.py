@@ -53,6 +53,16 @@ def sort_outcome(y: ArrayLike, censoring: ArrayLike | None) -> tuple[Outcome, In
     return outcome, order
 
 
+def results_up_to(outcome: Outcome, results: Results) -> Integers:
+    """How many of an outcome's results sort at or before each of some others."""
+    n_results = np.searchsorted(outcome.values, results.values)
+    for _ in (BELOW, EXACT, ABOVE):  # Up to three results share a value.
+        following = np.minimum(n_results, len(outcome.values) - 1)
+        is_tied = (n_results == following) & (outcome.values[following] == results.values)
+        n_results = n_results + (is_tied & (outcome.censoring[following] <= results.censoring))
+    return n_results
+
+
 def check_results(y: ArrayLike, censoring: ArrayLike | None) -> tuple[Floats, Censoring]:
     """Return values and censoring as arrays, refusing whatever is not a result."""
     try:

@@ -12,7 +12,7 @@ import scipy  # Its submodules load on first use, which a server seldom comes to
 
 from engine.cpm.guide import with_shifts
 from engine.data.features import count_below
-from engine.data.outcome import ABOVE, BELOW, EXACT, Results
+from engine.data.outcome import ABOVE, BELOW, EXACT, Results, results_up_to
 from engine.data.sampling import TREES_IN_A_BAG
 from engine.errors import ForestError
 from engine.kernels.compiling import inline_kernel, kernel
@@ -157,12 +157,7 @@ class LittleBags:
 
     def _results_up_to(self, results: Results) -> Integers:
         """(rows, questions): how many of the forest's results sort at or before each of these."""
-        outcome = self._forest.outcome
-        n_results = np.searchsorted(outcome.values, results.values)
-        for _ in (BELOW, EXACT, ABOVE):  # Up to three results share a value.
-            following = np.minimum(n_results, len(outcome.values) - 1)
-            is_tied = (n_results == following) & (outcome.values[following] == results.values)
-            n_results = n_results + (is_tied & (outcome.censoring[following] <= results.censoring))
+        n_results = results_up_to(self._forest.outcome, results)
         return np.broadcast_to(n_results, (len(self._block), n_results.shape[-1]))
 
 

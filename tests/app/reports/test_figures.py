@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from app.reports.figures import ScoredRows, compute_figures
+from app.reports.checks import compute_checks
+from app.reports.figures import compute_figures
 from app.reports.findings import find
+from app.reports.rows import ScoredRows, group_by
 from app.specs.spec import OutcomeSpec
 from app.tables.columns import Levels
-from engine.assessment.row_scores import Questions, Scale, score_rows
+from engine.assessment import Scale
+from engine.assessment.row_scores import Questions, score_rows
 from engine.assessment.threshold_events import Events
 from engine.data.outcome import Outcome, Results
 from engine.predicting.distributions import Distributions
@@ -28,7 +31,7 @@ def assess(n=4000, shift=0.0, spread=1.0, limit=None, threshold="<=0", subgroups
         values, edges = np.r_[limit, GRID[limit <= GRID]], edges[edges > limit - 0.1]
         sides = np.r_[-1, np.zeros(len(values) - 1)].astype(np.int8)
         observed = Results(np.maximum(y, limit), -(y < limit).astype(np.int8))
-    mass = np.diff(stats.norm.cdf(edges, (x + shift)[:, None], spread), prepend=0, append=1)
+    mass = np.diff(stats.norm.cdf(edges, (x + shift)[:, None], np.c_[spread]), prepend=0, append=1)
     labels = np.tile(np.arange(len(values), dtype=np.uint32), n)
     weights = Weights(np.arange(n + 1) * len(values), labels, mass.ravel(), np.ones(n))
     outcome = Outcome(values.copy(), sides, labels)
@@ -49,10 +52,11 @@ def assess(n=4000, shift=0.0, spread=1.0, limit=None, threshold="<=0", subgroups
         np.ones(n, bool),
         0,
     )
-    figures = compute_figures(
-        ScoredRows(scores, observed, np.arange(n), [events], scale), spec, subgroups or {}
-    )
-    return figures, {finding.subject: finding for finding in find(figures)}
+    rows = ScoredRows(scores, observed, np.arange(n), [events], questions)
+    groupings = [group_by(*column, rows.patients) for column in (subgroups or {}).items()]
+    figures = compute_figures(rows, spec, groupings)
+    found = find(figures, compute_checks(rows, [parsed], groupings))
+    return figures, {finding.subject: finding for finding in found}
 
 
 def test_a_true_model_is_calibrated_and_has_its_known_scores():
@@ -151,3 +155,20 @@ def test_very_small_groups_are_withheld_and_many_numbers_become_quartiles():
 
 def test_results_that_are_nearly_all_tied_are_too_few_to_tell():
     assert assess(limit=3.5)[1]["distribution"].verdict == "inconclusive"
+
+
+def test_coverage_is_judged():
+    figures, findings = assess(n=500, spread=1.18)
+    assert figures.distribution.intervals[1].coverage.value == pytest.approx(0.87, abs=0.025)
+    assert "too wide" in findings["distribution"].text
+
+
+def test_coverage_is_judged_by_subgroup():
+    site = np.arange(2000) % 2
+    subgroups = {"site": Levels(1.0 * site, ["A", "B"])}
+    figures, findings = assess(n=2000, spread=np.where(site, 0.79, 1.53), subgroups=subgroups)
+    coverages = [group.coverage_80.value for group in figures.subgroups[0].groups]
+    assert coverages == pytest.approx([0.95, 0.69], abs=0.025)
+    assert findings["distribution"].verdict == "miscalibrated"
+    assert "too wide (underconfident) where site is A" in findings["subgroups"].text
+    assert "too narrow (overconfident) where site is B" in findings["subgroups"].text

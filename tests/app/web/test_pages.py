@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 from playwright.sync_api import expect
 
+from tests.app.training.test_times import QUICK, SPEC, follow_up
 from tests.product import PATIENT, clinic, predict, spec_text
 
 pytestmark = pytest.mark.system
@@ -165,3 +166,21 @@ def test_the_served_report_page_opens_with_its_findings(page, client, name):
         [f["text"] for f in report["findings"]]
     )
     expect(page.locator(".plot .main-svg:first-child")).to_have_count(5)
+
+
+def test_a_time_to_an_event_has_a_survival_curve_and_a_report_with_its_plots(page, wrf):
+    spec = SPEC.format('event = "status"\nthresholds = ["<=365"]', QUICK)
+    wrf.train(spec, follow_up(800), "--promote")
+    with wrf.served() as client:
+        open_explorer(page, client, "m")
+        expect(page.locator(".card")).to_contain_text("chance of the event by 365 days")
+        expect(page.locator(".card")).to_contain_text("beyond")
+        curve = page.evaluate("document.getElementById('cdf').data[0]")
+        assert (curve["x"][0], curve["y"][0]) == (0, 1)
+        assert curve["y"] == sorted(curve["y"], reverse=True)
+        assert (
+            f"{1 - curve['y'][sum(x <= 365 for x in curve['x']) - 1]:.0%}"
+            in page.locator(".card strong").inner_text()
+        )
+        page.goto(f"{client.base_url}/{page.locator('#report').get_attribute('href')}")
+        expect(page.locator("#survival .main-svg, #brier .main-svg").first).to_be_visible()

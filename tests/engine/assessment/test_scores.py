@@ -7,8 +7,8 @@ from scipy import special, stats
 from sklearn.metrics import roc_auc_score
 
 from engine import WilcoxonForest
-from engine.assessment import calibration, held_out
-from engine.assessment.row_scores import Questions, Scale, crps_ignoring_features
+from engine.assessment import Scale, Telling, calibration, held_out
+from engine.assessment.row_scores import Questions, crps_ignoring_features
 from engine.assessment.sample_statistics import Sample
 from engine.assessment.threshold_events import find_events
 from engine.data.cohort import prepare_cohort
@@ -46,12 +46,28 @@ def test_with_limits_the_crps_is_the_brier_score_integrated_over_the_identified_
     X, y = mixed(1, n=150)
     y, censoring = censor(2**y, np.random.default_rng(0).choice([0.3, 1.5], 150), 20)
     forest = WilcoxonForest(40).fit(X, y, censoring=censoring)
-    scale = Scale.identified_by([Results(y, censoring)], is_log10=True)
+    scale = Scale(1.5, 20, is_log10=True)
     edges = np.array([1.5, 2, 4, 8, 16, 20])
     events = (y[:, None] <= edges[:-1]) & (censoring[:, None] != 1)
     expected = (forest.predict_cdf(None, edges[:-1]) - events) ** 2 @ np.diff(np.log10(edges))
-    assert scale[:2] == (1.5, 20)
     assert_allclose(out_of_bag_scores(forest, scale).crps, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("limits", "expected"),
+    [
+        ({"<2": 50, ">8": 50}, (2, 8)),
+        ({"<2": 50, "<7": 1, ">3": 1}, (2, np.inf)),
+        ({"<1": 1, "<2": 50}, (2, np.inf)),
+        ({"<1": 25, "<2": 25}, (1, np.inf)),
+        ({}, (-np.inf, np.inf)),
+    ],
+)
+def test_the_scored_range_ends_where_few_rows_could_tell(limits, expected):
+    texts = np.repeat(list(limits), list(limits.values())).tolist()
+    values = [*(float(text[1:]) for text in texts), *np.linspace(2, 8, 100)]
+    censoring = np.array([*(1 if text[0] == ">" else -1 for text in texts), *[0] * 100], np.int8)
+    assert Scale.identified_by([Results(np.array(values), censoring)])[:2] == expected
 
 
 def test_cramer_von_mises_agrees_with_scipy():
@@ -145,7 +161,9 @@ def test_results_that_a_limit_hides_do_not_bias_the_event_rate(side, shares_with
     cohort = prepare_cohort(
         np.column_stack([site, noise]), -side * values, censoring=-side * censoring
     )
-    occurred, weights, is_covered, n_undecided = find_events(cohort, -side * 80, side < 0, 1)
+    occurred, weights, is_covered, n_undecided = find_events(
+        Telling(cohort, 1), -side * 80, side < 0
+    )
     is_under = occurred if side < 0 else 1 - occurred
 
     is_assessable = np.take(shares_with_a_blunt_assay, site) < 1

@@ -8,8 +8,9 @@ from scipy import special
 from benchmarks import scenarios
 from benchmarks.accuracy.replicates import forest_of
 from engine import ForestError, WilcoxonForest
-from engine.assessment.rank_score import RankScore
-from engine.assessment.tuning import expected_steps, tune
+from engine.assessment import Telling
+from engine.assessment.tuning.rank_score import RankScore
+from engine.assessment.tuning.search import expected_steps, tune
 from engine.data.cohort import prepare_cohort
 from engine.data.parameters import GUIDES, RANK_CRITERIA, Parameters, Recipe
 from tests.engine.samples import censor, mixed, smooth
@@ -66,7 +67,11 @@ def test_a_score_is_that_of_the_forests_own_number_of_trees(n_trees):
     """Out of bag, 2.7 times as many trees stand for a forest. Leaves of 1 are the noisiest."""
     X, y, _ = smooth(0, 1000)
     cohort, settings = prepare_cohort(X, y), {"max_features": 2, "min_samples_leaf": 1}
-    losses = RankScore.on(cohort, 1).of_forest(cohort, Parameters(n_trees, **settings), None).losses
+    losses = (
+        RankScore.on(Telling(cohort, 1))
+        .of_forest(cohort, Parameters(n_trees, **settings), None)
+        .losses
+    )
     weights = WilcoxonForest(round(n_trees / 0.368), **settings).fit(X, y).weights(None)
     assert losses.mean() == pytest.approx(rank_crps(weights.toarray(), y), rel=0.025)
 
@@ -78,11 +83,11 @@ def test_limits_that_go_with_the_features_do_not_move_the_best_forecast(side):
     x = rng.integers(0, 2, 3000)
     y, limit = rng.normal(size=3000), rng.normal(np.where(x, 0, -1.5))
     cohort = prepare_cohort(x[:, None], -side * np.maximum(y, limit), censoring=side * (y < limit))
-    score = RankScore.on(cohort, 1)
+    score = RankScore.on(Telling(cohort, 1))
     cuts, is_blunt = cohort.outcome.values[score.cuts], x[cohort.given_index] == 1
     shifts = np.linspace(-0.6, 0.6, 25)
     for rows in (is_blunt, ~is_blunt):
-        errors = (special.ndtr(cuts - shift) - score.sides.is_under for shift in shifts)
+        errors = (special.ndtr(cuts - shift) - score.is_under for shift in shifts)
         losses = [score._losses(error**2)[rows].mean() for error in errors]
         assert abs(shifts[np.argmin(losses)]) < 0.11
 

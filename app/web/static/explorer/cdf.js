@@ -7,7 +7,7 @@ const TAIL_WIDTH = 0.12; // of the axis, for the mass beyond a limit
 const SHOWN_UP_TO = 0.995;
 
 export function drawCdf(predictions, outcome) {
-  const { traces, xaxis, place, caption } = (outcome.levels ? ordinal : numeric)(predictions, outcome);
+  const { traces, xaxis, place, caption } = (outcome.levels ? ordinal : outcome.event ? survival : numeric)(predictions, outcome);
   const marks = predictions[0].probabilities.flatMap(({ threshold }) => {
     const x = place(splitThreshold(threshold));
     return Number.isFinite(x) ? [{ x, threshold }] : [];
@@ -16,7 +16,7 @@ export function drawCdf(predictions, outcome) {
   byId("cdf-caption").textContent = caption;
   return draw("cdf", traces, {
     xaxis,
-    yaxis: probabilityAxis(outcome.levels ? "Probability" : "Probability of this or less"),
+    yaxis: probabilityAxis(outcome.levels ? "Probability" : outcome.event ? "Chance of no event yet" : "Probability of this or less"),
     showlegend: predictions.length > 1,
     shapes: marks.map(({ x }) => ({ type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line })),
     annotations: marks.map(({ x, threshold }) => ({
@@ -47,6 +47,23 @@ function ordinal(predictions, outcome) {
   };
   const caption = "Bars are each level's probability. The line is the probability of that level or a lower one.";
   return { traces, xaxis: axis(titled(outcome), labelled(outcome.levels)), place, caption };
+}
+
+function survival(predictions, outcome) {
+  const last = Math.max(...predictions.map(({ cdf }) => cdf.above?.limit ?? cdf.values.at(-1)));
+  const isLog = outcome.scale === "log10";
+  const traces = predictions.map(({ cdf }, profile) => {
+    const { x, y } = steps(cdf, last);
+    if (!cdf.below && !isLog) x[0] = 0;
+    return { x, y: y.map((risk) => (risk === null ? null : 1 - risk)), name: PROFILES[profile], mode: "lines",
+      line: { color: COLOURS[profile], shape: "hv" }, hovertemplate: "%{y:.0%} without it at %{x}" };
+  });
+  return {
+    traces,
+    xaxis: axis(titled(outcome), isLog && logarithmic(Math.min(...traces.map(({ x }) => x[0])), last)),
+    place: ({ operand }) => (isLog && !(operand > 0) ? NaN : Number(operand)),
+    caption: "The predicted survival curve. It ends where follow-up does. Dotted lines are thresholds.",
+  };
 }
 
 function numeric(predictions, outcome) {

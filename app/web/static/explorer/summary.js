@@ -4,6 +4,7 @@ import { element, PROFILES, withUnit } from "./elements.js";
 export const LEVELS = [0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95];
 export const INTERVALS = [[50, 0.25, 0.75], [80, 0.1, 0.9], [90, 0.05, 0.95]];
 const WORDS = { "<": "below", "<=": "at most", ">": "above", ">=": "at least" };
+const OF_TIMES = { "<": "the event before", "<=": "the event by", ">": "no event by", ">=": "no event before" };
 
 export const quantileAt = (prediction, level) => prediction.quantiles.find((q) => q.level === level);
 
@@ -22,14 +23,14 @@ function inWords({ threshold, probability, bounds }, outcome) {
   const { comparator, operand } = splitThreshold(threshold);
   const [least, most] = (bounds ?? []).map((bound) => 100 * bound);
   const chance = bounds ? `${Math.floor(least)}% to ${Math.ceil(most)}%` : percent(probability);
-  const event = withUnit(`${WORDS[comparator]} ${operand}`, outcome.unit);
-  const caveat = bounds ? " The assay's limit allows no closer answer." : "";
-  return element("li", {}, element("strong", {}, chance), ` chance of being ${event}.${caveat}`);
+  const event = withUnit(`${outcome.event ? OF_TIMES[comparator] : `being ${WORDS[comparator]}`} ${operand}`, outcome.unit);
+  const caveat = bounds ? ` ${outcome.event ? "The length of follow-up" : "The assay's limit"} allows no closer answer.` : "";
+  return element("li", {}, element("strong", {}, chance), ` chance of ${event}.${caveat}`);
 }
 
 function interval(prediction, low, high) {
   const [from, to] = [low, high].map((level) => quantileAt(prediction, level).text);
-  return from === to ? from : `${from} to ${to}`;
+  return from === to ? from : `${from} to ${to.replace("not reached by", "beyond")}`;
 }
 
 export function summaryCard(prediction, outcome, profile, isCompared) {

@@ -1,14 +1,15 @@
-"""Permutation importance for a guided forest, out of bag.
+"""Permutation importance of a whole forest's out-of-bag loss, where single trees have none.
 
-A feature acts through the guide's mu as well as through the splits, and no one tree predicts
-without the guide. So a feature is permuted for the whole forest at once, and mu is worked out anew.
+A guided tree does not predict without the guide, through whose mu a feature acts too. And a leaf of
+censored results is no distribution by itself. So a feature is permuted for the whole forest.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from engine.assessment.row_scores import Questions, crps
+from engine.assessment.allowance import Allowance
+from engine.assessment.row_scores import Questions, cdf_on, crps
 from engine.assessment.threshold_events import Events
 from engine.kernels.dtypes import Floats, Integers
 from engine.kernels.parallel import Progress
@@ -26,11 +27,12 @@ def draw_donors(n_rows: int, n_features: int) -> tuple[Integers, Integers]:
     return rows, generator.permutation(rows)
 
 
-def guided_importance(
+def forest_importance(
     predictor: Predictor,
     out_of_bag: OutOfBag,
     questions: Questions,
     events: Sequence[Events],
+    allowance: Allowance | None,
     n_jobs: int | None,
     progress: Progress | None = None,
 ) -> Floats:
@@ -48,7 +50,12 @@ def guided_importance(
                 own.weights[given[block]] * (cdf - own.occurred[given[block]]) ** 2
                 for own, cdf in zip(events, bounds.mean(axis=-1).T, strict=True)
             )
-            by_row = np.column_stack([crps(predicted, positions, observed[block]), *briers])
+            if allowance:
+                cdf, widths = cdf_on(questions.grid, predicted), questions.grid.widths
+                whole = allowance.take(given[block]).crps(cdf, widths)
+            else:
+                whole = crps(predicted, positions, observed[block])
+            by_row = np.column_stack([whole, *briers])
             return np.where(predicted.is_empty[:, None], 0, by_row)
 
         return np.asarray(

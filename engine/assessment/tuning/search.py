@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.assessment.choice import choose, mix
-from engine.assessment.rank_score import RankScore, Trial, exact_rank_crps
-from engine.assessment.search_space import Setting, Space, is_plain_grid
+from engine.assessment.telling import Telling
+from engine.assessment.tuning.choice import choose, mix
+from engine.assessment.tuning.rank_score import RankScore, Trial, exact_rank_crps
+from engine.assessment.tuning.search_space import Setting, Space, is_plain_grid
 from engine.cpm.guide_fitting import GuideFit, fit_guide
 from engine.data.cohort import Cohort, plan_sampling
 from engine.data.parameters import BLEND_KEYS, Parameters, Recipe
@@ -56,7 +57,7 @@ def tune(
             why_no_guide = str(error)
             del spaces["additive"]
 
-    score = RankScore.on(cohort, n_jobs)
+    score = RankScore.on(Telling(cohort, n_jobs))
     task = partial(run_tasks, partial(_try, recipe, score, fit), cohort, n_jobs=n_jobs)
     trials = _search([*spaces.values()], task, expected_steps(cohort, recipe), progress)
     losses = {setting: trial.losses for setting, trial in trials.items()}

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from engine.assessment.row_scores import crps
-from engine.assessment.telling import Sides, sides_of_cuts
+from engine.assessment.telling import Telling
 from engine.cpm.guide_fitting import GuideFit
 from engine.cpm.links import inverse_links
 from engine.data.cohort import Cohort, plan_sampling, subset
@@ -20,7 +20,7 @@ from engine.data.parameters import Parameters
 from engine.data.sampling import assign_folds
 from engine.data.turnbull import overall_masses
 from engine.growing.whole_forest import grow_forest
-from engine.kernels.dtypes import Floats, Integers, freeze
+from engine.kernels.dtypes import Booleans, Floats, Integers, freeze
 from engine.predicting.distributions import Distributions
 from engine.predicting.predictor import OutOfBag, Predictor
 
@@ -47,11 +47,13 @@ class RankScore:
     rows: Integers
     cuts: Integers  # the results that they follow
     widths: Floats  # (cuts,) on the scale of ranks
-    sides: Sides
+    is_under: Booleans  # (rows, cuts)
+    weights: Floats  # (rows, cuts)
 
     @classmethod
-    def on(cls, cohort: Cohort, n_jobs: int | None) -> Self:
+    def on(cls, telling: Telling) -> Self:
         """Choose the rows and the cuts."""
+        cohort = telling.cohort
         n_rows, masses = len(cohort.keys), overall_masses(cohort.outcome)
         rows = np.linspace(0, n_rows - 1, min(n_rows, _MOST_ROWS)).round().astype(np.int64)
         holders = np.flatnonzero(masses)
@@ -62,7 +64,8 @@ class RankScore:
             crossed = np.searchsorted(midranks, edges[:-1] + width / 2) - 1
             cuts, counts = np.unique(cuts[crossed], return_counts=True)
             widths = counts * width
-        return cls(rows, cuts, widths, sides_of_cuts(cohort, rows, cuts, n_jobs))
+        sides = telling.sides(rows, cuts + 1)
+        return cls(rows, cuts, widths, sides.is_under, sides.weights)
 
     def of_forest(self, cohort: Cohort, parameters: Parameters, fit: GuideFit | None) -> Trial:
         """The losses of a forest, found with fewer trees than it would have.
@@ -92,18 +95,18 @@ class RankScore:
         """(rows,): the losses of the guide by itself, each row's patient left out."""
         shifts = fit.left_out_shifts(cohort.keys[self.rows], self.rows)
         cdf = inverse_links(fit.guide.link[0], self._intercepts(fit) - shifts[:, None])
-        return self._losses((cdf - self.sides.is_under) ** 2)
+        return self._losses((cdf - self.is_under) ** 2)
 
     def _losses(self, squares: Floats) -> Floats:
-        return np.asarray(np.sum(squares * self.sides.weights * self.widths, axis=1))
+        return np.asarray(np.sum(squares * self.weights * self.widths, axis=1))
 
     def _errors(self, cohort: Cohort, blocks: Blocks) -> Floats:
         """(rows, cuts). A row that is in every bag, in all candidates alike, has none."""
-        outcome, errors = cohort.outcome, np.zeros(self.sides.weights.shape)
+        outcome, errors = cohort.outcome, np.zeros(self.weights.shape)
         values, is_strict = outcome.values[self.cuts], outcome.censoring[self.cuts] == BELOW
         for at, _, predicted in blocks:
             cdf = predicted.cdf_bounds(values, is_strict).mean(axis=-1)
-            errors[at] = (cdf - self.sides.is_under[at]) * ~predicted.is_empty[:, None]
+            errors[at] = (cdf - self.is_under[at]) * ~predicted.is_empty[:, None]
         return errors
 
     def _intercepts(self, fit: GuideFit) -> Floats:

@@ -1,0 +1,109 @@
+"""The tests behind a report's verdicts. Each patient counts once, however many rows they have."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from app.reports import schema
+from app.reports.rows import Forecasts, Grouping, ScoredRows
+from app.reports.schema import stored
+from app.specs.thresholds import Threshold
+from engine.assessment import (
+    Sample,
+    Test,
+    calibration,
+    correlation_within_patients,
+    intercept_and_slope,
+    logits_of,
+    patient_weights,
+    shift_and_spread,
+)
+from engine.kernels import Floats
+
+_BLURRED = 0.1
+# Standard deviations of the predictions' logits.
+_TOO_LITTLE_TO_MATTER, _LITTLE_ENOUGH_TO_BE_NOISE = 0.2, 0.5
+
+
+def compute_checks(
+    rows: ScoredRows, thresholds: Sequence[Threshold], groupings: Sequence[Grouping]
+) -> schema.Checks:
+    """For all rows, and for each group."""
+    groups = [
+        schema.GroupChecks(column=grouping.column, level=level, **dict(_checks(own, thresholds)))
+        for grouping in groupings
+        for level, own in grouping.groups(rows)
+    ]
+    return schema.Checks(**dict(_checks(rows, thresholds)), groups=groups)
+
+
+def hardly_vary(forecasts: Forecasts, slope: schema.Estimate | None, is_internal: bool) -> bool:
+    """Whether predictions are so alike that their slope says nothing that matters.
+
+    Leaving a row out lowers its prediction if it had the event. Where nothing else moves the
+    predictions, that alone gives them a slope under zero, and an AUROC under a half.
+    """
+    deviation = np.std(logits_of(forecasts.predicted))
+    is_noise = is_internal and (slope is None or slope.side_of(0) <= 0)
+    return bool(deviation < (_LITTLE_ENOUGH_TO_BE_NOISE if is_noise else _TOO_LITTLE_TO_MATTER))
+
+
+def _checks(rows: ScoredRows, thresholds: Sequence[Threshold]) -> schema.ChecksOfRows:
+    weights = patient_weights(rows.patients)
+    sample = Sample(rows.patients, weights)
+    correlation = correlation_within_patients(rows.scores.pit, sample)
+    return schema.ChecksOfRows(
+        distribution=(
+            None
+            if rows.questions.scale.is_empty
+            else _distribution(rows.scores.pit, sample, correlation)
+        ),
+        thresholds=[
+            _threshold(
+                rows.forecasts(t, threshold), threshold, weights, correlation, rows.is_internal
+            )
+            for t, threshold in enumerate(thresholds)
+        ],
+    )
+
+
+def _stored(test: Test) -> schema.Check:
+    return schema.Check(estimate=stored(test.estimate), p_value=test.p_value)
+
+
+def _distribution(pit: Floats, sample: Sample, correlation: float) -> schema.DistributionChecks:
+    shift, spread = shift_and_spread(pit, sample, correlation)
+    covered = calibration.pit_at_most(pit, 0.9) - calibration.pit_at_most(pit, 0.1)
+    p_value = sample.p_value(covered - 0.8, np.full(len(pit), 0.8 * 0.2), correlation)
+    return schema.DistributionChecks(
+        patients=sample.n_patients,
+        is_blurred=sample.shares @ (pit[:, 1] - pit[:, 0]) > _BLURRED,
+        shift=_stored(shift),
+        spread=_stored(spread),
+        coverage=_stored(Test(sample.proportion(covered), p_value)),
+        below_median=stored(sample.proportion(calibration.pit_at_most(pit, 0.5))),
+        pit_largest_gap=calibration.largest_pit_gap(pit, sample.shares),
+    )
+
+
+def _threshold(
+    forecasts: Forecasts,
+    threshold: Threshold,
+    weights: Floats,
+    correlation: float,
+    is_internal: bool,
+) -> schema.ThresholdChecks | None:
+    predicted, events, patients, *_ = forecasts
+    if not len(events):
+        return None
+    sample = Sample(patients, forecasts.weights * weights[forecasts.is_assessed])
+    intercept, slope = map(_stored, intercept_and_slope(predicted, events, sample, correlation))
+    return schema.ThresholdChecks(
+        threshold=threshold.text,
+        patients_with_event=len(np.unique(patients[events == 1])),
+        patients_without=len(np.unique(patients[events == 0])),
+        predicted_rate=sample.mean(predicted).value,
+        observed_rate=stored(sample.proportion(events)),
+        intercept=intercept,
+        slope=None if hardly_vary(forecasts, slope.estimate, is_internal) else slope,
+    )

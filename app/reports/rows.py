@@ -1,0 +1,110 @@
+"""The rows that a report is about, with their predictions' scores, and their subgroups."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from app.specs.thresholds import Threshold
+from app.tables.columns import Levels
+from app.tables.names import is_numeral
+from engine.assessment import Allowance, Events, Questions, RowScores
+from engine.data import Results
+from engine.kernels import Booleans, Floats, Indices
+
+SMALLEST_GROUP = 20
+_MOST_GROUPS = 50
+_MOST_NUMBERS_AS_GROUPS = 12
+
+
+class Forecasts(NamedTuple):
+    """One threshold, for the rows that can be assessed at it."""
+
+    predicted: Floats
+    events: Floats
+    patients: Indices
+    weights: Floats
+    is_assessed: Booleans  # for all rows
+
+
+@dataclass(frozen=True)
+class ScoredRows:
+    """Rows with their results, and what is kept of their predictions."""
+
+    scores: RowScores
+    observed: Results
+    patients: Indices
+    events: Sequence[Events]  # for each threshold
+    questions: Questions
+    allowance: Allowance | None = None  # where limits hide results inside the scored range
+    is_internal: bool = False  # whether each row's prediction was learnt from the other rows
+
+    def take(self, is_kept: Booleans) -> "ScoredRows":
+        """Some of the rows."""
+        return replace(
+            self,
+            scores=self.scores.take(is_kept),
+            observed=self.observed.take(is_kept),
+            patients=self.patients[is_kept],
+            events=[events.take(is_kept) for events in self.events],
+            allowance=self.allowance and self.allowance.take(is_kept),
+        )
+
+    @property
+    def crps(self) -> Floats:
+        """(rows,): weighted for what limits hide."""
+        if self.allowance:
+            return self.allowance.crps(
+                self.scores.cdf.astype(np.float64), self.questions.grid.widths
+            )
+        return self.scores.crps
+
+    def forecasts(self, t: int, threshold: Threshold) -> Forecasts:
+        """For the t-th threshold."""
+        predicted, (events, weights, *_) = self.scores.probabilities[:, t], self.events[t]
+        if threshold.is_complement:
+            predicted, events = 1 - predicted, 1 - events
+        is_used = (weights > 0) & ~np.isnan(predicted)
+        return Forecasts(
+            predicted[is_used], events[is_used], self.patients[is_used], weights[is_used], is_used
+        )
+
+
+class Grouping(NamedTuple):
+    """The groups of one column that are large enough to speak of."""
+
+    column: str
+    codes: Indices  # by row
+    labels: dict[int, str]
+    n_withheld: int
+
+    def groups(self, rows: ScoredRows) -> Iterator[tuple[str, ScoredRows]]:
+        """Each group's level and rows."""
+        return ((label, rows.take(self.codes == code)) for code, label in self.labels.items())
+
+
+def group_by(column: str, levels: Levels, patients: Indices) -> Grouping:
+    """The largest levels of a column; or if it has many numbers, such as age, its quartiles."""
+    codes, labels = _as_quartiles(levels)
+    numbers, labels = np.nan_to_num(codes, nan=len(labels)).astype(np.int64), [*labels, "(missing)"]
+    sizes = np.bincount(numbers)
+    shown = {
+        code: labels[code]
+        for code in np.sort(np.argsort(-sizes, kind="stable")[:_MOST_GROUPS]).tolist()
+        if len(np.unique(patients[numbers == code])) >= SMALLEST_GROUP
+    }
+    return Grouping(column, numbers, shown, int(np.count_nonzero(sizes)) - len(shown))
+
+
+def _as_quartiles(levels: Levels) -> Levels:
+    codes, labels = levels
+    if len(labels) <= _MOST_NUMBERS_AS_GROUPS or not all(map(is_numeral, labels)):
+        return levels
+    is_present = ~np.isnan(codes)
+    cuts = np.unique(np.quantile(codes[is_present], [0.25, 0.5, 0.75], method="lower"))
+    ends = [f"{float(labels[int(cut)]):.6g}" for cut in cuts]
+    between = [f">{low} to {high}" for low, high in pairwise(ends)]
+    groups = np.where(is_present, np.searchsorted(cuts, codes), np.nan)
+    return Levels(groups, [f"<={ends[0]}", *between, f">{ends[-1]}"])

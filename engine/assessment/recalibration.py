@@ -1,0 +1,128 @@
+"""How far predictions are off in place and in spread, with a test of each.
+
+If they are right, a result's PIT is uniform, and its normal score is standard normal. So a normal
+distribution is fitted to those scores. A tie or a limit gives only an interval of them, and counts
+for as much as that says: results that say nothing cannot make a model look calibrated.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from engine.assessment.sample_statistics import Estimate, Sample, logits_of
+from engine.kernels.dtypes import Floats
+
+_TAIL = 0.01
+"""Beyond this, a PIT counts only as being so far out. A forest's can be 0 or 1."""
+_FURTHEST, _NARROWEST, _OPEN = 6.0, 1e-4, 1e3
+_NEWTON_STEPS = 50
+
+
+class Test(NamedTuple):
+    """A figure, and the chance of its being as far from the ideal if the predictions are right."""
+
+    estimate: Estimate
+    p_value: float
+
+
+def correlation_within_patients(pit: Floats, sample: Sample) -> float:
+    """Of the mid-PITs of two rows of one patient."""
+    middles = pit.mean(axis=1)
+    return sample.correlation(middles - sample.shares @ middles)
+
+
+def shift_and_spread(pit: Floats, sample: Sample, correlation: float) -> tuple[Test, Test]:
+    """The scores' mean with their deviation held at one; and their deviation, the mean free."""
+    ends = _normal_scores(pit)
+    scores, information = _derivatives(ends, np.array([0.0, 1.0]))
+    shifted, influence = _maximise(ends, sample, n_free=1)
+    shift = Test(
+        sample.interval(shifted[0], influence[:, 0], float),
+        sample.p_value(scores[:, 0], information[:, 0, 0], correlation),
+    )
+    (_, precision), influence = _maximise(ends, sample, n_free=2)
+    spread = sample.interval(-np.log(precision), -influence[:, 1] / precision, _exp)
+    spread = spread._replace(value=1 / precision)
+    if np.isnan(shifted[0]):
+        return shift, Test(spread, 1.0)
+    scores, information = _derivatives(ends, shifted)
+    (of_shift, between), (_, of_spread) = np.tensordot(sample.shares, information, 1)
+    beyond_shift = scores[:, 1] - between / of_shift * scores[:, 0]
+    variances = np.full(len(pit), of_spread - between**2 / of_shift)
+    return shift, Test(spread, sample.p_value(beyond_shift, variances, correlation))
+
+
+def intercept_and_slope(
+    probabilities: Floats, events: Floats, sample: Sample, correlation: float
+) -> tuple[Test, Test]:
+    """`Sample.calibration`, with score tests, which hold also for very few events."""
+    logits = logits_of(probabilities)
+    intercept, slope = sample.calibration(probabilities, events)
+    p = special.expit(logits)
+    of_intercept = Test(intercept, sample.p_value(events - p, p * (1 - p), correlation))
+    if np.isnan(intercept.value):
+        return of_intercept, Test(slope, 1.0)
+    p = special.expit(logits + intercept.value)
+    variances = p * (1 - p)
+    centred = logits - np.average(logits, weights=sample.shares * variances)
+    p_value = sample.p_value(centred * (events - p), centred**2 * variances, correlation)
+    return of_intercept, Test(slope, p_value)
+
+
+def _exp(value: float) -> float:
+    return float(np.exp(min(value, 50)))
+
+
+def _normal_scores(pit: Floats) -> Floats:
+    """(2, rows): the ends of each interval."""
+    before, through = pit.T
+    lower = np.where(through <= _TAIL, 0, np.minimum(before, 1 - _TAIL))
+    upper = np.where(before >= 1 - _TAIL, 1, np.maximum(through, _TAIL))
+    ends = special.ndtri([lower, upper])
+    ends = np.where(np.abs(ends) > _FURTHEST, np.sign(ends) * _OPEN, ends)
+    return np.array([ends[0], np.maximum(ends[1], ends[0] + _NARROWEST)])
+
+
+def _chances(ends: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+    """The parameters are the mean over the deviation, and one over the deviation."""
+    lower, upper = latent = parameters[1] * ends - parameters[0]
+    chances = np.where(
+        lower > 0,
+        special.ndtr(-lower) - special.ndtr(-upper),
+        special.ndtr(upper) - special.ndtr(lower),
+    )
+    return latent, np.maximum(chances, 1e-300)
+
+
+def _derivatives(ends: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+    """Each row's gradient (rows, 2), and its information (rows, 2, 2)."""
+    latent, chances = _chances(ends, parameters)
+    heights = np.exp(-(latent**2) / 2) / np.sqrt(2 * np.pi) / chances * np.array([[-1], [1]])
+    moves = np.stack([-np.ones_like(ends), ends], axis=-1)
+    scores = np.einsum("er,erk->rk", heights, moves)
+    curvature = np.einsum("er,erk,erm->rkm", heights * latent, moves, moves)
+    return scores, scores[:, :, None] * scores[:, None] + curvature
+
+
+def _maximise(ends: Floats, sample: Sample, n_free: int) -> tuple[Floats, Floats]:
+    """The parameters, and each row's influence on the free ones. NaN if they have no maximum."""
+
+    def likelihood(at: Floats) -> float:
+        return float(sample.shares @ np.log(_chances(ends, at)[1])) if at[1] > 0 else -np.inf
+
+    parameters, free = np.array([0.0, 1.0]), slice(n_free)
+    for _ in range(_NEWTON_STEPS):
+        scores, information = _derivatives(ends, parameters)
+        mean_information = np.tensordot(sample.shares, information, 1)[free, free]
+        if not np.linalg.eigvalsh(mean_information)[0] > 1e-8:
+            break
+        influence = scores[:, free] @ np.linalg.inv(mean_information)
+        step = np.pad(sample.shares @ influence, (0, 2 - n_free))
+        if np.abs(step).max() < 1e-6:
+            return parameters, influence
+        before = likelihood(parameters)
+        while likelihood(parameters + step) < before - 1e-10:
+            step /= 2
+        parameters = parameters + step
+    return np.full(2, np.nan), np.full((ends.shape[1], 2), np.nan)

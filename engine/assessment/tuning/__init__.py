@@ -1,0 +1,1 @@
+"""Tuning: the settings to try, their score, the search, and the choice."""
