@@ -20,7 +20,9 @@ def test_each_version_has_an_out_of_bag_report_that_the_api_serves(examples, cli
     assert report["data"] == client.get(f"/v1/models/{name}").json()["lineage"]["data"]
     assert report["importance"][0]["feature"] == "baseline"
     assert report["findings"][0]["text"] in examples.ok("report", name)
-    assert report["findings"][0]["verdict"] == "inconclusive"
+    # On 5,000 new rows, the 80% intervals of the CD4 example cover 89%.
+    expected = "miscalibrated" if name == "cd4" else "inconclusive"
+    assert report["findings"][0]["verdict"] == expected
 
 
 def test_a_report_on_new_data_scores_the_predictions_that_are_served(own_examples):
