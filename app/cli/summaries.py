@@ -88,7 +88,11 @@ def _whole_distribution(report: Report) -> dict[str, str]:
     return {
         f"Mean CRPS, {whole.score_unit}": figure(whole.crps_mean),
         "CRPS skill": figure(whole.crps_skill, ".1%"),
-        **{f"{i.level:.0%} intervals cover": figure(i.coverage, ".1%") for i in whole.intervals},
+        **{
+            f"{i.level:.0%} intervals cover": figure(i.coverage, ".1%")
+            + (f", of the {i.patients:,} patients who can tell" if i.patients else "")
+            for i in whole.intervals
+        },
         **_survival(report),
     }
 

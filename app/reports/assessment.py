@@ -1,7 +1,7 @@
 """The three ways to make a report: out of bag, on new data, and by cross-validation."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +30,7 @@ from engine.assessment import (
     cross_validate,
     find_events,
     forest_importance,
+    observed_results,
     permutation_importance,
     score_new_rows,
     score_out_of_bag,
@@ -74,6 +75,7 @@ class Assessment:
     dataset: Dataset
     n_jobs: int
     progress: Progress
+    trained_on: Results | None = None  # the version's own results, if the dataset's are others
 
     @cached_property
     def telling(self) -> Telling:
@@ -114,8 +116,10 @@ class Assessment:
 
     def on_new_data(self, predictor: Predictor) -> schema.ReportContent:
         """The report of a trained forest on rows that it has not seen."""
-        rows = self.score_new_rows(predictor, self._questions(predictor.forest.outcome))
-        return self._report(schema.Method(kind="new_data"), rows)
+        outcome = predictor.forest.outcome
+        own = replace(self, trained_on=observed_results(outcome))
+        rows = own.score_new_rows(predictor, own._questions(outcome))
+        return own._report(schema.Method(kind="new_data"), rows)
 
     def by_cross_validation(self, n_folds: int) -> schema.ReportContent:
         """The report of the version's spec, tuned and grown anew for each fold of patients."""
@@ -130,7 +134,7 @@ class Assessment:
 
     @cached_property
     def _outcome(self) -> OutcomeSpec:
-        return with_horizons(self.details.spec.outcome, self.dataset.outcomes)
+        return with_horizons(self.details.spec.outcome, self.trained_on or self.dataset.outcomes)
 
     def _questions(self, *forests: Outcome) -> Questions:
         return questions_for(self._outcome, [self.dataset.outcomes], forests)

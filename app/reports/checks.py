@@ -16,11 +16,13 @@ from engine.assessment import (
     intercept_and_slope,
     logits_of,
     patient_weights,
-    shift_and_spread,
+    recalibrate,
 )
 from engine.kernels import Floats
 
 _BLURRED = 0.1
+_FEWEST = 20
+_LEAST_SHARE_COVERED = 0.1
 # Standard deviations of the predictions' logits.
 _TOO_LITTLE_TO_MATTER, _LITTLE_ENOUGH_TO_BE_NOISE = 0.2, 0.5
 
@@ -45,6 +47,8 @@ def hardly_vary(forecasts: Forecasts, slope: schema.Estimate | None, is_internal
     """
     deviation = np.std(logits_of(forecasts.predicted))
     is_noise = is_internal and (slope is None or slope.side_of(0) <= 0)
+    if is_noise and min(np.sum(forecasts.events == side) for side in (0, 1)) < _FEWEST:
+        return True  # A few events move the predictions near them, and no others.
     return bool(deviation < (_LITTLE_ENOUGH_TO_BE_NOISE if is_noise else _TOO_LITTLE_TO_MATTER))
 
 
@@ -72,16 +76,22 @@ def _stored(test: Test) -> schema.Check:
 
 
 def _distribution(pit: Floats, sample: Sample, correlation: float) -> schema.DistributionChecks:
-    shift, spread = shift_and_spread(pit, sample, correlation)
+    shift, spread, *fitted = recalibrate(pit, sample, correlation)
+    width = sample.shares @ (pit[:, 1] - pit[:, 0])
+    n_informative = sample.n_patients * (1 - width)
+    coverage, below_median = (stored(own) if n_informative >= _FEWEST else None for own in fitted)
     covered = calibration.pit_at_most(pit, 0.9) - calibration.pit_at_most(pit, 0.1)
     p_value = sample.p_value(covered - 0.8, np.full(len(pit), 0.8 * 0.2), correlation)
     return schema.DistributionChecks(
         patients=sample.n_patients,
-        is_blurred=sample.shares @ (pit[:, 1] - pit[:, 0]) > _BLURRED,
+        is_blurred=width > _BLURRED,
         shift=_stored(shift),
         spread=_stored(spread),
         coverage=_stored(Test(sample.proportion(covered), p_value)),
         below_median=stored(sample.proportion(calibration.pit_at_most(pit, 0.5))),
+        informative_patients=n_informative,
+        fitted_coverage=coverage,
+        fitted_below_median=below_median,
         pit_largest_gap=calibration.largest_pit_gap(pit, sample.shares),
     )
 
@@ -94,7 +104,7 @@ def _threshold(
     is_internal: bool,
 ) -> schema.ThresholdChecks | None:
     predicted, events, patients, *_ = forecasts
-    if not len(events):
+    if not len(events) or forecasts.is_covered.mean() < _LEAST_SHARE_COVERED:
         return None
     sample = Sample(patients, forecasts.weights * weights[forecasts.is_assessed])
     intercept, slope = map(_stored, intercept_and_slope(predicted, events, sample, correlation))

@@ -75,6 +75,7 @@ def interval_check(
         level=level,
         coverage=stored(sample.proportion(through - below)),
         coverage_with_ties=sample.shares @ is_within,
+        patients=sample.n_patients if _is_weighted(rows, outcome) else None,
         median_width=finite(calibration.median_width(widths, lower, upper)),
     )
 

@@ -49,7 +49,7 @@ def compute_figures(
 
 
 def _headline(rows: ScoredRows, t: int, threshold: Threshold) -> dict[str, Any]:
-    predicted, events, patients, weights, _ = forecasts = rows.forecasts(t, threshold)
+    predicted, events, patients, weights, *_ = forecasts = rows.forecasts(t, threshold)
     n_events, n_others = int(events.sum()), int((1 - events).sum())
     counts = {
         "threshold": threshold.text,
@@ -88,7 +88,7 @@ def _threshold(
     return schema.ThresholdFigures(
         **_headline(rows, t, threshold),
         undecided=rows.events[t].n_undecided,
-        not_covered=np.sum(~rows.events[t].is_covered | np.isnan(rows.scores.probabilities[:, t])),
+        not_covered=np.sum(~forecasts.is_covered),
         reliability=list(reliability) if has_curves else [],
         net_benefit=list(_net_benefit(forecasts)) if has_curves else [],
     )
@@ -106,7 +106,7 @@ def _bins(predicted: Floats) -> Iterator[Booleans]:
 
 
 def _reliability(forecasts: Forecasts) -> Iterator[schema.ReliabilityPoint]:
-    predicted, events, patients, weights, _ = forecasts
+    predicted, events, patients, weights, *_ = forecasts
     for is_in in _bins(predicted):
         sample = Sample(patients[is_in], weights[is_in])
         yield schema.ReliabilityPoint(
@@ -129,7 +129,7 @@ def _by_kaplan_meier(
 
 
 def _net_benefit(forecasts: Forecasts) -> Iterator[schema.NetBenefit]:
-    predicted, events, patients, weights, _ = forecasts
+    predicted, events, patients, weights, *_ = forecasts
     sample = Sample(patients, weights)
     for cutoff in _CUTOFFS:
         gains = events - (1 - events) * cutoff / (1 - cutoff)

@@ -1,8 +1,7 @@
 """The sentences that open a report."""
 
 import math
-from collections.abc import Callable, Iterator
-from statistics import NormalDist
+from collections.abc import Iterator
 
 from app.reports.figures import ENOUGH_EVENTS
 from app.reports.schema import (
@@ -30,10 +29,14 @@ _OF_A_PROBABILITY = {
     Fault.TOO_LOW: "runs too low",
     Fault.OVERCONFIDENT: "is too extreme (overconfident)",
     Fault.UNDERCONFIDENT: "is too cautious (underconfident)",
+    Fault.REVERSED: "points the wrong way",
+}
+_OF_TIMES = _OF_DISTRIBUTIONS | {
+    Fault.TOO_HIGH: "run too high (the times are too long)",
+    Fault.TOO_LOW: "run too low (the times are too short)",
 }
 _MOST_GROUPS_NAMED = 5
 _MOST_PATIENTS_NAMED = 10**7
-_NORMAL = NormalDist()
 
 
 def find(figures: Figures, checks: Checks) -> list[Finding]:
@@ -45,7 +48,7 @@ def find(figures: Figures, checks: Checks) -> list[Finding]:
             _distribution(
                 figures, figures.distribution, checks.distribution, judged.distribution, has_groups
             ),
-            *_skill(figures.distribution, figures.patients),
+            *_skill(figures.distribution, checks.distribution.informative_patients),
         ]
     else:
         text = "The whole distribution cannot be assessed: the limits leave no range in common."
@@ -63,7 +66,7 @@ def _distribution(
 ) -> Finding:
     verdict, more = judgement.verdict, ""
     if verdict == "miscalibrated":
-        claim = _worded(judgement.faults, _OF_DISTRIBUTIONS)
+        claim = _worded(judgement.faults, _OF_TIMES if figures.survival else _OF_DISTRIBUTIONS)
     elif has_faulty_groups:
         verdict, claim = "miscalibrated", "show no clear fault on average, but do in subgroups"
     elif verdict == "calibrated":
@@ -73,7 +76,9 @@ def _distribution(
         more = _ruled_out(checks) + _to_settle(judgement, figures.patients)
     text = f"The predicted distributions {claim}{_evidence(checks)}.{more}"
     return Finding(
-        subject="distribution", verdict=verdict, text=text + _range(whole) + _counting(figures)
+        subject="distribution",
+        verdict=verdict,
+        text=text + _range(whole, figures.survival is not None) + _counting(figures),
     )
 
 
@@ -81,20 +86,7 @@ def _shares(checks: DistributionChecks) -> tuple[Estimate | None, Estimate | Non
     """In the 80% intervals, and below the median. Ties would make the plain shares look right."""
     if not checks.is_blurred:
         return checks.coverage.estimate, checks.below_median
-    return (
-        _falling(
-            checks.spread.estimate,
-            lambda s: 2 * _NORMAL.cdf(_NORMAL.inv_cdf(0.9) / (s or 1e-9)) - 1,
-        ),
-        _falling(checks.shift.estimate, lambda shift: _NORMAL.cdf(-shift)),
-    )
-
-
-def _falling(estimate: Estimate | None, function: Callable[[float], float]) -> Estimate | None:
-    if estimate is None or estimate.low is None or estimate.high is None:
-        return None
-    low, value, high = map(function, (estimate.high, estimate.value, estimate.low))
-    return Estimate(value=value, low=low, high=high)
+    return checks.fitted_coverage, checks.fitted_below_median
 
 
 def _evidence(checks: DistributionChecks) -> str:
@@ -112,9 +104,11 @@ def _ruled_out(checks: DistributionChecks) -> str:
     covered, shift = _shares(checks)[0], checks.shift.estimate
     if covered is None or shift is None or shift.low is None or shift.high is None:
         return " The data rule out little."
+    # These are 95% intervals, and a fault takes more. So the ideal itself is never ruled out.
+    low, high = min(covered.low or 0, 0.79), max(covered.high or 1, 0.81)
     return (
         f" The data rule out a shift of over {max(-shift.low, shift.high):.2f} standard "
-        f"deviations, and a coverage under {covered.low:.0%} or over {covered.high:.0%}."
+        f"deviations, and a coverage under {low:.0%} or over {high:.0%}."
     )
 
 
@@ -129,27 +123,30 @@ def _counting(figures: Figures) -> str:
     return " Each patient counts once." if figures.rows > figures.patients else ""
 
 
-def _range(figures: DistributionFigures) -> str:
+def _range(figures: DistributionFigures, is_time: bool) -> str:
     ends = [
-        f"{side} {format_number(end)}"
+        f"{side} {format_number(float(f'{end:.6g}'))}"
         for side, end in [("below", figures.scored_from), ("above", figures.scored_to)]
         if end is not None
     ]
     if figures.share_hidden:
         beyond = f" Nothing {' or '.join(ends)} is scored." if ends else ""
         share = f"{figures.share_hidden:.{1 if figures.share_hidden < 0.01 else 0}%}"
-        return f"{beyond} The figures allow for the {share} of results that limits hide."
+        hidden = "times that are censored" if is_time else "results that limits hide"
+        return f"{beyond} The figures allow for the {share} of {hidden}."
     share = f"{1 - figures.share_scored:.0%}"
-    return f" Results {' or '.join(ends)} ({share}) count as ties." if ends else ""
+    return (
+        f" Results {' or '.join(ends)} ({share}) count as ties." if figures.share_scored < 1 else ""
+    )
 
 
-def _skill(figures: DistributionFigures, n_patients: int) -> Iterator[Finding]:
+def _skill(figures: DistributionFigures, n_patients: float) -> Iterator[Finding]:
     if (skill := figures.crps_skill) is None:
         return
     # The distribution that ignores the features has seen these very results, which flatters it.
     if skill.side_of(0) > 0:
         text = f"The features help: they lower the CRPS by {skill:.0%}, against ignoring them."
-    elif skill.side_of(-0.01 - 2 / n_patients) < 0:
+    elif skill.side_of(-0.01 - 2 / max(n_patients, 1)) < 0:
         text = f"The model does worse than ignoring the features: its CRPS skill is {skill:.0%}."
     else:
         text = f"The features show no clear skill: the CRPS skill is {skill:.0%}."
@@ -164,7 +161,7 @@ def _threshold(
 ) -> Finding:
     name = f"P({own.threshold})"
     if checks is None or judgement is None:
-        text = f"{name} cannot be assessed: the limits hide which side of it results are on."
+        text = f"{name} cannot be assessed: limits hide which side of it nearly all results are on."
         return Finding(subject=own.threshold, verdict="inconclusive", text=text)
     rate, slope = checks.observed_rate, checks.slope and checks.slope.estimate
     evidence = f"{checks.predicted_rate:.1%} predicted on average, {rate.value:.1%} observed"
@@ -175,27 +172,36 @@ def _threshold(
         text = f"{name} is well calibrated: {evidence}."
     else:
         text = f"{name} shows no clear fault: {evidence}."
-        text += f" The data rule out a true rate under {rate.low:.1%} or over {rate.high:.1%}."
+        text += _rates_ruled_out(rate, checks.predicted_rate)
         text += _to_settle(judgement, figures.patients)
-    text += "".join(_remarks(own, checks)) + _counting(figures)
+    text += "".join(_remarks(own, checks, judgement, figures.survival is not None)) + _counting(
+        figures
+    )
     return Finding(subject=own.threshold, verdict=judgement.verdict, text=text)
 
 
-def _remarks(figures: ThresholdFigures, checks: ThresholdChecks) -> Iterator[str]:
+def _rates_ruled_out(rate: Estimate, predicted: float) -> str:
+    low, high = min(rate.low or 0, predicted), max(rate.high or 1, predicted)
+    ends = [f"under {low:.1%}"] * (low >= 0.001) + [f"over {high:.1%}"] * (high <= 0.999)
+    return f" The data rule out a true rate {' or '.join(ends)}." if ends else ""
+
+
+def _remarks(
+    figures: ThresholdFigures, checks: ThresholdChecks, judgement: Judgement, is_time: bool
+) -> Iterator[str]:
     if not (figures.events and figures.non_events):
         yield " Every result is on one side of it."
     elif checks.slope is None:
-        yield " The predictions hardly vary, so their slope is not judged."
-    elif figures.too_few:
+        yield " The predictions hardly vary, or events are very few, so the slope is not judged."
+    elif figures.too_few and judgement.verdict != "calibrated":
         yield (
-            f" With {checks.patients_with_event:,} patients who had the event and "
-            f"{checks.patients_without:,} who did not, there are too few for a precise curve "
-            f"({ENOUGH_EVENTS} of each)."
+            f" With {checks.patients_with_event:,} and {checks.patients_without:,} patients on "
+            f"its two sides, there are too few for a precise curve ({ENOUGH_EVENTS} on each)."
         )
     if figures.undecided:
         yield (
-            f" Limits hide the answer for {figures.undecided:,} results; the others are weighted "
-            "to make up for them."
+            f" {'Censoring hides' if is_time else 'Limits hide'} the answer for "
+            f"{figures.undecided:,} results; the others are weighted to make up for them."
         )
     if figures.not_covered:
         yield f" This does not cover {figures.not_covered:,} rows whose limits seldom tell."

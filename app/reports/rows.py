@@ -27,6 +27,7 @@ class Forecasts(NamedTuple):
     patients: Indices
     weights: Floats
     is_assessed: Booleans  # for all rows
+    is_covered: Booleans  # for all rows: assessed, or made up for by the weights of others
 
 
 @dataclass(frozen=True)
@@ -63,12 +64,20 @@ class ScoredRows:
 
     def forecasts(self, t: int, threshold: Threshold) -> Forecasts:
         """For the t-th threshold."""
-        predicted, (events, weights, *_) = self.scores.probabilities[:, t], self.events[t]
+        predicted, (events, weights, is_covered, _) = (
+            self.scores.probabilities[:, t],
+            self.events[t],
+        )
         if threshold.is_complement:
             predicted, events = 1 - predicted, 1 - events
         is_used = (weights > 0) & ~np.isnan(predicted)
         return Forecasts(
-            predicted[is_used], events[is_used], self.patients[is_used], weights[is_used], is_used
+            predicted[is_used],
+            events[is_used],
+            self.patients[is_used],
+            weights[is_used],
+            is_used,
+            is_covered & ~np.isnan(predicted),
         )
 
 

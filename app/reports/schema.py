@@ -86,6 +86,7 @@ class IntervalCheck(Record):
         description="The plain share of results within, ends included."
     )
     median_width: float | None = Field(description="Null where limits leave it unknown.")
+    patients: int | None = Field(None, description="Who could tell, where limits hide it for many.")
 
 
 class DistributionFigures(Record):
@@ -208,6 +209,9 @@ class DistributionChecks(Record):
     spread: Check = Field(description="Their standard deviation. Ideally 1.")
     coverage: Check = Field(description="Of 80% intervals, by the PIT.")
     below_median: Estimate
+    informative_patients: float = Field(description="Each counts as one less their PIT's width.")
+    fitted_coverage: Estimate | None = Field(description="As shift and spread together imply.")
+    fitted_below_median: Estimate | None
     pit_largest_gap: float
 
 

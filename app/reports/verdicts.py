@@ -37,6 +37,7 @@ class Fault(Enum):
     OVERCONFIDENT = auto()
     UNDERCONFIDENT = auto()
     WRONG_SHAPE = auto()
+    REVERSED = auto()
 
 
 class Tolerance(NamedTuple):
@@ -142,10 +143,19 @@ def _distribution(checks: DistributionChecks) -> Judgement:
 def _distribution_faults(checks: DistributionChecks, level: float) -> list[Fault]:
     """One fault can pass for another: a shift lowers coverage, and so on. The plainest is named."""
     shift, spread = SHIFT.fault(checks.shift, level), SPREAD.fault(checks.spread, level)
+    if checks.shift.estimate is None and checks.shift.p_value < level:  # It has no end.
+        return [Fault.TOO_HIGH if checks.below_median.value > 0.5 else Fault.TOO_LOW]
     by_chance = math.sqrt(-math.log(level / 2) / 2 / checks.patients)  # Dvoretzky and others
     is_misshapen = checks.pit_largest_gap > max(by_chance, _TOLERATED_GAP)
+    if spread and checks.is_blurred:  # Seen on one side only, a wrong spread looks like a shift.
+        below = checks.fitted_below_median
+        side = below.side_of(0.5) if below else None
+        if side is None:
+            spread = [] if shift else spread
+        elif shift != [{1: Fault.TOO_HIGH, -1: Fault.TOO_LOW}.get(side)]:
+            shift = []
     return (
-        (spread if spread and checks.is_blurred else shift + spread)
+        shift + spread
         or COVERAGE.fault(checks.coverage, level)
         or [_plain_fault(checks)] * is_misshapen
     )
@@ -170,7 +180,10 @@ def _threshold_faults(checks: ThresholdChecks, level: float) -> list[Fault]:
     if checks.intercept.estimate is None and checks.intercept.p_value < level:  # All on one side.
         is_over = checks.predicted_rate > checks.observed_rate.value
         return [Fault.TOO_HIGH if is_over else Fault.TOO_LOW]
-    return INTERCEPT.fault(checks.intercept, level) + SLOPE.fault(checks.slope, level)
+    of_slope, slope = SLOPE.fault(checks.slope, level), checks.slope and checks.slope.estimate
+    if of_slope and slope and slope.side_of(0) < 0:
+        of_slope = [Fault.REVERSED]
+    return INTERCEPT.fault(checks.intercept, level) + of_slope
 
 
 def _unless_open(

@@ -10,7 +10,7 @@ from engine.assessment.recalibration import (
     Test,
     correlation_within_patients,
     intercept_and_slope,
-    shift_and_spread,
+    recalibrate,
 )
 from engine.assessment.row_scores import (
     INTERVALS,
@@ -18,6 +18,7 @@ from engine.assessment.row_scores import (
     Questions,
     RowScores,
     crps_ignoring_features,
+    observed_results,
 )
 from engine.assessment.sample_statistics import Estimate, Sample, logits_of, patient_weights
 from engine.assessment.scale import Grid, Scale
@@ -51,12 +52,13 @@ __all__ = [
     "forest_importance",
     "intercept_and_slope",
     "logits_of",
+    "observed_results",
     "overall_chances",
     "patient_weights",
     "permutation_importance",
+    "recalibrate",
     "score_new_rows",
     "score_out_of_bag",
-    "shift_and_spread",
     "tilt_of_visits",
     "tune",
 ]

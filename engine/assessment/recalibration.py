@@ -17,6 +17,7 @@ _TAIL = 0.01
 """Beyond this, a PIT counts only as being so far out. A forest's can be 0 or 1."""
 _FURTHEST, _NARROWEST, _OPEN = 6.0, 1e-4, 1e3
 _NEWTON_STEPS = 50
+_MIDDLE_80 = (special.ndtri(0.1), special.ndtri(0.9))
 
 
 class Test(NamedTuple):
@@ -32,8 +33,17 @@ def correlation_within_patients(pit: Floats, sample: Sample) -> float:
     return sample.correlation(middles - sample.shares @ middles)
 
 
-def shift_and_spread(pit: Floats, sample: Sample, correlation: float) -> tuple[Test, Test]:
-    """The scores' mean with their deviation held at one; and their deviation, the mean free."""
+class Recalibration(NamedTuple):
+    """The normal distribution that the scores have."""
+
+    shift: Test  # its mean, with its deviation held at one
+    spread: Test  # its deviation, with the mean free
+    coverage: Estimate  # of 80% intervals, by both together
+    below_median: Estimate
+
+
+def recalibrate(pit: Floats, sample: Sample, correlation: float) -> Recalibration:
+    """Fit and test it."""
     ends = _normal_scores(pit)
     scores, information = _derivatives(ends, np.array([0.0, 1.0]))
     shifted, influence = _maximise(ends, sample, n_free=1)
@@ -41,16 +51,19 @@ def shift_and_spread(pit: Floats, sample: Sample, correlation: float) -> tuple[T
         sample.interval(shifted[0], influence[:, 0], float),
         sample.p_value(scores[:, 0], information[:, 0, 0], correlation),
     )
-    (_, precision), influence = _maximise(ends, sample, n_free=2)
+    both, influence = _maximise(ends, sample, n_free=2)
+    precision = both[1]
+    shares = [_share(np.array(z), both, influence, sample) for z in (_MIDDLE_80, (-_OPEN, 0.0))]
     spread = sample.interval(-np.log(precision), -influence[:, 1] / precision, _exp)
     spread = spread._replace(value=1 / precision)
     if np.isnan(shifted[0]):
-        return shift, Test(spread, 1.0)
+        return Recalibration(shift, Test(spread, 1.0), *shares)
     scores, information = _derivatives(ends, shifted)
     (of_shift, between), (_, of_spread) = np.tensordot(sample.shares, information, 1)
     beyond_shift = scores[:, 1] - between / of_shift * scores[:, 0]
     variances = np.full(len(pit), of_spread - between**2 / of_shift)
-    return shift, Test(spread, sample.p_value(beyond_shift, variances, correlation))
+    p_value = sample.p_value(beyond_shift, variances, correlation)
+    return Recalibration(shift, Test(spread, p_value), *shares)
 
 
 def intercept_and_slope(
@@ -68,6 +81,16 @@ def intercept_and_slope(
     centred = logits - np.average(logits, weights=sample.shares * variances)
     p_value = sample.p_value(centred * (events - p), centred**2 * variances, correlation)
     return of_intercept, Test(slope, p_value)
+
+
+def _share(ends: Floats, parameters: Floats, influence: Floats, sample: Sample) -> Estimate:
+    """Of the fitted distribution, between two scores."""
+    if np.isnan(parameters[0]):
+        return Estimate(np.nan)
+    share = float(_chances(ends[:, None], parameters)[1].clip(1e-9, 1 - 1e-9)[0])
+    by_logit = _derivatives(ends[:, None], parameters)[0][0] / (1 - share)
+    interval = sample.interval(special.logit(share), influence @ by_logit, special.expit)
+    return interval._replace(value=share)
 
 
 def _exp(value: float) -> float:

@@ -118,10 +118,41 @@ def test_censoring_hides_no_fault_and_makes_up_no_figure(trained, tmp_path):
     whole, _, threshold = report["findings"]
     assert whole["verdict"] == threshold["verdict"] == "miscalibrated"
     assert "runs too high" in threshold["text"]
+    assert "the times are too short" in whole["text"]
     checks = {
         check["level"]: check["non_exceedance"] for check in report["distribution"]["quantiles"]
     }
     assert checks[0.5]["low"] < 1 - 0.5**0.5 < checks[0.5]["high"] < 0.4
+
+
+@pytest.mark.parametrize(
+    ("rate", "words"), [(4, "too long"), (0.25, "too short"), (1e-9, "too short")]
+)
+def test_a_shift_in_time_is_named_with_the_coverage_that_it_leaves(trained, tmp_path, rate, words):
+    wrf = trained.copy_to(tmp_path / "copy")
+    report = wrf.json("evaluate", "m", wrf.write("new.csv", follow_up(1500, seed=3, rate=rate)))
+    assert f"the times are {words}" in report["findings"][0]["text"]
+    if rate == 4:
+        fitted = report["checks"]["distribution"]["fitted_coverage"]["value"]
+        assert fitted == pytest.approx(0.9**4 - 0.1**4, abs=0.05)
+
+
+def test_a_model_that_is_the_wrong_way_round_is_called_so(trained, tmp_path):
+    wrf, table = trained.copy_to(tmp_path / "copy"), follow_up(800, seed=4)
+    report = wrf.json("evaluate", "m", wrf.write("new.csv", table.with_columns(x=-table["x"])))
+    assert "points the wrong way" in report["findings"][-1]["text"]
+
+
+def test_three_events_and_a_threshold_that_few_reach_give_no_figures_to_act_on(wrf):
+    table = follow_up(400).with_columns(status=pl.Series([1] * 3 + [0] * 397))
+    wrf.train(SPEC.format('event = "status"\nthresholds = ["<=800", "<=990"]', QUICK), table)
+    report = wrf.json("report", "m")
+    whole, skill, early, late = (finding["text"] for finding in report["findings"])
+    assert "rule out little" in whole
+    assert "no clear skill" in skill
+    assert report["thresholds"][0]["auroc"] is None
+    assert "no clear fault" in early
+    assert "cannot be assessed" in late
 
 
 def test_an_interval_that_follow_up_never_reaches_has_no_coverage(wrf):
@@ -130,6 +161,10 @@ def test_an_interval_that_follow_up_never_reaches_has_no_coverage(wrf):
     assert report["distribution"]["intervals"] == []
     assert len(report["thresholds"]) == 3  # With none in the spec, the events' quartiles.
     assert report["findings"][0]["verdict"] != "calibrated"
+    later = wrf.json("evaluate", "m", wrf.write("new.csv", follow_up(300, seed=1)))
+    assert [t["threshold"] for t in later["thresholds"]] == [
+        t["threshold"] for t in report["thresholds"]
+    ]
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from sksurv.metrics import concordance_index_censored
 
-from engine.assessment import Sample, concordance, shift_and_spread
+from engine.assessment import Sample, concordance, recalibrate
 from engine.data import Results
 
 
@@ -13,7 +13,7 @@ def test_shift_and_spread_are_scipys_fit_to_censored_normal_scores():
     z, limit = rng.normal(0.3, 1.2, 500), rng.uniform(-1, 2, 500)
     before = special.ndtr(np.minimum(z, limit))
     pit = np.column_stack([before, np.where(z > limit, 1, before)])
-    shift, spread = shift_and_spread(pit, Sample(np.arange(500)), 0)
+    shift, spread, coverage, below_median = recalibrate(pit, Sample(np.arange(500)), 0)
     tail = special.ndtri(0.01)
     is_exact = (tail < z) & (z <= limit)
     data = stats.CensoredData(
@@ -21,11 +21,14 @@ def test_shift_and_spread_are_scipys_fit_to_censored_normal_scores():
     )
     expected = stats.norm.fit(data, fscale=1)[0], stats.norm.fit(data)[1]
     assert_allclose([shift.estimate.value, spread.estimate.value], expected, atol=1e-3)
+    fitted = stats.norm(*stats.norm.fit(data))
+    assert coverage.value == pytest.approx(np.ptp(fitted.cdf(special.ndtri([0.1, 0.9]))), abs=1e-3)
+    assert below_median.low < special.ndtr(-0.3 / 1.2) < below_median.high < 0.5
     assert max(shift.p_value, spread.p_value) < 0.01
 
 
 def test_results_that_say_nothing_give_no_estimate():
-    for test in shift_and_spread(np.tile([0.0, 1.0], (50, 1)), Sample(np.arange(50)), 0):
+    for test in recalibrate(np.tile([0.0, 1.0], (50, 1)), Sample(np.arange(50)), 0)[:2]:
         assert np.isnan(test.estimate.value)
         assert test.p_value == 1
 
