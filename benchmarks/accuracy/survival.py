@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from sklearn.preprocessing import StandardScaler
 from sksurv.ensemble import RandomSurvivalForest
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.metrics import integrated_brier_score
@@ -43,6 +44,7 @@ def _survival_curves(rows: RealSet, is_event: Any, times: Any, fold: int) -> lis
     forest = tuned(X, y, categorical=rows.categorical, censoring=1 * ~events)
     curves = [1 - np.mean(forest.predict_cdf_bounds(rows.X[held], times), axis=0)]
     X, new = filled(X, rows.categorical, rows.X[held], "first")
+    X, new = map(StandardScaler().fit(X).transform, (X, new))  # Cox's baseline overflows on a year.
     outcome, at = Surv.from_arrays(events, y), np.searchsorted(np.unique(y), times, "right") - 1
     forests = (
         RandomSurvivalForest(100, min_samples_leaf=leaf, oob_score=True, random_state=0)
@@ -50,7 +52,7 @@ def _survival_curves(rows: RealSet, is_event: Any, times: Any, fold: int) -> lis
     )
     best = max(forests, key=lambda forest: forest.fit(X, outcome).oob_score_)
     for peer in (
-        CoxPHSurvivalAnalysis(alpha=0.01),
+        CoxPHSurvivalAnalysis(alpha=5),
         best.set_params(n_estimators=500, oob_score=False),
     ):
         curves.append(peer.fit(X, outcome).predict_survival_function(new, return_array=True)[:, at])
