@@ -2,10 +2,10 @@
 
 from engine.assessment import calibration
 from engine.assessment.allowance import Allowance, allow_for_limits
-from engine.assessment.forest_importance import forest_importance
 from engine.assessment.harrell import concordance
 from engine.assessment.held_out import cross_validate, score_new_rows, score_out_of_bag
-from engine.assessment.importance import permutation_importance
+from engine.assessment.importance_by_forest import forest_importance
+from engine.assessment.importance_by_tree import permutation_importance
 from engine.assessment.recalibration import (
     Test,
     correlation_within_patients,

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from benchmarks import scenarios
 from engine import WilcoxonForest
 from engine.assessment import Questions, Scale, Telling, forest_importance
-from engine.assessment.importance import draw_permutations, permutation_importance
+from engine.assessment.importance_by_tree import draw_permutations, permutation_importance
 from engine.assessment.threshold_events import find_events
 from engine.data.cohort import plan_sampling
 from engine.predicting import OutOfBag
