@@ -29,19 +29,30 @@ def choose(
     Between near equals, a guided forest is the safer on new data. And where no setting clearly
     beats the simplest, the features say too little to choose by.
     """
-
-    def is_clearly_better(one: Setting, other: Setting, standard_errors: float) -> bool:
-        gains = losses[other] - losses[one]
-        return bool(gains.sum() > standard_errors * _error_of_sum(gains - gains.mean(), patients))
-
     ranked = sorted(losses, key=lambda setting: losses[setting].mean())
     best, guided = ranked[0], next((s for s in ranked if s.guide != "none"), None)
     if guided and not (simplest and ranked.index(simplest) < ranked.index(guided)):
-        is_beaten = is_clearly_better(best, guided, _STANDARD_ERRORS_TO_BEAT_THE_GUIDE)
+        is_beaten = _is_clearly_less(
+            losses[best], losses[guided], patients, _STANDARD_ERRORS_TO_BEAT_THE_GUIDE
+        )
         return best if is_beaten else guided
-    if simplest and not is_clearly_better(best, simplest, _STANDARD_ERRORS_TO_BEAT_THE_SIMPLEST):
+    if simplest and not _is_clearly_less(
+        losses[best], losses[simplest], patients, _STANDARD_ERRORS_TO_BEAT_THE_SIMPLEST
+    ):
         return simplest
     return best
+
+
+def guide_clearly_helps(losses: Mapping[Setting, Floats], patients: Indices) -> bool:
+    """Whether the best guided forest beats the best without a guide by more than luck."""
+    guided, plain = (
+        min(
+            (own for setting, own in losses.items() if setting.guide == guide),
+            key=lambda own: own.mean(),
+        )
+        for guide in ("additive", "none")
+    )
+    return _is_clearly_less(guided, plain, patients, _STANDARD_ERRORS_TO_BEAT_THE_GUIDE)
 
 
 def mix(guided: Floats, plain: Floats, between: Floats, patients: Indices) -> Mixture | None:
@@ -63,6 +74,11 @@ def mix(guided: Floats, plain: Floats, between: Floats, patients: Indices) -> Mi
     ):
         return None
     return Mixture(share, float(np.mean(guided - 2 * share * slopes + share**2 * distances)))
+
+
+def _is_clearly_less(one: Floats, other: Floats, patients: Indices, standard_errors: float) -> bool:
+    gains = other - one
+    return bool(gains.sum() > standard_errors * _error_of_sum(gains - gains.mean(), patients))
 
 
 def _error_of_sum(centred: Floats, patients: Indices) -> float:

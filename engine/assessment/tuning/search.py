@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.assessment.telling import Telling
-from engine.assessment.tuning.choice import choose, mix
+from engine.assessment.tuning.choice import choose, guide_clearly_helps, mix
 from engine.assessment.tuning.rank_score import RankScore, Trial, exact_rank_crps
 from engine.assessment.tuning.search_space import Setting, Space, is_plain_grid
 from engine.cpm.guide_fitting import GuideFit, fit_guide
 from engine.data.cohort import Cohort, plan_sampling
+from engine.data.outcome import BELOW
 from engine.data.parameters import BLEND_KEYS, Parameters, Recipe
 from engine.errors import GuideError
 from engine.growing.whole_forest import guide_for
@@ -57,7 +58,8 @@ def tune(
             why_no_guide = str(error)
             del spaces["additive"]
 
-    score = RankScore.on(Telling(cohort, n_jobs))
+    telling = Telling(cohort, n_jobs)
+    score = RankScore.on(telling)
     task = partial(run_tasks, partial(_try, recipe, score, fit), cohort, n_jobs=n_jobs)
     trials = _search([*spaces.values()], task, expected_steps(cohort, recipe), progress)
     losses = {setting: trial.losses for setting, trial in trials.items()}
@@ -65,9 +67,14 @@ def tune(
 
     plain, patients = spaces.get("none"), cohort.patient_of_row[score.rows]
     simplest = plain.simplest if plain and plain.is_walked else None
+    # Under a blunt assay's limit, a guide has a number where the paper's forest has a bound. No
+    # score can check that number, so there the guide must earn its place.
+    has_both = len({setting.guide for setting in losses}) > 1
+    if has_both and BELOW in telling.forests.by_side and not guide_clearly_helps(losses, patients):
+        losses = {setting: own for setting, own in losses.items() if setting.guide == "none"}
     chosen = choose(losses, simplest, patients)
     parameters, chosen_score = _with_enough_trees(chosen.applied_to(base), recipe), scores[chosen]
-    best = {s.guide: s for s in sorted(scores, key=scores.__getitem__, reverse=True)}
+    best = {s.guide: s for s in sorted(losses, key=scores.__getitem__, reverse=True)}
     if simplest and chosen != simplest and len(best) > 1 and not base.honest:
         guided, other = best["additive"], best["none"]
         between = score.between(trials[guided], trials[other])
