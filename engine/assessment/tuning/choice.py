@@ -52,6 +52,8 @@ def guide_clearly_helps(losses: Mapping[Setting, Floats], patients: Indices) -> 
         )
         for guide in ("additive", "none")
     )
+    # The guide's intercepts have seen every row. Resting on m of them, say half, flatters by 2 / m.
+    guided = guided * (1 + 2 / (len(np.unique(patients)) / 2))
     return _is_clearly_less(guided, plain, patients, _STANDARD_ERRORS_TO_BEAT_THE_GUIDE)
 
 

@@ -110,7 +110,8 @@ def is_plain_grid(recipe: Recipe) -> bool:
 def _leaf_sizes(n_rows: int, recipe: Recipe, base: Parameters) -> list[int]:
     if is_plain_grid(recipe):
         return [size for size in _LEAF_SIZES_OF_A_GRID if size <= max(5, n_rows / 8)]
-    # A guide can do without any split, as it does with the largest size here.
+    # A guide can do without any split, as it does with the largest size here. Without one, leaves
+    # stop at about a quarter of a tree's rows.
     return [
-        size for size in _LEAF_SIZES if size <= max(5, n_rows * (0.7 if base.is_guided else 0.2))
+        size for size in _LEAF_SIZES if size <= max(5, n_rows * (0.7 if base.is_guided else 0.16))
     ]
