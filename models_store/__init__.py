@@ -3,9 +3,10 @@
 from models_store.artifact import Artifact
 from models_store.database import Database
 from models_store.errors import ArtifactError, NotFoundError, RegistryError, UnavailableError
-from models_store.registry import PRODUCTION, Holdings, NewReport, Registry
+from models_store.object_storage import open_storage
+from models_store.queries import PRODUCTION
+from models_store.registry import Holdings, NewReport, Registry, Snapshot, Stored
 from models_store.schema import AliasMove, StoredReport, Version
-from models_store.storage import open_storage
 
 __all__ = [
     "PRODUCTION",
@@ -18,6 +19,8 @@ __all__ = [
     "NotFoundError",
     "Registry",
     "RegistryError",
+    "Snapshot",
+    "Stored",
     "StoredReport",
     "UnavailableError",
     "Version",

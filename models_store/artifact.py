@@ -1,5 +1,6 @@
 """The artifact format: a folder of .npy arrays and a JSON manifest. Nothing in it is executed."""
 
+import errno
 import hashlib
 import json
 import os
@@ -12,7 +13,8 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from models_store.errors import ArtifactError
+from models_store.errors import ArtifactError, UnavailableError
+from models_store.mapping import map_array
 
 FORMAT_VERSION = 2
 """Format 2 is laid out as 1 was. It adds arrays and details that a reader of 1 would refuse."""
@@ -47,7 +49,8 @@ def read_artifact(folder: Path, manifest_sha256: str) -> Artifact:
     """Check an artifact's files against their checksums, and map its arrays read-only."""
     _verify(folder / MANIFEST, manifest_sha256)
     try:
-        manifest = json.loads((folder / MANIFEST).read_bytes())
+        with _reading(folder / MANIFEST):
+            manifest = json.loads((folder / MANIFEST).read_bytes())
         if manifest["format_version"] not in range(1, FORMAT_VERSION + 1):
             raise ArtifactError(
                 f"it has format {manifest['format_version']!r}, and this program reads formats "
@@ -76,7 +79,10 @@ def _map(folder: Path, name: str, entry: Mapping[str, Any]) -> NDArray[Any]:
     path = folder / f"{name}.npy"
     _verify(path, entry["sha256"])
     try:
-        array: NDArray[Any] = np.lib.format.open_memmap(path, mode="r")
+        with _reading(path):
+            array = map_array(path)
+    except (ArtifactError, UnavailableError):
+        raise
     except Exception as error:  # numpy's header parser raises many kinds.
         raise ArtifactError(f"{path.name} is not a plain array") from error
     if list(array.shape) != entry["shape"]:
@@ -85,12 +91,21 @@ def _map(folder: Path, name: str, entry: Mapping[str, Any]) -> NDArray[Any]:
 
 
 def _verify(path: Path, sha256: str) -> None:
+    with _reading(path):
+        if sha256_of(path) != sha256:
+            raise ArtifactError(f"{path.name} does not match its checksum")
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
     try:
-        found = sha256_of(path)
+        yield
     except OSError as error:
+        if error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM):  # No fault of the artifact.
+            raise UnavailableError(
+                f"This process has reached a limit ({error.strerror}). See `ulimit`."
+            ) from error
         raise ArtifactError(f"{path.name} cannot be read ({error.strerror})") from error
-    if found != sha256:
-        raise ArtifactError(f"{path.name} does not match its checksum")
 
 
 @contextmanager

@@ -1,26 +1,31 @@
-"""Connections, transactions and migrations, on SQLite or PostgreSQL."""
+"""Transactions and migrations, on SQLite or PostgreSQL."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy.orm import Session
 
-from models_store.errors import RegistryError, UnavailableError
-from models_store.schema import REVISION, VERSION_TABLE
+from models_store.engines import create_engine
+from models_store.errors import UnavailableError
+from models_store.schema import REVISION, REVISIONS, VERSION_TABLE
 
+TIMEOUT_SECONDS = 30.0
 _LOCK_WAIT_SECONDS = 60
-_CONNECT_SECONDS = 3
+_MIGRATION_SECONDS = 600
 _MIGRATION_LOCK = 0x777266  # "wrf"
 
 
 class Database:
-    """A registry's database, at a URL or in a SQLite file. Nothing connects until it is used."""
+    """A registry's database, at a URL or in a SQLite file. Nothing connects until it is used.
 
-    def __init__(self, location: str | Path) -> None:
-        self.engine = _create_engine(location)
+    A statement that has no answer after ``timeout`` seconds raises `UnavailableError`.
+    """
+
+    def __init__(self, location: str | Path, timeout: float = TIMEOUT_SECONDS) -> None:
+        self._location, self._timeout = location, timeout
+        self.engine = create_engine(location, timeout)
         self.is_sqlite = self.engine.dialect.name == "sqlite"
         self._is_checked = False
 
@@ -41,6 +46,8 @@ class Database:
         if not self._is_checked:
             self._check_revision()
         with self._explained(), Session(self.engine, expire_on_commit=False) as session:
+            if not self.is_sqlite:  # Or the server would go on waiting for a caller that has left.
+                session.execute(sa.text(f"SET LOCAL statement_timeout = {self._timeout * 1e3:.0f}"))
             yield session
             session.commit()
 
@@ -49,7 +56,8 @@ class Database:
         from alembic import command  # Slow to import, and rarely needed.
         from alembic.config import Config
 
-        with self._explained(), self.engine.begin() as connection:
+        patient = create_engine(self._location, _MIGRATION_SECONDS, poolclass=sa.NullPool)
+        with self._explained(), patient.begin() as connection:
             if self.is_sqlite:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             else:
@@ -76,12 +84,17 @@ class Database:
         if not sa.inspect(connection).has_table(VERSION_TABLE):
             return None
         found: str | None = connection.scalar(sa.text(f"SELECT version_num FROM {VERSION_TABLE}"))
-        if found is not None and found > REVISION:
+        if found is None or found in REVISIONS:
+            return found
+        if found.isdecimal() and found > REVISION:
             raise UnavailableError(
                 f"The database {self} is at revision {found}, newer than this program's "
                 f"{REVISION}. Upgrade wilcoxon-forest."
             )
-        return found
+        raise UnavailableError(
+            f"The database {self} is at revision {found!r}, which this program does not know. "
+            f"Check that it is the right database, and who changed its table {VERSION_TABLE}."
+        )
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -92,53 +105,3 @@ class Database:
         except (sa.exc.DBAPIError, sa.exc.TimeoutError) as error:
             cause = str(getattr(error, "orig", error)).strip().partition("\n")[0]
             raise UnavailableError(f"The database {self} cannot be used: {cause}") from error
-
-
-def _create_engine(location: str | Path) -> sa.Engine:
-    if isinstance(location, Path):
-        return _sqlite_engine(sa.URL.create("sqlite", database=str(location)))
-    try:
-        url = sa.make_url(location)
-    except (sa.exc.ArgumentError, ValueError):
-        raise RegistryError(
-            "The database URL is not of the form scheme://user@host/name."
-        ) from None
-    if url.get_backend_name() == "sqlite":
-        return _sqlite_engine(url)
-    if url.get_backend_name() not in ("postgres", "postgresql"):
-        raise RegistryError(f"The database must be SQLite or PostgreSQL, not {url.drivername}.")
-    # Without these, a peer that vanishes keeps a caller waiting for many minutes.
-    patience = {
-        "connect_timeout": _CONNECT_SECONDS,
-        "tcp_user_timeout": 10_000,
-        "keepalives_idle": 10,
-    }
-    try:
-        return sa.create_engine(
-            url.set(drivername="postgresql+psycopg"),
-            connect_args={name: value for name, value in patience.items() if name not in url.query},
-            pool_pre_ping=True,
-            pool_timeout=_CONNECT_SECONDS,
-            hide_parameters=True,
-        )
-    except ImportError:
-        raise RegistryError("PostgreSQL needs wilcoxon-forest's `postgres` extra.") from None
-
-
-def _sqlite_engine(url: sa.URL) -> sa.Engine:
-    if not url.database or url.database == ":memory:":
-        raise RegistryError("A SQLite registry needs a file: sqlite:///path/to/registry.db.")
-    folder = Path(url.database).parent
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise UnavailableError(f"Cannot make the folder {folder}: {error.strerror}.") from error
-    engine = sa.create_engine(
-        url, connect_args={"timeout": _LOCK_WAIT_SECONDS}, hide_parameters=True
-    )
-
-    @sa.event.listens_for(engine, "connect")
-    def enforce_foreign_keys(connection: Any, _record: object) -> None:
-        connection.execute("PRAGMA foreign_keys = ON")
-
-    return engine

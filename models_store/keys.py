@@ -3,6 +3,7 @@
 import hashlib
 import re
 import secrets
+from datetime import UTC, datetime
 
 import sqlalchemy as sa
 
@@ -19,7 +20,15 @@ def hash_key(secret: str) -> str:
     return hashlib.sha256(secret.encode()).hexdigest()
 
 
-def create_key(database: Database, label: str, scope: str, secret: str | None = None) -> str:
+def create_key(
+    database: Database,
+    label: str,
+    scope: str,
+    secret: str | None = None,
+    *,
+    expires_at: datetime | None = None,
+    actor: str | None = None,
+) -> str:
     """Store a new key, or the one supplied, and return it. It cannot be shown again."""
     if not (label.strip() and label.isprintable() and len(label) <= _LONGEST_LABEL):
         raise RegistryError(f"A key's label is 1 to {_LONGEST_LABEL} printable characters.")
@@ -27,7 +36,16 @@ def create_key(database: Database, label: str, scope: str, secret: str | None = 
         secret = f"wrf_{secrets.token_urlsafe(32)}"
     elif not _SUPPLIED_KEY.fullmatch(secret):
         raise RegistryError("A supplied key must be 32 to 200 random letters and digits.")
-    key = Key(id=secrets.token_hex(4), label=label, scope=scope, sha256=hash_key(secret))
+    if expires_at and expires_at <= now():
+        raise RegistryError(f"The key would have expired already, at {expires_at:%Y-%m-%d %H:%M}.")
+    key = Key(
+        id=secrets.token_hex(4),
+        label=label,
+        scope=scope,
+        sha256=hash_key(secret),
+        expires_at=expires_at and expires_at.astimezone(UTC),
+        created_by=actor,
+    )
     try:
         with database.transaction() as session:
             session.add(key)
@@ -42,15 +60,18 @@ def list_keys(database: Database) -> list[Key]:
         return list(session.scalars(sa.select(Key).order_by(Key.created_at)))
 
 
-def revoke_key(database: Database, id_or_label: str) -> Key:
+def revoke_key(database: Database, id_or_label: str, *, actor: str | None = None) -> Key:
     """Revoke the one live key with this id or label."""
     live = [key for key in list_keys(database) if key.revoked_at is None]
     matches = [key for key in live if id_or_label in (key.id, key.label)]
+    matches = [key for key in matches if not key.has_expired] or matches
     if not matches:
         raise NotFoundError("No live key has this id or label. See `wrf keys list`.")
     if len(matches) > 1:
         ids = ", ".join(key.id for key in matches)
         raise RegistryError(f"Several keys have this label. Give one's id: {ids}.")
     with database.transaction() as session:
-        session.execute(sa.update(Key).filter_by(id=matches[0].id).values(revoked_at=now()))
+        session.execute(
+            sa.update(Key).filter_by(id=matches[0].id).values(revoked_at=now(), revoked_by=actor)
+        )
     return matches[0]

@@ -1,26 +1,23 @@
 """Models, their versions and aliases, and the reports on them."""
 
-import difflib
 import re
 import uuid
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime
 from typing import Any, NamedTuple, Self
 
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
-from sqlalchemy.orm import Session
 
+from models_store import aliases
 from models_store.artifact import Artifact
 from models_store.database import Database
-from models_store.errors import ArtifactError, NotFoundError, RegistryError
+from models_store.errors import ArtifactError, NotFoundError, RegistryError, UnavailableError
+from models_store.queries import PRODUCTION, check_name, lock, require_model, resolve
 from models_store.schema import Alias, AliasMove, Counter, StoredReport, Version, now
 from models_store.storage import FolderStorage
 
-PRODUCTION = "production"
-MODEL_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
-ALIAS_NAME = re.compile(r"[A-Za-z][A-Za-z0-9._-]{0,63}")
-_NUMBER = re.compile(r"[0-9]{1,9}")
 _REPORT_ID = re.compile(r"[0-9a-f]{32}")
 
 
@@ -36,6 +33,26 @@ class Holdings(NamedTuple):
 
     numbers: list[int]  # increasing
     aliases: dict[str, int]
+
+
+class Stored(NamedTuple):
+    """A version without its details: enough to load it."""
+
+    model: str
+    number: int
+    artifact_id: str
+    manifest_sha256: str
+
+    def __str__(self) -> str:
+        return f"{self.model} version {self.number}"
+
+
+class Snapshot(NamedTuple):
+    """Every version, alias and retired model."""
+
+    versions: dict[tuple[str, int], Stored]
+    aliases: dict[tuple[str, str], int]
+    retired: set[str]
 
 
 class Registry:
@@ -63,16 +80,17 @@ class Registry:
         The artifact is whole before any row names it. If the rows then fail, the artifact stays
         for `remove_orphans`: a commit whose answer was lost may yet have succeeded.
         """
-        if not MODEL_NAME.fullmatch(model):
-            raise RegistryError(
-                f"{model!r} cannot name a model: use letters, digits, '.', '_', '-'."
-            )
-        self.holdings()  # Find out that the database is down before writing anything.
+        with self.database.transaction() as session:  # Write nothing for a database that is down.
+            check_name(session, model)
+        first_free = self.storage.last_number(model) + 1
         artifact_id, manifest_sha256 = self.storage.put(artifact)
         # The upsert locks the model's row, so concurrent registrations take turns.
         insert = (sqlite if self.database.is_sqlite else postgresql).insert(Counter)
-        count = insert.values(name=model, last_number=1).on_conflict_do_update(
-            index_elements=[Counter.name], set_={"last_number": Counter.last_number + 1}
+        following = sa.case(
+            (Counter.last_number < first_free, first_free), else_=Counter.last_number + 1
+        )
+        count = insert.values(name=model, last_number=first_free).on_conflict_do_update(
+            index_elements=[Counter.name], set_={"last_number": following}
         )
         with self.database.transaction() as session:
             version = Version(
@@ -86,10 +104,12 @@ class Registry:
             session.flush()
             session.add_all(_report_row(version, report) for report in reports)
             if promoted_by is not None:
-                _move(session, version, PRODUCTION, "promote", promoted_by)
+                aliases.move(session, version, PRODUCTION, "promote", promoted_by)
+        with suppress(UnavailableError):  # The version stands, and the next one is marked.
+            self.storage.mark_number(model, version.number)
         return version
 
-    def load(self, version: Version) -> Artifact:
+    def load(self, version: Version | Stored) -> Artifact:
         """A version's artifact, checked against the checksums that its row anchors."""
         try:
             return self.storage.get(version.artifact_id, version.manifest_sha256)
@@ -104,69 +124,80 @@ class Registry:
             for model, number, alias in session.execute(
                 query.order_by(Version.model, Version.number)
             ):
-                numbers, aliases = found.setdefault(model, Holdings([], {}))
+                numbers, held = found.setdefault(model, Holdings([], {}))
                 if not numbers or numbers[-1] != number:
                     numbers.append(number)
                 if alias is not None:
-                    aliases[alias] = number
+                    held[alias] = number
+        return found
+
+    def snapshot(self) -> Snapshot:
+        """All that a server follows, as of one moment."""
+        found = Snapshot({}, {}, set())
+        stored = (Version.number, Version.artifact_id, Version.manifest_sha256)
+        query = sa.select(Counter.name, Counter.retired_at, Alias.alias, *stored)
+        query = query.outerjoin_from(Counter, Version).outerjoin_from(Version, Alias)
+        with self.database.transaction() as session:
+            for model, retired_at, alias, number, *artifact in session.execute(query):
+                if retired_at:
+                    found.retired.add(model)
+                if number is not None:
+                    found.versions[model, number] = Stored(model, number, *artifact)
+                if alias is not None:
+                    found.aliases[model, alias] = number
         return found
 
     def versions(self, model: str) -> list[Version]:
         """A model's versions, oldest first."""
         with self.database.transaction() as session:
-            _require_model(session, model)
+            require_model(session, model)
             query = sa.select(Version).where(Version.model == model).order_by(Version.number)
             return list(session.scalars(query))
 
     def resolve(self, model: str, reference: int | str = PRODUCTION) -> Version:
         """The version that a number or an alias names."""
         with self.database.transaction() as session:
-            return _resolve(session, model, reference)
+            return resolve(session, model, reference)
 
     def promote(
         self, model: str, reference: int | str, *, alias: str = PRODUCTION, actor: str
     ) -> AliasMove | None:
         """Point an alias at a version. Return the move, or None if it pointed there already."""
-        if not ALIAS_NAME.fullmatch(alias):
-            raise RegistryError(
-                f"{alias!r} cannot name an alias: start with a letter, then use letters, digits, "
-                "'.', '_' or '-'."
-            )
         with self.database.transaction() as session:
-            _lock(session, model)
-            return _move(session, _resolve(session, model, reference), alias, "promote", actor)
+            lock(session, model)
+            return aliases.move(
+                session, resolve(session, model, reference), alias, "promote", actor
+            )
 
     def rollback(self, model: str, *, alias: str = PRODUCTION, actor: str) -> AliasMove | None:
         """Undo an alias's last promotion that still stands. Repeating it goes further back."""
         with self.database.transaction() as session:
-            _lock(session, model)
-            current = _resolve(session, model, alias)
-            standing: list[int] = []
-            for move in _history(session, model):
-                if move.alias == alias:
-                    standing = (
-                        [*standing, move.number] if move.action == "promote" else standing[:-1]
-                    )
-            if len(standing) < 2:
-                raise RegistryError(f"{alias} has named no version before {current}.")
-            earlier = session.get(Version, (model, standing[-2]))
-            if earlier is None:
-                raise RegistryError(
-                    f"{alias} last named version {standing[-2]}, which was deleted. "
-                    "Promote the version that you want."
-                )
-            return _move(session, earlier, alias, "rollback", actor)
+            lock(session, model)
+            earlier = aliases.earlier_version(session, model, alias)
+            return aliases.move(session, earlier, alias, "rollback", actor)
+
+    def earlier_version(self, model: str, alias: str = PRODUCTION) -> Version:
+        """The version that `rollback` would return to."""
+        with self.database.transaction() as session:
+            return aliases.earlier_version(session, model, alias)
+
+    def retire(self, model: str, *, actor: str) -> list[AliasMove]:
+        """Withdraw a model from every server, and keep its versions, reports and history."""
+        with self.database.transaction() as session:
+            lock(session, model)
+            require_model(session, model)
+            return aliases.retire(session, model, actor)
 
     def history(self, model: str) -> list[AliasMove]:
         """A model's alias moves, oldest first."""
         with self.database.transaction() as session:
-            return _history(session, model)
+            return aliases.history(session, model)
 
     def delete(self, model: str, reference: int | str) -> Version:
         """Delete a version that no alias holds, with its reports and its artifact."""
         with self.database.transaction() as session:
-            _lock(session, model)
-            version = _resolve(session, model, reference)
+            lock(session, model)
+            version = resolve(session, model, reference)
             key = {"model": model, "number": version.number}
             if held_by := session.scalars(sa.select(Alias.alias).filter_by(**key)).all():
                 raise RegistryError(
@@ -197,8 +228,8 @@ class Registry:
     def add_report(self, version: Version, report: NewReport) -> StoredReport:
         """Store one more report on a version."""
         with self.database.transaction() as session:
-            _lock(session, version.model)
-            row = _report_row(_resolve(session, version.model, version.number), report)
+            lock(session, version.model)
+            row = _report_row(resolve(session, version.model, version.number), report)
             session.add(row)
         return row
 
@@ -210,7 +241,7 @@ class Registry:
         if number is not None:
             query = query.where(StoredReport.number == number)
         with self.database.transaction() as session:
-            _require_model(session, model)
+            require_model(session, model)
             return list(
                 session.scalars(query.order_by(StoredReport.created_at.desc()).limit(limit))
             )
@@ -232,56 +263,3 @@ def _report_row(version: Version, report: NewReport) -> StoredReport:
         created_at=report.created_at or now(),
         content=report.content,
     )
-
-
-def _lock(session: Session, model: str) -> None:
-    """Take the model's row, as registration does, until the transaction ends."""
-    if MODEL_NAME.fullmatch(model):
-        session.execute(
-            sa.update(Counter).filter_by(name=model).values(last_number=Counter.last_number)
-        )
-
-
-def _require_model(session: Session, model: str) -> None:
-    names = session.scalars(sa.select(Version.model).distinct().order_by(Version.model)).all()
-    if model not in names:
-        shown = difflib.get_close_matches(model[:100], names, n=10, cutoff=0)
-        known = f"Known models: {', '.join(shown)}." if names else "The registry is empty."
-        raise NotFoundError(f"There is no model {model[:100]!r}. {known}")
-
-
-def _resolve(session: Session, model: str, reference: int | str) -> Version:
-    _require_model(session, model)
-    text = str(reference)
-    query = sa.select(Alias.alias, Alias.number).filter_by(model=model)
-    aliases = {alias: number for alias, number in session.execute(query)}  # noqa: C416
-    number = int(text) if _NUMBER.fullmatch(text) else aliases.get(text)
-    if number is not None and (version := session.get(Version, (model, number))):
-        return version
-    newest = session.scalar(sa.select(sa.func.max(Version.number)).where(Version.model == model))
-    if text == PRODUCTION:
-        raise NotFoundError(
-            f"No version of {model} is in production. Ask for a version by number, or run "
-            f"`wrf models promote {model} {newest}`."
-        )
-    raise NotFoundError(
-        f"{model} has no version or alias {text[:100]!r}. Its newest version is {newest}; "
-        f"its aliases: {', '.join(sorted(aliases)) or 'none'}."
-    )
-
-
-def _history(session: Session, model: str) -> list[AliasMove]:
-    return list(session.scalars(sa.select(AliasMove).filter_by(model=model).order_by(AliasMove.id)))
-
-
-def _move(session: Session, to: Version, alias: str, action: str, actor: str) -> AliasMove | None:
-    held = session.get(Alias, (to.model, alias))
-    previous = held.number if held else None
-    if previous == to.number:
-        return None
-    session.merge(Alias(model=to.model, alias=alias, number=to.number))
-    move = AliasMove(
-        model=to.model, alias=alias, action=action, previous=previous, number=to.number, actor=actor
-    )
-    session.add(move)
-    return move

@@ -16,7 +16,8 @@ from sqlalchemy import (
 )
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
-REVISION = "0001"
+REVISIONS = ("0001", "0002")
+REVISION = REVISIONS[-1]
 """The migration that these tables match."""
 VERSION_TABLE = "wrf_alembic_version"
 
@@ -48,12 +49,13 @@ class Base(DeclarativeBase):
 
 
 class Counter(Base):
-    """A model's last version number. It outlives the versions, so a number is never reused."""
+    """A model's last version number, and whether it is retired. It outlives the versions."""
 
     __tablename__ = "wrf_models"
 
     name: Mapped[str] = mapped_column(String(64), primary_key=True)
     last_number: Mapped[int]
+    retired_at: Mapped[datetime | None] = mapped_column(UtcDateTime)
 
 
 class Version(Base):
@@ -84,7 +86,7 @@ class Alias(Base):
 
 
 class AliasMove(Base):
-    """One promotion or rollback. It outlives the versions that it names."""
+    """One promotion, rollback or retirement. It outlives the versions that it names."""
 
     __tablename__ = "wrf_alias_moves"
 
@@ -122,3 +124,11 @@ class Key(Base):
     sha256: Mapped[str] = mapped_column(String(64), unique=True)
     created_at: Mapped[datetime] = mapped_column(UtcDateTime, default=now)
     revoked_at: Mapped[datetime | None] = mapped_column(UtcDateTime)
+    expires_at: Mapped[datetime | None] = mapped_column(UtcDateTime)
+    created_by: Mapped[str | None] = mapped_column(Text)
+    revoked_by: Mapped[str | None] = mapped_column(Text)
+
+    @property
+    def has_expired(self) -> bool:
+        """Whether its time is over."""
+        return self.expires_at is not None and self.expires_at <= now()

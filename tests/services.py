@@ -1,15 +1,19 @@
 """A real PostgreSQL and an S3-compatible store, each on a loopback port of its own."""
 
 import os
+import select
 import shutil
+import socket
 import subprocess
 import tempfile
+import threading
 import uuid
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 from unittest import mock
 
+import psutil
 import psycopg
 
 from tests.product import free_port
@@ -51,11 +55,99 @@ class Postgres:
         finally:
             self.start()
 
+    @contextmanager
+    def hung(self, *, takes_new_connections=False):
+        """Its processes are stopped, so their sockets stay open and silent."""
+        main = psutil.Process(int((self.folder / "data/postmaster.pid").read_text().split()[0]))
+        main.suspend()
+        stopped = main.children()
+        if takes_new_connections:
+            stopped = [child for child in stopped if "127.0.0.1" in " ".join(_title(child))]
+        for child in stopped:
+            with suppress(psutil.NoSuchProcess):
+                child.suspend()
+        if takes_new_connections:
+            main.resume()
+        try:
+            yield
+        finally:
+            for process in (*stopped, main):
+                with suppress(psutil.NoSuchProcess):
+                    process.resume()
+
+    def execute(self, url, statement):
+        with psycopg.connect(url, autocommit=True) as connection:
+            connection.execute(statement)
+
     def new_database(self):
         url, name = f"postgresql://wrf@127.0.0.1:{self.port}", f"test_{uuid.uuid4().hex}"
         with psycopg.connect(f"{url}/postgres", autocommit=True) as connection:
             connection.execute(f"CREATE DATABASE {name}")
         return f"{url}/{name}"
+
+
+def _title(process):
+    try:
+        return process.cmdline()
+    except psutil.NoSuchProcess:
+        return []
+
+
+class Relay:
+    """Passes a loopback port on to another, and can refuse or hang in its place."""
+
+    def __init__(self, target_port):
+        self.port, self._target_port = free_port(), target_port
+        self._flows = threading.Event()
+        self._flows.set()
+
+    def __enter__(self):
+        self._is_open = True
+        self._thread = threading.Thread(
+            target=self._relay, args=[socket.create_server(("127.0.0.1", self.port))]
+        )
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._is_open = False
+        self._thread.join()
+
+    @contextmanager
+    def stopped(self):
+        self.__exit__()
+        try:
+            yield
+        finally:
+            self.__enter__()
+
+    @contextmanager
+    def hung(self):
+        self._flows.clear()
+        try:
+            yield
+        finally:
+            self._flows.set()
+
+    def _relay(self, listener):
+        peers = {}
+        while self._is_open:
+            if not self._flows.wait(0.05):
+                continue
+            for ready in select.select([listener, *peers], [], [], 0.05)[0]:
+                if ready is listener:
+                    near = listener.accept()[0]
+                    peers[near] = socket.create_connection(("127.0.0.1", self._target_port))
+                    peers[peers[near]] = near
+                elif ready in peers:
+                    with suppress(OSError):
+                        if data := ready.recv(1 << 16):
+                            peers[ready].sendall(data)
+                            continue
+                    peers.pop(peers[ready]).close()
+                    peers.pop(ready).close()
+        for end in (listener, *peers):
+            end.close()
 
 
 @contextmanager

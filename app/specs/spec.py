@@ -17,7 +17,7 @@ from app.errors import quoted
 from app.specs.thresholds import Threshold, parse_threshold
 from app.tables.names import level_key, name_key
 from engine.data import GUIDES, RANK_CRITERIA, SINGLE_TREE, Parameters, Recipe
-from models_store.registry import MODEL_NAME
+from models_store.queries import MODEL_NAME
 
 MAX_FEATURES = 5_000
 MAX_LEVELS = 10_000

@@ -1,13 +1,17 @@
 from concurrent.futures import ThreadPoolExecutor
 
+import psycopg
 import pytest
 import sqlalchemy as sa
+from alembic import command
 from alembic.autogenerate import compare_metadata
+from alembic.config import Config
 from alembic.migration import MigrationContext
 
 from models_store import Database, RegistryError, UnavailableError
+from models_store.keys import list_keys
 from models_store.schema import REVISION, VERSION_TABLE, Base
-from tests.product import free_port
+from tests.product import free_port, wait_until
 
 
 @pytest.fixture
@@ -73,3 +77,51 @@ def test_an_unreachable_database_is_named_without_its_password():
 def test_an_unusable_url_is_refused(text):
     with pytest.raises(RegistryError):
         Database(text)
+
+
+@pytest.mark.parametrize("revision", ["0000", "", "zebra"])
+def test_an_unknown_revision_is_refused(database, revision):
+    database.upgrade()
+    execute(database, f"UPDATE {VERSION_TABLE} SET version_num = '{revision}'")
+    with pytest.raises(UnavailableError, match="does not know"):
+        database.upgrade()
+
+
+@pytest.mark.parametrize("password", ["a@hunter2", "a@hunter2/b", "a@hunter2?b", "a@b@hunter2:1"])
+def test_no_part_of_a_password_with_an_at_sign_is_shown(password):
+    with pytest.raises(RegistryError) as refusal:
+        Database(f"postgresql://wrf:{password}@127.0.0.1/wrf")
+    assert "hunter2" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("rest", ["me@server:pw@127.0.0.1/wrf", "me:p%40w@127.0.0.1/wrf?user=a@b"])
+def test_an_at_sign_elsewhere_is_fine(rest):
+    assert Database(f"postgresql://{rest}").engine.url.host == "127.0.0.1"
+
+
+def test_the_first_schema_migrates_with_its_rows(database):
+    with database.engine.begin() as connection:
+        config = Config(attributes={"connection": connection, "version_table": VERSION_TABLE})
+        config.set_main_option("script_location", "migrations:")
+        command.upgrade(config, "0001")
+    execute(
+        database,
+        "INSERT INTO wrf_keys VALUES ('i', 'old', 'admin', 'h', '2026-01-01 00:00:00', NULL)",
+    )
+    assert database.upgrade() == "0001"
+    assert [(key.label, key.has_expired) for key in list_keys(database)] == [("old", False)]
+
+
+def test_a_statement_that_waits_for_a_lock_is_given_up_on_both_sides(postgres):
+    url = postgres.new_database()
+    database = Database(url, timeout=1)
+    database.upgrade()
+    with psycopg.connect(url) as holder:
+        holder.execute("LOCK TABLE wrf_keys")
+        with pytest.raises(UnavailableError):
+            list_keys(database)
+        wait_until(
+            lambda: not holder.execute("SELECT * FROM pg_locks WHERE NOT granted").fetchall()
+        )
+    assert list_keys(database) == []
+    database.close()

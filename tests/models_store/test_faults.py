@@ -42,7 +42,8 @@ def test_a_kill_at_any_step_leaves_no_partial_version(registry, url):
     survivors = whole_versions(registry)
     assert status == 0
     assert n_killed > 15
-    assert survivors == [n_killed - 1, n_killed]  # Only a kill after the commit leaves a version.
+    # Only a kill after the commit leaves a version: at check-in, or at three steps of its mark.
+    assert survivors == list(range(n_killed - 4, n_killed + 1))
     assert len(registry.remove_orphans(0)) > 10
     assert whole_versions(registry) == survivors
 

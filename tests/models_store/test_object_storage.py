@@ -67,7 +67,7 @@ def test_deleting_and_cleaning_reach_the_store(s3, prefix, replicas):
     replicas[1].delete("m", 1)
     assert replicas[1].remove_orphans(3600) == []
     assert replicas[1].remove_orphans(0) == [orphan]
-    assert {key.split("/")[1] for key in objects(s3, prefix)} == {kept.artifact_id}
+    assert {key.split("/")[1] for key in objects(s3, prefix)} == {kept.artifact_id, "numbers"}
 
 
 def test_a_missing_bucket_registers_nothing(s3, tmp_path):
@@ -82,3 +82,9 @@ def test_a_missing_bucket_registers_nothing(s3, tmp_path):
 def test_an_unknown_kind_of_store_is_refused(tmp_path):
     with pytest.raises(RegistryError, match="not at ftp://"):
         open_storage("ftp://127.0.0.1/models", tmp_path)
+
+
+def test_a_new_database_goes_on_from_the_numbers_in_the_store(replicas, tmp_path):
+    register(replicas[0], 2)
+    with Registry(Database(tmp_path / "new.db"), replicas[1].storage) as restored:
+        assert register(restored)[0].number == 3

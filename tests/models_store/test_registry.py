@@ -2,6 +2,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
+import sqlalchemy as sa
 
 from models_store import ArtifactError, NewReport, NotFoundError, RegistryError
 from models_store.keys import create_key, hash_key, list_keys, revoke_key
@@ -130,3 +131,23 @@ def test_a_key_is_stored_only_as_its_hash_and_can_be_revoked(registry):
         create_key(registry.database, "again", "admin", secret)
     with pytest.raises(RegistryError, match="32 to 200"):
         create_key(registry.database, "weak", "admin", "password")
+
+
+def test_names_that_differ_only_in_case_are_refused(registry):
+    register(registry)
+    registry.promote("m", 1, alias="Staging", actor="a")
+    for alias in ("Production", "staging"):
+        with pytest.raises(RegistryError, match="only in letter case"):
+            registry.promote("m", 1, alias=alias, actor="a")
+    with pytest.raises(RegistryError, match="only in letter case"):
+        registry.register("M", artifact())
+    assert registry.holdings() == {"m": ([1], {"Staging": 1})}
+
+
+def test_restoring_an_older_database_reuses_no_number(registry):
+    register(registry, 3)
+    with registry.database.transaction() as session:
+        session.execute(sa.text("DELETE FROM wrf_versions WHERE number > 1"))
+        session.execute(sa.text("UPDATE wrf_models SET last_number = 1"))
+    registry.remove_orphans(0)
+    assert [version.number for version in register(registry, 2)] == [4, 5]

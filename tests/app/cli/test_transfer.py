@@ -102,4 +102,4 @@ def test_artifacts_that_a_crash_left_are_cleaned_up(own_examples):
     (own_examples.home / "artifacts" / ("0" * 32)).mkdir()
     assert "Removed 0" in own_examples.ok("db", "clean")
     assert "Removed 1" in own_examples.ok("db", "clean", "--min-age-hours", 0)
-    assert len(list(own_examples.home.glob("artifacts/*"))) == 4
+    assert len(list(own_examples.home.glob("artifacts/" + "?" * 32))) == 4

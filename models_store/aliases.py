@@ -1,0 +1,95 @@
+"""Moving aliases inside a transaction that holds the model's lock, and the history of moves."""
+
+import re
+
+import sqlalchemy as sa
+from sqlalchemy.orm import Session
+
+from models_store.errors import RegistryError
+from models_store.queries import PRODUCTION, resolve
+from models_store.schema import Alias, AliasMove, Counter, Version, now
+
+ALIAS_NAME = re.compile(r"[A-Za-z][A-Za-z0-9._-]{0,63}")
+
+
+def history(session: Session, model: str) -> list[AliasMove]:
+    """A model's moves, oldest first."""
+    return list(session.scalars(sa.select(AliasMove).filter_by(model=model).order_by(AliasMove.id)))
+
+
+def move(session: Session, to: Version, alias: str, action: str, actor: str) -> AliasMove | None:
+    """Point an alias at a version, which ends a retirement. None if it pointed there already."""
+    held = {row.alias: row.number for row in _aliases(session, to.model)}
+    _check_name(alias, list(held))
+    if held.get(alias) == to.number:
+        return None
+    session.merge(Alias(model=to.model, alias=alias, number=to.number))
+    session.get_one(Counter, to.model).retired_at = None
+    return _record(session, to.model, alias, action, held.get(alias), to.number, actor)
+
+
+def earlier_version(session: Session, model: str, alias: str) -> Version:
+    """What an alias named before its last promotion that still stands."""
+    current = resolve(session, model, alias)
+    standing: list[int] = []
+    for past in history(session, model):
+        if past.alias == alias:
+            after = {"promote": [*standing, past.number], "rollback": standing[:-1], "retire": []}
+            standing = after[past.action]
+    if len(standing) < 2:
+        raise RegistryError(f"{alias} has named no version before {current}.")
+    earlier = session.get(Version, (model, standing[-2]))
+    if earlier is None:
+        raise RegistryError(
+            f"{alias} last named version {standing[-2]}, which was deleted. "
+            "Promote the version that you want."
+        )
+    return earlier
+
+
+def retire(session: Session, model: str, actor: str) -> list[AliasMove]:
+    """Withdraw a model and remove its aliases. Nothing is moved if it was retired already."""
+    counter = session.get_one(Counter, model)
+    if counter.retired_at:
+        return []
+    counter.retired_at = now()
+    moves = []
+    for row in _aliases(session, model):
+        moves.append(_record(session, model, row.alias, "retire", row.number, row.number, actor))
+        session.delete(row)
+    return moves or [
+        _record(session, model, PRODUCTION, "retire", None, counter.last_number, actor)
+    ]
+
+
+def _aliases(session: Session, model: str) -> list[Alias]:
+    return list(session.scalars(sa.select(Alias).filter_by(model=model).order_by(Alias.alias)))
+
+
+def _check_name(alias: str, held: list[str]) -> None:
+    if not ALIAS_NAME.fullmatch(alias):
+        raise RegistryError(
+            f"{alias!r} cannot name an alias: start with a letter, then use letters, digits, "
+            "'.', '_' or '-'."
+        )
+    for known in (PRODUCTION, *([] if alias in held or alias == PRODUCTION else held)):
+        if known != alias and known.lower() == alias.lower():
+            raise RegistryError(
+                f"{alias!r} differs from the alias {known!r} only in letter case. Write {known!r}."
+            )
+
+
+def _record(
+    session: Session,
+    model: str,
+    alias: str,
+    action: str,
+    previous: int | None,
+    number: int,
+    actor: str,
+) -> AliasMove:
+    row = AliasMove(
+        model=model, alias=alias, action=action, previous=previous, number=number, actor=actor
+    )
+    session.add(row)
+    return row
