@@ -1,12 +1,15 @@
 """What the product raises when it is given something that it cannot use."""
 
 import difflib
+import reprlib
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 MOST_FAULTS_SHOWN = 20
 _MOST_NAMES_SHOWN = 30
 _LONGEST_QUOTE = 60
+_BRIEF = reprlib.Repr()
+_BRIEF.maxlevel, _BRIEF.maxother = 2, _LONGEST_QUOTE
 
 
 class Fault(NamedTuple):
@@ -32,7 +35,7 @@ class InputError(Exception):
 
 def quoted(value: object) -> str:
     """A user's value, short and printable enough for a message."""
-    text = value if isinstance(value, str) else repr(value)
+    text = value if isinstance(value, str) else _BRIEF.repr(value)
     short = text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "..."
     return repr(short) if isinstance(value, str) else short
 

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -21,6 +22,7 @@ import polars as pl
 import uvicorn
 
 from app.api.application import create_app
+from app.api.server import configure
 from app.api.settings import ServerSettings
 from app.cli.main import main
 from app.settings import Settings
@@ -156,8 +158,9 @@ class Wrf:
     def served(self, **settings):
         """A client of uvicorn, running in a thread on a loopback port."""
         with mock.patch.dict(os.environ, self.environment):
-            app = create_app(ServerSettings(**{"log_level": "warning", **settings}))
-        server = uvicorn.Server(uvicorn.Config(app, port=0, log_config=None, ws="none"))
+            settings = ServerSettings(**{"log_level": "warning", **settings})
+            app = create_app(settings)
+        server = uvicorn.Server(configure(app, settings, host="127.0.0.1", port=0, log_config=None))
         thread = threading.Thread(target=server.run)
         thread.start()
         try:
@@ -171,13 +174,19 @@ class Wrf:
             thread.join()
 
     @contextmanager
-    def process(self, *arguments, command=WRF):
+    def process(self, *arguments, command=WRF, limits=()):
         """A client of the real command in its own process, which logs to `client.log`."""
         port = free_port()
         log = self.folder / f"server-{port}.log"
         with log.open("w") as output:
             process = subprocess.Popen(
-                [command, *arguments, "--port", str(port)],
+                [
+                    *(["prlimit", *limits] if limits else []),
+                    command,
+                    *arguments,
+                    "--port",
+                    str(port),
+                ],
                 env=os.environ | self.environment,
                 cwd=self.folder,
                 stdout=output,
@@ -217,3 +226,13 @@ def wait_until(condition, seconds=30):
 def predict(client, name="cd4", features=PATIENT, params=None, **options):
     body = {"features": features, **options}
     return client.post(f"/v1/models/{name}/predict", json=body, params=params)
+
+
+def bearing(key):
+    return {"Authorization": f"Bearer {key.strip()}"}
+
+
+def metric(client, pattern):
+    """The values of the samples whose lines begin with a pattern."""
+    lines = client.get("/metrics").raise_for_status().text.splitlines()
+    return [float(line.rpartition(" ")[2]) for line in lines if re.match(pattern, line)]

@@ -93,7 +93,7 @@ def test_the_dashboard_example_predicts_and_handles_401_422_and_503(demo, tmp_pa
     key = wrf.ok("keys", "create", "dashboard").strip()
     with wrf.served(max_concurrent_batches=1) as client, ThreadPoolExecutor(1) as reader:
         assert "wants a valid key" in dashboard(client).communicate()[1]
-        with client.service.batch_slot():
+        with client.service.batch_room.taken():
             program = dashboard(client, WRF_API_KEY=key)
             assert "busy" in reader.submit(program.stderr.readline).result(30)
         output, _ = program.communicate()

@@ -1,73 +1,42 @@
 """Who may call what. A path needs a key unless it is listed here as public."""
 
-import asyncio
 import ipaddress
-import time
-from contextlib import suppress
+import re
 from functools import lru_cache
 
-from fastapi import Response
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from app.api.mirror.keyring import Keyring
 from app.api.problems import RefusalError, problem_response
 from app.api.settings import ServerSettings
 from app.errors import InputError
-from models_store import Database, UnavailableError
-from models_store.keys import hash_key, list_keys
 from models_store.schema import Key
 
 PROBES = frozenset({"/healthz", "/readyz"})
 _PUBLIC = PROBES | {"/", "/docs", "/openapi.json"}
-_NEEDS_A_KEY = "Send a live API key as `Authorization: Bearer KEY`."
+_ACTIONS = {
+    "metrics": {"metrics"},
+    "predict": {"metrics", "predict"},
+    "admin": {"metrics", "predict", "admin"},
+}
+_FORWARDED_FOR = re.compile(r'for="?([^";,]*)', re.IGNORECASE)
 
 
-class Keyring:
-    """The keys, as the database last gave them. They still serve while it is away."""
-
-    def __init__(self, database: Database) -> None:
-        self._database = database
-        self._live: dict[str, Key] = {}
-        self._as_of = 0.0
-        self._looking = asyncio.Lock()
-        self.any_created = True  # until the database says otherwise
-        self.is_current = False
-
-    def refresh(self) -> None:
-        """Read the keys again. This blocks."""
-        asked_at = time.monotonic()
-        try:
-            keys = list_keys(self._database)
-        except UnavailableError:
-            self.is_current = False
-            raise
-        if asked_at > self._as_of:  # A slow answer must not bring a revoked key back.
-            self._live = {key.sha256: key for key in keys if key.revoked_at is None}
-            self._as_of, self.any_created, self.is_current = asked_at, bool(keys), True
-
-    async def identify(self, headers: Headers) -> Key | None:
-        """The live key that a request bears."""
-        scheme, _, secret = headers.get("authorization", "").partition(" ")
-        if scheme.lower() != "bearer":
-            return None
-        digest, arrived_at = hash_key(secret.strip()), time.monotonic()
-        if digest not in self._live:  # It may be brand new. All who wait here share one query.
-            async with self._looking:
-                if self.is_current and self._as_of < arrived_at:
-                    with suppress(UnavailableError):
-                        await asyncio.to_thread(self.refresh)
-        return self._live.get(digest)
-
-    async def require_admin(self, headers: Headers) -> Key:
-        """The admin key that a request bears. No setting waives it."""
-        key = await self.identify(headers)
-        if key is None:
-            raise RefusalError(401, f"This needs an admin key. {_NEEDS_A_KEY}")
-        if key.scope != "admin":
-            raise RefusalError(
-                403, "This needs an admin key: `wrf keys create LABEL --scope admin`."
-            )
-        return key
+async def require_key(keyring: Keyring, headers: Headers, action: str) -> Key:
+    """The live key that a request bears, if its scope allows an action. No setting waives it."""
+    scheme, _, secret = headers.get("authorization", "").partition(" ")
+    key = await keyring.identify(secret.strip()) if scheme.lower() == "bearer" else None
+    if key is None:
+        needs = "This needs an admin key. " if action == "admin" else ""
+        raise RefusalError(401, f"{needs}Send a live API key as `Authorization: Bearer KEY`.")
+    if action not in _ACTIONS.get(key.scope, ()):
+        raise RefusalError(
+            403,
+            f"This key's scope is {key.scope}, and this needs {action}: "
+            f"`wrf keys create LABEL --scope {action}`.",
+        )
+    return key
 
 
 class AccessMiddleware:
@@ -81,25 +50,25 @@ class AccessMiddleware:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         """Pass a request on, or refuse it."""
-        refusal = await self._refusal(scope) if scope["type"] == "http" else None
-        await (refusal or self._app)(scope, receive, send)
+        try:
+            if scope["type"] == "http":
+                await self._check(scope)
+        except RefusalError as refusal:
+            await problem_response(refusal.status, refusal.detail)(scope, receive, send)
+        else:
+            await self._app(scope, receive, send)
 
-    async def _refusal(self, scope: Scope) -> Response | None:
-        if self._is_behind_gateway or scope["path"] in PROBES:
-            return None
+    async def _check(self, scope: Scope) -> None:
+        path = scope["path"]
+        if self._is_behind_gateway or path in PROBES:
+            return
         headers = Headers(scope=scope)
         if self._is_on_loopback and not self._keyring.any_created and _came_to_loopback(scope):
-            # A web page can point its own name at 127.0.0.1, but it cannot forge this header.
-            if is_loopback(_host_name(headers.get("host", ""))):
-                return None
-            return problem_response(421, "Without API keys, this server answers only as localhost.")
-        if scope["path"] in self._public or scope["path"].startswith("/static/"):
-            return None
-        key = await self._keyring.identify(headers)
-        if key is None:
-            return problem_response(401, _NEEDS_A_KEY)
-        scope["state"]["facts"]["key_id"] = key.id
-        return None
+            _require_local_caller(headers)
+        elif not (path in self._public or path.startswith("/static/")):
+            action = "metrics" if path == "/metrics" else "predict"
+            key = await require_key(self._keyring, headers, action)
+            scope["state"]["facts"]["key_id"] = key.id
 
 
 @lru_cache(maxsize=64)
@@ -117,6 +86,21 @@ def require_protection(settings: ServerSettings, any_key_created: bool) -> None:
         raise InputError(
             f"Refusing to serve {settings.host} with no API key. Create one with `wrf keys create "
             "LABEL`, or set WRF_AUTH=gateway if a gateway in front checks every request."
+        )
+
+
+def _require_local_caller(headers: Headers) -> None:
+    # A web page can point its own name at 127.0.0.1, but it cannot forge this header.
+    if not is_loopback(_host_name(headers.get("host", ""))):
+        raise RefusalError(421, "Without API keys, this server answers only as localhost.")
+    chain = ",".join(headers.getlist("x-forwarded-for") + headers.getlist("x-real-ip")).split(",")
+    chain += _FORWARDED_FOR.findall(",".join(headers.getlist("forwarded")))
+    callers = filter(None, map(str.strip, chain))
+    if not all(is_loopback(caller) or is_loopback(_host_name(caller)) for caller in callers):
+        raise RefusalError(
+            401,
+            "Without API keys, this server answers only this machine, and a proxy says that the "
+            "request came from another. Run `wrf keys create LABEL`, or set WRF_AUTH=gateway.",
         )
 
 

@@ -12,7 +12,8 @@ from pydantic import TypeAdapter
 
 from app.api import schemas
 from app.api.access import AccessMiddleware
-from app.api.observation import ObservationMiddleware, SheddingMiddleware
+from app.api.capacity import SheddingMiddleware
+from app.api.observation import ObservationMiddleware
 from app.api.problems import documented, handle_errors
 from app.api.routes import models, operations, pages, predictions, reports
 from app.api.service import Service
@@ -60,6 +61,7 @@ def create_app(settings: ServerSettings | None = None) -> FastAPI:
         version=metadata.version("wilcoxon-forest"),
         description=_DESCRIPTION,
         lifespan=lifespan,
+        servers=[{"url": "."}],  # beside the document, so also under a proxy's path prefix
         docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
@@ -71,15 +73,15 @@ def create_app(settings: ServerSettings | None = None) -> FastAPI:
     handle_errors(app)
     app.router.routes += predictions.router.routes  # An included router is matched twice.
     for routes in (models, reports):
-        app.include_router(routes.router, responses=documented(401, 421, 422, 503))
+        app.include_router(routes.router, responses=documented(401, 403, 421, 422, 503))
     app.include_router(operations.router)
     app.include_router(pages.router)
     for name, folder in pages.STATIC_FOLDERS.items():
         app.mount(f"/static/{name}", StaticFiles(packages=[folder]))
 
     # The last one added is the first that a request meets.
-    app.add_middleware(AccessMiddleware, settings, service.keyring)
-    app.add_middleware(SheddingMiddleware, settings.max_concurrent_requests)
+    app.add_middleware(SheddingMiddleware, settings)
+    app.add_middleware(AccessMiddleware, settings, service.keyring)  # Strangers take up no room.
     if settings.cors_origins:
         app.add_middleware(
             CORSMiddleware,

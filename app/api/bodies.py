@@ -1,71 +1,100 @@
 """Reading a JSON body within limits.
 
 FastAPI's own reader would parse a batch on the event loop, take any depth of nesting, and let a
-repeated key overwrite the first without a word.
+repeated key overwrite the first without a word. Parsed, three bytes of JSON can take seventy of
+memory, so a body's shape is measured before any of it is built.
 """
 
 import asyncio
-import json
 import re
-from typing import Any, TypeVar
+from contextlib import suppress
+from itertools import islice
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from fastapi import Request
+from jiter import from_json
 from pydantic import BaseModel, ValidationError
 from starlette.requests import ClientDisconnect
 
 from app.api.problems import RefusalError, validation_faults
 from app.api.settings import ServerSettings
-from app.errors import Fault, InputError, quoted
+from app.errors import Fault, InputError
 
 Body = TypeVar("Body", bound=BaseModel)
 
-_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
-_SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
 _DEPTH_CHANGE = np.zeros(256, np.int8)
 _DEPTH_CHANGE[list(b"[{")], _DEPTH_CHANGE[list(b"]}")] = 1, -1
-_NOT_BRACKETS = bytes(np.flatnonzero(_DEPTH_CHANGE == 0).tolist())
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{},"'))
+_SPARE = 5000  # values; with fewer than these to spare, a refusal can name its fault exactly
+_SIGNATURES = {b"\x1f\x8b": "compressed with gzip", b"\xff\xfe": "UTF-16", b"\xfe\xff": "UTF-16"}
+
+
+class Allowance(NamedTuple):
+    """The most that a valid body of some route can hold."""
+
+    patients: int = 1
+    features: int = 0
 
 
 async def read_body(request: Request, settings: ServerSettings) -> bytes:
     """The body's bytes, refused as soon as they are known to be too many."""
-    most, chunks, size = settings.max_body_bytes, [], 0
-    declared = request.headers.get("content-length", "")
+    most, body, headers = settings.max_body_bytes, bytearray(), request.headers
+    if headers.get("content-encoding", "identity").lower() not in ("identity", "utf-8", ""):
+        raise RefusalError(
+            415, "Send the body uncompressed: no Content-Encoding, such as gzip, is read here."
+        )
+    declared = headers.get("content-length", "")
     if not declared.isdecimal() or int(declared) <= most:
         try:
             async with asyncio.timeout(settings.body_timeout_seconds):
-                while size <= most:
+                while len(body) <= most:
                     message = await request.receive()
                     if message["type"] == "http.disconnect":
                         raise ClientDisconnect
-                    chunks.append(message.get("body", b""))
-                    size += len(chunks[-1])
-                    if size <= most and not message.get("more_body"):
-                        return b"".join(chunks)
+                    body += message.get("body", b"")
+                    if len(body) <= most and not message.get("more_body"):
+                        return bytes(body)
         except (TimeoutError, ClientDisconnect):
             raise RefusalError(408, "The body did not arrive whole, or in time.") from None
     raise RefusalError(413, f"The body may have at most {most:,} bytes.")
 
 
-def parse_body(raw: bytes, schema: type[Body], settings: ServerSettings) -> Body:
-    """The body as its schema, or an `InputError` that names the fields at fault."""
-    if _is_deeper_than(raw, settings.max_json_depth):
-        raise _malformed(f"it is nested more than {settings.max_json_depth} deep.")
+def parse_body(
+    raw: bytes, schema: type[Body], settings: ServerSettings, allowance: Allowance
+) -> Body:
+    """The body as its schema, or a refusal that names the fields at fault."""
+    raw = raw.removeprefix(b"\xef\xbb\xbf")
+    if kind := _SIGNATURES.get(raw[:2]):
+        raise _malformed(f"it is {kind}, not valid UTF-8.")
+    _check_shape(raw, settings, allowance)
     try:
-        document = _DECODER.decode(raw.decode().removeprefix("\ufeff"))
-        if _SURROGATE.search(raw):
-            json.dumps(document, ensure_ascii=False).encode()  # Half a pair cannot be sent back.
-    except json.JSONDecodeError as error:
-        raise _malformed(f"it is not JSON: {error}.") from None
-    except UnicodeError:
-        raise _malformed("it is not valid UTF-8.") from None
-    except ValueError:
-        raise _malformed("a number has too many digits.") from None
+        document = from_json(raw, cache_mode="keys", catch_duplicate_keys=True)
+    except ValueError as error:
+        raise _malformed(_why_not_json(str(error))) from None
+    if isinstance(document, dict):
+        for field, (most, status) in _list_limits(settings).items():
+            given = document.get(field)
+            if isinstance(given, list) and len(given) > most and field in schema.model_fields:
+                raise past_a_limit(field, f"{len(given):,}", most, status)
+    return validated(document, schema, "The request is not valid.")
+
+
+def validated(document: Any, schema: type[Body], refusal: str) -> Body:
+    """A parsed document as its schema, or an `InputError`."""
+    if isinstance(document, dict) and len(document) > 100:  # pydantic builds an error for each.
+        document = dict(islice(document.items(), 100))
     try:
         return schema.model_validate(document)
     except ValidationError as error:
-        faults = validation_faults(error.errors(include_url=False, include_input=False)[:100])
-        raise InputError("The request is not valid.", faults) from None
+        faults = validation_faults(error.errors(include_url=False, include_input=False))
+        raise InputError(refusal, faults) from None
+
+
+def past_a_limit(field: str, count: str, most: int, status: int = 422) -> RefusalError:
+    """The refusal of a list that is too long."""
+    fault = Fault(field, f"there are {count}, and the limit is {most:,}.")
+    return RefusalError(status, "The request is past a limit.", [fault])
 
 
 def documented_body(schema: type[BaseModel]) -> dict[str, Any]:
@@ -76,26 +105,67 @@ def documented_body(schema: type[BaseModel]) -> dict[str, Any]:
     }
 
 
-def _is_deeper_than(raw: bytes, depth: int) -> bool:
-    if raw.count(b"{") + raw.count(b"[") <= depth:
-        return False
-    brackets = np.frombuffer(_STRING.sub(b"", raw).translate(None, _NOT_BRACKETS), np.uint8)
-    return bool(_DEPTH_CHANGE[brackets].cumsum(dtype=np.int32).max(initial=0) > depth)
+def _list_limits(settings: ServerSettings) -> dict[str, tuple[int, int]]:
+    """Each list's greatest length, and the status that refuses a longer one."""
+    return {
+        "patients": (settings.max_batch_rows, 413),
+        "quantiles": (settings.max_quantiles, 422),
+        "thresholds": (settings.max_thresholds, 422),
+        "values": (settings.max_what_if_values, 422),
+    }
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    members = dict(pairs)
-    if len(members) < len(pairs):
-        seen = set()
-        for key, _ in pairs:
-            if key in seen:
-                raise _malformed(f"the key {quoted(key)} is given twice.")
-            seen.add(key)
-    return members
+def _check_shape(raw: bytes, settings: ServerSettings, allowance: Allowance) -> None:
+    if len(raw) < _SPARE and raw.count(b"{") + raw.count(b"[") <= settings.max_json_depth:
+        return
+    unescaped = raw.replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = np.frombuffer(unescaped.translate(None, _NOT_STRUCTURE), np.uint8)
+    is_quote = marks == ord('"')
+    structure = marks[~(np.logical_xor.accumulate(is_quote) | is_quote)].tobytes()
+    del marks, is_quote
+    brackets = structure.translate(bytes(_DEPTH_CHANGE), b",")
+    # Eight bits are enough: the depth passes any allowed one before it overflows.
+    depths = np.frombuffer(brackets, np.int8).cumsum(dtype=np.int8)
+    if depths.max(initial=0) > settings.max_json_depth:
+        raise _malformed(f"it is nested more than {settings.max_json_depth} deep.")
+    options = settings.max_quantiles + settings.max_thresholds + settings.max_what_if_values
+    most_values = allowance.patients * (allowance.features + 4) + options + _SPARE
+    n_containers = len(brackets) - brackets.count(255)
+    longest_run = b"," * (allowance.features + options + _SPARE)
+    if (
+        len(structure) - len(brackets) > most_values
+        or longest_run in structure
+        or n_containers > 3 * allowance.patients + _SPARE
+    ):
+        raise _too_many_values(raw, settings, allowance)
+
+
+def _too_many_values(raw: bytes, settings: ServerSettings, allowance: Allowance) -> RefusalError:
+    """Name the field at fault, if the body's beginning shows it."""
+    field, given = "body", None
+    with suppress(ValueError, AttributeError, KeyError):
+        field, given = from_json(raw[: 1 << 16], partial_mode=True).popitem()
+    most, status = _list_limits(settings).get(field, (None, 422))
+    if most and isinstance(given, list) and len(given) > most:
+        return past_a_limit(field, f"at least {len(given):,}", most, status)
+    whose = f"{allowance.patients:,} patients" if allowance.patients > 1 else "one patient"
+    message = f"it has more values than the limit of {whose} with {allowance.features} features."
+    return RefusalError(
+        413 if allowance.patients > 1 else 422,
+        "The request is past a limit.",
+        [Fault(field[:200], message if allowance.features else "it has too many values.")],
+    )
+
+
+def _why_not_json(message: str) -> str:
+    if repeated := re.match(r'Detected duplicate key "(.{0,60})', message[:100], re.DOTALL):
+        return f"the key {repeated[1].partition(chr(34))[0]!r} is given twice."
+    if re.search("unicode|surrogate|hex escape", message):
+        return "it is not valid UTF-8."
+    if message.startswith("number out of range"):
+        return "a number has too many digits."
+    return f"it is not JSON: {message}."
 
 
 def _malformed(reason: str) -> InputError:
     return InputError("The request is not valid.", [Fault("body", reason)])
-
-
-_DECODER = json.JSONDecoder(object_pairs_hook=_without_repeats)

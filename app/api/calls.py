@@ -5,93 +5,108 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from fastapi import Request, Response
-from pydantic import ValidationError
 from pydantic_core import to_json
 
-from app.api.bodies import parse_body, read_body
+from app.api.bodies import Allowance, Body, parse_body, past_a_limit, read_body, validated
+from app.api.capacity import SMALL_BODY
+from app.api.mirror.loaded import Served
 from app.api.parameters import requested_version
-from app.api.problems import RefusalError, problem, validation_faults
+from app.api.problems import RefusalError, problem
 from app.api.schemas import BatchRequest, Options, Patient, PredictRequest, WhatIfRequest
-from app.api.served import Served
 from app.api.service import Service
-from app.errors import Fault, InputError
+from app.errors import InputError
 from app.models.inputs import PredictionWarning
 from app.models.predictions import Prediction, Question
 from app.models.what_if import default_values, what_if
 from models_store import PRODUCTION
 
-_SMALL_BODY = 1 << 16
+_CHUNK = 512
+
+Answer = Callable[[], Response]
 
 
 class Call:
     """One request to one loaded version."""
 
-    def __init__(self, service: Service, served: Served, raw: bytes, stuck_at: int | None) -> None:
+    def __init__(self, service: Service, served: Served, raw: bytes, stale: str | None) -> None:
         self._service, self._settings, self._raw = service, service.settings, raw
-        self._model, self._is_quick = served.model, served.is_quick and len(raw) < _SMALL_BODY
+        self._model, self._is_quick = served.model, served.is_quick
         self._warnings: list[PredictionWarning] = []
-        if stuck_at is not None:
-            message = f"Version {stuck_at} was promoted but failed to load, so this is the old one."
+        if stale:
+            message = f"{stale}, so this is the old one."
             self._warnings.append({"code": "stale_version", "feature": None, "message": message})
 
     @classmethod
     async def begin(cls, request: Request) -> Self:
-        """Find the version, and read the body."""
+        """Read the body, and find the version. One that is slow to send gets no older version."""
         service: Service = request.app.state.service
         name, reference = request.path_params["name"], requested_version(request)
         reference = PRODUCTION if reference is None else reference
-        served = service.models.find(name, reference)
-        served = served or await asyncio.to_thread(service.models.fetch, name, reference)
-        request.scope["state"]["facts"].update(model=name, version=served.model.number)
         raw = await read_body(request, service.settings)
-        return cls(service, served, raw, service.models.stuck.get((name, reference)))
+        served = await service.served(name, reference)
+        request.scope["state"]["facts"].update(model=name, version=served.model.number)
+        return cls(service, served, raw, service.models.stale_for(name, reference))
 
-    async def run(self, answer: Callable[[], Response]) -> Response:
-        """Answer at once if that is quicker than handing over to a thread."""
-        return answer() if self._is_quick else await asyncio.to_thread(answer)
+    async def at_once(self, answer: Answer) -> Response:
+        """Answer on the event loop, if that is quicker than handing over to a thread."""
+        is_quick = self._is_quick and len(self._raw) < SMALL_BODY
+        return answer() if is_quick else await self.in_thread(answer)
+
+    async def in_thread(self, answer: Answer) -> Response:
+        """Answer on a thread. Large bodies take turns, so that one at a time is parsed."""
+        if len(self._raw) >= SMALL_BODY:
+            return await self.in_turn(answer)
+        return await asyncio.wrap_future(self._service.prediction_threads.submit(answer))
+
+    async def in_turn(self, answer: Answer) -> Response:
+        """Answer on the thread for batches."""
+        return await asyncio.wrap_future(self._service.batch_thread.submit(answer))
 
     def one(self) -> Response:
         """Answer a `PredictRequest`."""
-        body = parse_body(self._raw, PredictRequest, self._settings)
+        body = self._parse(PredictRequest)
         prediction = self._model.predict(body.features, self._question(body, cdf=body.cdf))
         return self._respond(to_json(self._noted(prediction)))
 
     def batch(self) -> Response:
         """Answer a `BatchRequest`."""
-        body = parse_body(self._raw, BatchRequest, self._settings)
-        _limit("patients", len(body.patients), self._settings.max_batch_rows, 413)
+        body = self._parse(BatchRequest, self._settings.max_batch_rows)
         question = self._question(body, cdf=body.cdf)
-        patients = [_patient(given) for given in body.patients]
-        answers = self._model.predict_each(
-            [p.features for _, p in patients if isinstance(p, Patient)], question
-        )
         entries, size = [], 0
-        for patient_id, patient in patients:
-            answer = next(answers) if isinstance(patient, Patient) else patient
-            if isinstance(answer, InputError):
-                entry: Any = {"error": problem(422, answer.summary, answer.faults)}
-            else:
-                entry = self._noted(answer)
-            entries.append(to_json({"id": patient_id, **entry}))
-            size += len(entries[-1])
-            self._check_size(size)
+        for start in range(0, len(body.patients), _CHUNK):  # Refusals take memory too.
+            patients = [_patient(given) for given in body.patients[start : start + _CHUNK]]
+            answers = self._model.predict_each(
+                [p.features for _, p in patients if isinstance(p, Patient)], question
+            )
+            for patient_id, patient in patients:
+                answer = next(answers) if isinstance(patient, Patient) else patient
+                if isinstance(answer, InputError):
+                    entry: Any = {"error": problem(422, answer.summary, answer.faults)}
+                else:
+                    entry = self._noted(answer)
+                entries.append(to_json({"id": patient_id, **entry}))
+                size += len(entries[-1])
+                self._check_size(size)
         head = to_json({"model": self._model.name, "version": self._model.number})
         return self._respond(b'%b,"predictions":[%b]}' % (head[:-1], b",".join(entries)))
 
     def what_if(self) -> Response:
         """Answer a `WhatIfRequest`."""
-        body = parse_body(self._raw, WhatIfRequest, self._settings)
+        body = self._parse(WhatIfRequest)
         values = body.values or default_values(self._model, body.feature)
-        _limit("values", len(values), self._settings.max_what_if_values)
+        if len(values) > (most := self._settings.max_what_if_values):
+            raise past_a_limit("values", f"{len(values):,}", most)
         answer = what_if(
             self._model, body.features, body.feature, values, self._question(body, cdf=False)
         )
         answer["warnings"] += self._warnings
         return self._respond(to_json(answer))
 
+    def _parse(self, schema: type[Body], n_patients: int = 1) -> Body:
+        allowance = Allowance(n_patients, len(self._model.details.features))
+        return parse_body(self._raw, schema, self._settings, allowance)
+
     def _question(self, options: Options, *, cdf: bool) -> Question:
-        _limit("quantiles", len(options.quantiles or ()), self._settings.max_quantiles)
-        _limit("thresholds", len(options.thresholds or ()), self._settings.max_thresholds)
         return self._model.question(
             options.quantiles, options.thresholds, cdf=cdf, confidence=options.confidence
         )
@@ -119,17 +134,8 @@ class Call:
 def _patient(given: Any) -> tuple[str | int | None, Patient | InputError]:
     """A batch's entry with its id, if it has one that can be returned."""
     try:
-        patient = Patient.model_validate(given)
-    except ValidationError as error:
-        faults = validation_faults(error.errors(include_url=False, include_input=False)[:20])
+        patient = validated(given, Patient, "This patient is not valid.")
+    except InputError as error:
         given_id = given.get("id") if isinstance(given, dict) else None
-        return given_id if type(given_id) in (str, int) else None, InputError(
-            "This patient is not valid.", faults
-        )
+        return given_id if type(given_id) in (str, int) else None, error.with_traceback(None)
     return patient.id, patient
-
-
-def _limit(field: str, count: int, most: int, status: int = 422) -> None:
-    if count > most:
-        fault = Fault(field, f"there are {count:,}, and the limit is {most:,}.")
-        raise RefusalError(status, "The request is past a limit.", [fault])

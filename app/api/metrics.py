@@ -1,9 +1,12 @@
 """Prometheus metrics. Every label comes from the registry or the routes, never from a client."""
 
-import os
+from collections.abc import Mapping, Sequence
 from functools import cache
+from typing import Any
 
-from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest, multiprocess
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest
+
+from app.api.hosting import shared_metrics
 
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10)
 
@@ -12,6 +15,7 @@ class Metrics:
     """One worker's metrics. With several workers they are files, and any worker reports all."""
 
     def __init__(self) -> None:
+        self._everyone = shared_metrics.share()
         self._registry = registry = CollectorRegistry()
         version = ["model", "version"]
 
@@ -35,10 +39,38 @@ class Metrics:
             "wrf_load_failures", "Versions that failed to load", version
         ).labels
 
+        def gauge(name: str, meaning: str, over_workers: Any, labels: Sequence[str] = ()) -> Gauge:
+            return Gauge(name, meaning, labels, registry=registry, multiprocess_mode=over_workers)
+
+        alias = ["model", "alias"]
+        self._workers = gauge("wrf_workers", "Workers that are serving", "livesum")
+        self._database = gauge("wrf_database_reachable", "1 if every worker can read it", "livemin")
+        self._store = gauge("wrf_store_reachable", "1 if every worker can read it", "livemin")
+        self._keys_age = gauge("wrf_keys_age_seconds", "Age of the oldest list of keys", "livemax")
+        self._served = gauge("wrf_served_version", "What an alias answers with", "liveall", alias)
+        self._promoted = gauge("wrf_promoted_version", "What an alias names", "liveall", alias)
+        self._aliases: set[tuple[str, str]] = set()
+
+    def publish(
+        self,
+        *,
+        database_is_reachable: bool,
+        store_is_reachable: bool,
+        keys_age: float,
+        served: Mapping[tuple[str, str], int],
+        promoted: Mapping[tuple[str, str], int],
+    ) -> None:
+        """Set the gauges. An alias that is gone gets 0, as a shared gauge cannot be removed."""
+        shared_metrics.restore()
+        self._workers.set(1)
+        self._database.set(database_is_reachable)
+        self._store.set(store_is_reachable)
+        self._keys_age.set(keys_age)
+        self._aliases = self._aliases | served.keys() | promoted.keys()
+        for key in self._aliases:
+            self._served.labels(*key).set(served.get(key, 0))
+            self._promoted.labels(*key).set(promoted.get(key, 0))
+
     def exposition(self) -> bytes:
         """The metrics of all workers, as Prometheus reads them."""
-        if "PROMETHEUS_MULTIPROC_DIR" not in os.environ:
-            return generate_latest(self._registry)
-        everyone = CollectorRegistry()
-        multiprocess.MultiProcessCollector(everyone)  # type: ignore[no-untyped-call]
-        return generate_latest(everyone)
+        return generate_latest(self._everyone or self._registry)

@@ -1,6 +1,5 @@
-"""What surrounds every request: its id, its log line, its metrics, and the cap on their number."""
+"""What surrounds every request: its id, its log line and its metrics."""
 
-import asyncio
 import logging
 import os
 import re
@@ -34,6 +33,9 @@ class ObservationMiddleware:
         started, request_id = time.perf_counter(), _request_id(scope)
         facts: dict[str, Any] = {"request_id": request_id.decode()}
         scope.setdefault("state", {})["facts"] = facts
+        method = scope["method"] if scope["method"] in _METHODS else "OTHER"
+        if method == "HEAD":  # It is answered as GET is. The server keeps its scope, and the body.
+            scope = {**scope, "method": "GET"}
 
         # A browser may keep a script, if it asks whether it has changed, but never an answer.
         caching = b"no-cache" if scope["path"].startswith("/static/") else b"no-store"
@@ -52,38 +54,15 @@ class ObservationMiddleware:
             if "status" not in facts:
                 detail = f"The server failed. Its log has the request id {facts['request_id']}."
                 await problem_response(500, detail)(scope, receive, send_and_note)
-        self._record(scope, facts, time.perf_counter() - started)
+        self._record(scope, method, facts, time.perf_counter() - started)
 
-    def _record(self, scope: Scope, facts: dict[str, Any], seconds: float) -> None:
+    def _record(self, scope: Scope, method: str, facts: dict[str, Any], seconds: float) -> None:
         route = getattr(scope.get("route"), "path", "other")
         labels = (route, facts.get("model", ""), facts.get("version", ""))
         self._metrics.requests(*labels, facts.get("status", 0)).inc()
         self._metrics.seconds(*labels).observe(seconds)
         if log.isEnabledFor(logging.DEBUG if route in PROBES else logging.INFO):
-            method = scope["method"] if scope["method"] in _METHODS else "OTHER"
             log_request({"method": method, "route": route, "ms": round(seconds * 1000, 2), **facts})
-
-
-class SheddingMiddleware:
-    """Turns requests away once too many are waiting. Probes are always answered."""
-
-    def __init__(self, app: ASGIApp, most: int) -> None:
-        self._app, self._room = app, most
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        """Pass a request on, or answer 503."""
-        if scope["type"] != "http" or scope["path"] in PROBES:
-            await self._app(scope, receive, send)
-        elif not self._room:
-            await problem_response(503, "The server is overloaded.")(scope, receive, send)
-        else:
-            self._room -= 1
-            try:
-                # A prediction runs without a pause. Yielding first lets the backlog be counted.
-                await asyncio.sleep(0)
-                await self._app(scope, receive, send)
-            finally:
-                self._room += 1
 
 
 def _request_id(scope: Scope) -> bytes:

@@ -17,12 +17,14 @@ from models_store import ArtifactError, NotFoundError, RegistryError, Unavailabl
 
 MEDIA_TYPE = "application/problem+json"
 RETRY_SOON = {"Retry-After": "1"}
+REGISTRY_IS_AWAY = "The registry cannot be reached."
 _MEANINGS = {
-    401: "The key is missing, unknown or revoked.",
+    401: "The key is missing, unknown, expired or revoked.",
     403: "The key's scope does not allow this.",
-    404: "There is no such model, version, alias or report.",
+    404: "There is no such model, version, alias or report, or the model is retired.",
     408: "The body took too long to arrive.",
     413: "The request, or its answer, is past a limit.",
+    415: "The body is compressed.",
     421: "An open server was reached under a name that is not its own.",
     422: "A field cannot be used; `errors` names it.",
     503: "The server is busy, or the registry is away. Retry after `Retry-After` seconds.",
@@ -90,6 +92,8 @@ def validation_faults(errors: Sequence[Any]) -> list[Fault]:
             {
                 "extra_forbidden": "there is no such field.",
                 "missing": "this field is required.",
+                "int_type": "this must be a whole number, with no decimal point or quotes.",
+                "value_error": error["msg"].removeprefix("Value error, "),
                 "model_type": "this must be a JSON object.",
             }.get(error["type"], f"{error['msg']}."),
         )
@@ -103,7 +107,7 @@ def handle_errors(app: FastAPI) -> None:
         app.add_exception_handler(kind, _respond)
 
 
-async def _respond(_request: Request, error: Exception) -> Response:
+async def _respond(request: Request, error: Exception) -> Response:
     match error:
         case InputError():
             return problem_response(422, error.summary, error.faults)
@@ -114,12 +118,26 @@ async def _respond(_request: Request, error: Exception) -> Response:
                 422, "The request is not valid.", validation_faults(error.errors())
             )
         case HTTPException():
-            return problem_response(error.status_code, f"{error.detail}.", headers=error.headers)
+            detail = _why_no_route(request, error) or f"{error.detail}."
+            return problem_response(error.status_code, detail, headers=error.headers)
         case NotFoundError():
             return problem_response(404, str(error))
         case ArtifactError():
             return problem_response(503, str(error))
         case UnavailableError():  # Its message names hosts, which is for the operator alone.
             log.warning("registry_unavailable", extra={"facts": {"cause": str(error)}})
-            return problem_response(503, "The registry cannot be reached.")
+            return problem_response(503, REGISTRY_IS_AWAY)
     return problem_response(422, str(error))
+
+
+def _why_no_route(request: Request, error: HTTPException) -> str | None:
+    path = request.scope["path"]
+    if error.status_code == 405 and error.headers:
+        return f"This path takes {error.headers.get('Allow')}, not {request.method}."
+    if error.status_code != 404:
+        return None
+    if path.endswith("/"):
+        return "There is no such route: none ends with a slash. Leave the trailing slash out."
+    if "//" in path:
+        return "There is no such route: the path has two slashes in a row."
+    return "There is no such route. /docs lists them."

@@ -2,11 +2,12 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, WithJsonSchema
 from typing_extensions import TypedDict
 
 from app.api.problems import Problem
 from app.models.catalog import ModelSummary, Move, VersionInfo
+from app.models.inputs import LONGEST_TEXT
 from app.models.predictions import Prediction
 from app.record import Record
 from app.reports.schema import ReportSummary
@@ -21,6 +22,8 @@ Features = Annotated[
     ),
 ]
 Level = Annotated[float, Field(gt=0, lt=1)]
+
+Threshold = Annotated[str, Field(max_length=LONGEST_TEXT)]
 
 _EXAMPLE_FEATURES: dict[str, Any] = {
     "age_art": 32,
@@ -48,7 +51,7 @@ class Options(RequestBody):
     quantiles: list[Level] | None = Field(
         None, description="Levels. Left out: 0.05, 0.1, 0.25, 0.5, 0.75, 0.9 and 0.95."
     )
-    thresholds: list[str] | None = Field(
+    thresholds: list[Threshold] | None = Field(
         None, description="Such as `<=200`, `<80` or `>=II`. Left out: those of the model."
     )
     confidence: Level | None = Field(
@@ -71,12 +74,21 @@ class PredictRequest(Options):
     cdf: bool = Field(True, description="Whether to return the whole CDF. Left out: true.")
 
 
+def _check_id(given: Any) -> Any:
+    """Say it once, where pydantic would give an error for each member of the union."""
+    if type(given) is float:  # It may have lost digits, and then be another patient's.
+        raise ValueError('an id with a decimal point is refused. Send 7 or "7", not 7.0.')
+    if not (given is None or type(given) is int or (type(given) is str and len(given) <= 200)):
+        raise ValueError("an id is a whole number, or a text of at most 200 characters.")
+    return given
+
+
 class Patient(RequestBody):
     """One patient of a batch."""
 
-    id: Annotated[str, Field(max_length=200)] | int | None = Field(
-        None, description="Returned as given, and never stored."
-    )
+    id: Annotated[
+        Annotated[str, Field(max_length=200)] | int | None, BeforeValidator(_check_id)
+    ] = Field(None, description="Returned as given, and never stored.")
     features: Features
 
 
@@ -181,6 +193,8 @@ class Readiness(Record):
 
     status: Literal["ready", "degraded", "unavailable"]
     database_reachable: bool
+    store_reachable: bool
+    keys_age_seconds: float
     versions_loaded: int
     versions_failing: int
 

@@ -1,26 +1,30 @@
 """What one worker holds, and its background work."""
 
 import asyncio
-import logging
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Annotated, TypeVar
 
 from fastapi import Depends, Request
+from joblib import cpu_count
 
-from app.api.access import Keyring, require_protection
+from app.api.access import require_protection
+from app.api.capacity import Room
 from app.api.metrics import Metrics
-from app.api.problems import RefusalError
-from app.api.served import ServedModels
+from app.api.mirror.following import Follower
+from app.api.mirror.keyring import Keyring
+from app.api.mirror.loaded import Served
+from app.api.mirror.served import ServedModels
+from app.api.problems import REGISTRY_IS_AWAY, RefusalError
 from app.api.settings import ServerSettings
-from models_store import UnavailableError
+from models_store import Registry, Stored
 
 Result = TypeVar("Result")
 
-REFRESH_SECONDS = 1.0
-log = logging.getLogger("wrf")
+_LOAD_SECONDS = 60
 
 
 class Service:
@@ -29,48 +33,88 @@ class Service:
     def __init__(self, settings: ServerSettings) -> None:
         self.settings, self.metrics = settings, Metrics()
         self.registry = settings.open_registry()
-        self.keyring = Keyring(self.registry.database)
+        self.keyring = Keyring(self.registry.database, settings.home)
         self.models = ServedModels(self.registry, settings.max_model_bytes, self.metrics)
         # Batches take turns on one thread, so that single predictions keep their share of time.
-        self._batch_thread = ThreadPoolExecutor(1, "batch")
-        self._batch_room = settings.max_concurrent_batches
+        self.batch_thread = ThreadPoolExecutor(1, "batch")
+        self.batch_room = Room(settings.max_concurrent_batches, "Too many batches are waiting.")
+        self.prediction_threads = ThreadPoolExecutor(settings.threads or cpu_count(), "predict")
+        # Whatever waits for the registry has threads of its own, and half the room at most.
+        self._registry_threads = ThreadPoolExecutor(8, "registry")
+        self._registry_room = Room(
+            max(1, settings.max_concurrent_requests // 2), "Too many are waiting for the registry."
+        )
 
     @contextmanager
     def running(self) -> Iterator[None]:
         """Load what is in production, then follow the registry until the block ends."""
-        stopping = threading.Event()
-        with self.registry, self._batch_thread:
-            self.keyring.refresh()
-            require_protection(self.settings, self.keyring.any_created)
-            self.models.refresh()
-            # Keys have their own thread, so that a slow load never delays a revocation.
-            threads = [
-                threading.Thread(target=_repeat, args=(refresh, stopping), daemon=True)
-                for refresh in (self.keyring.refresh, self.models.refresh)
-            ]
-            for thread in threads:
-                thread.start()
+        stopping, keys, models = threading.Event(), self.keyring.follower, self.models
+        threads = []
+        with self.registry:
             try:
+                keys.read()
+                require_protection(self.settings, self.keyring.any_created)
+                threads += [keys.follow(stopping), models.store_follower.follow(stopping)]
+                models.start()
+                for follower in (models.follower, Follower("metrics", self.publish_state)):
+                    follower.read()
+                    threads.append(follower.follow(stopping))
                 yield
             finally:
                 stopping.set()
+                for pool in (self.batch_thread, self.prediction_threads, self._registry_threads):
+                    pool.shutdown(wait=False, cancel_futures=True)
+                deadline = time.monotonic() + 0.5
                 for thread in threads:
-                    thread.join(timeout=5)
+                    thread.join(max(0, deadline - time.monotonic()))
 
-    @contextmanager
-    def batch_slot(self) -> Iterator[None]:
-        """A place in the short queue for batches, or a 503. Call it on the event loop."""
-        if not self._batch_room:
-            raise RefusalError(503, "Too many batches are waiting.")
-        self._batch_room -= 1
-        try:
-            yield
-        finally:
-            self._batch_room += 1
+    @property
+    def database_is_reachable(self) -> bool:
+        """Whether the keys and the aliases were both read a moment ago."""
+        return self.keyring.follower.is_current and self.models.follower.is_current
 
-    async def in_batch_thread(self, work: Callable[[], Result]) -> Result:
-        """Run long work when its turn comes."""
-        return await asyncio.wrap_future(self._batch_thread.submit(work))
+    def publish_state(self) -> None:
+        """Bring the gauges up to date."""
+        models = self.models
+        self.metrics.publish(
+            database_is_reachable=self.database_is_reachable,
+            store_is_reachable=models.store_follower.is_current,
+            keys_age=self.keyring.follower.age,
+            served={key: version.number for key, version in list(models.aliases.items())},
+            promoted=models.snapshot.aliases,
+        )
+
+    async def ask_registry(self, question: Callable[[Registry], Result]) -> Result:
+        """Run something that needs the database, or refuse at once if that is known to be away."""
+        if not self.models.follower.is_current:
+            raise RefusalError(503, REGISTRY_IS_AWAY)
+        with self._registry_room.taken():
+            return await asyncio.wrap_future(self._registry_threads.submit(question, self.registry))
+
+    async def served(self, name: str, reference: str) -> Served:
+        """The version that a number or an alias names, loaded if need be."""
+        models = self.models
+        version = models.named(name, reference) or await self.ask_registry(
+            lambda _: models.look_up(name, reference)
+        )
+        served = models.versions.held.get(version) or await self._loaded(version)
+        served.last_used = time.monotonic()
+        return served
+
+    async def _loaded(self, version: Stored) -> Served:
+        load = self.models.versions.load(version)
+        # A retry goes on in the background. Nobody need wait for it to fail again.
+        is_retry = self.models.versions.has_failed(version) and not load.done()
+        with self._registry_room.taken():
+            finished, _ = await asyncio.wait(
+                [waiting := asyncio.wrap_future(load)], timeout=1 if is_retry else _LOAD_SECONDS
+            )
+        if not finished:
+            waiting.cancel()
+            raise RefusalError(503, f"{version} is still being loaded.")
+        if error := waiting.exception():  # Raised as it is, it would gather every traceback.
+            raise type(error)(str(error))
+        return waiting.result()
 
 
 async def _service_of(request: Request) -> Service:
@@ -79,20 +123,3 @@ async def _service_of(request: Request) -> Service:
 
 
 ThisService = Annotated[Service, Depends(_service_of)]
-
-
-def _repeat(refresh: Callable[[], None], stopping: threading.Event) -> None:
-    was_reachable = True
-    while not stopping.wait(REFRESH_SECONDS):
-        try:
-            refresh()
-        except UnavailableError as error:
-            if was_reachable:
-                log.warning("registry_unavailable", extra={"facts": {"cause": str(error)}})
-            was_reachable = False
-        except Exception:
-            log.exception("refresh_failed")
-        else:
-            if not was_reachable:
-                log.info("registry_reachable")
-            was_reachable = True

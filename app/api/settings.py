@@ -7,6 +7,7 @@ from pydantic_settings import NoDecode
 
 from app.settings import Settings
 
+_PORT = 8000
 Origin = Annotated[str, StringConstraints(pattern=r"^https?://[^/\s*]+$")]
 
 
@@ -14,11 +15,16 @@ def _split(value: Any) -> Any:
     return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
 
 
+def _unless_injected(value: Any) -> Any:
+    """Kubernetes sets WRF_PORT=tcp://... in every pod beside a Service that is named `wrf`."""
+    return _PORT if isinstance(value, str) and "://" in value else value
+
+
 class ServerSettings(Settings):
     """Access, limits and logging. docs/operations.md describes each."""
 
     host: str = "127.0.0.1"
-    port: int = Field(8000, ge=1, le=65535)
+    port: Annotated[int, BeforeValidator(_unless_injected)] = Field(_PORT, ge=1, le=65535)
     workers: int = Field(1, ge=1, le=256)
 
     auth: Literal["keys", "gateway"] = "keys"
@@ -35,6 +41,9 @@ class ServerSettings(Settings):
     max_concurrent_requests: PositiveInt = 256
     max_concurrent_batches: PositiveInt = 4
     max_model_bytes: PositiveInt = 4 << 30
+    registry_timeout_seconds: float = Field(4, ge=1, le=3600)
+    header_timeout_seconds: PositiveFloat = 10
+    keep_alive_seconds: PositiveInt = 75
     body_timeout_seconds: PositiveFloat = 30
     shutdown_seconds: PositiveInt = 25
 

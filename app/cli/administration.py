@@ -1,6 +1,8 @@
 """`wrf keys` and `wrf db`."""
 
+import re
 import sys
+from datetime import UTC, datetime, timedelta
 from enum import StrEnum
 from typing import Annotated
 
@@ -13,9 +15,23 @@ keys = Typer(help="Create and revoke API keys.", no_args_is_help=True)
 db = Typer(help="Look after the registry.", no_args_is_help=True)
 
 
+_KEY_COLUMNS = {
+    "id": "Id",
+    "label": "Label",
+    "scope": "Scope",
+    "created_at": "Created",
+    "created_by": "By",
+    "expires_at": "Expires",
+    "revoked_at": "Revoked",
+    "revoked_by": "By",
+}
+_SECONDS_IN = {"d": 86_400, "h": 3600, "m": 60, "s": 1}
+
+
 class Scope(StrEnum):
     """What a key allows."""
 
+    METRICS = "metrics"
     PREDICT = "predict"
     ADMIN = "admin"
 
@@ -23,19 +39,32 @@ class Scope(StrEnum):
 @keys.command()
 def create(
     label: Annotated[str, Argument(metavar="LABEL", help="Who or what will use the key.")],
-    scope: Annotated[Scope, Option(help="An admin key can also move aliases.")] = Scope.PREDICT,
+    scope: Annotated[
+        Scope, Option(help="metrics reads only /metrics; admin also moves aliases.")
+    ] = Scope.PREDICT,
+    expires: Annotated[
+        str | None, Option(metavar="WHEN", help="Such as 90d, 12h, or 2030-01-31 (in UTC).")
+    ] = None,
     stdin: Annotated[bool, Option("--stdin", help="Store the key on standard input.")] = False,
     first: Annotated[bool, Option("--first", help="Do nothing if a key was ever created.")] = False,
 ) -> None:
     """Print a new key, once. From then on, every server of this registry asks for a key."""
     from models_store.keys import create_key, list_keys
 
+    expires_at = None if expires is None else _moment(expires)
     with options.open_registry() as registry:
         if first and list_keys(registry.database):
             note("A key was created before, so none is created now.")
             return
         supplied = sys.stdin.readline().strip() if stdin else None
-        secret = create_key(registry.database, label, scope.value, supplied)
+        secret = create_key(
+            registry.database,
+            label,
+            scope.value,
+            supplied,
+            expires_at=expires_at,
+            actor=options.actor(),
+        )
     note(f"Created the {scope} key {label!r}. Only its hash is stored, so keep it now.")
     if not stdin:
         say(secret)
@@ -43,23 +72,20 @@ def create(
 
 @keys.command("list")
 def list_all(as_json: options.Json = False) -> None:
-    """List the keys, live and revoked."""
+    """List the keys, with who made and who revoked each."""
     from pydantic_core import to_jsonable_python
 
     from models_store.keys import list_keys
 
     with options.open_registry() as registry:
         rows = [
-            (k.id, k.label, k.scope, k.created_at, k.revoked_at)
-            for k in list_keys(registry.database)
+            {name: getattr(key, name) for name in _KEY_COLUMNS}
+            for key in list_keys(registry.database)
         ]
     if as_json:
-        names = ("id", "label", "scope", "created_at", "revoked_at")
-        show_json(
-            {"keys": to_jsonable_python([dict(zip(names, row, strict=True)) for row in rows])}
-        )
+        show_json({"keys": to_jsonable_python(rows)})
     else:
-        show_table(["Id", "Label", "Scope", "Created", "Revoked"], rows)
+        show_table(list(_KEY_COLUMNS.values()), [list(row.values()) for row in rows])
 
 
 @keys.command()
@@ -68,7 +94,7 @@ def revoke(key: Annotated[str, Argument(metavar="KEY", help="The key's id or lab
     from models_store.keys import revoke_key
 
     with options.open_registry() as registry:
-        revoked = revoke_key(registry.database, key)
+        revoked = revoke_key(registry.database, key, actor=options.actor())
     say(f"Revoked the key {revoked.id} ({revoked.label}).")
 
 
@@ -92,3 +118,18 @@ def clean(
     with options.open_registry() as registry:
         removed = registry.remove_orphans(min_age_hours * 3600)
     say(f"Removed {len(removed)} artifacts that no version names.")
+
+
+def _moment(text: str) -> datetime:
+    from app.errors import InputError, quoted
+
+    try:
+        if span := re.fullmatch(r"([0-9]{1,6})([dhms])", text):
+            return datetime.now(UTC) + timedelta(seconds=int(span[1]) * _SECONDS_IN[span[2]])
+        moment = datetime.fromisoformat(text)
+        return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+    except (OverflowError, ValueError):
+        raise InputError(
+            f"--expires takes a span such as 90d, 12h, 30m or 45s, or a date such as 2030-01-31, "
+            f"not {quoted(text)}."
+        ) from None

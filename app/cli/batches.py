@@ -58,6 +58,7 @@ def open_source(
         return
     with options.open_registry() as registry:
         model = Model.load(registry, registry.resolve(name, version))
+        options.warn_if_retired(registry, name)
     question = model.question(**request)
     yield Source(
         model.details.spec,

@@ -1,6 +1,7 @@
 """The `wrf` command."""
 
 import io
+import os
 import sys
 from importlib import metadata
 from typing import Annotated
@@ -46,6 +47,11 @@ def main(arguments: list[str] | None = None) -> None:
     """Run a command. A refusal is a message and the exit status 1; only a bug is a traceback."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
+    # BLAS would start a thread for each of the host's cores, whatever a container's quota, and
+    # the engine uses it on one. joblib and polars read the quota themselves.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if (threads := os.environ.get("WRF_THREADS", "")).isdecimal() and int(threads):
+        os.environ.setdefault("POLARS_MAX_THREADS", threads)
     try:
         wrf(arguments, prog_name="wrf")
     except Exception as error:

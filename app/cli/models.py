@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option, Typer
 
 from app.cli import options
-from app.cli.terminal import say, show_json, show_table
+from app.cli.terminal import note, say, show_json, show_table
 
 if TYPE_CHECKING:
     from app.datasets.summaries import Feature
@@ -38,7 +38,9 @@ def list_models(as_json: options.Json = False) -> None:
                     m.name,
                     m.outcome,
                     m.versions[-1],
-                    ", ".join(f"{a}: {n}" for a, n in m.aliases.items()),
+                    "(retired)"
+                    if m.retired
+                    else ", ".join(f"{a}: {n}" for a, n in m.aliases.items()),
                 )
                 for m in models
             ],
@@ -58,6 +60,7 @@ def show(
         if as_json:
             show_json(info.model_dump(mode="json"))
             return
+        options.warn_if_retired(registry, name)
         _show_version(info)
         if catalog.details_of(found).spec.forest.single_tree:
             from app.models.model import Model
@@ -70,12 +73,10 @@ def show(
 @commands.command()
 def promote(name: options.Name, version: OneVersion, alias: Alias = "production") -> None:
     """Point an alias at a version. Running servers follow within seconds."""
-    from app.models.model import Model
+    from app.models import promotion
 
     with options.open_registry() as registry:
-        found = registry.resolve(name, version)
-        Model.load(registry, found)  # Never promote what cannot be served.
-        move = registry.promote(name, found.number, alias=alias, actor=options.actor())
+        found, move = promotion.promote(registry, name, version, alias, options.actor())
     was = f" It was version {move.previous}." if move and move.previous else ""
     say(f"{alias} is {'now' if move else 'already'} {found}.{was}")
 
@@ -83,10 +84,22 @@ def promote(name: options.Name, version: OneVersion, alias: Alias = "production"
 @commands.command()
 def rollback(name: options.Name, alias: Alias = "production") -> None:
     """Undo an alias's last promotion. Repeating this goes further back."""
-    with options.open_registry() as registry:
-        move = registry.rollback(name, alias=alias, actor=options.actor())
+    from app.models import promotion
+
+    with options.open_registry(timeout=5) as registry:  # Whoever rolls back is in a hurry.
+        move, unchecked = promotion.roll_back(registry, name, alias, options.actor())
     if move:
         say(f"{alias} is now {name} version {move.number}. It was version {move.previous}.")
+    if unchecked:
+        note(f"Warning: only servers that hold that version can follow for now. {unchecked}")
+
+
+@commands.command()
+def retire(name: options.Name) -> None:
+    """Withdraw a model from every server. Its versions, reports and history are kept."""
+    with options.open_registry() as registry:
+        moves = registry.retire(name, actor=options.actor())
+    say(f"{name} is {'now' if moves else 'already'} retired. Promoting a version brings it back.")
 
 
 @commands.command()
@@ -169,5 +182,15 @@ def _show_history(registry: "Registry", name: str) -> None:
         say()
         show_table(
             ["Moved", "Alias", "Action", "From", "To", "By"],
-            [(m.moved_at, m.alias, m.action, m.previous, m.number, m.actor) for m in moves],
+            [
+                (
+                    m.moved_at,
+                    m.alias,
+                    m.action,
+                    m.previous,
+                    None if m.action == "retire" else m.number,
+                    m.actor,
+                )
+                for m in moves
+            ],
         )

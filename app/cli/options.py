@@ -1,6 +1,7 @@
 """Arguments and options that several commands share."""
 
 import getpass
+import os
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -57,11 +58,22 @@ def data_file(
     return DataFile(path, marks[decimal], encoding, sheet)
 
 
-def open_registry() -> "Registry":
-    """The registry that the environment names."""
+def open_registry(timeout: float | None = None) -> "Registry":
+    """The registry that the environment names. Its ``timeout`` gives way to the environment's."""
     from app.settings import Settings
 
-    return Settings.from_environment().open_registry()
+    settings = Settings.from_environment()
+    if timeout and "registry_timeout_seconds" not in settings.model_fields_set:
+        settings = settings.model_copy(update={"registry_timeout_seconds": timeout})
+    return settings.open_registry()
+
+
+def warn_if_retired(registry: "Registry", name: str) -> None:
+    """Say so, if a model that is being looked at was withdrawn."""
+    from app.cli.terminal import note
+
+    if name in registry.snapshot().retired:
+        note(f"Warning: {name} is retired, and no server answers for it.")
 
 
 def n_jobs(scheduler: str | None = None) -> int:
@@ -73,8 +85,8 @@ def n_jobs(scheduler: str | None = None) -> int:
 
 
 def actor() -> str:
-    """Who is running this command, for the history of aliases."""
+    """Who is running this command, for the records of aliases and keys."""
     try:
         return f"user {getpass.getuser()}"
     except (KeyError, OSError):  # A container may run under an id that has no name.
-        return "an unnamed user"
+        return f"user id {os.getuid()}" if os.name == "posix" else "an unnamed user"

@@ -1,6 +1,5 @@
 """Calling a running service."""
 
-import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -10,9 +9,11 @@ import httpx
 
 from app.errors import InputError
 from app.models.catalog import VersionInfo
+from app.secrets import secret
 
 _BATCH_ROWS = 1000
-_ATTEMPTS = 5
+_PAUSES = (0.5, 1, 2, 4, 8)
+_PASSING_STATUSES = (408, 429, 502, 503, 504)
 
 
 class _TooLargeError(InputError):
@@ -21,7 +22,7 @@ class _TooLargeError(InputError):
 
 def connect(url: str) -> httpx.Client:
     """A client for the service, with the key in WRF_API_KEY if there is one."""
-    key = os.environ.get("WRF_API_KEY", "").strip()
+    key = (secret("WRF_API_KEY") or "").strip()
     if not (key.isascii() and key.isprintable()):
         raise InputError("WRF_API_KEY has characters that no key has.")
     headers = {"Authorization": f"Bearer {key}"} if key else {}
@@ -63,11 +64,7 @@ def predict(
 
 def _call(client: httpx.Client, method: str, path: str, **arguments: Any) -> Any:
     try:
-        for attempt in range(_ATTEMPTS):
-            time.sleep(attempt)
-            response = client.request(method, path, **arguments)
-            if response.status_code != httpx.codes.SERVICE_UNAVAILABLE:
-                break
+        response = _with_retries(client, method, path, arguments)
     except (httpx.HTTPError, ValueError) as error:
         raise InputError(f"The service at --url cannot be asked: {error}.") from None
     try:
@@ -82,3 +79,20 @@ def _call(client: httpx.Client, method: str, path: str, **arguments: Any) -> Any
     hint = " Set WRF_API_KEY." if response.status_code == httpx.codes.UNAUTHORIZED else ""
     kind = _TooLargeError if response.status_code == 413 else InputError
     raise kind(f"The service answered {response.status_code}: {detail}{hint}")
+
+
+def _with_retries(
+    client: httpx.Client, method: str, path: str, arguments: dict[str, Any]
+) -> httpx.Response:
+    """Predicting changes nothing, so whatever a restart or a proxy interrupts is asked again."""
+    for pause in _PAUSES:
+        try:
+            response = client.request(method, path, **arguments)
+            if response.status_code not in _PASSING_STATUSES:
+                return response
+        except (httpx.NetworkError, httpx.RemoteProtocolError, httpx.ConnectTimeout) as error:
+            is_first_call = method == "GET"
+            if is_first_call and isinstance(error, httpx.ConnectError | httpx.ConnectTimeout):
+                raise  # The URL is likelier wrong than the service restarting.
+        time.sleep(pause)
+    return client.request(method, path, **arguments)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from app.cli import options
 from app.cli.terminal import note, say
 
 if TYPE_CHECKING:
@@ -42,30 +43,28 @@ def demo(
     settings = _settings(host=host, port=port)
     if not no_serve:
         server.check_can_serve(settings)
-    with settings.open_registry() as registry:
-        if lacking := [name for name in MODELS if name not in registry.holdings()]:
+    with options.open_registry() as registry:
+        known = registry.holdings().keys() | registry.snapshot().retired
+        if lacking := [name for name in MODELS if name not in known]:
             data, specs = write_demo_files(settings.home.expanduser() / "demo")
             note(f"The synthetic cohort and its specs are in {data.parent}.")
             for name in lacking:
                 version = train_from_files(registry, specs[name], DataFile(data), promote=True)
                 note(f"Registered and promoted {version}.")
+        if no_serve:
+            return
+        options.warn_if_retired(registry, "vl-6m")
         (info,) = describe_versions(registry, [current_version(registry, "vl-6m", None)])
         needs_key = settings.auth == "keys" and bool(list_keys(registry.database))
-    if not no_serve:
-        request = {
-            "features": info.example_request.features,
-            "quantiles": [0.5, 0.95],
-            "cdf": False,
-        }
-        threading.Thread(target=_invite, args=(settings, request, needs_key), daemon=True).start()
-        server.serve(settings)
+    request = {"features": info.example_request.features, "quantiles": [0.5, 0.95], "cdf": False}
+    threading.Thread(target=_invite, args=(settings, request, needs_key), daemon=True).start()
+    server.serve(settings)
 
 
 def _settings(**flags: object) -> "ServerSettings":
     from app.api.settings import ServerSettings
 
-    given = {name: value for name, value in flags.items() if value is not None}
-    return ServerSettings.from_environment().model_copy(update=given)
+    return ServerSettings.from_environment(**flags)
 
 
 def _invite(settings: "ServerSettings", request: object, needs_key: bool) -> None:

@@ -21,6 +21,7 @@ class ModelSummary(Record):
     outcome: str = Field(description="The outcome's label.")
     aliases: dict[str, int]
     versions: list[int]
+    retired: bool = False
 
 
 class Outcome(Record):
@@ -74,7 +75,7 @@ class VersionInfo(Record):
 
 
 class Move(Record):
-    """One promotion or rollback."""
+    """One promotion, rollback or retirement."""
 
     alias: str
     action: str
@@ -86,7 +87,7 @@ class Move(Record):
 
 def list_models(registry: Registry) -> list[ModelSummary]:
     """Every model, as its version in production, or else its newest, describes it."""
-    summaries = []
+    summaries, retired = [], registry.snapshot().retired
     for name, (numbers, aliases) in registry.holdings().items():
         spec = details_of(registry.resolve(name, aliases.get(PRODUCTION, numbers[-1]))).spec
         summaries.append(
@@ -96,6 +97,7 @@ def list_models(registry: Registry) -> list[ModelSummary]:
                 outcome=spec.outcome.label or spec.outcome.column,
                 aliases=aliases,
                 versions=numbers,
+                retired=name in retired,
             )
         )
     return summaries

@@ -16,7 +16,7 @@ from app.datasets.feature_values import (
     unknown_level,
 )
 from app.datasets.summaries import Feature
-from app.errors import Fault, InputError, quoted, suggestion
+from app.errors import MOST_FAULTS_SHOWN, Fault, InputError, quoted, suggestion
 from app.models.details import Details
 from app.specs.spec import FeatureSpec
 from app.tables.names import level_key
@@ -28,7 +28,9 @@ from app.tables.results import (
 )
 
 REFUSED_FEATURES = "Some features cannot be used."
+LONGEST_TEXT = 10_000
 _MOST_SUGGESTIONS = 5
+_A_NUMBER = 'a number, or a result such as "<50"'
 
 
 class PredictionWarning(TypedDict):
@@ -84,7 +86,7 @@ class FeatureReader:
         absent = [name for name in self._readers if name not in features]
         unknown = [name for name in features if name not in self._readers]
         faults = []
-        for at, name in enumerate(unknown):
+        for at, name in enumerate(unknown[:MOST_FAULTS_SHOWN]):
             hint = suggestion(name, absent) if at < _MOST_SUGGESTIONS else ""
             faults.append(Fault(f"features.{name[:200]}", f"the model has no such feature.{hint}"))
         for name, read in self._readers.items():
@@ -110,6 +112,8 @@ class _Reader:
 
 class _NumberReader(_Reader):
     def __call__(self, value: Any) -> float:
+        if type(value) not in (int, float):
+            _check_size(value, _A_NUMBER)
         if value is None or (self._missing_keys and level_key(value) in self._missing_keys):
             return self._missing()
         if type(value) is str:
@@ -117,7 +121,7 @@ class _NumberReader(_Reader):
             if math.isnan(number):
                 return self._missing()
         else:
-            number = _finite(value, 'a number, or a result such as "<50"')
+            number = _finite(value, _A_NUMBER)
         if reason := impossible(number, self._spec):
             raise RefusedValueError(reason)
         return number
@@ -145,12 +149,19 @@ class _LevelReader(_Reader):
             _finite(value, "a level")
         if (code := self._by_label.get(str(value))) is not None:
             return code
+        _check_size(value, "a level")
         key = level_key(value)
         if key in self._by_key:
             return self._by_key[key]
         if key in MISSING_TEXTS or key in self._missing_keys:
             return self._missing()
         raise RefusedValueError(unknown_level(value, self._levels))
+
+
+def _check_size(value: Any, expected: str) -> None:
+    """Refuse what would take long, or much memory, to normalise."""
+    if isinstance(value, list | dict) or (type(value) is str and len(value) > LONGEST_TEXT):
+        raise RefusedValueError(f"this must be {expected}, not {quoted(value)}.")
 
 
 def _finite(value: Any, expected: str) -> float:

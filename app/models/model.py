@@ -28,7 +28,7 @@ from engine.predicting import (
     why_intervals_fall_short,
     why_no_intervals,
 )
-from models_store import Artifact, ArtifactError, Registry, Version
+from models_store import Artifact, ArtifactError, Registry, Stored, Version
 
 Features = Mapping[str, Any]
 
@@ -59,7 +59,7 @@ class Model:
         }
 
     @classmethod
-    def load(cls, registry: Registry, version: Version) -> Self:
+    def load(cls, registry: Registry, version: Version | Stored) -> Self:
         """Load a version from the registry."""
         artifact = registry.load(version)
         try:

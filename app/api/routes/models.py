@@ -1,27 +1,30 @@
 """Routes that describe models and move their aliases."""
 
-import asyncio
 from typing import Annotated
 
 from fastapi import APIRouter, Depends, Path, Request
 
-from app.api.bodies import documented_body, parse_body, read_body
+from app.api.access import require_key
+from app.api.bodies import Allowance, documented_body, parse_body, read_body
 from app.api.parameters import VERSION_PARAMETER, RequestedVersion, no_parameters
 from app.api.problems import documented
 from app.api.schemas import AliasRequest, AliasResponse, ModelList, VersionList
 from app.api.service import ThisService
+from app.errors import Fault, InputError
 from app.models import catalog
 from app.models.catalog import VersionInfo
-from models_store import PRODUCTION
-from models_store.registry import ALIAS_NAME
+from app.models.promotion import promote
+from models_store import PRODUCTION, ArtifactError, Registry
+from models_store.aliases import ALIAS_NAME
 
 router = APIRouter(tags=["models"])
 
 
 @router.get("/v1/models", dependencies=[Depends(no_parameters)])
-def list_models(service: ThisService) -> ModelList:
-    """List the models, with their versions and aliases."""
-    return ModelList(models=catalog.list_models(service.registry))
+async def list_models(service: ThisService) -> ModelList:
+    """List the models that are not retired, with their versions and aliases."""
+    models = await service.ask_registry(catalog.list_models)
+    return ModelList(models=[model for model in models if not model.retired])
 
 
 @router.get(
@@ -29,10 +32,12 @@ def list_models(service: ThisService) -> ModelList:
     responses=documented(404),
     openapi_extra={"parameters": [VERSION_PARAMETER]},
 )
-def get_model(name: str, version: RequestedVersion, service: ThisService) -> VersionInfo:
+async def get_model(name: str, version: RequestedVersion, service: ThisService) -> VersionInfo:
     """Describe a version: its features, outcome, parameters and lineage, and an example request."""
-    found = service.registry.resolve(name, PRODUCTION if version is None else version)
-    return catalog.describe_versions(service.registry, [found])[0]
+    reference = PRODUCTION if version is None else version
+    return await service.ask_registry(
+        lambda registry: catalog.describe_versions(registry, [registry.resolve(name, reference)])[0]
+    )
 
 
 @router.get(
@@ -40,20 +45,23 @@ def get_model(name: str, version: RequestedVersion, service: ThisService) -> Ver
     responses=documented(404),
     openapi_extra={"parameters": [{**VERSION_PARAMETER, "description": "List only this one."}]},
 )
-def list_versions(name: str, version: RequestedVersion, service: ThisService) -> VersionList:
+async def list_versions(name: str, version: RequestedVersion, service: ThisService) -> VersionList:
     """Describe every version of a model, and the history of its aliases."""
-    registry = service.registry
-    found = registry.versions(name) if version is None else [registry.resolve(name, version)]
-    return VersionList(
-        model=name,
-        versions=catalog.describe_versions(registry, found),
-        history=[catalog.describe_move(move) for move in registry.history(name)],
-    )
+
+    def describe(registry: Registry) -> VersionList:
+        found = registry.versions(name) if version is None else [registry.resolve(name, version)]
+        return VersionList(
+            model=name,
+            versions=catalog.describe_versions(registry, found),
+            history=[catalog.describe_move(move) for move in registry.history(name)],
+        )
+
+    return await service.ask_registry(describe)
 
 
 @router.put(
     "/v1/models/{name}/aliases/{alias}",
-    responses=documented(403, 404, 408, 413),
+    responses=documented(404, 408, 413, 415),
     openapi_extra=documented_body(AliasRequest),
     dependencies=[Depends(no_parameters)],
 )
@@ -64,14 +72,16 @@ async def set_alias(
     service: ThisService,
 ) -> AliasResponse:
     """Point an alias at a version. This needs an admin key, and the history records which."""
-    key = await service.keyring.require_admin(request.headers)
-    body = parse_body(await read_body(request, service.settings), AliasRequest, service.settings)
-    move = await asyncio.to_thread(
-        service.registry.promote,
-        name,
-        body.version,
-        alias=alias,
-        actor=f"key {key.id} ({key.label})",
-    )
-    previous = move.previous if move else body.version
-    return AliasResponse(model=name, alias=alias, version=body.version, previous=previous)
+    key = await require_key(service.keyring, request.headers, "admin")
+    raw = await read_body(request, service.settings)
+    number = parse_body(raw, AliasRequest, service.settings, Allowance()).version
+    in_memory = {version.artifact_id for version in list(service.models.versions.held)}
+    actor = f"key {key.id} ({key.label})"
+    try:
+        _, move = await service.ask_registry(
+            lambda registry: promote(registry, name, number, alias, actor, in_memory)
+        )
+    except ArtifactError as error:
+        raise InputError("Nothing was promoted.", [Fault("version", str(error))]) from None
+    previous = move.previous if move else number
+    return AliasResponse(model=name, alias=alias, version=number, previous=previous)

@@ -26,13 +26,19 @@ async def health() -> Health:
 )
 async def readiness(service: ThisService, response: Response) -> Readiness:
     """Whether to send traffic. A worker that still has loaded models is `degraded`, and ready."""
-    n_loaded, n_failing = len(service.models.loaded), len(service.models.stuck)
+    n_loaded, n_failing = len(service.models.versions.held), service.models.n_stale
+    has_database, has_store = (
+        service.database_is_reachable,
+        service.models.store_follower.is_current,
+    )
     status: Literal["ready", "degraded", "unavailable"] = "ready"
-    if n_failing or not service.keyring.is_current:
+    if n_failing or not (has_database and has_store):
         status, response.status_code = ("degraded", 200) if n_loaded else ("unavailable", 503)
     return Readiness(
         status=status,
-        database_reachable=service.keyring.is_current,
+        database_reachable=has_database,
+        store_reachable=has_store,
+        keys_age_seconds=round(service.keyring.follower.age, 1),
         versions_loaded=n_loaded,
         versions_failing=n_failing,
     )
@@ -40,5 +46,6 @@ async def readiness(service: ThisService, response: Response) -> Readiness:
 
 @router.get("/metrics", response_class=PlainTextResponse, responses=documented(401, 421, 503))
 def metrics(service: ThisService) -> Response:
-    """Prometheus metrics, summed over all workers."""
+    """Prometheus metrics, over all workers."""
+    service.publish_state()
     return Response(service.metrics.exposition(), media_type=CONTENT_TYPE_PLAIN_0_0_4)

@@ -1,6 +1,5 @@
 """Routes that predict. They read their own parameters and body, to stay quick."""
 
-import asyncio
 from collections.abc import Callable, Coroutine
 from typing import Any
 
@@ -29,7 +28,7 @@ router = APIRouter(
     tags=["predictions"],
     route_class=DirectRoute,
     generate_unique_id_function=lambda route: route.name,
-    responses=documented(401, 404, 408, 413, 421, 422, 503),
+    responses=documented(401, 403, 404, 408, 413, 415, 421, 422, 503),
 )
 
 _NAME_PARAMETER = {"name": "name", "in": "path", "required": True, "schema": {"type": "string"}}
@@ -46,7 +45,7 @@ def _reading(schema: type[Body]) -> dict[str, Any]:
 async def predict(request: Request) -> Response:
     """Predict one patient's distribution: quantiles, threshold probabilities and the CDF."""
     call = await Call.begin(request)
-    return await call.run(call.one)
+    return await call.at_once(call.one)
 
 
 @router.post(
@@ -57,9 +56,9 @@ async def predict(request: Request) -> Response:
 async def predict_batch(request: Request) -> Response:
     """Predict many patients, in order. One who cannot be predicted has an `error` instead."""
     service: Service = request.app.state.service
-    with service.batch_slot():
+    with service.batch_room.taken():
         call = await Call.begin(request)
-        return await service.in_batch_thread(call.batch)
+        return await call.in_turn(call.batch)
 
 
 @router.post(
@@ -68,4 +67,4 @@ async def predict_batch(request: Request) -> Response:
 async def what_if(request: Request) -> Response:
     """Vary one feature of one patient. This describes the model, and is no treatment effect."""
     call = await Call.begin(request)
-    return await asyncio.to_thread(call.what_if)
+    return await call.in_thread(call.what_if)

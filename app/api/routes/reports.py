@@ -9,7 +9,7 @@ from app.api.schemas import ReportList
 from app.api.service import ThisService
 from app.reports.schema import Report, ReportSummary, as_report
 from app.web.pages import render_report
-from models_store import PRODUCTION
+from models_store import PRODUCTION, Registry
 
 router = APIRouter(tags=["reports"], responses=documented(404))
 
@@ -17,23 +17,29 @@ _MOST_REPORTS_LISTED = 200
 
 
 @router.get("/v1/models/{name}/reports", openapi_extra={"parameters": [VERSION_PARAMETER]})
-def list_reports(name: str, version: RequestedVersion, service: ThisService) -> ReportList:
+async def list_reports(name: str, version: RequestedVersion, service: ThisService) -> ReportList:
     """List a version's reports, newest first, up to 200."""
-    found = service.registry.resolve(name, PRODUCTION if version is None else version)
-    rows = service.registry.reports(name, found.number, limit=_MOST_REPORTS_LISTED)
-    reports = [ReportSummary.model_validate(dict(as_report(row))) for row in rows]
-    return ReportList(model=name, version=found.number, reports=reports)
+
+    def describe(registry: Registry) -> ReportList:
+        found = registry.resolve(name, PRODUCTION if version is None else version)
+        rows = registry.reports(name, found.number, limit=_MOST_REPORTS_LISTED)
+        reports = [ReportSummary.model_validate(dict(as_report(row))) for row in rows]
+        return ReportList(model=name, version=found.number, reports=reports)
+
+    return await service.ask_registry(describe)
 
 
 @router.get("/v1/reports/{id}", dependencies=[Depends(no_parameters)])
-def get_report(id: str, service: ThisService) -> Report:
+async def get_report(id: str, service: ThisService) -> Report:
     """Get a report's figures."""
-    return as_report(service.registry.report(id))
+    return await service.ask_registry(lambda registry: as_report(registry.report(id)))
 
 
 @router.get(
     "/v1/reports/{id}/html", response_class=HTMLResponse, dependencies=[Depends(no_parameters)]
 )
-def get_report_page(id: str, service: ThisService) -> str:
+async def get_report_page(id: str, service: ThisService) -> str:
     """Get a report as one self-contained, printable page."""
-    return render_report(as_report(service.registry.report(id)))
+    return await service.ask_registry(
+        lambda registry: render_report(as_report(registry.report(id)))
+    )

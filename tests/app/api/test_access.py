@@ -1,16 +1,14 @@
 import io
 import re
+import sqlite3
 import sys
+from contextlib import closing
 
 import pytest
 
-from tests.product import PATIENT, clinic, predict, spec_text, wait_until
+from tests.product import PATIENT, bearing, clinic, metric, predict, spec_text, wait_until
 
 PUBLIC = {"/healthz", "/readyz"}
-
-
-def bearing(key):
-    return {"Authorization": f"Bearer {key.strip()}"}
 
 
 def test_every_route_but_the_probes_docs_and_page_refuses_a_missing_or_revoked_key(own_examples):
@@ -126,3 +124,75 @@ def test_cors_is_off_until_origins_are_listed(examples, client):
     with examples.served(cors_origins="https://a.example, https://b.example") as listed:
         assert allowed(listed, "https://b.example") == "https://b.example"
         assert allowed(listed, "https://c.example") is None
+
+
+def execute(wrf, statement):
+    with closing(sqlite3.connect(wrf.home / "registry.db")) as database, database:
+        database.executescript(statement)
+
+
+def test_a_server_that_had_keys_stays_closed_when_their_table_is_emptied(own_examples, monkeypatch):
+    monkeypatch.setattr("app.api.mirror.keyring._EMPTY_TABLE_SECONDS", 3)
+    key = bearing(own_examples.ok("keys", "create", "dashboard"))
+    with own_examples.served() as client:
+        execute(own_examples, "DELETE FROM wrf_keys")
+        wait_until(lambda: client.get("/readyz").json()["status"] == "degraded", 5)
+        assert client.get("/v1/models", headers=key).is_success
+        assert predict(client).status_code == 401
+        wait_until(lambda: client.get("/v1/models", headers=key).status_code == 401, 10)
+        assert predict(client).status_code == 401
+    with own_examples.served() as restarted:
+        assert predict(restarted).status_code == 401
+
+
+def test_a_restore_does_not_bring_a_revoked_key_back_on_a_running_server(own_examples):
+    key = bearing(own_examples.ok("keys", "create", "leaked"))
+    own_examples.ok("keys", "revoke", "leaked")
+    with own_examples.served() as client:
+        execute(own_examples, "UPDATE wrf_keys SET revoked_at = NULL")
+        newer = bearing(own_examples.ok("keys", "create", "newer"))
+        assert client.get("/v1/models", headers=newer).is_success
+        assert client.get("/v1/models", headers=key).status_code == 401
+
+
+@pytest.mark.parametrize(
+    ("headers", "status"),
+    [
+        ({"X-Forwarded-For": "127.0.0.1, ::1"}, 200),
+        ({"Forwarded": 'for="[::1]:4711";proto=http'}, 200),
+        ({"X-Forwarded-For": "127.0.0.1, 192.0.2.7"}, 401),
+        ({"X-Real-IP": "2001:db8::1"}, 401),
+        ({"Forwarded": "proto=https;For=192.0.2.7"}, 401),
+    ],
+)
+def test_an_open_server_refuses_what_a_proxy_brings_from_elsewhere(client, headers, status):
+    assert client.get("/v1/models", headers=headers).status_code == status
+
+
+def test_a_metrics_key_reads_nothing_else(own_examples):
+    with own_examples.served() as client:
+        client.headers.update(bearing(own_examples.ok("keys", "create", "p", "--scope", "metrics")))
+        wait_until(lambda: predict(client).status_code == 403, 5)
+        assert metric(client, "wrf_database_reachable") == [1]
+        assert client.get("/v1/models").status_code == 403
+        assert client.put("/v1/models/cd4/aliases/a", json={"version": 1}).status_code == 403
+
+
+def test_a_key_expires_and_the_list_says_who_made_and_revoked_it(own_examples, monkeypatch):
+    own_examples.ok("keys", "create", "lasting", "--expires", "2200-01-31T02:00+02:00")
+    with own_examples.served() as client:
+        monkeypatch.setenv("LOGNAME", "maker")
+        client.headers.update(
+            bearing(own_examples.ok("keys", "create", "brief", "--expires", "3s"))
+        )
+        assert predict(client).is_success
+        wait_until(lambda: predict(client).status_code == 401, 5)
+    monkeypatch.setenv("LOGNAME", "revoker")
+    own_examples.ok("keys", "revoke", "brief")
+    lasting, brief = own_examples.json("keys", "list")["keys"]
+    assert lasting["expires_at"] == "2200-01-31T00:00:00Z"
+    assert (brief["created_by"], brief["revoked_by"]) == ("user maker", "user revoker")
+    assert "expired already" in own_examples.refused(
+        "keys", "create", "x", "--expires", "2001-01-01"
+    )
+    assert "such as 90d" in own_examples.refused("keys", "create", "x", "--expires", "soon")

@@ -1,4 +1,5 @@
 import json
+import select
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -83,10 +84,10 @@ def test_deep_nesting_is_refused_but_brackets_in_a_string_are_not_nesting(client
 
 def test_a_batch_in_hand_stalls_nothing_and_a_full_queue_is_told_to_retry(strict):
     release = threading.Event()
-    strict.service._batch_thread.submit(release.wait, 30)
+    strict.service.batch_thread.submit(release.wait, 30)
     with ThreadPoolExecutor(1) as threads:
         waiting = threads.submit(strict.post, BATCH, json=batch(1))
-        wait_until(lambda: strict.service._batch_room == 0)
+        wait_until(lambda: strict.service.batch_room.free == 0)
         refused = strict.post(BATCH, json=batch(1))
         assert predict(strict, cdf=False).is_success
         assert strict.get("/readyz").is_success
@@ -105,3 +106,23 @@ def test_overload_gets_503_but_probes_are_answered(examples):
             assert predict(client).headers["retry-after"] == "1"
             assert client.get("/healthz").is_success
         wait_until(lambda: predict(client).is_success)
+
+
+def test_a_list_too_long_to_parse_is_still_named(client):
+    response = predict(client, quantiles=[5] * 500_000)
+    assert (response.status_code, response.json()["errors"][0]["field"]) == (422, "quantiles")
+    response = client.post(BATCH, json=batch(40_000))
+    assert (response.status_code, response.json()["errors"][0]["field"]) == (413, "patients")
+
+
+def test_large_bodies_share_a_budget_and_leave_small_ones_alone(examples):
+    large = json.dumps({"features": PATIENT}).ljust(900_000)
+    with examples.served(max_body_bytes=10**6, max_concurrent_batches=1) as client:
+        with ExitStack() as stack:
+            senders = [stack.enter_context(half_a_request(client, 10**6)) for _ in range(3)]
+            for connection in senders:
+                connection.sendall(b" " * 900_000)
+            (refused,), _, _ = select.select(senders, [], [], 20)
+            assert refused.recv(100).startswith(b"HTTP/1.1 503")
+            assert predict(client).is_success
+        wait_until(lambda: client.post(BATCH[:-6], content=large).is_success)

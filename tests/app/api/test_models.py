@@ -79,10 +79,10 @@ from app.api.application import create_app
 from app.api.settings import ServerSettings
 service = create_app(ServerSettings(home={str(examples.home)!r})).state.service
 with service.running(), event.install_recorder("numba:compiler_lock") as compilations:
-    for served in service.models.loaded.values():
+    for served in service.models.versions.held.values():
         for size in (1, 100):
             list(served.model.predict_each([{PATIENT!r}] * size, served.model.question(cdf=True)))
-print(len(service.models.loaded), len(compilations.buffer), "polars" in sys.modules)
+print(len(service.models.versions.held), len(compilations.buffer), "polars" in sys.modules)
 """
     run = subprocess.run(
         [sys.executable, "-c", program], capture_output=True, text=True, check=False

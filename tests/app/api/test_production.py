@@ -2,17 +2,18 @@
 
 import json
 import logging
-import re
+import shutil
 import signal
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
+import psutil
 import pytest
 
 from app.api.logs import JsonFormatter
-from tests.product import PATIENT, Wrf, clinic, predict, spec_text, wait_until
+from tests.product import PATIENT, Wrf, clinic, metric, predict, spec_text, wait_until
 
 pytestmark = pytest.mark.system
 
@@ -39,9 +40,8 @@ def client(wrf):
         yield client
 
 
-def total(client, metric):
-    lines = client.get("/metrics").text.splitlines()
-    return sum(float(line.rpartition(" ")[2]) for line in lines if re.match(metric, line))
+def total(client, pattern):
+    return sum(metric(client, pattern))
 
 
 def all_answer_as(client, version):
@@ -92,10 +92,10 @@ def test_metrics_cover_all_workers(client):
         r'wrf_requests_total{model="cd4",route="/v1/models/{name}/predict",status="200",version="\d"}',
         r'wrf_out_of_range_inputs_total{feature="age",model="cd4",version="\d"}',
     ]
-    before = [total(client, metric) for metric in metrics]
+    before = [total(client, name) for name in metrics]
     with ThreadPoolExecutor(4) as threads:
         list(threads.map(lambda _: predict(client, features=PATIENT | {"age": 110}), range(60)))
-    wait_until(lambda: [total(client, metric) - 60 for metric in metrics] == before, 5)
+    wait_until(lambda: [total(client, name) - 60 for name in metrics] == before, 5)
 
 
 def test_logs_are_json_with_request_ids_and_no_patient_data(wrf, client):
@@ -153,3 +153,14 @@ def test_a_request_in_hand_is_finished_on_shutdown(examples):
             assert connection.recv(100).startswith(b"HTTP/1.1 200")
         client.process.wait(30)
     assert "shutdown complete" in client.log.read_text()
+
+
+def test_metrics_survive_the_cleaning_of_their_folder(client):
+    predictions = r"wrf_predictions_total"
+    predict(client)
+    before = total(client, predictions)
+    worker = psutil.Process(client.process.pid).children()[-1]
+    shutil.rmtree(worker.environ()["PROMETHEUS_MULTIPROC_DIR"])
+    assert all(predict(client).is_success for _ in range(20))
+    wait_until(lambda: total(client, predictions) == before + 20, 5)
+    assert metric(client, "wrf_workers") == [2]

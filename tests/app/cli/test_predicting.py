@@ -1,6 +1,9 @@
 import csv
 import io
+import itertools
 import json
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
@@ -124,3 +127,28 @@ def test_empty_rows_are_said_to_be_skipped_where_no_id_lines_the_output_up(examp
     )
     assert len(rows_of(run.out)) == 2
     assert "1 empty rows are skipped" in run.err
+
+
+def test_a_reset_or_a_bad_gateway_is_asked_again(examples, client, tmp_path, monkeypatch):
+    monkeypatch.setattr("app.cli.remote._PAUSES", [0] * 5)
+    troubles = itertools.cycle(["reset", 502, 504, None])
+
+    class Proxy(BaseHTTPRequestHandler):
+        def do_GET(self):
+            body = self.rfile.read(int(self.headers.get("content-length", 0)))
+            if (trouble := next(troubles)) == "reset":
+                return
+            answer = client.request(self.command, self.path, content=body)
+            self.send_response_only(trouble or answer.status_code)
+            self.end_headers()
+            self.wfile.write(b"<html>" if trouble else answer.content)
+
+        do_POST = do_GET
+
+    file = tmp_path / "one.jsonl"
+    file.write_text(json.dumps(PATIENT))
+    with HTTPServer(("127.0.0.1", 0), Proxy) as proxy:
+        threading.Thread(target=proxy.serve_forever, daemon=True).start()
+        found = examples.predictions("cd4", file, "--url", f"http://127.0.0.1:{proxy.server_port}")
+        proxy.shutdown()
+    assert found == examples.predictions("cd4", file)

@@ -184,3 +184,22 @@ def test_a_time_to_an_event_has_a_survival_curve_and_a_report_with_its_plots(pag
         )
         page.goto(f"{client.base_url}/{page.locator('#report').get_attribute('href')}")
         expect(page.locator("#survival .main-svg, #brier .main-svg").first).to_be_visible()
+
+
+def test_under_a_path_prefix_no_page_sends_anything_outside_it(page, client):
+    prefix = f"{client.base_url}/behind/proxy/"
+    page.route(
+        f"{prefix}**",
+        lambda route: route.fulfill(
+            response=route.fetch(url=route.request.url.replace("/behind/proxy", ""))
+        ),
+    )
+    page.goto(prefix)
+    settle(page)
+    page.goto(f"{prefix}docs")
+    page.locator("#operations-models-list_models").click()
+    page.get_by_role("button", name="Try it out").click()
+    with page.expect_response("**/v1/models") as answered:
+        page.get_by_role("button", name="Execute").click()
+    assert answered.value.ok
+    assert [url for url in page.urls if not url.startswith((prefix, "blob:"))] == []

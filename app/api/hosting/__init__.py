@@ -1,0 +1,1 @@
+"""Below the application: connections, worker processes, and the files that workers share."""
