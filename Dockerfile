@@ -20,7 +20,9 @@ RUN find /opt/wrf/lib/*/site-packages/engine -name '*.py' -exec touch -d 2000-01
  && install -m 755 docker/wrf-* /opt/wrf/bin
 
 FROM ${BASE_IMAGE}
-RUN useradd --uid 10001 --no-create-home wrf && install -d -o wrf -g wrf /data /run/secrets/wrf
+# OpenShift runs an image under an arbitrary user in group 0.
+RUN useradd --uid 10001 --no-create-home wrf \
+ && install -d -o wrf -g 0 -m 2775 /data /run/secrets/wrf
 COPY --from=build /opt/wrf /opt/wrf
 ENV PATH=/opt/wrf/bin:$PATH \
     NUMBA_CPU_NAME=generic \

@@ -1,4 +1,5 @@
 # PostgreSQL, the migrations, the demo's synthetic models and the API, on http://127.0.0.1:8000.
+# WRF_DEMO=false leaves the synthetic models out.
 # The first API key is printed once by `set-up`, unless WRF_FIRST_KEY supplies it.
 
 x-wrf: &wrf
@@ -37,6 +38,7 @@ services:
     command: [wrf-set-up]
     environment:
       <<: *registry
+      WRF_DEMO: ${WRF_DEMO:-true}
       WRF_FIRST_KEY: ${WRF_FIRST_KEY:-}
     volumes: ["data:/data", "password:/run/secrets/wrf:ro"]
     depends_on:
