@@ -2,6 +2,7 @@
 
 import difflib
 import reprlib
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -52,3 +53,12 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     by_folded = {candidate.casefold(): candidate for candidate in known}
     nearest = difflib.get_close_matches(name[:_LONGEST_QUOTE].casefold(), by_folded, n=1)
     return f" Did you mean {quoted(by_folded[nearest[0]])}?" if nearest else ""
+
+
+def odd_character(text: str) -> str:
+    """A sentence on a character that passes for a space or a plain mark, if there is one."""
+    for character in text:
+        if not (character.isascii() or character.isalnum()):
+            name = unicodedata.name(character, "control character").lower()
+            return f" It has a {name} (U+{ord(character):04X}), where a plain one must be typed."
+    return ""

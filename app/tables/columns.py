@@ -1,5 +1,6 @@
 """Columns of text, read as results or as levels."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -19,9 +20,10 @@ from app.tables.results import (
     Reading,
     UnreadableError,
     possible_marks,
-    read_result,
+    same_unit,
 )
 from app.tables.source import COULD_BE_THOUSANDS
+from app.tables.vocabulary import Vocabulary
 
 _INTEGER = r"^[+-]?[0-9]{1,30}$"
 _PLAIN = r"^[+-]?[0-9]{1,30}(\.[0-9]{1,30})?([eE][+-]?[0-9]{1,2})?$"
@@ -42,7 +44,7 @@ class Readings(NamedTuple):
 
     values: NDArray[np.float64]  # NaN where the text states no number
     kinds: NDArray[np.int8]
-    refused: dict[str, str]  # why, by text
+    refused: dict[str, UnreadableError]  # why, by text
 
 
 class Levels(NamedTuple):
@@ -76,30 +78,31 @@ def find_notation(
     return notation
 
 
-def read_results(
-    cells: pl.Series, notation: Notation, unit: str | None, missing: Sequence[str] = ()
-) -> Readings:
+def read_results(cells: pl.Series, notation: Notation, vocabulary: Vocabulary) -> Readings:
     """Read plain numbers all at once, and each other distinct text by itself."""
     is_point = notation.decimal == "." or (
         notation.decimal is None and not notation.point_is_in_doubt
     )
-    missing_keys = {level_key(text) for text in missing}
     is_plain = cells.str.contains(_PLAIN if is_point or notation.has_typed_numbers else _INTEGER)
     if not is_point:
         is_plain &= ~cells.str.contains(COULD_BE_THOUSANDS)
     values = cells.cast(pl.Float64, strict=False).to_numpy(writable=True)
     kinds = np.zeros(len(cells), np.int8)
-    codes = [float(key) for key in missing_keys if is_numeral(key)]
-    others = np.flatnonzero(~is_plain.to_numpy() | np.isin(values, codes))
-    texts, text_of_cell = _distinct(cells.gather(others))
+    codes = [float(key) for key in vocabulary.listed if is_numeral(key)]
+    is_other = ~is_plain.to_numpy() | np.isin(values, codes)
+    if vocabulary.has_negative_limits:
+        is_other |= values < 0
+    if vocabulary.has_whole_numbers:
+        is_other |= values != np.round(values)
+    others = np.flatnonzero(is_other)
+    texts, text_of_cell = distinct(cells.gather(others))
     readings, refused = [], {}
     for text in texts:
         try:
-            is_listed = bool(missing_keys) and level_key(text) in missing_keys
-            readings.append(Reading(Kind.MISSING) if is_listed else _read(text, notation, unit))
+            readings.append(_read(text, notation, vocabulary))
         except UnreadableError as error:
             readings.append(Reading(Kind.MISSING))
-            refused[text] = str(error)
+            refused[text] = error.with_traceback(None)
     values[others] = np.array([reading.value for reading in readings])[text_of_cell]
     kinds[others] = np.array([reading.kind.value for reading in readings])[text_of_cell]
     return Readings(values, kinds, refused)
@@ -110,7 +113,7 @@ def read_levels(cells: pl.Series, missing: Sequence[str] = (), kept: Sequence[st
 
     A text among ``kept`` is a level even if, like `NA`, it usually means missing.
     """
-    texts, text_of_cell = _distinct(cells)
+    texts, text_of_cell = distinct(cells)
     keys = [level_key(text) for text in texts]
     absent = (MISSING_TEXTS | set(map(level_key, missing))) - set(map(level_key, kept))
     spellings: dict[str, Counter[str]] = {}
@@ -132,12 +135,27 @@ def recode(levels: Levels, known: Sequence[str]) -> tuple[NDArray[np.float64], l
     return recoded, np.flatnonzero(np.isnan(new[:-1])).tolist()
 
 
+def is_among(cells: pl.Series, levels: Iterable[str]) -> NDArray[np.bool_]:
+    """Which cells spell one of some levels."""
+    keys, (texts, text_of_cell) = set(map(level_key, levels)), distinct(cells)
+    return np.array([level_key(text) in keys for text in texts], dtype=bool)[text_of_cell]
+
+
+def spelt_units(cells: pl.Series) -> dict[str, int]:
+    """How many cells give each unit, under its commonest spelling; the commonest unit first."""
+    counts: Counter[str] = Counter()
+    for text, count in Counter(cells.filter(~is_missing(cells)).to_list()).most_common(100):
+        counts[next((unit for unit in counts if same_unit(unit, text)), text)] += count
+    return dict(counts.most_common())
+
+
 def is_missing(cells: pl.Series) -> pl.Series:
     """Which cells are empty, or say `NA` or the like."""
     return cells.str.to_lowercase().is_in(sorted(MISSING_TEXTS))
 
 
-def _distinct(cells: pl.Series) -> tuple[list[str], NDArray[np.int64]]:
+def distinct(cells: pl.Series) -> tuple[list[str], NDArray[np.int64]]:
+    """A column's different texts, and which of them each cell holds."""
     texts = cells.unique().sort()
     return texts.to_list(), texts.search_sorted(cells).to_numpy().astype(np.int64)
 
@@ -155,16 +173,16 @@ def _count_marks(cells: pl.Series, is_typed: bool) -> Counter[DecimalMark]:
     return +marks
 
 
-def _read(text: str, notation: Notation, unit: str | None) -> Reading:
+def _read(text: str, notation: Notation, vocabulary: Vocabulary) -> Reading:
     if text == ABSENT:
         raise UnreadableError("this key is absent. Give it, with null for a missing value.")
     try:
-        reading = read_result(text, unit, notation.decimal)
+        reading = vocabulary.read(text, notation.decimal)
     except AmbiguousError as error:
         raise UnreadableError(f"{error}{_SAY_WHICH}") from None
-    marks = possible_marks(text)
+    marks = [] if math.isnan(reading.value) else possible_marks(text)
     if len(marks) == 2 and notation.decimal is None and notation.point_is_in_doubt:
-        other = read_result(text, unit, ",").value
+        other = vocabulary.read(text, ",").value
         if other != reading.value:
             raise UnreadableError(f"{text!r} could be {reading.value:g} or {other:g}.{_SAY_WHICH}")
     # A spreadsheet rewrites the decimal mark of numbers but not of texts such as `<0.5`.

@@ -1,4 +1,4 @@
-"""CSV and TSV files.
+"""CSV and TSV files, and those whose columns are parted by spaces.
 
 The standard library splits the rows, because polars pads a short row without a word, and a
 shifted row is a silent wrong answer.
@@ -7,6 +7,7 @@ shifted row is a silent wrong answer.
 import csv
 import io
 import re
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -15,6 +16,7 @@ from typing import NamedTuple
 import polars as pl
 
 from app.errors import MOST_FAULTS_SHOWN, Fault, InputError
+from app.tables.aligned import cut, find_cuts, is_a_rule
 from app.tables.encoding import FALLBACK
 from app.tables.sizes import HEADER_SEARCH_ROWS, check_size
 from app.tables.source import ROW, Source, chunk_rows, empty_file, find_header
@@ -29,6 +31,7 @@ class _Layout(NamedTuple):
     delimiter: str
     header_row: int  # from 1
     padded_width: int  # of a row that ends in delimiters, as the header or all rows do
+    cuts: Sequence[int] = ()  # where the fields of an aligned file part
 
 
 def open_delimited(path: Path, encoding: str, wanted: Sequence[str]) -> Source:
@@ -39,6 +42,12 @@ def open_delimited(path: Path, encoding: str, wanted: Sequence[str]) -> Source:
         raise empty_file(path)
     layouts = [_try_delimiter(sample, delimiter, wanted) for delimiter in _DELIMITERS]
     layout = max(layouts, key=lambda tried: (tried.n_named, len(tried.headers)))
+    spaced = _try_delimiter(sample, " ", wanted)
+    is_plain = not set(_DELIMITERS) & set("".join(spaced.headers))
+    if is_plain and (
+        spaced.n_named > layout.n_named or (not layout.n_named and len(layout.headers) == 1)
+    ):
+        layout = _fitting_spaces(path, encoding, spaced)
     check_size(path, n_columns=len(layout.headers))
     note = f"{path.name} is not UTF-8, so it was read as Windows-1252. If wrong, use --encoding."
     return Source(
@@ -50,7 +59,12 @@ def open_delimited(path: Path, encoding: str, wanted: Sequence[str]) -> Source:
 
 
 def _try_delimiter(sample: str, delimiter: str, wanted: Sequence[str]) -> _Layout:
-    reader = csv.reader(io.StringIO(sample, newline=""), delimiter=delimiter, skipinitialspace=True)
+    lines = (
+        map(_without_padding(" "), io.StringIO(sample, newline=""))
+        if delimiter == " "
+        else io.StringIO(sample, newline="")
+    )
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows: list[list[str]] = []
     try:
         rows.extend(islice(reader, 2 * HEADER_SEARCH_ROWS))
@@ -65,6 +79,18 @@ def _try_delimiter(sample: str, delimiter: str, wanted: Sequence[str]) -> _Layou
     if _has_row_names(sample, delimiter, len(headers), body):
         headers = ["", *headers]
     return _Layout(n_named, headers, delimiter, index + 1, padded_width)
+
+
+def _fitting_spaces(path: Path, encoding: str, layout: _Layout) -> _Layout:
+    """Blank cells, and values of several words, can be told only by where they stand."""
+    try:
+        deque(_rows(path, encoding, layout), maxlen=0)
+    except InputError:
+        with path.open(encoding=encoding) as file:
+            found = find_cuts(islice(file, layout.header_row - 1, None))
+        if found:
+            return layout._replace(headers=found[0], cuts=found[1], padded_width=0)
+    return layout
 
 
 def _has_row_names(sample: str, delimiter: str, width: int, rows: list[list[str]]) -> bool:
@@ -102,10 +128,11 @@ def _rows(path: Path, encoding: str, layout: _Layout) -> Iterator[tuple[int, lis
             skipinitialspace=True,
             strict=True,
         )
+        fields = (cut(line, layout.cuts) for line in file) if layout.cuts else below
         try:
             for _ in islice(above, layout.header_row):
                 pass
-            for number, cells in enumerate(below, start=layout.header_row + 1):
+            for number, cells in enumerate(fields, start=layout.header_row + 1):
                 if not "".join(cells).strip(" \t\xa0\x1a"):
                     continue
                 is_padded = len(cells) == layout.padded_width > width
@@ -129,6 +156,11 @@ def _rows(path: Path, encoding: str, layout: _Layout) -> Iterator[tuple[int, lis
 
 
 def _without_padding(delimiter: str) -> Callable[[str], str]:
-    """A function that drops spaces after a closing quotation mark, which strict reading refuses."""
+    """A function that drops spaces after a closing quotation mark, which strict reading refuses.
+
+    Where spaces part the fields, it drops those around the line.
+    """
+    if delimiter == " ":
+        return lambda line: "" if is_a_rule(line) else line.replace("\t", " ").strip()
     padding = re.compile(rf'" +(?=[{re.escape(delimiter)}\r\n]|$)')
     return lambda line: padding.sub('"', line) if '" ' in line else line

@@ -57,7 +57,8 @@ def _read_through(path: Path, encoding: str) -> None:
         while block := file.read(_BLOCK):
             if "\0" in block:
                 raise InputError(
-                    f"{path.name} is not CSV, TSV, xlsx, Parquet or JSON Lines: it has NUL bytes."
+                    f"{path.name} is not CSV or other text, since it has NUL bytes; nor is it "
+                    "Excel, Parquet, SAS, Stata or SPSS."
                 )
             n_lines += block.count("\n")
             check_size(path, n_rows=n_lines - HEADER_SEARCH_ROWS)

@@ -1,25 +1,31 @@
 """Opening a table in any format, and picking its columns by name."""
 
+import gzip
 import hashlib
 import sys
 import tempfile
+import zlib
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from itertools import dropwhile
 from pathlib import Path
+from typing import BinaryIO
 
 import polars as pl
 
 from app.errors import Fault, InputError, listed, quoted, suggestion
 from app.tables.delimited import open_delimited
 from app.tables.encoding import find_encoding
+from app.tables.formats import format_of
 from app.tables.names import name_key, tidy
-from app.tables.records import open_json_lines, open_parquet
+from app.tables.records import COMMENT, open_json_lines, open_parquet
 from app.tables.results import DecimalMark
 from app.tables.sizes import check_size
-from app.tables.source import ROW, Source, empty_file
+from app.tables.source import ROW, Codebook, Source, empty_file
 
-_WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_ROWS_SEARCHED = 5000
 
 
 @dataclass(frozen=True)
@@ -68,15 +74,39 @@ class Table:
         """All of `chunks` at once."""
         return pl.concat(self.chunks(columns), rechunk=False)
 
+    def codebook(self, column: str) -> Codebook:
+        """What the file says of a column that has been read."""
+        return self.source.codebook(self._find([column])[0])
+
+    def unique_headers(self) -> list[str]:
+        """The headers that name one column each."""
+        counts = Counter(self.headers)
+        return [header for header in self.headers if header and counts[header] == 1]
+
+    def _as_a_value(self, name: str) -> str:
+        """A sentence on the column that holds a name as a value, as in a long table."""
+        with suppress(InputError, StopIteration):
+            headers = self.unique_headers()[:200]
+            chunk = next(self.chunks(headers) if headers else iter(())).head(_ROWS_SEARCHED)
+            for header in headers:
+                if (chunk[header].str.to_lowercase() == name.lower()).any():
+                    return (
+                        f" It is a value of the column {quoted(header)}: name the column that has "
+                        f"the results, and pick these rows in the spec's [where]."
+                    )
+        return ""
+
     def _find(self, columns: Sequence[str]) -> list[int]:
-        positions, faults = [], []
+        positions: list[int] = []
+        faults: list[Fault] = []
         unclaimed = [header for header in self.headers if header and header not in columns]
         for column in columns:
             alike = self._positions.get(name_key(column), [])
             found = [at for at in alike if self.headers[at] == column] or alike
             positions += found
             if len(found) != 1:
-                missing = "there is no such column." + suggestion(column, unclaimed)
+                hint = self._as_a_value(column) if not (found or faults) else ""
+                missing = "there is no such column." + (hint or suggestion(column, unclaimed))
                 message = f"{len(found)} columns have this name. Rename one." if found else missing
                 faults.append(Fault(f"column {quoted(column)}", message))
         if faults:
@@ -90,38 +120,56 @@ def open_table(
     file: DataFile, wanted: Sequence[str], id_column: str | None = None
 ) -> Iterator[Table]:
     """Open a file by its content. ``wanted`` names help to tell the header from a title."""
-    with _rereadable(file.path) as path:
-        yield Table(file, path, _open_source(file, path, wanted, id_column))
+    with _rereadable(file.path) as path, _unpacked(path) as plain:
+        yield Table(file, path, _open_source(file, plain, wanted, id_column))
 
 
 def _open_source(
     file: DataFile, path: Path, wanted: Sequence[str], id_column: str | None
 ) -> Source:
-    check_size(path, n_bytes=path.stat().st_size)
-    with path.open("rb") as stream:
-        start = stream.read(8)
-    if not start:
+    if not path.stat().st_size:
         raise empty_file(path)
-    is_workbook = start.startswith(_WORKBOOK_STARTS)
-    is_parquet = start.startswith(b"PAR1") and not start[4:].decode("latin-1").isprintable()
-    if file.sheet is not None and not is_workbook:
+    kind = format_of(path)
+    if file.sheet is not None and kind != "workbook":
         raise InputError(f"--sheet applies to workbooks, and {path.name} is not one.")
-    if file.encoding is not None and (is_workbook or is_parquet):
+    if file.encoding is not None and kind in ("workbook", "parquet"):
         raise InputError(f"--encoding applies to text files, and {path.name} is not one.")
-    if start.startswith(b"\x1f\x8b"):
-        raise InputError(f"{path.name} is compressed. Unpack it first.")
-    if is_workbook:
+    if kind == "gzip":
+        raise InputError(f"{path.name} is compressed twice. Unpack it first.")
+    if kind == "workbook":
         from app.tables.workbook import open_workbook
 
         return open_workbook(path, file.sheet, wanted)
-    if is_parquet:
+    if kind == "parquet":
         return open_parquet(path)
+    if kind != "text":
+        from app.tables.statistical import open_statistical
+
+        return open_statistical(path, kind, file.encoding)
     encoding = find_encoding(path, file.encoding)
     with path.open(encoding=encoding) as text:
-        is_json = text.read(1000).lstrip().startswith(("{", "[{", "[\n"))
-    if is_json:
+        start = "".join(dropwhile(COMMENT.match, text.read(10_000).splitlines(keepends=True)))
+    if start.lstrip().startswith(("{", "[{", "[\n")):
         return open_json_lines(path, encoding, id_column)
     return open_delimited(path, encoding, wanted)
+
+
+@contextmanager
+def _unpacked(path: Path) -> Iterator[Path]:
+    """The path itself, or what it unpacks to, under the same name."""
+    check_size(path, n_bytes=path.stat().st_size)
+    if format_of(path) != "gzip":
+        yield path
+        return
+    with ExitStack() as stack:
+        try:
+            with gzip.open(path) as stream:
+                copy = stack.enter_context(_copied(stream, path.name))
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise InputError(
+                f"{path.name} is compressed, but damaged or cut short: {error}."
+            ) from None
+        yield copy
 
 
 @contextmanager
@@ -132,13 +180,16 @@ def _rereadable(path: Path) -> Iterator[Path]:
         return
     if str(path) != "-" and (path.is_dir() or not path.exists()):
         raise InputError(f"There is no file {path}.")
+    with _copied(sys.stdin.buffer if str(path) == "-" else path.open("rb"), "input") as copy:
+        yield copy
+
+
+@contextmanager
+def _copied(stream: BinaryIO | gzip.GzipFile, name: str) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "input")
-        with (
-            sys.stdin.buffer if str(path) == "-" else path.open("rb") as pipe,
-            copy.open("wb") as out,
-        ):
-            while block := pipe.read(1 << 20):
+        copy = Path(folder, name)
+        with stream, copy.open("wb") as out:
+            while block := stream.read(1 << 20):
                 out.write(block)
                 check_size(copy, n_bytes=out.tell())
         yield copy

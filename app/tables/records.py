@@ -9,10 +9,11 @@ from typing import Any
 
 import polars as pl
 
-from app.errors import InputError, quoted
+from app.errors import InputError, odd_character, quoted
 from app.tables.sizes import check_size
 from app.tables.source import COULD_BE_THOUSANDS, ROW, Source, as_typed, chunk_rows
 
+COMMENT = re.compile(r"\s*(?://|#|/\*)")
 ABSENT = "\0absent"
 """The cell of a key that a JSON line lacks. Unlike null, it is never taken for a missing value."""
 
@@ -82,10 +83,26 @@ def _records(path: Path, encoding: str, id_column: str | None) -> Iterator[tuple
             except (ValueError, RecursionError):
                 record = None
             if not isinstance(record, dict):
-                raise InputError(f"Row {number} of {path.name} is not one whole JSON object.")
+                raise InputError(
+                    f"Row {number} of {path.name} is not one whole JSON object. {_why_not(line)}"
+                )
             if isinstance(record.get("features"), dict):
                 record = {id_column or "id": record.get("id"), **record["features"]}
             yield number, record
+
+
+def _why_not(line: str) -> str:
+    if COMMENT.match(line):
+        return "This line is a comment, and JSON has none: remove it."
+    if line.strip() in ("{", "[") or line.lstrip().startswith("["):
+        return "JSON Lines has one object on each line, with no list around them: jq -c '.[]' FILE"
+    try:
+        json.loads(line)
+    except json.JSONDecodeError as error:
+        return f"At character {error.pos + 1}: {error.msg}.{odd_character(line[error.pos :][:1])}"
+    except (ValueError, RecursionError):
+        pass
+    return 'Each line must be like {"age": 40}.'
 
 
 def _typed(number: str) -> str:

@@ -7,7 +7,8 @@ from enum import Enum
 from typing import Literal, NamedTuple
 
 from app.errors import quoted
-from app.tables.names import FULL_WIDTH, without_accents
+from app.tables.dates import looks_like_a_date
+from app.tables.names import FULL_WIDTH, name_key, without_accents
 
 DecimalMark = Literal[".", ","]
 MISSING_TEXTS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "."})
@@ -22,6 +23,7 @@ class Kind(Enum):
     ABOVE = 1
     NOT_DETECTED = 2
     MISSING = 3
+    OVER_RANGE = 4
 
 
 class Reading(NamedTuple):
@@ -35,6 +37,10 @@ class UnreadableError(ValueError):
     """A text is not a result."""
 
 
+class UnknownTextError(UnreadableError):
+    """A text may be a result in words, or may say that there is none. Only the spec can tell."""
+
+
 class AmbiguousError(UnreadableError):
     """A text such as `1,250` is two different numbers, depending on the decimal mark."""
 
@@ -43,14 +49,28 @@ _SAME_AS = FULL_WIDTH | str.maketrans("−≤≦≥≧×’", "-<<>>x'")
 _REMARK = re.compile(r"(?<=\S) ?\((\D.*)\)$")  # But 150 (200) must not become 150 200.
 _LESS = r"<=?|=<|less than|lower than|below|under|menor (?:de|que|a)|menos de|inferior a"
 _MORE = r">=?|=>|greater than|more than|above|over|(?:mayor|maior) (?:de|que|a)|superior a"
+_QUANTIFYING = r"(?:detection|quantification|quantitation|reporting)"
+_RANGE = r"(?:(?:assay|linear|measuring|reportable) )?range"
 _LIMIT = (
-    r"ll|ldl|dl|mdl|l?lo[dq]|(?:the )?(?:detection limit|limit of (?:detection|quantification))"
+    r"ll|ldl|dl|mdl|l?lo[dq]|bl[dq]|blo[dq]|bql|tit(?:er|re) min|(?:the )?(?:lower )?"
+    rf"(?:{_QUANTIFYING} limit|limit of {_QUANTIFYING}|{_RANGE})"
 )
 _NOT_DETECTED = (
-    r"tnd|bdl|ldl|bl[dq]|blo[dq]|(?:target )?(?:not|non|none)[ -]?detect(?:ed|able)?|undetected"
+    r"tnd|bdl|ldl|bql|bl[dq]|blo[dq]|bllo[dq]|undetected"
+    r"|(?:target |(?:[a-z][a-z0-9-]{1,10} ){0,2}[dr]na:? )?(?:not|non|none)[ -]?detect(?:ed|able)?"
     r"|[ui]ndetectable|indetectavel|(?:no|nao) detect(?:ado|able|avel)|non detecte"
-    rf"|(?:{_LESS}) ?(?:{_LIMIT})"
+    rf"|(?:present )?(?:{_LESS}) ?(?:{_LIMIT})"
 )
+_OVER_RANGE = re.compile(
+    rf"alq|aql|aloq|(?:present )?(?:{_MORE}) ?(?:ul|ulo?q|alq|aql|loq|tit(?:er|re) max"
+    rf"|(?:the )?(?:upper )?(?:quanti(?:fic|t)ation limit|limit of quanti(?:fic|t)ation|{_RANGE}))"
+)
+_TITRE = re.compile(rf"(?P<comparator>(?:{_LESS}|{_MORE})? ?)1 ?: ?(?P<number>[1-9][0-9,. ]*)")
+_TITRE_UNITS = ("titre", "titer")
+_SPREADSHEET_TIME = re.compile(
+    r"(?:(?:1899-12-3[01]|1900-01-0\d)[ t])\d\d:\d\d:\d\d.*|\d\d:\d\d:00"
+)
+_INCLUSIVE = re.compile("[≤≦≥≧]|[<>]=|=[<>]")
 _NUMBER = re.compile(
     r"(?P<sign>[+-]?)(?P<digits>[.,]?[0-9](?:[0-9]|[.,' ](?=[0-9]))*\.?)"
     r"(?:(?: ?e| ?[x*] ?10 ?(?:\^|\*\*))(?P<exponent>[+-]?[0-9]{1,3}))?"
@@ -89,6 +109,8 @@ def read_result(text: str, unit: str | None = None, decimal: DecimalMark | None 
     if text.strip().casefold() in MISSING_TEXTS:
         return Reading(Kind.MISSING)
     plain = _simplify(text)
+    if (titre := _TITRE.fullmatch(plain)) and name_key(unit or "") in _TITRE_UNITS:
+        plain = titre["comparator"] + titre["number"]
     if stated := _STATED.fullmatch(plain):
         kind = Kind.BELOW if stated["less"] else Kind.ABOVE if stated["more"] else Kind.EXACT
         remarks = {stated["before"], stated["after"]} - {None, "detected", "detectable"}
@@ -99,7 +121,24 @@ def read_result(text: str, unit: str | None = None, decimal: DecimalMark | None 
     if unstated := _UNSTATED.fullmatch(plain):
         _check_unit(text, unstated["unit"], unit)
         return Reading(Kind.NOT_DETECTED)
+    if _OVER_RANGE.fullmatch(plain):
+        return Reading(Kind.OVER_RANGE)
     raise _unknown(text)
+
+
+def is_titre(text: str) -> bool:
+    """Whether a text is a dilution, such as `1:64` or `<1:10`."""
+    return bool(_TITRE.fullmatch(_simplify(text)))
+
+
+def is_inclusive(text: str) -> bool:
+    """Whether a text says "or equal"."""
+    return bool(_INCLUSIVE.search(text.translate(FULL_WIDTH)))
+
+
+def same_unit(one: str, other: str) -> bool:
+    """Whether two texts spell one unit."""
+    return _spelling(one) == _spelling(other)
 
 
 def possible_marks(text: str) -> list[DecimalMark]:
@@ -171,7 +210,8 @@ def _check_unit(text: str, written: str | None, expected: str | None) -> None:
         raise _unknown(text)
     if expected is None:
         raise UnreadableError(
-            f"{quoted(text)} is not a plain number, and the spec gives no `unit`."
+            f"{quoted(text)} is not a plain number, and the spec gives no `unit`. Set that only if "
+            "the plain numbers are in this unit too; otherwise convert this one."
         )
     raise UnreadableError(f"{quoted(text)} is not in the spec's unit, {expected}. Convert it.")
 
@@ -184,4 +224,16 @@ def _spelling(unit: str) -> str:
 
 
 def _unknown(text: str) -> UnreadableError:
-    return UnreadableError(f"{quoted(text)} is not a number or a result such as <20.")
+    if _SPREADSHEET_TIME.fullmatch(_simplify(text)):
+        return UnreadableError(
+            f"{quoted(text)} is a time of day. Excel turns titres such as 1:8 into times: format "
+            "the column as text and enter them again, as 1:64 and 2:04 are now the same."
+        )
+    if is_titre(text):
+        return UnreadableError(f'{quoted(text)} looks like a titre. If so, set unit = "titre".')
+    if looks_like_a_date(text):
+        return UnreadableError(
+            f'{quoted(text)} is a date, not a number. A feature can have the type "date". If a '
+            "spreadsheet made it of a result such as 1/8, enter that again as text."
+        )
+    return UnknownTextError(f"{quoted(text)} is not a number or a result such as <20.")

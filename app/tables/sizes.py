@@ -7,6 +7,8 @@ from app.errors import InputError
 MAX_FILE_BYTES = 2 << 30
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 10_000
+MAX_CELLS = 100_000_000
+"""Of a format that is read whole."""
 HEADER_SEARCH_ROWS = 50
 
 

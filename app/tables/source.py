@@ -1,7 +1,9 @@
 """What every file format yields, and the search for the header that they share."""
 
-from collections.abc import Callable, Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import polars as pl
@@ -14,6 +16,15 @@ ROW = "\0row"
 
 COULD_BE_THOUSANDS = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
 _CELLS_IN_A_CHUNK = 250_000
+_NUMBER = re.compile(r" *[<>]? ?[-+]?[.,]?[0-9][0-9.,/:eE +-]*")
+
+
+class Codebook(NamedTuple):
+    """What a SAS, Stata or SPSS file says of one column."""
+
+    label: str | None = None
+    value_labels: Mapping[str, str] = MappingProxyType({})  # by the cell's text
+    special_missing: frozenset[str] = frozenset()  # cells such as `.a`
 
 
 class Source(NamedTuple):
@@ -26,11 +37,18 @@ class Source(NamedTuple):
     """Whether the format stores numbers itself, which have a point whatever its texts have."""
     is_semicolon_separated: bool = False
     notes: tuple[str, ...] = ()
+    codebook: Callable[[int], Codebook] = lambda _position: Codebook()
+    """What is said of the column at a position, once it has been read."""
 
 
 def as_typed(number_texts: pl.Expr) -> pl.Expr:
     """Write the number 1.125 as `1.125e0`, to tell it from a text that might mean 1,125."""
     return number_texts.str.replace(COULD_BE_THOUSANDS, "${0}e0")
+
+
+def as_written(cells: pl.Series) -> pl.Series:
+    """Undo `as_typed`."""
+    return cells.str.replace(r"^([+-]?[1-9][0-9]{0,2}\.[0-9]{3})e0$", "${1}")
 
 
 def chunk_rows(n_columns: int) -> int:
@@ -39,14 +57,40 @@ def chunk_rows(n_columns: int) -> int:
 
 
 def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> tuple[int, int]:
-    """The first row that names the most wanted columns, or else the fullest; and that count."""
+    """The first row that names the most wanted columns, or else the fullest; and that count.
+
+    A cell of the data may happen to spell a column's name, so a row of the data is never taken.
+    """
     keys = {name_key(name) for name in wanted}
     merits = [
         (len(keys.intersection(map(name_key, row))), sum(1 for cell in row if cell.strip()))
         for row in rows
     ]
-    best = max(range(len(rows)), key=merits.__getitem__)
+
+    def is_data(at: int) -> bool:
+        n_named, n_filled = merits[at]
+        if n_named == len(keys) > 1:
+            return False
+        under_a_table = any(
+            named >= max(n_named, 1) or filled >= max(2, n_filled / 2)
+            for named, filled in merits[:at]
+        )
+        return under_a_table and _is_like_the_others(rows, at)
+
+    ranked = sorted(range(len(rows)), key=merits.__getitem__, reverse=True)
+    best = next(at for at in ranked if not is_data(at))
     return best, merits[best][0]
+
+
+def _is_like_the_others(rows: Sequence[Sequence[str]], at: int) -> bool:
+    """Whether a row holds numbers, or a text that other rows hold in the same column."""
+    as_full = [row for row in rows[:at] if sum(map(bool, row)) >= sum(map(bool, rows[at]))]
+    others = [row for row in (*as_full, *rows[at:]) if row != rows[at]]
+    return any(
+        _NUMBER.fullmatch(cell) or any(row[j : j + 1] == rows[at][j : j + 1] for row in others)
+        for j, cell in enumerate(rows[at])
+        if cell.strip()
+    )
 
 
 def empty_file(path: Path) -> InputError:

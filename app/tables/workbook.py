@@ -9,10 +9,9 @@ import fastexcel
 import polars as pl
 
 from app.errors import InputError, listed, quoted
-from app.tables.sizes import HEADER_SEARCH_ROWS, check_size
+from app.tables.sizes import HEADER_SEARCH_ROWS, MAX_CELLS, check_size
 from app.tables.source import ROW, Source, as_typed, chunk_rows, empty_file, find_header
 
-_MOST_CELLS = 100_000_000
 _LAST_CELL = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]{1,3})(\d{1,7})"')
 
 
@@ -63,9 +62,9 @@ def _check_unpacked_size(path: Path) -> None:
                 last = _LAST_CELL.search(part.read(4096))
             if last:
                 n_columns = sum((code - 64) * 26**i for i, code in enumerate(last[1][::-1]))
-                if n_columns * int(last[2]) > _MOST_CELLS:
+                if n_columns * int(last[2]) > MAX_CELLS:
                     raise InputError(
-                        f"A sheet of {path.name} spans more than {_MOST_CELLS:,} cells, which is "
+                        f"A sheet of {path.name} spans more than {MAX_CELLS:,} cells, which is "
                         "the limit. Delete stray cells far from the table."
                     )
 

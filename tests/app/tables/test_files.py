@@ -1,7 +1,11 @@
 """Files as people save them give the data of the clean file, or a refusal that says why."""
 
+import bz2
 import gzip
 import io
+import lzma
+import pickle
+import zipfile
 
 import numpy as np
 import polars as pl
@@ -13,7 +17,7 @@ from app.datasets.dataset import read_dataset
 from app.errors import InputError
 from app.specs.spec_file import parse_spec
 from app.tables import sizes
-from app.tables.files import DataFile
+from app.tables.files import DataFile, open_table
 from tests.product import clinic, spec_text
 
 TABLE = clinic(60).with_columns(pl.col("baseline") * 7, pl.col("age") / 7)
@@ -48,6 +52,13 @@ def parquet(table):
     content = io.BytesIO()
     table.write_parquet(content)
     return content.getvalue()
+
+
+def zipped(content):
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
+        archive.writestr(zipfile.ZipInfo("data.csv"), content)
+    return packed.getvalue()
 
 
 def grouped(separator):
@@ -179,7 +190,23 @@ def test_one_slip_does_not_change_the_decimal_mark(read):
         (b"x,y,z\n1,2,Per\xc3\xba\n3,4,Per\xfa", "UTF-8 in part, but not on line 3"),
         ("x,y,note\n1,2,a\n1,250,350,", "row 3: it has 4 fields"),
         ('x,y\n"72,5","45,000"\n80,900', "'45,000' could be"),
-        (gzip.compress(b"x,y\n1,2", mtime=0), "compressed"),
+        (gzip.compress(b"x,y\n1,2", mtime=0)[:-9], "compressed, but damaged or cut short"),
+        (gzip.compress(b"X\n\0\0\0\3\0\4", mtime=0), r"an R object .*readRDS"),
+        (gzip.compress(b"RDX3\nX\n", mtime=0), "an R workspace"),
+        (bz2.compress(b"x,y\n1,2"), "bzip2"),
+        (lzma.compress(b"x,y\n1,2"), "xz"),
+        (zipped(b"x,y\n1,2"), "a zip archive.* Unpack"),
+        (pickle.dumps([1]), "a Python pickle"),
+        ("<html><table>", "a web page"),
+        (b"$FL2@(#) SPSS" + bytes(300), "cannot be read as SPSS"),
+        (b"<stata_dta><header>", "cannot be read as Stata"),
+        (bytes(12) + b"\xc2\xea\x81\x60" + bytes(999), "cannot be read as SAS"),
+        ('// exported\n{"x": 1, "y": 2}', "Row 1 .* is a comment"),
+        ('{"x":\xa01, "y": 2}', "character 6.* no-break space"),
+        ('[\n{"x": 1, "y": 2}\n]', "no list around them"),
+        ("x y\n1 2\n3 4 5\n6\n", "row 3"),
+        ("id,test,x\n1,y,5\n2,z,7", "It is a value of the column 'test'"),
+        ("a,b\nx,u\ny,u\nx,v", "column 'x': there is no such column"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "is not CSV"),
         (b"PK\x03\x04 not a workbook", "cannot be read as a workbook"),
         (parquet(TABLE)[:200], "cannot be read as Parquet"),
@@ -204,7 +231,11 @@ def test_all_of_a_files_faults_are_reported_together_up_to_a_limit(read):
     ("limit", "things"),
     [("MAX_FILE_BYTES", "bytes"), ("MAX_ROWS", "rows"), ("MAX_COLUMNS", "columns")],
 )
-@pytest.mark.parametrize("content", [CLEAN, parquet(TABLE)], ids=["csv", "parquet"])
+@pytest.mark.parametrize(
+    "content",
+    [CLEAN, parquet(TABLE), gzip.compress(CLEAN.encode())],
+    ids=["csv", "parquet", "gzip"],
+)
 def test_a_file_past_a_limit_is_refused(read, monkeypatch, content, limit, things):
     monkeypatch.setattr(sizes, limit, 5)
     with pytest.raises(InputError, match=f"more than 5 {things}"):
@@ -236,3 +267,33 @@ def test_texts_in_a_typed_file_follow_the_decimal_mark_and_its_numbers_do_not(re
 def test_an_absent_key_is_no_level(read):
     with pytest.raises(InputError, match="row 2, column 'x': this key is absent"):
         read('{"x": "a", "y": 2}\n{"y": 3}', XY.replace("numeric", "categorical"))
+
+
+def test_the_limit_on_bytes_holds_for_what_is_unpacked(read, monkeypatch):
+    monkeypatch.setattr(sizes, "MAX_FILE_BYTES", 10_000)
+    with pytest.raises(InputError, match="more than 10,000 bytes"):
+        read(gzip.compress(b"x,y\n" + b"1,2\n" * 10_000), XY)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"","panel","y"\n"1","x",1\n"2","y",2\n"3","x",3',
+        ",panel,y\na,x,low\nb,y,high\nc,y,low",
+        "y\n\n,panel,y\n1,y,1\n2,y,2\n3,y,3",
+    ],
+)
+def test_a_cell_that_spells_a_columns_name_is_not_the_header(tmp_path, content):
+    (tmp_path / "data").write_text(content)
+    with open_table(DataFile(tmp_path / "data"), ["y"]) as table:
+        assert (table.headers, table.read(["y"]).height) == (["", "panel", "y"], 3)
+
+
+def test_aligned_columns_keep_their_blanks_and_their_words(read):
+    content = (
+        "site          x       y\n--------  -----  ------\nSan Jose      1    < 20\nLima          "
+        "   100000\n              3       7\n"
+    )
+    dataset = read(content, XY + '\nsite = "categorical"')
+    assert_array_equal(dataset.X, [[1, 1], [np.nan, 0], [3, np.nan]])
+    assert_array_equal(dataset.outcomes, [[20, 100_000, 7], [-1, 0, 0]])

@@ -1,0 +1,89 @@
+"""Telling a file's format from its first bytes, and saying how to convert one that is not read."""
+
+import re
+import zipfile
+from pathlib import Path
+from typing import Literal
+
+from app.errors import InputError
+
+Format = Literal["text", "workbook", "parquet", "gzip", "sas7bdat", "xport", "dta", "sav", "por"]
+
+_READ: dict[Format, bytes] = {
+    "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "parquet": rb"PAR1.{0,3}[^ -~\xa1-\xff]",
+    "gzip": rb"\x1f\x8b",
+    "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
+    "xport": rb"HEADER RECORD\*{7}LIB",
+    "dta": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01.",
+    "sav": rb"\$FL[23]@",
+    "por": rb".{40}ASCII SPSS PORT FILE",
+}
+_UNPACK = "Unpack it first; of the packed formats, only gzip is read."
+_FROM_R = 'In R: write.csv({}, "data.csv", row.names = FALSE)'
+_EXPORT = "Export the table as CSV."
+_NOT_READ = [
+    (
+        rb"[XAB]\n\x00\x00\x00[\x02\x03]|A\n[23]\n\d{6}\n",
+        "an R object (.rds)",
+        _FROM_R.format("readRDS(FILE)"),
+    ),
+    (rb"RD[XAB][23]\n", "an R workspace (.RData)", _FROM_R.format("get(load(FILE))")),
+    (
+        rb"BZh[1-9]1AY&SY",
+        "compressed with bzip2",
+        f"{_UNPACK} If R wrote it, save it as CSV there.",
+    ),
+    (rb"\xfd7zXZ\x00", "compressed with xz", f"{_UNPACK} If R wrote it, save it as CSV there."),
+    (rb"\x28\xb5\x2f\xfd", "compressed with Zstandard", _UNPACK),
+    (rb"7z\xbc\xaf", "a 7-Zip archive", _UNPACK),
+    (rb"Rar!\x1a\x07", "a RAR archive", _UNPACK),
+    (rb".{257}ustar", "a tar archive", _UNPACK),
+    (
+        rb"\*\*COMPRESSED\*\*",
+        "a SAS CPORT file",
+        "In SAS, run PROC CIMPORT, and give the .sas7bdat.",
+    ),
+    (
+        rb"SQLite format 3\x00",
+        "a SQLite database",
+        "sqlite3 -csv -header FILE 'SELECT * FROM table'",
+    ),
+    (rb"\x00\x01\x00\x00Standard (?:Jet|ACE) DB", "an Access database", _EXPORT),
+    (rb"ARROW1\x00|FEA1\x00", "an Arrow or Feather file", "Save it as Parquet."),
+    (rb"Obj\x01", "an Avro file", "Save it as Parquet."),
+    (rb"\x89HDF|MATLAB \d", "an HDF5 or MATLAB file", _EXPORT),
+    (rb"\x93NUMPY", "a NumPy array", "Save it as CSV, with a header."),
+    (rb"\x80[\x02-\x05]", "a Python pickle", "If you trust it, load it and save it as Parquet."),
+    (rb"%PDF-", "a PDF", "Ask for the table itself, as CSV or xlsx."),
+    (
+        rb"(?:\xef\xbb\xbf)?\s*<(?i:\?xml|!doctype|html|table)",
+        "XML or a web page",
+        f"{_EXPORT} Excel may open it.",
+    ),
+]
+
+
+def format_of(path: Path) -> Format:
+    """The file's format, or `InputError` for one that is known and not read."""
+    with path.open("rb") as stream:
+        start = stream.read(512)
+    for signature, name, advice in _NOT_READ:
+        if re.match(signature, start, re.DOTALL):
+            raise InputError(f"{path.name} is {name}, which is not read. {advice}")
+    found = next((f for f, mark in _READ.items() if re.match(mark, start, re.DOTALL)), None)
+    if found == "workbook" and zipfile.is_zipfile(path):
+        _refuse_other_zips(path)
+    return found or "text"
+
+
+def _refuse_other_zips(path: Path) -> None:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = archive.namelist()
+    except zipfile.BadZipFile:
+        return  # The reader of workbooks says so.
+    if "word/document.xml" in names:
+        raise InputError(f"{path.name} is a Word document, which is not read. {_EXPORT}")
+    if not {"[Content_Types].xml", "content.xml"} & set(names):
+        raise InputError(f"{path.name} is a zip archive, which is not read. {_UNPACK}")
