@@ -109,6 +109,17 @@ class Registry:
             self.storage.mark_number(model, version.number)
         return version
 
+    def check_writable(self, new_version_of: str | None = None) -> None:
+        """Raise now what storing a report, or a model's next version, would raise later."""
+        with self.database.transaction() as session:
+            session.add(Counter(name=f" {uuid.uuid4().hex}", last_number=0))
+            session.flush()
+            session.rollback()
+        if new_version_of is not None:
+            with self.database.transaction() as session:
+                check_name(session, new_version_of)
+            self.storage.check_writable()
+
     def load(self, version: Version | Stored) -> Artifact:
         """A version's artifact, checked against the checksums that its row anchors."""
         try:

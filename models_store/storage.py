@@ -5,7 +5,7 @@ import shutil
 import time
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from models_store.artifact import Artifact, read_artifact, write_artifact
@@ -45,6 +45,12 @@ class FolderStorage:
         """The seconds since each artifact was last written to, by id."""
         folders = (path for path in self.root.glob("*") if ARTIFACT_ID.fullmatch(path.name))
         return {folder.name: time.time() - folder.stat().st_mtime for folder in folders}
+
+    def check_writable(self) -> None:
+        """Store an empty artifact. If it cannot be removed, `wrf db clean` finds it."""
+        artifact_id, _ = self.put(Artifact({}, {}))
+        with suppress(UnavailableError):  # Whoever may write need not be allowed to delete.
+            self.remove(artifact_id)
 
     def probe(self, artifact_id: str) -> None:
         """Raise `UnavailableError` if the storage cannot be asked for an artifact."""

@@ -11,7 +11,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from app.api.settings import ServerSettings
+from app.datasets.dataset import read_dataset
 from app.specs import spec
+from app.specs.section import Section
+from app.specs.spec_file import parse_spec
+from app.tables.files import DataFile
 from tests.product import Wrf, wait_until
 from tests.shared import ROOT
 
@@ -129,10 +133,32 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
+SECTIONS = [*Section.__subclasses__(), *spec.ColumnSpec.__subclasses__()]
+
+
 def test_every_setting_and_spec_key_is_documented():
     operations, keys = ((ROOT / "docs" / name).read_text() for name in ("operations.md", "spec.md"))
     assert [
         name for name in ServerSettings.model_fields if f"WRF_{name.upper()}" not in operations
     ] == []
-    fields = {name for section in spec.Section.__subclasses__() for name in section.model_fields}
+    fields = {name for section in SECTIONS for name in section.model_fields}
     assert [name for name in fields if not re.search(rf"[`.\[ ]{name}[`\], ]", keys)] == []
+
+
+def test_the_recipes_read_exports_of_their_shapes(wrf):
+    exports = [
+        "USUBJID,LBTESTCD,VISIT,LBSTRESC,LBSTRESU,AGE,ARM\n"
+        "a,ALT,WEEK 24,<5,U/L,30,A\na,ALB,WEEK 24,9,g/L,30,A",
+        "person_id,measurement_concept_id,year_of_birth,measurement_date,value_as_number,"
+        "unit_concept_id,operator_concept_id\n1,3010747,1970,2020-01-01,5,8799,4171756",
+        "record_id,redcap_event_name,age,sex,vl\n1,baseline_arm_1,30,2,\n1,month_6_arm_1,,,<5",
+        "SEQN,LBXBCD,LBDBCDLC,RIDAGEYR,SMQ020\n1,0.07,1,30,2",
+    ]
+    recipes = re.findall(r"```ini\n(.*?)```", (ROOT / "docs/data.md").read_text(), re.S)
+    found = [
+        read_dataset(
+            parse_spec(recipe, "recipe"), DataFile(wrf.write("export.csv", export))
+        ).outcomes
+        for recipe, export in zip(recipes, exports, strict=True)
+    ]
+    assert [(*values, *sides) for values, sides in found] == [(5, -1)] * 3 + [(0.1, -1)]

@@ -9,10 +9,11 @@ from app.api.problems import problem
 from app.cli import options, remote
 from app.cli.terminal import note, progress_bars
 from app.cli.writers import Entry, Layout, Writer
-from app.datasets.patient_files import FilePatient, id_column_of, read_patients
+from app.datasets.patient_files import FilePatient, PatientFile, id_column_of
+from app.datasets.summaries import Feature
 from app.errors import MOST_FAULTS_SHOWN, Fault, InputError, quoted
 from app.models.inputs import REFUSED_FEATURES
-from app.models.model import Features, Model, example_features
+from app.models.model import Features, Model
 from app.progress import silent
 from app.specs.spec import Spec
 from app.tables.files import DataFile, open_table
@@ -23,7 +24,7 @@ class Source(NamedTuple):
 
     spec: Spec
     is_censored: bool
-    example: Features
+    features: Sequence[Feature]
     predict: Callable[[Sequence[Features]], Iterator[Entry]]
 
 
@@ -52,7 +53,7 @@ def open_source(
             yield Source(
                 Spec.model_validate(info.lineage.spec),
                 info.outcome.type == "censored",
-                info.example_request.features,
+                info.features,
                 lambda patients: remote.predict(client, info, patients, request),
             )
         return
@@ -63,29 +64,41 @@ def open_source(
     yield Source(
         model.details.spec,
         model.details.outcome_type == "censored",
-        example_features(model.details),
+        model.details.features,
         lambda patients: map(_entry, model.predict_each(patients, question)),
     )
 
 
-def predict_file(source: Source, file: DataFile, writer: Callable[[Layout], Writer]) -> None:
+def predict_file(
+    source: Source, file: DataFile, keep: Sequence[str], writer: Callable[[Layout], Writer]
+) -> None:
     """Write one entry for each row. If any row was refused, raise `InputError` at the end."""
     spec, faults, n_faults = source.spec, [], 0
-    (example,) = source.predict([source.example])
+    (example,) = source.predict([{feature.name: feature.typical for feature in source.features}])
     with open_table(file, list(spec.features), spec.id_column) as table, progress_bars() as bars:
-        n_rows, n_blank, chunks = read_patients(table, spec)
-        if n_blank and not id_column_of(table, spec):
+        id_column = id_column_of(table, spec)
+        layout = Layout(
+            id_column,
+            [name for name in dict.fromkeys(keep) if name != id_column],
+            example,
+            source.is_censored,
+        )
+        patients = PatientFile(table, spec, source.features, layout.carried)
+        if patients.n_blank and not layout.carried:
             note(
-                f"Warning: {n_blank:,} empty rows are skipped, so the output is that much shorter."
+                f"Warning: {patients.n_blank:,} empty rows are skipped, so the output is that "
+                "much shorter."
             )
+        if patients.n_not_picked:
+            note(f"Warning: {patients.n_not_picked:,} rows are skipped by the spec's [where].")
         for remark in table.source.notes:
             note(f"Warning: {remark}")
-        output = writer(Layout(id_column_of(table, spec), example, source.is_censored))
+        output = writer(layout)
         shows_bar = sys.stderr.isatty() and not sys.stdout.isatty()
-        advance = (bars if shows_bar else silent)("Predicting", n_rows)
-        for chunk in chunks:
+        advance = (bars if shows_bar else silent)("Predicting", patients.n_rows)
+        for chunk in patients.chunks():
             for patient, entry in zip(chunk, _entries(source, chunk), strict=True):
-                output.write(patient.id, entry)
+                output.write(patient.carried, entry)
                 for error in entry["error"]["errors"] if "error" in entry else ():
                     n_faults += 1
                     if n_faults <= MOST_FAULTS_SHOWN:

@@ -9,7 +9,6 @@ from app.cli import options
 from app.cli.terminal import note, say, show_json, show_table
 
 if TYPE_CHECKING:
-    from app.datasets.summaries import Feature
     from app.models.catalog import VersionInfo
     from models_store import Registry
 
@@ -149,16 +148,8 @@ def _show_version(info: "VersionInfo") -> None:
     say(f"Forest:     {', '.join(settings)}\n")
     show_table(
         ["Feature", "Type", "Unit", "Seen in training", "Can be missing"],
-        [(f.name, f.type, f.unit, _seen(f), "yes" if f.nullable else "no") for f in info.features],
+        [(f.name, f.type, f.unit, f.seen(), "yes" if f.nullable else "no") for f in info.features],
     )
-
-
-def _seen(feature: "Feature") -> str:
-    from app.errors import listed
-
-    if feature.training_range:
-        return "{:.10g} to {:.10g}".format(*feature.training_range)
-    return listed(feature.levels or [])
 
 
 def _show_history(registry: "Registry", name: str) -> None:

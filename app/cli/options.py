@@ -26,7 +26,8 @@ Name = Annotated[str, Argument(metavar="NAME", help="The model's name.")]
 Data = Annotated[
     Path,
     Argument(
-        metavar="DATA", help="A CSV, TSV, xlsx, Parquet or JSON Lines file; - for standard input."
+        metavar="DATA",
+        help="CSV, Excel, Parquet, JSON Lines, SAS, Stata or SPSS; - for standard input.",
     ),
 ]
 Version = Annotated[

@@ -24,6 +24,9 @@ def predict(
     confidence: Annotated[
         float | None, Option(help="Add confidence intervals, such as 0.95. Needs an honest forest.")
     ] = None,
+    keep: Annotated[
+        str, Option(metavar="COLUMNS", help="Columns to carry to the output, such as visit,date.")
+    ] = "",
     output_format: Annotated[Format, Option("--format")] = Format.CSV,
     no_cdf: Annotated[bool, Option("--no-cdf", help="Leave the CDF out of jsonl.")] = False,
     url: Annotated[
@@ -39,5 +42,8 @@ def predict(
     is_csv = output_format is Format.CSV
     request = batches.parse_request(quantiles, thresholds, confidence, cdf=not (is_csv or no_cdf))
     file = options.data_file(data, decimal, encoding, sheet)
+    kept = [name.strip() for name in keep.split(",") if name.strip()]
     with batches.open_source(name, version, url, request) as source:
-        batches.predict_file(source, file, writers.CsvWriter if is_csv else writers.JsonLinesWriter)
+        batches.predict_file(
+            source, file, kept, writers.CsvWriter if is_csv else writers.JsonLinesWriter
+        )

@@ -38,6 +38,7 @@ def evaluate(
     with options.open_registry() as registry:
         found = catalog.current_version(registry, name, version)
         details, file = catalog.details_of(found), options.data_file(data, decimal, encoding, sheet)
+        registry.check_writable()  # before the long part
         dataset = read_dataset(details.spec, file, None if cv else details.features)
         tell_what_was_read(dataset)
         with on_cluster(scheduler, dataset.cohort), progress_bars() as progress:

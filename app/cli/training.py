@@ -1,5 +1,6 @@
 """`wrf init` and `wrf train`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
     from app.tables.files import DataFile
     from models_store import Registry, Version
 
+_MOST_LIMITS_NAMED = 6
+
 
 def init(
     data: options.Data,
@@ -22,7 +25,7 @@ def init(
     sheet: options.Sheet = None,
 ) -> None:
     """Print a draft spec for a file."""
-    from app.datasets.draft import draft_spec
+    from app.datasets.drafting.draft import draft_spec
 
     print(draft_spec(options.data_file(data, decimal, encoding, sheet), outcome), end="")
 
@@ -73,7 +76,7 @@ def train_from_files(
     from app.training.cluster import on_cluster
 
     spec = read_spec(spec_path)
-    registry.holdings()  # Learn that the registry is out of reach before the long part.
+    registry.check_writable(spec.name)  # before the long part
     dataset = read_dataset(spec, file)
     tell_what_was_read(dataset)
     with on_cluster(scheduler, dataset.cohort), progress_bars() as progress:
@@ -89,28 +92,21 @@ def train_from_files(
 
 def tell_what_was_read(dataset: "Dataset") -> None:
     """Rows used and dropped, missing values, and the share of results at each limit."""
-    from app.tables.results import format_number
 
     read, used = dataset.summary, dataset.summary.rows_used
     patients = f", from {read.patients:,} patients" if read.patients else ""
+    not_picked = f", and {read.rows_not_picked:,} by [where]" if read.rows_not_picked else ""
     note(
         f"Read {read.rows_read:,} rows of {read.file}: {used:,} used{patients}; "
-        f"{read.rows_without_outcome:,} left out for having no outcome."
+        f"{read.rows_without_outcome:,} left out for having no outcome{not_picked}."
     )
     missing = [f"{name} {count:,} ({count / used:.1%})" for name, count in read.missing.items()]
     note(f"Missing values: {', '.join(missing) or 'none'}.")
-    limits = [
-        f"{at.comparator}{format_number(at.limit)}: {at.rows:,} ({at.rows / used:.1%})"
-        for at in read.limits
-    ]
-    if others := read.rows_at_other_limits:
-        share = f"{others:,} ({others / used:.1%})"
-        if limits:
-            limits.append(f"other limits: {share}")
-        else:
-            note(f"Censored times: {share}. Events: {used - (read.rows_above or 0):,}.")
-    if limits:
-        note(f"Results beyond a limit: {'; '.join(limits)}.")
+    if dataset.spec.outcome.event and (n_beyond := read.rows_at_other_limits):
+        share = f"{n_beyond:,} ({n_beyond / used:.1%})"
+        note(f"Censored times: {share}. Events: {used - (read.rows_above or 0):,}.")
+    elif read.limits:
+        note(f"Results beyond a limit: {'; '.join(_at_limits(dataset))}.")
     for remark in [*dataset.notes, *dataset.cautions]:
         note(f"Warning: {remark}")
     if read.duplicated_rows:
@@ -118,3 +114,19 @@ def tell_what_was_read(dataset: "Dataset") -> None:
             f"Warning: {read.duplicated_rows:,} duplicated rows. If they are the same patients, "
             "they flatter every score: remove them, or set id_column."
         )
+
+
+def _at_limits(dataset: "Dataset") -> Iterator[str]:
+    import numpy as np
+
+    from app.tables.results import format_number
+
+    values, censoring = dataset.outcomes
+    for sign, side in [("<", -1), (">", 1)]:
+        limits, counts = np.unique(values[censoring == side], return_counts=True)
+        names = [f"{sign}{format_number(limit)}" for limit in limits]
+        if len(limits) > _MOST_LIMITS_NAMED:
+            names = [f"{len(limits):,} limits from {names[0]} to {names[-1]}"]
+            counts = counts.sum(keepdims=True)
+        for name, count in zip(names, counts.tolist(), strict=True):
+            yield f"{name}: {count:,} ({count / len(values):.1%})"

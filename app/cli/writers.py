@@ -3,11 +3,12 @@
 import csv
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from pydantic_core import to_json
 
+from app.errors import InputError, listed
 from app.tables.results import format_number
 
 Entry = Mapping[str, Any]
@@ -21,19 +22,35 @@ class Layout(NamedTuple):
     """What decides the columns."""
 
     id_column: str | None
+    kept: Sequence[str]
     example: Entry
     is_censored: bool
 
+    @property
+    def carried(self) -> list[str]:
+        """The file's columns that come first."""
+        return [*filter(None, [self.id_column]), *self.kept]
+
+    def check_kept(self, own: Iterable[str]) -> None:
+        """Refuse to write two columns of one name."""
+        if clashing := sorted(set(own) & set(self.kept)):
+            raise InputError(
+                f"--keep cannot take {listed(clashing)}: the output has that name too. Rename the "
+                "column."
+            )
+
 
 class JsonLinesWriter:
-    """Each line is the API's prediction, with the row's id if the file has one."""
+    """Each line is the API's prediction, after the row's id and the columns that are kept."""
 
     def __init__(self, layout: Layout) -> None:
-        self._has_id = layout.id_column is not None
+        own = ["id"] if layout.id_column else []
+        layout.check_kept([*own, *layout.example, "error"])
+        self._names = [*own, *layout.kept]
 
-    def write(self, patient_id: str | None, entry: Entry) -> None:
+    def write(self, carried: Sequence[str | None], entry: Entry) -> None:
         """Write one row."""
-        line = to_json({"id": patient_id, **entry} if self._has_id else entry)
+        line = to_json({**dict(zip(self._names, carried, strict=True)), **entry})
         sys.stdout.write(line.decode() + "\n")
 
 
@@ -43,18 +60,19 @@ class CsvWriter:
     def __init__(self, layout: Layout) -> None:
         self._layout, self._csv = layout, csv.writer(sys.stdout, lineterminator="\n")
         self._names = [name for name, _ in self._figures(layout.example)]
-        self._write(layout.id_column, [*self._names, "warnings", "error"])
+        layout.check_kept([*self._names, "warnings", "error"])
+        self._write(layout.carried, [*self._names, "warnings", "error"])
 
-    def write(self, patient_id: str | None, entry: Entry) -> None:
+    def write(self, carried: Sequence[str | None], entry: Entry) -> None:
         """Write one row."""
         if "error" in entry:
             reasons = (
                 f"{error['field']}: {error['message']}" for error in entry["error"]["errors"]
             )
-            self._write(patient_id, [None] * (len(self._names) + 1) + [" ".join(reasons)])
+            self._write(carried, [None] * (len(self._names) + 1) + [" ".join(reasons)])
             return
         warnings = " ".join(warning["message"] for warning in entry["warnings"])
-        self._write(patient_id, [*(figure for _, figure in self._figures(entry)), warnings, None])
+        self._write(carried, [*(figure for _, figure in self._figures(entry)), warnings, None])
 
     def _figures(self, prediction: Entry) -> Iterator[tuple[str, Any]]:
         yield "model", prediction["model"]
@@ -75,8 +93,8 @@ class CsvWriter:
             yield "mean", prediction["mean"]
         yield "effective_neighbours", prediction["effective_neighbours"]
 
-    def _write(self, first: str | None, cells: list[Any]) -> None:
-        self._csv.writerow(map(_inert, [first, *cells] if self._layout.id_column else cells))
+    def _write(self, carried: Sequence[str | None], cells: list[Any]) -> None:
+        self._csv.writerow(map(_inert, [*carried, *cells]))
 
 
 Writer = CsvWriter | JsonLinesWriter

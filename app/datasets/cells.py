@@ -16,20 +16,20 @@ class Cells:
     """Columns of text. Faults are gathered, so that the user sees them all at once."""
 
     def __init__(self, frame: pl.DataFrame, file_name: str) -> None:
-        self._frame, self._file_name = frame, file_name
+        self.frame, self._file_name = frame, file_name
         self._faults: list[Fault] = []
         self.n_faults = 0
         self.is_refused = np.zeros(frame.height, dtype=bool)
 
     def __len__(self) -> int:
-        return self._frame.height
+        return self.frame.height
 
     def __getitem__(self, column: str) -> pl.Series:
-        return self._frame[column]
+        return self.frame[column]
 
     def keep(self, is_kept: NDArray[np.bool_]) -> None:
         """Drop the other rows."""
-        self._frame = self._frame.filter(pl.Series(is_kept))
+        self.frame = self.frame.filter(pl.Series(is_kept))
         self.is_refused = self.is_refused[is_kept]
 
     def refuse(self, column: str, is_bad: ArrayLike, reason: str | Callable[[int], str]) -> None:
@@ -46,11 +46,15 @@ class Cells:
             message = reason if isinstance(reason, str) else reason(at)
             self._faults.append(Fault(f"row {self[ROW][at]}, column {quoted(column)}", message))
 
-    def refuse_texts(self, column: str, reasons: Mapping[str, str], hint: str = "") -> None:
+    def refuse_texts(self, column: str, reasons: Mapping[str, str]) -> None:
         """Record the cells that hold any of these texts."""
         if reasons:
             texts = self[column]
-            self.refuse(column, texts.is_in(list(reasons)), lambda at: reasons[texts[at]] + hint)
+            self.refuse(column, texts.is_in(list(reasons)), lambda at: reasons[texts[at]])
+
+    def refuse_quoting(self, column: str, is_bad: ArrayLike, reason: str) -> None:
+        """Record bad cells, each with its text and the same reason."""
+        self.refuse(column, is_bad, lambda at: f"{quoted(self[column][at])}: {reason}")
 
     def refuse_column(self, column: str, reason: str) -> None:
         """Record a fault of a whole column."""

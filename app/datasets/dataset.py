@@ -1,29 +1,35 @@
 """A file of patients with known results, read for training or for evaluation."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
-from app.datasets import feature_values
+from app.datasets import rows
+from app.datasets.cautions import Read, find_cautions
 from app.datasets.cells import Cells
 from app.datasets.events import event_cautions
-from app.datasets.outcomes import read_outcomes
-from app.datasets.summaries import DataSummary, Feature, LimitCount, describe_feature
+from app.datasets.features import read_coded_levels, read_feature, settle_date_order, usable_labels
+from app.datasets.outcomes import read_outcomes, settle_unit
+from app.datasets.roles import are_titres, may_tell
+from app.datasets.summaries import DataSummary, Feature, LimitCount
 from app.errors import InputError, listed, quoted
-from app.specs.spec import MAX_LEVELS, FeatureSpec, ReportSpec, Spec
+from app.specs.spec import FeatureSpec, ReportSpec, Spec
 from app.tables import columns
 from app.tables.columns import Levels, Notation
+from app.tables.dates import orders_shown
 from app.tables.files import DataFile, Table, open_table
-from app.tables.names import look_alikes, merged_codes
+from app.tables.names import look_alikes, merged_codes, name_key
 from app.tables.records import ABSENT
-from app.tables.results import Kind, Reading
+from app.tables.source import ROW
 from engine.data import ABOVE, BELOW, EXACT, Cohort, Results, number_patients, prepare_cohort
 from engine.kernels import Floats, Indices
 
 _MOST_LIMITS_LISTED = 12
+_MOST_TELLING_COLUMNS = 30
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,7 @@ class Dataset:
     summary: DataSummary
     notes: list[str]
     cautions: list[str]  # as notes, but kept with a version and its reports
+    spec: Spec  # with what the file settled: the order of dates, labels, and the unit
 
     @cached_property
     def cohort(self) -> Cohort:
@@ -53,30 +60,34 @@ class Dataset:
 
 def read_dataset(spec: Spec, file: DataFile, known: Sequence[Feature] | None = None) -> Dataset:
     """Read a file, or report all its faults. ``known`` features hold it to a trained model."""
-    with open_table(file, spec.columns(), spec.id_column) as table:
+    wanted = [name for name in spec.columns() if not known or name not in spec.where]
+    with open_table(file, wanted, spec.id_column) as table:
         notes = list(table.source.notes)
-        if known:
-            spec = _without_absent_subgroups(spec, table, notes)
-        frame, sha256 = table.read(spec.columns()), table.sha256()
+        spec = _without_absent_columns(spec, table, notes) if known else spec
+        raw, sha256 = _read_with_telling_columns(table, spec), table.sha256()
+    whole = rows.decoded(raw, table, rows.meant_texts(spec, known or ()))
+    if not (is_picked := rows.matches(whole, spec.where)).any():
+        raise rows.none_picked(whole, spec.where, "where", table.name)
+    baselines = rows.baseline_values(whole, spec, table.name)
+    picked = rows.with_baselines(whole.filter(is_picked), spec, baselines)
+    spec = _completed(spec, table, whole, picked, is_new=not known)
+
     numeric = [name for name, feature in spec.features.items() if feature.type == "numeric"]
-    notation = columns.find_notation(table, [frame], [spec.outcome.column, *numeric])
-    cells = Cells(frame, table.name)
+    numbers = filter(None, [spec.outcome.column, spec.outcome.limit_column, *numeric])
+    notation = columns.find_notation(table, [picked], list(numbers))
+    cells = Cells(picked, table.name)
     for column in spec.columns():
         cells.refuse(column, cells[column] == ABSENT, "this key is absent. Give it, or null.")
     cells.raise_faults()
-
-    outcomes = read_outcomes(cells, spec.outcome, notation[spec.outcome.column])
+    outcomes = read_outcomes(cells, spec.outcome, notation)
     is_used = ~np.isnan(outcomes.values)
+    unit = settle_unit(cells, spec.outcome, is_used)
     if not is_used.any():
         cells.raise_faults()
         raise InputError(f"No row of {table.name} has a result in {quoted(spec.outcome.column)}.")
     # A row whose result was refused is still read, so that its other faults are reported too.
     cells.keep(is_used | cells.is_refused)
-    X, features = np.empty((len(cells), len(spec.features))), []
-    for j, (name, declared) in enumerate(spec.features.items()):
-        trained = known[j] if known else None
-        X[:, j], feature = _read_feature(cells, name, declared, notation.get(name), trained)
-        features.append(feature)
+    X, features = _read_features(cells, spec, notation, known, whole)
     patients = _read_patients(cells, spec.id_column)
     cells.raise_faults()
 
@@ -85,9 +96,10 @@ def read_dataset(spec: Spec, file: DataFile, known: Sequence[Feature] | None = N
     summary = DataSummary(
         file=table.name,
         sha256=sha256,
-        rows_read=frame.height,
+        rows_read=whole.height,
         rows_used=len(X),
-        rows_without_outcome=frame.height - len(X),
+        rows_without_outcome=picked.height - len(X),
+        rows_not_picked=whole.height - picked.height,
         patients=int(patients.max()) + 1 if spec.id_column else None,
         duplicated_rows=0 if spec.id_column else _count_duplicates(X, outcomes),
         missing={name: count for name, count in n_missing.items() if count},
@@ -96,90 +108,104 @@ def read_dataset(spec: Spec, file: DataFile, known: Sequence[Feature] | None = N
         rows_above=np.sum(outcomes.censoring == ABOVE),
     )
     subgroups = {
-        name: columns.read_levels(
-            cells[name], spec.features[name].missing if name in spec.features else ()
-        )
-        for name in spec.report.subgroups
+        name: _read_subgroup(cells[name], spec.features.get(name)) for name in spec.report.subgroups
     }
-    if not known:
-        notes += [
-            f"{feature.name} has the levels {listed(alike)}, which are kept apart. Are they one?"
-            for feature in features
-            for alike in look_alikes(feature.levels or [])[:3]
-        ]
-        notes += [
-            f"{feature.name} has the codes {listed(merged)}, which are one number, so one level."
-            for feature in features
-            if feature.levels
-            for merged in merged_codes(cells[feature.name].unique().sort().to_list())[:3]
-        ]
-    cautions = event_cautions(cells, spec.outcome.event) if spec.outcome.event else []
-    return Dataset(X, outcomes, patients, features, subgroups, summary, notes, cautions)
+    read = Read(spec, table, raw.filter(is_picked), picked, is_used, notation, X, outcomes)
+    cautions = [
+        *(event_cautions(cells, spec.outcome.event) if spec.outcome.event else []),
+        *rows.absent_values(whole, spec.where),
+        *find_cautions(read, is_new=not known),
+    ]
+    notes += [] if known else _notes_on_levels(cells, features)
+    spec = spec.model_copy(update={"outcome": spec.outcome.model_copy(update={"unit": unit})})
+    return Dataset(X, outcomes, patients, features, subgroups, summary, notes, cautions, spec)
 
 
-def _without_absent_subgroups(spec: Spec, table: Table, notes: list[str]) -> Spec:
-    present = [name for name in spec.report.subgroups if name in table]
-    if absent := [name for name in spec.report.subgroups if name not in present]:
+def _without_absent_columns(spec: Spec, table: Table, notes: list[str]) -> Spec:
+    """New data need not have the columns that only pick or group rows."""
+    subgroups = [name for name in spec.report.subgroups if name in table]
+    if absent := [name for name in spec.report.subgroups if name not in subgroups]:
         notes.append(f"{table.name} lacks {listed(absent)}, so the report has no such subgroups.")
-    return spec.model_copy(update={"report": ReportSpec(subgroups=present)})
+    where = {name: values for name, values in spec.where.items() if name in table}
+    if absent := [name for name in spec.where if name not in where]:
+        notes.append(f"{table.name} lacks {listed(absent)}, so no row is left out by them.")
+    return spec.model_copy(update={"report": ReportSpec(subgroups=subgroups), "where": where})
 
 
-def _read_feature(
-    cells: Cells, name: str, spec: FeatureSpec, notation: Notation | None, known: Feature | None
-) -> tuple[Floats, Feature]:
-    n_faults = cells.n_faults
-    if spec.type == "numeric" and notation:
-        values, labels = _read_numbers(cells, name, spec, notation), None
-    else:
-        values, labels = _read_levels(cells, name, spec, known)
-    is_missing, is_clean = np.isnan(values), cells.n_faults == n_faults
-    if known and is_clean and not known.nullable:
-        cells.refuse(name, is_missing, feature_values.NEVER_MISSING)
-    if not known and is_clean and is_missing.all():
-        cells.refuse_column(name, "it has no values. Leave it out of the spec.")
-    return values, known or describe_feature(name, spec, values, labels)
+def _read_with_telling_columns(table: Table, spec: Spec) -> pl.DataFrame:
+    """The spec's columns, and any that it may have overlooked: ids, flags, units and tests."""
+    taken = set(map(name_key, spec.columns()))
+    others = [name for name in table.unique_headers() if name_key(name) not in taken]
+    if telling := list(filter(may_tell, others))[:_MOST_TELLING_COLUMNS]:
+        with suppress(InputError):  # If the fault is in the spec's columns, it is raised below.
+            return table.read([*spec.columns(), *telling])
+    return table.read(spec.columns())
 
 
-def _read_numbers(cells: Cells, name: str, spec: FeatureSpec, notation: Notation) -> Floats:
-    values, kinds, refused = columns.read_results(cells[name], notation, spec.unit, spec.missing)
-    for at in np.flatnonzero((kinds != EXACT) & (kinds != Kind.MISSING.value)).tolist():
-        try:
-            values[at] = feature_values.place_reading(
-                Reading(Kind(kinds[at]), values[at]), name, spec
-            )
-        except feature_values.RefusedValueError as error:
-            refused[cells[name][at]] = f"{quoted(cells[name][at])}: {error}"
-    cells.refuse_texts(name, refused)
-    low, high = (
-        (-np.inf if spec.min is None else spec.min),
-        (np.inf if spec.max is None else spec.max),
+def _completed(
+    spec: Spec, table: Table, whole: pl.DataFrame, picked: pl.DataFrame, *, is_new: bool
+) -> Spec:
+    """The spec with what the file settles, so that later files and requests are read alike."""
+    outcome, features = spec.outcome, dict(spec.features)
+    for name, feature in spec.features.items():
+        if feature.type == "date":
+            shown = orders_shown(whole[name].unique())
+            features[name] = settle_date_order(shown, name, feature, table.name)
+        elif is_new and feature.type == "categorical" and not feature.labels:
+            labels = usable_labels(table.codebook(name), picked[name])
+            features[name] = feature.model_copy(update={"labels": labels})
+    if is_new and not (outcome.unit or outcome.levels) and are_titres(picked[outcome.column]):
+        outcome = outcome.model_copy(update={"unit": "titre"})
+    return spec.model_copy(update={"outcome": outcome, "features": features})
+
+
+def _read_features(
+    cells: Cells,
+    spec: Spec,
+    notation: dict[str, Notation],
+    known: Sequence[Feature] | None,
+    whole: pl.DataFrame,
+) -> tuple[Floats, list[Feature]]:
+    X, features = np.empty((len(cells), len(spec.features))), []
+    for j, (name, declared) in enumerate(spec.features.items()):
+        n_faults, trained = cells.n_faults, known[j] if known else None
+        own_notation = notation[name] if declared.type == "numeric" else None
+        X[:, j], feature = read_feature(cells, name, declared, own_notation, trained)
+        features.append(feature)
+        if not known and cells.n_faults == n_faults and np.isnan(X[:, j]).all():
+            cells.refuse_column(name, _why_empty(whole, cells, name))
+    return X, features
+
+
+def _why_empty(whole: pl.DataFrame, cells: Cells, name: str) -> str:
+    is_elsewhere = ~columns.is_missing(whole[name]) & ~whole[ROW].is_in(cells[ROW].implode())
+    if not is_elsewhere.any():
+        return "it has no values. Leave it out of the spec."
+    return (
+        "its values are all in rows that are not used, such as row "
+        f"{whole[ROW].filter(is_elsewhere)[0]}. To carry them from each patient's baseline row, "
+        f"set id_column and features.{name}.baseline = true."
     )
-    cells.refuse(
-        name,
-        (values < low) | (values > high),
-        lambda at: feature_values.impossible(values[at], spec) or "",
-    )
-    return values
 
 
-def _read_levels(
-    cells: Cells, name: str, spec: FeatureSpec, known: Feature | None
-) -> tuple[Floats, list[str]]:
-    # Spellings outnumber levels, but not by this much; counting them first keeps a refusal quick.
-    if cells[name].n_unique() <= 10 * MAX_LEVELS:
-        levels = columns.read_levels(cells[name], spec.missing)
-        if known and (labels := known.levels):
-            codes, unknown = columns.recode(levels, labels)
-            is_unknown = np.isin(levels.codes, unknown)
-            cells.refuse(
-                name, is_unknown, lambda at: feature_values.unknown_level(cells[name][at], labels)
-            )
-            return codes, labels
-        if len(levels.labels) <= MAX_LEVELS:
-            return levels
-    reason = f"it has more than {MAX_LEVELS:,} levels, which is the limit. Is it an id, or numeric?"
-    cells.refuse_column(name, reason)
-    return np.full(len(cells), np.nan), []
+def _read_subgroup(cells: pl.Series, feature: FeatureSpec | None) -> Levels:
+    if feature is None:
+        return columns.read_levels(cells)
+    codes, levels = read_coded_levels(cells, feature)
+    return Levels(codes, feature.labels_of(levels))
+
+
+def _notes_on_levels(cells: Cells, features: list[Feature]) -> list[str]:
+    return [
+        f"{feature.name} has the levels {listed(alike)}, which are kept apart. Are they one?"
+        for feature in features
+        for alike in look_alikes(feature.levels or [])[:3]
+    ] + [
+        f"{feature.name} has the codes {listed(merged)}, which are one number, so one level."
+        for feature in features
+        if feature.levels
+        for merged in merged_codes(cells[feature.name].unique().sort().to_list())[:3]
+    ]
 
 
 def _read_patients(cells: Cells, id_column: str | None) -> Indices:

@@ -5,6 +5,7 @@ import numpy as np
 from app.datasets.cells import Cells
 from app.errors import listed, quoted
 from app.specs.spec import EventSpec
+from app.specs.toml_text import as_toml
 from app.tables.names import level_key
 from app.tables.results import MISSING_TEXTS
 from engine.data import ABOVE, BELOW, EXACT, Results
@@ -25,7 +26,7 @@ def apply_events(cells: Cells, spec: EventSpec, times: Results) -> None:
         cells.refuse_column(
             spec.column,
             f"it has the values {listed(list(seen.values()))}, not just 0 and 1. Say which mean "
-            f"the event: outcome.event = {{ column = {_toml(spec.column)}, values = [...] }}.",
+            f"the event: outcome.event = {{ column = {as_toml(spec.column)}, values = [...] }}.",
         )
     keys = texts.replace_strict({text: event_key(text) for text in texts.unique()})
     is_event = keys.is_in(_event_keys(spec)).to_numpy()
@@ -61,7 +62,3 @@ def _event_keys(spec: EventSpec) -> list[str]:
 def _seen(cells: Cells, spec: EventSpec) -> dict[str, str]:
     """One spelling of each value."""
     return {key: text for text in cells[spec.column].unique().sort() if (key := event_key(text))}
-
-
-def _toml(text: str) -> str:
-    return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'

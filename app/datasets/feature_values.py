@@ -4,7 +4,7 @@ import math
 
 from app.errors import listed, quoted
 from app.specs.spec import FeatureSpec
-from app.tables.results import Kind, Reading, format_number
+from app.tables.results import Kind, Reading, UnknownTextError, UnreadableError, format_number
 
 NEVER_MISSING = "a value is needed, since this feature was never missing in training."
 
@@ -22,6 +22,10 @@ def place_reading(reading: Reading, name: str, spec: FeatureSpec) -> float:
                 no_limit_for_not_detected(f"features.{name}.not_detected_limit")
             )
         kind, value = Kind.BELOW, spec.not_detected_limit
+    if kind is Kind.OVER_RANGE:
+        if spec.upper_limit is None:
+            raise RefusedValueError(no_limit_for_over_range(f"features.{name}.upper_limit"))
+        kind, value = Kind.ABOVE, spec.upper_limit
     if kind in (Kind.BELOW, Kind.ABOVE):
         value = math.nextafter(value, kind.value * math.inf)
     return value
@@ -30,6 +34,21 @@ def place_reading(reading: Reading, name: str, spec: FeatureSpec) -> float:
 def no_limit_for_not_detected(keys: str) -> str:
     """Why `TND` cannot be read."""
     return f"a result that was not detected needs a limit. Set {keys} in the spec."
+
+
+def no_limit_for_over_range(key: str) -> str:
+    """Why `>ULOQ` cannot be read."""
+    return f"a result above the assay's range needs a limit. Set {key} in the spec."
+
+
+def why_unreadable(error: UnreadableError, key: str) -> str:
+    """The reason, and for a word both things that it may mean. Only one of them drops the row."""
+    if not isinstance(error, UnknownTextError):
+        return str(error)
+    return (
+        f"{error} If it means below or above the limit, list it in {key}.below or {key}.above; "
+        f"only if it means no result, in {key}.missing."
+    )
 
 
 def impossible(value: float, spec: FeatureSpec) -> str | None:

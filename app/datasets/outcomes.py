@@ -1,40 +1,58 @@
 """A table's outcome column, read as the spec says."""
 
+from collections.abc import Mapping
+
 import numpy as np
+from numpy.typing import NDArray
 
 from app.datasets.cells import Cells
 from app.datasets.events import apply_events
-from app.datasets.feature_values import no_limit_for_not_detected
+from app.datasets.feature_values import (
+    no_limit_for_not_detected,
+    no_limit_for_over_range,
+    why_unreadable,
+)
 from app.errors import listed, quoted
 from app.specs.spec import CensoringSpec, OutcomeSpec
-from app.tables.columns import Notation, read_levels, read_results, recode
+from app.tables.columns import Notation, read_levels, read_results, recode, spelt_units
 from app.tables.names import level_key
-from app.tables.results import MISSING_TEXTS, Kind
+from app.tables.results import MISSING_TEXTS, Kind, same_unit
+from app.tables.vocabulary import Vocabulary
 from engine.data import ABOVE, BELOW, EXACT, Results
+from engine.kernels import Floats
 
 _MISSING_HINT = " If it means no result, list it in outcome.missing."
 _UNLISTED = 9
 
 
-def read_outcomes(cells: Cells, spec: OutcomeSpec, notation: Notation) -> Results:
-    """Read results, apply flags and common limits, and refuse unknown text. No result is NaN."""
+def read_outcomes(cells: Cells, spec: OutcomeSpec, notation: Mapping[str, Notation]) -> Results:
+    """Read results, apply flags and limits, and refuse unknown text. No result is NaN."""
     if spec.levels:
         return _read_ordinal(cells, spec, spec.levels)
-    values, kinds, refused = read_results(cells[spec.column], notation, spec.unit, spec.missing)
-    cells.refuse_texts(spec.column, refused, _MISSING_HINT)
+    texts = cells[spec.column]
+    values, kinds, refused = read_results(texts, notation[spec.column], spec.vocabulary())
+    cells.refuse_texts(spec.column, {t: why_unreadable(e, "outcome") for t, e in refused.items()})
+    own = _own_limits(cells, spec, notation)
+    if spec.limit_column and not spec.censoring and np.isnan(own[kinds == EXACT]).all():
+        # Limits are given only where there is no number, so they stand for the result.
+        kinds[(texts == "").to_numpy() & ~np.isnan(own)] = Kind.NOT_DETECTED.value
 
-    not_detected = kinds == Kind.NOT_DETECTED.value
-    limit = spec.lower_limit if spec.not_detected_limit is None else spec.not_detected_limit
-    if limit is None:
-        reason = no_limit_for_not_detected("outcome.not_detected_limit or outcome.lower_limit")
-        texts = cells[spec.column]
-        cells.refuse(spec.column, not_detected, lambda at: f"{quoted(texts[at])}: {reason}")
-    else:
-        values[not_detected], kinds[not_detected] = limit, BELOW
+    common = spec.lower_limit if spec.not_detected_limit is None else spec.not_detected_limit
+    lower = np.where(np.isnan(own), np.nan if common is None else common, own)
+    upper = np.full(len(own), np.nan if spec.upper_limit is None else spec.upper_limit)
+    keys = "outcome.not_detected_limit, outcome.lower_limit or outcome.limit_column"
+    for kind, side, limits, reason in [
+        (Kind.NOT_DETECTED, BELOW, lower, no_limit_for_not_detected(keys)),
+        (Kind.OVER_RANGE, ABOVE, upper, no_limit_for_over_range("outcome.upper_limit")),
+    ]:
+        is_beyond = kinds == kind.value
+        cells.refuse_quoting(spec.column, is_beyond & np.isnan(limits), reason)
+        values[is_beyond], kinds[is_beyond] = limits[is_beyond], side
     outcomes = Results(values, np.where(np.isnan(values), EXACT, kinds).astype(np.int8))
 
     if spec.censoring:
-        _apply_flags(cells, spec.censoring, outcomes, {BELOW: limit, ABOVE: spec.upper_limit})
+        limits_by_side = {BELOW: lower, ABOVE: own if spec.upper_limit is None else upper}
+        _apply_flags(cells, spec.censoring, outcomes, limits_by_side)
     if spec.event:
         apply_events(cells, spec.event, outcomes)
         cells.refuse(
@@ -42,27 +60,61 @@ def read_outcomes(cells: Cells, spec: OutcomeSpec, notation: Notation) -> Result
             values < 0,
             lambda at: f"{values[at]:g} is before the start.{_MISSING_HINT}",
         )
-    _apply_common_limits(outcomes, spec.lower_limit, spec.upper_limit)
+    is_inclusive = spec.at_limit == "beyond"
+    for side, limit in [(BELOW, own), (BELOW, spec.lower_limit), (ABOVE, spec.upper_limit)]:
+        _apply_limit(outcomes, side, limit, is_inclusive=is_inclusive)
     if spec.scale == "log10":
-        cells.refuse(
-            spec.column,
-            values <= 0,
-            lambda at: (
-                f"{values[at]:g} has no logarithm. Set outcome.lower_limit, or drop `scale`."
-            ),
-        )
+        cells.refuse(spec.column, values <= 0, lambda at: _no_logarithm(values[at]))
     return outcomes
 
 
-def _apply_common_limits(outcomes: Results, lower: float | None, upper: float | None) -> None:
+def settle_unit(cells: Cells, spec: OutcomeSpec, has_result: NDArray[np.bool_]) -> str | None:
+    """The one unit of all results, by the spec's `unit_column`. A second is refused."""
+    if spec.unit_column is None:
+        return spec.unit
+    units = cells[spec.unit_column]
+    found = spelt_units(units.filter(has_result))
+    unit = spec.unit or next(iter(found), None)
+    if others := [other for other in found if not same_unit(other, unit or "")]:
+        counts = ", ".join(f"{quoted(name)} ({n:,} rows)" for name, n in list(found.items())[:10])
+        wanted = f" The spec's is {quoted(unit)}." if spec.unit else ""
+        cells.refuse_column(
+            spec.unit_column,
+            f"the results are in {counts}.{wanted} If these are different tests, pick one in "
+            f"[where]; if they are one, convert {listed(others[:10])} to {quoted(unit)}.",
+        )
+    return unit
+
+
+def _no_logarithm(value: float) -> str:
+    advice = "Set outcome.lower_limit, or drop `scale`."
+    if value < 0:
+        advice = (
+            "If -50 means <50, set outcome.negative_limits = true; if it is a code for no result, "
+            "list it in outcome.missing; otherwise set outcome.lower_limit, or drop `scale`."
+        )
+    return f"{value:g} has no logarithm. {advice}"
+
+
+def _own_limits(cells: Cells, spec: OutcomeSpec, notation: Mapping[str, Notation]) -> Floats:
+    """Each row's limit, or NaN."""
+    if (column := spec.limit_column) is None:
+        return np.full(len(cells), np.nan)
+    limits, _, refused = read_results(cells[column], notation[column], Vocabulary(spec.unit))
+    cells.refuse_texts(column, {text: str(error) for text, error in refused.items()})
+    return limits
+
+
+def _apply_limit(
+    outcomes: Results, side: int, limit: Floats | float | None, *, is_inclusive: bool
+) -> None:
     """Tie together, in place, whatever is known to lie beyond a limit."""
-    values, censoring = outcomes
-    if lower is not None:
-        is_below = (values < lower) & (censoring != ABOVE)
-        values[is_below], censoring[is_below] = lower, BELOW
-    if upper is not None:
-        is_above = (values > upper) & (censoring != BELOW)
-        values[is_above], censoring[is_above] = upper, ABOVE
+    if limit is not None:
+        values, censoring = outcomes
+        is_beyond = (side * values > side * limit) | (is_inclusive & (values == limit))
+        is_beyond &= censoring != -side
+        np.copyto(values, limit, where=is_beyond)
+        censoring[is_beyond] = side
 
 
 def _read_ordinal(cells: Cells, spec: OutcomeSpec, labels: list[str]) -> Results:
@@ -79,19 +131,20 @@ def _read_ordinal(cells: Cells, spec: OutcomeSpec, labels: list[str]) -> Results
     return Results(places, np.zeros(len(places), np.int8))
 
 
-def _flag_key(text: str) -> str:
+def flag_key(text: str) -> str:
+    """What a flag says, however it is spelt; "" if nothing."""
     key = level_key(text)
     return {"true": "1", "false": "0"}.get(key, "" if key in MISSING_TEXTS else key)
 
 
 def _apply_flags(
-    cells: Cells, spec: CensoringSpec, outcomes: Results, limits: dict[int, float | None]
+    cells: Cells, spec: CensoringSpec, outcomes: Results, limits: dict[int, Floats]
 ) -> None:
     """One unlisted flag is taken to mean exact. A second could be anything, so it is refused."""
     meanings = {EXACT: spec.exact or [], BELOW: spec.below, ABOVE: spec.above}
-    side_of_key = {_flag_key(flag): side for side, flags in meanings.items() for flag in flags}
+    side_of_key = {flag_key(flag): side for side, flags in meanings.items() for flag in flags}
     flags = cells[spec.column]
-    keys = flags.replace_strict({text: _flag_key(text) for text in flags.unique()})
+    keys = flags.replace_strict({text: flag_key(text) for text in flags.unique()})
     sides = keys.replace_strict(side_of_key, default=_UNLISTED).to_numpy(writable=True)
     for side, limit in limits.items():  # Dropping these rows would drop only extreme results.
         is_bare = (
@@ -100,12 +153,14 @@ def _apply_flags(
             & ~cells.is_refused
             & (keys != "").to_numpy()
         )
-        if limit is None:
-            key = "not_detected_limit" if side == BELOW else "upper_limit"
-            reason = f"this flag has no limit beside it. Give the limit, or set outcome.{key}."
-            cells.refuse(spec.column, is_bare, reason)
-        else:
-            outcomes.values[is_bare] = limit
+        key = "not_detected_limit" if side == BELOW else "upper_limit"
+        cells.refuse(
+            spec.column,
+            is_bare & np.isnan(limit),
+            f"this flag has no limit beside it. Give the limit, or set outcome.{key} or "
+            "outcome.limit_column.",
+        )
+        outcomes.values[is_bare] = limit[is_bare]
     has_result = ~np.isnan(outcomes.values)
     if spec.exact is None and (has_result & (sides == _UNLISTED)).any():
         unlisted = keys.gather(np.flatnonzero(has_result & (sides == _UNLISTED)))

@@ -1,13 +1,14 @@
 """What is kept of a dataset: summaries of its file and its features, and no patient's values."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
 
 from app.record import Record
 from app.specs.spec import FeatureSpec
+from app.tables.dates import format_date, read_date
 from engine.kernels import Floats
 
 _GRID_LEVELS = [0.01, *np.arange(1, 20) / 20, 0.99]
@@ -17,18 +18,41 @@ class Feature(Record):
     """One feature, as the spec declares it and as training found it."""
 
     name: str
-    type: Literal["numeric", "categorical"]
+    type: Literal["numeric", "categorical", "date"]
     label: str
     unit: str | None
     min: float | None = Field(description="A smaller value is impossible, and is refused.")
     max: float | None = Field(description="A greater value is impossible, and is refused.")
     training_range: tuple[float, float] | None = Field(
-        description="A value outside it is answered with a warning."
+        description="A value outside it is answered with a warning. A date is in days since 1970."
     )
-    grid: list[float] | None = Field(description="Rounded percentiles, from 1 to 99.")
+    grid: list[float] | list[str] | None = Field(description="Rounded percentiles, from 1 to 99.")
     levels: list[str] | None
     nullable: bool = Field(description="Whether it was ever missing in training, so may be null.")
     typical: float | str = Field(description="The median, or the commonest level.")
+    level_labels: list[str] | None = Field(
+        None, description="What to show for each of `levels`, where they are codes."
+    )
+
+    def shown(self, number: float, form: str = ".10g") -> str:
+        """One of the feature's numbers, which may stand for a date."""
+        return format_date(number) if self.type == "date" else format(number, form)
+
+    def number(self, value: float | str) -> float:
+        """The number for `typical`, or for a point of `grid`."""
+        return read_date(value, None) if isinstance(value, str) else value
+
+    def seen(self, most_levels: int = 30) -> str:
+        """The range, or the first levels, that training saw."""
+        if self.training_range:
+            return " to ".join(self.shown(end, ",.7g") for end in self.training_range)
+        levels = self.levels or []
+        names = [
+            level if label == level else f"{level} ({label})"
+            for level, label in zip(levels, self.level_labels or levels, strict=True)
+        ]
+        hidden = len(names) - most_levels
+        return ", ".join(names[:most_levels]) + (f" and {hidden:,} more" if hidden > 0 else "")
 
 
 class LimitCount(Record):
@@ -47,6 +71,7 @@ class DataSummary(Record):
     rows_read: int
     rows_used: int
     rows_without_outcome: int
+    rows_not_picked: int = Field(0, description="Rows that the spec's `where` left out.")
     patients: int | None = Field(description="Null where the spec has no `id_column`.")
     duplicated_rows: int = Field(description="Repeats of an earlier row, where there is no id.")
     missing: dict[str, int] = Field(description="Missing values, by feature that has any.")
@@ -73,6 +98,9 @@ def describe_feature(
         typical = labels[np.bincount(present.astype(np.int64)).argmax()]
     elif is_numeric:
         (typical,) = _rounded_quantiles(present, [0.5])
+    grid: Any = _rounded_quantiles(present, _GRID_LEVELS) if is_numeric else None
+    if is_numeric and spec.type == "date":
+        typical, grid = format_date(float(typical)), sorted(set(map(format_date, grid)))
     return Feature(
         name=name,
         type=spec.type,
@@ -81,10 +109,11 @@ def describe_feature(
         min=spec.min,
         max=spec.max,
         training_range=(present.min(), present.max()) if is_numeric else None,
-        grid=_rounded_quantiles(present, _GRID_LEVELS) if is_numeric else None,
+        grid=grid,
         levels=labels,
         nullable=len(present) < len(values),
         typical=typical,
+        level_labels=spec.labels_of(labels) if labels and spec.labels else None,
     )
 
 

@@ -19,12 +19,12 @@ from app.datasets.summaries import Feature
 from app.errors import MOST_FAULTS_SHOWN, Fault, InputError, quoted, suggestion
 from app.models.details import Details
 from app.specs.spec import FeatureSpec
+from app.tables.dates import NotADateError, read_date
 from app.tables.names import level_key
 from app.tables.results import (
     MISSING_TEXTS,
     AmbiguousError,
-    Reading,
-    read_result,
+    UnreadableError,
 )
 
 REFUSED_FEATURES = "Some features cannot be used."
@@ -48,10 +48,9 @@ class FeatureReader:
 
     def __init__(self, details: Details) -> None:
         specs = details.spec.features
+        kinds = {"numeric": _NumberReader, "categorical": _LevelReader, "date": _DateReader}
         self._readers: dict[str, Callable[[Any], float]] = {
-            feature.name: (_LevelReader if feature.levels else _NumberReader)(
-                feature, specs[feature.name]
-            )
+            feature.name: kinds[feature.type](feature, specs[feature.name])
             for feature in details.features
         }
         self._ranges = [
@@ -75,8 +74,9 @@ class FeatureReader:
             {
                 "code": "outside_training_range",
                 "feature": feature.name,
-                "message": f"{feature.label} is {row[at]:.10g}, outside the training range of "
-                f"{low:.7g} to {high:.7g}. It is treated as the nearest value inside.",
+                "message": f"{feature.label} is {feature.shown(row[at])}, outside the training "
+                f"range of {feature.shown(low, '.7g')} to {feature.shown(high, '.7g')}. It is "
+                "treated as the nearest value inside.",
             }
             for at, feature, low, high in self._ranges
             if row[at] < low or row[at] > high
@@ -104,6 +104,9 @@ class _Reader:
         self._feature, self._spec = feature, spec
         self._missing_keys = {level_key(text) for text in spec.missing}
 
+    def __call__(self, value: Any) -> float:
+        raise NotImplementedError
+
     def _missing(self) -> float:
         if not self._feature.nullable:
             raise RefusedValueError(NEVER_MISSING)
@@ -111,27 +114,43 @@ class _Reader:
 
 
 class _NumberReader(_Reader):
+    def __init__(self, feature: Feature, spec: FeatureSpec) -> None:
+        super().__init__(feature, spec)
+        self._vocabulary = vocabulary = spec.vocabulary()
+        self._has_codes = bool(vocabulary.listed or vocabulary.has_negative_limits)
+
     def __call__(self, value: Any) -> float:
-        if type(value) not in (int, float):
-            _check_size(value, _A_NUMBER)
-        if value is None or (self._missing_keys and level_key(value) in self._missing_keys):
+        if value is None:
             return self._missing()
-        if type(value) is str:
-            number = place_reading(self._read(value), self._feature.name, self._spec)
-            if math.isnan(number):
-                return self._missing()
+        if type(value) is str or (type(value) is bool and self._has_codes):
+            number = self._read(str(value))
         else:
             number = _finite(value, _A_NUMBER)
+            number = self._read(value) if self._has_codes else number
+        if math.isnan(number):
+            return self._missing()
         if reason := impossible(number, self._spec):
             raise RefusedValueError(reason)
         return number
 
-    def _read(self, text: str) -> Reading:
+    def _read(self, value: str | float) -> float:
+        _check_size(value, _A_NUMBER)
         try:
-            return read_result(text, self._spec.unit)
+            return place_reading(self._vocabulary.read(value), self._feature.name, self._spec)
         except AmbiguousError as error:
             raise RefusedValueError(f"{error} Write it without the comma.") from None
-        except ValueError as error:
+        except UnreadableError as error:
+            raise RefusedValueError(str(error)) from None
+
+
+class _DateReader(_Reader):
+    def __call__(self, value: Any) -> float:
+        _check_size(value, "a date")
+        if value is None or level_key(value) in self._missing_keys | MISSING_TEXTS:
+            return self._missing()
+        try:
+            return read_date(str(value), self._spec.date_order)
+        except NotADateError as error:
             raise RefusedValueError(str(error)) from None
 
 
@@ -141,6 +160,7 @@ class _LevelReader(_Reader):
         self._levels = feature.levels or []
         self._by_label = {label: float(code) for code, label in enumerate(self._levels)}
         self._by_key = {level_key(label): code for label, code in self._by_label.items()}
+        self._code_by_label = spec.code_by_label()
 
     def __call__(self, value: Any) -> float:
         if value is None:
@@ -150,7 +170,7 @@ class _LevelReader(_Reader):
         if (code := self._by_label.get(str(value))) is not None:
             return code
         _check_size(value, "a level")
-        key = level_key(value)
+        key = level_key(self._code_by_label.get(level_key(value), value))
         if key in self._by_key:
             return self._by_key[key]
         if key in MISSING_TEXTS or key in self._missing_keys:

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 from pydantic import ValidationError
 
+from app.datasets.summaries import Feature
 from app.errors import Fault, InputError
 from app.models.details import Details
 from app.models.doubts import Doubts
@@ -165,9 +166,17 @@ def _check_match(details: Details, forest: StoredForest) -> None:
         and np.diff(stored.level_starts).tolist() == counts
         and stored.is_categorical.tolist() == [count > 0 for count in counts]
         and stored.levels.tolist() == [code for count in counts for code in range(count)]
+        and all(map(_is_whole, details.features))
         and stored.had_missing.tolist() == [feature.nullable for feature in details.features]
         and (not labels or np.isin(forest.outcome.values, np.arange(len(labels))).all())
         and (details.outcome_type == "censored" or not forest.outcome.censoring.any())
     )
     if not matches:
         raise ForestError("its details describe another forest.")
+
+
+def _is_whole(feature: Feature) -> bool:
+    n_levels = len(feature.levels or ())
+    return (feature.type == "categorical") == (n_levels > 0) and len(
+        feature.level_labels or ()
+    ) in (0, n_levels)

@@ -28,10 +28,12 @@ def _condition(condition: Condition, feature: Feature) -> str:
     if condition.point == math.inf or (condition.point is None and not condition.codes):
         return f"{feature.name} is {'' if condition.takes_missing else 'not '}missing"
     if condition.point is None:
-        levels = ", ".join((feature.levels or [])[code] for code in condition.codes)
+        levels = ", ".join(
+            (feature.level_labels or feature.levels or [])[code] for code in condition.codes
+        )
         test = f"in {{{levels}}}"
     else:
-        test = f"{'>' if condition.is_right else '<='} {condition.point:.12g}"
+        test = f"{'>' if condition.is_right else '<='} {feature.shown(condition.point, '.12g')}"
     return f"{feature.name} {test}{' or missing' if condition.takes_missing else ''}"
 
 

@@ -51,17 +51,17 @@ def guide_figures(
     if (guide := forest.guide) is None:
         return None
     slots, column_of = slots_of(guide, forest.features), {f.name: j for j, f in enumerate(features)}
-    usual = [0.0 if feature.levels else float(feature.typical) for feature in features]
+    usual = [0.0 if feature.levels else feature.number(feature.typical) for feature in features]
 
     def effect(j: int, feature: Feature) -> schema.Effect:
         codes = _common_codes(cohort, j, len(feature.levels)) if feature.levels else []
-        points = codes if feature.levels else feature.grid or []
+        points = codes if feature.levels else list(map(feature.number, feature.grid or []))
         rows = np.tile(usual, (len(points) + feature.nullable, 1))
         rows[:, j] = [*points, *[np.nan] * feature.nullable]
         found = effects_at(slots, guide.effects, j, to_keys(rows, forest.features)[:, j]).tolist()
         return schema.Effect(
             feature=feature.name,
-            values=[feature.levels[code] for code in codes]
+            values=[(feature.level_labels or feature.levels)[code] for code in codes]
             if feature.levels
             else feature.grid or [],
             effects=found[: len(points)],

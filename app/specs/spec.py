@@ -1,33 +1,37 @@
 """The spec: what a model predicts, from what, and how its forest grows."""
 
 from collections.abc import Sequence
+from datetime import date
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     StringConstraints,
     model_validator,
 )
 
 from app.errors import quoted
+from app.specs.forest_spec import ForestSpec
+from app.specs.section import Section
 from app.specs.thresholds import Threshold, parse_threshold
+from app.tables.dates import DateOrder
 from app.tables.names import level_key, name_key
-from engine.data import GUIDES, RANK_CRITERIA, SINGLE_TREE, Parameters, Recipe
+from app.tables.results import MISSING_TEXTS, Kind
+from app.tables.vocabulary import Vocabulary
+from engine.data import RANK_CRITERIA
 from models_store.queries import MODEL_NAME
 
 MAX_FEATURES = 5_000
 MAX_LEVELS = 10_000
-MAX_TREES = 100_000
 MAX_THRESHOLDS = 50
-_TUNABLE = ("max_features", "min_samples_leaf")
-_LONGEST_GRID = 20
+_OF_RESULTS = ("not_detected_limit", "upper_limit", "below", "above", "negative_limits")
 
 
 def _as_text(value: Any) -> Any:
+    if isinstance(value, date):  # TOML reads 2024-01-31 as one.
+        return value.isoformat()
     return level_key(value) if isinstance(value, int | float) else value
 
 
@@ -37,6 +41,15 @@ def _as_table(value: Any) -> Any:
 
 def _as_column(value: Any) -> Any:
     return {"column": value} if isinstance(value, str) else value
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _as_rows(value: Any) -> Any:
+    """`true` asks for whichever row has a value."""
+    return ({} if value else None) if isinstance(value, bool) else value
 
 
 def _check_name(name: str) -> str:
@@ -49,25 +62,16 @@ def _check_name(name: str) -> str:
 
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200)]
 Text = Annotated[str, StringConstraints(max_length=200), BeforeValidator(_as_text)]
-
-
-class Section(BaseModel):
-    """A table of the spec. An unknown key is an error, and no value is converted."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
-
-    def _refuse(self, keys: Sequence[str], reason: str) -> None:
-        for key in keys:
-            if getattr(self, key) != type(self).model_fields[key].default:
-                raise ValueError(f"`{key}` does not apply {reason}.")
+Where = dict[Name, Annotated[list[Text], Field(min_length=1), BeforeValidator(_as_list)]]
+"""Picks the rows in which each of some columns has one of some values."""
 
 
 class CensoringSpec(Section):
     """A column whose flags say that the outcome's column holds a limit."""
 
     column: Name
-    below: list[Text] = []
-    above: list[Text] = []
+    below: list[Text] = Field([])
+    above: list[Text] = Field([])
     exact: list[Text] | None = None
 
     @model_validator(mode="after")
@@ -85,30 +89,71 @@ class EventSpec(Section):
     values: list[Text] | None = Field(None, min_length=1, max_length=MAX_LEVELS)
 
 
-class OutcomeSpec(Section):
+class ColumnSpec(Section):
+    """How the results in a column are written, whether it is the outcome or a feature."""
+
+    label: Name | None = None
+    unit: Name | None = None
+    not_detected_limit: float | None = None
+    upper_limit: float | None = None
+    missing: list[Text] = Field([])
+    below: list[Text] = Field([])
+    above: list[Text] = Field([])
+    negative_limits: bool | None = None
+
+    def vocabulary(self) -> Vocabulary:
+        """What the column's texts and codes mean."""
+        meanings = {
+            Kind.MISSING: self.missing,
+            Kind.NOT_DETECTED: self.below,
+            Kind.OVER_RANGE: self.above,
+        }
+        listed = {level_key(text): kind for kind, texts in meanings.items() for text in texts}
+        return Vocabulary(self.unit, listed, bool(self.negative_limits))
+
+    @model_validator(mode="after")
+    def _check_texts(self) -> Self:
+        missing = {level_key(text): text for text in self.missing}
+        _require_distinct([*missing.values(), *self.below, *self.above], "text")
+        return self
+
+
+class OutcomeSpec(ColumnSpec):
     """What is predicted."""
 
     column: Name
-    label: Name | None = None
-    unit: Name | None = None
     scale: Literal["linear", "log10"] = "linear"
     thresholds: list[str] = Field([], max_length=MAX_THRESHOLDS)
     lower_limit: float | None = None
-    upper_limit: float | None = None
-    not_detected_limit: float | None = None
+    at_limit: Literal["exact", "beyond"] | None = None
+    whole_numbers: bool | None = None
+    limit_column: Name | None = None
+    unit_column: Name | None = None
     censoring: CensoringSpec | None = None
     event: Annotated[EventSpec | None, BeforeValidator(_as_column)] = None
     levels: list[Text] | None = Field(None, min_length=2, max_length=MAX_LEVELS)
-    missing: list[Text] = []
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.levels:
             _require_distinct(self.levels, "level")
-            keys = ["scale", "lower_limit", "upper_limit", "not_detected_limit", "censoring"]
-            self._refuse([*keys, "event"], "to an outcome with `levels`")
+            keys = [
+                "scale",
+                "lower_limit",
+                "at_limit",
+                "whole_numbers",
+                "limit_column",
+                "censoring",
+            ]
+            self._refuse([*keys, *_OF_RESULTS, "event"], "to an outcome with `levels`")
         if self.event:
-            self._refuse(["censoring", "not_detected_limit"], "to a time with an `event`")
+            keys = ["censoring", "not_detected_limit", "limit_column", "negative_limits"]
+            self._refuse(keys, "to a time with an `event`")
+        if (
+            self.at_limit == "beyond"
+            and (self.lower_limit, self.upper_limit, self.limit_column) == (None,) * 3
+        ):
+            raise ValueError("`at_limit` needs `lower_limit`, `upper_limit` or `limit_column`.")
         _require_increasing(self, "lower_limit", "upper_limit")
         try:
             self.parsed_thresholds()
@@ -116,94 +161,67 @@ class OutcomeSpec(Section):
             raise ValueError(f"in `thresholds`, {error}") from None
         return self
 
+    def vocabulary(self) -> Vocabulary:
+        """What the column's texts and codes mean."""
+        return super().vocabulary()._replace(has_whole_numbers=bool(self.whole_numbers))
+
+    def companions(self) -> dict[str, str]:
+        """The other columns that tell of each result, by role."""
+        roles = {
+            "flag": self.censoring and self.censoring.column,
+            "event": self.event and self.event.column,
+            "limit": self.limit_column,
+            "unit": self.unit_column,
+        }
+        return {role: column for role, column in roles.items() if column}
+
     @property
     def has_limits(self) -> bool:
         """Whether the spec itself says that results can lie beyond a limit."""
-        return bool(self.event or {self.lower_limit, self.upper_limit} != {None})
+        return bool(
+            self.event or self.limit_column or {self.lower_limit, self.upper_limit} != {None}
+        )
 
     def parsed_thresholds(self) -> list[Threshold]:
         """The thresholds that are answered by default, and assessed in reports."""
         return [parse_threshold(text, self.levels) for text in self.thresholds]
 
 
-class FeatureSpec(Section):
+class FeatureSpec(ColumnSpec):
     """One thing that is known of a patient."""
 
-    type: Literal["numeric", "categorical"]
-    label: Name | None = None
-    unit: Name | None = None
+    type: Literal["numeric", "categorical", "date"]
     min: float | None = None
     max: float | None = None
-    not_detected_limit: float | None = None
-    missing: list[Text] = []
+    labels: dict[Text, Name] = Field({}, max_length=MAX_LEVELS)
+    date_order: DateOrder | None = None
+    baseline: Annotated[Where | None, BeforeValidator(_as_rows)] = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.type == "categorical":
-            self._refuse(["min", "max", "not_detected_limit"], "to a categorical feature")
-        _require_increasing(self, "min", "max")
-        return self
-
-
-class ForestSpec(Section):
-    """The parameters of `WilcoxonForest`. Four are tuned if left out; two of those take lists."""
-
-    n_estimators: int | None = Field(None, le=MAX_TREES)
-    guide: str | None = None
-    blend: dict[str, Any] | None = None
-    criterion: str | None = None
-    max_features: Any = None
-    min_samples_leaf: Any = None
-    max_samples: Any = None
-    max_depth: int | None = None
-    max_leaf_nodes: int | None = None
-    min_impurity_decrease: float | None = None
-    random_state: int | None = None
-    bootstrap: bool | None = None
-    honest: bool | None = None
-    pinball_levels: list[float] | None = Field(None, max_length=100)
-    leaf_model: str | None = None
-    link: str | None = None
-    single_tree: bool = False
-    ccp_lambda: Any = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.single_tree:
-            self._refuse([*SINGLE_TREE, "bootstrap", "honest"], "to a `single_tree`")
-            if self.guide not in (None, "none"):
-                raise ValueError("`guide` does not apply to a `single_tree`.")
-        else:
-            self._refuse(["ccp_lambda"], "without `single_tree = true`")
-        for key in _TUNABLE:
-            if isinstance(grid := getattr(self, key), list):
-                if not 1 <= len(grid) <= _LONGEST_GRID:
-                    raise ValueError(f"a list for `{key}` must have 1 to {_LONGEST_GRID} values.")
-                for value in grid:
-                    Parameters(**{key: value})
-        if self.recipe().parameters.n_trees > 2 * MAX_TREES:
-            raise ValueError(f"a blend may have at most {2 * MAX_TREES:,} trees in all.")
-        return self
-
-    def recipe(self) -> Recipe:
-        """The engine's parameters, and the grids of those that are to be tuned."""
-        given = self.model_dump(exclude_none=True, exclude={"single_tree"})
-        if self.single_tree:
-            given |= SINGLE_TREE
-        if self.ccp_lambda is not None:  # Pruning decides the tree's size.
-            given.setdefault("min_samples_leaf", Parameters.min_samples_leaf)
-        grids = {
-            key: given.pop(key, []) for key in _TUNABLE if isinstance(given.get(key, []), list)
+        own = {
+            "numeric": ["min", "max", *_OF_RESULTS],
+            "categorical": ["labels"],
+            "date": ["date_order"],
         }
-        parameters = Parameters(**given)
-        if grids and self.blend:
-            raise ValueError("with `blend`, fix both `max_features` and `min_samples_leaf`.")
-        is_by_ranks = parameters.criterion in RANK_CRITERIA
-        if grids and is_by_ranks and parameters.leaf_model == "ecdf" and not self.single_tree:
-            choices = {"guide": GUIDES, "criterion": RANK_CRITERIA}
-            grids |= {key: grid for key, grid in choices.items() if key not in given}
-        is_usual = self.n_estimators is None and self.max_samples is None
-        return Recipe(parameters, **grids, may_grow_fewer_trees=is_usual)
+        for kind, keys in own.items():
+            if kind != self.type:
+                self._refuse(keys, f"to a {self.type} feature")
+        _require_increasing(self, "min", "max")
+        _require_distinct(list(self.labels), "level")
+        names = [name for code, name in self.labels.items() if level_key(name) != level_key(code)]
+        _require_distinct([*self.labels, *names], "label")
+        return self
+
+    def labels_of(self, levels: Sequence[str]) -> list[str]:
+        """What to show for some levels."""
+        label_of = {level_key(code): label for code, label in self.labels.items()}
+        return [label_of.get(level_key(level), level) for level in levels]
+
+    def code_by_label(self) -> dict[str, str]:
+        """Each level that has a label, by that label's key. `NA` means missing, even as a label."""
+        codes = {level_key(label): code for code, label in self.labels.items()}
+        return {key: code for key, code in codes.items() if key not in MISSING_TEXTS}
 
 
 class ReportSpec(Section):
@@ -218,6 +236,7 @@ class Spec(Section):
     name: Annotated[str, AfterValidator(_check_name)]
     description: str | None = Field(None, max_length=5000)
     id_column: Name | None = None
+    where: Where = Field({}, max_length=20)
     outcome: OutcomeSpec
     features: dict[Name, Annotated[FeatureSpec, BeforeValidator(_as_table)]] = Field(
         min_length=1, max_length=MAX_FEATURES
@@ -236,10 +255,10 @@ class Spec(Section):
                 'none. Use "wilcoxon", which needs only their order.'
             )
         roles = {name_key(self.outcome.column): "the outcome"}
-        if self.outcome.censoring:
-            _claim(roles, self.outcome.censoring.column, "the outcome's flag")
-        if self.outcome.event:
-            _claim(roles, self.outcome.event.column, "the outcome's event")
+        for role, column in outcome.companions().items():
+            _claim(roles, column, f"the outcome's {role}")
+        if not self.id_column and any(f.baseline is not None for f in self.features.values()):
+            raise ValueError("`baseline` needs an `id_column`, to find each patient's rows.")
         if self.id_column:
             _claim(roles, self.id_column, "the id")
         for column in self.features:
@@ -250,10 +269,20 @@ class Spec(Section):
 
     def columns(self) -> list[str]:
         """Every column that training reads."""
-        marks = self.outcome.censoring or self.outcome.event
-        flag = marks.column if marks else None
-        names = [self.id_column, self.outcome.column, flag, *self.features, *self.report.subgroups]
+        outcome = [self.outcome.column, *self.outcome.companions().values()]
+        names = [
+            self.id_column,
+            *outcome,
+            *self.features,
+            *self.report.subgroups,
+            *self.selectors(),
+        ]
         return list(dict.fromkeys(name for name in names if name))
+
+    def selectors(self) -> list[str]:
+        """The columns that pick rows."""
+        baselines = [name for feature in self.features.values() for name in feature.baseline or ()]
+        return list(dict.fromkeys([*self.where, *baselines]))
 
 
 def _claim(roles: dict[str, str], column: str, role: str) -> None:

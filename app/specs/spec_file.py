@@ -1,22 +1,25 @@
 """Reading a spec from a TOML file, and saying what is wrong with it."""
 
+import re
 import tomllib
 from pathlib import Path
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from app.errors import Fault, InputError, quoted, suggestion
+from app.errors import Fault, InputError, odd_character, quoted, suggestion
 from app.specs import spec
+from app.specs.forest_spec import ForestSpec
+from app.specs.section import Section
 from app.specs.spec import Spec
 from app.tables.encoding import FALLBACK, marked_encoding
 
 _MOST_BYTES = 2 << 20
-_SECTIONS: dict[str, type[spec.Section]] = {
+_SECTIONS: dict[str, type[Section]] = {
     "outcome": spec.OutcomeSpec,
     "censoring": spec.CensoringSpec,
     "event": spec.EventSpec,
-    "forest": spec.ForestSpec,
+    "forest": ForestSpec,
     "report": spec.ReportSpec,
 }
 
@@ -43,6 +46,9 @@ def parse_spec(text: str, file_name: str) -> Spec:
         return Spec.model_validate(tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n")))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = " Use straight quotation marks." if set("“”") & set(text) else ""
+        if place := re.search(r"at line (\d+), column (\d+)", str(error)):
+            line = re.split("\r\n|\r|\n", text)[int(place[1]) - 1]
+            hint = hint or odd_character(line[int(place[2]) - 1 :][:1])
         raise InputError(f"The spec {file_name} is not valid TOML: {error}.{hint}") from None
     except ValidationError as error:
         faults = [_fault(details) for details in error.errors()]
@@ -55,6 +61,8 @@ def _fault(error: ErrorDetails) -> Fault:
     match error["type"]:
         case "missing":
             return Fault(where, "this key is required.")
+        case "too_short" if path == ["features"]:
+            return Fault(where, "list at least one column to predict from.")
         case "value_error":
             return Fault(where, error["msg"].removeprefix("Value error, "))
         case "model_type" | "dict_type":

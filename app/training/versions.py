@@ -39,7 +39,7 @@ def train(
     forest = grow_forest(cohort, parameters, n_jobs, advance, tuning.fit)
     without_guide = tuning.why_no_guide and f"{tuning.why_no_guide} Tuning went on without it."
     details = Details(
-        spec=spec,
+        spec=dataset.spec.model_copy(update={"name": spec.name, "forest": spec.forest}),
         features=dataset.features,
         parameters=asdict(parameters),
         data=dataset.summary,

@@ -152,3 +152,65 @@ def test_a_reset_or_a_bad_gateway_is_asked_again(examples, client, tmp_path, mon
         found = examples.predictions("cd4", file, "--url", f"http://127.0.0.1:{proxy.server_port}")
         proxy.shutdown()
     assert found == examples.predictions("cd4", file)
+
+
+LONG_SPEC = """
+name = "long"
+id_column = "id"
+where = { visit = "m6" }
+outcome = { column = "cd4" }
+forest = { n_estimators = 20, max_features = 2, min_samples_leaf = 5 }
+[features]
+start = { type = "date", baseline = true }
+sex = { type = "categorical", labels = { 1 = "Male", 2 = "Female" } }
+[features.vl]
+type = "numeric"
+below = ["neg"]
+not_detected_limit = 20
+upper_limit = 1e5
+negative_limits = true
+"""
+
+
+def test_a_file_and_a_request_are_read_as_training_read_its_file(wrf):
+    lines = ["id,visit,start,sex,vl,cd4"]
+    for at, cd4 in enumerate(clinic(60)["cd4"]):
+        vl = ["neg", -400, ">ULOQ", -1, 700 + at][at % 5]
+        lines += [
+            f"{at},base,{at % 28 + 1}/{at % 12 + 1}/2020,,,",
+            f"{at},m6,,{at % 2 + 1},{vl},{cd4}",
+        ]
+    file = wrf.write("long.csv", "\n".join(lines))
+    assert wrf.train(LONG_SPEC, file, "--promote").status == 0
+    local = wrf.predictions("long", file, "--keep", "visit")
+    assert [(entry.pop("id"), entry.pop("visit")) for entry in local] == [
+        (str(at), "m6") for at in range(60)
+    ]
+    with wrf.served() as client:
+        remote = wrf.predictions("long", file, "--url", client.base_url)
+        assert [entry | {"id": 0} for entry in remote] == [entry | {"id": 0} for entry in local]
+        for at, sex, vl in [(0, "male", "NEG"), (1, "Female", -400), (2, 1, "ALQ"), (3, 2, "<20")]:
+            features = {"start": f"{at + 1}/{at + 1}/2020", "sex": sex, "vl": vl}
+            assert predict(client, "long", features).json() == local[at]
+        early = predict(client, "long", features | {"start": "03/04/1999"}).json()["warnings"]
+        assert "is 1999-04-03, outside the training range of 2020-01-01" in early[0]["message"]
+        varied = client.post(
+            "/v1/models/long/what-if", json={"features": features, "feature": "start"}
+        )
+        assert varied.json()["points"][0]["value"] == "2020-01-01"
+    other_order = wrf.write("us.csv", "start,sex,vl\n03/04/2020,1,50\n03/25/2020,1,50")
+    assert "the order mdy, not dmy" in wrf.refused("predict", "long", other_order)
+    assert "60 rows of" in wrf.ok("evaluate", "long", file)
+
+
+def test_kept_columns_follow_the_id_and_stay_text(examples, tmp_path):
+    file = tmp_path / "visits.jsonl"
+    rows = [{"id": "a", "dose": 1.125, "note": "=1+1", "model": 1, **PATIENT}]
+    file.write_text("\n".join(map(json.dumps, [*rows, rows[0] | {"site": "Mars"}])))
+    lines = examples("predict", "cd4", file, "--keep", "dose, note,id").out.splitlines()
+    assert [line.split(",")[:3] for line in lines] == [
+        ["id", "dose", "note"],
+        *[["a", "1.125", "'=1+1"]] * 2,
+    ]
+    assert "no such column" in examples.refused("predict", "cd4", file, "--keep", "visit")
+    assert "has that name too" in examples.refused("predict", "cd4", file, "--keep", "model")

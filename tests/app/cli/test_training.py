@@ -1,7 +1,9 @@
 import hashlib
+import sqlite3
 import subprocess
 import sys
 import tomllib
+from contextlib import closing
 
 import polars as pl
 import pytest
@@ -127,3 +129,14 @@ def test_help_imports_nothing_heavy():
     )
     assert "train" in run.stdout
     assert run.stderr.strip() == "set()"
+
+
+def test_what_would_stop_the_registration_is_found_before_the_data_are_read(own_examples):
+    wrf, absent = own_examples, own_examples.folder / "absent.csv"
+    assert "letter case" in wrf.train(spec_text().replace('"cd4"', '"CD4"', 1), absent).err
+    wrf.settings = {"WRF_ARTIFACT_URL": str(wrf.write("a-file", "") / "artifacts")}
+    assert "Cannot write to" in wrf.train(spec_text(), absent).err
+    with closing(sqlite3.connect(wrf.home / "registry.db")) as other:
+        other.execute("BEGIN IMMEDIATE")
+        wrf.settings = {"WRF_REGISTRY_TIMEOUT_SECONDS": "1"}
+        assert "database is locked" in wrf.train(spec_text(), absent).err

@@ -1,26 +1,10 @@
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 
-from app.datasets.dataset import read_dataset
 from app.errors import InputError
-from app.specs.spec_file import parse_spec
-from app.tables.files import DataFile
 
 FLAGS = 'censoring = { column = "flag", below = ["1"], above = [2] }'
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(outcome="", x_spec='"numeric"', top="", **columns):
-        size = len(next(iter(columns.values())))
-        columns = {"x": range(size), "y": range(1, size + 1), **columns}
-        rows = [columns, *zip(*columns.values(), strict=True)]
-        path = tmp_path / "data.tsv"
-        path.write_text("".join("\t".join(map(str, row)) + "\n" for row in rows))
-        spec = f'name = "m"\n{top}\n[outcome]\ncolumn = "y"\n{outcome}\n[features]\nx = {x_spec}'
-        return read_dataset(parse_spec(spec, "spec"), DataFile(path))
-
-    return read
 
 
 def results(dataset):
@@ -142,3 +126,107 @@ def test_a_flag_without_a_value_is_below_the_specs_limit_and_never_dropped(read)
     assert results(read(f"{FLAGS}\nlower_limit = 80", **rows)) == ["=500", "<80"]
     with pytest.raises(InputError, match=r"row 3, column 'flag'.*outcome\.not_detected_limit"):
         read(FLAGS, **rows)
+
+
+def test_texts_for_either_side_of_the_range_take_the_specs_limits(read):
+    low = ["<BLQ", "BQL", "< Titer min", "Below range", "HIV-1 RNA not detected", "neg", "ND"]
+    high = ["ALQ", ">ULOQ", "> Titer max", "Above range", "TNTC"]
+    keys = 'below = ["NEG", "nd"]\nabove = ["tntc"]\nlower_limit = 20\nupper_limit = 900'
+    assert results(read(keys, y=[*low, *high])) == ["<20"] * 7 + [">900"] * 5
+    with pytest.raises(InputError, match=r"'ALQ'.*outcome\.upper_limit"):
+        read(y=[5, "ALQ"])
+    with pytest.raises(InputError, match=r"'ND'.*outcome\.below.*outcome\.missing"):
+        read("lower_limit = 20", y=[50, "ND"])
+
+
+def test_a_result_equal_to_the_limit_can_mean_beyond_it(read):
+    y, limits = [10, 11, 45, "<45"], "lower_limit = 10\nupper_limit = 45"
+    assert results(read(f'{limits}\nat_limit = "beyond"', y=y)) == ["<10", "=11", ">45", "<45"]
+    assert results(read(f"{limits}\nabove = [45]", y=y)) == ["=10", "=11", ">45", "<45"]
+
+
+def test_negative_numbers_can_be_limits(read):
+    found = read("negative_limits = true\nlower_limit = 50", y=[-1, -20, -400, 30, 900])
+    assert results(found) == ["<50", "<50", "<400", "<50", "=900"]
+
+
+def test_or_equal_is_read_as_written_on_whole_numbers(read):
+    assert results(read("whole_numbers = true", y=["<=3", "≥9", "<3", 5])) == [
+        "<4",
+        ">8",
+        "<3",
+        "=5",
+    ]
+    with pytest.raises(InputError, match=r"'2\.5' does not fit"):
+        read("whole_numbers = true", y=[1, 2.5])
+
+
+def test_each_row_can_have_its_own_limit(read):
+    key = 'limit_column = "lod"'
+    assert results(read(key, y=["", "", 70, ""], lod=[20, 50, "", ""])) == ["<20", "<50", "=70"]
+    everywhere = read(key, y=["TND", "", 70, 10], lod=[20, 50, 50, 20])
+    assert results(everywhere) == ["<20", "=70", "<20"]
+    assert "1 rows with a limit and a blank result are left out" in everywhere.cautions[0]
+    flagged = read(f"{key}\n{FLAGS}", y=["", "", 25, ""], lod=[20, 900, 50, 20], flag=[1, 2, 1, 0])
+    assert results(flagged) == ["<20", ">900", "<50"]
+
+
+def test_a_column_of_units_must_hold_one(read):
+    key = 'unit_column = "u"'
+    assert read(key, u=["copies/mL", "cp/ml", "", "copies/mL"]).spec.outcome.unit == "copies/mL"
+    with pytest.raises(InputError, match=r"'mg/dL' \(2 rows\), 'mmol/L' \(1 rows\)"):
+        read(key, u=["mg/dL", "mmol/L", "mg/dL"])
+    with pytest.raises(InputError, match="convert 'g/L' to 'g/dL'"):
+        read(f'{key}\nunit = "g/dL"', u=["g/L", "g/L"])
+
+
+def test_titres_are_their_dilutions(read):
+    assert results(read(y=["1:64", "<1:10", "≥ 1 : 1280"])) == ["=64", "<10", ">1280"]
+    assert read(x_spec='{ type = "numeric", unit = "titer" }', x=["1:8", 16]).X.tolist() == [
+        [8],
+        [16],
+    ]
+    for slip, message in [("1:30", 'set unit = "titre"'), ("1899-12-31 01:08:00", "Excel")]:
+        with pytest.raises(InputError, match=message):
+            read(x=[5, slip])
+
+
+def test_where_picks_rows_before_anything_is_read(read):
+    columns = {
+        "test": ["ALT", "note", "alt", "ALT"],
+        "week": [4, 4, 8.0, 0],
+        "y": [1, "see chart", 3, 4],
+    }
+    dataset = read(top='where = { test = "ALT", week = [4, 8, 12] }', **columns)
+    assert (results(dataset), dataset.summary.rows_not_picked) == (["=1", "=3"], 2)
+    assert dataset.cautions == ["No row has '12' in 'week', which [where] asks for."]
+    with pytest.raises(InputError, match="asks for 'AST', and the column has 'ALT', 'note'"):
+        read(top='where = { test = "AST" }', **columns)
+
+
+def test_a_feature_is_carried_from_the_baseline_row_that_where_leaves_out(read):
+    top = 'id_column = "id"\nwhere = { visit = "m6" }'
+    columns = {"id": "abcAB", "visit": ["m6", "base", "m6", "base", "m6"]}
+    carried = '{ type = "numeric", baseline = true }'
+    assert_array_equal(
+        read("", carried, top, x=["", 20, "", 10, ""], **columns).X.ravel(), [10, np.nan, 20]
+    )
+    with pytest.raises(InputError, match=r"such as row 3.*features\.x\.baseline = true"):
+        read(top=top, x=["", 20, "", 10, ""], **columns)
+    with pytest.raises(InputError, match="Say which row is the baseline"):
+        read("", carried, top, x=[11, 20, 31, 10, 21], **columns)
+    named = carried.replace("true", '{ visit = "base" }')
+    assert_array_equal(
+        read("", named, top, x=[11, 20, 31, 10, 21], **columns).X.ravel(), [10, np.nan, 20]
+    )
+
+
+def test_a_column_shows_the_order_of_its_dates_or_is_refused(read):
+    dataset = read(x_spec='"date"', x=["02/01/1970", "13/01/1970"])
+    assert (dataset.X.tolist(), dataset.spec.features["x"].date_order) == ([[1], [12]], "dmy")
+    for x, message in [
+        (["02/01/1970"], "date_order"),
+        (["01/13/1970", "13/01/1970"], "both orders"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read(x_spec='"date"', x=x)

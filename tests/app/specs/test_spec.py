@@ -23,7 +23,7 @@ SPEC = spec_text("cd4")
         (
             'site = "categorical"',
             'site = "text"',
-            "features.site.type: .*'numeric' or 'categorical'",
+            "features.site.type: .*'numeric', 'categorical' or 'date'",
         ),
         (
             'site = "categorical"',

@@ -203,3 +203,21 @@ def test_under_a_path_prefix_no_page_sends_anything_outside_it(page, client):
         page.get_by_role("button", name="Execute").click()
     assert answered.value.ok
     assert [url for url in page.urls if not url.startswith((prefix, "blob:"))] == []
+
+
+def test_coded_levels_show_their_labels_and_a_date_is_a_date(page, wrf):
+    table = clinic().with_columns(seen=pl.date(2020, 1, 1) + pl.duration(days=pl.col("cd4") % 370))
+    spec = spec_text().replace(
+        'smoker = "categorical"',
+        'smoker = { type = "categorical", labels = { 0 = "Never", 1 = "Smokes" } }\nseen = "date"',
+    )
+    wrf.train(spec, table, "--promote")
+    with wrf.served() as client:
+        open_explorer(page, client, "cd4")
+        page.locator("#feature-0-3").select_option(label="Smokes")
+        page.locator("#feature-0-4").fill("2020-06-01")
+        for varied, tick in [("smoker", "Never"), ("seen", "2020")]:
+            page.locator("#varied").select_option(varied)
+            settle(page)
+            expect(page.locator("#fan")).to_contain_text(tick)
+        expect(page.locator("#curl")).to_contain_text("2020-06-01")

@@ -10,7 +10,7 @@ export async function drawWhatIf({ points }, feature, outcome) {
   const values = points.map((point) => point.value);
   const x = feature.levels ? values.map((_, place) => place) : values;
   const spansDecades = !feature.levels && x[0] > 0 && x.at(-1) / x[0] > 1000;
-  const xaxis = () => axis(titled(feature), feature.levels ? labelled(values) : spansDecades && logarithmic(x[0], x.at(-1)));
+  const xaxis = () => axis(titled(feature), feature.levels ? labelled(feature.level_labels?.slice(0, values.length) ?? values) : feature.type === "date" ? { type: "date" } : spansDecades && logarithmic(x[0], x.at(-1)));
   const heights = (level) =>
     points.map((point) => quantileAt(point, level).value).map((value) => outcome.levels?.indexOf(value) ?? value);
 

@@ -26,11 +26,12 @@ function buildInput(feature, value, attributes) {
   if (!feature.levels) {
     // Text, not a number field, so that a result such as <50 can be typed.
     const placeholder = feature.nullable ? "Blank if unknown" : "";
+    if (feature.type === "date") attributes.type = "date";
     return Object.assign(element("input", { ...attributes, placeholder }), { value: value ?? "" });
   }
   const select = element("select", attributes);
   const unknown = feature.nullable ? [["", "(unknown)"]] : [];
-  setOptions(select, [...feature.levels.map((level) => [level, level]), ...unknown], value ?? "");
+  setOptions(select, [...feature.levels.map((level, at) => [level, feature.level_labels?.[at] ?? level]), ...unknown], value ?? "");
   return select;
 }
 

@@ -1,0 +1,1 @@
+"""A first spec for a file, with a comment on each guess."""

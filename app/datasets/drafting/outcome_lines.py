@@ -1,0 +1,201 @@
+"""The draft's `[outcome]`."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from app.datasets import oddities, roles
+from app.datasets.drafting.survey import Survey
+from app.datasets.events import event_key
+from app.datasets.oddities import Tally
+from app.specs.spec import CensoringSpec
+from app.specs.toml_text import as_toml
+from app.tables import columns
+from app.tables.names import level_key, name_key
+from app.tables.results import Kind, UnknownTextError, format_number
+
+_TIME = re.compile(
+    r"time|days|weeks|months|years|duration|surv|follow|^(os|pfs|dfs|rfs|tte|fu|t)(\b|_)"
+)
+_EVENT = re.compile(r"status|event|death|dead|died|recur|relapse|fail|progress|delta|stat$")
+_FEW_VALUES = 10
+_MOST_LEVELS = 50
+_MOST_TEXTS = 20
+
+
+class Companions(NamedTuple):
+    """The columns that tell of the outcome."""
+
+    flag: CensoringSpec | None
+    possible_flag: str | None  # named as one, with nothing to prove it
+    limits: list[str]
+    unit: str | None
+    events: list[str]
+
+    def columns(self) -> list[str | None]:
+        """All of them."""
+        flag = self.flag.column if self.flag else self.possible_flag
+        return [flag, self.unit, *self.limits, *self.events]
+
+
+def find_companions(survey: Survey, names: list[str]) -> Companions:
+    """Look among some columns."""
+    frame, outcome, headers = survey.frame, survey.outcome, survey.table.headers
+    flag = roles.find_flag(frame, names, outcome, survey.numbers, headers)
+    few = [name for name in names if 2 <= frame[name].n_unique() <= _FEW_VALUES]
+    possible = [
+        name
+        for name in few
+        if roles.is_named_flag(name)
+        and frame[name].n_unique() <= 4
+        and roles.named_after(name, headers) in ("", outcome)
+    ]
+    flagged = flag.column if flag else next(iter(possible), None)
+    is_a_time = _TIME.search(name_key(outcome))
+    return Companions(
+        flag,
+        None if flag else flagged,
+        [
+            name
+            for name in roles.find_limit(names, outcome, headers)
+            if name != flagged
+            and survey.guess(name).is_numeric
+            and (roles.words(name) != "limit" or _lacks_limits(survey, flag))
+        ],
+        roles.find_unit(frame, names, outcome, headers),
+        [name for name in few if is_a_time and _EVENT.search(name_key(name)) and name != flagged],
+    )
+
+
+def outcome_lines(survey: Survey, companions: Companions, *, is_one_test: bool) -> Iterator[str]:
+    """The outcome's keys. What is only a guess is a comment."""
+    yield f"column = {as_toml(survey.outcome)}"
+    if label := (survey.table.codebook(survey.outcome).label or "").strip():
+        yield f"label = {as_toml(label[:200])}"
+    if survey.outcome_guess.is_numeric:
+        yield from _unit_lines(survey, companions.unit)
+        yield from _scale_lines(survey) if is_one_test else ()
+        yield from _limit_lines(survey, companions)
+    else:
+        yield from _level_lines(survey)
+    yield from _text_lines(survey) if survey.outcome_guess.is_numeric else ()
+    yield from _event_lines(survey, companions.events)
+
+
+def _lacks_limits(survey: Survey, flag: CensoringSpec | None) -> bool:
+    """Whether some result is below a limit that it does not state."""
+    if not survey.outcome_guess.is_numeric:
+        return False
+    is_below = survey.outcome_guess.results.kinds == Kind.NOT_DETECTED.value
+    if flag:
+        is_below |= columns.is_among(survey.frame[flag.column], flag.below) & np.isnan(
+            survey.numbers
+        )
+    return bool(is_below.any())
+
+
+def _level_lines(survey: Survey) -> Iterator[str]:
+    cells, refused = survey.frame[survey.outcome], survey.outcome_guess.results.refused
+    causes = [error for error in refused.values() if not isinstance(error, UnknownTextError)]
+    if len(causes) > len(refused) / 2:
+        yield f"# These results cannot be read: {causes[0]}"
+    elif (
+        cells.n_unique() > 10 * _MOST_LEVELS
+        or len(labels := columns.read_levels(cells).labels) > _MOST_LEVELS
+    ):
+        some = as_toml([text[:60] for text in list(refused)[:5]])
+        yield f"# Too many different texts for a scale, and too few numbers. Unreadable: {some}"
+    else:
+        yield "# Put these in order, lowest first, and remove the #."
+        yield f"# levels = {as_toml(labels)}"
+
+
+def _unit_lines(survey: Survey, column: str | None) -> Iterator[str]:
+    unit = survey.outcome_guess.unit
+    if column:
+        units = list(columns.spelt_units(survey.frame[column]))
+        remark = f"  # Needs one unit, and has {as_toml(units[:10])}." * (len(units) > 1)
+        yield f"unit_column = {as_toml(column)}{remark}"
+    if unit or not column:
+        yield f"unit = {as_toml(unit)}" if unit else '# unit = ""'
+
+
+def _scale_lines(survey: Survey) -> Iterator[str]:
+    if len(numbers := survey.numbers[~np.isnan(survey.numbers)]):
+        median = format_number(float(np.quantile(numbers, 0.5, method="lower")))
+        yield f'# thresholds = ["<={median}"]  # Answered by default; assessed in reports.'
+        if numbers.min() > 0 and numbers.max() / 1000 >= numbers.min():
+            yield 'scale = "log10"  # The results span orders of magnitude.'
+
+
+def _limit_lines(survey: Survey, companions: Companions) -> Iterator[str]:
+    guess, flag = survey.outcome_guess, companions.flag
+    exact = Tally.of(survey.numbers[guess.results.kinds == Kind.EXACT.value])
+    if limits := guess.limits():
+        yield f"# Limits seen, each read as written: {limits}"
+    elif not flag and 2 <= len(exact.values) <= _FEW_VALUES:
+        yield f"# levels = {as_toml(list(map(format_number, exact.values)))}  # If it is a scale."
+    else:
+        yield "# lower_limit = 0  # Set this if smaller values stand for 'below the limit'."
+    if flag:
+        n_flagged = columns.is_among(survey.frame[flag.column], [*flag.below, *flag.above]).sum()
+        yield f"censoring = {as_toml(flag)}  # {n_flagged:,} results are beyond a limit."
+    elif column := companions.possible_flag:
+        labels = columns.read_levels(survey.frame[column]).labels
+        below = [
+            label for label in labels if level_key(label) in ("1", "true", "<", "yes", "y", "u")
+        ]
+        yield f"# If this column, with {as_toml(labels)}, flags results beyond a limit, say how:"
+        yield f"# censoring = {as_toml({'column': column, 'below': below, 'above': []})}"
+    is_needed = _lacks_limits(survey, flag)
+    for at, column in enumerate(companions.limits):
+        mark = "" if is_needed and not at else "# "
+        yield f"{mark}limit_column = {as_toml(column)}  # Each row's own limit."
+    if is_needed and not companions.limits:
+        yield "# not_detected_limit = 20  # Needed: some results were not detected."
+    if Kind.OVER_RANGE.value in guess.results.kinds:
+        yield "# upper_limit = 1e7  # Needed: some results are above the assay's range."
+    for side, key in [(-1, "lower_limit"), (1, "upper_limit")]:
+        if not flag and (share := oddities.pile_at_end(exact, side)):
+            end = format_number(exact.values[0 if side < 0 else -1])
+            yield (
+                f'# at_limit = "beyond"  # With {key} = {end}, if the {share:.0%} at {end} are '
+                "beyond it."
+            )
+    if oddities.negative_codes(exact):
+        yield "# negative_limits = true  # If -50 means <50, and -1 undetectable."
+
+
+def _text_lines(survey: Survey) -> Iterator[str]:
+    refused, codebook = survey.outcome_guess.results.refused, survey.table.codebook(survey.outcome)
+    words = [text for text, error in refused.items() if isinstance(error, UnknownTextError)]
+    if others := [
+        error for text, error in refused.items() if not isinstance(error, UnknownTextError)
+    ]:
+        yield f"# {len(others):,} different results will be refused. {others[0]}"
+    if words := [text[:200] for text in words[:_MOST_TEXTS]]:
+        yield "# Needed: put each of these texts in one of the two lists, or in `above`."
+        yield f"# below = {as_toml(words)}  # Below the limit, which must then be set."
+        yield f"# missing = {as_toml(words)}  # No result: these rows are left out."
+    elif codes := oddities.far_codes(Tally.of(survey.numbers)):
+        yield f"# missing = {as_toml(codes)}  # If these mean no result."
+    if special := sorted(codebook.special_missing)[:_MOST_TEXTS]:
+        meanings = as_toml([codebook.value_labels.get(code, code) for code in special])
+        yield (
+            f"# below = {as_toml(special)}  # Special missing values, {meanings}: keep any that "
+            "mean below the limit."
+        )
+
+
+def _event_lines(survey: Survey, names: list[str]) -> Iterator[str]:
+    if names:
+        yield "# For a time to an event, name its column. Without it, every time is an event."
+    for name in names:
+        labels = columns.read_levels(survey.frame[name]).labels
+        if {event_key(label) for label in labels} <= {"0", "1"}:
+            yield f"# event = {as_toml(name)}  # 1 or TRUE is an event."
+        else:
+            table = as_toml({"column": name, "values": []})
+            yield f"# event = {table}  # List those of {as_toml(labels)} that are the event."

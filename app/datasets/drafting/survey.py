@@ -1,0 +1,95 @@
+"""A file's columns, read with no spec to go by."""
+
+from collections import Counter
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from app.datasets.roles import are_titres
+from app.tables import columns
+from app.tables.columns import Readings
+from app.tables.files import Table
+from app.tables.results import Kind, format_number, is_titre, same_unit, stated_unit
+from app.tables.vocabulary import Vocabulary
+from engine.kernels import Floats
+
+_SAMPLE = 2000
+_MOSTLY = 0.8
+_MOST_LIMITS_LISTED = 6
+
+
+class Guess(NamedTuple):
+    """A column as results."""
+
+    results: Readings  # of a sample only, unless it is numeric
+    unit: str | None  # what most of its numbers state
+    is_numeric: bool
+
+    def limits(self) -> str:
+        """The limits that its texts state, in brief."""
+        values, kinds, _ = self.results
+        parts = []
+        for sign, kind in [("<", Kind.BELOW), (">", Kind.ABOVE)]:
+            counts = sorted(Counter(values[kinds == kind.value].tolist()).items())
+            if len(counts) > _MOST_LIMITS_LISTED:
+                low, high = (format_number(counts[at][0]) for at in (0, -1))
+                n_rows = sum(count for _, count in counts)
+                parts.append(f"{len(counts):,} from {sign}{low} to {sign}{high} ({n_rows:,})")
+            else:
+                parts += [f"{sign}{format_number(limit)} ({count:,})" for limit, count in counts]
+        return ", ".join(parts)
+
+
+class Survey:
+    """Some rows of a file, with its outcome and its id."""
+
+    def __init__(
+        self, table: Table, frame: pl.DataFrame, outcome: str, id_column: str | None
+    ) -> None:
+        self.table, self.frame, self.outcome, self.id_column = table, frame, outcome, id_column
+        self._notation = columns.find_notation(table, [frame], frame.columns[:-1])
+
+    @cached_property
+    def outcome_guess(self) -> Guess:
+        """The outcome as results."""
+        return self.guess(self.outcome)
+
+    @cached_property
+    def numbers(self) -> Floats:
+        """The number or the limit that each result states, or NaN."""
+        results, _, is_numeric = self.outcome_guess
+        return results.values if is_numeric else np.full(self.frame.height, np.nan)
+
+    def guess(self, name: str) -> Guess:
+        """A column as results. A few words among many numbers do not make it levels."""
+        cells, notation = self.frame[name], self._notation[name]
+        notation = notation._replace(decimal=notation.decimal or ".")  # Any will do, for a type.
+        present = cells.filter(~columns.is_missing(cells))
+        sample = present.gather_every(len(present) // _SAMPLE + 1)
+        unit = _usual_unit(sample)
+        results = columns.read_results(sample, notation, Vocabulary(unit))
+        is_refused = sample.is_in(list(results.refused))
+        words = [text for text in results.refused if not (stated_unit(text) or is_titre(text))]
+        n_numbers = sample.filter(~is_refused).n_unique()
+        is_numeric = len(sample) > 0 and (
+            is_refused.sum() <= (1 - _MOSTLY) * len(sample) or n_numbers >= max(8, 2 * len(words))
+        )
+        if is_numeric:
+            results = columns.read_results(cells, notation, Vocabulary(unit))
+        return Guess(results, unit, is_numeric)
+
+
+def _usual_unit(sample: pl.Series) -> str | None:
+    if are_titres(sample):
+        return "titre"
+    numbers = sample.filter(sample.str.contains("[0-9]"))
+    units = Counter(filter(None, map(stated_unit, numbers)))
+    if not units:
+        return None
+    commonest = units.most_common(1)[0][0]
+    n_stating = sum(count for unit, count in units.items() if same_unit(unit, commonest))
+    if len(commonest) == 1 and n_stating < units.total():  # Codes such as 171a and 171b.
+        return None
+    return commonest if n_stating > len(numbers) / 2 else None

@@ -1,0 +1,134 @@
+"""A table's feature columns, read as the spec says."""
+
+from collections import Counter
+
+import numpy as np
+import polars as pl
+
+from app.datasets import feature_values
+from app.datasets.cells import Cells
+from app.datasets.summaries import Feature, describe_feature
+from app.errors import Fault, InputError, quoted
+from app.specs.spec import MAX_LEVELS, FeatureSpec
+from app.tables import columns
+from app.tables.columns import Notation
+from app.tables.dates import DateOrder, NotADateError, read_date
+from app.tables.names import level_key, tidy
+from app.tables.results import MISSING_TEXTS, Kind, Reading
+from app.tables.source import Codebook
+from engine.kernels import Floats
+
+Refusals = dict[str, str]
+"""Why cells cannot be used, by their text."""
+
+
+def read_feature(
+    cells: Cells, name: str, spec: FeatureSpec, notation: Notation | None, known: Feature | None
+) -> tuple[Floats, Feature]:
+    """A feature's values or codes, and its description. ``known`` holds it to a trained model."""
+    n_faults, labels = cells.n_faults, None
+    if spec.type == "categorical":
+        values, labels = _read_levels(cells, name, spec, known)
+    else:
+        values, refused = (
+            read_numbers(cells[name], name, spec, notation)
+            if notation
+            else read_dates(cells[name], spec)
+        )
+        cells.refuse_texts(name, refused)
+    is_missing, is_clean = np.isnan(values), cells.n_faults == n_faults
+    if known and is_clean and not known.nullable:
+        cells.refuse(name, is_missing, feature_values.NEVER_MISSING)
+    return values, known or describe_feature(name, spec, values, labels)
+
+
+def read_numbers(
+    cells: pl.Series, name: str, spec: FeatureSpec, notation: Notation
+) -> tuple[Floats, Refusals]:
+    """A numeric feature as the forest takes it. NaN is missing, or refused."""
+    values, kinds, errors = columns.read_results(cells, notation, spec.vocabulary())
+    refused = {
+        text: feature_values.why_unreadable(e, f"features.{name}") for text, e in errors.items()
+    }
+    for at in np.flatnonzero((kinds != Kind.EXACT.value) & (kinds != Kind.MISSING.value)).tolist():
+        try:
+            values[at] = feature_values.place_reading(
+                Reading(Kind(kinds[at]), values[at]), name, spec
+            )
+        except feature_values.RefusedValueError as error:
+            refused[cells[at]] = f"{quoted(cells[at])}: {error}"
+    low = -np.inf if spec.min is None else spec.min
+    high = np.inf if spec.max is None else spec.max
+    for at in np.flatnonzero((values < low) | (values > high)).tolist():
+        refused[cells[at]] = feature_values.impossible(values[at], spec) or ""
+    return values, refused
+
+
+def read_dates(cells: pl.Series, spec: FeatureSpec) -> tuple[Floats, Refusals]:
+    """Days since 1970. NaN is missing, or refused."""
+    texts, text_of_cell = columns.distinct(cells)
+    absent = MISSING_TEXTS | set(map(level_key, spec.missing))
+    days, refused = np.full(len(texts), np.nan), {}
+    for at, text in enumerate(texts):
+        try:
+            days[at] = np.nan if level_key(text) in absent else read_date(text, spec.date_order)
+        except NotADateError as error:
+            refused[text] = str(error)
+    return days[text_of_cell], refused
+
+
+def settle_date_order(
+    shown: set[DateOrder], name: str, spec: FeatureSpec, file_name: str
+) -> FeatureSpec:
+    """The feature with the order that a file's dates prove. One that disagrees refuses them all."""
+    orders = shown | ({spec.date_order} if spec.date_order else set())
+    if len(orders) > 1:
+        cause = (
+            "both orders" if len(shown) > 1 else f"the order {shown.pop()}, not {spec.date_order}"
+        )
+        reason = f"its dates have day and month in {cause}. Write them as 2024-01-31."
+        fault = Fault(f"column {quoted(name)}", reason)
+        raise InputError(f"{file_name} has dates that could be misread.", [fault])
+    return spec.model_copy(update={"date_order": next(iter(orders), None)})
+
+
+def _read_levels(
+    cells: Cells, name: str, spec: FeatureSpec, known: Feature | None
+) -> tuple[Floats, list[str]]:
+    # Spellings outnumber levels, but not by this much; counting them first keeps a refusal quick.
+    if cells[name].n_unique() <= 10 * MAX_LEVELS:
+        levels = read_coded_levels(cells[name], spec)
+        if known and (labels := known.levels):
+            codes, unknown = columns.recode(levels, labels)
+            is_unknown = np.isin(levels.codes, unknown)
+            cells.refuse(
+                name, is_unknown, lambda at: feature_values.unknown_level(cells[name][at], labels)
+            )
+            return codes, labels
+        if len(levels.labels) <= MAX_LEVELS:
+            return levels
+    reason = f"it has more than {MAX_LEVELS:,} levels, which is the limit. Is it an id, or numeric?"
+    cells.refuse_column(name, reason)
+    return np.full(len(cells), np.nan), []
+
+
+def read_coded_levels(cells: pl.Series, spec: FeatureSpec) -> columns.Levels:
+    """A feature's levels. A level's label stands for its code."""
+    if code_of := spec.code_by_label():
+        keys = {text: level_key(text) for text in cells.unique()}
+        cells = cells.replace({text: code_of[key] for text, key in keys.items() if key in code_of})
+    return columns.read_levels(cells, spec.missing)
+
+
+def usable_labels(codebook: Codebook, cells: pl.Series) -> dict[str, str]:
+    """A file's labels of the codes in use, but for any that could be taken for another level."""
+    in_use = set(cells.unique())
+    labels = {
+        level_key(code): tidy(label)[:200].strip()
+        for code, label in codebook.value_labels.items()
+        if code in in_use
+    }
+    counts = Counter([*map(level_key, in_use), *map(level_key, labels.values())])
+    return {
+        code: label for code, label in labels.items() if label and counts[level_key(label)] == 1
+    }

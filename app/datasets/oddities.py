@@ -1,0 +1,144 @@
+"""What a statistician would notice in a column of numbers, or between it and the outcome."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from app.tables.results import format_number
+from engine.kernels import Floats
+
+_CODE = re.compile(r"-?(?:9+[5-9]|9+\.9+|88+|77+|666+)|-[6-9]")
+_NEIGHBOURS = 5
+_FEW_VALUES = 10
+_SAMPLE_ROWS = 2000
+
+
+class Tally(NamedTuple):
+    """A column's distinct numbers, increasing, and how often each occurs."""
+
+    values: Floats
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, numbers: Floats) -> "Tally":
+        """Count all but NaN."""
+        return cls(*np.unique(numbers[~np.isnan(numbers)], return_counts=True))
+
+    def excess(self, at: int) -> float:
+        """How many times as common one value is as the commonest of its neighbours."""
+        near = [*self.counts[max(0, at - _NEIGHBOURS) : at], *self.counts[at + 1 :][:_NEIGHBOURS]]
+        return float(self.counts[at] / max(near, default=1))
+
+    def share(self, at: int) -> float:
+        """The share of the numbers that have one value."""
+        return float(self.counts[at] / self.counts.sum())
+
+
+def pile_at_limit(tally: Tally, limit: float) -> float:
+    """The share of numbers that equal a stated limit, if that is more than chance; or 0."""
+    for at in np.flatnonzero(tally.values == limit).tolist():
+        if tally.counts[at] >= 3 and tally.share(at) >= 0.02 and tally.excess(at) >= 3:
+            return tally.share(at)
+    return 0
+
+
+def pile_at_end(tally: Tally, side: int) -> float:
+    """The share at the lowest (-1) or highest (1) value, if it stands out like a limit; or 0.
+
+    Zero is seldom a limit, nor is the 1 from which counts begin.
+    """
+    at = 0 if side < 0 else len(tally.values) - 1
+    if len(tally.values) <= _NEIGHBOURS + 1 or tally.values[at] == 0:
+        return 0
+    is_a_count = tally.values[at] == 1 and _are_whole(tally.values)
+    stands_out = tally.counts[at] >= 5 and tally.share(at) >= 0.05 and tally.excess(at) >= 5
+    return tally.share(at) if stands_out and not is_a_count else 0
+
+
+def negative_codes(tally: Tally) -> list[float]:
+    """A few negative whole numbers, among results that do not run on through zero."""
+    negative, others = tally.values[tally.values < 0], tally.values[tally.values >= 0]
+    if not 0 < len(negative) <= 12 or len(others) <= _NEIGHBOURS or not _are_whole(negative):
+        return []
+    step = (others[_NEIGHBOURS] - others[0]) / _NEIGHBOURS
+    low, high = np.quantile(others, [0.1, 0.9])
+    are_round = all(len(f"{-value:.0f}".rstrip("0")) <= 2 or is_code(value) for value in negative)
+    is_skewed = are_round and others[0] > 0 and high >= 20 * low and np.median(others) < high / 4
+    is_apart = others[0] - negative[-1] > 5 * step and (tally.counts[0] > 1 or are_round)
+    return negative.tolist() if is_skewed or is_apart else []
+
+
+def far_codes(tally: Tally) -> list[float]:
+    """Numbers such as 999 beyond all others, and any that repeats far from the rest."""
+    values, counts = tally
+    ends = {*range(min(4, len(values))), *range(max(0, len(values) - 4), len(values))}
+    suspects = sorted(at for at in ends if is_code(values[at]))
+    for tried in (
+        suspects,
+        *([at] for at in (0, len(values) - 1) if len(values) and counts[at] >= 3),
+    ):
+        rest = np.delete(values, tried)
+        if len(rest) < (2 if tried is suspects else 8):
+            continue
+        span, found = float(rest[-1]) - float(rest[0]), []
+        for at in tried:
+            gap = max(float(rest[0]) - float(values[at]), float(values[at]) - float(rest[-1]))
+            if tried is not suspects:
+                is_far = gap > 3 * span and values[at] != 0
+            elif counts[at] == 1:
+                is_far = gap > span and abs(values[at]) > 98
+            else:
+                is_far = gap > span * (0.5 if len(rest) > _NEIGHBOURS else 2) or (
+                    gap > 0 and abs(values[at]) > 900 and tally.excess(at) >= 3
+                )
+            found += [float(values[at])] * bool(is_far)
+        if found:
+            return found
+    return []
+
+
+def is_code(value: float) -> bool:
+    """Whether a number is of the kind that surveys use for "unknown"."""
+    return bool(_CODE.fullmatch(format_number(value)))
+
+
+def nearly_copies(feature: Floats, outcome: Floats) -> bool:
+    """Whether a numeric feature is the outcome again, perhaps on another scale or rounded."""
+    x, y = _paired(feature, outcome)
+    if min(len(np.unique(x)), len(np.unique(y))) <= _FEW_VALUES:
+        return sorts_the_outcome(feature, outcome)
+    is_not_the_mode = y != pl.Series(y).mode().min()
+    if np.mean((x == y)[is_not_the_mode]) >= 0.8:
+        return True
+    return bool(abs(np.corrcoef(pl.Series(x).rank(), pl.Series(y).rank())[0, 1]) >= 0.99)
+
+
+def sorts_the_outcome(levels: Floats, outcome: Floats) -> bool:
+    """Whether each level holds its own stretch of the outcome, as a flag or a grade of it would."""
+    x, y = _paired(levels, outcome)
+    ranges = (
+        pl.DataFrame({"x": x, "y": y})
+        .group_by("x")
+        .agg(low=pl.min("y"), high=pl.max("y"), n=pl.len())
+    )
+    if len(x) < 20 or not 2 <= ranges.height <= len(x) / 4 or ranges["n"].sort()[-2] < 3:
+        return False
+    ranges = ranges.sort("low", "high")
+    is_apart = (ranges["high"][:-1] <= ranges["low"][1:]).all()
+    # Levels of an outcome with few values can touch by chance.
+    return bool(
+        is_apart
+        and (len(np.unique(y)) > _FEW_VALUES or (ranges["high"][:-1] < ranges["low"][1:]).all())
+    )
+
+
+def _paired(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    rows = np.flatnonzero(~np.isnan(x) & ~np.isnan(y))
+    rows = rows[:: len(rows) // _SAMPLE_ROWS + 1]
+    return x[rows], y[rows]
+
+
+def _are_whole(values: Floats) -> bool:
+    return bool((values == np.round(values)).all())

@@ -1,0 +1,254 @@
+"""Recognising the columns that are no features: ids, flags, limits, units and names of tests.
+
+The names and codes are those of CDISC, OMOP, REDCap, NHANES, HICDEP and the Water Quality Portal.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+import numpy as np
+import polars as pl
+
+from app.datasets.outcomes import flag_key
+from app.specs.spec import CensoringSpec
+from app.tables.columns import distinct, is_missing, spelt_units
+from app.tables.names import name_key
+from app.tables.results import Kind, UnreadableError, is_titre, read_result
+from engine.kernels import Floats
+
+_PERSON = re.compile(
+    r"(?:u?subj(?:ect)?|pat(?:ient|iente)?|paciente|participant|person|individual|volunteer"
+    r"|respondent|animal|rat|mouse|chick)(?: ?(?:id|no|nr|num|number|code|key))?"
+    r"|(?:child|study subject|pt|p) ?id(?: ?num)?|id ?(?:pat(?:ient)?|paciente|subj(?:ect)?)"
+    r"|seqn|mrn|eid"
+)
+_SOME_ID = re.compile(
+    r"(?:.* )?id|id(?:num|no|code| .*)|(?:record|study|case) ?(?:id|no|num|number)|record"
+)
+_NOT_A_PERSON = re.compile(
+    r"concept|site|cent(?:er|re)|hospital|clinic|provider|doctor|visit|measurement|observation"
+    r"|sample"
+    r"|specimen|drug|arm|group|treat|test|lab|unit|region|country|type|batch|event|encounter|row"
+)
+_FLAG = re.compile(
+    r"cens|cen$|flag|qual(?:ifier)?\b|remark|bdl|bl[oq]|bql|^(?:lbd|urd)\w+lc$|operator|comparator"
+    r"|modifier|\bsign$|prefix|detect(?:ion ?condition|ed|s)?\b|detectioncondition|\bnd$"
+)
+_LIMIT = re.compile(
+    r"(?:detect|quant|report).*limit|limit.*(?:detect|quant)|l?lo[dq]$"
+    r"|\b(?:mdl|rl|rna l|limit)$|^dl$"
+)
+_UNIT = re.compile(
+    r"units?\b|unit ?(?:code|concept|source)|unit[ab]$|\buom$|(?:orres|stres|aval| )u$"
+)
+_TEST = re.compile(
+    r"^(?:\w\w)?testcd$|^paramcd$|^(?:measurement|observation) concept id$"
+    r"|characteristic(?: ?name)?$"
+)
+_MAYBE_A_TEST = re.compile(
+    r"(?:(?:lab )?(?:\w\w)?test|analyte|param(?:eter)?|loinc)(?: ?(?:name|code|id))?"
+)
+_ANY_RESULT = re.compile(r"result|value|orres|stres|aval|measure|conc")
+_A_UNIT = re.compile(
+    r".*[/%].*|log.*|[mµunpk]?(?:g|l|mol|m)|pp[mb]|lbs?|cm|in|[cf]|i?u|copies|mmhg|kpa"
+)
+# The numbers are OMOP's concepts for <, <=, > and >=.
+_SIDES = {
+    **dict.fromkeys(["<", "<=", "≤", "lt", "4171756", "4171754", "nd"], Kind.BELOW),
+    **dict.fromkeys([">", ">=", "≥", "gt", "4172704", "4171755"], Kind.ABOVE),
+}
+_MOST_FLAGS = 8
+_MOST_LIMITS = 12
+
+
+def words(name: str) -> str:
+    """A header as lower-case words: `Result_MeasureUnit` is `result measure unit`."""
+    return " ".join(
+        re.split(r"[\W_]+", name_key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+    ).strip()
+
+
+def may_tell(name: str) -> bool:
+    """Whether a column, by its name, may say how the outcome is to be read."""
+    said = words(name)
+    return is_named_id(name) or any(p.search(said) for p in (_FLAG, _UNIT, _TEST, _MAYBE_A_TEST))
+
+
+def is_named_id(name: str) -> bool:
+    """Whether a header could name a patient."""
+    said = words(name)
+    return bool(
+        _PERSON.fullmatch(said) or (_SOME_ID.fullmatch(said) and not _NOT_A_PERSON.search(said))
+    )
+
+
+def is_named_flag(name: str) -> bool:
+    """Whether a header could name a flag of results beyond a limit."""
+    return bool(_FLAG.search(words(name)))
+
+
+def find_id(frame: pl.DataFrame, names: Iterable[str]) -> str | None:
+    """The patient: a column named for one, before a mere id; then the one that repeats."""
+    merits = {}
+    for name in filter(is_named_id, names):
+        n_ids = frame[name].n_unique()
+        if n_ids >= min(3, frame.height) and is_missing(frame[name]).sum() <= frame.height / 20:
+            merits[name] = (bool(_PERSON.fullmatch(words(name))), n_ids < frame.height, n_ids)
+    return max(merits, key=merits.__getitem__, default=None)
+
+
+def find_test(frame: pl.DataFrame, names: Sequence[str], outcome: str) -> str | None:
+    """The column that says which of several tests a row is of."""
+    found = [name for name in names if _TEST.search(words(name))]
+    if _ANY_RESULT.search(words(outcome)):
+        found += [name for name in names if _MAYBE_A_TEST.fullmatch(words(name))]
+    return next((name for name in found if frame[name].n_unique() > 1), None)
+
+
+def find_unit(
+    frame: pl.DataFrame, names: Iterable[str], of: str, headers: Sequence[str]
+) -> str | None:
+    """The column that gives another's units."""
+    merits = {}
+    for name in names:
+        if is_named_unit(name) and (units := spelt_units(frame[name])):
+            n_shared, owner = _owner(name, of, headers)
+            are_spelt = all(_A_UNIT.fullmatch(name_key(unit)) for unit in list(units)[:2])
+            if owner == of and (n_shared or are_spelt or "concept" in words(name)):
+                merits[name] = (n_shared, are_spelt)
+    return max(merits, key=merits.__getitem__, default=None)
+
+
+def is_named_unit(name: str) -> bool:
+    """Whether a header could name a column of units."""
+    return bool(_UNIT.search(words(name)))
+
+
+def named_after(name: str, headers: Sequence[str]) -> str:
+    """The column whose name begins or ends another's, or ""."""
+    return _owner(name, "", headers)[1]
+
+
+def is_given_at_baseline(cells: pl.Series, ids: pl.Series) -> bool:
+    """Whether most patients have a value in their first row, and none has one in a later row."""
+    is_given, is_first = ~is_missing(cells), ids.is_first_distinct()
+    has_later_rows = (~is_first).sum() >= 5
+    return (
+        has_later_rows and not (is_given & ~is_first).any() and is_given.sum() > is_first.sum() / 2
+    )
+
+
+def find_limit(names: Iterable[str], outcome: str, headers: Sequence[str]) -> list[str]:
+    """The columns that are named as the outcome's lower limit would be."""
+    return [
+        name
+        for name in names
+        if _LIMIT.search(said := words(name))
+        and not re.search(r"unit|type|upper|uloq", said)
+        and _owner(name, outcome, headers)[1] == outcome
+    ]
+
+
+def find_flag(
+    frame: pl.DataFrame, names: Iterable[str], outcome: str, numbers: Floats, headers: Sequence[str]
+) -> CensoringSpec | None:
+    """The column that flags results beyond a limit, where its values or its results prove it."""
+    for name in names:
+        if (
+            not 2 <= frame[name].n_unique() <= _MOST_FLAGS
+            or _owner(name, outcome, headers)[1] != outcome
+        ):
+            continue
+        texts, text_of_row = distinct(frame[name])
+        sides = {text: _stated_side(text) for text in texts}
+        is_stated = any(sides.values()) and (is_named_flag(name) or _are_signs(texts))
+        if not is_stated and is_named_flag(name):
+            sides = {
+                text: _piled_side(numbers, text_of_row == at)
+                for at, text in enumerate(texts)
+                if flag_key(text)
+            }
+        elif not is_stated:
+            is_blank = np.isnan(numbers)
+            sides = {
+                t: side
+                for at, (t, side) in enumerate(sides.items())
+                if is_blank[text_of_row == at].all() and flag_key(t) != "nd"
+            }
+        below, above = (
+            _one_spelling(t for t in sides if sides[t] is s) for s in (Kind.BELOW, Kind.ABOVE)
+        )
+        exact = _one_spelling(text for text in texts if not sides.get(text))
+        if (below or above) and exact:
+            return CensoringSpec(
+                column=name, below=below, above=above, exact=exact if len(exact) > 1 else None
+            )
+    return None
+
+
+def are_titres(cells: pl.Series) -> bool:
+    """Whether every number in a column is a dilution."""
+    with_digits = cells.filter(cells.str.contains("[1-9]"))
+    return (
+        len(with_digits) > 0
+        and with_digits.str.contains("[:\uff1a]").all()
+        and all(map(is_titre, with_digits.unique()))
+    )
+
+
+def side_in_words(text: str) -> Kind | None:
+    """The side of the assay's range that a text without a number plainly means."""
+    with suppress(UnreadableError):
+        return {Kind.NOT_DETECTED: Kind.BELOW, Kind.OVER_RANGE: Kind.ABOVE}.get(
+            read_result(text).kind
+        )
+    return None
+
+
+def _stated_side(text: str) -> Kind | None:
+    return _SIDES.get(flag_key(text)) or side_in_words(text)
+
+
+def _are_signs(texts: list[str]) -> bool:
+    return all(flag_key(text) in ("", "=", "<", "<=", "≤", ">", ">=", "≥") for text in texts)
+
+
+def _piled_side(numbers: Floats, is_flagged: np.ndarray) -> Kind | None:
+    """Flagged rows hold limits: a few values, on one side of results that vary."""
+    flagged, others = (
+        part[~np.isnan(part)] for part in (numbers[is_flagged], numbers[~is_flagged])
+    )
+    n_limits = len(np.unique(flagged))
+    if not len(flagged) or len(np.unique(others)) <= 2 * n_limits + 2:
+        return None
+    if n_limits > min(_MOST_LIMITS, len(flagged) / 2):
+        return None
+    share_below = np.mean(others < np.median(flagged))
+    return Kind.BELOW if share_below < 0.4 else Kind.ABOVE if share_below > 0.8 else None
+
+
+def _one_spelling(texts: Iterable[str]) -> list[str]:
+    return [text[:200] for text in {flag_key(text): text for text in texts}.values()]
+
+
+def _owner(name: str, default: str, headers: Sequence[str]) -> tuple[int, str]:
+    """The column that another is named after, and by how many letters; or else ``default``."""
+    own, merits = _letters(name), {default: 0}
+    for header in headers:
+        other = _letters(header)
+        stem = other[:-1] if len(other) > 6 and not own.startswith(other) else other
+        is_kin = header != name and len(stem) > 1 and not may_tell(header)
+        if (
+            is_kin
+            and (own.startswith(stem) or own.endswith(other))
+            and (len(stem) > 2 or other in words(name).split())
+        ):
+            merits[header] = len(stem)
+    best = max(merits, key=merits.__getitem__)
+    return merits[best], best
+
+
+def _letters(name: str) -> str:
+    """In NHANES, the comment code LBDBCDLC belongs to LBXBCD."""
+    return re.sub(r"^(lb|ur)d(?=\w+lc$)", r"\1x", words(name).replace(" ", ""))

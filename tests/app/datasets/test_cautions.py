@@ -1,0 +1,168 @@
+"""Training says what a statistician would notice, and is quiet once the spec settles it."""
+
+import re
+
+import numpy as np
+import polars as pl
+import pytest
+
+from tests.product import clinic, spec_text
+
+RNG = np.random.default_rng(5)
+N = 120
+AGE = RNG.integers(18, 80, N)
+VL = np.exp(RNG.normal(8, 2, N)).round().astype(int) + 50
+CT = RNG.normal(36, 5, N).round(1)
+LOW = np.sort(VL)[30] > VL
+ROUND = np.arange(N)
+
+
+def some(values, *texts, every=10):
+    return [
+        texts[at // every % len(texts)] if at % every == 0 else v for at, v in enumerate(values)
+    ]
+
+
+def numeric(keys):
+    return f'{{ type = "numeric", {keys} }}'
+
+
+CASES = {
+    "pile at a stated limit": (
+        {"y": np.minimum(CT, 40), "outcome": "upper_limit = 40"},
+        "equal the limit, 40.*at_limit",
+        {"outcome": 'upper_limit = 40\nat_limit = "beyond"'},
+    ),
+    "stand-in for a limit": (
+        {"y": np.where(LOW, 19.5, VL)},
+        "25% of the results equal the lowest, 19.5.*lower_limit",
+        {"outcome": "lower_limit = 40"},
+    ),
+    "negative limits": (
+        {"y": some(VL, -1, -40, -400), "outcome": "lower_limit = 50"},
+        "-400, -40, -1.*negative_limits",
+        {"outcome": "lower_limit = 50\nnegative_limits = true"},
+    ),
+    "codes in the outcome": (
+        {"y": some(CT, 888, 999)},
+        r"888, 999.*outcome\.missing",
+        {"outcome": "missing = [888, 999]"},
+    ),
+    "codes in a feature": (
+        {"x": some(AGE, -9, 999.9)},
+        r"-9, 999\.9.*features\.x\.missing",
+        {"x_spec": numeric("missing = [-9, 999.9]")},
+    ),
+    "a far value that is real": (
+        {"x": some(AGE, 5000)},
+        "5000.*`max`",
+        {"x_spec": numeric("max = 5000")},
+    ),
+    "a copy on another scale": ({"x": np.log10(VL).round(1)}, "nearly copies", {"x": AGE}),
+    "a grade of the outcome": (
+        {"x": np.where(LOW, "low", "high"), "x_spec": '"categorical"'},
+        "nearly copies the outcome, or flags it",
+        {"x": ROUND % 2},
+    ),
+    "a flag under two limits": (
+        {"y": some(VL, "<50", "<9000"), "x": ROUND % 10 == 0, "x_spec": '"categorical"'},
+        "flags it",
+        {"x": ROUND % 2},
+    ),
+    "a flag that is not read": (
+        {
+            "y": np.where(LOW, 20 + ROUND % 4, VL),
+            "operator": np.where(LOW, "<", "="),
+            "outcome": 'at_limit = "exact"',
+        },
+        r'flag 30 results.*censoring = { column = "operator", below = \["<"\] }',
+        {"outcome": 'censoring = { column = "operator", below = ["<"] }'},
+    ),
+    "an id that is not declared": (
+        {"subject_id": ROUND // 3},
+        '40 values in 120 rows.*id_column = "subject_id"',
+        {"top": 'id_column = "subject_id"'},
+    ),
+    "a row number as the id": (
+        {"id": ROUND, "MRN": ROUND // 2, "top": 'id_column = "id"'},
+        'id_column = "MRN"',
+        {"top": 'id_column = "MRN"'},
+    ),
+    "mixed units": (
+        {"Units": some(["copies/mL"] * N, "IU/mL")},
+        "'copies/mL', 'IU/mL'.*unit_column",
+        {"top": 'where = { Units = "copies/mL" }'},
+    ),
+    "logs among copies": (
+        {"y": some(VL, "3.1 log", "4.2 log"), "outcome": 'unit = "log"'},
+        r"mixed units.*outcome\.unit",
+        {"y": VL},
+    ),
+    "several tests": (
+        {"PARAMCD": some(["ALT"] * N, "AST")},
+        r"several tests.*\[where\]",
+        {"top": 'where = { PARAMCD = "ALT" }'},
+    ),
+    "or equal": (
+        {"y": some(4 + AGE % 7, "<=3")},
+        "'<=3'.*whole_numbers",
+        {"outcome": "whole_numbers = true"},
+    ),
+    "low results as missing": (
+        {"y": some(VL, "NEGATIVE"), "outcome": 'missing = ["negative"]'},
+        r"12 rows.*outcome\.below",
+        {"outcome": 'below = ["negative"]\nlower_limit = 20'},
+    ),
+    "a value only at baseline": (
+        {
+            "id": ROUND // 3,
+            "x": np.where(ROUND % 3, "", AGE.astype(str)),
+            "top": 'id_column = "id"',
+        },
+        r"features\.x\.baseline",
+        {"x_spec": numeric("baseline = true")},
+    ),
+}
+
+
+@pytest.mark.parametrize(("given", "warning", "settled"), CASES.values(), ids=CASES)
+def test_a_warning_names_the_key_that_settles_it(read, given, warning, settled):
+    given = {"x": AGE, "y": VL} | given
+    (caution,) = read(**given).cautions
+    assert re.search(warning, caution)
+    assert read(**given | settled).cautions == []
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_honest_columns_raise_nothing(read, seed):
+    rng = np.random.default_rng(seed)
+    n = int(rng.choice([30, 100, 1000]))
+    z = rng.normal(size=n)
+    columns = [
+        z.round(2),
+        (6 * z).round(),
+        np.exp(5 + 2 * z).round(),
+        rng.poisson(np.exp(z)),
+        rng.geometric(0.4, n),
+        np.where(z < 0, 0, np.exp(3 * z)).round(1),
+        rng.integers(60, 100, n),
+        rng.integers(1, 6, n),
+    ]
+    for at, y in enumerate(columns):
+        x = rng.permutation(columns[at - 1]) if seed % 2 else y + rng.normal(size=n) * y.std() / 2
+        assert (
+            read(
+                x=x, y=y, site_id=rng.integers(1, 9, n), unit=rng.choice(["ICU", "ward"], n)
+            ).cautions
+            == []
+        )
+
+
+def test_a_warning_stays_with_the_version_and_its_report(wrf):
+    table = clinic().with_columns(pl.col("cd4").clip(0, 500))
+    assert (
+        f"Warning: {(table['cd4'] == 500).mean():.0%} of the results"
+        in wrf.train(spec_text(), table).err
+    )
+    assert "equal the highest" in wrf.json("report", "cd4")["findings"][0]["text"]
+    assert "equal the highest" in wrf.json("models", "show", "cd4")["cautions"][0]
