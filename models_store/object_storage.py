@@ -4,6 +4,7 @@ import re
 import shutil
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from filelock import FileLock
 
 from models_store.artifact import MANIFEST, Artifact, is_artifact_file
 from models_store.database import TIMEOUT_SECONDS
-from models_store.errors import ArtifactError, RegistryError
+from models_store.errors import ArtifactError, RegistryError, UnavailableError
 from models_store.storage import ARTIFACT_ID, NUMBERS, FolderStorage, explained, highest_number
 
 _TRANSFER_SECONDS = 600  # for one file, from a store that never falls wholly silent
@@ -103,8 +104,14 @@ class ObjectStorage(FolderStorage):
     def probe(self, artifact_id: str) -> None:
         """Ask for one object's headers, which is the cheapest request there is."""
         bucket, _, key = f"{self._prefix}/{artifact_id}/{MANIFEST}".partition("/")
-        with explained(self._url), suppress(FileNotFoundError):
-            self._files.call_s3("head_object", Bucket=bucket, Key=key, timeout=self._timeout)
+        ask = partial(self._files.call_s3, Bucket=bucket, timeout=self._timeout)
+        with explained(self._url):
+            try:
+                ask("head_object", Key=key)
+            except FileNotFoundError:  # One version may just have been deleted, but not all.
+                prefix = f"{self._prefix}/".partition("/")[2]
+                if not ask("list_objects_v2", Prefix=prefix, MaxKeys=1).get("Contents"):
+                    raise UnavailableError(f"The store {self._url} is empty.") from None
 
     def last_number(self, model: str) -> int:
         """The highest version number that was marked for a model, or 0."""

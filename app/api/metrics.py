@@ -71,6 +71,15 @@ class Metrics:
             self._served.labels(*key).set(served.get(key, 0))
             self._promoted.labels(*key).set(promoted.get(key, 0))
 
+    def served_by_others(self) -> dict[tuple[str, str], int]:
+        """A version that some worker serves, for each model and alias."""
+        return {
+            (sample.labels["model"], sample.labels["alias"]): int(sample.value)
+            for metric in (self._everyone.collect() if self._everyone else ())
+            for sample in metric.samples
+            if metric.name == "wrf_served_version" and sample.value
+        }
+
     def exposition(self) -> bytes:
         """The metrics of all workers, as Prometheus reads them."""
         return generate_latest(self._everyone or self._registry)

@@ -19,7 +19,7 @@ from fastapi import FastAPI
 from app.api.access import require_protection
 from app.api.hosting.connections import Connection
 from app.api.hosting.shared_metrics import FOLDER_VARIABLE
-from app.api.hosting.workers import OnlyWorker, Supervisor
+from app.api.hosting.workers import OnlyWorker, Supervisor, stop_with_supervisor
 from app.api.logs import logging_config
 from app.api.mirror.keyring import Keyring
 from app.api.settings import ServerSettings
@@ -88,6 +88,7 @@ def configure(app: Any, settings: ServerSettings, **options: Any) -> uvicorn.Con
 
 def start_worker(settings: ServerSettings) -> FastAPI:
     """Build the application in a process that does nothing else."""
+    stop_with_supervisor()
     _wait_for_database(settings)
     gc.disable()  # Importing makes little garbage, and collecting slows it.
     from app.api.application import create_app

@@ -88,3 +88,11 @@ def test_a_new_database_goes_on_from_the_numbers_in_the_store(replicas, tmp_path
     register(replicas[0], 2)
     with Registry(Database(tmp_path / "new.db"), replicas[1].storage) as restored:
         assert register(restored)[0].number == 3
+
+
+def test_the_probe_tells_a_deleted_version_from_a_store_that_is_gone(replicas, tmp_path):
+    register(replicas[0])
+    replicas[1].storage.probe("0" * 32)
+    for url in ("s3://models/mistyped", "s3://absent/x"):
+        with pytest.raises(UnavailableError, match=url):
+            open_storage(url, tmp_path).probe("0" * 32)

@@ -4,7 +4,8 @@ import asyncio
 import json
 import logging
 import time
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, cast
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
@@ -15,7 +16,6 @@ MOST_HEAD_BYTES = 64 << 10
 MOST_HEADERS = 200
 _MOST_PIPELINED = 100
 _SLICE = 8 << 10  # The parser is fed this much at a time, with the limits checked in between.
-_LINGER_SECONDS = 2
 log = logging.getLogger("wrf")
 
 
@@ -49,8 +49,8 @@ class Connection(HttpToolsProtocol):
             self._head_bytes += len(piece)
             try:
                 start += self._feed(piece)
-            except httptools.HttpParserError:
-                self._refuse(400, "This is not HTTP/1.1. Neither TLS nor HTTP/2 is spoken here.")
+            except httptools.HttpParserError as error:  # Its messages quote nothing of a request.
+                self._refuse(400, f"This is not valid HTTP/1.1, without TLS: {error}.")
             if self._head_bytes > MOST_HEAD_BYTES or len(self.headers or ()) > MOST_HEADERS:
                 self._refuse_head()
 
@@ -63,7 +63,7 @@ class Connection(HttpToolsProtocol):
             # and `curl --http2` do. Declining the offer is to read the request without it.
             method, version = self.parser.get_method(), self.parser.get_http_version().encode()
             if method == b"CONNECT":
-                raise httptools.HttpParserError from None
+                raise httptools.HttpParserError("CONNECT is not served") from None
             lines = [b"%b: %b\r\n" % header for header in self.headers if header[0] != b"upgrade"]
             head = b"%b %b HTTP/%b\r\n%b\r\n" % (method, self.url, version, b"".join(lines))
             self._asks_to_upgrade = False
@@ -88,6 +88,13 @@ class Connection(HttpToolsProtocol):
         if not (self._asks_to_upgrade or self._is_deaf):
             self._head_began, self._head_bytes = None, 0
             super().on_headers_complete()
+            if not self.cycle.keep_alive:  # A refusal may come before the body has.
+                closer = SimpleNamespace(
+                    write=self.transport.write,
+                    is_closing=self.transport.is_closing,
+                    close=self._close,
+                )
+                self.cycle.transport = cast(asyncio.Transport, closer)
 
     def on_body(self, body: bytes) -> None:
         """Pass on a part of the body."""
@@ -138,6 +145,14 @@ class Connection(HttpToolsProtocol):
         body = json.dumps(problem(status, detail)).encode()
         head = f"content-type: {MEDIA_TYPE}\r\ncontent-length: {len(body)}\r\nconnection: close"
         self.transport.write(b"%b%b\r\n\r\n%b" % (STATUS_LINE[status], head.encode(), body))
-        # Closing with bytes unread would reset the connection, and the client would see no cause.
+        self._close()
+
+    def _close(self) -> None:
+        """Closing with bytes unread would reset the connection, and the client see no cause."""
+        if self.transport.is_closing() or not (self._is_deaf or self.cycle.more_body):
+            self.transport.close()
+            return
+        self._is_deaf = True
+        self.flow.resume_reading()
         self.transport.write_eof()
-        self.loop.call_later(_LINGER_SECONDS, self.transport.close)
+        self.loop.call_later(self._header_seconds, self.transport.close)

@@ -1,11 +1,14 @@
 """Worker processes: replacing those that die, and stopping in time."""
 
 import logging
+import multiprocessing
 import os
+import signal
 import socket
 import threading
 import time
 from collections import Counter
+from multiprocessing.process import BaseProcess
 
 import uvicorn
 from prometheus_client.multiprocess import mark_process_dead
@@ -35,6 +38,10 @@ class Supervisor(Multiprocess):
         super().__init__(config, sockets)
         self._unanswered: Counter[int | None] = Counter()
         self._has_served = self.has_failed = False
+        # uvicorn queues these, behind a restart that may be waiting for a hung database. A thread
+        # sets the event, whose lock the interrupted code may hold.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: threading.Thread(target=self.should_exit.set).start())
 
     def keep_subprocess_alive(self) -> None:
         """Look at each worker, without waiting long for any."""
@@ -85,6 +92,17 @@ class Supervisor(Multiprocess):
     def _forget(self, worker: Process) -> None:
         del self._unanswered[worker.pid]
         mark_process_dead(worker.pid)  # type: ignore[no-untyped-call]
+
+
+def stop_with_supervisor() -> None:
+    """Have this worker shut down if its supervisor is killed, and not keep the port."""
+
+    def watch(supervisor: BaseProcess) -> None:
+        supervisor.join()
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    if supervisor := multiprocessing.parent_process():
+        threading.Thread(target=watch, args=[supervisor], daemon=True).start()
 
 
 def _time_to_stop(config: uvicorn.Config) -> float:

@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import logging
 import threading
 import time
 from contextlib import suppress
@@ -14,6 +15,7 @@ from models_store.schema import Key
 
 _NEW_KEY_SECONDS = 1
 _EMPTY_TABLE_SECONDS = 10
+log = logging.getLogger("wrf")
 
 
 class Keyring:
@@ -26,10 +28,12 @@ class Keyring:
         self._mark = home.expanduser() / f"keys-required-{name}"
         self._live: dict[str, Key] = {}
         self._revoked: set[str] = set()
+        self._warned_of: set[str] = set()
         self._updating, self._as_of = threading.Lock(), 0.0
         self._looking: asyncio.Task[None] | None = None
         self.follower = Follower("keys", self._refresh)
         self.any_created = False  # A server does not listen until it has read them once.
+        self.is_emptied = False
 
     async def identify(self, secret: str) -> Key | None:
         """The live key with this secret."""
@@ -64,6 +68,13 @@ class Keyring:
                 # Nothing deletes keys, so this is a restore at work.
                 raise UnavailableError("The table of keys is empty, and was not before.")
             # A revocation is for good, even if a restore brings the key back.
+            if back := [
+                key.id
+                for key in keys
+                if not key.revoked_at and key.sha256 in self._revoked - self._warned_of
+            ]:
+                log.error("revoked_keys_are_back", extra={"facts": {"key_ids": back}})
+                self._warned_of |= {key.sha256 for key in keys if key.id in back}
             self._revoked |= {key.sha256 for key in keys if key.revoked_at}
             self._live = {key.sha256: key for key in keys if key.sha256 not in self._revoked}
             self._as_of = asked_at
@@ -72,3 +83,7 @@ class Keyring:
                 with suppress(OSError):
                     self._mark.parent.mkdir(parents=True, exist_ok=True)
                     self._mark.touch()
+            if self.any_created and not keys and not self.is_emptied:
+                advice = f"Restore them or create one. To serve with none, delete {self._mark}."
+                log.error("keys_are_gone", extra={"facts": {"advice": advice}})
+            self.is_emptied = self.any_created and not keys

@@ -13,6 +13,7 @@ from models_store.object_storage import ObjectStorage
 from models_store.queries import retired_error
 
 _PATIENCE_SECONDS = 5  # for a promoted version to load, before answers say that they are stale
+_RESTORE_SECONDS = 30
 
 AliasKey = tuple[str, str]
 
@@ -26,7 +27,7 @@ class ServedModels:
     """Answers from memory. An alias moves once its new version is warm."""
 
     def __init__(self, registry: Registry, max_bytes: int, metrics: Metrics) -> None:
-        self._registry = registry
+        self._registry, self._metrics = registry, metrics
         self._updating, self._as_of = threading.RLock(), 0.0
         self._lags: dict[AliasKey, _Lag] = {}
         self.snapshot = Snapshot({}, {}, set())
@@ -40,11 +41,7 @@ class ServedModels:
         if name in self.snapshot.retired:
             raise retired_error(name)
         if reference.isascii() and reference.isdecimal() and len(reference) < 10:
-            key = (name, int(reference))
-            # A restore empties the table of versions for a moment.
-            return self.snapshot.versions.get(key) or next(
-                (version for version in list(self.aliases.values()) if version[:2] == key), None
-            )
+            return self.snapshot.versions.get((name, int(reference)))
         served, lag = self.aliases.get((name, reference)), self._lags.get((name, reference))
         return (
             lag.promoted if lag and (not served or lag.promoted in self.versions.held) else served
@@ -83,6 +80,12 @@ class ServedModels:
                     break
         self.follower.read()
         wait([self.versions.load(lag.promoted) for lag in list(self._lags.values())])
+        # Where the promoted version does not load, answer with what the other workers do.
+        for (name, alias), number in self._metrics.served_by_others().items():
+            old = self.snapshot.versions.get((name, number))
+            if old and self.stale_for(name, alias) and not self.versions.load(old).exception():
+                with self._updating:
+                    self.aliases.setdefault((name, alias), old)
 
     def _refresh(self) -> None:
         storage, asked_at = self._registry.storage, time.monotonic()
@@ -92,6 +95,10 @@ class ServedModels:
         with self._updating:
             if asked_at < self._as_of:  # A slow answer must not undo a newer one.
                 return
+            # Only retiring removes an alias. If all others go at once, a restore is at work.
+            were_kept = {name for name, _ in self.snapshot.aliases} - snapshot.retired
+            if were_kept and not snapshot.aliases and asked_at < self._as_of + _RESTORE_SECONDS:
+                raise UnavailableError("The registry has no aliases, and had some before.")
             self.snapshot, self._as_of = snapshot, asked_at
             self._follow()
             kept = {*snapshot.versions.values(), *self.aliases.values()}
@@ -106,9 +113,8 @@ class ServedModels:
             for key, number in snapshot.aliases.items():
                 self._follow_alias(key, snapshot.versions[key[0], number])
             for key in (self.aliases.keys() | self._lags.keys()) - snapshot.aliases.keys():
-                if snapshot.aliases or key[0] in snapshot.retired:  # or else a restore is at work
-                    self.aliases.pop(key, None)
-                    self._lags.pop(key, None)
+                self.aliases.pop(key, None)
+                self._lags.pop(key, None)
 
     def _follow_alias(self, key: AliasKey, promoted: Stored) -> None:
         current, held = self.aliases.get(key), self.versions.held

@@ -34,6 +34,8 @@ async def readiness(service: ThisService, response: Response) -> Readiness:
     status: Literal["ready", "degraded", "unavailable"] = "ready"
     if n_failing or not (has_database and has_store):
         status, response.status_code = ("degraded", 200) if n_loaded else ("unavailable", 503)
+    if service.keyring.is_emptied and service.settings.auth == "keys":  # Nobody can get in.
+        status, response.status_code = "unavailable", 503
     return Readiness(
         status=status,
         database_reachable=has_database,

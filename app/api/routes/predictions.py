@@ -56,8 +56,8 @@ async def predict(request: Request) -> Response:
 async def predict_batch(request: Request) -> Response:
     """Predict many patients, in order. One who cannot be predicted has an `error` instead."""
     service: Service = request.app.state.service
+    call = await Call.begin(request)
     with service.batch_room.taken():
-        call = await Call.begin(request)
         return await call.in_turn(call.batch)
 
 

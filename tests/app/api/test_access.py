@@ -141,6 +141,7 @@ def test_a_server_that_had_keys_stays_closed_when_their_table_is_emptied(own_exa
         assert predict(client).status_code == 401
         wait_until(lambda: client.get("/v1/models", headers=key).status_code == 401, 10)
         assert predict(client).status_code == 401
+        assert client.get("/readyz").status_code == 503
     with own_examples.served() as restarted:
         assert predict(restarted).status_code == 401
 

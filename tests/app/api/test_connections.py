@@ -132,6 +132,13 @@ def test_a_head_that_trickles_on_a_used_connection_is_given_up(hasty):
         assert answer(connection)[0] == 408
 
 
+def test_a_refusal_reaches_a_client_that_sends_its_whole_body_first(client):
+    with connect(client) as connection:
+        body = b"Content-Length: 20000000\r\n\r\n" + b" " * 20_000_000
+        connection.sendall(post(b"Connection: close\r\n", body))
+        assert answer(connection)[0] == 413
+
+
 def test_a_flood_of_pipelined_requests_is_answered_in_part_and_closed(client):
     with connect(client) as connection:
         connection.sendall(b"GET /healthz HTTP/1.1\r\n\r\n" * 1000)

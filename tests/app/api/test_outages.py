@@ -1,5 +1,6 @@
 """PostgreSQL and S3 refuse, hang and come back, under two replicas that are being called."""
 
+import signal
 import threading
 import time
 from collections import Counter
@@ -11,7 +12,7 @@ import httpx
 import psutil
 import pytest
 
-from tests.product import Wrf, bearing, clinic, metric, predict, spec_text, wait_until
+from tests.product import Wrf, answers, bearing, clinic, metric, predict, spec_text, wait_until
 from tests.services import Relay, running_s3
 
 pytestmark = pytest.mark.system
@@ -195,11 +196,29 @@ def test_a_worker_that_dies_while_the_database_is_away_is_replaced(site, postgre
     wait_until(lambda: metric(client, "wrf_workers") == [2], 60)
 
 
+def test_a_worker_that_is_replaced_while_the_store_hangs_answers_as_the_other_does(site):
+    (_, served), unseen, client = promote_new_version(site), new_version(site), site.replicas[1]
+    n_started = client.log.read_text().count("startup complete")
+    with site.store.hung():
+        site.wrf.ok("models", "promote", "cd4", unseen)
+        psutil.Process(client.process.pid).children()[-1].kill()
+        wait_until(lambda: client.log.read_text().count("startup complete") > n_started, 60)
+        assert all(answers_as(served)(client) for _ in range(30))
+    everywhere(site, answers_as(unseen), 15)
+
+
+def test_workers_stop_when_their_supervisor_is_killed(examples):
+    with examples.process("serve", "--workers", "2") as client:
+        client.process.kill()
+        wait_until(lambda: not answers(client, "/healthz"), 20)
+
+
 def test_shutdown_keeps_to_its_time_with_the_database_hung(site, postgres):
     with postgres.hung(), ThreadPoolExecutor(2) as threads:
         for client in site.replicas:
             threads.submit(client.get, "/v1/models")
-        time.sleep(0.5)
+        site.replicas[1].process.send_signal(signal.SIGHUP)  # Its new worker waits in vain.
+        time.sleep(1)
         for client in site.replicas:
             client.process.terminate()
         wait_until(lambda: all(client.process.poll() is not None for client in site.replicas), 5)

@@ -148,3 +148,19 @@ def test_loaded_versions_hold_no_file_descriptors(own_examples):
         assert [
             predict(client, params={"version": n}).json()["version"] for n in numbers
         ] == numbers
+
+
+def test_tables_that_are_empty_for_a_while_change_nothing_until_that_lasts(
+    own_examples, monkeypatch
+):
+    monkeypatch.setattr("app.api.mirror.served._RESTORE_SECONDS", 4)
+    own_examples.train(spec_text(), clinic(seed=1))
+    with own_examples.served() as client:
+        assert predict(client, params={"version": 2}).is_success
+        with closing(sqlite3.connect(own_examples.home / "registry.db")) as database:
+            database.executescript("DELETE FROM wrf_aliases; DELETE FROM wrf_versions")
+        wait_until(lambda: client.get("/readyz").json()["status"] == "degraded", 3)
+        assert [
+            predict(client, params={"version": v}).status_code for v in ("production", 2, 3)
+        ] == [200, 200, 503]
+        wait_until(lambda: predict(client).status_code == 404, 10)
