@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from numbers import Integral
 from typing import Any, Literal, Self, overload
 
@@ -10,26 +10,32 @@ import numpy as np
 import scipy  # Its submodules load on first use, which a server never comes to.
 from numpy.typing import ArrayLike, NDArray
 
+from engine.assessment.headlines import crps_of_new_rows
+from engine.assessment.tuning.search import tune
 from engine.cpm.leaves import separation_caution
+from engine.data.coding import Coding
 from engine.data.cohort import prepare_cohort
-from engine.data.features import as_matrix, to_keys
-from engine.data.parameters import Parameters
+from engine.data.columns import as_floats
+from engine.data.features import to_keys
+from engine.data.given_results import is_structured, read_patients, read_results, warn_if_misaligned
+from engine.data.parameters import SIZES, Recipe
 from engine.errors import ForestError
-from engine.growing.whole_forest import grow_forest, guide_for
+from engine.growing.whole_forest import grow_forest
 from engine.kernels.dtypes import Censoring, Floats, Integers
 from engine.predicting.distributions import Distributions
 from engine.predicting.predictor import OutOfBag, Predictor, each_row
 from engine.predicting.weights import NOBODY, LeftOut
+from engine.protocol import ScikitLearnProtocol, not_fitted_error
 
 Block = tuple[Integers, LeftOut]
 
 
-class Estimator:
+class Estimator(ScikitLearnProtocol):
     """The methods of `WilcoxonForest` and `WilcoxonTree`."""
 
     n_jobs: int | None = -1
 
-    def _settings(self) -> Parameters:
+    def _recipe(self) -> Recipe:
         raise NotImplementedError
 
     def fit(
@@ -37,26 +43,45 @@ class Estimator:
         X: ArrayLike,
         y: ArrayLike,
         *,
-        categorical: Sequence[int] | None = None,
+        categorical: Iterable[int | str] | None = None,
         groups: ArrayLike | None = None,
         censoring: ArrayLike | None = None,
+        event: ArrayLike | None = None,
     ) -> Self:
         """Grow the trees.
 
         Args:
-            X: (rows, features) numbers, NaN where missing.
+            X: (rows, features): a data frame as it is, or numbers with NaN where missing.
             y: (rows,) results. For a result beyond a limit, the limit.
-            categorical: The columns of ``X`` whose numbers name unordered levels.
+            categorical: Further columns, by name or position, whose values are unordered levels.
             groups: (rows,) patient ids. Trees then draw patients, not rows.
             censoring: (rows,) -1 for a result below ``y``, 0 for an exact one, +1 for one above.
+            event: (rows,) for times, in its place: 1 where the event happened, 0 if censored.
         """
         if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
             raise ForestError(f"n_jobs must be a non-zero whole number, not {self.n_jobs!r}.")
-        parameters = self._settings()
-        cohort = prepare_cohort(X, y, categorical=categorical, groups=groups, censoring=censoring)
-        fit = guide_for(cohort, parameters)
+        recipe, (values, sides) = self._recipe(), read_results(y, censoring, event)
+        warn_if_misaligned(X, y=y, groups=groups, censoring=censoring, event=event)
+        coding, matrix = Coding.learn(X, categorical)
+        cohort = prepare_cohort(
+            matrix,
+            values,
+            categorical=coding.categorical,
+            groups=read_patients(groups),
+            censoring=sides,
+        )
+        tuning = tune(cohort, recipe, self.n_jobs)
+        parameters, fit = tuning.parameters, tuning.fit
         self._predictor = Predictor(grow_forest(cohort, parameters, self.n_jobs, fit=fit))
-        self._cohort, self._parameters, self._guide_fit = cohort, parameters, fit
+        self._coding, self._cohort, self._parameters, self._guide_fit = (
+            coding,
+            cohort,
+            parameters,
+            fit,
+        )
+        self._describe(is_tuned=recipe.is_tuned)
+        if tuning.why_no_guide:
+            warnings.warn(f"{tuning.why_no_guide} Tuning went on without it.", stacklevel=2)
         if caution := separation_caution(self._predictor.forest.cpm):
             warnings.warn(caution, stacklevel=2)
         return self
@@ -103,7 +128,7 @@ class Estimator:
             row, column = np.argwhere(least != most)[0]
             value = as_numbers("values", values)[column]
             raise ForestError(
-                f"For row {row}, a limit leaves the CDF at {value:g} "
+                f"For row {row}, a limit leaves the CDF at {value:.15g} "
                 f"anywhere from {least[row, column]:.3g} to {most[row, column]:.3g}. "
                 "Use predict_cdf_bounds."
             )
@@ -125,6 +150,37 @@ class Estimator:
                 "Some results lie beyond a limit, so there is no mean. Use quantiles."
             )
         return self._answer(X, lambda block: (block.means(),))[0]
+
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        censoring: ArrayLike | None = None,
+        event: ArrayLike | None = None,
+    ) -> float:
+        """Minus the mean CRPS on new rows, in the unit of ``y``. Higher is better.
+
+        With limits it covers the range that they let be seen, and allows for what they hide.
+        """
+        predictor, (values, sides) = self._fitted(), read_results(y, censoring, event)
+        is_told = censoring is not None or event is not None or is_structured(y)
+        if not (is_told or predictor.is_ranked):
+            raise ForestError(
+                "This forest was fitted with limits among its results, so score needs censoring or "
+                "event too. In scikit-learn's searches, enable metadata routing or give a "
+                "structured y."
+            )
+        matrix = self._coding.matrix(X)
+        cohort = prepare_cohort(
+            matrix, values, categorical=self._coding.categorical, censoring=sides
+        )
+        scores = crps_of_new_rows(
+            predictor, to_keys(matrix, self._cohort.features), cohort, self.n_jobs
+        )
+        weights = None if sample_weight is None else as_numbers("sample_weight", sample_weight)
+        return -float(np.average(scores, weights=weights))
 
     def effective_neighbours(self, X: ArrayLike | None) -> Floats:
         """(rows,): one over the sum of squared weights."""
@@ -151,9 +207,20 @@ class Estimator:
         matrix.sort_indices()
         return matrix
 
+    def _describe(self, *, is_tuned: bool) -> None:
+        """Set the attributes of a fitted estimator, and remove those of an earlier fit."""
+        for name in ("feature_names_in_", "best_params_"):
+            vars(self).pop(name, None)
+        self.n_features_in_, names = len(self._coding), self._coding.names
+        if names and all(isinstance(name, str) for name in names):
+            self.feature_names_in_ = np.array(names, dtype=object)
+        if is_tuned:
+            chosen = ("n_estimators", "guide", "blend", "criterion", *SIZES)
+            self.best_params_ = {name: getattr(self._parameters, name) for name in chosen}
+
     def _fitted(self) -> Predictor:
         if not hasattr(self, "_predictor"):
-            raise ForestError("This model has not been fitted. Call fit first.")
+            raise not_fitted_error()
         return self._predictor
 
     def _blocks(self, X: ArrayLike | None) -> tuple[int, Callable[[slice], Block]]:
@@ -161,7 +228,7 @@ class Estimator:
         if X is None:
             out_of_bag = OutOfBag(self._cohort, self._parameters, self._guide_fit)
             return len(out_of_bag), out_of_bag.__getitem__
-        keys = to_keys(as_matrix(X), self._cohort.features)
+        keys = self._coding.keys(X, self._cohort.features)
         return len(keys), lambda block: (keys[block], NOBODY)
 
     def _answer(
@@ -192,9 +259,15 @@ def as_levels(given: ArrayLike) -> Floats:
 def as_numbers(name: str, given: ArrayLike) -> Floats:
     """A flat list of numbers, checked."""
     try:
-        numbers = np.array(given, dtype=np.float64, ndmin=1)
+        numbers = np.array(given, ndmin=1)
     except (TypeError, ValueError):
         raise ForestError(f"{name} must be a list of numbers, not {given!r}.") from None
+    is_plain = numbers.dtype.kind in "fiu" and not isinstance(given, np.ma.MaskedArray)
+    numbers = (
+        numbers.astype(np.float64, copy=False)
+        if is_plain
+        else as_floats(np.atleast_1d(given), name)
+    )
     if numbers.ndim != 1 or any(map(math.isnan, numbers.tolist())):
         raise ForestError(f"{name} must be a flat list of numbers, without NaN.")
     return numbers

@@ -5,6 +5,10 @@ class ForestError(ValueError):
     """The data, a parameter or a stored forest is not usable, or a question has no answer."""
 
 
+class NotAValueError(ForestError, TypeError):
+    """A cell holds a list, or another thing that no feature can be."""
+
+
 class GuideError(ForestError):
     """The guide cannot be fitted to these data."""
 

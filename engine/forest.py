@@ -2,18 +2,24 @@
 
 import secrets
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, asdict, dataclass
+from dataclasses import KW_ONLY, asdict, dataclass, fields
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from engine.assessment.headlines import crps_importance
 from engine.base import Estimator, as_levels, as_numbers
-from engine.data.parameters import SINGLE_TREE, MaxFeatures, Parameters
+from engine.data.cohort import plan_sampling
+from engine.data.parameters import SINGLE_TREE, MaxFeatures, Parameters, Recipe
 from engine.errors import ForestError
 from engine.growing.cost_complexity import PruningPath
 from engine.growing.one_tree import TreeBuilder
+from engine.kernels.dtypes import Floats
 from engine.predicting.confidence import Intervals, LittleBags, why_intervals_fall_short
+from engine.predicting.predictor import OutOfBag
+
+_TUNED = ("guide", "criterion", "max_features", "min_samples_leaf")
 
 
 class ConfidenceIntervals(Intervals):
@@ -52,6 +58,9 @@ class WilcoxonForest(Estimator):
         max_leaf_nodes: The most leaves in a tree. The best splits are made first.
         min_impurity_decrease: The least reduction in a node's sum of squared midrank
             deviations, divided by the tree's in-bag rows, that is worth a split.
+        tune: True chooses guide, criterion, max_features and min_samples_leaf out of bag, as
+            `wrf train` does: those that are at their defaults, or are lists.
+            A list of their names limits it to those.
         random_state: The seed. It alone fixes the forest, whatever ``n_jobs``. None draws one.
         n_jobs: Threads, as joblib counts them: -1 is one for each core.
     """
@@ -72,6 +81,7 @@ class WilcoxonForest(Estimator):
     max_depth: int | None = None
     max_leaf_nodes: int | None = None
     min_impurity_decrease: float = 0.0
+    tune: bool | Sequence[str] = False
     random_state: int | None = 0
     n_jobs: int | None = -1
 
@@ -116,12 +126,33 @@ class WilcoxonForest(Estimator):
         intervals.warning = why_intervals_fall_short(predictor.forest)
         return intervals
 
-    def _settings(self) -> Parameters:
-        settings = asdict(self)
-        del settings["n_jobs"]
+    def importance(self) -> Floats:
+        """(features,): the percent rise in the out-of-bag CRPS when each feature is permuted."""
+        predictor = self._fitted()
+        if not plan_sampling(self._cohort, self._parameters).leaves_some_out:
+            raise ForestError("Importance needs rows that are out of bag. Lower max_samples.")
+        out_of_bag = OutOfBag(self._cohort, self._parameters, self._guide_fit)
+        return crps_importance(predictor, out_of_bag, self.n_jobs)
+
+    def _recipe(self) -> Recipe:
+        settings = {field.name: getattr(self, field.name) for field in fields(WilcoxonForest)}
+        del settings["n_jobs"], settings["tune"]
         if self.random_state is None:
             settings["random_state"] = secrets.randbits(61)
-        return Parameters(**settings)
+        if self.tune is False:
+            return Recipe(Parameters(**settings))
+        names = _TUNED if self.tune is True else self.tune
+        if not isinstance(names, list | tuple | set) or not set(names) <= set(_TUNED):
+            raise ForestError(
+                f"tune must be True, False or a list among {_TUNED}, not {self.tune!r}."
+            )
+        for name in {*names, "n_estimators", "max_samples"}:
+            if settings[name] == getattr(WilcoxonForest, name):
+                del settings[name]
+        recipe = Recipe.leaving_open(settings)
+        if not recipe.is_tuned:
+            raise ForestError("tune needs max_features or min_samples_leaf left open, or a list.")
+        return recipe
 
 
 @dataclass(eq=False, kw_only=True)
@@ -154,5 +185,5 @@ class WilcoxonTree(Estimator):
             raise ForestError(f'Pruning is not defined for "{self._parameters.criterion}".')
         return TreeBuilder(self._cohort, self._parameters).pruning_path()
 
-    def _settings(self) -> Parameters:
-        return Parameters(**asdict(self), **SINGLE_TREE)
+    def _recipe(self) -> Recipe:
+        return Recipe(Parameters(**asdict(self), **SINGLE_TREE))

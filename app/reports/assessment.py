@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -23,19 +23,17 @@ from app.tables.columns import Levels
 from engine.assessment import (
     Questions,
     RowScores,
-    Scale,
     Telling,
     Tuning,
     allow_for_limits,
     cross_validate,
     find_events,
-    forest_importance,
     observed_results,
-    permutation_importance,
+    out_of_bag_importance,
     score_new_rows,
     score_out_of_bag,
 )
-from engine.data import EXACT, Outcome, Parameters, Results, plan_sampling, to_keys
+from engine.data import Outcome, Results, plan_sampling, to_keys
 from engine.kernels import Floats
 from engine.model import StoredForest
 from engine.predicting import OutOfBag, Predictor
@@ -49,22 +47,14 @@ def questions_for(
     outcome: OutcomeSpec, samples: Sequence[Results], forests: Sequence[Outcome]
 ) -> Questions:
     """What some samples are scored on, by forests other than their own."""
-    scale = Scale.identified_by(samples, forests, is_log10=outcome.scale == "log10")
     thresholds = outcome.parsed_thresholds()
-    questions = Questions(
-        scale,
-        np.array([threshold.value for threshold in thresholds], dtype=np.float64),
-        np.array([threshold.is_strict for threshold in thresholds], dtype=bool),
+    questions = Questions.on(
+        samples, forests, is_log10=outcome.scale == "log10", is_time=bool(outcome.event)
     )
-    if scale.is_empty or not (outcome.event or any(scale.hides(own).any() for own in samples)):
-        return questions
-    # A limit inside the range is no result, so it needs no cell.
-    values = [own.values[~scale.hides(own) | bool(outcome.event)] for own in samples]
-    ends = [end for end in (scale.lower, scale.upper) if np.isfinite(end)]
-    values += [
-        own.values[own.censoring == EXACT][[0, -1]] for own in forests if EXACT in own.censoring
-    ]
-    return questions._replace(grid=scale.grid(np.concatenate([*values, ends])))
+    return questions._replace(
+        threshold_values=np.array([threshold.value for threshold in thresholds], dtype=np.float64),
+        is_strict=np.array([threshold.is_strict for threshold in thresholds], dtype=bool),
+    )
 
 
 @dataclass(frozen=True)
@@ -103,7 +93,16 @@ class Assessment:
             method, rows = self._cross_validated(min(_FOLDS_WITHOUT_A_BAG, cohort.n_patients))
         report, importance = self._report(method, rows), []
         if has_bags:
-            importance = self._ranked(self._importance(predictor, out_of_bag, parameters, rows))
+            percents = out_of_bag_importance(
+                predictor,
+                out_of_bag,
+                questions,
+                rows.events,
+                rows.allowance,
+                self.n_jobs,
+                partial(self.progress, "Permuting features"),
+            )
+            importance = self._ranked(percents)
         order = [entry.feature for entry in importance] or list(self.details.spec.features)
         return report.model_copy(
             update={
@@ -162,21 +161,6 @@ class Assessment:
             if len(questions.grid.edges)
             else None,
             is_internal,
-        )
-
-    def _importance(
-        self, predictor: Predictor, out_of_bag: OutOfBag, parameters: Parameters, rows: ScoredRows
-    ) -> Floats:
-        cohort, questions, events = self.dataset.cohort, rows.questions, rows.events
-        if (parameters.is_guided or rows.allowance) and not predictor.forest.cpm:
-            advance = self.progress("Permuting features", len(self.details.features))
-            return forest_importance(
-                predictor, out_of_bag, questions, events, rows.allowance, self.n_jobs, advance
-            )
-        advance = self.progress("Permuting features", parameters.n_estimators)
-        trees, positions = predictor.forest.trees, questions.scale.positions(cohort.outcome)
-        return permutation_importance(
-            trees, cohort, parameters, positions, events, self.n_jobs, advance
         )
 
     def _ranked(self, percents: Floats) -> list[schema.Importance]:

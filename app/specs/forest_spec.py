@@ -5,10 +5,9 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from app.specs.section import Section
-from engine.data import GUIDES, RANK_CRITERIA, SINGLE_TREE, Parameters, Recipe
+from engine.data import SINGLE_TREE, SIZES, Parameters, Recipe
 
 MAX_TREES = 100_000
-_TUNABLE = ("max_features", "min_samples_leaf")
 _LONGEST_GRID = 20
 
 
@@ -42,7 +41,7 @@ class ForestSpec(Section):
                 raise ValueError("`guide` does not apply to a `single_tree`.")
         else:
             self._refuse(["ccp_lambda"], "without `single_tree = true`")
-        for key in _TUNABLE:
+        for key in SIZES:
             if isinstance(grid := getattr(self, key), list):
                 if not 1 <= len(grid) <= _LONGEST_GRID:
                     raise ValueError(f"a list for `{key}` must have 1 to {_LONGEST_GRID} values.")
@@ -56,18 +55,7 @@ class ForestSpec(Section):
         """The engine's parameters, and the grids of those that are to be tuned."""
         given = self.model_dump(exclude_none=True, exclude={"single_tree"})
         if self.single_tree:
-            given |= SINGLE_TREE
+            given = {"guide": "none", "criterion": "wilcoxon", **given, **SINGLE_TREE}
         if self.ccp_lambda is not None:  # Pruning decides the tree's size.
             given.setdefault("min_samples_leaf", Parameters.min_samples_leaf)
-        grids = {
-            key: given.pop(key, []) for key in _TUNABLE if isinstance(given.get(key, []), list)
-        }
-        parameters = Parameters(**given)
-        if grids and self.blend:
-            raise ValueError("with `blend`, fix both `max_features` and `min_samples_leaf`.")
-        is_by_ranks = parameters.criterion in RANK_CRITERIA
-        if grids and is_by_ranks and parameters.leaf_model == "ecdf" and not self.single_tree:
-            choices = {"guide": GUIDES, "criterion": RANK_CRITERIA}
-            grids |= {key: grid for key, grid in choices.items() if key not in given}
-        is_usual = self.n_estimators is None and self.max_samples is None
-        return Recipe(parameters, **grids, may_grow_fewer_trees=is_usual)
+        return Recipe.leaving_open(given)

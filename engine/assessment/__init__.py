@@ -3,6 +3,7 @@
 from engine.assessment import calibration
 from engine.assessment.allowance import Allowance, allow_for_limits
 from engine.assessment.harrell import concordance
+from engine.assessment.headlines import out_of_bag_importance
 from engine.assessment.held_out import cross_validate, score_new_rows, score_out_of_bag
 from engine.assessment.importance_by_forest import forest_importance
 from engine.assessment.importance_by_tree import permutation_importance
@@ -53,6 +54,7 @@ __all__ = [
     "intercept_and_slope",
     "logits_of",
     "observed_results",
+    "out_of_bag_importance",
     "overall_chances",
     "patient_weights",
     "permutation_importance",

@@ -1,13 +1,13 @@
 """Predicted distributions held against observed results, row by row."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from engine.assessment.scale import NO_GRID, Grid, Scale
-from engine.data.outcome import ABOVE, BELOW, Outcome, Results
+from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome, Results
 from engine.kernels.compiling import kernel
 from engine.kernels.dtypes import Booleans, Censoring, Floats, Integers
 from engine.predicting.distributions import Distributions, Steps, cdf_bounds_at
@@ -23,6 +23,28 @@ class Questions(NamedTuple):
     threshold_values: Floats
     is_strict: Booleans  # for each threshold
     grid: Grid = NO_GRID  # where limits hide results inside the scale
+
+    @classmethod
+    def on(
+        cls,
+        samples: Sequence[Results],
+        forests: Sequence[Outcome] = (),
+        *,
+        is_log10: bool = False,
+        is_time: bool = False,
+    ) -> "Questions":
+        """The whole distribution of some samples, predicted by forests other than their own."""
+        scale = Scale.identified_by(samples, forests, is_log10=is_log10)
+        questions = cls(scale, np.empty(0), np.empty(0, dtype=bool))
+        if scale.is_empty or not (is_time or any(scale.hides(own).any() for own in samples)):
+            return questions
+        # A limit inside the range is no result, so it needs no cell.
+        values = [own.values[~scale.hides(own) | is_time] for own in samples]
+        ends = [end for end in (scale.lower, scale.upper) if np.isfinite(end)]
+        values += [
+            own.values[own.censoring == EXACT][[0, -1]] for own in forests if EXACT in own.censoring
+        ]
+        return questions._replace(grid=scale.grid(np.concatenate([*values, ends])))
 
 
 class RowScores(NamedTuple):

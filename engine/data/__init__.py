@@ -3,7 +3,15 @@
 from engine.data.cohort import Cohort, plan_sampling, prepare_cohort
 from engine.data.features import to_keys
 from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome, Results, results_up_to, sort_outcome
-from engine.data.parameters import GUIDES, LINKS, RANK_CRITERIA, SINGLE_TREE, Parameters, Recipe
+from engine.data.parameters import (
+    GUIDES,
+    LINKS,
+    RANK_CRITERIA,
+    SINGLE_TREE,
+    SIZES,
+    Parameters,
+    Recipe,
+)
 from engine.data.sampling import number_patients
 
 __all__ = [
@@ -14,6 +22,7 @@ __all__ = [
     "LINKS",
     "RANK_CRITERIA",
     "SINGLE_TREE",
+    "SIZES",
     "Cohort",
     "Outcome",
     "Parameters",

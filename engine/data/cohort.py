@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from engine.data.features import Codes, Features, as_matrix, describe_features, to_codes, to_keys
+from engine.data.features import Codes, Features, describe_features, to_codes, to_keys
 from engine.data.outcome import Outcome, sort_outcome
 from engine.data.parameters import Parameters
 from engine.data.sampling import Sampling, number_patients
@@ -44,8 +44,8 @@ def prepare_cohort(
     groups: ArrayLike | None = None,
     censoring: ArrayLike | None = None,
 ) -> Cohort:
-    """Check and code training data. `WilcoxonForest.fit` describes the arguments."""
-    matrix = as_matrix(X)
+    """Sort and rank training data, whose features are numbers already."""
+    matrix = np.array(X, dtype=np.float64, order="C")
     outcome, order = sort_outcome(y, censoring)
     if len(matrix) != len(order):
         raise ForestError(f"X has {len(matrix)} rows, but y has {len(order)}.")

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from engine.errors import ForestError
 from engine.kernels.compiling import inline_kernel, kernel
@@ -13,7 +12,7 @@ from engine.kernels.dtypes import Booleans, Floats, Indices, Integers, freeze, r
 MAX_FEATURES = 1 << 13
 MISSING_KEY = np.iinfo(np.int64).max
 _MAGNITUDE_BITS = np.iinfo(np.int64).max
-_LEVELS_SHOWN = 20
+LEVELS_SHOWN = 20
 
 
 class Features(NamedTuple):
@@ -35,30 +34,10 @@ class Codes(NamedTuple):
     is_categorical: Booleans  # (features,)
 
 
-def as_matrix(X: ArrayLike) -> Floats:
-    """Return a float64 copy of ``X`` with the shape (rows, features)."""
-    try:
-        matrix = np.array(X, dtype=np.float64, order="C")
-    except (TypeError, ValueError) as error:
-        raise ForestError(f"X must hold numbers; give each level a number: {error}") from None
-    if matrix.ndim != 2:
-        raise ForestError(f"X must have the shape (rows, features), not {matrix.shape}.")
-    return matrix
-
-
 def describe_features(X: Floats, categorical: Sequence[int]) -> Features:
     """Learn each feature's levels, and whether it can be missing."""
     n_features = X.shape[1]
-    if not 1 <= n_features <= MAX_FEATURES:
-        raise ForestError(f"X has {n_features} features; a forest takes 1 to {MAX_FEATURES}.")
-    is_categorical = np.zeros(n_features, dtype=bool)
-    for column in categorical:
-        is_index = isinstance(column, int | np.integer) and not isinstance(column, bool)
-        if not is_index or not 0 <= column < n_features:
-            raise ForestError(
-                f"categorical must list column indices from 0 to {n_features - 1}, not {column!r}."
-            )
-        is_categorical[column] = True
+    is_categorical = np.isin(np.arange(n_features), categorical)
     levels = [_distinct(X[:, j]) if is_categorical[j] else np.empty(0) for j in range(n_features)]
     features = Features(is_categorical, np.isnan(X).sum(axis=0) > 0, *_end_to_end(levels))
     freeze(*features)
@@ -148,9 +127,15 @@ def _refusal(X: Floats, features: Features, row: int, j: int) -> ForestError:
     if np.isnan(value):
         return ForestError(f"{cell} is missing, but feature {j} was never missing in training.")
     levels = features.levels[features.level_starts[j] : features.level_starts[j + 1]]
-    known = ", ".join(f"{level:g}" for level in levels[:_LEVELS_SHOWN])
-    more = ", ..." if len(levels) > _LEVELS_SHOWN else ""
-    return ForestError(f"{cell} is {value:g}, not one of feature {j}'s levels: {known}{more}.")
+    known = ", ".join(_in_full(level) for level in levels[:LEVELS_SHOWN])
+    more = ", ..." if len(levels) > LEVELS_SHOWN else ""
+    return ForestError(
+        f"{cell} is {_in_full(value)}, not one of feature {j}'s levels: {known}{more}."
+    )
+
+
+def _in_full(number: float) -> str:
+    return repr(float(number)).removesuffix(".0")
 
 
 def _distinct(column: Floats) -> Floats:

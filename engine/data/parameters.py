@@ -18,6 +18,8 @@ SUBSAMPLE_FRACTION = 0.632
 _PINBALL_LEVELS = (0.1, 0.5, 0.9)
 BLEND_KEYS = ("n_estimators", "criterion", "max_features", "min_samples_leaf")
 """Those in which the paper's forest in a blend can differ from the guided one."""
+SIZES = ("max_features", "min_samples_leaf")
+"""Those that tuning takes a list for."""
 _UNLIMITED = 1 << 62
 
 
@@ -202,6 +204,20 @@ class Recipe(NamedTuple):
     guide: Sequence[str] | None = None
     criterion: Sequence[str] | None = None
     may_grow_fewer_trees: bool = False
+
+    @classmethod
+    def leaving_open(cls, given: Mapping[str, Any]) -> "Recipe":
+        """Tune what is not given, or is given as a list. With both sizes fixed, nothing is."""
+        fixed = dict(given)
+        grids = {key: fixed.pop(key, []) for key in SIZES if isinstance(fixed.get(key, []), list)}
+        parameters = Parameters(**fixed)
+        if grids and parameters.blend:
+            raise ForestError("with `blend`, fix both `max_features` and `min_samples_leaf`.")
+        if grids and parameters.criterion in RANK_CRITERIA and parameters.leaf_model == "ecdf":
+            choices = {"guide": GUIDES, "criterion": RANK_CRITERIA}
+            grids |= {key: grid for key, grid in choices.items() if key not in fixed}
+        is_usual = "n_estimators" not in given and "max_samples" not in given
+        return cls(parameters, **grids, may_grow_fewer_trees=is_usual)
 
     @property
     def is_tuned(self) -> bool:

@@ -53,7 +53,7 @@ def number_patients(groups: ArrayLike | None, n_rows: int) -> Indices:
     """Number patients by first appearance, so that the spelling of an id changes nothing."""
     if groups is None:
         return np.arange(n_rows, dtype=np.uint32)
-    ids = np.asarray(groups)
+    ids = np.array(groups, dtype=object) if isinstance(groups, list) else np.asarray(groups)
     if ids.shape != (n_rows,):
         raise ForestError(f"groups has the shape {ids.shape}, but there are {n_rows} rows.")
     if ids.dtype.kind in "fO" and any(id_ is None or id_ != id_ for id_ in ids):  # noqa: PLR0124

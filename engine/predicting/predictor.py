@@ -155,7 +155,7 @@ class OutOfBag:
     """A cohort's own rows, in the order given, as the trees that did not grow on them see them."""
 
     def __init__(self, cohort: Cohort, parameters: Parameters, fit: GuideFit | None = None) -> None:
-        self.cohort, self._rows = cohort, cohort.row_of_given
+        self.cohort, self.parameters, self._rows = cohort, parameters, cohort.row_of_given
         self._fit = fit if parameters.is_guided else None
         n_trees = max(parameters.n_estimators, parameters.partner().n_estimators)
         self._in_bag = in_bag_bits(plan_sampling(cohort, parameters), n_trees)

@@ -189,7 +189,7 @@ def test_a_fitted_forest_can_be_sent_to_another_process(data, forest):
         ([0, 0, 15, 0], "15, not one of feature 2's levels: 0, 10, 20, 30, 40, 50"),
         ([np.nan, 0, 10, 0], "feature 0 was never missing"),
         ([0, np.inf, 10, 0], r"X\[0, 1\] is inf"),
-        ([0, 0, 10], "3 features, but the forest has 4"),
+        ([0, 0, 10], "3 features, but .* is expecting 4"),
         (["a", 0, 10, 0], "must hold numbers"),
     ],
 )

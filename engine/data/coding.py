@@ -1,0 +1,209 @@
+"""From a caller's features to the forest's numbers, the same way in fitting and in predicting."""
+
+import warnings
+from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
+from numbers import Integral
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from engine.data.columns import Column, Kind, numbers_of, read_column, split_columns
+from engine.data.features import LEVELS_SHOWN, MAX_FEATURES, Features, to_keys
+from engine.errors import ForestError
+from engine.kernels.dtypes import Floats, Integers
+
+_EXACT_WHOLES = 2**53
+_MANY_LEVELS = 20
+
+
+class _Feature(NamedTuple):
+    title: str  # for messages
+    kind: Kind
+    code_of: dict[Any, float]  # by level. A number that a float holds exactly is its own code.
+    had_missing: bool
+
+
+class Coding:
+    """The names, kinds and levels of the features that a forest was fitted to."""
+
+    def __init__(self, names: list[Hashable] | None, features: list[_Feature]) -> None:
+        self.names, self._features = names, features
+        self.categorical = [j for j, feature in enumerate(features) if feature.kind == "levels"]
+        self._takes_floats = all(
+            kind in ("numbers", "levels") and all(level == code for level, code in code_of.items())
+            for _, kind, code_of, _ in features
+        )
+
+    def __len__(self) -> int:
+        return len(self._features)
+
+    @classmethod
+    def learn(cls, X: Any, categorical: Iterable[int | str] | None) -> tuple[Self, Floats]:
+        """The coding of some training rows, and those rows coded."""
+        names, given = split_columns(X)
+        if not 1 <= len(given) <= MAX_FEATURES:
+            shape = (len(X), len(given))
+            raise ForestError(
+                f"X has {len(given)} feature(s) (shape={shape}) while a minimum of 1 is required. "
+                f"A forest takes 1 to {MAX_FEATURES}."
+            )
+        declared = _positions(categorical, names, len(given))
+        features, coded = [], []
+        for j, each in enumerate(given):
+            title = f"feature {j if names is None else repr(names[j])}"
+            column = read_column(each, title)
+            # An array has no types, so there a text is a level only if `categorical` says so.
+            is_levels = j in declared or (column.kind == "levels" and names is not None)
+            kind: Kind = (
+                "levels"
+                if is_levels
+                else "numbers"
+                if column.kind in ("levels", "nothing")
+                else column.kind
+            )
+            feature = _Feature(
+                title, kind, _levels(column, title, j in declared) if is_levels else {}, True
+            )
+            coded.append(_coded(column, feature))
+            features.append(feature._replace(had_missing=bool(np.isnan(coded[-1]).any())))
+        return cls(names, features), np.column_stack(coded)
+
+    def keys(self, X: Any, features: Features) -> Integers:
+        """The keys of new rows. Plain numbers that need no refusal take the short way."""
+        if self._takes_floats and (
+            type(X) is np.ndarray or (type(X) is list and X and type(X[0]) is list)
+        ):
+            try:
+                array = np.asarray(X)
+                if array.ndim == 2 and array.dtype.kind in "fiub":
+                    return to_keys(np.array(array, dtype=np.float64, order="C"), features)
+            except ValueError:
+                pass  # The long way words it.
+        return to_keys(self.matrix(X), features)
+
+    def matrix(self, X: Any) -> Floats:
+        """New rows, coded. A frame's columns are found by name, and an array's by position."""
+        names, given = split_columns(X)
+        if names is not None and self.names is not None:
+            given = self._by_name(names, given)
+        if len(given) != len(self):
+            raise ForestError(
+                f"X has {len(given)} features, but WilcoxonForest is expecting {len(self)} "
+                "features as input."
+            )
+        pairs = zip(given, self._features, strict=True)
+        coded = [_coded(read_column(each, feature.title), feature) for each, feature in pairs]
+        return np.ascontiguousarray(np.column_stack(coded))
+
+    def _by_name(self, names: list[Hashable], given: list[Any]) -> list[Any]:
+        known, by_name = self.names or [], dict(zip(names, given, strict=True))
+        if absent := [name for name in known if name not in by_name]:
+            if list(range(len(known))) in (known, names):  # One of the two frames has no names.
+                return given
+            raise ForestError(f"X lacks the columns {_listed(absent)}. It has {_listed(names)}.")
+        return [by_name[name] for name in known]
+
+
+def _positions(
+    categorical: Iterable[Any] | None, names: list[Hashable] | None, n_features: int
+) -> set[int]:
+    found = set()
+    for column in (
+        [categorical]
+        if isinstance(categorical, str)
+        else ()
+        if categorical is None
+        else categorical
+    ):
+        if isinstance(column, str) and column in (names or ()):
+            found.add((names or []).index(column))
+        elif (
+            isinstance(column, Integral)
+            and not isinstance(column, bool)
+            and 0 <= int(column) < n_features
+        ):
+            found.add(int(column))
+        else:
+            by_name = f", or names among {_listed(names)}" if names else ""
+            raise ForestError(
+                f"categorical must list column indices from 0 to {n_features - 1}{by_name}, not "
+                f"{column!r}."
+            )
+    return found
+
+
+def _levels(column: Column, title: str, is_declared: bool) -> dict[Any, float]:
+    """Codes follow the sorted labels, so no library's own order or codes change a forest."""
+    if column.kind not in ("numbers", "levels", "nothing"):
+        raise ForestError(
+            f"{title} holds {column.kind}, which cannot be categorical. Give it as text."
+        )
+    levels = set(_exact_labels(column, title)) - {None}
+    if all(isinstance(level, int | float) and abs(level) < _EXACT_WHOLES for level in levels):
+        return {level: float(level) for level in sorted(levels)}
+    try:
+        ordered = sorted(levels)
+    except TypeError:
+        raise ForestError(f"{title} mixes numbers and texts. Make it one or the other.") from None
+    if (
+        not is_declared
+        and len(levels) > _MANY_LEVELS
+        and sum(map(_spells_a_number, ordered)) > len(levels) / 2
+    ):
+        warnings.warn(
+            f"{title} holds numbers as text, so its {len(levels)} values are unordered levels. "
+            "Convert it, or list it in `categorical`.",
+            stacklevel=4,
+        )
+    return {level: float(code) for code, level in enumerate(ordered)}
+
+
+def _exact_labels(column: Column, title: str) -> list[Any]:
+    labels, values = column.labels(), column.values
+    most = 2 ** (np.finfo(values.dtype).nmant + 1) if values.dtype.kind == "f" else _EXACT_WHOLES
+    for label in set(labels):
+        if isinstance(label, float) and most <= abs(label) < np.inf:
+            raise ForestError(
+                f"{title} has the level {label:.0f} as a float, which cannot tell it from its "
+                "neighbours. Give such codes as whole numbers or as text."
+            )
+    return labels
+
+
+def _coded(column: Column, feature: _Feature) -> Floats:
+    title, kind, code_of, had_missing = feature
+    if kind == "levels" and column.kind in ("numbers", "levels", "nothing"):
+        labels = _exact_labels(column, title)
+        if unknown := set(labels) - {None, *code_of}:
+            row = next(row for row, label in enumerate(labels) if label in unknown)
+            raise ForestError(
+                f"Row {row} has {_shown(labels[row])}, not one of {title}'s levels: "
+                f"{_listed([*code_of])}."
+            )
+        values = np.array([code_of.get(label, np.nan) for label in labels], dtype=np.float64)
+    elif kind == "numbers" and column.kind in ("numbers", "levels"):
+        values = numbers_of(column, f"X ({title}, which is not categorical)")
+    elif column.kind == kind or all(label is None for label in column.labels()):
+        values = column.values.astype(np.float64)
+    else:
+        raise ForestError(f"X has {column.kind} for {title}, which had {kind} in training.")
+    if not had_missing and (is_missing := np.isnan(values)).any():
+        raise ForestError(
+            f"Row {is_missing.argmax()} has NaN, but {title} was never missing in training."
+        )
+    return values
+
+
+def _spells_a_number(label: object) -> bool:
+    with suppress(ValueError):
+        return isinstance(label, str) and bool(np.isfinite(float(label)))
+    return False
+
+
+def _shown(label: object) -> str:
+    return repr(label).removesuffix(".0")
+
+
+def _listed(labels: Sequence[object]) -> str:
+    return ", ".join(map(_shown, labels[:LEVELS_SHOWN])) + ", ..." * (len(labels) > LEVELS_SHOWN)

@@ -1,0 +1,179 @@
+"""Whatever callers pass, as plain columns: arrays, lists, masked arrays and data frames."""
+
+from collections.abc import Hashable
+from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
+from numbers import Real
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from engine.errors import ForestError, NotAValueError
+from engine.kernels.dtypes import Floats
+
+Kind = Literal["numbers", "levels", "dates", "dates with a time zone", "durations", "nothing"]
+_SECONDS_IN_A_DAY = 86_400
+
+
+class Column(NamedTuple):
+    """Numbers keep their type, and so every digit. Times are days. Missing is NaN or None."""
+
+    kind: Kind
+    values: NDArray[Any]
+
+    def labels(self) -> list[Any]:
+        """The values as Python's own, with None for missing."""
+        values = (
+            v.item() if isinstance(v, np.number | np.bool_) else v for v in self.values.tolist()
+        )
+        return [None if _is_missing(value) else value for value in values]
+
+
+def split_columns(X: Any) -> tuple[list[Hashable] | None, list[Any]]:
+    """A frame's names, if it is one, and the columns for `read_column`."""
+    if hasattr(type(X), "columns"):
+        import narwhals  # Slow to import, and a server never needs it.
+
+        try:
+            frame = narwhals.from_native(X, eager_only=True)
+        except (TypeError, ValueError) as error:
+            raise ForestError(f"X cannot be read as a data frame: {error}") from None
+        return list(frame.columns), list(frame.iter_columns())
+    if hasattr(X, "tocsr"):
+        raise ForestError("X is sparse, which is not supported. Pass X.toarray().")
+    if isinstance(X, np.ndarray):
+        array = np.asarray(X) if isinstance(X, np.matrix) else X
+    else:  # As objects, an 18-digit code beside a float keeps its digits.
+        has_masks = isinstance(X, list | tuple) and any(map(np.ma.isMaskedArray, X))
+        array = (
+            np.ma.array(X, dtype=object)
+            if has_masks
+            else np.array(X if isinstance(X, list | tuple) else np.asarray(X), dtype=object)
+        )
+    if array.ndim != 2:
+        raise ForestError(
+            f"X must have the shape (rows, features), not {array.shape}. Reshape your data: "
+            "one patient is [[...]]."
+        )
+    return None, list(array.T)
+
+
+def read_column(given: Any, name: str) -> Column:
+    """One column of `split_columns`, or any flat list, array or series."""
+    if not isinstance(given, np.ndarray | list | tuple) and hasattr(given, "dtype"):
+        import narwhals
+
+        series = narwhals.from_native(given, series_only=True, pass_through=True)
+        if isinstance(series, narwhals.Series):
+            return _read_series(series, name)
+    if isinstance(given, list | tuple):
+        given = np.array(given, dtype=object)
+    array = np.asanyarray(given)
+    if array.ndim != 1:
+        raise ForestError(f"{name} must have the shape (rows,), not {array.shape}.")
+    if np.ma.isMaskedArray(array):
+        array = np.ma.getdata(array).copy()
+        if (mask := np.ma.getmaskarray(given)).any():
+            array = array if array.dtype.kind in "fmM" else array.astype(object)
+            array[mask] = None
+    match array.dtype.kind:
+        case "b" | "i" | "u" | "f":
+            return Column("numbers", array)
+        case "M" | "m":
+            return Column("dates" if array.dtype.kind == "M" else "durations", _days(array, name))
+        case "c":
+            raise ForestError(f"Complex data not supported, but {name} has some.")
+    return _read_objects(array.astype(object), name)
+
+
+def as_floats(given: Any, name: str) -> Floats:
+    """A flat list of numbers, NaN where missing. A time has no one number, so it is refused."""
+    return numbers_of(read_column(given, name), name)
+
+
+def numbers_of(column: Column, name: str) -> Floats:
+    """A column that must hold numbers. A text that spells one will do."""
+    if column.kind not in ("numbers", "levels", "nothing"):
+        raise ForestError(
+            f"{name} must hold numbers, not {column.kind}. Choose a unit: for days, divide a "
+            'duration by np.timedelta64(1, "D").'
+        )
+    try:
+        return np.array(column.values, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ForestError(f"{name} must hold numbers: {error}") from None
+
+
+def _read_series(series: Any, name: str) -> Column:
+    import narwhals
+
+    dtype = series.dtype
+    if dtype == narwhals.Datetime and dtype.time_zone:
+        in_utc = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        return Column("dates with a time zone", read_column(in_utc.to_numpy(), name).values)
+    if (
+        dtype.is_float()
+        or dtype in (narwhals.Datetime, narwhals.Duration)
+        or (dtype.is_integer() and dtype != narwhals.Int128 and not series.null_count())
+    ):
+        return read_column(series.to_numpy(), name)
+    objects = np.fromiter(series.to_list(), dtype=object, count=len(series))
+    if dtype in (narwhals.Categorical, narwhals.Enum):
+        return Column("levels", _with_none_for_missing(objects))
+    return _read_objects(objects, name)
+
+
+def _read_objects(objects: NDArray[Any], name: str) -> Column:
+    objects = _with_none_for_missing(objects)
+    present = [value for value in objects.tolist() if value is not None]
+    kinds = {_kind_of(value, name) for value in present}
+    if kinds == {"numbers", "levels"}:
+        return Column("levels", objects)
+    if len(kinds) > 1:
+        raise ForestError(f"{name} mixes {' and '.join(sorted(kinds))}.")
+    kind: Kind = kinds.pop() if kinds else "nothing"
+    if kind == "dates with a time zone":
+        objects = np.array(
+            [value and value.astimezone(UTC).replace(tzinfo=None) for value in objects]
+        )
+    if kind in ("numbers", "levels", "nothing"):
+        return Column(kind, objects)
+    return Column(kind, _days(objects.astype("m8[us]" if kind == "durations" else "M8[us]"), name))
+
+
+def _kind_of(value: object, name: str) -> Kind:
+    if isinstance(value, timedelta | np.timedelta64):
+        return "durations"
+    if isinstance(value, Real | Decimal | np.bool_):
+        return "numbers"
+    if isinstance(value, str | bytes):
+        return "levels"
+    if isinstance(value, date | np.datetime64):
+        return "dates with a time zone" if isinstance(value, datetime) and value.tzinfo else "dates"
+    raise NotAValueError(
+        f"{name} has a {type(value).__name__}, but each value of an argument must be a string, a "
+        "number or a time."
+    )
+
+
+def _with_none_for_missing(objects: NDArray[Any]) -> NDArray[Any]:
+    objects = objects.copy()
+    objects[np.fromiter(map(_is_missing, objects), dtype=bool, count=len(objects))] = None
+    return objects
+
+
+def _is_missing(value: Any) -> bool:
+    """None, NaN, NaT, pandas's NA or a masked value."""
+    if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
+        return True
+    return not isinstance(value, np.ndarray) and bool(value != value)  # noqa: PLR0124
+
+
+def _days(times: NDArray[Any], name: str) -> Floats:
+    """Whole seconds and the rest are taken apart, so that every unit gives the same bits."""
+    if times.dtype.kind == "m" and np.datetime_data(times.dtype)[0] in ("Y", "M", "generic"):
+        raise ForestError(f"{name} has durations in a unit of no fixed length. Give days.")
+    seconds = times.astype(f"{times.dtype.kind}8[s]")
+    rest = (times - seconds).astype("m8[ns]").astype(np.int64) / 1e9
+    return np.where(np.isnat(times), np.nan, (seconds.astype(np.int64) + rest) / _SECONDS_IN_A_DAY)

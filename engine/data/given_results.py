@@ -1,0 +1,94 @@
+"""The results and patients that a caller passes, in any of their forms."""
+
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+
+from engine.data.columns import as_floats, read_column
+from engine.data.outcome import ABOVE, EXACT, Results, check_results
+from engine.errors import ForestError
+
+
+def read_results(y: Any, censoring: Any, event: Any) -> Results:
+    """Results from ``y`` with one of the other two, or from a ``y`` that holds both."""
+    if y is None:
+        raise ForestError("A forest requires y to be passed, but the target y is None.")
+    if is_structured(y):
+        y, censoring, event = _unpacked(y, y.dtype.names, censoring is None and event is None)
+    if event is not None:
+        if censoring is not None:
+            raise ForestError("Give event or censoring, not both.")
+        happened = as_floats(event, "event")
+        if not np.isin(happened, (0, 1)).all():
+            raise ForestError("event must be 1 or True for the event, and 0 or False if censored.")
+        censoring = np.where(happened == 1, EXACT, ABOVE)
+    elif censoring is not None:
+        column = read_column(censoring, "censoring")
+        if any(isinstance(label, bool) for label in set(column.labels())):
+            raise ForestError(
+                "censoring must be -1 (below the limit in y), 0 (exact) or +1 (above). For True "
+                "where the event happened, use event=."
+            )
+        censoring = as_floats(censoring, "censoring")
+    values = as_floats(_flat(y), "y")
+    if event is not None and len(censoring) != len(values):
+        raise ForestError(f"event has {len(censoring)} rows, but y has {len(values)}.")
+    return Results(*check_results(values, censoring))
+
+
+def is_structured(y: Any) -> bool:
+    """Whether ``y`` holds each result's censoring too."""
+    return isinstance(y, np.ndarray) and bool(y.dtype.names)
+
+
+def read_patients(groups: Any) -> list[Any] | None:
+    """Each row's id, with every digit."""
+    if groups is None:
+        return None
+    ids = read_column(groups, "groups").labels()
+    if any(isinstance(id_, float) and abs(id_) >= 2**53 for id_ in ids):
+        raise ForestError("groups has floats too large to tell apart. Give whole numbers or text.")
+    return ids
+
+
+def warn_if_misaligned(X: Any, **others: Any) -> None:
+    """Rows are paired by position, which pandas's users may not expect."""
+    index: Any = getattr(X, "index", None)
+    for name, other in others.items():
+        own: Any = getattr(other, "index", None)
+        if hasattr(index, "equals") and hasattr(own, "equals"):
+            is_shuffled = not own.equals(index) and len(own) == len(index) and own.isin(index).all()
+            if is_shuffled:
+                message = (
+                    f"{name} has the index of X in another order. Rows are paired by position."
+                )
+                warnings.warn(message, stacklevel=3)
+
+
+def _unpacked(y: Any, fields: tuple[str, ...], is_alone: bool) -> tuple[Any, Any, Any]:
+    """scikit-survival's (event, time), or a result and its `censoring`."""
+    if is_alone and len(fields) == 2:
+        if "censoring" in fields:
+            return y[fields[1 - fields.index("censoring")]], y["censoring"], None
+        if y.dtype[0].kind == "b":
+            return y[fields[1]], None, y[fields[0]]
+    raise ForestError(
+        "A structured y has two fields, and stands alone: a boolean event and then the time, or "
+        "the result and `censoring`."
+    )
+
+
+def _flat(y: Any) -> Any:
+    if not hasattr(y, "dtype") and not isinstance(y, list | tuple):
+        y = np.asarray(y)
+    if getattr(y, "ndim", 1) == 2 and y.shape[1] == 1:
+        exceptions = sys.modules.get("sklearn.exceptions")
+        warnings.warn(
+            "A column-vector y was passed when a 1d array was expected.",
+            exceptions.DataConversionWarning if exceptions else UserWarning,
+            stacklevel=4,
+        )
+        return y[:, 0]
+    return y

@@ -1,0 +1,78 @@
+"""scikit-learn's estimator protocol. That library is imported only where it is the caller."""
+
+import inspect
+import sys
+from functools import cache
+from typing import Any, Self
+
+from engine.errors import ForestError
+
+_ROUTED = {"fit": ("categorical", "groups", "censoring", "event"), "score": ("censoring", "event")}
+
+
+class ScikitLearnProtocol:
+    """What `clone`, searches and pipelines ask of a regressor."""
+
+    _estimator_type = "regressor"  # for releases before 1.6
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments."""
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+
+    def set_params(self, **parameters: Any) -> Self:
+        """Change some of them. They are checked by `fit`."""
+        if unknown := sorted(parameters.keys() - self.get_params().keys()):
+            raise ForestError(f"{type(self).__name__} has no parameter {unknown[0]!r}.")
+        vars(self).update(parameters)
+        return self
+
+    def get_metadata_routing(self) -> Any:
+        """All of `fit`'s and `score`'s arguments are asked for, as none may be dropped."""
+        from sklearn.utils.metadata_routing import MetadataRequest
+
+        if hasattr(self, "_metadata_request"):
+            return self._metadata_request
+        request = MetadataRequest(owner=type(self).__name__)
+        for method, names in _ROUTED.items():
+            for name in names:
+                getattr(request, method).add_request(param=name, alias=True)
+        request.score.add_request(param="sample_weight", alias=None)  # Pipelines pass None.
+        return request
+
+    def set_fit_request(self, **requests: bool | str | None) -> Self:
+        """Change what metadata routing passes to `fit`."""
+        return self._request("fit", requests)
+
+    def set_score_request(self, **requests: bool | str | None) -> Self:
+        """Change what metadata routing passes to `score`."""
+        return self._request("score", requests)
+
+    def _request(self, method: str, requests: dict[str, bool | str | None]) -> Self:
+        self._metadata_request: Any = self.get_metadata_routing()  # `clone` copies this.
+        for name, alias in requests.items():
+            getattr(self._metadata_request, method).add_request(param=name, alias=alias)
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, RegressorTags, Tags, TargetTags
+
+        return Tags(
+            estimator_type="regressor",
+            target_tags=TargetTags(required=True),
+            regressor_tags=RegressorTags(poor_score=True),  # Its checks take the score for an R².
+            input_tags=InputTags(allow_nan=True),
+        )
+
+
+def not_fitted_error() -> ForestError:
+    """It is also scikit-learn's `NotFittedError`, for a program that has imported that."""
+    exceptions = sys.modules.get("sklearn.exceptions")
+    kind = _with_base(exceptions.NotFittedError) if exceptions else ForestError
+    return kind("This model has not been fitted. Call fit first.")
+
+
+@cache
+def _with_base(base: type) -> type[ForestError]:
+    return type(
+        "NotFittedError", (ForestError, base), {"__reduce__": lambda _: (not_fitted_error, ())}
+    )
