@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 from app.datasets import oddities, roles
 from app.datasets.oddities import Tally
 from app.errors import listed, quoted
-from app.specs.spec import Spec
+from app.specs.spec import ColumnSpec, Spec
 from app.specs.toml_text import as_toml
 from app.tables import columns
 from app.tables.columns import Notation
+from app.tables.dates import read_date
 from app.tables.files import Table
 from app.tables.names import level_key, name_key
 from app.tables.results import format_number, is_inclusive, stated_unit
@@ -23,7 +24,10 @@ from engine.data import EXACT, Results
 from engine.kernels import Floats
 
 _MOST_OF_A_KIND = 5
+_MOST_PAIRED = 60
 _LARGEST_SCORE = 1000
+_PLACEHOLDER_DAY = read_date("1900-01-01", None)
+_NO_NUMBER = re.compile(r"know|refus|missing|applicable|answer|detect|limit|below|above|lo[dq]\b")
 _LOW_WORDS = re.compile(r"<.*|neg(?:ativ[eo]?)?|non[ -]?reactive|suppressed|trace")
 
 
@@ -46,6 +50,7 @@ def find_cautions(read: Read, *, is_new: bool) -> list[str]:
     found = [*_of_dropped_rows(read), *_of_ids(read.spec, used), *_of_units(read, used)]
     if not read.spec.outcome.levels:
         found += _of_results(read, used)
+    found += _of_labelled_numbers(read, used)
     for kind in [
         _of_feature_values(read),
         *([_of_copies(read), _of_baselines(read, used)] if is_new else []),
@@ -88,6 +93,15 @@ def _of_dropped_rows(read: Read) -> Iterator[str]:
                 "are left out as having none. If it means beyond the limit, list it in "
                 "outcome.below or outcome.above, and not in outcome.missing."
             )
+    if fuller := roles.find_fuller_outcome(
+        read.picked.filter(is_dropped), _unclaimed(read.spec, read.picked), outcome.column
+    ):
+        yield (
+            f"Rows with no result are left out, but {quoted(fuller)} has results beyond a limit "
+            f"for some. To keep them, set outcome.column = {as_toml(fuller)}."
+        )
+    if (read.outcomes.censoring != EXACT).all() and outcome.censoring:
+        yield "Every result is beyond a limit. Is outcome.censoring the wrong way round?"
     if outcome.limit_column and not outcome.censoring:
         is_blank = (read.picked[outcome.column] == "") & ~columns.is_missing(
             read.picked[outcome.limit_column]
@@ -97,6 +111,24 @@ def _of_dropped_rows(read: Read) -> Iterator[str]:
                 f"{count:,} rows with a limit and a blank result are left out. If they were below "
                 'it, name their flag in outcome.censoring, or set outcome.below = [""].'
             )
+
+
+def _of_labelled_numbers(read: Read, used: pl.DataFrame) -> Iterator[str]:
+    """A file may say, by a label, that one of a column's numbers is none."""
+    spec = read.spec
+    numeric: dict[str, tuple[str, ColumnSpec]] = {
+        n: (f"features.{n}", f) for n, f in spec.features.items() if f.type == "numeric"
+    }
+    if not spec.outcome.levels:
+        numeric[spec.outcome.column] = ("outcome", spec.outcome)
+    for name, (key, column) in numeric.items():
+        for code, label in read.table.codebook(name).value_labels.items():
+            is_listed = level_key(code) in column.vocabulary().listed
+            if _NO_NUMBER.search(name_key(label)) and not is_listed and code in used[name]:
+                yield (
+                    f"{quoted(name)} has {code}, labelled {quoted(label)}, and it is read as a "
+                    f"number. If it is none, list it in {key}.missing, {key}.below or {key}.above."
+                )
 
 
 def _of_ids(spec: Spec, used: pl.DataFrame) -> Iterator[str]:
@@ -120,7 +152,6 @@ def _of_ids(spec: Spec, used: pl.DataFrame) -> Iterator[str]:
 
 def _of_units(read: Read, used: pl.DataFrame) -> Iterator[str]:
     spec, headers, names = read.spec, read.table.headers, _unclaimed(read.spec, used)
-    others = [name for name in names if name not in spec.features]
     if test := roles.find_test(
         used, [name for name in names if name not in spec.where], spec.outcome.column
     ):
@@ -140,7 +171,7 @@ def _of_units(read: Read, used: pl.DataFrame) -> Iterator[str]:
             "Convert them or pick rows in [where], and set outcome.unit_column = "
             f"{as_toml(column)}."
         )
-    for column in filter(roles.is_named_unit, others):
+    for column in filter(roles.is_named_unit, names):
         owner = roles.named_after(column, headers)
         if owner in spec.features and len(units := columns.spelt_units(used[column])) > 1:
             yield (
@@ -178,7 +209,7 @@ def _of_results(read: Read, used: pl.DataFrame) -> Iterator[str]:
             "outcome.negative_limits = false."
         )
     if codes := [code for code in codes if code in read.outcomes.values or code < 0]:
-        yield _of_codes("The outcome", codes, "outcome")
+        yield _of_codes("The outcome", _numbers(codes), "outcome")
     if outcome.at_limit is None and not outcome.event:
         yield from _of_piles(read, codes)
     worded = texts.filter(read.is_used & (kinds != EXACT)).unique().sort()
@@ -222,7 +253,7 @@ def _of_piles(read: Read, codes: list[float]) -> Iterator[str]:
             limit is None and side not in censoring and (share := oddities.pile_at_end(exact, side))
         ):
             end, name = (exact.values[0], "lowest") if side < 0 else (exact.values[-1], "highest")
-            if end not in codes:
+            if end not in codes and end != -1:
                 yield (
                     f"{share * of_all:.0%} of the results equal the {name}, {format_number(end)}. "
                     f"If that stands for results beyond a limit, set outcome.{key} to the limit "
@@ -247,6 +278,8 @@ def _of_scales(texts: pl.Series, numbers: Floats) -> Iterator[str]:
 
 def _of_feature_values(read: Read) -> Iterator[str]:
     for column, (name, feature) in zip(read.X.T, read.spec.features.items(), strict=True):
+        if feature.type == "date" and (column == _PLACEHOLDER_DAY).any():
+            yield _of_codes(f"The feature {quoted(name)}", "1900-01-01", f"features.{name}")
         if feature.type == "numeric":
             tally = Tally.of(column)
             codes = {*oddities.far_codes(tally)}
@@ -261,15 +294,15 @@ def _of_feature_values(read: Read) -> Iterator[str]:
                     sum(c < 0 for c in found) > 1
                 )
                 yield (
-                    _of_codes(f"The feature {quoted(name)}", found, f"features.{name}")
+                    _of_codes(f"The feature {quoted(name)}", _numbers(found), f"features.{name}")
                     + advice
                     + " If they are real, give its `min` and `max`."
                 )
 
 
-def _of_codes(subject: str, codes: list[float], key: str) -> str:
+def _of_codes(subject: str, codes: str, key: str) -> str:
     return (
-        f"{subject} has the values {_numbers(codes)}, far from the rest. If they are codes for "
+        f"{subject} has the values {codes}, far from the rest. If they are codes for "
         f"no value, list them in {key}.missing."
     )
 
@@ -292,6 +325,16 @@ def _of_copies(read: Read) -> Iterator[str]:
                 "flatters every score. Unless it is known beforehand, remove it from [features]; "
                 "a flag belongs in outcome.censoring."
             )
+
+    numeric = [
+        j for j, feature in enumerate(read.spec.features.values()) if feature.type == "numeric"
+    ]
+    if pair := oddities.pair_that_gives(read.X[:, numeric[:_MOST_PAIRED]], values):
+        one, other = (quoted(list(read.spec.features)[numeric[at]]) for at in pair)
+        yield (
+            f"The outcome follows exactly from {one} and {other}. Remove the later one from "
+            "[features]."
+        )
 
 
 def _of_baselines(read: Read, used: pl.DataFrame) -> Iterator[str]:

@@ -12,7 +12,7 @@ from app.datasets import rows
 from app.datasets.cautions import Read, find_cautions
 from app.datasets.cells import Cells
 from app.datasets.events import event_cautions
-from app.datasets.features import read_coded_levels, read_feature, settle_date_order, usable_labels
+from app.datasets.features import read_coded_levels, read_feature, settle_date_order, with_codebook
 from app.datasets.outcomes import read_outcomes, settle_unit
 from app.datasets.roles import are_titres, may_tell
 from app.datasets.summaries import DataSummary, Feature, LimitCount
@@ -114,6 +114,7 @@ def read_dataset(spec: Spec, file: DataFile, known: Sequence[Feature] | None = N
     cautions = [
         *(event_cautions(cells, spec.outcome.event) if spec.outcome.event else []),
         *rows.absent_values(whole, spec.where),
+        *rows.carried_back(cells.frame, spec, baselines),
         *find_cautions(read, is_new=not known),
     ]
     notes += [] if known else _notes_on_levels(cells, features)
@@ -148,12 +149,11 @@ def _completed(
     """The spec with what the file settles, so that later files and requests are read alike."""
     outcome, features = spec.outcome, dict(spec.features)
     for name, feature in spec.features.items():
+        if is_new:
+            features[name] = with_codebook(feature, table.codebook(name), picked[name])
         if feature.type == "date":
             shown = orders_shown(whole[name].unique())
-            features[name] = settle_date_order(shown, name, feature, table.name)
-        elif is_new and feature.type == "categorical" and not feature.labels:
-            labels = usable_labels(table.codebook(name), picked[name])
-            features[name] = feature.model_copy(update={"labels": labels})
+            features[name] = settle_date_order(shown, name, features[name], table.name)
     if is_new and not (outcome.unit or outcome.levels) and are_titres(picked[outcome.column]):
         outcome = outcome.model_copy(update={"unit": "titre"})
     return spec.model_copy(update={"outcome": outcome, "features": features})

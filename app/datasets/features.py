@@ -1,6 +1,7 @@
 """A table's feature columns, read as the spec says."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -118,6 +119,20 @@ def read_coded_levels(cells: pl.Series, spec: FeatureSpec) -> columns.Levels:
         keys = {text: level_key(text) for text in cells.unique()}
         cells = cells.replace({text: code_of[key] for text, key in keys.items() if key in code_of})
     return columns.read_levels(cells, spec.missing)
+
+
+def with_codebook(spec: FeatureSpec, codebook: Codebook, cells: pl.Series) -> FeatureSpec:
+    """The feature with the labels, and the codes for a missing value, that its file declares."""
+    listed = spec.vocabulary().listed
+    special = [
+        code
+        for code in sorted(codebook.special_missing)
+        if level_key(code) not in listed and code not in cells
+    ]
+    changes: dict[str, Any] = {"missing": [*spec.missing, *special]}
+    if spec.type == "categorical" and codebook.value_labels and not spec.labels:
+        changes["labels"] = usable_labels(codebook, cells)
+    return spec.model_copy(update=changes)
 
 
 def usable_labels(codebook: Codebook, cells: pl.Series) -> dict[str, str]:

@@ -134,6 +134,26 @@ def sorts_the_outcome(levels: Floats, outcome: Floats) -> bool:
     )
 
 
+def pair_that_gives(features: Floats, outcome: Floats) -> tuple[int, int] | None:
+    """Two columns whose sum or difference is the outcome, as a baseline's and a change's is."""
+    rows = np.arange(len(outcome))[:: len(outcome) // 200 + 1]
+    X, y = features[rows], outcome[rows, None, None]
+    if len(np.unique(y)) <= _FEW_VALUES:
+        return None
+    with np.errstate(over="ignore", invalid="ignore"):
+        for sign in (1, -1):
+            errors = np.abs(X[:, :, None] + sign * X[:, None, :] - y)
+            is_exact = (
+                (errors <= np.ptp(np.quantile(y, [0.25, 0.75])) / 1000)
+                & (X[:, None, :] != 0)
+                & (X[:, :, None] != 0)
+            )
+            is_pair = (is_exact.mean(axis=0) > 0.6) & ~np.eye(len(X.T), dtype=bool)
+            for one, other in np.argwhere(is_pair):
+                return int(one), int(other)
+    return None
+
+
 def _paired(x: Floats, y: Floats) -> tuple[Floats, Floats]:
     rows = np.flatnonzero(~np.isnan(x) & ~np.isnan(y))
     rows = rows[:: len(rows) // _SAMPLE_ROWS + 1]

@@ -51,8 +51,7 @@ def read_outcomes(cells: Cells, spec: OutcomeSpec, notation: Mapping[str, Notati
     outcomes = Results(values, np.where(np.isnan(values), EXACT, kinds).astype(np.int8))
 
     if spec.censoring:
-        limits_by_side = {BELOW: lower, ABOVE: own if spec.upper_limit is None else upper}
-        _apply_flags(cells, spec.censoring, outcomes, limits_by_side)
+        _apply_flags(cells, spec.censoring, outcomes, {BELOW: lower, ABOVE: upper})
     if spec.event:
         apply_events(cells, spec.event, outcomes)
         cells.refuse(
@@ -153,13 +152,11 @@ def _apply_flags(
             & ~cells.is_refused
             & (keys != "").to_numpy()
         )
-        key = "not_detected_limit" if side == BELOW else "upper_limit"
-        cells.refuse(
-            spec.column,
-            is_bare & np.isnan(limit),
-            f"this flag has no limit beside it. Give the limit, or set outcome.{key} or "
-            "outcome.limit_column.",
+        keys_to_set = (
+            "not_detected_limit or outcome.limit_column" if side == BELOW else "upper_limit"
         )
+        reason = f"this flag has no limit beside it. Give the limit, or set outcome.{keys_to_set}."
+        cells.refuse(spec.column, is_bare & np.isnan(limit), reason)
         outcomes.values[is_bare] = limit[is_bare]
     has_result = ~np.isnan(outcomes.values)
     if spec.exact is None and (has_result & (sides == _UNLISTED)).any():

@@ -48,7 +48,7 @@ class PatientFile:
             name for name, feature in spec.features.items() if feature.baseline is not None
         ]:
             whole = rows.decoded(table.read([*carrying, *optional]), table, self._meant)
-            self._baselines = rows.baseline_values(whole, spec, table.name, is_needed=False)
+            self._baselines = rows.baseline_values(whole, spec, table.name)
         self.n_rows = self.n_not_picked = self.n_blank = 0
         self._orders: dict[str, set[DateOrder]] = {
             name: set() for name, feature in spec.features.items() if feature.type == "date"

@@ -22,11 +22,13 @@ _PERSON = re.compile(
     r"|respondent|animal|rat|mouse|chick)(?: ?(?:id|no|nr|num|number|code|key))?"
     r"|(?:child|study subject|pt|p) ?id(?: ?num)?|id ?(?:pat(?:ient)?|paciente|subj(?:ect)?)"
     r"|seqn|mrn|eid"
+    r"|record id"
 )
 _SOME_ID = re.compile(
     r"(?:.* )?id|id(?:num|no|code| .*)|(?:record|study|case) ?(?:id|no|num|number)|record"
 )
 _NOT_A_PERSON = re.compile(
+    r"surgeon|physician|nurse|rater|ward|practice|facility|school|cluster|plate|device|order|"
     r"concept|site|cent(?:er|re)|hospital|clinic|provider|doctor|visit|measurement|observation"
     r"|sample"
     r"|specimen|drug|arm|group|treat|test|lab|unit|region|country|type|batch|event|encounter|row"
@@ -47,7 +49,7 @@ _TEST = re.compile(
     r"|characteristic(?: ?name)?$"
 )
 _MAYBE_A_TEST = re.compile(
-    r"(?:(?:lab )?(?:\w\w)?test|analyte|param(?:eter)?|loinc)(?: ?(?:name|code|id))?"
+    r"(?:(?:lab )?(?:\w\w)?test|analyte|component|lab|param(?:eter)?|loinc)(?: ?(?:name|code|id))?"
 )
 _ANY_RESULT = re.compile(r"result|value|orres|stres|aval|measure|conc")
 _A_UNIT = re.compile(
@@ -58,6 +60,10 @@ _SIDES = {
     **dict.fromkeys(["<", "<=", "≤", "lt", "4171756", "4171754", "nd"], Kind.BELOW),
     **dict.fromkeys([">", ">=", "≥", "gt", "4172704", "4171755"], Kind.ABOVE),
 }
+_AS_TEXT = re.compile(r"(?:stresc|orres|avalc|value source value|result text)$")
+_DERIVED = re.compile(
+    r"p?chg|r2(?:base|anr..)|(?:a|\w\w)(?:nrind|toxgr\w*)|aval ?cat\d|p?chgcat\d|shift\d|aval"
+)
 _MOST_FLAGS = 8
 _MOST_LIMITS = 12
 
@@ -72,7 +78,9 @@ def words(name: str) -> str:
 def may_tell(name: str) -> bool:
     """Whether a column, by its name, may say how the outcome is to be read."""
     said = words(name)
-    return is_named_id(name) or any(p.search(said) for p in (_FLAG, _UNIT, _TEST, _MAYBE_A_TEST))
+    return is_named_id(name) or any(
+        p.search(said) for p in (_FLAG, _UNIT, _TEST, _MAYBE_A_TEST, _AS_TEXT)
+    )
 
 
 def is_named_id(name: str) -> bool:
@@ -94,7 +102,13 @@ def find_id(frame: pl.DataFrame, names: Iterable[str]) -> str | None:
     for name in filter(is_named_id, names):
         n_ids = frame[name].n_unique()
         if n_ids >= min(3, frame.height) and is_missing(frame[name]).sum() <= frame.height / 20:
-            merits[name] = (bool(_PERSON.fullmatch(words(name))), n_ids < frame.height, n_ids)
+            said = words(name)  # CDISC's USUBJID is unique where its SUBJID may restart by site.
+            merits[name] = (
+                said == "usubjid",
+                bool(_PERSON.fullmatch(said)),
+                n_ids < frame.height,
+                n_ids,
+            )
     return max(merits, key=merits.__getitem__, default=None)
 
 
@@ -169,6 +183,12 @@ def find_flag(
                 for at, text in enumerate(texts)
                 if flag_key(text)
             }
+            for text in flags_meaning_below(name, texts):  # A flag in place of the result
+                if (
+                    np.isnan(numbers[text_of_row == texts.index(text)]).all()
+                    and not np.isnan(numbers).all()
+                ):
+                    sides[text] = Kind.BELOW
         elif not is_stated:
             is_blank = np.isnan(numbers)
             sides = {
@@ -185,6 +205,35 @@ def find_flag(
                 column=name, below=below, above=above, exact=exact if len(exact) > 1 else None
             )
     return None
+
+
+def flags_meaning_below(name: str, texts: Iterable[str]) -> list[str]:
+    """Which of a flag's values would mean below a limit. Under "detected", that is the no."""
+    is_positive = re.search(
+        r"(?<!non)(?<!non )(?<!not )(?<!un)(?<!below )detect(?:ed|s)?\b", words(name)
+    )
+    keys = ("0", "no", "n") if is_positive else ("1", "yes", "y", "<", "u")
+    return [text for text in texts if flag_key(text) in keys]
+
+
+def find_fuller_outcome(frame: pl.DataFrame, names: Iterable[str], outcome: str) -> str | None:
+    """A column that has results such as `<10` in rows where the outcome has nothing."""
+    is_blank = is_missing(frame[outcome])
+    for name in names:
+        texts = (
+            frame[name].filter(is_blank)
+            if _AS_TEXT.search(words(name))
+            else pl.Series([], dtype=pl.String)
+        )
+        if texts.str.contains("^[<>≤≥]").any() or any(map(side_in_words, texts.unique().head(100))):
+            return name
+    return None
+
+
+def is_derived_by_name(name: str, outcome: str) -> bool:
+    """Whether CDISC computes a column from the result, as it does a change or a grade."""
+    is_cdisc = re.search(r"^(?:aval|p?chg)$|orres$|stres[nc]$", words(outcome))
+    return bool(is_cdisc and _DERIVED.fullmatch(words(name)))
 
 
 def are_titres(cells: pl.Series) -> bool:
@@ -238,7 +287,11 @@ def _owner(name: str, default: str, headers: Sequence[str]) -> tuple[int, str]:
     for header in headers:
         other = _letters(header)
         stem = other[:-1] if len(other) > 6 and not own.startswith(other) else other
-        is_kin = header != name and len(stem) > 1 and not may_tell(header)
+        is_kin = (
+            header != name
+            and bool(stem)
+            and (not may_tell(header) or bool(_AS_TEXT.search(words(header))))
+        )
         if (
             is_kin
             and (own.startswith(stem) or own.endswith(other))

@@ -86,21 +86,14 @@ def absent_values(frame: pl.DataFrame, where: Where) -> Iterator[str]:
             yield f"No row has {listed(absent)} in {quoted(column)}, which [where] asks for."
 
 
-def baseline_values(
-    frame: pl.DataFrame, spec: Spec, file_name: str, *, is_needed: bool = True
-) -> dict[str, pl.DataFrame]:
-    """For each feature that is carried, every patient's value at baseline.
-
-    Unless they are needed, a file without baseline rows has each value in the row itself.
-    """
+def baseline_values(frame: pl.DataFrame, spec: Spec, file_name: str) -> dict[str, pl.DataFrame]:
+    """For each feature that is carried, every patient's value at baseline."""
     found = {}
     for name, feature in spec.features.items():
         where, id_column = feature.baseline, spec.id_column
         if where is None or id_column is None or not {id_column, *where} <= set(frame.columns):
             continue
         if not (is_baseline := matches(frame, where)).any():
-            if not is_needed:
-                continue
             raise none_picked(frame, where, f"features.{name}.baseline", file_name)
         is_given = (
             ~is_missing(frame[name]) & (frame[name] != ABSENT) & ~is_missing(frame[id_column])
@@ -127,6 +120,23 @@ def baseline_values(
             )
         found[name] = given
     return found
+
+
+def carried_back(
+    frame: pl.DataFrame, spec: Spec, values: Mapping[str, pl.DataFrame]
+) -> Iterator[str]:
+    """A caution for each feature that most rows get from a later row, unless the spec names it."""
+    for name, given in values.items():
+        patients = _patients(frame, spec.id_column or "")
+        sources = patients.replace_strict(
+            given[_PATIENT], given[ROW], default=None, return_dtype=pl.Int64
+        )
+        if not spec.features[name].baseline and (sources > frame[ROW]).sum() > sources.count() / 2:
+            yield (
+                f"The feature {quoted(name)} is carried from later rows, so may not be known at "
+                "the time of prediction. If they are the baseline, name them: "
+                f'features.{name}.baseline = {{ COLUMN = "value" }}.'
+            )
 
 
 def with_baselines(

@@ -19,6 +19,8 @@ def find_cuts(lines: Iterator[str]) -> tuple[list[str], list[int]] | None:
     header = next(lines).expandtabs()
     inked = _ink(header)  # a bit for each place where some line has a character
     for line in lines:
+        if '"' in line:
+            return None
         inked |= 0 if is_a_rule(line) else _ink(line.expandtabs())
     runs = [run.span() for run in re.finditer("1+", f"{inked:b}"[::-1])]
     named = [at for at, (start, end) in enumerate(runs) if header[start:end].strip()]

@@ -7,7 +7,6 @@ shifted row is a silent wrong answer.
 import csv
 import io
 import re
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -83,13 +82,10 @@ def _try_delimiter(sample: str, delimiter: str, wanted: Sequence[str]) -> _Layou
 
 def _fitting_spaces(path: Path, encoding: str, layout: _Layout) -> _Layout:
     """Blank cells, and values of several words, can be told only by where they stand."""
-    try:
-        deque(_rows(path, encoding, layout), maxlen=0)
-    except InputError:
-        with path.open(encoding=encoding) as file:
-            found = find_cuts(islice(file, layout.header_row - 1, None))
-        if found:
-            return layout._replace(headers=found[0], cuts=found[1], padded_width=0)
+    with path.open(encoding=encoding) as file:
+        found = find_cuts(islice(file, layout.header_row - 1, None))
+    if found and found[0] == layout.headers:
+        return layout._replace(cuts=found[1], padded_width=0)
     return layout
 
 

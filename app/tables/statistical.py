@@ -1,5 +1,6 @@
 """SAS, Stata and SPSS files, with their labels and special missing values."""
 
+import mmap
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -14,6 +15,7 @@ from app.tables.results import format_number
 from app.tables.sizes import MAX_CELLS, MAX_ROWS, check_size
 from app.tables.source import ROW, Codebook, Source, as_typed, chunk_rows
 
+_MEMBER = b"HEADER RECORD*******MEMB"
 _NAMES = {"sas7bdat": "SAS", "xport": "SAS transport", "dta": "Stata", "sav": "SPSS", "por": "SPSS"}
 
 
@@ -21,6 +23,8 @@ def open_statistical(path: Path, kind: str, encoding: str | None) -> Source:
     """Open a file of one of ReadStat's kinds. A cell is the stored code, not its label."""
     if kind == "xport" and path.stat().st_size % 80:  # It has no count of rows to go by.
         raise InputError(f"{path.name} is cut short: a SAS transport file has records of 80 bytes.")
+    if kind == "xport" and _has_several_members(path):
+        raise InputError(f"{path.name} holds several SAS data sets. Export the one that you want.")
     _, about = _read(path, kind, encoding, metadataonly=True)
     headers: list[str] = [name or "" for name in about.column_names]
     check_size(path, n_rows=about.number_rows or 0, n_columns=len(headers))
@@ -46,6 +50,12 @@ def open_statistical(path: Path, kind: str, encoding: str | None) -> Source:
         return frame.iter_slices(chunk_rows(len(positions)))
 
     return Source(headers, chunks, has_typed_numbers=True, codebook=codebooks.__getitem__)
+
+
+def _has_several_members(path: Path) -> bool:
+    """ReadStat would read the second one as more rows of the first."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        return content.find(_MEMBER) != content.rfind(_MEMBER)
 
 
 def _read(path: Path, kind: str, encoding: str | None, **options: Any) -> tuple[Any, Any]:

@@ -53,7 +53,7 @@ def feature_line(name: str, survey: Survey, everything: Survey) -> str:
             is_numeric and n_distinct <= _FEW_VALUES,
             f'{n_distinct} values: "categorical" if they are codes',
         ),
-        (is_carried, "carried from each patient's first row"),
+        (is_carried, "carried from each patient's first row: is that the baseline?"),
         (n_missing and not is_carried, f"{n_missing:,} missing"),
         (codes, f"are {as_toml(codes)} codes for `missing`?"),
         (is_numeric and guess.limits(), "has limits"),
@@ -104,6 +104,8 @@ def _why_not(
         return "only letter case tells it from the outcome or the id"
     if roles.is_named_id(name) and n_distinct > 2:
         return "it is an id"
+    if roles.is_derived_by_name(name, survey.outcome):
+        return "it is derived from the outcome"
     if _numbers_the_rows(name, whole):
         return "it numbers the rows"
     if kind == "date":

@@ -13,7 +13,7 @@ from app.datasets.oddities import Tally
 from app.specs.spec import CensoringSpec
 from app.specs.toml_text import as_toml
 from app.tables import columns
-from app.tables.names import level_key, name_key
+from app.tables.names import name_key
 from app.tables.results import Kind, UnknownTextError, format_number
 
 _TIME = re.compile(
@@ -72,6 +72,8 @@ def find_companions(survey: Survey, names: list[str]) -> Companions:
 def outcome_lines(survey: Survey, companions: Companions, *, is_one_test: bool) -> Iterator[str]:
     """The outcome's keys. What is only a guess is a comment."""
     yield f"column = {as_toml(survey.outcome)}"
+    if fuller := roles.find_fuller_outcome(survey.frame, survey.frame.columns[:-1], survey.outcome):
+        yield f"# Use {as_toml(fuller)} instead: it has results beyond a limit where this is blank."
     if label := (survey.table.codebook(survey.outcome).label or "").strip():
         yield f"label = {as_toml(label[:200])}"
     if survey.outcome_guess.is_numeric:
@@ -142,11 +144,14 @@ def _limit_lines(survey: Survey, companions: Companions) -> Iterator[str]:
     if flag:
         n_flagged = columns.is_among(survey.frame[flag.column], [*flag.below, *flag.above]).sum()
         yield f"censoring = {as_toml(flag)}  # {n_flagged:,} results are beyond a limit."
+        if re.fullmatch(r"(?:lb|ur)d\w+lc", name_key(flag.column)):
+            yield (
+                "# NHANES stores these as the limit over the root of 2: set lower_limit to the "
+                "limit."
+            )
     elif column := companions.possible_flag:
         labels = columns.read_levels(survey.frame[column]).labels
-        below = [
-            label for label in labels if level_key(label) in ("1", "true", "<", "yes", "y", "u")
-        ]
+        below = roles.flags_meaning_below(column, labels)
         yield f"# If this column, with {as_toml(labels)}, flags results beyond a limit, say how:"
         yield f"# censoring = {as_toml({'column': column, 'below': below, 'above': []})}"
     is_needed = _lacks_limits(survey, flag)
@@ -157,14 +162,15 @@ def _limit_lines(survey: Survey, companions: Companions) -> Iterator[str]:
         yield "# not_detected_limit = 20  # Needed: some results were not detected."
     if Kind.OVER_RANGE.value in guess.results.kinds:
         yield "# upper_limit = 1e7  # Needed: some results are above the assay's range."
+    negative = oddities.negative_codes(exact)
     for side, key in [(-1, "lower_limit"), (1, "upper_limit")]:
-        if not flag and (share := oddities.pile_at_end(exact, side)):
+        if not (flag or negative) and (share := oddities.pile_at_end(exact, side)):
             end = format_number(exact.values[0 if side < 0 else -1])
             yield (
                 f'# at_limit = "beyond"  # With {key} = {end}, if the {share:.0%} at {end} are '
                 "beyond it."
             )
-    if oddities.negative_codes(exact):
+    if negative:
         yield "# negative_limits = true  # If -50 means <50, and -1 undetectable."
 
 

@@ -103,6 +103,40 @@ CASES = {
         r"several tests.*\[where\]",
         {"top": 'where = { PARAMCD = "ALT" }'},
     ),
+    "non-detects that are blank": (
+        {"y": np.where(LOW, "", VL.astype(str)), "Detected": np.where(LOW, "N", "Y")},
+        r'flag 30 results.*below = \["N"\]',
+        {"outcome": 'censoring = { column = "Detected", below = ["N"] }\nlower_limit = 20'},
+    ),
+    "limits that only the text has": (
+        {"y": np.where(LOW, "", VL.astype(str)), "LBSTRESC": np.where(LOW, "<20", VL.astype(str))},
+        'outcome.column = "LBSTRESC"',
+        {"y": np.where(LOW, "<20", VL.astype(str))},
+    ),
+    "a feature in mixed units": (
+        {"x_unit": some(["kg"] * N, "lb")},
+        "'x' is in mixed units",
+        {"top": 'where = { x_unit = "kg" }'},
+    ),
+    "a placeholder for a date": (
+        {
+            "x": some([f"2020-01-{age % 28 + 1:02}" for age in AGE], "1900-01-01"),
+            "x_spec": '"date"',
+        },
+        "1900-01-01",
+        {"x_spec": '{ type = "date", missing = [1900-01-01] }'},
+    ),
+    "a baseline from a later row": (
+        {
+            "id": ROUND // 2,
+            "visit": ROUND % 2,
+            "x": np.where(ROUND % 2, AGE.astype(str), ""),
+            "x_spec": numeric("baseline = true"),
+            "top": 'id_column = "id"\nwhere = { visit = 0 }',
+        },
+        "carried from later rows",
+        {"x_spec": numeric("baseline = { visit = 1 }")},
+    ),
     "or equal": (
         {"y": some(4 + AGE % 7, "<=3")},
         "'<=3'.*whole_numbers",
@@ -156,6 +190,13 @@ def test_honest_columns_raise_nothing(read, seed):
             ).cautions
             == []
         )
+
+
+def test_two_features_that_add_up_to_the_outcome_are_named(read):
+    (caution,) = read(
+        x_spec='"numeric"\nchange = "numeric"', x=AGE, change=(CT - AGE).round(1), y=CT
+    ).cautions
+    assert "follows exactly from 'x' and 'change'" in caution
 
 
 def test_a_warning_stays_with_the_version_and_its_report(wrf):

@@ -167,8 +167,10 @@ def test_each_row_can_have_its_own_limit(read):
     everywhere = read(key, y=["TND", "", 70, 10], lod=[20, 50, 50, 20])
     assert results(everywhere) == ["<20", "=70", "<20"]
     assert "1 rows with a limit and a blank result are left out" in everywhere.cautions[0]
-    flagged = read(f"{key}\n{FLAGS}", y=["", "", 25, ""], lod=[20, 900, 50, 20], flag=[1, 2, 1, 0])
-    assert results(flagged) == ["<20", ">900", "<50"]
+    flagged = {"y": ["", "", 25, ""], "lod": [20, 20, 50, 20], "flag": [1, 2, 1, 0]}
+    assert results(read(f"{key}\n{FLAGS}\nupper_limit = 900", **flagged)) == ["<20", ">900", "<50"]
+    with pytest.raises(InputError, match=r"row 3.*outcome\.upper_limit"):
+        read(f"{key}\n{FLAGS}", **flagged)
 
 
 def test_a_column_of_units_must_hold_one(read):

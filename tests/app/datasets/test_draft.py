@@ -86,6 +86,20 @@ def test_sdtm_finds_copies_within_one_test(draft):
     assert '# [where]\n# LBTESTCD = "ALT"' in spec["text"]
 
 
+def test_adam_keeps_its_unique_id_and_loses_what_is_derived(draft):
+    base = VALUE[::-1]
+    spec = draft(
+        "AVAL",
+        SUBJID=ROW % 20,
+        USUBJID=ROW + 100,
+        surgeon_id=ROW % 5,
+        AVAL=VALUE,
+        BASE=base,
+        CHG=VALUE - base,
+    )
+    assert (spec["id_column"], list(spec["features"])) == ("USUBJID", ["surgeon_id", "BASE"])
+
+
 def test_a_stray_unit_is_not_the_columns(draft):
     assert "unit" not in draft("y", x=AGE, y=["1.2 M", *map(str, VALUE[1:])])["outcome"]
     assert draft("y", x=AGE, y=["7", *(f"{v} mM" for v in VALUE[1:])])["outcome"]["unit"] == "mM"

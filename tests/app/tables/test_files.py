@@ -289,6 +289,11 @@ def test_a_cell_that_spells_a_columns_name_is_not_the_header(tmp_path, content):
         assert (table.headers, table.read(["y"]).height) == (["", "panel", "y"], 3)
 
 
+def test_a_blank_cell_and_a_value_of_two_words_do_not_cancel_out(read):
+    dataset = read("site     x  y\nSite 2      1\nLima     5  2\n", XY + '\nsite = "categorical"')
+    assert_array_equal(dataset.X, [[np.nan, 1], [5, 0]])
+
+
 def test_aligned_columns_keep_their_blanks_and_their_words(read):
     content = (
         "site          x       y\n--------  -----  ------\nSan Jose      1    < 20\nLima          "

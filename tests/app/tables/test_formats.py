@@ -158,3 +158,29 @@ def test_a_file_that_is_cut_short_is_refused(wrf, name):
     layouts(random_table(0))[name](path := wrf.folder / name)
     path.write_bytes(path.read_bytes()[:-333])
     assert re.search("cut short|cannot be read", wrf.train(SPEC, path).err)
+
+
+def test_a_transport_file_of_two_data_sets_is_refused(wrf):
+    layouts(random_table(0))["v5.xpt"](path := wrf.folder / "two.xpt")
+    path.write_bytes(path.read_bytes() + path.read_bytes()[240:])
+    assert "several SAS data sets" in wrf.train(SPEC, path).err
+
+
+def test_what_a_file_says_of_a_number_is_kept_or_asked_about(wrf):
+    table = pd.DataFrame({"x": [999.0, 98, *range(20, 48)], "y": range(30)}).sample(
+        frac=1, random_state=0
+    )
+    table["y"] = range(30)
+    pyreadstat.write_sav(
+        table,
+        wrf.folder / "s",
+        missing_ranges={"x": [999]},
+        variable_value_labels={"x": {98: "Don't know"}},
+    )
+    run = wrf.train(
+        'name = "m"\noutcome.column = "y"\nfeatures.x = "numeric"', wrf.folder / "s", "--promote"
+    )
+    assert "'x' has 98, labelled" in run.err
+    assert wrf.predictions("m", wrf.write("s.csv", table.to_csv())) == wrf.predictions(
+        "m", wrf.folder / "s"
+    )
