@@ -16,7 +16,7 @@ from engine.cpm.leaves import separation_caution
 from engine.data.coding import Coding
 from engine.data.cohort import prepare_cohort
 from engine.data.columns import as_floats
-from engine.data.features import to_keys
+from engine.data.features import distinct_rows, to_keys
 from engine.data.given_results import is_structured, read_patients, read_results, warn_if_misaligned
 from engine.data.parameters import SIZES, Recipe
 from engine.errors import ForestError
@@ -25,7 +25,7 @@ from engine.kernels.dtypes import Censoring, Floats, Integers
 from engine.predicting.distributions import Distributions
 from engine.predicting.predictor import OutOfBag, Predictor, each_row
 from engine.predicting.weights import NOBODY, LeftOut
-from engine.protocol import ScikitLearnProtocol, not_fitted_error
+from engine.protocol import ScikitLearnProtocol, is_probe_by_mapie, not_fitted_error
 
 Block = tuple[Integers, LeftOut]
 
@@ -79,6 +79,7 @@ class Estimator(ScikitLearnProtocol):
             parameters,
             fit,
         )
+        self._is_time = event is not None or is_structured(y)
         self._describe(is_tuned=recipe.is_tuned)
         if tuning.why_no_guide:
             warnings.warn(f"{tuning.why_no_guide} Tuning went on without it.", stacklevel=2)
@@ -149,7 +150,12 @@ class Estimator(ScikitLearnProtocol):
             raise ForestError(
                 "Some results lie beyond a limit, so there is no mean. Use quantiles."
             )
-        return self._answer(X, lambda block: (block.means(),))[0]
+        try:
+            return self._answer(X, lambda block: (block.means(),))[0]
+        except ForestError:
+            if is_probe_by_mapie(X):
+                return np.array([np.nan])
+            raise
 
     def score(
         self,
@@ -166,20 +172,33 @@ class Estimator(ScikitLearnProtocol):
         """
         predictor, (values, sides) = self._fitted(), read_results(y, censoring, event)
         is_told = censoring is not None or event is not None or is_structured(y)
-        if not (is_told or predictor.is_ranked):
+        if not is_told and (self._is_time or not predictor.is_ranked):
             raise ForestError(
                 "This forest was fitted with limits among its results, so score needs censoring or "
                 "event too. In scikit-learn's searches, enable metadata routing or give a "
                 "structured y."
             )
+        warn_if_misaligned(X, y=y, sample_weight=sample_weight, censoring=censoring, event=event)
         matrix = self._coding.matrix(X)
+        weights = (
+            np.ones(len(values))
+            if sample_weight is None
+            else as_floats(sample_weight, "sample_weight")
+        )
+        if not (
+            len(weights) == len(values) == len(matrix) and (weights >= 0).all() and weights.any()
+        ):
+            raise ForestError(
+                "X, y and sample_weight must have the same rows, and no weight be negative."
+            )
+        kept = weights > 0
+        matrix, values, sides, weights = matrix[kept], values[kept], sides[kept], weights[kept]
         cohort = prepare_cohort(
             matrix, values, categorical=self._coding.categorical, censoring=sides
         )
         scores = crps_of_new_rows(
             predictor, to_keys(matrix, self._cohort.features), cohort, self.n_jobs
         )
-        weights = None if sample_weight is None else as_numbers("sample_weight", sample_weight)
         return -float(np.average(scores, weights=weights))
 
     def effective_neighbours(self, X: ArrayLike | None) -> Floats:
@@ -235,6 +254,8 @@ class Estimator(ScikitLearnProtocol):
         self, X: ArrayLike | None, question: Callable[[Distributions], tuple[NDArray[Any], ...]]
     ) -> tuple[NDArray[Any], ...]:
         predictor, (n_rows, blocks) = self._fitted(), self._blocks(X)
+        if alike := X is not None and distinct_rows(keys := blocks(slice(None))[0]):
+            n_rows, blocks = len(alike[0]), lambda block: (keys[alike[0][block]], NOBODY)
 
         def answer(block: slice) -> tuple[NDArray[Any], ...]:
             distributions = predictor.distributions(*blocks(block))
@@ -243,9 +264,10 @@ class Estimator(ScikitLearnProtocol):
             return question(distributions)
 
         answers = list(predictor.map_blocks(answer, n_rows, self.n_jobs))
-        if len(answers) == 1:
+        if len(answers) == 1 and not alike:
             return answers[0]
-        return tuple(np.concatenate(parts) for parts in zip(*answers, strict=True))
+        rows = alike[1] if alike else slice(None)
+        return tuple(np.concatenate(parts)[rows] for parts in zip(*answers, strict=True))
 
 
 def as_levels(given: ArrayLike) -> Floats:

@@ -147,7 +147,9 @@ class WilcoxonForest(Estimator):
                 f"tune must be True, False or a list among {_TUNED}, not {self.tune!r}."
             )
         for name in {*names, "n_estimators", "max_samples"}:
-            if settings[name] == getattr(WilcoxonForest, name):
+            if isinstance(settings[name], np.ndarray | tuple | range):
+                settings[name] = np.asarray(settings[name]).tolist()
+            elif settings[name] == getattr(WilcoxonForest, name):
                 del settings[name]
         recipe = Recipe.leaving_open(settings)
         if not recipe.is_tuned:

@@ -5,6 +5,8 @@ import sys
 from functools import cache
 from typing import Any, Self
 
+import numpy as np
+
 from engine.errors import ForestError
 
 _ROUTED = {"fit": ("categorical", "groups", "censoring", "event"), "score": ("censoring", "event")}
@@ -62,6 +64,12 @@ class ScikitLearnProtocol:
             regressor_tags=RegressorTags(poor_score=True),  # Its checks take the score for an R².
             input_tags=InputTags(allow_nan=True),
         )
+
+
+def is_probe_by_mapie(X: Any) -> bool:
+    """MAPIE takes a model for unfitted if it refuses a row of zeros, and ignores the answer."""
+    is_zeros = isinstance(X, np.ndarray) and X.dtype == float and len(X) == 1 and not X.any()
+    return is_zeros and sys._getframe(2).f_globals["__name__"].startswith("mapie.")
 
 
 def not_fitted_error() -> ForestError:

@@ -11,13 +11,14 @@ from app.api.bodies import Allowance, Body, parse_body, past_a_limit, read_body,
 from app.api.capacity import SMALL_BODY
 from app.api.mirror.loaded import Served
 from app.api.parameters import requested_version
-from app.api.problems import RefusalError, problem
+from app.api.problems import RefusalError
 from app.api.schemas import BatchRequest, Options, Patient, PredictRequest, WhatIfRequest
 from app.api.service import Service
 from app.errors import InputError
 from app.models.inputs import PredictionWarning
 from app.models.predictions import Prediction, Question
 from app.models.what_if import default_values, what_if
+from app.problem import problem
 from models_store import PRODUCTION
 
 _CHUNK = 512

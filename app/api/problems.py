@@ -1,18 +1,16 @@
-"""Errors as RFC 9457 problem documents."""
+"""Errors as responses."""
 
 import json
 import logging
 from collections.abc import Mapping, Sequence
-from http import HTTPStatus
-from typing import Annotated, Any
+from typing import Any
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
-from pydantic import Field
 from starlette.exceptions import HTTPException
-from typing_extensions import TypedDict
 
 from app.errors import Fault, InputError
+from app.problem import problem
 from models_store import ArtifactError, NotFoundError, RegistryError, UnavailableError
 
 MEDIA_TYPE = "application/problem+json"
@@ -32,40 +30,12 @@ _MEANINGS = {
 log = logging.getLogger("wrf")
 
 
-class FieldError(TypedDict):
-    """What is wrong with one field."""
-
-    field: Annotated[str, Field(examples=["features.site"])]
-    message: str
-
-
-class Problem(TypedDict):
-    """An RFC 9457 problem document."""
-
-    type: str
-    title: str
-    status: int
-    detail: str
-    errors: list[FieldError]
-
-
 class RefusalError(Exception):
     """A refusal with its own status."""
 
     def __init__(self, status: int, detail: str, faults: Sequence[Fault] = ()) -> None:
         super().__init__(detail)
         self.status, self.detail, self.faults = status, detail, faults
-
-
-def problem(status: int, detail: str, faults: Sequence[Fault] = ()) -> Problem:
-    """A problem document. Its detail repeats the faults, for clients that show only that."""
-    return {
-        "type": "about:blank",
-        "title": HTTPStatus(status).phrase,
-        "status": status,
-        "detail": " ".join([detail, *map(str, faults[:3])]),
-        "errors": [{"field": fault.where, "message": fault.message} for fault in faults],
-    }
 
 
 def problem_response(

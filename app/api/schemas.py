@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, WithJsonSchema
 from typing_extensions import TypedDict
 
-from app.api.problems import Problem
 from app.models.catalog import ModelSummary, Move, VersionInfo
 from app.models.inputs import LONGEST_TEXT
 from app.models.predictions import Prediction
+from app.problem import Problem
 from app.record import Record
 from app.reports.schema import ReportSummary
 

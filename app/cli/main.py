@@ -1,5 +1,7 @@
 """The `wrf` command."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -52,6 +54,9 @@ def main(arguments: list[str] | None = None) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if (threads := os.environ.get("WRF_THREADS", "")).isdecimal() and int(threads):
         os.environ.setdefault("POLARS_MAX_THREADS", threads)
+    if arguments is None:  # This process is ours, and most of a short command's time is importing.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)  # Exiting then skips a last collection.
     try:
         wrf(arguments, prog_name="wrf")
     except Exception as error:

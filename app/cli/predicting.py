@@ -37,7 +37,7 @@ def predict(
     sheet: options.Sheet = None,
 ) -> None:
     """Predict each row of a file, in order. A row that is refused gets an error in its place."""
-    from app.cli import batches, writers
+    from app.cli.files import batches, writers
 
     is_csv = output_format is Format.CSV
     request = batches.parse_request(quantiles, thresholds, confidence, cdf=not (is_csv or no_cdf))

@@ -3,7 +3,7 @@
 import json
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import datetime
 
 from rich import box, progress
@@ -49,6 +49,8 @@ def show_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 @contextmanager
 def progress_bars() -> Iterator[Progress]:
     """A bar for each stage on a terminal, and a line for each elsewhere."""
+    from engine.kernels import on_compiling
+
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
@@ -66,10 +68,8 @@ def progress_bars() -> Iterator[Progress]:
         task = bars.add_task(stage, total=steps)
         return lambda finished: bars.advance(task, finished)
 
-    if is_shown:
-        with bars:
-            yield start
-    else:
+    notice = "Compiling the engine for this machine. This is done once, and takes up to a minute."
+    with on_compiling(lambda: note(notice)), bars if is_shown else nullcontext():
         yield start
 
 

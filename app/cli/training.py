@@ -79,7 +79,7 @@ def train_from_files(
     registry.check_writable(spec.name)  # before the long part
     dataset = read_dataset(spec, file)
     tell_what_was_read(dataset)
-    with on_cluster(scheduler, dataset.cohort), progress_bars() as progress:
+    with progress_bars() as progress, on_cluster(scheduler, dataset.cohort):
         return versions.train(
             registry,
             spec,

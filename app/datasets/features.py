@@ -27,20 +27,34 @@ def read_feature(
     cells: Cells, name: str, spec: FeatureSpec, notation: Notation | None, known: Feature | None
 ) -> tuple[Floats, Feature]:
     """A feature's values or codes, and its description. ``known`` holds it to a trained model."""
-    n_faults, labels = cells.n_faults, None
-    if spec.type == "categorical":
-        values, labels = _read_levels(cells, name, spec, known)
+    labels = None
+    if spec.type == "categorical" and not known:
+        values, labels = _read_new_levels(cells, name, spec)
+    else:
+        values, refused = read_values(cells[name], name, spec, notation, known)
+        cells.refuse_texts(name, refused)
+    return values, known or describe_feature(name, spec, values, labels)
+
+
+def read_values(
+    cells: pl.Series, name: str, spec: FeatureSpec, notation: Notation | None, known: Feature | None
+) -> tuple[Floats, Refusals]:
+    """A column as the forest takes it. Only a numeric one has a ``notation``."""
+    if known and known.levels:
+        levels = read_coded_levels(cells, spec)
+        values, unknown = columns.recode(levels, known.levels)
+        texts = cells.filter(np.isin(levels.codes, unknown)).unique()
+        refused = {text: feature_values.unknown_level(text, known.levels) for text in texts}
     else:
         values, refused = (
-            read_numbers(cells[name], name, spec, notation)
-            if notation
-            else read_dates(cells[name], spec)
+            read_numbers(cells, name, spec, notation) if notation else read_dates(cells, spec)
         )
-        cells.refuse_texts(name, refused)
-    is_missing, is_clean = np.isnan(values), cells.n_faults == n_faults
-    if known and is_clean and not known.nullable:
-        cells.refuse(name, is_missing, feature_values.NEVER_MISSING)
-    return values, known or describe_feature(name, spec, values, labels)
+    if known and not known.nullable:
+        refused = (
+            dict.fromkeys(cells.filter(np.isnan(values)).unique(), feature_values.NEVER_MISSING)
+            | refused
+        )
+    return values, refused
 
 
 def read_numbers(
@@ -93,19 +107,10 @@ def settle_date_order(
     return spec.model_copy(update={"date_order": next(iter(orders), None)})
 
 
-def _read_levels(
-    cells: Cells, name: str, spec: FeatureSpec, known: Feature | None
-) -> tuple[Floats, list[str]]:
+def _read_new_levels(cells: Cells, name: str, spec: FeatureSpec) -> tuple[Floats, list[str]]:
     # Spellings outnumber levels, but not by this much; counting them first keeps a refusal quick.
     if cells[name].n_unique() <= 10 * MAX_LEVELS:
         levels = read_coded_levels(cells[name], spec)
-        if known and (labels := known.levels):
-            codes, unknown = columns.recode(levels, labels)
-            is_unknown = np.isin(levels.codes, unknown)
-            cells.refuse(
-                name, is_unknown, lambda at: feature_values.unknown_level(cells[name][at], labels)
-            )
-            return codes, labels
         if len(levels.labels) <= MAX_LEVELS:
             return levels
     reason = f"it has more than {MAX_LEVELS:,} levels, which is the limit. Is it an id, or numeric?"

@@ -1,30 +1,32 @@
 """A file of patients to predict, read as training reads it."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from app.datasets import rows
-from app.datasets.features import read_dates, read_numbers, settle_date_order
+from app.datasets.features import read_values, settle_date_order
 from app.datasets.summaries import Feature
 from app.errors import Fault
-from app.specs.spec import FeatureSpec, Spec
-from app.tables.columns import Notation, find_notation
-from app.tables.dates import DateOrder, format_date, orders_shown
+from app.specs.spec import Spec
+from app.tables.columns import find_notation
+from app.tables.dates import DateOrder, orders_shown
 from app.tables.files import Table
 from app.tables.records import ABSENT
 from app.tables.source import ROW, as_written
+from engine.kernels import Floats, Integers
 
 
-class FilePatient(NamedTuple):
-    """One row of a file."""
+class Patients(NamedTuple):
+    """Some rows of a file."""
 
-    row: int
-    carried: Sequence[str | None]  # the id, and the columns that are to be kept
-    features: dict[str, Any]  # as the API would receive them
-    faults: list[Fault]  # cells that could not be read; the row is then not to be predicted
+    rows: Integers  # their numbers
+    carried: list[pl.Series]  # the id, and the columns that are to be kept
+    X: Floats  # the rows that have no fault
+    faults: dict[int, list[Fault]]  # by position
 
 
 def id_column_of(table: Table, spec: Spec) -> str | None:
@@ -39,7 +41,7 @@ class PatientFile:
     def __init__(
         self, table: Table, spec: Spec, known: Sequence[Feature], carried: Sequence[str]
     ) -> None:
-        self._table, self._spec, self._carried = table, spec, carried
+        self._table, self._spec, self._known, self._carried = table, spec, known, carried
         self._meant = rows.meant_texts(spec, known)
         optional = [name for name in (spec.id_column, *spec.selectors()) if name and name in table]
         self._names = [*spec.features, *optional, *carried]
@@ -60,12 +62,12 @@ class PatientFile:
             for name, shown in self._orders.items()
         }
 
-    def chunks(self) -> Iterator[list[FilePatient]]:
+    def chunks(self, most_rows: int) -> Iterator[Patients]:
         """The rows that the spec picks, some at a time."""
         for stored, cells in self._chunks():
             is_picked = rows.matches(cells, self._spec.where)
-            if is_picked.any():
-                yield self._patients(stored.filter(is_picked), cells.filter(is_picked))
+            parts = (part.filter(is_picked).iter_slices(most_rows) for part in (stored, cells))
+            yield from map(self._patients, *parts)
 
     def _chunks(self) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
         for stored in self._table.chunks(self._names):
@@ -89,31 +91,17 @@ class PatientFile:
         if not self.n_rows:
             raise rows.none_picked(cells, self._spec.where, "where", self._table.name)
 
-    def _patients(self, stored: pl.DataFrame, cells: pl.DataFrame) -> list[FilePatient]:
-        faults: list[list[Fault]] = [[] for _ in range(cells.height)]
-        columns = []
-        for name, feature in self._features.items():
-            values, refused = _values(cells[name], name, feature, self._notation.get(name))
+    def _patients(self, stored: pl.DataFrame, cells: pl.DataFrame) -> Patients:
+        X, faults = np.empty((cells.height, len(self._known))), defaultdict(list)
+        for j, known in enumerate(self._known):
+            name, texts = known.name, cells[known.name]
+            X[:, j], refused = read_values(
+                texts, name, self._features[name], self._notation.get(name), known
+            )
             refused[ABSENT] = "this feature is required."
-            for at in cells[name].is_in(list(refused)).arg_true():
-                faults[at].append(Fault(f"features.{name}", refused[cells[name][at]]))
-            columns.append(values)
-        kept = [as_written(stored[name]).replace(ABSENT, None).to_list() for name in self._carried]
-        carried = zip(*kept, strict=True) if kept else [()] * cells.height
-        features = (
-            dict(zip(self._features, row, strict=True)) for row in zip(*columns, strict=True)
+            for at in texts.is_in(list(refused)).arg_true():
+                faults[at].append(Fault(f"features.{name}", refused[texts[at]]))
+        carried = [as_written(stored[name]).replace(ABSENT, None) for name in self._carried]
+        return Patients(
+            cells[ROW].to_numpy(), carried, np.delete(X, list(faults), axis=0), dict(faults)
         )
-        return list(map(FilePatient, cells[ROW].to_list(), carried, features, faults))
-
-
-def _values(
-    cells: pl.Series, name: str, spec: FeatureSpec, notation: Notation | None
-) -> tuple[list[Any], dict[str, str]]:
-    """Levels as they are; numbers and dates in a form that needs nothing of the file to be read."""
-    if spec.type == "categorical":
-        return cells.to_list(), {}
-    if notation:
-        numbers, refused = read_numbers(cells, name, spec, notation)
-        return pl.Series(numbers).fill_nan(None).to_list(), refused
-    days, refused = read_dates(cells, spec)
-    return [None if np.isnan(day) else format_date(day) for day in days], refused

@@ -42,6 +42,18 @@ class Feature(Record):
         """The number for `typical`, or for a point of `grid`."""
         return read_date(value, None) if isinstance(value, str) else value
 
+    def typical_number(self) -> float:
+        """`typical`, as the forest takes it."""
+        return self.levels.index(str(self.typical)) if self.levels else self.number(self.typical)
+
+    def value(self, number: float) -> float | str | None:
+        """One of the forest's numbers, as a request gives it."""
+        if math.isnan(number):
+            return None
+        if self.levels:
+            return self.levels[int(number)]
+        return format_date(number) if self.type == "date" else number
+
     def seen(self, most_levels: int = 30) -> str:
         """The range, or the first levels, that training saw."""
         if self.training_range:

@@ -5,7 +5,8 @@ Such an answer is still a number, but it rests on a few results, or on those of 
 
 import numpy as np
 
-from app.models.predictions import Prediction, Question
+from app.models.figures import Figures
+from app.models.predictions import Question
 from engine.data import BELOW, EXACT, Outcome, Results, results_up_to
 from engine.kernels import Booleans, Floats, Integers
 from engine.predicting import LEAST_CHANCE, Distributions, LimitForests
@@ -29,7 +30,7 @@ class Doubts:
 
     def add(
         self,
-        predictions: list[Prediction],
+        figures: Figures,
         keys: Integers,
         block: Distributions,
         question: Question,
@@ -37,7 +38,7 @@ class Doubts:
         """Warn of each probability, and of the quantiles together."""
         n_thresholds, quantiles = (
             len(question.thresholds),
-            Results(*block.quantiles(question.levels)),
+            Results(figures.quantiles, figures.censoring),
         )
         values = np.hstack([np.tile(question.values, (len(block), 1)), quantiles.values])
         is_strict = np.append(question.is_strict, np.zeros(len(question.levels), bool))
@@ -53,14 +54,14 @@ class Doubts:
             reason = _AMONG_NEIGHBOURS.format(share)
             if share <= _MOSTLY:
                 reason = _BY_FEATURES.format(by_features[row, at].max())
-            predictions[row]["warnings"].append(
+            figures.warnings[row].append(
                 {"code": "mostly_undecided", "feature": None, "message": f"{subject} {reason}"}
             )
 
         for row in np.flatnonzero(is_doubtful.any(axis=1)).tolist():
-            for j, event in enumerate(predictions[row]["probabilities"]):
-                if is_doubtful[row, j] and event["probability"] is not None:
-                    warn(row, f"P({event['threshold']})", [j])
+            for j, event in enumerate(question.thresholds):
+                if is_doubtful[row, j] and figures.bounds[row, j, 0] == figures.bounds[row, j, 1]:
+                    warn(row, f"P({event.text})", [j])
             if len(at := np.flatnonzero(is_doubtful[row, n_thresholds:])):
                 levels = ", ".join(map(str, question.levels[at].tolist()))
                 warn(row, f"The quantile at {levels}", (at + n_thresholds).tolist())

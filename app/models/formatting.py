@@ -1,153 +1,102 @@
-"""Distributions, put into the words and numbers of a prediction."""
+"""Figures, put into the words and the shape of a prediction."""
 
 import math
 from typing import Literal
 
 import numpy as np
 
-from app.models.details import Details
-from app.models.predictions import (
-    Cdf,
-    ConfidenceInterval,
-    LevelProbability,
-    Prediction,
-    Probability,
-    Quantile,
-    Question,
-)
+from app.models.figures import Figures
+from app.models.predictions import ConfidenceInterval, Prediction, Probability, Quantile, Question
+from app.specs.spec import OutcomeSpec
 from app.specs.thresholds import Threshold
 from app.tables.results import format_number
 from engine.data import ABOVE, BELOW, EXACT
-from engine.kernels import Censoring, Floats
-from engine.predicting import Distributions, LittleBags
 
-_COMPARATORS: dict[int, Literal["<", ">"] | None] = {BELOW: "<", EXACT: None, ABOVE: ">"}
+COMPARATORS: dict[int, Literal["<", ">"] | None] = {BELOW: "<", EXACT: None, ABOVE: ">"}
+
+
+def quantile_text(value: float, side: int, outcome: OutcomeSpec) -> str:
+    """A quantile, ready to show."""
+    if outcome.levels:
+        return outcome.levels[int(value)]
+    is_unreached = side == ABOVE and outcome.event
+    return ("not reached by " if is_unreached else COMPARATORS[side] or "") + format_number(value)
+
+
+def interval_end(value: float, outcome: OutcomeSpec) -> float | str | None:
+    """An end of a quantile's confidence interval. None is open."""
+    if labels := outcome.levels:
+        return labels[int(min(max(value, 0), len(labels) - 1))]
+    return value if math.isfinite(value) else None
 
 
 class Formatter:
-    """Puts one version's distributions into words and numbers."""
+    """Makes one version's predictions."""
 
-    def __init__(self, name: str, number: int, details: Details) -> None:
-        self._name, self._number, self._outcome = name, number, details.spec.outcome
-        self._has_mean = details.outcome_type == "numeric"
-        # The answers of such a version may gain fields, but those that it had stay as they were.
-        self._is_format_1 = "guide" not in details.parameters
+    def __init__(self, name: str, number: int, outcome: OutcomeSpec) -> None:
+        self._name, self._number, self._outcome = name, number, outcome
 
-    def predictions(self, block: Distributions, question: Question) -> list[Prediction]:
-        """One prediction for each row of a block."""
-        levels = question.levels.tolist()
-        values, sides = (part.tolist() for part in block.quantiles(question.levels))
-        bounds = block.cdf_bounds(question.values, question.is_strict).tolist()
-        means = block.means().tolist() if self._has_mean else [None] * len(block)
-        return [
+    def predictions(
+        self, figures: Figures, question: Question, confidence_warning: str | None
+    ) -> list[Prediction]:
+        """One for each row."""
+        levels, values, sides = (
+            part.tolist() for part in (question.levels, figures.quantiles, figures.censoring)
+        )
+        bounds, means = (
+            figures.bounds.tolist(),
+            None if figures.means is None else figures.means.tolist(),
+        )
+        predictions: list[Prediction] = [
             {
                 "model": self._name,
                 "version": self._number,
                 "unit": self._outcome.unit,
                 "quantiles": list(map(self._quantile, levels, values[row], sides[row])),
                 "probabilities": list(map(_probability, question.thresholds, bounds[row])),
-                "mean": means[row],
-                "cdf": self._cdf(block, row) if question.with_cdf else None,
-                "levels": self._levels(block, row) if self._outcome.levels else None,
+                "mean": None if means is None else means[row],
+                "cdf": figures.cdfs[row] if figures.cdfs else None,
+                "levels": None,
                 "effective_neighbours": round(neighbours, 1),
-                "warnings": [],
-                "confidence_warning": None,
+                "warnings": [*figures.warnings[row]],
+                "confidence_warning": confidence_warning,
             }
-            for row, neighbours in enumerate(block.weights.effective_neighbours.tolist())
+            for row, neighbours in enumerate(figures.neighbours.tolist())
         ]
+        if figures.masses is not None:
+            for prediction, masses in zip(predictions, figures.masses.tolist(), strict=True):
+                pairs = zip(self._outcome.levels or (), masses, strict=True)
+                prediction["levels"] = [{"level": label, "probability": p} for label, p in pairs]
+        if question.confidence is not None:
+            self._add_intervals(predictions, figures, question.confidence)
+        return predictions
 
-    def add_intervals(
-        self, predictions: list[Prediction], bags: LittleBags, question: Question
+    def _add_intervals(
+        self, predictions: list[Prediction], figures: Figures, confidence: float
     ) -> None:
-        """Give each quantile and probability its confidence interval."""
-        of_quantiles = np.stack(bags.of_quantiles(question.levels), axis=-1).tolist()
-        of_cdf = np.stack(bags.of_cdf(question.values, question.is_strict), axis=-1).tolist()
-
         def interval(lower: float | str | None, upper: float | str | None) -> ConfidenceInterval:
-            return {"confidence": bags.confidence, "lower": lower, "upper": upper}
+            return {"confidence": confidence, "lower": lower, "upper": upper}
 
+        of_quantiles, of_events = (
+            np.asarray(part).tolist()
+            for part in (figures.quantile_intervals, figures.probability_intervals)
+        )
         for row, prediction in enumerate(predictions):
             for quantile, ends in zip(prediction["quantiles"], of_quantiles[row], strict=True):
-                quantile["confidence_interval"] = interval(*map(self._end, ends))
-            events = zip(prediction["probabilities"], question.thresholds, of_cdf[row], strict=True)
-            for event, threshold, ends in events:
-                is_known = event["probability"] is not None
-                event["confidence_interval"] = (
-                    interval(*_of_event(threshold, ends)) if is_known else None
+                quantile["confidence_interval"] = interval(
+                    *(interval_end(end, self._outcome) for end in ends)
                 )
-
-    def add_confidence_warning(self, predictions: list[Prediction], reason: str | None) -> None:
-        """Say why the confidence intervals may be too narrow, if they may."""
-        for prediction in predictions:
-            prediction["confidence_warning"] = reason
-            if reason and not self._is_format_1:
-                prediction["warnings"].append(
-                    {"code": "intervals_too_narrow", "feature": None, "message": reason}
-                )
-
-    def _end(self, value: float) -> float | str | None:
-        if labels := self._outcome.levels:
-            return labels[int(min(max(value, 0), len(labels) - 1))]
-        return value if math.isfinite(value) else None
+            for event, ends in zip(prediction["probabilities"], of_events[row], strict=True):
+                event["confidence_interval"] = None if event["bounds"] else interval(*ends)
 
     def _quantile(self, level: float, value: float, side: int) -> Quantile:
-        if labels := self._outcome.levels:
-            label = labels[int(value)]
-            return {"level": level, "value": label, "comparator": None, "text": label}
-        comparator = _COMPARATORS[side]
-        is_unreached = side == ABOVE and self._outcome.event
-        text = ("not reached by " if is_unreached else comparator or "") + format_number(value)
-        return {"level": level, "value": value, "comparator": comparator, "text": text}
-
-    def _ordinal_cdf(self, block: Distributions, row: int) -> Floats:
-        places, _, cumulative = block.row(row)
-        complete = np.zeros(len(self._outcome.levels or ()))
-        complete[places.astype(np.int64)] = cumulative
-        return np.maximum.accumulate(complete)
-
-    def _levels(self, block: Distributions, row: int) -> list[LevelProbability]:
-        masses = np.diff(self._ordinal_cdf(block, row), prepend=0).tolist()
-        pairs = zip(self._outcome.levels or (), masses, strict=True)
-        return [{"level": label, "probability": mass} for label, mass in pairs]
-
-    def _cdf(self, block: Distributions, row: int) -> Cdf:
-        cdf: Cdf = {"below": None, "values": [], "probabilities": [], "above": None, "gaps": []}
-        if labels := self._outcome.levels:
-            cdf["values"], cdf["probabilities"] = labels, self._ordinal_cdf(block, row).tolist()
-            return cdf
-        values, sides, cumulative = block.row(row)
-        if not self._has_mean:
-            self._add_limits(cdf, values, sides, np.diff(cumulative, prepend=0))
-            values, cumulative = values[sides == EXACT], cumulative[sides == EXACT]
-        cdf["values"], cdf["probabilities"] = values.tolist(), cumulative.tolist()
-        return cdf
-
-    def _add_limits(self, cdf: Cdf, values: Floats, sides: Censoring, masses: Floats) -> None:
-        if sides[0] == BELOW:
-            cdf["below"] = {"limit": values.item(0), "probability": masses.item(0)}
-        elif self._outcome.lower_limit is not None:
-            cdf["below"] = {"limit": self._outcome.lower_limit, "probability": 0.0}
-        if sides[-1] == ABOVE:
-            cdf["above"] = {"limit": values.item(-1), "probability": masses.item(-1)}
-        elif self._outcome.upper_limit is not None:
-            cdf["above"] = {"limit": self._outcome.upper_limit, "probability": 0.0}
-        cdf["gaps"] = [
-            {
-                "above": values.item(k),
-                "below": values.item(k + 1),
-                "probability": masses.item(k + 1),
-            }
-            for k in np.flatnonzero((sides[1:] == BELOW) & (masses[1:] > 0)).tolist()
-        ]
-
-
-def _of_event(threshold: Threshold, of_cdf: list[float]) -> tuple[float, float]:
-    least, most = of_cdf
-    return (1 - most, 1 - least) if threshold.is_complement else (least, most)
+        text = quantile_text(value, side, self._outcome)
+        shown = text if self._outcome.levels else value
+        return {"level": level, "value": shown, "comparator": COMPARATORS[side], "text": text}
 
 
 def _probability(threshold: Threshold, bounds: list[float]) -> Probability:
-    least, most = _of_event(threshold, bounds)
+    least, most = bounds
     if least == most:
         return {"threshold": threshold.text, "probability": least, "bounds": None}
     return {"threshold": threshold.text, "probability": None, "bounds": (least, most)}

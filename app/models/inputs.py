@@ -2,9 +2,10 @@
 
 import math
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import Field
 from typing_extensions import TypedDict
 
@@ -26,6 +27,7 @@ from app.tables.results import (
     AmbiguousError,
     UnreadableError,
 )
+from engine.kernels import Floats
 
 REFUSED_FEATURES = "Some features cannot be used."
 LONGEST_TEXT = 10_000
@@ -53,11 +55,9 @@ class FeatureReader:
             feature.name: kinds[feature.type](feature, specs[feature.name])
             for feature in details.features
         }
-        self._ranges = [
-            (at, feature, *feature.training_range)
-            for at, feature in enumerate(details.features)
-            if feature.training_range
-        ]
+        self._features = details.features
+        ranges = [feature.training_range or (-math.inf, math.inf) for feature in details.features]
+        self._lows, self._highs = np.array(ranges).T
 
     def read(self, features: Mapping[str, Any]) -> list[float]:
         """The row that the forest takes. Raises `InputError` with all of a patient's faults."""
@@ -68,19 +68,19 @@ class FeatureReader:
             pass
         raise InputError(REFUSED_FEATURES, self._faults(features))
 
-    def warnings(self, row: list[float]) -> list[PredictionWarning]:
-        """A warning for each value outside the training range."""
-        return [
-            {
-                "code": "outside_training_range",
-                "feature": feature.name,
-                "message": f"{feature.label} is {feature.shown(row[at])}, outside the training "
-                f"range of {feature.shown(low, '.7g')} to {feature.shown(high, '.7g')}. It is "
-                "treated as the nearest value inside.",
-            }
-            for at, feature, low, high in self._ranges
-            if row[at] < low or row[at] > high
-        ]
+    def warnings(self, X: Floats) -> Iterator[tuple[int, PredictionWarning]]:
+        """A warning for each value outside the training range, with its row."""
+        for row, at in zip(*((self._lows > X) | (self._highs < X)).nonzero(), strict=True):
+            feature = self._features[at]
+            low, high = (feature.shown(end[at], ".7g") for end in (self._lows, self._highs))
+            message = (
+                f"{feature.label} is {feature.shown(X[row, at])}, outside the training range of "
+                f"{low} to {high}. It is treated as the nearest value inside."
+            )
+            yield (
+                row,
+                {"code": "outside_training_range", "feature": feature.name, "message": message},
+            )
 
     def _faults(self, features: Mapping[str, Any]) -> list[Fault]:
         absent = [name for name in self._readers if name not in features]

@@ -10,6 +10,7 @@ from app.datasets.summaries import Feature
 from app.errors import Fault, InputError
 from app.models.details import Details
 from app.models.doubts import Doubts
+from app.models.figures import Figures, figures_of, of_events
 from app.models.formatting import Formatter
 from app.models.inputs import FeatureReader
 from app.models.predictions import (
@@ -20,7 +21,8 @@ from app.models.predictions import (
 )
 from app.specs.thresholds import parse_threshold
 from engine import ForestError
-from engine.data import to_keys
+from engine.data import distinct_rows, to_keys
+from engine.kernels import Floats, Integers
 from engine.model import StoredForest
 from engine.predicting import (
     LimitForests,
@@ -51,7 +53,9 @@ class Model:
         self.n_bytes = sum(array.nbytes for array in artifact.arrays.values())
         self.predictor = Predictor(forest)
         self.reader = FeatureReader(self.details)
-        self._formatter = Formatter(name, number, self.details)
+        self._formatter = Formatter(name, number, self.details.spec.outcome)
+        self._has_mean = self.details.outcome_type == "numeric"
+        self._confidence_warning = why_intervals_fall_short(forest) if forest.bags else None
         self._doubts = None if self.predictor.is_ranked else Doubts(forest.outcome, limits)
         self._thresholds = self.details.spec.outcome.parsed_thresholds()
         self._usual = {
@@ -133,22 +137,50 @@ class Model:
         except InputError as error:
             return error
 
-    def predict_rows(self, rows: list[list[float]], question: Question) -> list[Prediction]:
-        """Predict one block of the rows that `reader` gives."""
-        keys = to_keys(np.array(rows), self.predictor.forest.features)
+    def predict_rows(
+        self, rows: Sequence[Sequence[float]] | Floats, question: Question
+    ) -> list[Prediction]:
+        """Predict the rows that `reader` gives."""
+        warning = None if question.confidence is None else self._confidence_warning
+        return self._formatter.predictions(
+            self.figures(np.asarray(rows), question), question, warning
+        )
+
+    def figures(self, X: Floats, question: Question) -> Figures:
+        """The numbers of those predictions. Rows that are alike are predicted once."""
+        keys, size = to_keys(X, self.predictor.forest.features), self.predictor.block_size
+        if alike := distinct_rows(keys):
+            return self.figures(X[alike[0]], question).take(alike[1])
+        if len(X) <= size:
+            return self._figures_of_block(X, keys, question)
+        blocks = [slice(start, start + size) for start in range(0, len(X), size)]
+        return Figures.join([self._figures_of_block(X[at], keys[at], question) for at in blocks])
+
+    def _figures_of_block(self, X: Floats, keys: Integers, question: Question) -> Figures:
         block = self.predictor.distributions(keys)
-        predictions = self._formatter.predictions(block, question)
+        figures = figures_of(block, question, self.details.spec.outcome, self._has_mean)
         if self._doubts:
-            self._doubts.add(predictions, keys, block, question)
+            self._doubts.add(figures, keys, block, question)
         if question.confidence is not None:
             bags = LittleBags(self.predictor, keys, block, question.confidence)
-            self._formatter.add_intervals(predictions, bags, question)
-            self._formatter.add_confidence_warning(
-                predictions, why_intervals_fall_short(self.predictor.forest)
+            of_cdf = np.stack(bags.of_cdf(question.values, question.is_strict), axis=-1)
+            figures = figures._replace(
+                quantile_intervals=np.stack(bags.of_quantiles(question.levels), axis=-1),
+                probability_intervals=of_events(of_cdf, question),
             )
-        for row, prediction in zip(rows, predictions, strict=True):
-            prediction["warnings"] += self.reader.warnings(row)
-        return predictions
+            # The answers of a version in format 1 may gain fields, but its `warnings` stay.
+            if self._confidence_warning and "guide" in self.details.parameters:
+                for warnings in figures.warnings:
+                    warnings.append(
+                        {
+                            "code": "intervals_too_narrow",
+                            "feature": None,
+                            "message": self._confidence_warning,
+                        }
+                    )
+        for row, warning in self.reader.warnings(X):
+            figures.warnings[row].append(warning)
+        return figures
 
 
 def example_features(details: Details) -> dict[str, float | str]:

@@ -1,6 +1,7 @@
 """The three ways to make a report: out of bag, on new data, and by cross-validation."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -21,6 +22,7 @@ from app.reports.survival_figures import with_horizons
 from app.specs.spec import OutcomeSpec
 from app.tables.columns import Levels
 from engine.assessment import (
+    Importance,
     Questions,
     RowScores,
     Telling,
@@ -34,7 +36,6 @@ from engine.assessment import (
     score_out_of_bag,
 )
 from engine.data import Outcome, Results, plan_sampling, to_keys
-from engine.kernels import Floats
 from engine.model import StoredForest
 from engine.predicting import OutOfBag, Predictor
 
@@ -93,7 +94,7 @@ class Assessment:
             method, rows = self._cross_validated(min(_FOLDS_WITHOUT_A_BAG, cohort.n_patients))
         report, importance = self._report(method, rows), []
         if has_bags:
-            percents = out_of_bag_importance(
+            found = out_of_bag_importance(
                 predictor,
                 out_of_bag,
                 questions,
@@ -102,7 +103,7 @@ class Assessment:
                 self.n_jobs,
                 partial(self.progress, "Permuting features"),
             )
-            importance = self._ranked(percents)
+            importance = self._ranked(found)
         order = [entry.feature for entry in importance] or list(self.details.spec.features)
         return report.model_copy(
             update={
@@ -163,16 +164,17 @@ class Assessment:
             is_internal,
         )
 
-    def _ranked(self, percents: Floats) -> list[schema.Importance]:
+    def _ranked(self, found: Importance) -> list[schema.Importance]:
         spec = self.details.spec
         texts = [threshold.text for threshold in self._outcome.parsed_thresholds()]
         entries = [
             schema.Importance(
                 feature=name,
                 crps=finite(row[0]),
+                crps_error=finite(errors[0]),
                 brier=dict(zip(texts, map(finite, row[1:]), strict=True)),
             )
-            for name, row in zip(spec.features, percents, strict=True)
+            for name, row, errors in zip(spec.features, *found, strict=True)
         ]
         return sorted(entries, key=lambda entry: -(entry.crps or 0))
 
@@ -183,9 +185,15 @@ class Assessment:
             group_by(column, Levels(codes[is_predicted], labels), rows.patients)
             for column, (codes, labels) in dataset.subgroups.items()
         ]
-        with np.errstate(over="ignore", invalid="ignore"):  # What overflows is reported as null.
-            figures = compute_figures(rows, self._outcome, groupings)
-            checks = compute_checks(rows, self._outcome.parsed_thresholds(), groupings)
+        quietly = np.errstate(
+            over="ignore", invalid="ignore"
+        )  # What overflows is reported as null.
+        with ThreadPoolExecutor(1 + (self.n_jobs != 1)) as threads:
+            figuring = threads.submit(quietly(compute_figures), rows, self._outcome, groupings)
+            checking = threads.submit(
+                quietly(compute_checks), rows, self._outcome.parsed_thresholds(), groupings
+            )
+        figures, checks = figuring.result(), checking.result()
         cautions = [
             schema.Finding(subject="data", verdict="inconclusive", text=text)
             for text in self._cautions(method, figures.rows)

@@ -13,6 +13,7 @@ from engine.assessment import (
     Test,
     calibration,
     correlation_within_patients,
+    count_patients,
     intercept_and_slope,
     logits_of,
     patient_weights,
@@ -110,8 +111,8 @@ def _threshold(
     intercept, slope = map(_stored, intercept_and_slope(predicted, events, sample, correlation))
     return schema.ThresholdChecks(
         threshold=threshold.text,
-        patients_with_event=len(np.unique(patients[events == 1])),
-        patients_without=len(np.unique(patients[events == 0])),
+        patients_with_event=count_patients(patients[events == 1]),
+        patients_without=count_patients(patients[events == 0]),
         predicted_rate=sample.mean(predicted).value,
         observed_rate=stored(sample.proportion(events)),
         intercept=intercept,

@@ -15,6 +15,7 @@ from app.specs.spec import OutcomeSpec
 from app.specs.thresholds import Threshold
 from engine.assessment import (
     Sample,
+    count_patients,
 )
 from engine.data import BELOW
 from engine.kernels import Booleans, Floats
@@ -31,7 +32,7 @@ def compute_figures(
     thresholds, is_empty = outcome.parsed_thresholds(), rows.questions.scale.is_empty
     return schema.Figures(
         rows=len(rows.patients),
-        patients=len(np.unique(rows.patients)),
+        patients=count_patients(rows.patients),
         distribution=None if is_empty else distribution_figures(rows, outcome),
         thresholds=[_threshold(rows, t, own, outcome) for t, own in enumerate(thresholds)],
         subgroups=[
@@ -55,7 +56,7 @@ def _headline(rows: ScoredRows, t: int, threshold: Threshold) -> dict[str, Any]:
         "threshold": threshold.text,
         "events": n_events,
         "non_events": n_others,
-        "too_few": min(len(np.unique(patients[events == side])) for side in (0, 1)) < ENOUGH_EVENTS,
+        "too_few": min(count_patients(patients[events == side]) for side in (0, 1)) < ENOUGH_EVENTS,
     }
     if not len(events):
         return counts
@@ -145,7 +146,7 @@ def _group(rows: ScoredRows, outcome: OutcomeSpec, level: str) -> schema.Group:
     return schema.Group(
         level=level,
         rows=len(rows.patients),
-        patients=len(np.unique(rows.patients)),
+        patients=count_patients(rows.patients),
         **whole,
         thresholds=[
             schema.ThresholdHeadline(**_headline(rows, t, threshold))

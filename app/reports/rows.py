@@ -10,7 +10,7 @@ import numpy as np
 from app.specs.thresholds import Threshold
 from app.tables.columns import Levels
 from app.tables.names import is_numeral
-from engine.assessment import Allowance, Events, Questions, RowScores
+from engine.assessment import Allowance, Events, Questions, RowScores, count_patients
 from engine.data import Results
 from engine.kernels import Booleans, Floats, Indices
 
@@ -102,7 +102,7 @@ def group_by(column: str, levels: Levels, patients: Indices) -> Grouping:
     shown = {
         code: labels[code]
         for code in np.sort(np.argsort(-sizes, kind="stable")[:_MOST_GROUPS]).tolist()
-        if len(np.unique(patients[numbers == code])) >= SMALLEST_GROUP
+        if count_patients(patients[numbers == code]) >= SMALLEST_GROUP
     }
     return Grouping(column, numbers, shown, int(np.count_nonzero(sizes)) - len(shown))
 

@@ -253,6 +253,9 @@ class Importance(Record):
     feature: str
     crps: float | None
     brier: dict[str, float | None]
+    crps_error: float | None = Field(
+        None, description="The standard error of `crps`, from permuting a sample of rows at random."
+    )
 
 
 class TuningCandidate(Record):

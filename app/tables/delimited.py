@@ -1,17 +1,19 @@
 """CSV and TSV files, and those whose columns are parted by spaces.
 
-The standard library splits the rows, because polars pads a short row without a word, and a
-shifted row is a silent wrong answer.
+polars's reader is not used, because it pads a short row without a word, and a shifted row is a
+silent wrong answer.
 """
 
 import csv
 import io
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from app.errors import MOST_FAULTS_SHOWN, Fault, InputError
@@ -21,6 +23,7 @@ from app.tables.sizes import HEADER_SEARCH_ROWS, check_size
 from app.tables.source import ROW, Source, chunk_rows, empty_file, find_header
 
 _DELIMITERS = ",;\t|"
+_BLANKS = " \t\xa0\x1a"
 _SAMPLE_CHARACTERS = 1 << 20
 
 
@@ -107,13 +110,47 @@ def _has_row_names(sample: str, delimiter: str, width: int, rows: list[list[str]
 def _chunks(
     path: Path, encoding: str, layout: _Layout, positions: Sequence[int]
 ) -> Iterator[pl.DataFrame]:
-    rows = _rows(path, encoding, layout)
+    is_plain = layout.delimiter != " " and layout.padded_width <= len(layout.headers)
+    n_read = (yield from _plain_chunks(path, encoding, layout, positions)) if is_plain else 0
+    if n_read is None:
+        return
+    rows = _rows(path, encoding, layout, n_read)
     while batch := list(islice(rows, chunk_rows(len(layout.headers)))):
         columns = {str(at): [cells[at] for _, cells in batch] for at in positions}
         yield pl.DataFrame({**columns, ROW: [number for number, _ in batch]})
 
 
-def _rows(path: Path, encoding: str, layout: _Layout) -> Iterator[tuple[int, list[str]]]:
+def _plain_chunks(
+    path: Path, encoding: str, layout: _Layout, positions: Sequence[int]
+) -> Generator[pl.DataFrame, None, int | None]:
+    """Split whole lines at once, while none has a quotation mark or anything else amiss.
+
+    Return how many rows were read, or None if all were.
+    """
+    n_read, width = 0, len(layout.headers)
+    with path.open(encoding=encoding, newline="") as file:
+        above = csv.reader(file, delimiter=layout.delimiter, skipinitialspace=True)
+        try:
+            deque(islice(above, layout.header_row), maxlen=0)
+        except csv.Error:
+            return 0
+        while batch := list(islice(file, chunk_rows(width))):
+            lines = pl.Series(batch).str.strip_chars_end("\r\n")
+            fields = lines.str.split(layout.delimiter)
+            is_blank = lines.str.strip_chars(f"{_BLANKS}{layout.delimiter}") == ""
+            if (
+                lines.str.contains('"', literal=True) | is_blank | (fields.list.len() != width)
+            ).any():
+                return n_read
+            numbers = np.arange(len(batch)) + layout.header_row + 1 + n_read
+            yield pl.DataFrame({**{str(at): fields.list.get(at) for at in positions}, ROW: numbers})
+            n_read += len(batch)
+    return None
+
+
+def _rows(
+    path: Path, encoding: str, layout: _Layout, n_skipped: int
+) -> Iterator[tuple[int, list[str]]]:
     width, faults, number = len(layout.headers), [], layout.header_row
     with path.open(encoding=encoding, newline="") as file:
         # A title may hold anything, so only the rows under the header are read strictly.
@@ -128,8 +165,10 @@ def _rows(path: Path, encoding: str, layout: _Layout) -> Iterator[tuple[int, lis
         try:
             for _ in islice(above, layout.header_row):
                 pass
-            for number, cells in enumerate(fields, start=layout.header_row + 1):
-                if not "".join(cells).strip(" \t\xa0\x1a"):
+            number += n_skipped
+            deque(islice(file, n_skipped), maxlen=0)
+            for number, cells in enumerate(fields, start=layout.header_row + n_skipped + 1):
+                if not "".join(cells).strip(_BLANKS):
                     continue
                 is_padded = len(cells) == layout.padded_width > width
                 if len(cells) == width or (is_padded and not "".join(cells[width:]).strip()):

@@ -6,7 +6,7 @@ from engine.assessment.harrell import concordance
 from engine.assessment.headlines import out_of_bag_importance
 from engine.assessment.held_out import cross_validate, score_new_rows, score_out_of_bag
 from engine.assessment.importance_by_forest import forest_importance
-from engine.assessment.importance_by_tree import permutation_importance
+from engine.assessment.importance_by_tree import Importance, permutation_importance
 from engine.assessment.recalibration import (
     Test,
     correlation_within_patients,
@@ -21,7 +21,13 @@ from engine.assessment.row_scores import (
     crps_ignoring_features,
     observed_results,
 )
-from engine.assessment.sample_statistics import Estimate, Sample, logits_of, patient_weights
+from engine.assessment.sample_statistics import (
+    Estimate,
+    Sample,
+    count_patients,
+    logits_of,
+    patient_weights,
+)
 from engine.assessment.scale import Grid, Scale
 from engine.assessment.telling import Telling, overall_chances
 from engine.assessment.threshold_events import Events, find_events
@@ -35,6 +41,7 @@ __all__ = [
     "Estimate",
     "Events",
     "Grid",
+    "Importance",
     "Questions",
     "RowScores",
     "Sample",
@@ -46,6 +53,7 @@ __all__ = [
     "calibration",
     "concordance",
     "correlation_within_patients",
+    "count_patients",
     "cross_validate",
     "crps_ignoring_features",
     "expected_steps",

@@ -29,8 +29,22 @@ def pit_histogram(pit: Floats, n_bins: int, weights: Floats | None = None) -> Fl
 
 def largest_pit_gap(pit: Floats, weights: Floats | None = None) -> float:
     """The greatest distance between the PIT's CDF and the uniform one, over each percent."""
-    shares = [np.average(pit_at_most(pit, k / 100), weights=weights) for k in range(1, 100)]
-    return float(np.abs(shares - np.arange(1, 100) / 100).max())
+    weights, levels = np.ones(len(pit)) if weights is None else weights, np.arange(1, 100) / 100
+    before, width = pit[:, 0], pit[:, 1] - pit[:, 0]
+    # Only a row whose range holds a level needs working out there. All others count whole or not.
+    first, stop = (
+        np.searchsorted(levels, before),
+        np.searchsorted(levels, np.maximum(before, pit[:, 1])),
+    )
+    shares = np.cumsum(np.bincount(stop, weights, 100))[:99]
+    rows = np.flatnonzero(first < stop)
+    while len(rows):
+        shares += np.bincount(
+            first[rows], weights[rows] * (levels[first[rows]] - before[rows]) / width[rows], 99
+        )
+        first[rows] += 1
+        rows = rows[first[rows] < stop[rows]]
+    return float(np.abs(shares / weights.sum() - levels).max())
 
 
 def mid_pit(pit: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from engine.assessment.allowance import Allowance, allow_for_limits
 from engine.assessment.held_out import score_new_rows, score_out_of_bag
 from engine.assessment.importance_by_forest import forest_importance
-from engine.assessment.importance_by_tree import permutation_importance
+from engine.assessment.importance_by_tree import Importance, permutation_importance
 from engine.assessment.row_scores import Questions, observed_results
 from engine.assessment.telling import Telling
 from engine.assessment.threshold_events import Events
@@ -39,7 +39,9 @@ def crps_importance(predictor: Predictor, out_of_bag: OutOfBag, n_jobs: int | No
     if len(questions.grid.edges) and not predictor.forest.cpm:
         scores = score_out_of_bag(predictor, out_of_bag, questions, n_jobs)
         allowance = allow_for_limits(Telling(cohort, n_jobs), questions, scores)
-    return out_of_bag_importance(predictor, out_of_bag, questions, [], allowance, n_jobs)[:, 0]
+    return out_of_bag_importance(predictor, out_of_bag, questions, [], allowance, n_jobs).percents[
+        :, 0
+    ]
 
 
 def out_of_bag_importance(
@@ -50,8 +52,8 @@ def out_of_bag_importance(
     allowance: Allowance | None,
     n_jobs: int | None,
     begin: Callable[[int], Progress | None] = lambda _n_steps: None,
-) -> Floats:
-    """(features, 1 + thresholds): percent increases in loss; tree by tree where a tree has one."""
+) -> Importance:
+    """Tree by tree, where a single tree has a loss."""
     cohort, parameters, forest = out_of_bag.cohort, out_of_bag.parameters, predictor.forest
     if (parameters.is_guided or allowance) and not forest.cpm:
         progress = begin(cohort.keys.shape[1])

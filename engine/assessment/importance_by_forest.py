@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from engine.assessment.allowance import Allowance
+from engine.assessment.importance_by_tree import Importance
 from engine.assessment.row_scores import Questions, cdf_on, crps
 from engine.assessment.threshold_events import Events
 from engine.kernels.dtypes import Floats, Integers
@@ -35,7 +36,7 @@ def forest_importance(
     allowance: Allowance | None,
     n_jobs: int | None,
     progress: Progress | None = None,
-) -> Floats:
+) -> Importance:
     """As `permutation_importance`, but of the forest's loss. Progress counts features."""
     cohort = out_of_bag.cohort
     rows, donors = draw_donors(*cohort.keys.shape)
@@ -58,9 +59,7 @@ def forest_importance(
             by_row = np.column_stack([whole, *briers])
             return np.where(predicted.is_empty[:, None], 0, by_row)
 
-        return np.asarray(
-            np.concatenate([*predictor.map_blocks(of_block, len(rows), n_jobs)]).sum(0)
-        )
+        return np.concatenate([*predictor.map_blocks(of_block, len(rows), n_jobs)])
 
     baseline, increases = losses(cohort.keys[rows]), []
     for feature in range(cohort.keys.shape[1]):
@@ -69,4 +68,4 @@ def forest_importance(
         increases.append(losses(keys) - baseline)
         if progress:
             progress(1)
-    return np.asarray(100 * np.array(increases) / np.where(baseline > 0, baseline, np.nan))
+    return Importance.of(np.stack(increases, axis=1), baseline)

@@ -16,13 +16,28 @@ from engine.data import sampling
 from engine.data.cohort import Cohort, plan_sampling
 from engine.data.features import count_below
 from engine.data.parameters import Parameters
-from engine.kernels.compiling import inline_kernel, kernel
+from engine.kernels.compiling import inline_kernel, inner_kernel, kernel
 from engine.kernels.dtypes import Floats, Indices, Integers
 from engine.kernels.parallel import Progress, n_threads
 from engine.model.trees import FEATURE_BITS, Tree, Trees, child, first_bound, one_tree
 
-_TREES_IN_A_TASK = 20
-_NO_LEAF = -1
+_ROWS_FOR_ALL_TREES, _FEWEST_ROWS_FOR_A_TREE = 600_000, 200
+
+
+class Importance(NamedTuple):
+    """How much each loss rises when a feature is permuted. NaN marks a loss that was zero."""
+
+    percents: Floats  # (features, 1 + thresholds) the CRPS, then each Brier score
+    errors: Floats  # the standard errors that come of permuting at random, and of sampling rows
+
+    @classmethod
+    def of(cls, increases: Floats, losses: Floats) -> "Importance":
+        """From (draws, features, losses) increases, and the (draws, losses) that they add to."""
+        mean = np.where(losses.sum(axis=0) > 1e-12, losses.mean(axis=0), np.nan)
+        ratios = increases.mean(axis=0) / mean
+        residuals = increases - ratios * losses[:, None]
+        variances = np.mean(residuals**2, axis=0) / (len(losses) - 1 or np.nan)
+        return cls(100 * ratios, 100 * np.sqrt(variances) / mean)
 
 
 class _Rows(NamedTuple):
@@ -42,9 +57,8 @@ class _Leaves(NamedTuple):
 
     rows: Indices
     bounds: Indices
-    leaf_of_row: Integers
-    running: Floats  # the running sum of positions along `rows`
-    spreads: Floats  # (leaves,) the sum of distances between pairs of rows
+    running: Floats  # for each leaf, from zero, the running sum of its rows' positions
+    spreads: Floats  # (leaves,) the sum of distances between pairs of rows; NaN until needed
     events: Floats  # (leaves, thresholds, 2)
 
 
@@ -64,23 +78,18 @@ def permutation_importance(
     events: Sequence[Events],
     n_jobs: int | None,
     progress: Progress | None = None,
-) -> Floats:
-    """(features, 1 + thresholds): the percent increase in CRPS, then in each Brier score.
-
-    ``positions`` are those of the cohort's results. NaN marks a loss that was zero to begin with.
-    """
+) -> Importance:
+    """``positions`` are those of the cohort's results. The error is that between trees."""
     rows, plan = _arrange(cohort, positions, events), plan_sampling(cohort, parameters)
-    numbers = range(len(trees.leaf_rows))
-    groves = [numbers[i : i + _TREES_IN_A_TASK] for i in numbers[::_TREES_IN_A_TASK]]
-    total = np.zeros((cohort.keys.shape[1] + 1, len(events) + 1))
+    n_trees, by_tree = len(trees.leaf_rows), []
+    most_rows = max(_FEWEST_ROWS_FOR_A_TREE, _ROWS_FOR_ALL_TREES // n_trees)
     with ThreadPoolExecutor(n_threads(n_jobs)) as threads:  # The trees are here, so no cluster.
-        for grove, losses in zip(
-            groves, threads.map(partial(_grove_losses, trees, rows, plan), groves), strict=True
-        ):
-            total += losses
+        for losses in threads.map(partial(_losses, trees, rows, plan, most_rows), range(n_trees)):
+            by_tree.append(losses)
             if progress:
-                progress(len(grove))
-    return np.asarray(100 * total[:-1] / np.where(total[-1] > 1e-12, total[-1], np.nan))
+                progress(1)
+    losses = np.array(by_tree)
+    return Importance.of(losses[:, :-1], losses[:, -1])
 
 
 def _arrange(cohort: Cohort, positions: Floats, events: Sequence[Events]) -> _Rows:
@@ -101,53 +110,64 @@ def _arrange(cohort: Cohort, positions: Floats, events: Sequence[Events]) -> _Ro
     )
 
 
-def _grove_losses(trees: Trees, rows: _Rows, plan: sampling.Sampling, numbers: range) -> Floats:
-    """Summed over trees: each feature's increase in mean loss, and last the mean loss itself."""
+def _losses(
+    trees: Trees, rows: _Rows, plan: sampling.Sampling, most_rows: int, number: int
+) -> Floats:
+    """For one tree: each feature's increase in mean loss, and last the mean loss itself."""
     (n_rows, n_features), n_thresholds = rows.keys.shape, len(rows.rates)
-    total = np.zeros((n_features + 1, n_thresholds + 1))
-    for number in numbers:
-        tree, start = one_tree(trees, number), first_bound(trees, number)
-        n_leaves = len(tree.splits) + 1
-        leaves = _Leaves(
-            trees.leaf_rows[number],
-            trees.leaf_bounds[start : start + n_leaves + 1],
-            np.full(n_rows, _NO_LEAF),
-            np.zeros(n_rows + 1),
-            np.zeros(n_leaves),
-            np.zeros((n_leaves, n_thresholds, 2)),
-        )
-        _sum_up(rows, leaves)
-        left_out, shifts = draw_permutations(plan, number, n_features)
-        if len(left_out):
-            losses, room = np.zeros_like(total), np.empty((2, n_thresholds + 1))
-            shuffle = _Shuffle(left_out, shifts, np.full(n_features, -1))
-            _tree_losses(tree, rows, leaves, shuffle, room, losses)
-            total += losses / len(left_out)
-    return total
+    tree, start = one_tree(trees, number), first_bound(trees, number)
+    n_leaves = len(tree.splits) + 1
+    leaves = _Leaves(
+        trees.leaf_rows[number],
+        trees.leaf_bounds[start : start + n_leaves + 1],
+        np.empty(n_rows + n_leaves),
+        np.full(n_leaves, np.nan),
+        np.empty((n_leaves, n_thresholds, 2)),
+    )
+    left_out, shifts = draw_permutations(plan, number, n_features, most_rows)
+    losses, room = np.zeros((n_features + 1, n_thresholds + 1)), np.empty((2, n_thresholds + 1))
+    _tree_losses(
+        tree, rows, leaves, _Shuffle(left_out, shifts, np.full(n_features, -1)), room, losses
+    )
+    return losses / max(len(left_out), 1)
 
 
 def draw_permutations(
-    plan: sampling.Sampling, tree: int, n_features: int
+    plan: sampling.Sampling, tree: int, n_features: int, most_rows: int = _ROWS_FOR_ALL_TREES
 ) -> tuple[Integers, Integers]:
-    """A tree's out-of-bag rows in random order, and how far each feature is rotated along them."""
+    """Some of a tree's out-of-bag rows in random order, and how far each feature is rotated."""
     stream = sampling.branch(sampling.tree_stream(plan.seed, tree), sampling.PERMUTATION)
     left_out = np.flatnonzero(sampling.parts_of_rows(plan, tree) == 0)
     generator = np.random.default_rng(stream % 2**64)
-    return generator.permutation(left_out), generator.integers(len(left_out) or 1, size=n_features)
+    if len(left_out) > most_rows:
+        left_out = generator.choice(left_out, most_rows, replace=False)
+    else:
+        left_out = generator.permutation(left_out)
+    return left_out, generator.integers(len(left_out) or 1, size=n_features)
 
 
-@kernel
-def _sum_up(rows: _Rows, leaves: _Leaves) -> None:
-    for leaf in range(len(leaves.spreads)):
-        start, stop = np.int64(leaves.bounds[leaf]), np.int64(leaves.bounds[leaf + 1])
+@inner_kernel
+def _sum_up(rows: _Rows, leaves: _Leaves, leaf: int) -> None:
+    start, stop = np.int64(leaves.bounds[leaf]), np.int64(leaves.bounds[leaf + 1])
+    total = spread = 0.0
+    for k in range(start, stop):
+        leaves.running[k + leaf] = total
+        total += rows.positions[leaves.rows[k]]
+        spread += rows.positions[leaves.rows[k]] * (2 * k + 1 - start - stop)
+    leaves.running[stop + leaf], leaves.spreads[leaf] = total, spread
+    for t in range(len(rows.rates)):
+        occurred = weight = 0.0
         for k in range(start, stop):
-            row = leaves.rows[k]
-            leaves.leaf_of_row[row] = leaf
-            leaves.running[k + 1] = leaves.running[k] + rows.positions[row]
-            leaves.spreads[leaf] += rows.positions[row] * (2 * k + 1 - start - stop)
-            for t in range(len(rows.rates)):
-                leaves.events[leaf, t, 0] += rows.events[row, t, 0]
-                leaves.events[leaf, t, 1] += rows.events[row, t, 1]
+            occurred += rows.events[leaves.rows[k], t, 0]
+            weight += rows.events[leaves.rows[k], t, 1]
+        leaves.events[leaf, t, 0], leaves.events[leaf, t, 1] = occurred, weight
+
+
+@inline_kernel
+def _is_in_leaf(leaves: _Leaves, leaf: int, row: int) -> bool:
+    members = leaves.rows[leaves.bounds[leaf] : leaves.bounds[leaf + 1]]
+    place = count_below(members, row)
+    return bool(place < len(members) and members[place] == row)
 
 
 @kernel
@@ -194,19 +214,21 @@ def _distance_to_leaf(rows: _Rows, leaves: _Leaves, leaf: int, row: int) -> floa
     """The sum of distances from one row's result to those in a leaf."""
     start, stop = np.int64(leaves.bounds[leaf]), np.int64(leaves.bounds[leaf + 1])
     middle = start + count_below(leaves.rows[start:stop], row)
-    sums = leaves.running[stop] - 2 * leaves.running[middle] + leaves.running[start]
+    sums = leaves.running[stop + leaf] - 2 * leaves.running[middle + leaf]
     return float(sums + rows.positions[row] * (2 * middle - start - stop))
 
 
-@inline_kernel
+@inner_kernel
 def _write_losses(rows: _Rows, leaves: _Leaves, row: int, leaf: int, losses: Floats) -> None:
     """The CRPS and Brier scores of predicting a row by a leaf, less its own patient's rows."""
+    if np.isnan(leaves.spreads[leaf]):
+        _sum_up(rows, leaves, leaf)
     patient = rows.patient_of_row[row]
     own_rows = rows.rows_by_patient[rows.patient_starts[patient] : rows.patient_starts[patient + 1]]
     distance, spread = _distance_to_leaf(rows, leaves, leaf, row), leaves.spreads[leaf]
     n_own, own_sum = 0, 0.0
     for own in own_rows:
-        if leaves.leaf_of_row[own] == leaf:
+        if _is_in_leaf(leaves, leaf, own):
             position = rows.positions[own]
             distance -= abs(position - rows.positions[row])
             spread -= _distance_to_leaf(rows, leaves, leaf, own) - (n_own * position - own_sum)
@@ -217,7 +239,7 @@ def _write_losses(rows: _Rows, leaves: _Leaves, row: int, leaf: int, losses: Flo
     for t in range(len(rows.rates)):
         occurred, weight = leaves.events[leaf, t, 0], leaves.events[leaf, t, 1]
         for own in own_rows[: len(own_rows) * (n_own > 0)]:
-            if leaves.leaf_of_row[own] == leaf:
+            if _is_in_leaf(leaves, leaf, own):
                 occurred, weight = (
                     occurred - rows.events[own, t, 0],
                     weight - rows.events[own, t, 1],

@@ -109,12 +109,9 @@ def _normal_scores(pit: Floats) -> Floats:
 
 def _chances(ends: Floats, parameters: Floats) -> tuple[Floats, Floats]:
     """The parameters are the mean over the deviation, and one over the deviation."""
-    lower, upper = latent = parameters[1] * ends - parameters[0]
-    chances = np.where(
-        lower > 0,
-        special.ndtr(-lower) - special.ndtr(-upper),
-        special.ndtr(upper) - special.ndtr(lower),
-    )
+    latent = parameters[1] * ends - parameters[0]
+    lower, upper = special.ndtr(np.where(latent[0] > 0, -latent, latent))  # in the thinner tail
+    chances = np.abs(upper - lower)
     return latent, np.maximum(chances, 1e-300)
 
 
@@ -122,10 +119,10 @@ def _derivatives(ends: Floats, parameters: Floats) -> tuple[Floats, Floats]:
     """Each row's gradient (rows, 2), and its information (rows, 2, 2)."""
     latent, chances = _chances(ends, parameters)
     heights = np.exp(-(latent**2) / 2) / np.sqrt(2 * np.pi) / chances * np.array([[-1], [1]])
-    moves = np.stack([-np.ones_like(ends), ends], axis=-1)
-    scores = np.einsum("er,erk->rk", heights, moves)
-    curvature = np.einsum("er,erk,erm->rkm", heights * latent, moves, moves)
-    return scores, scores[:, :, None] * scores[:, None] + curvature
+    scores, bends = np.array([-heights.sum(axis=0), (heights * ends).sum(axis=0)]), heights * latent
+    between = -(bends * ends).sum(axis=0)
+    curvature = np.array([[bends.sum(axis=0), between], [between, (bends * ends**2).sum(axis=0)]])
+    return scores.T, (scores[:, None] * scores + curvature).T
 
 
 def _maximise(ends: Floats, sample: Sample, n_free: int) -> tuple[Floats, Floats]:

@@ -31,6 +31,11 @@ def logits_of(probabilities: Floats) -> Floats:
     return np.asarray(special.logit(np.clip(probabilities, CLIP, 1 - CLIP)))
 
 
+def count_patients(patients: Indices) -> int:
+    """How many there are among some rows."""
+    return int(np.count_nonzero(np.bincount(patients)))
+
+
 def patient_weights(patients: Indices) -> Floats:
     """(rows,): the weights under which each patient counts once."""
     return np.asarray(1 / np.bincount(patients)[patients])
@@ -40,7 +45,7 @@ class Sample:
     """Rows, by the patient that each belongs to and the weight that it has."""
 
     def __init__(self, patients: Indices, weights: Floats | None = None) -> None:
-        self._patient_of_row = np.unique(patients, return_inverse=True)[1]
+        self._patient_of_row = (np.cumsum(np.bincount(patients) > 0) - 1)[patients]
         weights = np.ones(len(patients)) if weights is None else weights
         self.n_patients = int(np.count_nonzero(np.bincount(self._patient_of_row, weights)))
         self.shares = weights / weights.sum()
@@ -98,9 +103,9 @@ class Sample:
     def calibration(self, probabilities: Floats, events: Floats) -> tuple[Estimate, Estimate]:
         """The intercept with the slope held at one, and the slope, of events on logit(p)."""
         logits = logits_of(probabilities)
-        ones = np.ones((len(events), 1))
+        ones = np.ones((1, len(events)))
         intercept = self._logistic(ones, logits, events)
-        slope = self._logistic(np.column_stack([ones, logits]), np.zeros(len(events)), events)
+        slope = self._logistic(np.vstack([ones, logits]), np.zeros(len(events)), events)
         return intercept, slope
 
     def correlation(self, centred: Floats) -> float:
@@ -133,23 +138,26 @@ class Sample:
     def _logistic(self, design: Floats, offset: Floats, events: Floats) -> Estimate:
         """The last coefficient of a logistic regression; NaN under separation or collinearity."""
 
-        def deviance(coefficients: Floats) -> float:
-            linear = offset + design @ coefficients
-            return float(self.shares @ (np.logaddexp(0, linear) - events * linear))
+        def fit(coefficients: Floats) -> tuple[Floats, float]:
+            """The probabilities and the deviance, from one exponential."""
+            linear = offset + coefficients @ design
+            small = np.exp(-np.abs(linear))
+            losses = np.log1p(small) + np.maximum(linear, 0) - events * linear
+            return np.where(linear > 0, 1, small) / (1 + small), float(self.shares @ losses)
 
-        coefficients = np.zeros(design.shape[1])
+        coefficients = np.zeros(len(design))
+        fitted, deviance = fit(coefficients)
         for _ in range(_NEWTON_STEPS):
-            fitted = special.expit(offset + design @ coefficients)
-            information = design.T @ (design * (self.shares * fitted * (1 - fitted))[:, None])
+            information = (design * (self.shares * fitted * (1 - fitted))) @ design.T
             if np.linalg.eigvalsh(information)[0] < 1e-12 or abs(coefficients).max() > _SEPARATED:
                 break
-            influence = (design * (events - fitted)[:, None]) @ np.linalg.inv(information)
-            step = self.shares @ influence
+            inverse, errors = np.linalg.inv(information), events - fitted
+            step = inverse @ (design @ (self.shares * errors))
             if abs(step).max() < 1e-9:
-                return self.interval(coefficients[-1], influence[:, -1], float)
-            while deviance(coefficients + step) > deviance(coefficients) + 1e-14:
+                return self.interval(coefficients[-1], inverse[-1] @ design * errors, float)
+            while (tried := fit(coefficients + step))[1] > deviance + 1e-14:
                 step /= 2
-            coefficients = coefficients + step
+            coefficients, (fitted, deviance) = coefficients + step, tried
         return Estimate(np.nan)
 
     def _variance(self, influence: Floats) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 
 from engine.cpm.links import apply_link, density, probability_between
 from engine.errors import ForestError
-from engine.kernels.compiling import inline_kernel, kernel
+from engine.kernels.compiling import inline_kernel, inner_kernel, kernel
 from engine.kernels.dtypes import Floats, Indices
 
 FAR = 1e6
@@ -134,7 +134,7 @@ def _maximise(
     return False
 
 
-@kernel
+@inner_kernel
 def _differentiate(rows: _Rows, intercepts: Floats, shifts: Floats, at: _Derivatives) -> float:
     """Write the derivatives, and return the log-likelihood."""
     at.by_intercept[:], at.by_shift[:], at.off_diagonal[:] = 0.0, 0.0, 0.0
@@ -164,7 +164,7 @@ def _differentiate(rows: _Rows, intercepts: Floats, shifts: Floats, at: _Derivat
     return likelihood
 
 
-@kernel
+@inner_kernel
 def _solve(rows: _Rows, at: _Derivatives, step: _Step) -> None:
     """Find the Newton step, for an information matrix [[T, B], [B', D]]."""
     residual, direction, product = step.residual, step.direction, step.product
@@ -200,7 +200,7 @@ def _factor(at: _Derivatives, inverse_pivots: Floats) -> None:
         inverse_pivots[k] = 1 / max(pivot, _RIDGE)
 
 
-@kernel
+@inner_kernel
 def _eliminate(
     rows: _Rows, at: _Derivatives, shifts: Floats, gradient_share: float, step: _Step
 ) -> None:

@@ -1,7 +1,7 @@
 """What a forest learns from: the cohort, its features and outcome, sampling, and parameters."""
 
 from engine.data.cohort import Cohort, plan_sampling, prepare_cohort
-from engine.data.features import to_keys
+from engine.data.features import distinct_rows, to_keys
 from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome, Results, results_up_to, sort_outcome
 from engine.data.parameters import (
     GUIDES,
@@ -28,6 +28,7 @@ __all__ = [
     "Parameters",
     "Recipe",
     "Results",
+    "distinct_rows",
     "number_patients",
     "plan_sampling",
     "prepare_cohort",

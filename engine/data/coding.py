@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from engine.data.columns import Column, Kind, numbers_of, read_column, split_columns
+from engine.data.columns import Column, Kind, exact_labels, numbers_of, read_column, split_columns
 from engine.data.features import LEVELS_SHOWN, MAX_FEATURES, Features, to_keys
 from engine.errors import ForestError
 from engine.kernels.dtypes import Floats, Integers
@@ -123,6 +123,10 @@ def _positions(
             and not isinstance(column, bool)
             and 0 <= int(column) < n_features
         ):
+            if names and int(column) in names and names[int(column)] != column:
+                raise ForestError(
+                    f"categorical has {column}, which is one column's position and another's name."
+                )
             found.add(int(column))
         else:
             by_name = f", or names among {_listed(names)}" if names else ""
@@ -139,7 +143,7 @@ def _levels(column: Column, title: str, is_declared: bool) -> dict[Any, float]:
         raise ForestError(
             f"{title} holds {column.kind}, which cannot be categorical. Give it as text."
         )
-    levels = set(_exact_labels(column, title)) - {None}
+    levels = set(exact_labels(column, title)) - {None}
     if all(isinstance(level, int | float) and abs(level) < _EXACT_WHOLES for level in levels):
         return {level: float(level) for level in sorted(levels)}
     try:
@@ -159,22 +163,10 @@ def _levels(column: Column, title: str, is_declared: bool) -> dict[Any, float]:
     return {level: float(code) for code, level in enumerate(ordered)}
 
 
-def _exact_labels(column: Column, title: str) -> list[Any]:
-    labels, values = column.labels(), column.values
-    most = 2 ** (np.finfo(values.dtype).nmant + 1) if values.dtype.kind == "f" else _EXACT_WHOLES
-    for label in set(labels):
-        if isinstance(label, float) and most <= abs(label) < np.inf:
-            raise ForestError(
-                f"{title} has the level {label:.0f} as a float, which cannot tell it from its "
-                "neighbours. Give such codes as whole numbers or as text."
-            )
-    return labels
-
-
 def _coded(column: Column, feature: _Feature) -> Floats:
     title, kind, code_of, had_missing = feature
     if kind == "levels" and column.kind in ("numbers", "levels", "nothing"):
-        labels = _exact_labels(column, title)
+        labels = exact_labels(column, title)
         if unknown := set(labels) - {None, *code_of}:
             row = next(row for row, label in enumerate(labels) if label in unknown)
             raise ForestError(

@@ -30,6 +30,19 @@ class Column(NamedTuple):
         return [None if _is_missing(value) else value for value in values]
 
 
+def exact_labels(column: Column, name: str) -> list[Any]:
+    """A column of codes or ids. A float that has lost their last digits is refused."""
+    labels, dtype = column.labels(), column.values.dtype
+    most = 2 ** (np.finfo(dtype if dtype.kind == "f" else float).nmant + 1)
+    for label in set(labels):
+        if isinstance(label, float) and most <= abs(label) < np.inf:
+            raise ForestError(
+                f"{name} has {label:.0f} as a float, which cannot tell it from its neighbours. "
+                "Give such codes as whole numbers or as text."
+            )
+    return labels
+
+
 def split_columns(X: Any) -> tuple[list[Hashable] | None, list[Any]]:
     """A frame's names, if it is one, and the columns for `read_column`."""
     if hasattr(type(X), "columns"):
@@ -42,15 +55,7 @@ def split_columns(X: Any) -> tuple[list[Hashable] | None, list[Any]]:
         return list(frame.columns), list(frame.iter_columns())
     if hasattr(X, "tocsr"):
         raise ForestError("X is sparse, which is not supported. Pass X.toarray().")
-    if isinstance(X, np.ndarray):
-        array = np.asarray(X) if isinstance(X, np.matrix) else X
-    else:  # As objects, an 18-digit code beside a float keeps its digits.
-        has_masks = isinstance(X, list | tuple) and any(map(np.ma.isMaskedArray, X))
-        array = (
-            np.ma.array(X, dtype=object)
-            if has_masks
-            else np.array(X if isinstance(X, list | tuple) else np.asarray(X), dtype=object)
-        )
+    array = _as_array(X)
     if array.ndim != 2:
         raise ForestError(
             f"X must have the shape (rows, features), not {array.shape}. Reshape your data: "
@@ -105,6 +110,19 @@ def numbers_of(column: Column, name: str) -> Floats:
         raise ForestError(f"{name} must hold numbers: {error}") from None
 
 
+def _as_array(X: Any) -> NDArray[Any]:
+    if not isinstance(X, list | tuple):
+        return X if np.ma.isMaskedArray(X) else np.asarray(X)
+    if any(hasattr(row, "keys") for row in X):
+        raise ForestError("X is a list of rows that have names. Make a data frame of them.")
+    if (
+        len({getattr(row, "dtype", None) for row in X} - {None}) == 1
+        and len({np.shape(row) for row in X}) == 1
+    ):
+        return np.ma.array(X)
+    return np.array(X, dtype=object)  # An 18-digit code beside a float then keeps its digits.
+
+
 def _read_series(series: Any, name: str) -> Column:
     import narwhals
 
@@ -147,7 +165,7 @@ def _kind_of(value: object, name: str) -> Kind:
         return "durations"
     if isinstance(value, Real | Decimal | np.bool_):
         return "numbers"
-    if isinstance(value, str | bytes):
+    if isinstance(value, str | bytes) or type(value).__name__ == "Interval":  # from pandas.cut
         return "levels"
     if isinstance(value, date | np.datetime64):
         return "dates with a time zone" if isinstance(value, datetime) and value.tzinfo else "dates"

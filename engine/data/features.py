@@ -13,6 +13,7 @@ MAX_FEATURES = 1 << 13
 MISSING_KEY = np.iinfo(np.int64).max
 _MAGNITUDE_BITS = np.iinfo(np.int64).max
 LEVELS_SHOWN = 20
+_FEWEST_ROWS_COMPARED = 32
 
 
 class Features(NamedTuple):
@@ -67,6 +68,18 @@ def to_keys(X: Floats, features: Features) -> Integers:
     if refused >= 0:
         raise _refusal(X, features, *divmod(refused, X.shape[1]))
     return keys
+
+
+def distinct_rows(keys: Integers) -> tuple[Integers, Integers] | None:
+    """The first of each kind of row, and each row's kind; or None if few rows repeat.
+
+    With few, coarse features, leaves are large and predictions slow, but most rows are alike.
+    """
+    if len(keys) < _FEWEST_ROWS_COMPARED:
+        return None
+    whole_rows = keys.view(f"V{keys.itemsize * keys.shape[1]}")[:, 0]
+    _, firsts, kinds = np.unique(whole_rows, return_index=True, return_inverse=True)
+    return (firsts, kinds) if len(firsts) < 0.9 * len(keys) else None
 
 
 @inline_kernel

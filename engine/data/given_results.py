@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from engine.data.columns import as_floats, read_column
+from engine.data.columns import as_floats, exact_labels, read_column
 from engine.data.outcome import ABOVE, EXACT, Results, check_results
 from engine.errors import ForestError
 
@@ -45,12 +45,7 @@ def is_structured(y: Any) -> bool:
 
 def read_patients(groups: Any) -> list[Any] | None:
     """Each row's id, with every digit."""
-    if groups is None:
-        return None
-    ids = read_column(groups, "groups").labels()
-    if any(isinstance(id_, float) and abs(id_) >= 2**53 for id_ in ids):
-        raise ForestError("groups has floats too large to tell apart. Give whole numbers or text.")
-    return ids
+    return None if groups is None else exact_labels(read_column(groups, "groups"), "groups")
 
 
 def warn_if_misaligned(X: Any, **others: Any) -> None:

@@ -62,7 +62,7 @@ def number_patients(groups: ArrayLike | None, n_rows: int) -> Indices:
     return np.array([numbers.setdefault(id_, len(numbers)) for id_ in ids.tolist()], np.uint32)
 
 
-@inline_kernel
+@kernel
 def branch(stream: int, number: int) -> int:
     """Output ``number`` of a stream, which also names a new stream."""
     z = np.uint64(stream) + np.uint64(number + 1) * np.uint64(0x9E3779B97F4A7C15)
@@ -71,7 +71,7 @@ def branch(stream: int, number: int) -> int:
     return np.int64(z ^ (z >> np.uint64(31)))  # type: ignore[return-value]
 
 
-@inline_kernel
+@kernel
 def tree_stream(seed: int, tree: int) -> int:
     """The stream from which all of one tree's draws branch."""
     return branch(branch(seed, 0), tree)
@@ -84,7 +84,7 @@ def draw_below(stream: int, number: int, bound: int) -> int:
     return int(fraction * bound)
 
 
-@inline_kernel
+@kernel
 def shuffle_front(stream: int, items: Indices, count: int) -> None:
     """Move a uniform sample of ``count`` items to the front, in random order."""
     for i in range(count):

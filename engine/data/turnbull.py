@@ -14,7 +14,7 @@ import numpy as np
 
 from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome
 from engine.data.turnbull_newton import SCRATCH_FOR_A_RESULT, can_hold_mass, maximise
-from engine.kernels.compiling import kernel
+from engine.kernels.compiling import inner_kernel, kernel
 from engine.kernels.dtypes import Censoring, Floats
 
 _WORK_FOR_EM = 40_000
@@ -73,7 +73,7 @@ def estimate_mass(
             mass[k] = 0.0
 
 
-@kernel
+@inner_kernel
 def _reverse_kaplan_meier(
     censoring: Censoring, weights: Floats, side: int, mass: Floats, events: Floats
 ) -> None:

@@ -5,11 +5,11 @@ scores for location and for spread. It is a multiple of Lepage's statistic.
 """
 
 from engine.growing.cuts import Cut, Tally, order_levels
-from engine.kernels.compiling import inline_kernel, kernel
+from engine.kernels.compiling import inline_kernel, inner_kernel
 from engine.kernels.dtypes import Floats
 
 
-@kernel
+@inner_kernel
 def best_cut(
     tally: Tally,
     n_codes: int,

@@ -6,7 +6,7 @@ import numpy as np
 
 from engine.data.outcome import ABOVE, BELOW, Outcome
 from engine.data.turnbull import estimate_mass, new_scratch
-from engine.kernels.compiling import kernel
+from engine.kernels.compiling import inner_kernel, kernel
 from engine.kernels.dtypes import Censoring, Floats, Indices, freeze
 
 _TURNBULL_TOLERANCE = 1e-9
@@ -95,7 +95,7 @@ def peto_scores(outcome: Outcome, rows: Indices, node: NodeResults, scores: Floa
     return True
 
 
-@kernel
+@inner_kernel
 def peto_reaches(n_rows: int, node: NodeResults, reaches: Floats) -> None:
     """After `peto_scores`, write how far each row's true midrank can be from its score."""
     i, k, mass_before = 0, 0, 0.0
@@ -109,7 +109,7 @@ def peto_reaches(n_rows: int, node: NodeResults, reaches: Floats) -> None:
         k += 1
 
 
-@kernel
+@inner_kernel
 def residual_scores(residuals: Residuals, rows: Indices, scores: Floats, reaches: Floats) -> None:
     """Write the centred residuals, on the scale of midranks, and how far each can be off.
 
@@ -125,7 +125,7 @@ def residual_scores(residuals: Residuals, rows: Indices, scores: Floats, reaches
         scores[i] -= total / n
 
 
-@kernel
+@inner_kernel
 def spread_scores(scores: Floats, spreads: Floats) -> None:
     """Turn each row's reach into its expected distance from the node's centre, in place.
 
@@ -145,7 +145,7 @@ def spread_scores(scores: Floats, spreads: Floats) -> None:
         spreads[i] *= scale
 
 
-@kernel
+@inner_kernel
 def _count_results(outcome: Outcome, rows: Indices, node: NodeResults) -> tuple[int, bool]:
     """Tally the node's distinct results. Return their number, and whether any two compare."""
     k, previous, is_ranked = -1, -1, True

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.growing.cuts import Cut, Tally
-from engine.kernels.compiling import inline_kernel, kernel
+from engine.kernels.compiling import inline_kernel, inner_kernel
 from engine.kernels.dtypes import Floats, Integers
 
 _COUNT, _SUM = 0, 1
@@ -32,7 +32,7 @@ def new_room(n_rows: int, n_codes: int) -> Room:
     return Room(*places, np.empty((n_rows + 1, 2)), np.empty((2, n_rows + 1)))
 
 
-@kernel
+@inner_kernel
 def arrange(tally: Tally, n: int, n_codes: int, room: Room) -> None:
     """List the node's rows by code, twice over, so that a slice can start with the missing."""
     start = 0
@@ -45,7 +45,7 @@ def arrange(tally: Tally, n: int, n_codes: int, room: Room) -> None:
         room.next_place[code] += 1
 
 
-@kernel
+@inner_kernel
 def best_cut(
     counts: Floats, ends_in_missing: bool, y: Floats, levels: Floats, min_leaf: int, room: Room
 ) -> Cut:
@@ -66,7 +66,7 @@ def best_cut(
     return best
 
 
-@kernel
+@inner_kernel
 def _running_losses(
     order: Integers, step: int, y: Floats, levels: Floats, fenwick: Floats, losses: Floats
 ) -> None:

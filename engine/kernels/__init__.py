@@ -1,6 +1,16 @@
 """What every kernel stands on: compiling, array types, bitsets and parallel tasks."""
 
-from engine.kernels.compiling import source_digest
+from engine.kernels.compiling import on_compiling, source_digest
 from engine.kernels.dtypes import Booleans, Censoring, Floats, Indices, Integers
+from engine.kernels.parallel import n_threads
 
-__all__ = ["Booleans", "Censoring", "Floats", "Indices", "Integers", "source_digest"]
+__all__ = [
+    "Booleans",
+    "Censoring",
+    "Floats",
+    "Indices",
+    "Integers",
+    "n_threads",
+    "on_compiling",
+    "source_digest",
+]

@@ -1,17 +1,19 @@
 """How the engine's kernels are compiled, and the few machine instructions that they borrow."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic
+from numba.core import cgutils, event, types
+from numba.extending import intrinsic, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_SETTINGS = {"error_model": "numpy", "_nrt": False}
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 _SOURCE_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
 
@@ -27,23 +29,46 @@ def kernel(function: Function) -> Function:
     Callers run kernels under a thread pool and hand them every array. Without numba's
     reference counting, a call from one kernel to another is as cheap as a call in C.
     """
-    return _compile(function)
-
-
-def inline_kernel(function: Function) -> Function:
-    """Compile a kernel into the body of each of its callers."""
-    return _compile(function, forceinline=True)
-
-
-def _compile(function: Function, **options: bool) -> Function:
     # numba's cache notices a change to a kernel's own file, but not to a kernel that it calls.
     # Cache entries are named after the function, so this ties them to the whole engine.
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
-    settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, **options}
+    settings: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, **_SETTINGS}
     try:
         return cast(Function, numba.njit(cache=True, **settings)(function))
     except RuntimeError:  # No cache directory is writable: compile once in each process.
         return cast(Function, numba.njit(**settings)(function))
+
+
+def inner_kernel(function: Function) -> Function:
+    """Compile a kernel for other kernels alone. Called from Python, it runs as Python.
+
+    It needs no code to unpack Python's arguments, which takes longer to compile than most bodies.
+    """
+    return cast(Function, register_jitable(no_cfunc_wrapper=True, **_SETTINGS)(function))
+
+
+def inline_kernel(function: Function) -> Function:
+    """Compile an `inner_kernel` into the body of each of its callers."""
+    settings = {"forceinline": True, "no_cfunc_wrapper": True, **_SETTINGS}
+    return cast(Function, register_jitable(**settings)(function))
+
+
+@contextmanager
+def on_compiling(tell: Callable[[], object]) -> Iterator[None]:
+    """Call ``tell``, once, if some kernel is not in the cache and has to be compiled."""
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        has_told = False
+
+        def on_start(self, _event: object) -> None:
+            if not self.has_told:
+                self.has_told = True
+                tell()
+
+        def on_end(self, _event: object) -> None: ...
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
 
 
 def _lowest_set_bit(_context: Any, word: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from engine.data.features import MAX_FEATURES, MISSING_KEY, count_below
-from engine.kernels.compiling import choose, inline_kernel, kernel, prefetch
+from engine.kernels.compiling import choose, inline_kernel, inner_kernel, kernel, prefetch
 from engine.kernels.dtypes import Indices, Integers, Records, freeze, row_dtype
 
 # A split's kind says what its `rule` means.
@@ -64,16 +64,13 @@ def join_trees(trees: Sequence[Tree], leaf_bounds: Sequence[Indices], leaf_rows:
     return joined
 
 
+@inline_kernel
 def one_tree(trees: Trees, tree: int) -> Tree:
     """A view of one tree's splits."""
     return Tree(
         trees.splits[trees.split_starts[tree] : trees.split_starts[tree + 1]],
         trees.level_lists[trees.level_list_starts[tree] : trees.level_list_starts[tree + 1]],
     )
-
-
-tree_at = inline_kernel(one_tree)
-"""`one_tree` for kernels. Python must not call it: a kernel cannot hand an array back."""
 
 
 @inline_kernel
@@ -143,7 +140,7 @@ def route_rows(
             n_descending = _retire(cursors, n_descending, leaves)
 
 
-@kernel
+@inner_kernel
 def route_one_row(trees: Trees, keys: Integers, cursors: Cursors, leaves: Indices) -> None:
     """Write one row's leaf in each tree. Trees descend together, so that cache misses overlap."""
     starts = trees.split_starts

@@ -8,7 +8,7 @@ from engine.cpm.leaves import Cpm
 from engine.cpm.links import inverse_link
 from engine.kernels.compiling import kernel
 from engine.kernels.dtypes import Floats, Indices, Integers
-from engine.model.trees import Cursors, Trees, route_rows, tree_at
+from engine.model.trees import Cursors, Trees, one_tree, route_rows
 
 _RESULTS_AT_ONCE = 64
 
@@ -48,7 +48,7 @@ def _visit(
 ) -> None:
     slots, shifts, n_slots, slot_of_leaf = visits
     for tree in range(len(slots)):
-        route_rows(tree_at(trees, tree), keys, rows, cursors, slots[tree])
+        route_rows(one_tree(trees, tree), keys, rows, cursors, slots[tree])
         for leaf in slots[tree]:
             slot_of_leaf[leaf] = -1
         n_slots[tree] = 0

@@ -16,9 +16,9 @@ from engine.model.trees import (
     Trees,
     first_bound,
     new_cursors,
+    one_tree,
     route_one_row,
     route_rows,
-    tree_at,
 )
 
 MOST_ROWS = 512
@@ -67,9 +67,9 @@ class Scratch(NamedTuple):
     neighbours: Indices
     marks: bitset.Bitset
     cursors: Cursors
-    rows: Indices  # 0, 1, 2...
+    rows: Indices
     leaves: Indices
-    spans: Indices  # (trees, 2) of one row
+    spans: Indices  # (trees, 2) of one row's leaves, in all trees' `leaf_rows` end to end
 
 
 class _Block(NamedTuple):
@@ -93,16 +93,16 @@ def new_scratch(trees: Trees, n_rows: int) -> Scratch:
         np.empty(n_rows + 1, np.uint32),
         bitset.new_bitset(n_rows),
         new_cursors(n_trees),
-        np.arange(MOST_ROWS, dtype=np.uint32),
+        np.empty(MOST_ROWS + 1, np.uint32),
         np.empty(max(n_trees, MOST_ROWS), np.uint32),
-        np.empty((n_trees, 2), np.uint32),
+        np.empty((n_trees, 2), np.uint64),
     )
 
 
 def find_leaves(trees: Trees, keys: Integers, scratch: Scratch) -> Indices:
     """(trees, rows, 2): where each row's leaf starts and stops in each tree's `leaf_rows`."""
     spans = _new_spans(trees, len(keys))
-    _find_leaves(trees, keys, scratch, spans)
+    _find_leaves(trees, _Block(keys, NOBODY, spans), scratch)
     return spans
 
 
@@ -116,7 +116,7 @@ def weigh(
         np.empty(n_rows + 1, np.int64), np.empty(room, np.uint32), np.empty(room), np.empty(n_rows)
     )
     block = _Block(keys, left_out, _new_spans(trees, n_rows))
-    _weigh(trees, block, labels.of_row, scratch, weights)
+    _weigh(trees, trees.leaf_rows.ravel(), block, labels.of_row, scratch, weights)
     return weights
 
 
@@ -127,9 +127,10 @@ def _new_spans(trees: Trees, n_rows: int) -> Indices:
 
 
 @kernel
-def _find_leaves(trees: Trees, keys: Integers, scratch: Scratch, spans: Indices) -> None:
+def _find_leaves(trees: Trees, block: _Block, scratch: Scratch) -> None:
+    keys, left_out, spans = block
     n_trees, n_rows = spans.shape[:2]
-    leaves = scratch.leaves
+    rows, leaves = scratch.rows, scratch.leaves
     if n_rows < _FEWEST_ROWS_TREE_BY_TREE:
         for row in range(n_rows):
             route_one_row(trees, keys[row], scratch.cursors, leaves)
@@ -137,9 +138,20 @@ def _find_leaves(trees: Trees, keys: Integers, scratch: Scratch, spans: Indices)
                 _write_span(trees, tree, leaves[tree], spans[tree, row])
         return
     for tree in range(n_trees):
-        route_rows(tree_at(trees, tree), keys, scratch.rows[:n_rows], scratch.cursors, leaves)
+        n_routed = 0
         for row in range(n_rows):
+            rows[n_routed] = row
+            n_routed += not _is_in_bag(left_out, row, tree)
+        route_rows(one_tree(trees, tree), keys, rows[:n_routed], scratch.cursors, leaves)
+        for row in rows[:n_routed]:
             _write_span(trees, tree, leaves[row], spans[tree, row])
+
+
+@inline_kernel
+def _is_in_bag(left_out: LeftOut, row: int, tree: int) -> bool:
+    if not len(left_out.patient_of_query):
+        return False
+    return bool((left_out.in_bag[left_out.patient_of_query[row], tree >> 3] >> (tree & 7)) & 1)
 
 
 @inline_kernel
@@ -150,33 +162,38 @@ def _write_span(trees: Trees, tree: int, leaf: int, span: Indices) -> None:
 
 @kernel
 def _weigh(
-    trees: Trees, block: _Block, label_of_row: Indices, scratch: Scratch, weights: Weights
+    trees: Trees,
+    leaf_rows: Indices,
+    block: _Block,
+    label_of_row: Indices,
+    scratch: Scratch,
+    weights: Weights,
 ) -> None:
     keys, left_out, spans = block
-    _find_leaves(trees, keys, scratch, spans)
+    _find_leaves(trees, block, scratch)
     weights.starts[0], own = 0, scratch.spans
     for row in range(len(keys)):
+        n_leaves, n_columns = 0, trees.leaf_rows.shape[1]
         for tree in range(len(own)):
-            own[tree, _START], own[tree, _STOP] = spans[tree, row, _START], spans[tree, row, _STOP]
+            own[n_leaves, _START] = tree * n_columns + spans[tree, row, _START]
+            own[n_leaves, _STOP] = tree * n_columns + spans[tree, row, _STOP]
+            n_leaves += not _is_in_bag(left_out, row, tree)
         if len(left_out.patient_of_query):
             patient = left_out.patient_of_query[row]
-            n_neighbours = _spread_out_of_bag(trees, own, left_out, patient, scratch)
+            n_neighbours = _spread_out_of_bag(leaf_rows, own[:n_leaves], left_out, patient, scratch)
         else:
-            n_neighbours = _spread(trees, own, scratch)
+            n_neighbours = _spread(leaf_rows, own, scratch)
         _collect(scratch, n_neighbours, label_of_row, weights, row)
 
 
 @inline_kernel
-def _spread(trees: Trees, spans: Indices, scratch: Scratch) -> int:
+def _spread(leaf_rows: Indices, spans: Indices, scratch: Scratch) -> int:
     """Share one unit among the rows of each leaf. List the rows that got any, in order."""
-    n_trees, n_columns = trees.leaf_rows.shape
-    n_rows = len(scratch.weight_of_row)
+    n_trees, n_rows = len(spans), len(scratch.weight_of_row)
     is_dense, n_neighbours = n_rows <= _ROWS_SCANNED_FOR_EACH_TREE * n_trees, 0
     for tree in range(n_trees):
-        ahead = min(tree + _TREES_AHEAD, n_trees - 1)
-        prefetch(trees.leaf_rows, ahead * n_columns + spans[ahead, _START])
-        prefetch(trees.leaf_rows, ahead * n_columns + spans[ahead, _STOP] - 1)
-        leaf = trees.leaf_rows[tree][spans[tree, _START] : spans[tree, _STOP]]
+        _fetch_ahead(leaf_rows, spans, tree)
+        leaf = leaf_rows[spans[tree, _START] : spans[tree, _STOP]]
         share = 1.0 / len(leaf)
         if is_dense:
             for k in range(len(leaf)):
@@ -189,21 +206,27 @@ def _spread(trees: Trees, spans: Indices, scratch: Scratch) -> int:
 
 @inline_kernel
 def _spread_out_of_bag(
-    trees: Trees, spans: Indices, left_out: LeftOut, patient: int, scratch: Scratch
+    leaf_rows: Indices, spans: Indices, left_out: LeftOut, patient: int, scratch: Scratch
 ) -> int:
     """As `_spread`, over the trees that did not grow on the patient, and not to their own rows."""
     n_neighbours = 0
     for tree in range(len(spans)):
-        if (left_out.in_bag[patient, tree >> 3] >> (tree & 7)) & 1:
-            continue
-        leaf = trees.leaf_rows[tree][spans[tree, _START] : spans[tree, _STOP]]
+        _fetch_ahead(leaf_rows, spans, tree)
+        leaf = leaf_rows[spans[tree, _START] : spans[tree, _STOP]]
         n_others = 0
         for row in leaf:
             n_others += left_out.patient_of_row[row] != patient
         for row in leaf:
-            if left_out.patient_of_row[row] != patient:
+            if n_others == len(leaf) or left_out.patient_of_row[row] != patient:
                 n_neighbours = _give(scratch, row, 1.0 / n_others, n_neighbours)
     return _sort_neighbours(scratch, n_neighbours)
+
+
+@inline_kernel
+def _fetch_ahead(leaf_rows: Indices, spans: Indices, at: int) -> None:
+    ahead = min(at + _TREES_AHEAD, len(spans) - 1)
+    prefetch(leaf_rows, spans[ahead, _START])
+    prefetch(leaf_rows, spans[ahead, _STOP] - np.uint64(1))
 
 
 @inline_kernel

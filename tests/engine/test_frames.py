@@ -81,9 +81,10 @@ def test_any_frame_gives_the_forest_of_its_coded_array_and_answers_for_any_other
         (PANDAS.assign(age=pd.Timedelta(days=9)), "durations"),
         (PANDAS.assign(age="old"), "must hold numbers"),
         (pd.concat([PANDAS, PANDAS], axis=1), "unique column names"),
+        ([PANDAS.iloc[0]], "Make a data frame"),
         (POLARS.lazy(), "cannot be read as a data frame"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_frame_that_means_something_else_is_refused(frame, message):
     with pytest.raises(ForestError, match=message):
@@ -95,6 +96,8 @@ def test_columns_that_are_numbered_are_matched_too():
     forest = fit(frame)
     assert_array_equal(forest.predict(frame[[4, 3, 2, 1, 0]]), forest.predict(CODED))
     assert not hasattr(forest, "feature_names_in_")
+    with pytest.raises(ForestError, match="one column's position and another's name"):
+        fit(frame.drop(columns=0), categorical=[1])
 
 
 @pytest.mark.parametrize("kind", ["M", "m"])
@@ -107,6 +110,7 @@ def test_a_time_has_one_meaning_in_every_unit(kind):
         times.astype(f"{kind}8[us]"),
         pl.DataFrame({"t": times[:, 0]}),
         times.tolist(),
+        list(times.astype(f"{kind}8[ns]")),
     ):
         assert_array_equal(
             forest.predict(other),
@@ -161,7 +165,7 @@ def test_long_codes_are_kept_apart(wrap):
 def test_long_codes_that_are_floats_already_are_refused():
     with pytest.raises(ForestError, match="as a float"):
         fit((LONG + SITE[:, None]).astype(float), categorical=[0])
-    with pytest.raises(ForestError, match="groups has floats"):
+    with pytest.raises(ForestError, match=r"groups has .* as a float"):
         fit(CODED, groups=(LONG + SITE).astype(float))
 
 

@@ -59,8 +59,13 @@ def test_the_score_of_censored_times_is_that_of_the_times_themselves():
     forest = WilcoxonForest(30, min_samples_leaf=30).fit(X, np.minimum(y, 2), event=y < 2)
     ends = np.random.default_rng(2).uniform(0.3, 4, 4000)
     hidden = forest.score(new, np.minimum(times, ends), event=times < ends)
-    assert hidden == pytest.approx(forest.score(new, times), rel=0.03)
-    assert forest.score(new, np.minimum(times, ends)) != pytest.approx(hidden, rel=0.1)
+    everyone = np.ones(4000, bool)
+    assert hidden == pytest.approx(forest.score(new, times, event=everyone), rel=0.03)
+    assert forest.score(new, np.minimum(times, ends), event=everyone) != pytest.approx(
+        hidden, rel=0.1
+    )
+    with pytest.raises(ForestError, match="score needs censoring or event"):
+        forest.score(new, np.minimum(times, ends))
 
 
 def test_searches_pipelines_and_permutations_work():
@@ -114,6 +119,9 @@ def test_mapie_and_shap_run_on_it():
     for mapie in (split, cross):
         low, high = mapie.predict_interval(new)[1][..., 0].T
         assert 0.74 < np.mean((low <= observed) & (observed <= high)) < 0.88
+    sited = X.assign(site=np.where(X.noise > 0, "a", "b"))
+    with_text = SplitConformalRegressor(clone(forest).fit(sited, y)).conformalize(sited, y)
+    assert np.isfinite(with_text.predict_interval(sited)[1]).all()
     explained = shap.Explainer(forest.fit(X, y).predict, X[:50])(new[:20])
     assert_allclose(explained.values.sum(axis=1) + explained.base_values, forest.predict(new[:20]))
 

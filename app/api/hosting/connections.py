@@ -10,7 +10,8 @@ from typing import Any, cast
 import httptools
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
-from app.api.problems import MEDIA_TYPE, problem
+from app.api.problems import MEDIA_TYPE
+from app.problem import problem
 
 MOST_HEAD_BYTES = 64 << 10
 MOST_HEADERS = 200

@@ -130,7 +130,7 @@ def test_empty_rows_are_said_to_be_skipped_where_no_id_lines_the_output_up(examp
 
 
 def test_a_reset_or_a_bad_gateway_is_asked_again(examples, client, tmp_path, monkeypatch):
-    monkeypatch.setattr("app.cli.remote._PAUSES", [0] * 5)
+    monkeypatch.setattr("app.cli.files.remote._PAUSES", [0] * 5)
     troubles = itertools.cycle(["reset", 502, 504, None])
 
     class Proxy(BaseHTTPRequestHandler):

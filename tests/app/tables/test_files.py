@@ -302,3 +302,10 @@ def test_aligned_columns_keep_their_blanks_and_their_words(read):
     dataset = read(content, XY + '\nsite = "categorical"')
     assert_array_equal(dataset.X, [[1, 1], [np.nan, 0], [3, np.nan]])
     assert_array_equal(dataset.outcomes, [[20, 100_000, 7], [-1, 0, 0]])
+
+
+def test_rows_keep_their_numbers_when_quotation_marks_begin_late_in_a_file(read):
+    plain = "x,y\r\n" + "1,2\r\n" * 30_000
+    assert read(plain + '"3",4\r\n5,6', XY).X[-3:].tolist() == [[1], [3], [5]]
+    with pytest.raises(InputError, match="row 30003: it has 1 fields"):
+        read(plain + '"3",4\r\n5', XY)

@@ -18,7 +18,7 @@ def importance(forest, threshold):
     events = [find_events(Telling(cohort, 1), threshold, False)]
     return permutation_importance(
         trees, cohort, forest._parameters, cohort.outcome.values, events, 2
-    )
+    ).percents
 
 
 @pytest.mark.parametrize("visits", [1, 4])
@@ -74,8 +74,20 @@ def test_a_guided_forests_importance_goes_through_mu_and_is_not_flattered_by_man
         [find_events(Telling(cohort, 1), 0, False)],
         None,
         2,
-    )
+    ).percents
     # The CRPS of N(0, 1) for a result of variance 1 + 2 is sqrt(8 / pi) - sqrt(1 / pi).
     assert percents[0, 0] == pytest.approx(100 * (np.sqrt(8) - 2), rel=0.15)
     assert percents[0, 1] > 50
     assert np.abs(percents[1:]).max() < 1
+
+
+def test_a_sample_of_rows_gives_the_importance_of_all_within_its_error(monkeypatch):
+    rows = scenarios.draw("1.2", 6000, np.random.default_rng(0))
+    forest = WilcoxonForest(100, max_features=2, min_samples_leaf=20).fit(rows.X, rows.y)
+    cohort, trees = forest._cohort, forest._predictor.forest.trees
+    arguments = (trees, cohort, forest._parameters, cohort.outcome.values, [], 2)
+    whole = permutation_importance(*arguments)
+    monkeypatch.setattr("engine.assessment.importance_by_tree._ROWS_FOR_ALL_TREES", 1)
+    sampled = permutation_importance(*arguments)
+    assert (sampled.errors > whole.errors).all()
+    assert 0.2 < np.abs((sampled.percents - whole.percents) / sampled.errors).max() < 3

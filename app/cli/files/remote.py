@@ -1,15 +1,21 @@
 """Calling a running service."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 from urllib.parse import quote
 
 import httpx
+import numpy as np
 
+from app.cli.files.source import Entry, Source
 from app.errors import InputError
 from app.models.catalog import VersionInfo
+from app.models.figures import Figures
+from app.models.formatting import COMPARATORS
 from app.secrets import secret
+from app.specs.spec import Spec
+from engine.kernels import Floats
 
 _BATCH_ROWS = 1000
 _PAUSES = (0.5, 1, 2, 4, 8)
@@ -32,18 +38,62 @@ def connect(url: str) -> httpx.Client:
         raise InputError(f"--url is not a URL: {error}.") from None
 
 
-def describe(client: httpx.Client, name: str, version: str) -> VersionInfo:
+def source_at(client: httpx.Client, name: str, version: str, request: dict[str, Any]) -> Source:
     """The version that a number or an alias now names."""
     path = f"v1/models/{quote(name, safe='')}"
-    return VersionInfo.model_validate(_call(client, "GET", path, params={"version": version}))
+    info = VersionInfo.model_validate(_call(client, "GET", path, params={"version": version}))
+
+    def predictions(X: Floats) -> list[Entry]:
+        patients = [
+            {f.name: f.value(n) for f, n in zip(info.features, row, strict=True)}
+            for row in X.tolist()
+        ]
+        return list(_predict(client, info, patients, request))
+
+    return Source(
+        Spec.model_validate(info.lineage.spec),
+        info.outcome.type == "censored",
+        info.features,
+        predictions,
+        lambda X: _figures(predictions(X), info.outcome.levels, request["confidence"] is not None),
+        n_threads=1,
+    )
 
 
-def predict(
+def _figures(entries: Sequence[Entry], labels: list[str] | None, has_intervals: bool) -> Figures:
+    """Predictions, put back into columns."""
+
+    def number(value: Any) -> Any:
+        return labels.index(value) if labels else value
+
+    def table(key: str, cell: Callable[[Any], Any], *shape: int) -> Floats:
+        cells = np.array([list(map(cell, entry[key])) for entry in entries], dtype=np.float64)
+        return cells.reshape(len(entries), len(entries[0][key]), *shape)
+
+    def ends(estimate: Entry) -> list[Any]:
+        return [(estimate["confidence_interval"] or {}).get(end) for end in ("lower", "upper")]
+
+    side_of = {comparator: side for side, comparator in COMPARATORS.items()}
+    return Figures(
+        table("quantiles", lambda quantile: number(quantile["value"])),
+        table("quantiles", lambda quantile: side_of[quantile["comparator"]]).astype(np.int8),
+        table("probabilities", lambda event: event["bounds"] or [event["probability"]] * 2, 2),
+        np.array([entry["effective_neighbours"] for entry in entries], dtype=np.float64),
+        [entry["warnings"] for entry in entries],
+        None if entries[0]["mean"] is None else np.array([entry["mean"] for entry in entries]),
+        table("levels", lambda level: level["probability"]) if labels else None,
+        None,
+        table("quantiles", lambda q: list(map(number, ends(q))), 2) if has_intervals else None,
+        table("probabilities", ends, 2) if has_intervals else None,
+    )
+
+
+def _predict(
     client: httpx.Client,
     info: VersionInfo,
     patients: Sequence[Mapping[str, Any]],
     request: dict[str, Any],
-) -> Iterator[dict[str, Any]]:
+) -> Iterator[Entry]:
     """Predict by the version's number, so that a promotion midway changes nothing."""
     start, size = 0, _BATCH_ROWS
     while batch := patients[start : start + size]:
@@ -57,6 +107,8 @@ def predict(
             size = len(batch) // 2
             continue
         for entry in answer["predictions"]:
+            if "error" in entry:  # Rows were checked here, by the same rules.
+                raise InputError(f"The service refused a row: {entry['error']['detail']}")
             del entry["id"]
             yield entry
         start += len(batch)

@@ -1,0 +1,116 @@
+"""Predicting a whole file, here or at a running service."""
+
+import sys
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any
+
+from app.cli import options
+from app.cli.files.source import Source
+from app.cli.files.writers import Writer
+from app.cli.terminal import note, progress_bars
+from app.datasets.patient_files import PatientFile, Patients, id_column_of
+from app.errors import MOST_FAULTS_SHOWN, Fault, InputError, quoted
+from app.models.model import Model
+from app.progress import silent
+from app.tables.files import DataFile, open_table
+from engine.kernels import n_threads
+
+
+def parse_request(
+    quantiles: str | None, thresholds: str | None, confidence: float | None, *, cdf: bool
+) -> dict[str, Any]:
+    """The command's options, as the API's."""
+    try:
+        levels = None if quantiles is None else [float(part) for part in _parts(quantiles)]
+    except ValueError:
+        raise InputError(
+            f"--quantiles takes levels such as 0.1,0.9, not {quoted(quantiles)}."
+        ) from None
+    texts = None if thresholds is None else _parts(thresholds)
+    return {"quantiles": levels, "thresholds": texts, "confidence": confidence, "cdf": cdf}
+
+
+@contextmanager
+def open_source(
+    name: str, version: str, url: str | None, request: dict[str, Any]
+) -> Iterator[Source]:
+    """The version, from the registry or from the service at ``url``."""
+    if url is not None:
+        from app.cli.files import remote
+
+        with remote.connect(url) as client:
+            yield remote.source_at(client, name, version, request)
+        return
+    with options.open_registry() as registry:
+        model = Model.load(registry, registry.resolve(name, version))
+        options.warn_if_retired(registry, name)
+    question, details = model.question(**request), model.details
+    yield Source(
+        details.spec,
+        details.outcome_type == "censored",
+        details.features,
+        lambda X: model.predict_rows(X, question),
+        lambda X: model.figures(X, question),
+        n_threads(options.n_jobs()),
+    )
+
+
+def predict_file(source: Source, file: DataFile, keep: Sequence[str], writer: type[Writer]) -> None:
+    """Write one entry for each row. If any row was refused, raise `InputError` at the end."""
+    spec, n_faults = source.spec, 0
+    faults: list[Fault] = []
+    with open_table(file, list(spec.features), spec.id_column) as table, progress_bars() as bars:
+        id_column = id_column_of(table, spec)
+        kept = [name for name in dict.fromkeys(keep) if name != id_column]
+        output = writer(source, id_column, kept)
+        patients = PatientFile(table, spec, source.features, [*filter(None, [id_column]), *kept])
+        _tell_what_is_skipped(patients, is_matchable=bool(id_column or kept))
+        for remark in table.source.notes:
+            note(f"Warning: {remark}")
+        sys.stdout.write(output.header)
+        shows_bar = sys.stderr.isatty() and not sys.stdout.isatty()
+        advance = (bars if shows_bar else silent)("Predicting", patients.n_rows)
+        for chunk, text in _in_order(
+            output.lines, patients.chunks(output.rows_at_once), source.n_threads
+        ):
+            sys.stdout.write(text)
+            for at, own in sorted(chunk.faults.items()):
+                n_faults += len(own)
+                for field, message in own[: MOST_FAULTS_SHOWN - len(faults)]:
+                    column = quoted(field.removeprefix("features."))
+                    faults.append(Fault(f"row {chunk.rows[at]}, column {column}", message))
+            advance(len(chunk.rows))
+    sys.stdout.flush()
+    if faults:
+        raise InputError(f"Some rows of {table.name} were not predicted.", faults, n_faults)
+
+
+def _tell_what_is_skipped(patients: PatientFile, *, is_matchable: bool) -> None:
+    if patients.n_blank and not is_matchable:
+        note(
+            f"Warning: {patients.n_blank:,} empty rows are skipped, so the output is that much "
+            "shorter."
+        )
+    if patients.n_not_picked:
+        note(f"Warning: {patients.n_not_picked:,} rows are skipped by the spec's [where].")
+
+
+def _in_order(
+    work: Callable[[Patients], str], chunks: Iterator[Patients], n_threads: int
+) -> Iterator[tuple[Patients, str]]:
+    """Work on several chunks at once, but read only a few ahead of what has been written."""
+    with ThreadPoolExecutor(n_threads) as threads:
+        started = ((chunk, threads.submit(work, chunk)) for chunk in chunks)
+        ahead = deque(islice(started, n_threads + 1))
+        while ahead:
+            chunk, lines = ahead.popleft()
+            ahead.extend(islice(started, 1))
+            yield chunk, lines.result()
+
+
+def _parts(text: str) -> list[str]:
+    return [part for part in text.split(",") if part.strip()]

@@ -1,0 +1,165 @@
+"""Predictions as the lines of a CSV or JSON Lines file."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+from pydantic_core import to_json
+
+from app.cli.files.source import Source
+from app.datasets.patient_files import Patients
+from app.errors import MOST_FAULTS_SHOWN, InputError, listed
+from app.models.figures import Figures
+from app.models.formatting import interval_end, quantile_text
+from app.models.inputs import REFUSED_FEATURES
+from app.problem import problem
+from app.tables.results import format_number
+from engine.kernels import Floats
+
+_FORMULA = r"^(\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r])"
+_NEGATIVE_NUMBER = r"^-[0-9.]+(e[+-]?[0-9]+)?$"
+
+
+class JsonLinesWriter:
+    """Each line is the API's prediction, after the row's id and the columns that are kept."""
+
+    header, rows_at_once = "", 1000
+
+    def __init__(self, source: Source, id_column: str | None, kept: Sequence[str]) -> None:
+        self._source, self._names = source, [*["id"] * bool(id_column), *kept]
+        (example,) = source.predictions(_typical(source))
+        _check_kept(kept, [*["id"] * bool(id_column), *example, "error"])
+
+    def lines(self, patients: Patients) -> str:
+        """The lines of some rows."""
+        answers = iter(self._source.predictions(patients.X) if len(patients.X) else ())
+        carried, lines = [column.to_list() for column in patients.carried], []
+        for at in range(len(patients.rows)):
+            faults = patients.faults.get(at)
+            entry = (
+                {"error": problem(422, REFUSED_FEATURES, faults[:MOST_FAULTS_SHOWN])}
+                if faults
+                else next(answers)
+            )
+            first = {name: column[at] for name, column in zip(self._names, carried, strict=True)}
+            lines.append(to_json({**first, **entry}) + b"\n")
+        return b"".join(lines).decode()
+
+
+class CsvWriter:
+    """One column for each figure. A probability that limits hide is blank, between its bounds."""
+
+    rows_at_once = 5000
+
+    def __init__(self, source: Source, id_column: str | None, kept: Sequence[str]) -> None:
+        self._source, self._outcome = source, source.spec.outcome
+        (self._example,) = source.predictions(_typical(source))
+        self._names = [name for name, _ in self._columns(source.figures(_typical(source)))]
+        _check_kept(kept, [*self._names, "error"])
+        names = [*filter(None, [id_column]), *kept, *self._names, "error"]
+        self.header = _as_csv(_inert(pl.Series([name])) for name in names)
+
+    def lines(self, patients: Patients) -> str:
+        """The lines of some rows."""
+        n_rows = len(patients.rows)
+        errors = pl.Series([None] * n_rows, dtype=pl.String)
+        if len(patients.X):
+            columns = [column for _, column in self._columns(self._source.figures(patients.X))]
+        else:
+            columns = [errors.clear()] * len(self._names)
+        if refused := sorted(patients.faults):
+            reasons = [
+                " ".join(map(str, patients.faults[at][:MOST_FAULTS_SHOWN])) for at in refused
+            ]
+            errors = errors.scatter(refused, reasons)
+            places = (errors.is_null().cum_sum().cast(pl.Int64) - 1).scatter(refused, None)
+            columns = [column.gather(places) for column in columns]
+        return _as_csv([*map(_inert, patients.carried), *columns, errors])
+
+    def _columns(self, figures: Figures) -> Iterator[tuple[str, pl.Series]]:
+        example, n_rows = self._example, len(figures.neighbours)
+        for name in ("model", "version"):
+            yield name, pl.repeat(str(example[name]), n_rows, eager=True)
+        for j, quantile in enumerate(example["quantiles"]):
+            name, values = (
+                f"q{quantile['level']}",
+                figures.quantiles[:, j] + 1j * figures.censoring[:, j],
+            )
+            yield (
+                name,
+                _each_once(values, lambda v: quantile_text(v.real, int(v.imag), self._outcome)),
+            )
+            for end, values in _ends(figures.quantile_intervals, j):
+                yield (
+                    f"{name} confidence {end}",
+                    _each_once(values, lambda v: interval_end(v, self._outcome)),
+                )
+        for j, event in enumerate(example["probabilities"]):
+            name, (least, most) = f"P({event['threshold']})", figures.bounds[:, j].T
+            yield name, _numbers(np.where(least == most, least, np.nan))
+            if self._source.is_censored:
+                yield from [(f"{name} min", _numbers(least)), (f"{name} max", _numbers(most))]
+            for end, values in _ends(figures.probability_intervals, j):
+                yield f"{name} confidence {end}", _numbers(np.where(least == most, values, np.nan))
+        if figures.masses is not None:
+            for label, masses in zip(self._outcome.levels or (), figures.masses.T, strict=True):
+                yield f"P(={label})", _numbers(masses)
+        if figures.means is not None:
+            yield "mean", _numbers(figures.means)
+        yield (
+            "effective_neighbours",
+            _numbers(np.array([round(n, 1) for n in figures.neighbours.tolist()])),
+        )
+        messages = [
+            " ".join(warning["message"] for warning in own) if own else None
+            for own in figures.warnings
+        ]
+        yield "warnings", _inert(pl.Series(messages, dtype=pl.String))
+
+
+Writer = CsvWriter | JsonLinesWriter
+
+
+def _typical(source: Source) -> Floats:
+    return np.array([[feature.typical_number() for feature in source.features]])
+
+
+def _check_kept(kept: Sequence[str], own: Sequence[str]) -> None:
+    if clashing := sorted(set(own) & set(kept)):
+        raise InputError(
+            f"--keep cannot take {listed(clashing)}: the output has that name too. Rename the "
+            "column."
+        )
+
+
+def _ends(intervals: Floats | None, j: int) -> Iterable[tuple[str, Floats]]:
+    return () if intervals is None else zip(("lower", "upper"), intervals[:, j].T, strict=True)
+
+
+def _each_once(values: NDArray[Any], word: Callable[[Any], float | str | None]) -> pl.Series:
+    """Quantiles are results of training, so few are different."""
+    distinct, places = np.unique(values, return_inverse=True)
+    texts = [format_number(w) if isinstance(w, float) else w for w in map(word, distinct.tolist())]
+    return _inert(pl.Series(texts, dtype=pl.String)).gather(places)
+
+
+def _numbers(values: Floats) -> pl.Series:
+    """As `format_number`, which polars differs from only where there is an exponent."""
+    texts = pl.Series(values, nan_to_null=True).cast(pl.String).str.strip_suffix(".0")
+    sizes = np.abs(values)
+    if len(at := np.flatnonzero((sizes > 0) & (sizes < 1e-4) | (sizes >= 1e15))):
+        texts = texts.scatter(at, list(map(format_number, values[at])))
+    return texts
+
+
+def _inert(cells: pl.Series) -> pl.Series:
+    """Cells that a spreadsheet shows as they are, and does not run as formulas."""
+    is_formula = cells.str.contains(_FORMULA) & ~cells.str.contains(_NEGATIVE_NUMBER)
+    return ("'" + cells).zip_with(is_formula.fill_null(False), cells.replace("", None))
+
+
+def _as_csv(columns: Iterable[pl.Series]) -> str:
+    frame = pl.DataFrame([column.alias(str(j)) for j, column in enumerate(columns)])
+    return frame.write_csv(include_header=False)
