@@ -12,13 +12,20 @@ from app.demo.files import write_demo_files
 from app.models.details import Details
 from app.progress import silent
 from app.reports.assessment import Assessment
-from app.specs.spec import ForestSpec
+from app.specs.forest_spec import ForestSpec
 from app.specs.spec_file import read_spec
 from app.tables.files import DataFile
 from benchmarks import scenarios
-from benchmarks.accuracy.replicates import forest_of
 from benchmarks.output import print_table
-from benchmarks.workload import LEVELS, SETTINGS, duration, one_by_one, timed, workload
+from benchmarks.workload import (
+    LEVELS,
+    SETTINGS,
+    duration,
+    one_by_one,
+    stored_bytes,
+    timed,
+    workload,
+)
 from engine import WilcoxonForest
 from engine.assessment.tuning.search import tune
 from engine.cpm.guide_fitting import fit_guide
@@ -60,36 +67,6 @@ def training() -> None:
     print_table(
         ["", "Time", "Times the fit"],
         ([name, duration(s), f"{s / fit:.1f}×"] for name, s in parts.items()),
-    )
-    prediction(forest_of(tuning))
-
-
-def prediction(tuned: WilcoxonForest) -> None:
-    """The tuned forest beside the reference one. They take turns, and medians are kept."""
-    rows, new, tuned.n_jobs = workload(), workload(2000, seed=1), 2
-    forests = {
-        "Reference": rows.fit(),
-        "Tuned": tuned.fit(rows.X, rows.cd4, categorical=rows.categorical),
-    }
-
-    def seconds(forest: WilcoxonForest) -> tuple[float, float]:
-        one = one_by_one(lambda row: forest.predict_quantiles(row, LEVELS), new.X)
-        return one, timed(lambda: forest.predict_quantiles(new.X, LEVELS))[0]
-
-    times = np.median([[seconds(forest) for forest in forests.values()] for _ in range(7)], axis=0)
-    sizes = [
-        sum(a.nbytes for a in f._predictor.forest.to_arrays().values()) for f in forests.values()
-    ]
-    print_table(
-        ["", "One patient", "2,000 patients", "Stored"],
-        (
-            [
-                name,
-                *(f"{duration(s)} ({s / b:.2f}×)" for s, b in zip(own, times[0], strict=True)),
-                f"{size / 1e6:.1f} MB",
-            ]
-            for name, own, size in zip(forests, times, sizes, strict=True)
-        ),
     )
 
 
@@ -167,7 +144,7 @@ def shapes() -> None:
         def predict(X: Any, forest: WilcoxonForest = forest) -> Any:
             return forest.predict_quantiles(X, LEVELS, return_censoring=True)
 
-        size = sum(array.nbytes for array in forest._predictor.forest.to_arrays().values())
+        size = stored_bytes(forest)
         figures[name] = (
             fit,
             one_by_one(predict, data["X"][:500]),

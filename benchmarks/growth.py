@@ -55,14 +55,15 @@ def a_million_rows() -> None:
         spec.write_text(reference_spec(specs["cd4-6m"], TREES).replace("cd4-6m", "million"))
         specs["cd4-6m"].write_text(reference_spec(specs["cd4-6m"]))
         run([WRF, "train", specs["cd4-6m"], small, "--promote"], home)
+        run([WRF, "train", spec, tenth], home)  # It may have kernels to compile.
         figures = {
+            "`wrf train`, 100,000 rows, with its report": run([WRF, "train", spec, tenth], home),
             "`wrf train`, a million rows, with its report": run(
                 [WRF, "train", spec, data, "--promote"], home
             ),
-            "`wrf predict`, 100,000 rows by the reference model": run(
-                [WRF, "predict", "cd4-6m", tenth], home
+            "`wrf predict`, a million rows by the reference model": run(
+                [WRF, "predict", "cd4-6m", data], home
             ),
-            "`wrf predict`, a million rows": run([WRF, "predict", "cd4-6m", data], home),
         }
         with (
             serving([WRF, "serve"], home) as server,

@@ -1,20 +1,37 @@
-"""The reference workload, beside scikit-learn, quantile-forest and ranger."""
+"""The reference workload, beside scikit-learn, quantile-forest, ranger and LightGBM."""
 
 import pickle
 import shutil
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import lightgbm
 import numpy as np
+from numpy.typing import NDArray
 from quantile_forest import RandomForestQuantileRegressor
 from sklearn.ensemble import RandomForestRegressor
 
 from benchmarks.output import print_table
-from benchmarks.workload import LEVELS, SETTINGS, Workload, duration, one_by_one, timed, workload
+from benchmarks.workload import (
+    LEVELS,
+    SETTINGS,
+    Workload,
+    duration,
+    in_turns,
+    one_by_one,
+    spread,
+    stored_bytes,
+    timed,
+    workload,
+)
+from engine import WilcoxonForest
 
 BATCH = 2000
+ROUNDS = 3
+NINETEEN = np.arange(1, 20) / 20
 
 
 class Timings(NamedTuple):
@@ -29,12 +46,12 @@ class Timings(NamedTuple):
 def ours(rows: Workload, new: Workload) -> Timings:
     """wilcoxon-forest, once its kernels are loaded."""
     rows.fit(n_estimators=2).predict_quantiles(new.X, LEVELS)
-    fit, forest = timed(rows.fit, 5)
+    fit, forest = timed(rows.fit, 3)
     return Timings(
         fit,
         one_by_one(lambda row: forest.predict_quantiles(row, LEVELS), new.X),
         timed(lambda: forest.predict_quantiles(new.X, LEVELS), 9)[0],
-        sum(array.nbytes for array in forest._predictor.forest.to_arrays().values()),
+        stored_bytes(forest),
     )
 
 
@@ -56,15 +73,17 @@ def quantile_forest(rows: Workload, new: Workload, max_samples_leaf: int | None 
     return Timings(fit, min(ones), min(batches), size + sum(b.raw().nbytes for b in buffers))
 
 
-def ranger(rows: Workload, new: Workload) -> Timings | None:
-    """ranger's quantile forest, where R has it."""
+def has_ranger() -> bool:
+    """Whether R is here, with that package."""
     probe = ["Rscript", "-e", "library(ranger)"]
-    if (
-        not shutil.which("Rscript")
-        or subprocess.run(probe, capture_output=True, check=False).returncode
-    ):
-        print("ranger is skipped, since R or the package is absent.\n")
-        return None
+    return (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(probe, capture_output=True, check=False).returncode
+    )
+
+
+def ranger(rows: Workload, new: Workload) -> Timings:
+    """ranger's quantile forest."""
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder, name) for name in ("rows.csv", "new.csv")]
         for file, part in zip(files, (rows, new), strict=True):
@@ -81,23 +100,69 @@ def ranger(rows: Workload, new: Workload) -> Timings | None:
         )
 
 
-def main() -> None:
-    """Print each one's figures, and our ratio to the fastest peer."""
-    rows, new = workload(), workload(BATCH, seed=1)
-    own = ours(rows, new)
-    peers = {
-        "scikit-learn": scikit_learn(rows, new),
-        "ranger": ranger(rows, new),
-        "quantile-forest": quantile_forest(rows, new),
-        "quantile-forest, exact": quantile_forest(rows, new, None),
-    }
-    present = {name: timings for name, timings in peers.items() if timings}
+def tuned(rows: Workload, new: Workload) -> list[float]:
+    """Seconds to tune and fit, to fit what was chosen, and to predict nineteen quantiles; bytes."""
+    data = {"X": rows.X, "y": rows.cd4, "categorical": rows.categorical}
+    tuning, chosen = timed(lambda: WilcoxonForest(tune=True, n_jobs=2).fit(**data).best_params_)
+    fit, forest = timed(lambda: WilcoxonForest(**chosen, n_jobs=2).fit(**data))
+    return [
+        tuning,
+        fit,
+        one_by_one(lambda row: forest.predict_quantiles(row, NINETEEN), new.X[:500]),
+        timed(lambda: forest.predict_quantiles(new.X, NINETEEN), 3)[0],
+        stored_bytes(forest),
+    ]
+
+
+def boosted(rows: Workload, new: Workload) -> list[float]:
+    """The same for one LightGBM model for each level, with its defaults and no tuning."""
+    data = lightgbm.Dataset(rows.X, rows.cd4, categorical_feature=rows.categorical)
+    settings = {"objective": "quantile", "num_threads": 2, "verbose": -1}
+    fit, models = timed(
+        lambda: [lightgbm.train(settings | {"alpha": level}, data) for level in NINETEEN]
+    )
+    return [
+        np.nan,
+        fit,
+        one_by_one(lambda row: [m.predict(row, num_threads=1) for m in models], new.X[:200]),
+        timed(lambda: [m.predict(new.X, num_threads=2) for m in models], 3)[0],
+        sum(len(model.model_to_string()) for model in models),
+    ]
+
+
+def print_contest(tasks: list[str], figures: dict[str, NDArray[np.float64]]) -> None:
+    """Medians, and the first contender's lead over the best of the others in each round."""
+    own, *peers = figures.values()
     table = []
-    for k, task in enumerate(
-        ["Fit", "One patient, three quantiles", f"{BATCH:,} patients", "Stored model"]
-    ):
-        figures = [timings[k] for timings in (own, *present.values())]
-        show = duration if k < 3 else lambda size: f"{size / 1e6:,.1f} MB"
-        ratio = min(filter(None, figures[1:])) / figures[0]
-        table.append([task, *(show(f) if f else "" for f in figures), f"{ratio:,.1f}×"])
-    print_table(["", "wilcoxon-forest", *present, "Against the best peer"], table)
+    for k, task in enumerate(tasks):
+        show = duration if k < len(tasks) - 1 else lambda size: f"{size / 1e6:,.1f} MB"
+        medians = [np.median(rounds[:, k]) for rounds in figures.values()]
+        lead = np.fmin.reduce(np.broadcast_arrays(*(peer[:, k] for peer in peers))) / own[:, k]
+        cells = ["" if np.isnan(median) else show(median) for median in medians]
+        table.append([task, *cells, "" if np.isnan(lead).any() else spread(lead)])
+    print_table(["", *figures, "Against the best peer"], table)
+
+
+def main() -> None:
+    """Print the paper's forest beside other forests, and the tuned one beside LightGBM."""
+    rows, new = workload(), workload(BATCH, seed=1)
+    contenders = {
+        "wilcoxon-forest": ours,
+        "scikit-learn": scikit_learn,
+        "ranger": ranger,
+        "quantile-forest": quantile_forest,
+    }
+    if not has_ranger():
+        print("ranger is skipped, since R or the package is absent.\n")
+        del contenders["ranger"]
+    figures = in_turns({name: partial(f, rows, new) for name, f in contenders.items()}, ROUNDS)
+    figures |= in_turns({"quantile-forest, exact": partial(quantile_forest, rows, new, None)}, 1)
+    batch = f"{BATCH:,} patients"
+    print_contest(["Fit", "One patient, three quantiles", batch, "Stored model"], figures)
+
+    WilcoxonForest(tune=True).fit(new.X, new.cd4).predict_quantiles(new.X, LEVELS)
+    contenders = {"The tuned forest": tuned, "LightGBM, nineteen models": boosted}
+    figures = in_turns({name: partial(f, rows, new) for name, f in contenders.items()}, ROUNDS)
+    print_contest(
+        ["Tune and fit", "Fit", "One patient, nineteen quantiles", batch, "Stored model"], figures
+    )

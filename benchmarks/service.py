@@ -9,8 +9,10 @@ import sys
 import tempfile
 import threading
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import httpx
 import numpy as np
@@ -20,7 +22,7 @@ from app.demo.cohort import synthetic_cohort
 from app.demo.files import write_demo_files
 from benchmarks.output import print_table
 from benchmarks.processes import WRF, run, serving
-from benchmarks.workload import duration, reference_spec, timed
+from benchmarks.workload import duration, in_turns, reference_spec, spread, timed
 
 SECONDS = 2
 ROUNDS = 7
@@ -115,35 +117,52 @@ def main() -> None:
         ).strip()
         with serving([WRF, "serve"], home):
             pass  # The first start may have kernels to compile.
-        with serving(ECHO, home) as bare, serving([WRF, "serve"], home) as one:
+        with (
+            serving(ECHO, home) as bare,
+            serving([WRF, "serve"], home) as one,
+            mock.patch.dict(os.environ, WRF_COUNT_DRIFT="false"),
+            serving([WRF, "serve"], home) as uncounted,
+        ):
             url = one.url + ROUTE
             cases = {
                 "Bare FastAPI echo, 8 connections": (f"{bare.url}/echo", key, brief, 8),
                 "A different patient each time": (url, key, brief, 8),
+                "... with no counting of drift": (uncounted.url + ROUTE, key, brief, 8),
                 "... with the whole CDF": (url, key, full, 8),
+                "... by the tuned demo model": (f"{url}?version=1", key, brief, 8),
                 "One connection": (url, key, brief, 1),
             }
-            # A shared machine's speed drifts, so the cases take turns, and medians are kept.
-            rounds = [[load(*case, home) for case in cases.values()] for _ in range(ROUNDS)]
-            loads = dict(zip(cases, map(Load._make, np.median(rounds, axis=0)), strict=True))
-            loads["... during 10,000-row batches"], batch = beside_batches(
-                url, key, patients, brief, home
+            loads = in_turns(
+                {name: partial(load, *case, home) for name, case in cases.items()}, ROUNDS
             )
+            busy = [beside_batches(url, key, patients, brief, home) for _ in range(3)]
+            batch = float(np.median([seconds for _, seconds in busy]))
+        with serving([WRF, "serve"], home) as one:
+            load(one.url + ROUTE, key, brief, 8, home)
             mapped = [artifact_memory(one.pid)]
         with serving([WRF, "serve", "--workers", "2"], home) as two:
             time.sleep(10)  # The second worker may still be loading.
             load(two.url + ROUTE, key, brief, 8, home)
             mapped.append(artifact_memory(two.pid))
         help_seconds, _ = run([WRF, "--help"], home)
-    bare_rate = next(iter(loads.values())).rate
+    bare_rates = next(iter(loads.values()))[:, 0]
     print_table(
         ["", "Requests a second", "Share of bare", "p50", "p99"],
         (
-            [n, f"{f.rate:,.0f}", f"{f.rate / bare_rate:.0%}", duration(f.p50), duration(f.p99)]
-            for n, f in loads.items()
+            [
+                name,
+                f"{np.median(own[:, 0]):,.0f}",
+                spread(own[:, 0] / bare_rates, "{:.0%}".format),
+                *map(duration, np.median(own[:, 1:], axis=0)),
+            ]
+            for name, own in loads.items()
         ),
     )
     rows = [
+        [
+            "p99 of one connection during 10,000-row batches",
+            spread(np.array([own.p99 for own, _ in busy]), duration),
+        ],
         ["A 10,000-row batch, beside that load", duration(batch)],
         ["Ready, with two models and a warm compile cache", duration(one.seconds_to_ready)],
         ["`wrf --help`", duration(help_seconds)],

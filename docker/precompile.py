@@ -22,6 +22,7 @@ forest = {{ max_features = 1, min_samples_leaf = 0.1, {forest} }}
 KINDS = [
     ("exact", "n_estimators = 200, honest = true"),
     ("exact", 'n_estimators = 10, leaf_model = "cpm"'),
+    ("exact", 'n_estimators = 10, criterion = "pinball"'),
     ("limited", "n_estimators = 10"),
     ("exact", 'n_estimators = 200, honest = true, guide = "additive"'),
     ("limited", 'n_estimators = 10, guide = "additive"'),

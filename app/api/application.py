@@ -71,7 +71,7 @@ def create_app(settings: ServerSettings | None = None) -> FastAPI:
     )
     app.state.service = service
     handle_errors(app)
-    app.router.routes += predictions.router.routes  # An included router is matched twice.
+    app.include_router(predictions.router)
     for routes in (models, reports):
         app.include_router(routes.router, responses=documented(401, 403, 421, 422, 503))
     app.include_router(operations.router)
@@ -80,6 +80,7 @@ def create_app(settings: ServerSettings | None = None) -> FastAPI:
         app.mount(f"/static/{name}", StaticFiles(packages=[folder]))
 
     # The last one added is the first that a request meets.
+    app.add_middleware(predictions.DirectRoutes)
     app.add_middleware(SheddingMiddleware, settings)
     app.add_middleware(AccessMiddleware, settings, service.keyring)  # Strangers take up no room.
     if settings.cors_origins:

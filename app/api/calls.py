@@ -48,10 +48,13 @@ class Call:
         request.scope["state"]["facts"].update(model=name, version=served.model.number)
         return cls(service, served, raw, service.models.stale_for(name, reference))
 
-    async def at_once(self, answer: Answer) -> Response:
-        """Answer on the event loop, if that is quicker than handing over to a thread."""
-        is_quick = self._is_quick and len(self._raw) < SMALL_BODY
-        return answer() if is_quick else await self.in_thread(answer)
+    async def single(self) -> Response:
+        """Answer a `PredictRequest`; on the event loop, if that is quicker than a thread."""
+        if not (self._is_quick and len(self._raw) < SMALL_BODY):
+            return await self.in_thread(self._single)
+        row, question = self._read_single()
+        prediction = await self._service.pool.predict(self._model, row, question)
+        return self._respond(to_json(self._noted(prediction)))
 
     async def in_thread(self, answer: Answer) -> Response:
         """Answer on a thread. Large bodies take turns, so that one at a time is parsed."""
@@ -63,11 +66,14 @@ class Call:
         """Answer on the thread for batches."""
         return await asyncio.wrap_future(self._service.batch_thread.submit(answer))
 
-    def one(self) -> Response:
-        """Answer a `PredictRequest`."""
+    def _single(self) -> Response:
+        row, question = self._read_single()
+        return self._respond(to_json(self._noted(self._model.predict_rows([row], question)[0])))
+
+    def _read_single(self) -> tuple[list[float], Question]:
         body = self._parse(PredictRequest)
-        prediction = self._model.predict(body.features, self._question(body, cdf=body.cdf))
-        return self._respond(to_json(self._noted(prediction)))
+        question = self._question(body, cdf=body.cdf)
+        return self._model.reader.read(body.features), question
 
     def batch(self) -> Response:
         """Answer a `BatchRequest`."""

@@ -1,6 +1,5 @@
 """Bounds on what a worker has in hand. Past one, it answers 503 at once."""
 
-import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -59,8 +58,6 @@ class SheddingMiddleware:
 
         self._room -= 1
         try:
-            # A prediction runs without a pause. Yielding first lets the backlog be counted.
-            await asyncio.sleep(0)
             await self._app(scope, receive_and_count, send)
         finally:
             self._room += 1

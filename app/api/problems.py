@@ -38,6 +38,9 @@ class RefusalError(Exception):
         self.status, self.detail, self.faults = status, detail, faults
 
 
+REFUSALS = (InputError, RefusalError, RegistryError, RequestValidationError, HTTPException)
+
+
 def problem_response(
     status: int, detail: str, faults: Sequence[Fault] = (), headers: Mapping[str, str] | None = None
 ) -> Response:
@@ -73,11 +76,12 @@ def validation_faults(errors: Sequence[Any]) -> list[Fault]:
 
 def handle_errors(app: FastAPI) -> None:
     """Answer each error that is not a bug with a problem document."""
-    for kind in (InputError, RefusalError, RegistryError, RequestValidationError, HTTPException):
-        app.add_exception_handler(kind, _respond)
+    for kind in REFUSALS:
+        app.add_exception_handler(kind, respond_to)
 
 
-async def _respond(request: Request, error: Exception) -> Response:
+async def respond_to(request: Request, error: Exception) -> Response:
+    """The problem document for one of the `REFUSALS`."""
     match error:
         case InputError():
             return problem_response(422, error.summary, error.faults)

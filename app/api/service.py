@@ -18,6 +18,7 @@ from app.api.mirror.following import Follower
 from app.api.mirror.keyring import Keyring
 from app.api.mirror.loaded import Served
 from app.api.mirror.served import ServedModels
+from app.api.pooling import Pool
 from app.api.problems import REGISTRY_IS_AWAY, RefusalError
 from app.api.settings import ServerSettings
 from models_store import Registry, Stored
@@ -38,6 +39,7 @@ class Service:
         # Batches take turns on one thread, so that single predictions keep their share of time.
         self.batch_thread = ThreadPoolExecutor(1, "batch")
         self.batch_room = Room(settings.max_concurrent_batches, "Too many batches are waiting.")
+        self.pool = Pool()
         self.prediction_threads = ThreadPoolExecutor(settings.threads or cpu_count(), "predict")
         # Whatever waits for the registry has threads of its own, and half the room at most.
         self._registry_threads = ThreadPoolExecutor(8, "registry")

@@ -1,6 +1,7 @@
 """A loaded version: features in, prediction out."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache, partial
 from typing import Any, Self
 
 import numpy as np
@@ -33,6 +34,8 @@ from engine.predicting import (
 )
 from models_store import Artifact, ArtifactError, Registry, Stored, Version
 
+_QUESTIONS_KEPT = 32
+
 Features = Mapping[str, Any]
 
 
@@ -57,11 +60,7 @@ class Model:
         self._has_mean = self.details.outcome_type == "numeric"
         self._confidence_warning = why_intervals_fall_short(forest) if forest.bags else None
         self._doubts = None if self.predictor.is_ranked else Doubts(forest.outcome, limits)
-        self._thresholds = self.details.spec.outcome.parsed_thresholds()
-        self._usual = {
-            cdf: make_question(DEFAULT_QUANTILES, self._thresholds, cdf, None)
-            for cdf in (False, True)
-        }
+        self._question = lru_cache(_QUESTIONS_KEPT)(partial(_question, self.details, forest))
 
     @classmethod
     def load(cls, registry: Registry, version: Version | Stored) -> Self:
@@ -91,30 +90,10 @@ class Model:
         confidence: float | None = None,
     ) -> Question:
         """Check what is asked. None asks for the usual quantiles, or the spec's thresholds."""
-        if quantiles is None and thresholds is None and confidence is None:
-            return self._usual[cdf]
-        levels = DEFAULT_QUANTILES if quantiles is None else quantiles
-        faults = [
-            Fault(f"quantiles.{at}", f"a level must lie between 0 and 1, like 0.9, not {level}.")
-            for at, level in enumerate(levels)
-            if not 0 < level < 1
-        ]
-        parsed = self._thresholds if thresholds is None else []
-        for at, text in enumerate(thresholds or ()):
-            try:
-                parsed.append(parse_threshold(text, self.details.spec.outcome.levels))
-            except ValueError as error:
-                faults.append(Fault(f"thresholds.{at}", str(error)))
-        if confidence is not None:
-            is_level = 0 < confidence < 1
-            reason = (
-                None if is_level else f"it must lie between 0 and 1, like 0.95, not {confidence}."
-            )
-            if reason := reason or why_no_intervals(self.predictor.forest):
-                faults.append(Fault("confidence", reason))
-        if faults:
-            raise InputError("What is asked cannot be answered.", faults)
-        return make_question(levels, parsed, cdf, confidence)
+        levels = DEFAULT_QUANTILES if quantiles is None else tuple(quantiles)
+        return self._question(
+            levels, None if thresholds is None else tuple(thresholds), cdf, confidence
+        )
 
     def predict(self, features: Features, question: Question) -> Prediction:
         """Predict one patient, or raise `InputError`."""
@@ -181,6 +160,36 @@ class Model:
         for row, warning in self.reader.warnings(X):
             figures.warnings[row].append(warning)
         return figures
+
+
+def _question(
+    details: Details,
+    forest: StoredForest,
+    levels: Sequence[float],
+    thresholds: Sequence[str] | None,
+    cdf: bool,
+    confidence: float | None,
+) -> Question:
+    outcome = details.spec.outcome
+    faults = [
+        Fault(f"quantiles.{at}", f"a level must lie between 0 and 1, like 0.9, not {level}.")
+        for at, level in enumerate(levels)
+        if not 0 < level < 1
+    ]
+    parsed = []
+    for at, text in enumerate(outcome.thresholds if thresholds is None else thresholds):
+        try:
+            parsed.append(parse_threshold(text, outcome.levels))
+        except ValueError as error:
+            faults.append(Fault(f"thresholds.{at}", str(error)))
+    if confidence is not None:
+        is_level = 0 < confidence < 1
+        reason = None if is_level else f"it must lie between 0 and 1, like 0.95, not {confidence}."
+        if reason := reason or why_no_intervals(forest):
+            faults.append(Fault("confidence", reason))
+    if faults:
+        raise InputError("What is asked cannot be answered.", faults)
+    return make_question(levels, parsed, cdf, confidence)
 
 
 def example_features(details: Details) -> dict[str, float | str]:

@@ -14,6 +14,7 @@ MISSING_KEY = np.iinfo(np.int64).max
 _MAGNITUDE_BITS = np.iinfo(np.int64).max
 LEVELS_SHOWN = 20
 _FEWEST_ROWS_COMPARED = 32
+_ODD_MULTIPLIER = 0x1E3779B97F4A7C15
 
 
 class Features(NamedTuple):
@@ -77,9 +78,10 @@ def distinct_rows(keys: Integers) -> tuple[Integers, Integers] | None:
     """
     if len(keys) < _FEWEST_ROWS_COMPARED:
         return None
-    whole_rows = keys.view(f"V{keys.itemsize * keys.shape[1]}")[:, 0]
-    _, firsts, kinds = np.unique(whole_rows, return_index=True, return_inverse=True)
-    return (firsts, kinds) if len(firsts) < 0.9 * len(keys) else None
+    hashes = (keys ^ (keys >> 32)) @ np.cumprod(np.full(keys.shape[1], _ODD_MULTIPLIER))
+    _, firsts, kinds = np.unique(hashes, return_index=True, return_inverse=True)
+    is_worth_it = len(firsts) < 0.9 * len(keys) and (keys[firsts[kinds]] == keys).all()
+    return (firsts, kinds) if is_worth_it else None
 
 
 @inline_kernel

@@ -66,7 +66,7 @@ class Grower:
     def _make_room(self, n_in_bag: int) -> None:
         n_rows = len(self._task.codes.by_row)
         self._capacity = size = max(n_in_bag, n_rows)
-        self._search = new_search(self._task.codes, self._task.outcome, size)
+        self._search = new_search(self._task, size)
         self._sapling = Sapling(
             splits=np.empty(size, trees.split_dtype(n_rows)),
             reductions=np.empty(size),

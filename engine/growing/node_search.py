@@ -57,31 +57,34 @@ class Task(NamedTuple):
 
 
 class Search(NamedTuple):
-    """Room to search one node for its best split."""
+    """Room to search one node for its best split. What has no room is not compiled either."""
 
     scores: Floats
     spreads: Floats
-    node_results: node_scores.NodeResults
+    node_results: node_scores.NodeResults | None
     candidates: Indices
     tallies: tuple[Tally, Tally]  # the best feature's so far, and the one being tried
     goes_right: Indices  # by code
     right_rows: Indices
-    pinball_room: pinball_cuts.Room
+    pinball_room: pinball_cuts.Room | None
 
 
-def new_search(codes: Codes, outcome: Outcome, size: int) -> Search:
+def new_search(task: Task, size: int) -> Search:
     """Room for nodes of up to ``size`` rows."""
+    codes, outcome, criterion = task.codes, task.outcome, task.settings.criterion
     n_features, n_rows = codes.by_feature.shape
     n_codes = int(np.diff(codes.value_starts).max()) + 1
     return Search(
         scores=np.empty(size),
         spreads=np.empty(size),
-        node_results=node_scores.new_node_results(len(outcome.values)),
+        node_results=node_scores.new_node_results(len(outcome.values))
+        if criterion == PETO_SCORES
+        else None,
         candidates=np.empty(n_features, np.uint32),
         tallies=(cuts.new_tally(size, n_codes), cuts.new_tally(size, n_codes)),
         goes_right=np.empty(n_codes, np.uint8),
         right_rows=np.empty(size + 1, row_dtype(n_rows)),
-        pinball_room=pinball_cuts.new_room(size, n_codes),
+        pinball_room=pinball_cuts.new_room(size, n_codes) if criterion == PINBALL else None,
     )
 
 
@@ -101,9 +104,7 @@ def score_rows(task: Task, rows: Indices, search: Search) -> None:
     if criterion == MIDRANKS:
         node_scores.midranks(outcome.result_of_row, rows, search.scores)
     elif criterion == PETO_SCORES:
-        has_reaches = node_scores.peto_scores(outcome, rows, search.node_results, search.scores)
-        if has_reaches and task.settings.sees_spread:
-            node_scores.peto_reaches(len(rows), search.node_results, search.spreads)
+        has_reaches = _peto_scores(task, rows, search, search.node_results)
     elif criterion == RESIDUALS:
         node_scores.residual_scores(task.residuals, rows, search.scores, search.spreads)
         has_reaches = True
@@ -135,11 +136,8 @@ def best_split(
             ends_in_missing = tally.codes[n_codes - 1] == missing
         n, min_leaf = len(rows), settings.min_samples_leaf
         if settings.criterion == PINBALL:
-            pinball_cuts.arrange(tally, n, n_codes, search.pinball_room)
-            counts, y, levels = tally.counts[:n_codes], search.scores[:n], settings.pinball_levels
-            cut = pinball_cuts.best_cut(
-                counts, ends_in_missing, y, levels, min_leaf, search.pinball_room
-            )
+            y, room = search.scores[:n], search.pinball_room
+            cut = _pinball_cut(tally, n_codes, ends_in_missing, y, settings, room)
         elif settings.sees_spread:
             is_categorical, spreads = codes.is_categorical[feature], search.spreads[:n]
             cut = lepage_cuts.best_cut(
@@ -151,6 +149,34 @@ def best_split(
             best, best_feature, best_n_codes = cut, feature, n_codes
             best_tally, tally = tally, best_tally
     return Best(best, best_feature, best_tally, best_n_codes)
+
+
+@inline_kernel
+def _peto_scores(
+    task: Task, rows: Indices, search: Search, room: node_scores.NodeResults | None
+) -> bool:
+    if room is None:
+        return False
+    has_reaches = node_scores.peto_scores(task.outcome, rows, room, search.scores)
+    if has_reaches and task.settings.sees_spread:
+        node_scores.peto_reaches(len(rows), room, search.spreads)
+    return has_reaches
+
+
+@inline_kernel
+def _pinball_cut(
+    tally: Tally,
+    n_codes: int,
+    ends_in_missing: bool,
+    y: Floats,
+    settings: SplitSettings,
+    room: pinball_cuts.Room | None,
+) -> Cut:
+    if room is None:
+        return Cut(0.0, 0, False)
+    pinball_cuts.arrange(tally, len(y), n_codes, room)
+    levels, min_leaf = settings.pinball_levels, settings.min_samples_leaf
+    return pinball_cuts.best_cut(tally.counts[:n_codes], ends_in_missing, y, levels, min_leaf, room)
 
 
 @inline_kernel

@@ -10,7 +10,7 @@ from engine.data.cohort import Cohort, plan_sampling
 from engine.data.parameters import Parameters
 from engine.growing import cost_complexity, depth_first, node_scores, subtrees
 from engine.growing.node_search import Task, settings_for
-from engine.kernels.dtypes import Floats, Indices, Integers, row_dtype
+from engine.kernels.dtypes import Floats, Indices, Integers, freeze, row_dtype
 from engine.model import trees
 
 
@@ -49,7 +49,8 @@ class TreeBuilder:
             tree = self._prune(tree, parameters.ccp_lambda)
         is_cut_back = parameters.max_leaf_nodes or parameters.ccp_lambda is not None
         leaf_of_row, unplaced = self._grower.leaf_of_row, fillers if is_cut_back else newcomers
-        trees.route_rows(tree, cohort.keys, unplaced, self._cursors, leaf_of_row)
+        freeze(*tree)  # as a stored one is, so that routing is compiled once
+        trees.route_rows(tree, cohort.keys, unplaced.astype(np.uint32), self._cursors, leaf_of_row)
         if parameters.honest:
             is_filled = np.bincount(leaf_of_row[fillers], minlength=len(tree.splits) + 1) > 0
             tree = subtrees.without_empty_leaves(tree, is_filled)

@@ -2,20 +2,28 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils, event, types
-from numba.extending import intrinsic, register_jitable
+from numba.core import caching, cgutils, event, types
+from numba.extending import intrinsic, overload, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_SETTINGS = {"error_model": "numpy", "_nrt": False}
+_SETTINGS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 _SOURCE_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """numba's, but a hit does not import its whole compiler, which these kernels never call."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
 
 
 def source_digest() -> str:
@@ -32,11 +40,10 @@ def kernel(function: Function) -> Function:
     # numba's cache notices a change to a kernel's own file, but not to a kernel that it calls.
     # Cache entries are named after the function, so this ties them to the whole engine.
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
-    settings: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, **_SETTINGS}
-    try:
-        return cast(Function, numba.njit(cache=True, **settings)(function))
-    except RuntimeError:  # No cache directory is writable: compile once in each process.
-        return cast(Function, numba.njit(**settings)(function))
+    dispatcher: Any = numba.njit(nogil=True, no_cfunc_wrapper=True, **_SETTINGS)(function)
+    with suppress(RuntimeError):  # No cache directory is writable: compile once in each process.
+        dispatcher._cache = _Cache(function)
+    return cast(Function, dispatcher)
 
 
 def inner_kernel(function: Function) -> Function:
@@ -99,8 +106,21 @@ def _choose(_context: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
     return if_true(types.boolean, if_true, if_true), generate
 
 
-choose: Callable[[Any, Any, Any], Any] = intrinsic(_choose)
-"""``if_true if condition else if_false``, without a branch."""
+_select = intrinsic(_choose)
+
+
+def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """One value or the other: in a kernel, without a branch."""
+    return if_true if condition else if_false
+
+
+@overload(choose, jit_options={"forceinline": True, "no_cfunc_wrapper": True, **_SETTINGS})  # type: ignore[untyped-decorator]
+def _compiled_choice(condition: Any, if_true: Any, if_false: Any) -> Any:
+    def choice(condition: Any, if_true: Any, if_false: Any) -> Any:
+        return _select(condition, if_true, if_false)
+
+    return choice
+
 
 lowest_set_bit: Callable[[Any], int] = intrinsic(_lowest_set_bit)
 """The position of the lowest set bit of a non-zero int64."""

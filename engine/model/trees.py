@@ -128,56 +128,62 @@ def route_rows(
     for first in range(0, len(rows), _ROWS_IN_FLIGHT):
         in_flight = rows[first : first + _ROWS_IN_FLIGHT]
         for k in range(len(in_flight)):
-            cursors.owners[k], cursors.nodes[k] = in_flight[k], 0 if len(tree.splits) else ~0
+            cursors.owners[k], cursors.nodes[k] = in_flight[k], 0
+            leaves[in_flight[k]] = 0
             prefetch(keys, in_flight[k] * keys.shape[1])
             prefetch(keys, (in_flight[k] + 1) * keys.shape[1] - 1)
-        n_descending = _retire(cursors, len(in_flight), leaves)
+        n_descending = len(in_flight) if len(tree.splits) else 0
         while n_descending:
             if len(tree.level_list):
-                _advance_rows(tree, keys, cursors, n_descending, True)
+                n_descending = _advance_rows(tree, keys, cursors, n_descending, leaves, True)
             else:
-                _advance_rows(tree, keys, cursors, n_descending, False)
-            n_descending = _retire(cursors, n_descending, leaves)
+                n_descending = _advance_rows(tree, keys, cursors, n_descending, leaves, False)
 
 
 @inner_kernel
 def route_one_row(trees: Trees, keys: Integers, cursors: Cursors, leaves: Indices) -> None:
     """Write one row's leaf in each tree. Trees descend together, so that cache misses overlap."""
-    starts = trees.split_starts
+    starts, n_descending = trees.split_starts, 0
     for tree in range(len(trees.leaf_rows)):
-        cursors.owners[tree], cursors.nodes[tree] = (
-            tree,
-            0 if starts[tree + 1] > starts[tree] else ~0,
-        )
+        root = 0 if starts[tree + 1] > starts[tree] else ~0
+        n_descending = _move(cursors, n_descending, tree, root, leaves)
         prefetch(trees.splits, starts[tree])
-    n_descending = _retire(cursors, len(trees.leaf_rows), leaves)
     while n_descending:
         if len(trees.level_lists):
-            _advance_trees(trees, keys, cursors, n_descending, True)
+            n_descending = _advance_trees(trees, keys, cursors, n_descending, leaves, True)
         else:
-            _advance_trees(trees, keys, cursors, n_descending, False)
-        n_descending = _retire(cursors, n_descending, leaves)
+            n_descending = _advance_trees(trees, keys, cursors, n_descending, leaves, False)
 
 
-# With `has_lists` a constant, the usual loops are compiled without the search of a level list.
+# These take each cursor one level down, and return how many are left. With `has_lists` a
+# constant, the usual loops are compiled without the search of a level list.
 
 
 @inline_kernel
 def _advance_rows(
-    tree: Tree, keys: Integers, cursors: Cursors, count: int, has_lists: bool
-) -> None:
+    tree: Tree, keys: Integers, cursors: Cursors, count: int, leaves: Indices, has_lists: bool
+) -> int:
     for k in range(count):
-        split = tree.splits[np.uint32(cursors.nodes[k])]
-        key = keys[cursors.owners[k], np.uint32(split["test"] & FEATURE_BITS)]
+        row, split = cursors.owners[k], tree.splits[np.uint32(cursors.nodes[k])]
+        key = keys[row, np.uint32(split["test"] & FEATURE_BITS)]
         cursors.nodes[k] = (
             child(split, key, tree.level_list) if has_lists else _child_without_list(split, key)
         )
+    lowest = n_kept = 0  # With the tree in the cache, these are quicker as passes of their own.
+    for k in range(count):
+        lowest = min(lowest, cursors.nodes[k])
+    if lowest == 0:
+        return count
+    for k in range(count):
+        n_kept = _move(cursors, n_kept, cursors.owners[k], cursors.nodes[k], leaves)
+    return n_kept
 
 
 @inline_kernel
 def _advance_trees(
-    trees: Trees, keys: Integers, cursors: Cursors, count: int, has_lists: bool
-) -> None:
+    trees: Trees, keys: Integers, cursors: Cursors, count: int, leaves: Indices, has_lists: bool
+) -> int:
+    n_kept = 0
     for k in range(count):
         tree = cursors.owners[k]
         root = trees.split_starts[tree]
@@ -187,25 +193,18 @@ def _advance_trees(
             node = child(split, key, trees.level_lists[trees.level_list_starts[tree] :])
         else:
             node = _child_without_list(split, key)
-        cursors.nodes[k] = node
+        n_kept = _move(cursors, n_kept, tree, node, leaves)
         prefetch(trees.splits, root + max(node, 0))
+        prefetch(trees.splits, root + max(node, 0) + 1)  # A record may straddle two cache lines.
+    return n_kept
 
 
 @inline_kernel
-def _retire(cursors: Cursors, count: int, leaves: Indices) -> int:
-    """Record and drop the cursors that have reached a leaf. Return how many remain."""
-    lowest = 0
-    for k in range(count):
-        lowest = min(lowest, cursors.nodes[k])
-    if lowest == 0:
-        return count
-    kept = 0
-    for k in range(count):
-        owner, node = cursors.owners[k], cursors.nodes[k]
-        leaves[owner] = ~node
-        cursors.owners[np.uint32(kept)], cursors.nodes[np.uint32(kept)] = owner, node
-        kept += node >= 0
-    return kept
+def _move(cursors: Cursors, n_kept: int, owner: int, node: int, leaves: Indices) -> int:
+    """Keep a cursor unless it has reached a leaf, with no branch on which. Return how many are."""
+    leaves[owner] = ~node
+    cursors.owners[np.uint64(n_kept)], cursors.nodes[np.uint64(n_kept)] = owner, node
+    return n_kept + (node >= 0)
 
 
 def leaves_of(tree: Tree, keys: Integers) -> Indices:

@@ -45,7 +45,7 @@ class Distributions:
         self.steps = Steps(
             weights.starts,
             weights.labels,
-            np.empty(len(weights.values)),
+            np.empty(weights.starts[-1]),
             outcome.values,
             outcome.censoring,
         )

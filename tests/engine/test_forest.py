@@ -255,3 +255,9 @@ def test_a_row_in_every_bag_has_no_out_of_bag_prediction(data):
 def test_an_unfitted_forest_says_so():
     with pytest.raises(ForestError, match="Call fit first"):
         WilcoxonForest().predict([[1]])
+
+
+def test_rows_that_repeat_get_the_answers_that_they_get_alone(data, forest):
+    order = np.random.default_rng(0).integers(0, 7, 900)
+    alone = np.vstack([forest.predict_quantiles(data[0][[row]], [0.2, 0.7]) for row in range(7)])
+    assert_array_equal(forest.predict_quantiles(data[0][order], [0.2, 0.7]), alone[order])

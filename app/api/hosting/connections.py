@@ -4,7 +4,7 @@ import asyncio
 import json
 import logging
 import time
-from types import SimpleNamespace
+from collections.abc import Callable
 from typing import Any, cast
 
 import httptools
@@ -18,6 +18,31 @@ MOST_HEADERS = 200
 _MOST_PIPELINED = 100
 _SLICE = 8 << 10  # The parser is fed this much at a time, with the limits checked in between.
 log = logging.getLogger("wrf")
+
+
+class _Output:
+    """The transport as a response sees it. Its head waits for its body, to make one packet."""
+
+    def __init__(self, transport: asyncio.Transport, close: Callable[[], None]) -> None:
+        self._transport, self._close, self._head = transport, close, b""
+        self.is_closing = transport.is_closing
+
+    def write(self, data: bytes) -> None:
+        if self._head:
+            self._transport.writelines([self._head, data])
+            self._head = b""
+        elif data.startswith(b"HTTP/1.1 ") and not data.startswith(b"HTTP/1.1 100"):
+            self._head = data
+        else:
+            self._transport.write(data)
+
+    def flush(self) -> None:
+        if self._head:
+            self.write(b"")
+
+    def close(self) -> None:
+        self.flush()
+        self._close()
 
 
 class Connection(HttpToolsProtocol):
@@ -34,6 +59,7 @@ class Connection(HttpToolsProtocol):
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         """Start watching the client's pace."""
         super().connection_made(transport)
+        self._output = _Output(transport, self._close)
         self._watching = self.loop.call_later(1, self._watch)
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -89,13 +115,7 @@ class Connection(HttpToolsProtocol):
         if not (self._asks_to_upgrade or self._is_deaf):
             self._head_began, self._head_bytes = None, 0
             super().on_headers_complete()
-            if not self.cycle.keep_alive:  # A refusal may come before the body has.
-                closer = SimpleNamespace(
-                    write=self.transport.write,
-                    is_closing=self.transport.is_closing,
-                    close=self._close,
-                )
-                self.cycle.transport = cast(asyncio.Transport, closer)
+            self.cycle.transport = cast(asyncio.Transport, self._output)
 
     def on_body(self, body: bytes) -> None:
         """Pass on a part of the body."""
@@ -124,7 +144,8 @@ class Connection(HttpToolsProtocol):
             self.transport.abort()
 
     def on_response_complete(self) -> None:
-        """Note the progress."""
+        """Send a head that has no body, and note the progress."""
+        self._output.flush()
         self._moved_at = time.monotonic()
         super().on_response_complete()
 

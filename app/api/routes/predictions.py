@@ -1,32 +1,44 @@
 """Routes that predict. They read their own parameters and body, to stay quick."""
 
-from collections.abc import Callable, Coroutine
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
 from fastapi.routing import APIRoute
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from app.api.bodies import Body, documented_body
 from app.api.calls import Call
 from app.api.parameters import VERSION_PARAMETER
-from app.api.problems import documented
+from app.api.problems import REFUSALS, documented, respond_to
 from app.api.schemas import BatchRequest, BatchResponse, PredictRequest, WhatIfRequest
 from app.api.service import Service
 from app.models.predictions import Prediction
 from app.models.what_if import WhatIf
 
 
-class DirectRoute(APIRoute):
-    """Hands its endpoint the request, and spends no time looking for dependencies."""
+class DirectRoutes:
+    """Calls these routes' endpoints itself. FastAPI's way there costs a seventh of a prediction."""
 
-    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        """The endpoint itself."""
-        return self.endpoint
+    def __init__(self, app: ASGIApp) -> None:
+        self._app, self._routes = app, [r for r in router.routes if isinstance(r, APIRoute)]
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Answer a request for one of them, and pass on any other."""
+        for route in self._routes if scope.get("method") == "POST" else ():
+            if match := route.path_regex.match(scope["path"]):
+                scope["route"], scope["path_params"] = route, match.groupdict()
+                request = Request(scope, receive)
+                try:
+                    response = await route.endpoint(request)
+                except REFUSALS as error:
+                    response = await respond_to(request, error)
+                await response(scope, receive, send)
+                return
+        await self._app(scope, receive, send)
 
 
 router = APIRouter(
     tags=["predictions"],
-    route_class=DirectRoute,
     generate_unique_id_function=lambda route: route.name,
     responses=documented(401, 403, 404, 408, 413, 415, 421, 422, 503),
 )
@@ -45,7 +57,7 @@ def _reading(schema: type[Body]) -> dict[str, Any]:
 async def predict(request: Request) -> Response:
     """Predict one patient's distribution: quantiles, threshold probabilities and the CDF."""
     call = await Call.begin(request)
-    return await call.at_once(call.one)
+    return await call.single()
 
 
 @router.post(

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import select
 import shutil
 import socket
 import subprocess
@@ -127,8 +128,11 @@ def test_a_head_that_trickles_on_a_used_connection_is_given_up(hasty):
         connection.sendall(post())
         assert answer(connection)[0] == 200
         for byte in b"POST /v1/m":
+            if select.select([connection], [], [], 0.25)[0]:
+                break
             connection.sendall(bytes([byte]))
-            time.sleep(0.25)
+        else:
+            pytest.fail("Each byte put off the deadline.")
         assert answer(connection)[0] == 408
 
 

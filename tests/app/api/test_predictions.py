@@ -1,4 +1,5 @@
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -276,3 +277,13 @@ def test_a_malformed_patient_is_refused_in_place(client):
     assert (a["id"], a["error"]["errors"][0]["field"]) == ("a", "features")
     assert (b["id"], b["error"]["status"]) == (None, 422)
     assert c["mean"] == predict(client).json()["mean"]
+
+
+def test_requests_that_arrive_together_get_their_own_answers(client):
+    def ask(at):
+        features = PATIENT | {"age": 20 + at % 50} | ({"site": "Mars"} if at % 7 == 0 else {})
+        name, levels = ["cd4", "assays"][at % 2], [0.5] if at % 3 else [0.1, 0.9]
+        return predict(client, name, features, quantiles=levels, cdf=False).json()
+
+    with ThreadPoolExecutor(24) as threads:
+        assert list(threads.map(ask, range(240))) == list(map(ask, range(240)))

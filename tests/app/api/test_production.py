@@ -128,14 +128,14 @@ def test_a_bug_is_logged_by_its_place_and_not_its_message(examples, caplog, monk
         raise ValueError(features)
 
     with examples.served() as client, caplog.at_level(logging.ERROR):
-        monkeypatch.setattr("app.models.model.Model.predict", fail)
+        monkeypatch.setattr("app.models.model.Model.predict_rows", fail)
         caplog.clear()
-        response = predict(client, features=PATIENT | {"site": MARKER})
+        response = predict(client, features=PATIENT | {"age": 117.654321})
     (line,) = map(JsonFormatter().format, caplog.records)
     assert response.status_code == 500
     assert response.headers["x-request-id"] in response.json()["detail"]
     assert json.loads(line)["exception"] == "ValueError"
-    assert MARKER not in line + response.text
+    assert "117.654321" not in line + response.text
 
 
 def test_a_request_in_hand_is_finished_on_shutdown(examples):

@@ -2,11 +2,16 @@ import csv
 import io
 import itertools
 import json
+import os
+import subprocess
+import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import numpy as np
 import pytest
 
+from app.cli.files import writers
 from tests.product import OUTCOMES, PATIENT, clinic, free_port, predict
 
 HEADER = "id,age,baseline,site,smoker\n"
@@ -214,3 +219,23 @@ def test_kept_columns_follow_the_id_and_stay_text(examples, tmp_path):
     ]
     assert "no such column" in examples.refused("predict", "cd4", file, "--keep", "visit")
     assert "has that name too" in examples.refused("predict", "cd4", file, "--keep", "model")
+
+
+def test_predicting_here_imports_no_server_client_or_training(examples):
+    program = (
+        "import sys; from app.cli.main import wrf;"
+        f"wrf(['predict', 'cd4', {str(examples.folder / 'clinic.csv')!r}], standalone_mode=False);"
+        "sys.exit(str({'fastapi', 'httpx', 'engine.assessment'} & set(sys.modules)))"
+    )
+    run = subprocess.run(
+        [sys.executable, "-c", program],
+        env=os.environ | examples.environment,
+        capture_output=True,
+        check=False,
+    )
+    assert run.stderr.split()[-1] == b"set()"
+
+
+@pytest.mark.parametrize("number", [0.0, 1e-5, 0.000123, 2.5e-300, 1e15, 1e16, 123456789.125, -7.0])
+def test_a_number_is_written_in_csv_as_python_writes_it(number):
+    assert writers._numbers(np.array([number])).item() == repr(number).removesuffix(".0")

@@ -31,9 +31,13 @@ def test_kernels_run_where_no_cache_directory_is_writable(copy):
 
 def test_a_cached_kernel_notices_a_change_to_one_that_it_calls_in_another_folder(copy):
     program = (
-        "import numpy as np; from engine.growing import cuts; from engine.kernels import bitset\n"
+        "import numpy as np; from engine.growing import cuts, probe\n"
         "tally = cuts.new_tally(1, 100); tally.row_codes[0] = 5\n"
-        "cuts.tally_scores(100, np.ones(1), tally); print(tally.codes[0])"
+        "probe.tally(np.ones(1), tally); print(tally.codes[0])"
+    )
+    (copy / "growing" / "probe.py").write_text(
+        "from engine.growing import cuts; from engine.kernels.compiling import kernel\n"
+        "@kernel\ndef tally(scores, room): return cuts.tally_scores(100, scores, room)"
     )
     assert run(copy, program) == "5\n"
     source = copy / "kernels" / "bitset.py"
@@ -41,3 +45,27 @@ def test_a_cached_kernel_notices_a_change_to_one_that_it_calls_in_another_folder
         source.read_text().replace("lowest_set_bit(word)", "lowest_set_bit(word) + 1")
     )
     assert run(copy, program) == "6\n"
+
+
+def test_compiling_is_announced_and_a_cached_kernel_is_not(copy):
+    program = (
+        "from engine.growing.cuts import midpoint; from engine.kernels import on_compiling\n"
+        "with on_compiling(lambda: print('compiling')): print(midpoint(1., 2.))"
+    )
+    assert [run(copy, program).split() for _ in range(2)] == [["compiling", "1.5"], ["1.5"]]
+
+
+@pytest.mark.system
+def test_every_kind_of_forest_runs_from_the_cache_alone():
+    program = """
+import numpy as np, sys, warnings
+from engine import WilcoxonForest
+warnings.simplefilter("ignore")
+X = np.random.default_rng(0).normal(size=(200, 2))
+guided = {"guide": "additive", "honest": True}
+for settings in [{"criterion": "pinball"}, {"leaf_model": "cpm"}, guided]:
+    WilcoxonForest(20, **settings).fit(X, X[:, 0]).predict(X)
+WilcoxonForest(20).fit(X, X[:, 0], censoring=np.arange(200) % 3 - 1).importance()
+print("numba.np.arraymath" in sys.modules)
+"""
+    assert [run(ROOT / "engine", program) for _ in range(2)][1] == "False\n"
