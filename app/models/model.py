@@ -53,8 +53,8 @@ class Model:
         except ValidationError:
             raise ArtifactError("its details are not valid.") from None
         self.name, self.number = name, number
-        self.n_bytes = sum(array.nbytes for array in artifact.arrays.values())
         self.predictor = Predictor(forest)
+        self.n_bytes = sum(a.nbytes for a in artifact.arrays.values()) + self.predictor.table_bytes
         self.reader = FeatureReader(self.details)
         self._formatter = Formatter(name, number, self.details.spec.outcome)
         self._has_mean = self.details.outcome_type == "numeric"

@@ -61,24 +61,25 @@ def cells_of(guide: Guide) -> Cells:
     spans["in_first"] = (np.minimum(edges[first + 1], upper) - lower) / widths
     spans["in_last"] = (last > first) * (upper - edges[last]) / widths
     spans["density"] = (last > first + 1) / widths
-    n_rows, usual = len(lower), np.zeros((1, len(edges)))
+    n_rows = len(lower)
     alike = Weights(
         np.array([0, n_rows]), np.arange(n_rows, dtype=np.uint32), np.ones(n_rows), np.ones(1)
     )
-    cells = Cells(edges, spans, usual[0])
-    _sum_intervals(cells, alike, usual, np.empty(len(edges)))
-    return cells
+    cells = Cells(edges, spans, np.empty(0))
+    return cells._replace(usual=cdfs_of(cells, alike)[0])
 
 
-def correct(
-    guide: Guide, cells: Cells, by_row: Weights, shifts: Floats
-) -> tuple[Floats, Corrections]:
-    """(rows, places): the masses, from weights on training rows. A row without weights has none."""
-    corrections = Corrections(
-        shifts, cells.edges, np.zeros((len(shifts), len(cells.edges))), cells.usual
-    )
+def cdfs_of(cells: Cells, by_row: Weights) -> Floats:
+    """(rows, edges): H, from weights on training rows. It is zero for a row without any."""
+    cdfs = np.zeros((len(by_row.starts) - 1, len(cells.edges)))
+    _sum_intervals(cells, by_row, cdfs, np.empty(len(cells.edges)))
+    return cdfs
+
+
+def correct(guide: Guide, cells: Cells, cdfs: Floats, shifts: Floats) -> tuple[Floats, Corrections]:
+    """(rows, places): the masses, from each row's H."""
+    corrections = Corrections(shifts, cells.edges, cdfs, cells.usual)
     masses = np.zeros((len(shifts), len(guide.places)))
-    _sum_intervals(cells, by_row, corrections.cdfs, np.empty(len(cells.edges)))
     _spread_over_places(guide.link[0], guide.intercepts, corrections, masses)
     return masses, corrections
 

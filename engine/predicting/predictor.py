@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,7 +17,7 @@ from engine.errors import ForestError
 from engine.kernels.dtypes import Integers, freeze
 from engine.kernels.parallel import n_threads
 from engine.model.stored_forest import StoredForest
-from engine.predicting import blending, guided
+from engine.predicting import blending, guided, leaf_tables
 from engine.predicting.cpm_masses import predict_masses
 from engine.predicting.distributions import Distributions
 from engine.predicting.weights import (
@@ -26,6 +27,7 @@ from engine.predicting.weights import (
     LeftOut,
     Scratch,
     Weights,
+    find_leaves,
     label_rows,
     new_scratch,
     weigh,
@@ -54,6 +56,11 @@ class Predictor:
         cells = max(len(forest.trees.leaf_rows), reached)
         self.block_size: int = max(1, min(MOST_ROWS, _MOST_CELLS_IN_A_BLOCK // cells))
         """As many rows as keep a block's weights to a few tens of megabytes."""
+
+    @property
+    def table_bytes(self) -> int:
+        """The memory that it takes beside the forest's own, once it has predicted."""
+        return self._guidance.table_bytes if self.forest.guide else 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (self.forest.to_arrays(),)
@@ -116,18 +123,28 @@ class _Guidance:
         self._slots, self._cells = slots_of(guide, forest.features), guided.cells_of(guide)
         self._sides = forest.outcome.censoring[guide.places]
         self.rows = each_row(forest)
+        # Among several limits, the weight on each neighbour is wanted too.
+        self.table_bytes = leaf_tables.table_bytes(forest.trees, self._cells) * self._is_ranked
         self.partner = None
         if forest.partner:
             self.partner = Predictor(StoredForest(forest.features, forest.outcome, forest.partner))
             self._places = blending.places_for(guide, forest.outcome)
 
+    @cached_property
+    def _tables(self) -> leaf_tables.LeafTables:
+        return leaf_tables.tabulate(self._forest.trees, self._cells)
+
     def distributions(self, keys: Integers, left_out: LeftOut, scratch: Scratch) -> Distributions:
         forest, guide, shifts = self._forest, self._guide, left_out.shifts
         if left_out is NOBODY:
             shifts = shifts_of(self._slots, guide.effects, keys)
-        by_row = weigh(forest.trees, with_shifts(keys, shifts), left_out, self.rows, scratch)
-        masses, corrections = guided.correct(guide, self._cells, by_row, shifts)
-        neighbours = by_row.effective_neighbours
+        if left_out is NOBODY and self.table_bytes:
+            spans = find_leaves(forest.trees, with_shifts(keys, shifts), scratch)
+            cdfs, neighbours = leaf_tables.look_up(self._tables, forest.trees, spans)
+        else:
+            by_row = weigh(forest.trees, with_shifts(keys, shifts), left_out, self.rows, scratch)
+            cdfs, neighbours = guided.cdfs_of(self._cells, by_row), by_row.effective_neighbours
+        masses, corrections = guided.correct(guide, self._cells, cdfs, shifts)
         if self.partner and forest.blend:
             plain, share = self.partner.distributions(keys, left_out), forest.blend.share.item()
             blending.blend_in(masses, plain, share, self._places)

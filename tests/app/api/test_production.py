@@ -79,7 +79,7 @@ def test_promotions_and_a_database_restart_under_load_fail_no_prediction(wrf, cl
                         wait_until(lambda: client.get("/readyz").json()["status"] == "degraded")
                         assert client.get("/v1/models").status_code == 503
                         assert all_answer_as(client, number)
-                    wait_until(lambda: client.get("/v1/models").is_success)
+                    wait_until(lambda: total(client, "wrf_database_reachable") == 1)  # for all
             wait_until(lambda: all_answer_as(client, 4), 5)
         finally:
             stop.set()

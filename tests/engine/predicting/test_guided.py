@@ -313,3 +313,22 @@ def test_a_restored_forest_predicts_the_same(forest):
     assert_array_equal(
         block.cdf_bounds(np.array([2.0]), np.array([False]))[..., 0], forest.predict_cdf(X, [2])
     )
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"honest": True}, {"blend": {"share": 0.3}}]
+)
+def test_tables_of_large_leaves_give_what_the_rows_give(settings, monkeypatch):
+    X, y, _ = smooth(0, 4000)
+    forest = guided(24, min_samples_leaf=200, **settings)
+    stored = forest.fit(X, y, groups=np.arange(4000) ** 2 // 5000)._predictor.forest
+    keys = to_keys(X[:40], stored.features)
+    tabled = Predictor(stored)
+    monkeypatch.setattr("engine.predicting.leaf_tables._MOST_LEAVES", 0)
+    plain = Predictor(stored)
+    assert tabled.table_bytes > plain.table_bytes == 0
+
+    one, other = tabled.distributions(keys), plain.distributions(keys)
+    assert_allclose(one.corrections.cdfs, other.corrections.cdfs, atol=1e-13)
+    assert_allclose(one.weights.effective_neighbours, other.weights.effective_neighbours)
+    assert_array_equal(tabled.distributions(keys[7:8]).row(0)[2], one.row(7)[2])

@@ -1,0 +1,97 @@
+"""A guided forest of few, large leaves, summed leaf by leaf in advance.
+
+A row's H is the mean of its leaves' own (see `guided`), and the sum of its squared weights is the
+mean overlap of two of its leaves. With both in tables, predicting never visits a training row.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.data.features import count_below
+from engine.kernels.compiling import kernel
+from engine.kernels.dtypes import Floats, Indices, Integers
+from engine.model.trees import Trees, first_bound
+from engine.predicting.guided import Cells, cdfs_of
+from engine.predicting.weights import Weights
+
+_MOST_LEAVES, _MOST_MEMBERS = 2048, 4_000_000  # The tables then take 50 MB, and about a second.
+_FEWEST_ROWS_IN_A_LEAF = 150
+
+
+class LeafTables(NamedTuple):
+    """Leaves are numbered tree after tree."""
+
+    cdfs: Floats  # (leaves, edges) H
+    overlaps: Floats  # (leaves, leaves) the sum over rows of the two leaves' weights, multiplied
+
+
+def table_bytes(trees: Trees, cells: Cells) -> int:
+    """What the tables would take, or zero if they would not repay it."""
+    n_leaves, n_members = len(trees.splits) + len(trees.leaf_rows), trees.leaf_rows.size
+    pays = (
+        n_leaves <= _MOST_LEAVES and _FEWEST_ROWS_IN_A_LEAF * n_leaves <= n_members <= _MOST_MEMBERS
+    )
+    return 8 * n_leaves * (n_leaves + len(cells.edges)) * pays
+
+
+def tabulate(trees: Trees, cells: Cells) -> LeafTables:
+    """Work the tables out."""
+    firsts = [first_bound(trees, tree) for tree in range(1, len(trees.leaf_rows))]
+    bounds = np.split(trees.leaf_bounds.astype(np.int64), firsts)
+    sizes = np.concatenate([np.diff(own) for own in bounds])
+    members = np.concatenate(
+        [rows[own[0] : own[-1]] for rows, own in zip(trees.leaf_rows, bounds, strict=True)]
+    )
+    by_leaf = Weights(
+        np.append(0, sizes.cumsum()), members.astype(np.uint32), np.ones(len(members)), np.empty(0)
+    )
+    leaves = np.repeat(np.arange(len(sizes)), sizes)[np.argsort(members, kind="stable")]
+    shared = np.zeros((len(sizes), len(sizes)))
+    _count_shared_rows(leaves, np.append(0, np.bincount(members).cumsum()), shared)
+    return LeafTables(cdfs_of(cells, by_leaf), shared / np.outer(sizes, sizes))
+
+
+def look_up(tables: LeafTables, trees: Trees, spans: Indices) -> tuple[Floats, Floats]:
+    """(rows, edges) H and the effective neighbours, of rows whose leaves `find_leaves` gave."""
+    n_trees, n_rows, _ = spans.shape
+    cdfs, neighbours = np.zeros((n_rows, tables.cdfs.shape[1])), np.empty(n_rows)
+    leaves = np.empty((n_rows, n_trees), np.uint32)
+    _number_leaves(trees, spans, leaves)
+    _average(tables, leaves, cdfs, neighbours)
+    return cdfs, neighbours
+
+
+@kernel
+def _count_shared_rows(leaves_by_row: Integers, starts: Integers, shared: Floats) -> None:
+    for row in range(len(starts) - 1):
+        leaves = leaves_by_row[starts[row] : starts[row + 1]]
+        for one in leaves:
+            for other in leaves:
+                shared[one, other] += 1
+
+
+@kernel
+def _number_leaves(trees: Trees, spans: Indices, leaves: Indices) -> None:
+    for tree in range(len(spans)):
+        bounds = trees.leaf_bounds[first_bound(trees, tree) : first_bound(trees, tree + 1)]
+        first = trees.split_starts[tree] + tree
+        for row in range(len(leaves)):
+            leaves[row, tree] = first + count_below(bounds, spans[tree, row, 0])
+
+
+@kernel
+def _average(tables: LeafTables, leaves: Indices, cdfs: Floats, neighbours: Floats) -> None:
+    n_trees = leaves.shape[1]
+    for row in range(len(cdfs)):
+        cdf, own, squares = cdfs[row], leaves[row], 0.0
+        for tree in range(n_trees):
+            of_leaf, overlaps = tables.cdfs[own[tree]], tables.overlaps[own[tree]]
+            for edge in range(len(cdf)):
+                cdf[edge] += of_leaf[edge]
+            squares += overlaps[own[tree]]
+            for other in own[:tree]:
+                squares += 2 * overlaps[other]
+        for edge in range(len(cdf)):
+            cdf[edge] /= n_trees
+        neighbours[row] = n_trees * n_trees / squares
