@@ -33,6 +33,12 @@ class InputError(Exception):
             lines.append(f"  ... and {hidden:,} more.")
         super().__init__("\n".join(lines))
 
+    def within(self, field: str, instead_of: str = "") -> "InputError":
+        """The same faults, as parts of another field."""
+        parts = [fault.where.removeprefix(instead_of).removeprefix(".") for fault in self.faults]
+        pairs = zip(parts, self.faults, strict=True)
+        return InputError(self.summary, [Fault(f"{field}.{at}", f.message) for at, f in pairs])
+
 
 def quoted(value: object) -> str:
     """A user's value, short and printable enough for a message."""

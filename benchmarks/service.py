@@ -66,28 +66,35 @@ def load(
     return Load(*figures)
 
 
-def beside_batches(
-    url: str, key: str, patients: list[Any], bodies: list[Any], home: Path
-) -> tuple[Load, float]:
-    """Single predictions while 10,000-row batches run back to back; and a batch's seconds."""
-    batch, seconds = json.dumps({"patients": [{"features": p} for p in patients]}), []
+def beside(url: str, key: str, bodies: list[Any], other: str, body: Any, home: Path) -> list[float]:
+    """The p99 of single predictions while another request runs back to back; and its seconds."""
+    content, seconds = json.dumps(body), []
     deadline = time.monotonic() + 4 * SECONDS + 1
 
-    def post_batches() -> None:
-        with httpx.Client(
-            headers={"Authorization": f"Bearer {key}"}, timeout=120, trust_env=False
-        ) as client:
-            while time.monotonic() < deadline:
-                seconds.append(
-                    timed(lambda: client.post(f"{url}/batch", content=batch).raise_for_status())[0]
-                )
+    def post_others() -> None:
+        while time.monotonic() < deadline:
+            seconds.append(post(other, key, content))
 
-    poster = threading.Thread(target=post_batches)
+    poster = threading.Thread(target=post_others)
     poster.start()
     time.sleep(0.5)
     figures = load(url, key, bodies, 1, home, 4 * SECONDS)
     poster.join()
-    return figures, seconds[0]
+    return [figures.p99, seconds[0]]
+
+
+def post(url: str, key: str, content: str) -> float:
+    """The seconds that one request takes."""
+    headers = {"Authorization": f"Bearer {key}"}
+    with httpx.Client(headers=headers, timeout=120, trust_env=False) as client:
+        return timed(lambda: client.post(url, content=content).raise_for_status())[0]
+
+
+def unlike(patients: list[Any]) -> dict[str, Any]:
+    """A request to explain a difference in every feature."""
+    first = patients[0]
+    other = {key: next(p[key] for p in patients if p[key] != first[key]) for key in first}
+    return {"features": first, "reference": other}
 
 
 def artifact_memory(pid: int) -> float:
@@ -127,7 +134,6 @@ def main() -> None:
             cases = {
                 "Bare FastAPI echo, 8 connections": (f"{bare.url}/echo", key, brief, 8),
                 "A different patient each time": (url, key, brief, 8),
-                "... with no counting of drift": (uncounted.url + ROUTE, key, brief, 8),
                 "... with the whole CDF": (url, key, full, 8),
                 "... by the tuned demo model": (f"{url}?version=1", key, brief, 8),
                 "One connection": (url, key, brief, 1),
@@ -135,8 +141,32 @@ def main() -> None:
             loads = in_turns(
                 {name: partial(load, *case, home) for name, case in cases.items()}, ROUNDS
             )
-            busy = [beside_batches(url, key, patients, brief, home) for _ in range(3)]
-            batch = float(np.median([seconds for _, seconds in busy]))
+            counting = in_turns(
+                {
+                    name: partial(load, own.url + ROUTE, key, brief, 8, home, 1)
+                    for name, own in [("on", one), ("off", uncounted)]
+                },
+                5 * ROUNDS,
+            )
+            why = {
+                name: f"{one.url}/v1/models/{name}/explain?version=1"
+                for name in ("cd4-6m", "vl-6m")
+            }
+            asked = json.dumps(unlike(patients))
+            explaining = in_turns(
+                {name: partial(post, at, key, asked) for name, at in why.items()}, 21
+            )
+            others = {
+                "10,000-row batches": (f"{url}/batch", {"patients": full}),
+                "explanations": (why["vl-6m"], unlike(patients)),
+            }
+            busy = in_turns(
+                {
+                    name: partial(beside, url, key, brief, *own, home)
+                    for name, own in others.items()
+                },
+                3,
+            )
         with serving([WRF, "serve"], home) as one:
             load(one.url + ROUTE, key, brief, 8, home)
             mapped = [artifact_memory(one.pid)]
@@ -159,11 +189,22 @@ def main() -> None:
         ),
     )
     rows = [
+        *(
+            [f"p99 of one connection during {name}", spread(own[:, 0], duration)]
+            for name, own in busy.items()
+        ),
         [
-            "p99 of one connection during 10,000-row batches",
-            spread(np.array([own.p99 for own, _ in busy]), duration),
+            "A 10,000-row batch, beside that load",
+            spread(busy["10,000-row batches"][:, 1], duration),
         ],
-        ["A 10,000-row batch, beside that load", duration(batch)],
+        *(
+            [f"Explaining ten features by `{n}`", spread(own, duration)]
+            for n, own in explaining.items()
+        ),
+        [
+            "The rate with drift counted, over that without",
+            spread(counting["on"][:, 0] / counting["off"][:, 0], "{:.3f}".format),
+        ],
         ["Ready, with two models and a warm compile cache", duration(one.seconds_to_ready)],
         ["`wrf --help`", duration(help_seconds)],
         [

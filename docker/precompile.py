@@ -11,7 +11,9 @@ from app.models.model import Model
 from app.settings import Settings
 from app.specs.spec_file import parse_spec
 from app.tables.files import DataFile
+from app.training.recalibrating import recalibrate
 from app.training.versions import train
+from engine.model import possible_ranges
 
 SPEC = """
 name = "sample"
@@ -33,11 +35,17 @@ with (
     tempfile.TemporaryDirectory() as folder,
     Settings(home=Path(folder)).open_registry() as registry,
 ):
-    for n_rows in (300, 33_000):  # Kernels are compiled apart for 16-bit and 32-bit row numbers.
+    for n_rows in (6000, 33_000):  # Kernels are compiled apart for 16-bit and 32-bit row numbers.
         x, y, limit = np.random.default_rng(0).integers(1, 9, (3, n_rows))
         limited = np.where(y < limit, np.char.add("<", limit.astype(str)), y.astype(str))
         pl.DataFrame({"x": x, "exact": y, "limited": limited}).write_csv(Path(folder, "rows.csv"))
         for outcome, forest in KINDS:
             spec = parse_spec(SPEC.format(outcome=outcome, forest=forest), "sample")
             dataset = read_dataset(spec, DataFile(Path(folder, "rows.csv")))
-            Model.load(registry, train(registry, spec, dataset)).warm_up()
+            version = train(registry, spec, dataset)
+            model = Model.load(registry, version)
+            model.warm_up()
+        possible_ranges(model.predictor.forest, 0, np.zeros((1, 2)))
+        pl.read_csv(Path(folder, "rows.csv")).head(200).write_csv(Path(folder, "local.csv"))
+        local = read_dataset(spec, DataFile(Path(folder, "local.csv")), dataset.features)
+        Model.load(registry, recalibrate(registry, version, local)).warm_up()

@@ -1,18 +1,23 @@
-"""A dashboard backend that predicts CD4 and viral load for its patients.
+"""A dashboard backend that predicts, says why, watches for drift, and sends results in.
 
 Start `wrf demo`, then run:  python examples/dashboard.py [URL]
-If the service needs a key, put it in WRF_API_KEY. The patients here are invented.
+Sending results needs a key in WRF_API_KEY, from `wrf keys create dashboard --scope report`.
+The patients here are invented.
 """
 
+import csv
 import os
+import random
 import sys
 import time
+from pathlib import Path
 from typing import Any
 
 import httpx
 
 MODELS = ["cd4-6m", "vl-6m"]
 RETRIES = 3
+CLINIC_FILE = "clinic-results.csv"
 
 SHARED = {
     "age_art": 32,
@@ -75,13 +80,88 @@ def describe(entry: Any) -> str:
     return "; ".join(parts + [warning["message"] for warning in entry["warnings"]])
 
 
+def features_of(patient: Any) -> dict[str, Any]:
+    """What the demo's models take."""
+    return {key: value for key, value in patient.items() if key not in ("id", "ward", "out_cd4")}
+
+
+def explain(client: httpx.Client, name: str, patient: Any) -> None:
+    """Print what sets one patient's first probability apart from the typical patient's."""
+    body = {"features": features_of(patient), "thresholds": ["<=350"], "quantiles": []}
+    answer = call(client, "POST", f"/v1/models/{name}/explain", json=body)
+    (event,) = answer["probabilities"]
+    if event["why_not"]:
+        print(event["why_not"])
+        return
+    print(f"Why {patient['id']} has {event['patient']:.0%}, and not {event['reference']:.0%}")
+    for part in event["contributions"][:3]:
+        print(f"  {part['feature']}: {100 * part['contribution']:+.1f} points")
+    print(f"  {answer['note']}")
+
+
+def invent_clinic(size: int) -> list[Any]:
+    """Patients who are much alike, start treatment late, and have an assay that reads high."""
+    chance, clinic = random.Random(0), []
+    for number in range(size):
+        baseline = round(chance.gammavariate(2, 70))
+        result = round((baseline + 260) * chance.lognormvariate(0, 0.25))
+        clinic.append({**PATIENTS[0], "id": number, "base_cd4": baseline, "out_cd4": result})
+    return clinic
+
+
+def watch(client: httpx.Client, name: str, clinic: list[Any]) -> None:
+    """Predict a clinic's patients, and print how those of today differ from training."""
+    path, today = f"/v1/models/{name}", {"days": 1}
+    expected = call(client, "GET", f"{path}/drift", params=today)["predictions"] + len(clinic)
+    patients = [{"features": features_of(patient)} for patient in clinic]
+    call(client, "POST", f"{path}/predict/batch", json={"patients": patients})
+    for _ in range(10):  # Counts reach the registry every few seconds.
+        time.sleep(1)
+        if (drift := call(client, "GET", f"{path}/drift", params=today))["predictions"] >= expected:
+            break
+    print(drift["text"])
+    for feature in drift["features"]:
+        if feature["drifted"]:
+            print(f"  {feature['feature']}: {feature['text']}")
+
+
+def send_results(client: httpx.Client, name: str, clinic: list[Any]) -> None:
+    """Post every patient whose result was due, with null for one still missing."""
+    patients = [
+        {"id": own["id"], "features": features_of(own), "outcome": own.get("out_cd4")}
+        for own in clinic
+    ]
+    response = client.post(f"/v1/models/{name}/reports", json={"patients": patients})
+    if response.status_code in (401, 403):
+        print("Results were not sent: that needs a key with the scope report in WRF_API_KEY.")
+        return
+    report = response.raise_for_status().json()
+    print(f"Their results: /v1/reports/{report['id']}/html")
+    for finding in report["findings"][:2]:
+        print(f"  {finding['text']}")
+
+
+def save(clinic: list[Any]) -> None:
+    """The service keeps no rows, so recalibrating takes the clinic's own file."""
+    with Path(CLINIC_FILE).open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, clinic[0])
+        writer.writeheader()
+        writer.writerows(clinic)
+
+
 def main(url: str = "http://127.0.0.1:8000") -> None:
-    """Predict both outcomes."""
+    """From a prediction to the mending of the model."""
     key = os.environ.get("WRF_API_KEY")
     headers = {"Authorization": f"Bearer {key}"} if key else {}
     with httpx.Client(base_url=url, headers=headers, timeout=30) as client:
         for name in MODELS:
             predict(client, name, PATIENTS)
+        explain(client, "cd4-6m", PATIENTS[0])
+        clinic = invent_clinic(300)
+        watch(client, "cd4-6m", clinic)
+        send_results(client, "cd4-6m", clinic)
+    save(clinic)
+    print(f"To suit the model to this clinic: wrf recalibrate cd4-6m {CLINIC_FILE}")
 
 
 if __name__ == "__main__":

@@ -1,10 +1,11 @@
 """The registry's tables. Their prefix lets them share a database with other applications."""
 
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from typing import Any
 
 from sqlalchemy import (
     JSON,
+    BigInteger,
     DateTime,
     Dialect,
     ForeignKey,
@@ -16,7 +17,7 @@ from sqlalchemy import (
 )
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
-REVISIONS = ("0001", "0002")
+REVISIONS = ("0001", "0002", "0003")
 REVISION = REVISIONS[-1]
 """The migration that these tables match."""
 VERSION_TABLE = "wrf_alembic_version"
@@ -40,8 +41,9 @@ def now() -> datetime:
     return datetime.now(UTC)
 
 
-def _names_a_version() -> ForeignKeyConstraint:
-    return ForeignKeyConstraint(["model", "number"], ["wrf_versions.model", "wrf_versions.number"])
+def _names_a_version(on_delete: str | None = None) -> ForeignKeyConstraint:
+    columns = ["wrf_versions.model", "wrf_versions.number"]
+    return ForeignKeyConstraint(["model", "number"], columns, ondelete=on_delete)
 
 
 class Base(DeclarativeBase):
@@ -111,6 +113,22 @@ class StoredReport(Base):
     number: Mapped[int]
     created_at: Mapped[datetime] = mapped_column(UtcDateTime, default=now)
     content: Mapped[dict[str, Any]] = mapped_column(JSON)
+
+
+class FeatureCounts(Base):
+    """What one worker has counted of one version's requests on one day, in UTC."""
+
+    __tablename__ = "wrf_feature_counts"
+    __table_args__ = (_names_a_version(on_delete="CASCADE"),)
+
+    model: Mapped[str] = mapped_column(String(64), primary_key=True)
+    number: Mapped[int] = mapped_column(primary_key=True)
+    day: Mapped[date] = mapped_column(primary_key=True)
+    writer: Mapped[str] = mapped_column(String(32), primary_key=True)
+    predictions: Mapped[int] = mapped_column(BigInteger)
+    refusals: Mapped[int] = mapped_column(BigInteger)
+    by_bin: Mapped[list[int]] = mapped_column(JSON)
+    refused_by_feature: Mapped[list[int]] = mapped_column(JSON)
 
 
 class Key(Base):

@@ -228,6 +228,16 @@ def predict(client, name="cd4", features=PATIENT, params=None, **options):
     return client.post(f"/v1/models/{name}/predict", json=body, params=params)
 
 
+def features_of(table):
+    """The patients of a `clinic`, as requests give them."""
+    return table.select(*PATIENT).to_dicts()
+
+
+def predict_batch(client, patients, name="cd4", **options):
+    body = {"patients": [{"features": features} for features in patients], **options}
+    return client.post(f"/v1/models/{name}/predict/batch", json=body).raise_for_status()
+
+
 def bearing(key):
     return {"Authorization": f"Bearer {key.strip()}"}
 

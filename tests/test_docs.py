@@ -60,10 +60,11 @@ def assert_shown_in(shown, answer):
         assert shown == (round(answer, 2) if isinstance(answer, float) else answer)
 
 
-def dashboard(client, **environment):
+def dashboard(wrf, client, **environment):
     command = [sys.executable, ROOT / "examples" / "dashboard.py", str(client.base_url)]
     return subprocess.Popen(
         command,
+        cwd=wrf.folder,
         env=os.environ | environment,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -85,26 +86,40 @@ def test_the_demo_trains_once_and_prints_a_command_that_works(demo):
 
 def test_the_openapi_examples_are_answered(demo):
     schemas = demo.client.get("/openapi.json").json()["components"]["schemas"]
-    for route, name in [("predict", "Predict"), ("predict/batch", "Batch"), ("what-if", "WhatIf")]:
+    for route, name in [
+        ("predict", "Predict"),
+        ("predict/batch", "Batch"),
+        ("what-if", "WhatIf"),
+        ("explain", "Explain"),
+    ]:
         (example,) = schemas[f"{name}Request"]["examples"]
         assert (
-            '"probability":0' in demo.client.post(f"/v1/models/cd4-6m/{route}", json=example).text
+            '"threshold":"<=200"'
+            in demo.client.post(f"/v1/models/cd4-6m/{route}", json=example).text
         )
 
 
-def test_the_dashboard_example_predicts_and_handles_401_422_and_503(demo, tmp_path):
+def test_the_dashboard_example_goes_round_the_whole_loop_and_handles_401_422_and_503(
+    demo, tmp_path
+):
     wrf = demo.copy_to(tmp_path / "copy")
-    key = wrf.ok("keys", "create", "dashboard").strip()
+    key = wrf.ok("keys", "create", "dashboard", "--scope", "report").strip()
     with wrf.served(max_concurrent_batches=1) as client, ThreadPoolExecutor(1) as reader:
-        assert "wants a valid key" in dashboard(client).communicate()[1]
+        assert "wants a valid key" in dashboard(wrf, client).communicate()[1]
         with client.service.batch_room.taken():
-            program = dashboard(client, WRF_API_KEY=key)
+            program = dashboard(wrf, client, WRF_API_KEY=key)
             assert "busy" in reader.submit(program.stderr.readline).result(30)
         output, _ = program.communicate()
     assert program.returncode == 0
     assert re.search(r"cd4-6m version 1\)\n  A: median \d+; P\(<=200\) \d+%", output)
     assert re.search(r"B: median <80; P\(<80\) \d+%", output)
     assert output.count("C: no prediction. Some features cannot be used. features.site") == 2
+    assert re.search(r"Why A has \d+%, and not \d+%\n  base_\w+: [+-]\d", output)
+    assert re.search(r"base_cd4: median 1\d\d, against 279 in training", output)
+    assert "The predicted distributions run too low" in output
+    assert "lowers the CRPS of version 1" in wrf.ok(
+        "recalibrate", "cd4-6m", wrf.folder / output.split()[-1]
+    )
 
 
 @pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)

@@ -18,7 +18,12 @@ _PUBLIC = PROBES | {"/", "/docs", "/openapi.json"}
 _ACTIONS = {
     "metrics": {"metrics"},
     "predict": {"metrics", "predict"},
-    "admin": {"metrics", "predict", "admin"},
+    "report": {"metrics", "predict", "report"},
+    "admin": {"metrics", "predict", "report", "admin"},
+}
+_NEEDS = {
+    "admin": "This needs an admin key. ",
+    "report": "This needs a key with the scope report. ",
 }
 _FORWARDED_FOR = re.compile(r'for="?([^";,]*)', re.IGNORECASE)
 
@@ -28,7 +33,7 @@ async def require_key(keyring: Keyring, headers: Headers, action: str) -> Key:
     scheme, _, secret = headers.get("authorization", "").partition(" ")
     key = await keyring.identify(secret.strip()) if scheme.lower() == "bearer" else None
     if key is None:
-        needs = "This needs an admin key. " if action == "admin" else ""
+        needs = _NEEDS.get(action, "")
         raise RefusalError(401, f"{needs}Send a live API key as `Authorization: Bearer KEY`.")
     if action not in _ACTIONS.get(key.scope, ()):
         raise RefusalError(

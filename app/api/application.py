@@ -15,7 +15,7 @@ from app.api.access import AccessMiddleware
 from app.api.capacity import SheddingMiddleware
 from app.api.observation import ObservationMiddleware
 from app.api.problems import documented, handle_errors
-from app.api.routes import models, operations, pages, predictions, reports
+from app.api.routes import drift, models, operations, pages, predictions, reports
 from app.api.service import Service
 from app.api.settings import ServerSettings
 
@@ -72,7 +72,7 @@ def create_app(settings: ServerSettings | None = None) -> FastAPI:
     app.state.service = service
     handle_errors(app)
     app.include_router(predictions.router)
-    for routes in (models, reports):
+    for routes in (models, reports, drift):
         app.include_router(routes.router, responses=documented(401, 403, 421, 422, 503))
     app.include_router(operations.router)
     app.include_router(pages.router)

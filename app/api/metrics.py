@@ -7,6 +7,7 @@ from typing import Any
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest
 
 from app.api.hosting import shared_metrics
+from app.reports.monitoring.drift import Drift
 
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10)
 
@@ -49,6 +50,10 @@ class Metrics:
         self._keys_age = gauge("wrf_keys_age_seconds", "Age of the oldest list of keys", "livemax")
         self._served = gauge("wrf_served_version", "What an alias answers with", "liveall", alias)
         self._promoted = gauge("wrf_promoted_version", "What an alias names", "liveall", alias)
+        feature, newest = [*version, "feature"], "livemostrecent"
+        self._drifted = gauge("wrf_feature_drifted", "1 if it has drifted", newest, feature)
+        self._distance = gauge("wrf_feature_drift", "Its distance from training", newest, feature)
+        self._features: set[tuple[str, int, str]] = set()
         self._aliases: set[tuple[str, str]] = set()
 
     def publish(
@@ -70,6 +75,15 @@ class Metrics:
         for key in self._aliases:
             self._served.labels(*key).set(served.get(key, 0))
             self._promoted.labels(*key).set(promoted.get(key, 0))
+
+    def publish_drift(self, found: Sequence[Drift]) -> None:
+        """Set the gauges of the versions in service. Those that have left it get 0."""
+        current = {(one.model, one.version, f.feature): f for one in found for f in one.features}
+        self._features |= current.keys()
+        for key in self._features:
+            own = current.get(key)
+            self._drifted.labels(*key).set(bool(own and own.drifted))
+            self._distance.labels(*key).set((own and own.distance) or 0)
 
     def served_by_others(self) -> dict[tuple[str, str], int]:
         """A version that some worker serves, for each model and alias."""

@@ -18,11 +18,18 @@ def requested_version(request: Request) -> str | None:
     """The version asked for. A misspelt parameter is refused, since it would get another."""
     if not request.scope["query_string"]:
         return None
+    return only_parameters(request, "version").get("version")
+
+
+def only_parameters(request: Request, *names: str) -> dict[str, str]:
+    """The query, unless it repeats a parameter or has one that is not among these."""
     given = request.query_params.multi_items()
-    if [name for name, _ in given] != ["version"]:
-        fault = Fault("query", "the only parameter is `version`, given once.")
+    if len(found := dict(given)) < len(given) or found.keys() - names:
+        allowed = " and ".join(f"`{name}`" for name in names)
+        verb = "parameters are" if names[1:] else "parameter is"
+        fault = Fault("query", f"the only {verb} {allowed}, given once.")
         raise InputError("The request is not valid.", [fault])
-    return given[0][1]
+    return found
 
 
 def no_parameters(request: Request) -> None:

@@ -22,8 +22,10 @@ Features = Annotated[
     ),
 ]
 Level = Annotated[float, Field(gt=0, lt=1)]
-
-Threshold = Annotated[str, Field(max_length=LONGEST_TEXT)]
+Thresholds = Annotated[
+    list[Annotated[str, Field(max_length=LONGEST_TEXT)]] | None,
+    Field(description="Such as `<=200`, `<80` or `>=II`. Left out: those of the model."),
+]
 
 _EXAMPLE_FEATURES: dict[str, Any] = {
     "age_art": 32,
@@ -51,15 +53,21 @@ class Options(RequestBody):
     quantiles: list[Level] | None = Field(
         None, description="Levels. Left out: 0.05, 0.1, 0.25, 0.5, 0.75, 0.9 and 0.95."
     )
-    thresholds: list[Threshold] | None = Field(
-        None, description="Such as `<=200`, `<80` or `>=II`. Left out: those of the model."
-    )
+    thresholds: Thresholds = None
     confidence: Level | None = Field(
         None, description="Add confidence intervals at this level. Only an honest forest can."
     )
 
 
-class PredictRequest(Options):
+class Counted(Options):
+    """A request whose patients count towards drift."""
+
+    count_drift: bool = Field(
+        True, description="False leaves it out, as for a test or a repeat. Left out: true."
+    )
+
+
+class PredictRequest(Counted):
     """One patient. The example fits the demo's models."""
 
     model_config = ConfigDict(
@@ -88,11 +96,11 @@ class Patient(RequestBody):
 
     id: Annotated[
         Annotated[str, Field(max_length=200)] | int | None, BeforeValidator(_check_id)
-    ] = Field(None, description="Returned as given, and never stored.")
+    ] = Field(None, description="Never stored. A batch returns it as given.")
     features: Features
 
 
-class BatchRequest(Options):
+class BatchRequest(Counted):
     """Many patients. The example fits the demo's models."""
 
     model_config = ConfigDict(
@@ -122,6 +130,36 @@ class WhatIfRequest(Options):
         min_length=1,
         description="Left out: every level, or a grid over most of the training data's range.",
     )
+
+
+class ExplainRequest(RequestBody):
+    """One patient, and whom to compare them with. The example fits the demo's models."""
+
+    model_config = ConfigDict(json_schema_extra={"examples": [{"features": _EXAMPLE_FEATURES}]})
+
+    features: Features
+    reference: Features | None = Field(
+        None, description="Every feature. Left out: the cohort's medians and commonest levels."
+    )
+    quantiles: list[Level] | None = Field(None, description="Levels. Left out: 0.5.")
+    thresholds: Thresholds = None
+
+
+class KnownPatient(Patient):
+    """A patient whose result was due. Rows with one id count as one patient."""
+
+    outcome: FeatureValue = Field(
+        description='A number, a result such as "<40", or a level. A time without the event is '
+        '">365". Null if the result is still missing.'
+    )
+
+
+class ReportRequest(RequestBody):
+    """Patients whose results were due, at least 20 of them with one. Only the report is kept."""
+
+    patients: list[
+        Annotated[Any, PlainValidator(lambda given: given, json_schema_input_type=KnownPatient)]
+    ]
 
 
 class AliasRequest(RequestBody):
@@ -199,4 +237,11 @@ class Readiness(Record):
     versions_failing: int
 
 
-REQUEST_BODIES = (PredictRequest, BatchRequest, WhatIfRequest, AliasRequest)
+REQUEST_BODIES = (
+    PredictRequest,
+    BatchRequest,
+    WhatIfRequest,
+    ExplainRequest,
+    ReportRequest,
+    AliasRequest,
+)

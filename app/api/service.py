@@ -5,27 +5,28 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Annotated, TypeVar
 
 from fastapi import Depends, Request
 from joblib import cpu_count
 
 from app.api.access import require_protection
+from app.api.answering.pooling import Pool
 from app.api.capacity import Room
 from app.api.metrics import Metrics
 from app.api.mirror.following import Follower
 from app.api.mirror.keyring import Keyring
 from app.api.mirror.loaded import Served
 from app.api.mirror.served import ServedModels
-from app.api.pooling import Pool
+from app.api.mirror.watching import DriftWatch
 from app.api.problems import REGISTRY_IS_AWAY, RefusalError
 from app.api.settings import ServerSettings
-from models_store import Registry, Stored
+from models_store import Registry, Stored, UnavailableError
 
 Result = TypeVar("Result")
 
-_LOAD_SECONDS = 60
+_LOAD_SECONDS, _LAST_WRITE_SECONDS = 60, 1.5
 
 
 class Service:
@@ -36,9 +37,14 @@ class Service:
         self.registry = settings.open_registry()
         self.keyring = Keyring(self.registry.database, settings.home)
         self.models = ServedModels(self.registry, settings.max_model_bytes, self.metrics)
+        self.drift = DriftWatch(self.registry.database, settings, self.metrics, self._in_service)
         # Batches take turns on one thread, so that single predictions keep their share of time.
         self.batch_thread = ThreadPoolExecutor(1, "batch")
         self.batch_room = Room(settings.max_concurrent_batches, "Too many batches are waiting.")
+        self.explanation_thread = ThreadPoolExecutor(1, "explain")  # and so do explanations
+        self.explanation_room = Room(
+            settings.max_concurrent_explanations, "Too many explanations are waiting."
+        )
         self.pool = Pool()
         self.prediction_threads = ThreadPoolExecutor(settings.threads or cpu_count(), "predict")
         # Whatever waits for the registry has threads of its own, and half the room at most.
@@ -61,14 +67,31 @@ class Service:
                 for follower in (models.follower, Follower("metrics", self.publish_state)):
                     follower.read()
                     threads.append(follower.follow(stopping))
+                threads += [follower.follow(stopping) for follower in self.drift.followers]
                 yield
             finally:
                 stopping.set()
-                for pool in (self.batch_thread, self.prediction_threads, self._registry_threads):
+                in_turn = (self.batch_thread, self.explanation_thread)
+                for pool in (*in_turn, self.prediction_threads, self._registry_threads):
                     pool.shutdown(wait=False, cancel_futures=True)
+                self._write_last_counts()
                 deadline = time.monotonic() + 0.5
                 for thread in threads:
                     thread.join(max(0, deadline - time.monotonic()))
+
+    def _write_last_counts(self) -> None:
+        def write() -> None:
+            with suppress(UnavailableError):
+                self.drift.write()
+
+        thread = threading.Thread(target=write, daemon=True)
+        thread.start()
+        thread.join(_LAST_WRITE_SECONDS)
+
+    def _in_service(self) -> list[Served]:
+        """The loaded versions that an alias names."""
+        held = map(self.models.versions.held.get, set(self.models.aliases.copy().values()))
+        return [served for served in held if served]
 
     @property
     def database_is_reachable(self) -> bool:

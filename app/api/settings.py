@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, StringConstraints
 from pydantic_settings import NoDecode
 
+from app.reports.monitoring import DEFAULT_DAYS, MOST_DAYS
 from app.settings import Settings
 
 _PORT = 8000
@@ -40,12 +41,17 @@ class ServerSettings(Settings):
     max_response_bytes: PositiveInt = 64 << 20
     max_concurrent_requests: PositiveInt = 256
     max_concurrent_batches: PositiveInt = 4
+    max_concurrent_explanations: PositiveInt = 16
     max_model_bytes: PositiveInt = 4 << 30
     registry_timeout_seconds: float = Field(4, ge=1, le=3600)
     header_timeout_seconds: PositiveFloat = 10
     keep_alive_seconds: PositiveInt = 75
     body_timeout_seconds: PositiveFloat = 30
     shutdown_seconds: PositiveInt = 25
+
+    count_drift: bool = True
+    drift_keep_days: int = Field(400, ge=1, le=MOST_DAYS)
+    drift_metric_days: int = Field(DEFAULT_DAYS, ge=1, le=MOST_DAYS)
 
     log_level: Annotated[
         Literal["debug", "info", "warning", "error"], BeforeValidator(str.lower)

@@ -33,6 +33,7 @@ class Scope(StrEnum):
 
     METRICS = "metrics"
     PREDICT = "predict"
+    REPORT = "report"
     ADMIN = "admin"
 
 
@@ -40,7 +41,10 @@ class Scope(StrEnum):
 def create(
     label: Annotated[str, Argument(metavar="LABEL", help="Who or what will use the key.")],
     scope: Annotated[
-        Scope, Option(help="metrics reads only /metrics; admin also moves aliases.")
+        Scope,
+        Option(
+            help="metrics reads only /metrics; report also posts results; admin also moves aliases."
+        ),
     ] = Scope.PREDICT,
     expires: Annotated[
         str | None, Option(metavar="WHEN", help="Such as 90d, 12h, or 2030-01-31 (in UTC).")

@@ -10,7 +10,7 @@ from typing import Annotated
 
 from typer import Exit, Option, Typer
 
-from app.cli import administration, models, predicting, reporting, serving, training
+from app.cli import administration, models, monitoring, predicting, reporting, serving, training
 from app.cli.terminal import note, say
 
 wrf = Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -20,6 +20,8 @@ for command in (
     training.train,
     reporting.report,
     reporting.evaluate,
+    monitoring.drift,
+    monitoring.recalibrate,
     predicting.predict,
     serving.serve,
 ):

@@ -145,6 +145,9 @@ def _show_version(info: "VersionInfo") -> None:
     say(f"\nOutcome:    {outcome.label} ({outcome.type}{unit}){levels}")
     say(f"Thresholds: {', '.join(outcome.thresholds) or 'none'}")
     say(f"Data:       {data.rows_used:,} rows of {data.file}, SHA-256 {data.sha256[:16]}")
+    if made := info.lineage.recalibration:
+        rows = f"{made.data.rows_used:,} rows of {made.data.file}"
+        say(f"Parent:     version {made.parent}, recalibrated on {rows}")
     say(f"Forest:     {', '.join(settings)}\n")
     show_table(
         ["Feature", "Type", "Unit", "Seen in training", "Can be missing"],

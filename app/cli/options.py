@@ -34,6 +34,7 @@ Version = Annotated[
     str | None, Option(help="A number or an alias. Left out: production, or else the newest.")
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Html = Annotated[Path | None, Option(metavar="FILE", help="Also write the page.")]
 Scheduler = Annotated[
     str | None,
     Option(metavar="ADDRESS", help="Grow trees on this Dask cluster, which gets the data."),

@@ -17,6 +17,10 @@ def evaluate(
         int | None,
         Option(min=2, max=100, metavar="K", help="Cross-validate the version's spec instead."),
     ] = None,
+    by: Annotated[
+        str | None,
+        Option(metavar="DATE_COLUMN", help="Also assess period by period, and look for a slip."),
+    ] = None,
     as_json: options.Json = False,
     scheduler: options.Scheduler = None,
     decimal: options.Decimal = None,
@@ -39,7 +43,7 @@ def evaluate(
         found = catalog.current_version(registry, name, version)
         details, file = catalog.details_of(found), options.data_file(data, decimal, encoding, sheet)
         registry.check_writable()  # before the long part
-        dataset = read_dataset(details.spec, file, None if cv else details.features)
+        dataset = read_dataset(details.spec, file, None if cv else details.features, by)
         tell_what_was_read(dataset)
         with on_cluster(scheduler, dataset.cohort), progress_bars() as progress:
             assessment = Assessment(details, dataset, options.n_jobs(scheduler), progress)
@@ -55,7 +59,7 @@ def report(
     version: Annotated[str | None, Option(help="A number or an alias. Left out: any.")] = None,
     report_id: Annotated[str | None, Option("--id", help="Show this report instead.")] = None,
     as_json: options.Json = False,
-    html: Annotated[Path | None, Option(metavar="FILE", help="Also write the page.")] = None,
+    html: options.Html = None,
 ) -> None:
     """Show a model's newest calibration report."""
     from app.cli import summaries

@@ -3,7 +3,7 @@
 from app.cli.terminal import say, show_table
 from app.reports.comparison import Comparison, Paired, Side
 from app.reports.schema import Report
-from app.web.figures import VERDICTS, figure
+from app.web.figures import VERDICTS, figure, period_table
 
 _MOST_FEATURES_SHOWN = 5
 
@@ -30,6 +30,9 @@ def show_report(report: Report) -> None:
                 ["Slope", *(figure(t.calibration_slope, ".2f") for t in thresholds)],
             ],
         )
+    if report.by_period and report.by_period.periods:
+        say()
+        show_table(*period_table(report.by_period))
     if leading := [entry for entry in report.importance if entry.crps][:_MOST_FEATURES_SHOWN]:
         names = ", ".join(f"{entry.feature} {entry.crps:+.1f}%" for entry in leading)
         say(f"\nRise in CRPS when permuted: {names}")

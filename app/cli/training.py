@@ -10,7 +10,7 @@ from app.cli import options
 from app.cli.terminal import note, progress_bars, say, show_json
 
 if TYPE_CHECKING:
-    from app.datasets.dataset import Dataset
+    from app.datasets.contents import Dataset
     from app.tables.files import DataFile
     from models_store import Registry, Version
 
@@ -41,24 +41,30 @@ def train(
     sheet: options.Sheet = None,
 ) -> None:
     """Train a model, and register it as the next version with its report."""
+    with options.open_registry() as registry:
+        file = options.data_file(data, decimal, encoding, sheet)
+        version = train_from_files(registry, spec, file, promote=promote, scheduler=scheduler)
+        show_new_version(registry, version, as_json=as_json, is_promoted=promote)
+
+
+def show_new_version(
+    registry: "Registry", version: "Version", *, as_json: bool, is_promoted: bool
+) -> None:
+    """A version's first report, and what to do next."""
     from app.cli import summaries
     from app.models.catalog import describe_versions
     from app.reports.schema import as_report
 
-    with options.open_registry() as registry:
-        file = options.data_file(data, decimal, encoding, sheet)
-        version = train_from_files(registry, spec, file, promote=promote, scheduler=scheduler)
-        report = as_report(registry.reports(version.model, version.number)[-1])
-        if as_json:
-            info = describe_versions(registry, [version])[0].model_dump(mode="json")
-            show_json({**info, "report": report.model_dump(mode="json")})
-            return
+    report = as_report(registry.reports(version.model, version.number)[-1])
+    if as_json:
+        info = describe_versions(registry, [version])[0].model_dump(mode="json")
+        show_json({**info, "report": report.model_dump(mode="json")})
+        return
     summaries.show_report(report)
-    command = f"wrf models promote {version.model} {version.number}"
-    say(
-        f"\nRegistered {version}. "
-        + ("It is in production." if promote else f"To serve it: {command}")
-    )
+    advice = f"To serve it: wrf models promote {version.model} {version.number}"
+    if report.gain and not report.gain.is_clear:
+        advice = f"It is not clearly better than version {report.gain.parent}."
+    say(f"\nRegistered {version}. {'It is in production.' if is_promoted else advice}")
 
 
 def train_from_files(

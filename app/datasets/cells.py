@@ -16,7 +16,7 @@ class Cells:
     """Columns of text. Faults are gathered, so that the user sees them all at once."""
 
     def __init__(self, frame: pl.DataFrame, file_name: str) -> None:
-        self.frame, self._file_name = frame, file_name
+        self.frame, self.file_name = frame, file_name
         self._faults: list[Fault] = []
         self.n_faults = 0
         self.is_refused = np.zeros(frame.height, dtype=bool)
@@ -73,6 +73,4 @@ class Cells:
             seen[column] += 1
         shown = sorted(np.argsort(turns, kind="stable")[:MOST_FAULTS_SHOWN])
         faults = [self._faults[at] for at in shown]
-        raise InputError(
-            f"{self._file_name} has values that cannot be used.", faults, self.n_faults
-        )
+        raise InputError(f"{self.file_name} has values that cannot be used.", faults, self.n_faults)

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -11,57 +9,35 @@ import polars as pl
 from app.datasets import rows
 from app.datasets.cautions import Read, find_cautions
 from app.datasets.cells import Cells
+from app.datasets.contents import Dataset, tally
+from app.datasets.dating import place_in_time, read_dating
 from app.datasets.events import event_cautions
 from app.datasets.features import read_coded_levels, read_feature, settle_date_order, with_codebook
 from app.datasets.outcomes import read_outcomes, settle_unit
 from app.datasets.roles import are_titres, may_tell
-from app.datasets.summaries import DataSummary, Feature, LimitCount
+from app.datasets.summaries import DataSummary, Feature
 from app.errors import InputError, listed, quoted
 from app.specs.spec import FeatureSpec, ReportSpec, Spec
 from app.tables import columns
-from app.tables.columns import Levels, Notation
+from app.tables.columns import Notation
 from app.tables.dates import orders_shown
 from app.tables.files import DataFile, Table, open_table
-from app.tables.names import look_alikes, merged_codes, name_key
+from app.tables.names import Levels, look_alikes, merged_codes, name_key
 from app.tables.records import ABSENT
 from app.tables.source import ROW
-from engine.data import ABOVE, BELOW, EXACT, Cohort, Results, number_patients, prepare_cohort
+from engine.data import Results, number_patients
 from engine.kernels import Floats, Indices
 
-_MOST_LIMITS_LISTED = 12
 _MOST_TELLING_COLUMNS = 30
 
 
-@dataclass(frozen=True)
-class Dataset:
-    """The rows that have a result, as the engine takes them."""
-
-    X: Floats
-    outcomes: Results
-    patients: Indices  # by row; without an id column, each row is its own
-    features: list[Feature]
-    subgroups: dict[str, Levels]
-    summary: DataSummary
-    notes: list[str]
-    cautions: list[str]  # as notes, but kept with a version and its reports
-    spec: Spec  # with what the file settled: the order of dates, labels, and the unit
-
-    @cached_property
-    def cohort(self) -> Cohort:
-        """The rows, coded for growing trees."""
-        return prepare_cohort(
-            self.X,
-            self.outcomes.values,
-            categorical=[j for j, feature in enumerate(self.features) if feature.levels],
-            groups=self.patients,
-            censoring=self.outcomes.censoring,
-        )
-
-
-def read_dataset(spec: Spec, file: DataFile, known: Sequence[Feature] | None = None) -> Dataset:
+def read_dataset(
+    spec: Spec, file: DataFile, known: Sequence[Feature] | None = None, dated_by: str | None = None
+) -> Dataset:
     """Read a file, or report all its faults. ``known`` features hold it to a trained model."""
     wanted = [name for name in spec.columns() if not known or name not in spec.where]
     with open_table(file, wanted, spec.id_column) as table:
+        dating = None if dated_by is None else read_dating(table, dated_by)
         notes = list(table.source.notes)
         spec = _without_absent_columns(spec, table, notes) if known else spec
         raw, sha256 = _read_with_telling_columns(table, spec), table.sha256()
@@ -91,21 +67,20 @@ def read_dataset(spec: Spec, file: DataFile, known: Sequence[Feature] | None = N
     patients = _read_patients(cells, spec.id_column)
     cells.raise_faults()
 
+    dates = None
+    if dating is not None:
+        dating.keep(np.asarray(is_picked))
+        dates = place_in_time(dating, is_used, spec)
     outcomes = Results(outcomes.values[is_used], outcomes.censoring[is_used])
-    n_missing = dict(zip(spec.features, np.isnan(X).sum(axis=0).tolist(), strict=True))
     summary = DataSummary(
         file=table.name,
         sha256=sha256,
         rows_read=whole.height,
-        rows_used=len(X),
         rows_without_outcome=picked.height - len(X),
         rows_not_picked=whole.height - picked.height,
         patients=int(patients.max()) + 1 if spec.id_column else None,
         duplicated_rows=0 if spec.id_column else _count_duplicates(X, outcomes),
-        missing={name: count for name, count in n_missing.items() if count},
-        limits=[] if spec.outcome.event else _count_limits(outcomes),
-        rows_below=np.sum(outcomes.censoring == BELOW),
-        rows_above=np.sum(outcomes.censoring == ABOVE),
+        **tally(spec, X, outcomes),
     )
     subgroups = {
         name: _read_subgroup(cells[name], spec.features.get(name)) for name in spec.report.subgroups
@@ -119,7 +94,9 @@ def read_dataset(spec: Spec, file: DataFile, known: Sequence[Feature] | None = N
     ]
     notes += [] if known else _notes_on_levels(cells, features)
     spec = spec.model_copy(update={"outcome": spec.outcome.model_copy(update={"unit": unit})})
-    return Dataset(X, outcomes, patients, features, subgroups, summary, notes, cautions, spec)
+    return Dataset(
+        X, outcomes, patients, features, subgroups, summary, notes, cautions, spec, dates
+    )
 
 
 def _without_absent_columns(spec: Spec, table: Table, notes: list[str]) -> Spec:
@@ -219,14 +196,3 @@ def _read_patients(cells: Cells, id_column: str | None) -> Indices:
 def _count_duplicates(X: Floats, outcomes: Results) -> int:
     rows = pl.DataFrame([pl.Series(f"{j}", part) for j, part in enumerate([*X.T, *outcomes])])
     return rows.height - rows.hash_rows().n_unique()
-
-
-def _count_limits(outcomes: Results) -> list[LimitCount]:
-    is_beyond = outcomes.censoring != EXACT
-    pairs = np.column_stack([outcomes.censoring[is_beyond], outcomes.values[is_beyond]])
-    limits, counts = np.unique(pairs, axis=0, return_counts=True)
-    commonest = np.sort(np.argsort(-counts, kind="stable")[:_MOST_LIMITS_LISTED])
-    return [
-        LimitCount(comparator="<" if side == BELOW else ">", limit=limit, rows=count)
-        for (side, limit), count in zip(limits[commonest], counts[commonest], strict=True)
-    ]

@@ -14,7 +14,7 @@ from app.specs.spec import MAX_LEVELS, FeatureSpec
 from app.tables import columns
 from app.tables.columns import Notation
 from app.tables.dates import DateOrder, NotADateError, read_date
-from app.tables.names import level_key, tidy
+from app.tables.names import Levels, level_key, tidy
 from app.tables.results import MISSING_TEXTS, Kind, Reading
 from app.tables.source import Codebook
 from engine.kernels import Floats
@@ -118,7 +118,7 @@ def _read_new_levels(cells: Cells, name: str, spec: FeatureSpec) -> tuple[Floats
     return np.full(len(cells), np.nan), []
 
 
-def read_coded_levels(cells: pl.Series, spec: FeatureSpec) -> columns.Levels:
+def read_coded_levels(cells: pl.Series, spec: FeatureSpec) -> Levels:
     """A feature's levels. A level's label stands for its code."""
     if code_of := spec.code_by_label():
         keys = {text: level_key(text) for text in cells.unique()}

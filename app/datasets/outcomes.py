@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.datasets.cells import Cells
+from app.datasets.contents import apply_limit
 from app.datasets.events import apply_events
 from app.datasets.feature_values import (
     no_limit_for_not_detected,
@@ -61,7 +62,7 @@ def read_outcomes(cells: Cells, spec: OutcomeSpec, notation: Mapping[str, Notati
         )
     is_inclusive = spec.at_limit == "beyond"
     for side, limit in [(BELOW, own), (BELOW, spec.lower_limit), (ABOVE, spec.upper_limit)]:
-        _apply_limit(outcomes, side, limit, is_inclusive=is_inclusive)
+        apply_limit(outcomes, side, limit, is_inclusive=is_inclusive)
     if spec.scale == "log10":
         cells.refuse(spec.column, values <= 0, lambda at: _no_logarithm(values[at]))
     return outcomes
@@ -102,18 +103,6 @@ def _own_limits(cells: Cells, spec: OutcomeSpec, notation: Mapping[str, Notation
     limits, _, refused = read_results(cells[column], notation[column], Vocabulary(spec.unit))
     cells.refuse_texts(column, {text: str(error) for text, error in refused.items()})
     return limits
-
-
-def _apply_limit(
-    outcomes: Results, side: int, limit: Floats | float | None, *, is_inclusive: bool
-) -> None:
-    """Tie together, in place, whatever is known to lie beyond a limit."""
-    if limit is not None:
-        values, censoring = outcomes
-        is_beyond = (side * values > side * limit) | (is_inclusive & (values == limit))
-        is_beyond &= censoring != -side
-        np.copyto(values, limit, where=is_beyond)
-        censoring[is_beyond] = side
 
 
 def _read_ordinal(cells: Cells, spec: OutcomeSpec, labels: list[str]) -> Results:

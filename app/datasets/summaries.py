@@ -11,7 +11,7 @@ from app.specs.spec import FeatureSpec
 from app.tables.dates import format_date, read_date
 from engine.kernels import Floats
 
-_GRID_LEVELS = [0.01, *np.arange(1, 20) / 20, 0.99]
+GRID_LEVELS = [0.01, *np.arange(1, 20) / 20, 0.99]
 
 
 class Feature(Record):
@@ -110,7 +110,7 @@ def describe_feature(
         typical = labels[np.bincount(present.astype(np.int64)).argmax()]
     elif is_numeric:
         (typical,) = _rounded_quantiles(present, [0.5])
-    grid: Any = _rounded_quantiles(present, _GRID_LEVELS) if is_numeric else None
+    grid: Any = _rounded_quantiles(present, GRID_LEVELS) if is_numeric else None
     if is_numeric and spec.type == "date":
         typical, grid = format_date(float(typical)), sorted(set(map(format_date, grid)))
     return Feature(

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 from app.datasets.summaries import DataSummary, Feature, LimitCount
-from app.models.details import Details
+from app.models.details import Details, Recalibration
 from app.models.model import example_features
 from app.models.predictions import DEFAULT_QUANTILES
 from app.record import Record
@@ -48,6 +48,7 @@ class Lineage(Record):
     seed: int
     package_version: str
     spec: dict[str, Any]
+    recalibration: Recalibration | None = None
 
 
 class ExampleRequest(Record):
@@ -174,6 +175,7 @@ def _describe(version: Version, aliases: dict[str, int]) -> VersionInfo:
             seed=details.parameters["random_state"],
             package_version=details.package_version,
             spec=details.spec.model_dump(mode="json", exclude_defaults=True),
+            recalibration=details.recalibration,
         ),
         example_request=ExampleRequest(
             features=example_features(details),

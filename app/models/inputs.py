@@ -32,7 +32,7 @@ from engine.kernels import Floats
 REFUSED_FEATURES = "Some features cannot be used."
 LONGEST_TEXT = 10_000
 _MOST_SUGGESTIONS = 5
-_A_NUMBER = 'a number, or a result such as "<50"'
+A_NUMBER = 'a number, or a result such as "<50"'
 
 
 class PredictionWarning(TypedDict):
@@ -125,7 +125,7 @@ class _NumberReader(_Reader):
         if type(value) is str or (type(value) is bool and self._has_codes):
             number = self._read(str(value))
         else:
-            number = _finite(value, _A_NUMBER)
+            number = finite_number(value, A_NUMBER)
             number = self._read(value) if self._has_codes else number
         if math.isnan(number):
             return self._missing()
@@ -134,7 +134,7 @@ class _NumberReader(_Reader):
         return number
 
     def _read(self, value: str | float) -> float:
-        _check_size(value, _A_NUMBER)
+        check_size(value, A_NUMBER)
         try:
             return place_reading(self._vocabulary.read(value), self._feature.name, self._spec)
         except AmbiguousError as error:
@@ -145,7 +145,7 @@ class _NumberReader(_Reader):
 
 class _DateReader(_Reader):
     def __call__(self, value: Any) -> float:
-        _check_size(value, "a date")
+        check_size(value, "a date")
         if value is None or level_key(value) in self._missing_keys | MISSING_TEXTS:
             return self._missing()
         try:
@@ -166,10 +166,10 @@ class _LevelReader(_Reader):
         if value is None:
             return self._missing()
         if type(value) not in (str, bool):
-            _finite(value, "a level")
+            finite_number(value, "a level")
         if (code := self._by_label.get(str(value))) is not None:
             return code
-        _check_size(value, "a level")
+        check_size(value, "a level")
         key = level_key(self._code_by_label.get(level_key(value), value))
         if key in self._by_key:
             return self._by_key[key]
@@ -178,13 +178,14 @@ class _LevelReader(_Reader):
         raise RefusedValueError(unknown_level(value, self._levels))
 
 
-def _check_size(value: Any, expected: str) -> None:
+def check_size(value: Any, expected: str) -> None:
     """Refuse what would take long, or much memory, to normalise."""
     if isinstance(value, list | dict) or (type(value) is str and len(value) > LONGEST_TEXT):
         raise RefusedValueError(f"this must be {expected}, not {quoted(value)}.")
 
 
-def _finite(value: Any, expected: str) -> float:
+def finite_number(value: Any, expected: str) -> float:
+    """A JSON number as a float, or `RefusedValueError`."""
     if type(value) not in (int, float):
         raise RefusedValueError(f"this must be {expected}, not {quoted(value)}.")
     if not abs(value) <= sys.float_info.max:  # NaN fails this too.

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from pydantic import ValidationError
 
+from app.datasets.bins import Layout
 from app.datasets.summaries import Feature
 from app.errors import Fault, InputError
 from app.models.details import Details
@@ -37,6 +38,7 @@ from models_store import Artifact, ArtifactError, Registry, Stored, Version
 _QUESTIONS_KEPT = 32
 
 Features = Mapping[str, Any]
+Read = list[float] | InputError
 
 
 class Model:
@@ -105,16 +107,27 @@ class Model:
         """Predict patients in order, a block at a time. A refused one gives its error."""
         size = self.predictor.block_size
         for start in range(0, len(patients), size):
-            read = [self._try_to_read(features) for features in patients[start : start + size]]
-            rows = [row for row in read if isinstance(row, list)]
-            predictions = iter(self.predict_rows(rows, question) if rows else ())
-            yield from (next(predictions) if isinstance(row, list) else row for row in read)
+            yield from self.predict_read(self.read_each(patients[start : start + size]), question)
 
-    def _try_to_read(self, features: Features) -> list[float] | InputError:
-        try:
-            return self.reader.read(features)
-        except InputError as error:
-            return error
+    def read_each(self, patients: Sequence[Features]) -> list[Read]:
+        """Each patient's row, or why there is none."""
+        read: list[Read] = []
+        for features in patients:
+            try:
+                read.append(self.reader.read(features))
+            except InputError as error:
+                read.append(error.with_traceback(None))
+        return read
+
+    def predict_read(
+        self, read: Sequence[Read], question: Question
+    ) -> Iterator[Prediction | InputError]:
+        """`predict_each`, for what `read_each` gave."""
+        size = self.predictor.block_size
+        for block in (read[start : start + size] for start in range(0, len(read), size)):
+            rows = [row for row in block if isinstance(row, list)]
+            predictions = iter(self.predict_rows(rows, question) if rows else ())
+            yield from (next(predictions) if isinstance(row, list) else row for row in block)
 
     def predict_rows(
         self, rows: Sequence[Sequence[float]] | Floats, question: Question
@@ -212,7 +225,10 @@ def _check_match(details: Details, forest: StoredForest) -> None:
         and (not labels or np.isin(forest.outcome.values, np.arange(len(labels))).all())
         and (details.outcome_type == "censored" or not forest.outcome.censoring.any())
     )
-    if not matches:
+    counted = details.feature_counts
+    if counted is not None and (len(counted) != Layout(details.features).size or min(counted) < 0):
+        matches = False
+    if not matches or (details.recalibration is None) != (forest.cdf_map is None):
         raise ForestError("its details describe another forest.")
 
 

@@ -13,6 +13,8 @@ from engine.predicting import Condition, tree_rules
 def describe_tree(model: Model) -> Iterator[str]:
     """One line for each node: a split with its Wilcoxon z, or a leaf with its median."""
     yield "Rules. z is positive where the first branch has the higher results."
+    if model.details.recalibration:
+        yield "The medians are those of training, before recalibration."
     for rule in tree_rules(model.predictor.forest):
         condition = rule.condition
         name = (

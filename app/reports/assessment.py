@@ -1,4 +1,4 @@
-"""The three ways to make a report: out of bag, on new data, and by cross-validation."""
+"""The ways to make a report: out of bag, on new data, and by cross-validation."""
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from app.datasets.dataset import Dataset
+from app.datasets.contents import Dataset
 from app.errors import InputError
 from app.models.catalog import describe_outcome
 from app.models.details import Details
@@ -16,20 +16,25 @@ from app.reports import choices, schema
 from app.reports.checks import compute_checks
 from app.reports.figures import compute_figures
 from app.reports.findings import find
+from app.reports.monitoring.gain import judge_gain
+from app.reports.monitoring.periods import MANY_MISSING, by_period
 from app.reports.rows import ScoredRows, group_by
 from app.reports.schema import finite
 from app.reports.survival_figures import with_horizons
 from app.specs.spec import OutcomeSpec
-from app.tables.columns import Levels
+from app.tables.names import Levels
 from engine.assessment import (
     Importance,
+    KnownRows,
     Questions,
     RowScores,
     Telling,
     Tuning,
     allow_for_limits,
     cross_validate,
+    cross_validate_map,
     find_events,
+    fit_map,
     observed_results,
     out_of_bag_importance,
     score_new_rows,
@@ -41,7 +46,7 @@ from engine.predicting import OutOfBag, Predictor
 
 TRAINING_FILE = "This is the file that the model was trained on, so its figures are flattered."
 _FEW_DUPLICATES = 0.01
-_FOLDS_WITHOUT_A_BAG = 5
+_FOLDS_WITHOUT_A_BAG, _FOLDS_OF_A_MAP = 5, 10
 
 
 def questions_for(
@@ -125,6 +130,27 @@ class Assessment:
         """The report of the version's spec, tuned and grown anew for each fold of patients."""
         return self._report(*self._cross_validated(n_folds))
 
+    def of_recalibration(
+        self, predictor: Predictor, parent: int
+    ) -> tuple[Predictor, schema.ReportContent]:
+        """The parent's predictor, recalibrated on the data, and the report on doing that."""
+        outcome, dataset = predictor.forest.outcome, self.dataset
+        own = replace(self, trained_on=observed_results(outcome))
+        questions = own._questions(outcome)
+        if questions.scale.is_empty:
+            raise InputError("The limits leave no range in which these results can be scored.")
+        before = own.score_new_rows(predictor, questions)
+        keys = to_keys(dataset.X, predictor.forest.features)
+        known = KnownRows(keys, dataset.outcomes, dataset.patients, before.scores.pit)
+        scores = cross_validate_map(predictor, known, _FOLDS_OF_A_MAP, questions, self.n_jobs)
+        after = own._rows(scores, questions)
+        report = own._report(schema.Method(kind="cross_validation", folds=_FOLDS_OF_A_MAP), after)
+        gain, findings = judge_gain(parent, before, after)
+        return (
+            predictor.recalibrated(fit_map(known.pit, known.patients)),
+            report.model_copy(update={"gain": gain, "findings": [*findings, *report.findings]}),
+        )
+
     def score_new_rows(self, predictor: Predictor, questions: Questions) -> ScoredRows:
         """Score the data by a trained forest."""
         keys, observed = to_keys(self.dataset.X, predictor.forest.features), self.dataset.outcomes
@@ -198,11 +224,16 @@ class Assessment:
             schema.Finding(subject="data", verdict="inconclusive", text=text)
             for text in self._cautions(method, figures.rows)
         ]
+        periods, over_time = None, list[schema.Finding]()
+        if dates := dataset.dates:
+            dates = dates._replace(of_rows=dates.of_rows[is_predicted])
+            periods, over_time = quietly(by_period)(rows, dates, self._outcome)
         return schema.ReportContent(
             **dict(figures),
             method=method,
             data=dataset.summary,
-            findings=[*cautions, *find(figures, checks)],
+            findings=[*cautions, *find(figures, checks), *over_time],
+            by_period=periods,
             checks=checks,
             importance=[],
             tuning=[],
@@ -213,14 +244,22 @@ class Assessment:
                 parameters=details.parameters,
                 training_data=details.data,
                 package_version=details.package_version,
+                recalibration=details.recalibration,
             ),
         )
 
     def _cautions(self, method: schema.Method, n_assessed: int) -> Iterator[str]:
         data = self.dataset.summary
         yield from dict.fromkeys([*self.details.cautions, *self.dataset.cautions])
-        if method.kind == "new_data" and data.sha256 == self.details.data.sha256:
+        if method.kind == "new_data" and self.details.has_seen(data):
             yield TRAINING_FILE
+        missing = data.rows_without_outcome / (data.rows_used + data.rows_without_outcome)
+        if self.trained_on and missing > MANY_MISSING:
+            yield (
+                f"{missing:.0%} of the rows have no result. If those are still to come, the early "
+                "ones are a biased sample, since who is tested first is seldom chance. Repeat this "
+                "when more are in."
+            )
         if method.kind != "new_data" and data.duplicated_rows > _FEW_DUPLICATES * data.rows_used:
             yield (
                 f"{data.duplicated_rows:,} rows repeat an earlier row. If they are the same "

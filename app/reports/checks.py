@@ -33,11 +33,11 @@ def compute_checks(
 ) -> schema.Checks:
     """For all rows, and for each group."""
     groups = [
-        schema.GroupChecks(column=grouping.column, level=level, **dict(_checks(own, thresholds)))
+        schema.GroupChecks(column=grouping.column, level=level, **dict(checks_of(own, thresholds)))
         for grouping in groupings
         for level, own in grouping.groups(rows)
     ]
-    return schema.Checks(**dict(_checks(rows, thresholds)), groups=groups)
+    return schema.Checks(**dict(checks_of(rows, thresholds)), groups=groups)
 
 
 def hardly_vary(forecasts: Forecasts, slope: schema.Estimate | None, is_internal: bool) -> bool:
@@ -53,7 +53,8 @@ def hardly_vary(forecasts: Forecasts, slope: schema.Estimate | None, is_internal
     return bool(deviation < (_LITTLE_ENOUGH_TO_BE_NOISE if is_noise else _TOO_LITTLE_TO_MATTER))
 
 
-def _checks(rows: ScoredRows, thresholds: Sequence[Threshold]) -> schema.ChecksOfRows:
+def checks_of(rows: ScoredRows, thresholds: Sequence[Threshold]) -> schema.ChecksOfRows:
+    """For some rows as one."""
     weights = patient_weights(rows.patients)
     sample = Sample(rows.patients, weights)
     correlation = correlation_within_patients(rows.scores.pit, sample)

@@ -85,7 +85,7 @@ def _paired(models: list[Model], file: DataFile, n_jobs: int, progress: Progress
     )
     data = min(datasets, key=lambda dataset: dataset.patients.max())  # the one with ids, if any
     sample = Sample(data.patients)
-    is_seen = any(model.details.data.sha256 == data.summary.sha256 for model in models)
+    is_seen = any(model.details.has_seen(data.summary) for model in models)
     return Paired(
         data=data.summary,
         score_unit=score_unit(outcome),

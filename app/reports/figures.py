@@ -38,7 +38,7 @@ def compute_figures(
         subgroups=[
             schema.Subgroups(
                 column=grouping.column,
-                groups=[_group(own, outcome, level) for level, own in grouping.groups(rows)],
+                groups=[group_figures(own, outcome, level) for level, own in grouping.groups(rows)],
                 withheld=grouping.n_withheld,
             )
             for grouping in groupings
@@ -138,7 +138,8 @@ def _net_benefit(forecasts: Forecasts) -> Iterator[schema.NetBenefit]:
         yield schema.NetBenefit(cutoff=cutoff, model=model, act_on_all=sample.shares @ gains)
 
 
-def _group(rows: ScoredRows, outcome: OutcomeSpec, level: str) -> schema.Group:
+def group_figures(rows: ScoredRows, outcome: OutcomeSpec, level: str) -> schema.Group:
+    """The headline figures of some rows."""
     whole = dict.fromkeys(["crps_mean", "crps_skill", "coverage_80"])
     if not rows.questions.scale.is_empty:
         interval = interval_check(rows, outcome, 0.8)

@@ -82,7 +82,7 @@ def _distribution(
     )
 
 
-def _shares(checks: DistributionChecks) -> tuple[Estimate | None, Estimate | None]:
+def shares_of(checks: DistributionChecks) -> tuple[Estimate | None, Estimate | None]:
     """In the 80% intervals, and below the median. Ties would make the plain shares look right."""
     if not checks.is_blurred:
         return checks.coverage.estimate, checks.below_median
@@ -90,7 +90,7 @@ def _shares(checks: DistributionChecks) -> tuple[Estimate | None, Estimate | Non
 
 
 def _evidence(checks: DistributionChecks) -> str:
-    covered, under = _shares(checks)
+    covered, under = shares_of(checks)
     if covered is None or under is None:
         return ""
     lead, about = ("allowing for ties and limits, ", "about ") if checks.is_blurred else ("", "")
@@ -101,7 +101,7 @@ def _evidence(checks: DistributionChecks) -> str:
 
 
 def _ruled_out(checks: DistributionChecks) -> str:
-    covered, shift = _shares(checks)[0], checks.shift.estimate
+    covered, shift = shares_of(checks)[0], checks.shift.estimate
     if covered is None or shift is None or shift.low is None or shift.high is None:
         return " The data rule out little."
     # These are 95% intervals, and a fault takes more. So the ideal itself is never ruled out.
@@ -219,10 +219,17 @@ def _subgroups(faults: list[GroupFault]) -> Iterator[Finding]:
 def _group_fault(own: GroupFault) -> str:
     where = f"where {own.group.column} is {own.group.level}"
     if own.threshold is not None:
-        return f"P({own.threshold}) {_worded(own.faults, _OF_A_PROBABILITY)} {where}"
-    covered = _shares(own.group.distribution)[0] if own.group.distribution else None
+        return f"{name_faults(own.threshold, own.faults)} {where}"
+    covered = shares_of(own.group.distribution)[0] if own.group.distribution else None
     evidence = f", with 80% intervals that cover {covered.value:.0%}" if covered else ""
-    return f"the distributions {_worded(own.faults, _OF_DISTRIBUTIONS)} {where}{evidence}"
+    return f"{name_faults(None, own.faults)} {where}{evidence}"
+
+
+def name_faults(threshold: str | None, faults: list[Fault]) -> str:
+    """A clause about a threshold, or about the whole distributions."""
+    if threshold is None:
+        return f"the distributions {_worded(faults, _OF_DISTRIBUTIONS)}"
+    return f"P({threshold}) {_worded(faults, _OF_A_PROBABILITY)}"
 
 
 def _worded(faults: list[Fault], words: dict[Fault, str]) -> str:

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.specs.thresholds import Threshold
-from app.tables.columns import Levels
-from app.tables.names import is_numeral
+from app.tables.names import Levels, is_numeral
 from engine.assessment import Allowance, Events, Questions, RowScores, count_patients
 from engine.data import Results
 from engine.kernels import Booleans, Floats, Indices

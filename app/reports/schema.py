@@ -4,13 +4,14 @@ Stored reports are immutable, so a field may be added only with a default, and n
 """
 
 import math
-from datetime import datetime
+from datetime import date, datetime
 from typing import Any, Literal
 
 from pydantic import Field
 
 from app.datasets.summaries import DataSummary, Feature
 from app.models.catalog import Outcome
+from app.models.details import Recalibration
 from app.record import Record
 from models_store import StoredReport
 
@@ -63,7 +64,7 @@ class Method(Record):
 class Finding(Record):
     """One plain sentence that follows from the figures."""
 
-    subject: str = Field(description="`distribution`, `skill`, `data`, or a threshold.")
+    subject: str = Field(description="`distribution`, `skill`, `data`, a threshold, and so on.")
     verdict: Verdict | None
     text: str
 
@@ -169,6 +170,34 @@ class Subgroups(Record):
     column: str
     groups: list[Group]
     withheld: int
+
+
+class Period(Group):
+    """The rows of one month, quarter or year, or of several that are too small alone."""
+
+    first_day: date
+    last_day: date
+    rows_without_outcome: int
+    below_median: Estimate | None
+    faults: list[str] = Field(description="Those that hold, allowing for the number of periods.")
+
+
+class Periods(Record):
+    """A report, period by period."""
+
+    column: str
+    periods: list[Period]
+    slipped_in: str | None = Field(description="The period from which the model fares worse.")
+    recovered_in: str | None = Field(description="The period from which that no longer shows.")
+
+
+class Gain(Record):
+    """What a recalibration does for patients who played no part in its map."""
+
+    parent: int
+    parent_crps: Estimate | None
+    crps_reduction: Estimate | None = Field(description="As a share of the parent's CRPS.")
+    is_clear: bool
 
 
 class SurvivalPoint(Record):
@@ -303,6 +332,7 @@ class ModelCard(Record):
     parameters: dict[str, Any]
     training_data: DataSummary
     package_version: str
+    recalibration: Recalibration | None = None
 
 
 class Figures(Record):
@@ -328,6 +358,8 @@ class ReportContent(Figures):
     tuning: list[TuningCandidate]
     tuning_summary: TuningSummary | None = None
     guide: GuideFigures | None = Field(None, description="Made in training.")
+    by_period: Periods | None = None
+    gain: Gain | None = Field(None, description="Made in recalibrating.")
     card: ModelCard
 
 

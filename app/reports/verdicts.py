@@ -113,19 +113,24 @@ def judge(checks: Checks) -> Judgements:
     whole = _distribution(checks.distribution) if checks.distribution else None
     thresholds = [_threshold(own, level) if own else None for own in checks.thresholds]
     shared = [own.faults if own else [] for own in (whole, *thresholds)]
-    n_checks = _CHECKS_OF_A_DISTRIBUTION + _CHECKS_OF_A_THRESHOLD * len(thresholds)
-    level = _FOR_SUBGROUPS / n_checks / max(len(checks.groups), 1)
+    level = _FOR_SUBGROUPS / count_checks(len(thresholds)) / max(len(checks.groups), 1)
     names = [None, *(own.threshold if own else None for own in checks.thresholds)]
     groups = [
         GroupFault(group, name, faults)
         for group in checks.groups
-        for name, found, known in zip(names, _all_faults(group, level), shared, strict=True)
+        for name, found, known in zip(names, all_faults(group, level), shared, strict=True)
         if (faults := [fault for fault in found if fault not in known])
     ]
     return Judgements(whole, thresholds, groups)
 
 
-def _all_faults(checks: ChecksOfRows, level: float) -> list[list[Fault]]:
+def count_checks(n_thresholds: int) -> int:
+    """How many chances of a false alarm `all_faults` takes."""
+    return _CHECKS_OF_A_DISTRIBUTION + _CHECKS_OF_A_THRESHOLD * n_thresholds
+
+
+def all_faults(checks: ChecksOfRows, level: float) -> list[list[Fault]]:
+    """Of the distribution, and then of each threshold, at some level of significance."""
     return [
         _distribution_faults(checks.distribution, level) if checks.distribution else [],
         *(_threshold_faults(own, level) if own else [] for own in checks.thresholds),

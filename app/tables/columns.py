@@ -10,7 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from app.tables.files import Table
-from app.tables.names import is_numeral, level_key, level_order, tidy
+from app.tables.names import Levels, is_numeral, level_key, level_order, tidy
 from app.tables.records import ABSENT
 from app.tables.results import (
     MISSING_TEXTS,
@@ -45,13 +45,6 @@ class Readings(NamedTuple):
     values: NDArray[np.float64]  # NaN where the text states no number
     kinds: NDArray[np.int8]
     refused: dict[str, UnreadableError]  # why, by text
-
-
-class Levels(NamedTuple):
-    """A column of levels."""
-
-    codes: NDArray[np.float64]  # into `labels`; NaN where missing
-    labels: list[str]  # in an order that no spelling changes
 
 
 def find_notation(

@@ -3,6 +3,10 @@
 import re
 import unicodedata
 from decimal import Decimal
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 _NUMERAL = re.compile(
     r"[+-]?(?:[0-9]{1,30}(?:[.,][0-9]{0,30})?|\.[0-9]{1,30})(?:e[+-]?[0-9]{1,2})?"
@@ -11,6 +15,13 @@ _THOUSANDS = re.compile(r"[1-9][0-9]{0,2}(?:,[0-9]{3})+")
 FULL_WIDTH = {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}
 """Translates the wide forms that East Asian keyboards type."""
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+
+
+class Levels(NamedTuple):
+    """A column of levels."""
+
+    codes: NDArray[np.float64]  # into `labels`; NaN where missing
+    labels: list[str]  # in an order that no spelling changes
 
 
 def tidy(text: str) -> str:

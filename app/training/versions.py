@@ -3,7 +3,8 @@
 from dataclasses import asdict
 from importlib import metadata
 
-from app.datasets.dataset import Dataset
+from app.datasets.bins import Layout
+from app.datasets.contents import Dataset
 from app.errors import InputError
 from app.models.details import Details
 from app.models.model import Model
@@ -43,6 +44,7 @@ def train(
         features=dataset.features,
         parameters=asdict(parameters),
         data=dataset.summary,
+        feature_counts=Layout(dataset.features).count(dataset.X).tolist(),
         package_version=metadata.version("wilcoxon-forest"),
         cautions=list(
             filter(
@@ -74,6 +76,11 @@ def evaluate(
     """Store a report of the version on new data; or, given folds, of its spec cross-validated."""
     if n_folds is None:
         report = assessment.on_new_data(Model.load(registry, version).predictor)
+    elif made := assessment.details.recalibration:
+        raise InputError(
+            f"--cv grows the spec's forest anew, which would leave out the recalibration of "
+            f"{version}. Use it on the parent, version {made.parent}, or leave --cv out."
+        )
     else:
         _check_trainable(assessment.details.spec, assessment.dataset)
         report = assessment.by_cross_validation(n_folds)

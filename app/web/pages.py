@@ -1,4 +1,4 @@
-"""The report page and the explorer, from their templates."""
+"""The pages of reports and of drift, and the explorer, from their templates."""
 
 import base64
 import hashlib
@@ -9,9 +9,10 @@ from importlib import resources
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from app.reports.monitoring.drift import Drift
 from app.reports.schema import Report
 from app.tables.results import format_number
-from app.web.figures import VERDICTS, figure
+from app.web.figures import VERDICTS, figure, period_table
 from app.web.plots import report_plots
 
 EXPLORER_POLICY = (
@@ -33,11 +34,14 @@ def render_report(report: Report) -> str:
             plots=report_plots(report),
             script=Markup(script),
             script_digest=digest,
-            style=Markup(
-                _read("app.web", "static", "base.css") + _read("app.web", "static", "report.css")
-            ),
+            style=_style(),
         )
     )
+
+
+def render_drift(drift: Drift) -> str:
+    """The page, which has no script and makes no request."""
+    return _templates().get_template("drift.html").render(drift=drift, style=_style())
 
 
 @cache
@@ -59,7 +63,7 @@ def _templates() -> Environment:
         lstrip_blocks=True,
     )
     templates.filters.update(figure=figure, number=format_number, count="{:,}".format)
-    templates.globals.update(VERDICTS=VERDICTS)
+    templates.globals.update(VERDICTS=VERDICTS, period_table=period_table)
     return templates
 
 
@@ -67,6 +71,10 @@ def _templates() -> Environment:
 def _script() -> tuple[str, str]:
     script = f"{_read(*PLOTLY_SCRIPT, 'plotly.min.js')};\n{_read('app.web', 'static', 'report.js')}"
     return script, base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+
+
+def _style() -> Markup:
+    return Markup("".join(_read("app.web", "static", name) for name in ("base.css", "report.css")))
 
 
 def _read(package: str, folder: str, name: str) -> str:

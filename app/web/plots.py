@@ -9,6 +9,7 @@ from app.reports.schema import (
     Effect,
     Estimate,
     Importance,
+    Period,
     Report,
     SurvivalPoint,
     ThresholdFigures,
@@ -16,10 +17,11 @@ from app.reports.schema import (
 
 Plot = dict[str, Any]
 
-_BLUE, _GREY = "#1f5fa8", "#6b7280"
+_BLUE, _ORANGE, _GREY = "#1f5fa8", "#b4500e", "#6b7280"
 _LEGEND = {"showlegend": True, "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"}}
 _MOST_FEATURES_DRAWN = 20
 _MOST_EFFECTS_DRAWN = 24
+_MOST_PERIODS_NAMED = 6
 
 
 def report_plots(report: Report) -> dict[str, Plot]:
@@ -28,6 +30,8 @@ def report_plots(report: Report) -> dict[str, Plot]:
     if report.distribution:
         plots["pit"] = _pit(report.distribution)
         plots["quantiles"] = _quantiles(report.distribution)
+    if report.by_period and len(report.by_period.periods) > 1 and report.distribution:
+        plots |= _periods(report.by_period.periods)
     if report.survival and report.survival.curve:
         plots |= _survival(report.survival.curve, report.card.outcome.unit)
     for number, threshold in enumerate(report.thresholds, start=1):
@@ -81,6 +85,27 @@ def _points(x: Sequence[float], estimates: Sequence[Estimate]) -> Plot:
         "name": "Model",
         "mode": "lines+markers",
         "marker": {"color": _BLUE, "size": 5},
+    }
+
+
+def _periods(periods: Sequence[Period]) -> dict[str, Plot]:
+    def series(name: str, figure: str, colour: str = _BLUE) -> Plot:
+        known = [(at, own) for at, one in enumerate(periods) if (own := getattr(one, figure))]
+        points = _points([at for at, _ in known], [own for _, own in known])
+        return points | {"name": name, "marker": {"color": colour, "size": 5}}
+
+    ticks = range(0, len(periods), -(-len(periods) // _MOST_PERIODS_NAMED))
+    x = {"tickvals": list(ticks), "ticktext": [periods[at].level for at in ticks]}
+    ideals = [
+        _guide([0, len(periods) - 1], [share] * 2) | {"showlegend": False} for share in (0.8, 0.5)
+    ]
+    shares = [
+        series("In the 80% interval", "coverage_80"),
+        series("Below the median", "below_median", _ORANGE),
+    ]
+    return {
+        "period-calibration": _plot([*ideals, *shares], x, _axis("Share of results"), **_LEGEND),
+        "period-skill": _plot([series("Model", "crps_skill")], x, _axis("CRPS skill")),
     }
 
 

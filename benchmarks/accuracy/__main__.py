@@ -7,7 +7,15 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from benchmarks.accuracy import limits, real_data, simulations, suppression, survival, verdicts
+from benchmarks.accuracy import (
+    limits,
+    monitoring,
+    real_data,
+    simulations,
+    suppression,
+    survival,
+    verdicts,
+)
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("studies", nargs="*", metavar="STUDY", help="Left out: all.")
@@ -23,6 +31,9 @@ studies = {
     "survival-speed": survival.speed,
     "limits": limits.limits,
     "suppression": suppression.suppression,
+    "drift": monitoring.drift,
+    "periods": monitoring.periods,
+    "recalibration": monitoring.recalibration,
 }
 if not set(arguments.studies) <= set(studies):
     parser.error(f"the studies are {', '.join(studies)}")

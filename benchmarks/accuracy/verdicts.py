@@ -11,7 +11,7 @@ from app.reports.checks import compute_checks
 from app.reports.rows import ScoredRows, group_by
 from app.reports.verdicts import INTERCEPT, SHIFT, SLOPE, SPREAD, Judgements, judge
 from app.specs.thresholds import parse_threshold
-from app.tables.columns import Levels
+from app.tables.names import Levels
 from benchmarks.accuracy.replicates import each
 from benchmarks.output import print_table
 from engine.assessment import Questions, RowScores, Scale, Telling, find_events

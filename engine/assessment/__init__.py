@@ -7,6 +7,7 @@ from engine.assessment.headlines import out_of_bag_importance
 from engine.assessment.held_out import cross_validate, score_new_rows, score_out_of_bag
 from engine.assessment.importance_by_forest import forest_importance
 from engine.assessment.importance_by_tree import Importance, permutation_importance
+from engine.assessment.map_fitting import KnownRows, cross_validate_map, fit_map
 from engine.assessment.recalibration import (
     Test,
     correlation_within_patients,
@@ -42,6 +43,7 @@ __all__ = [
     "Events",
     "Grid",
     "Importance",
+    "KnownRows",
     "Questions",
     "RowScores",
     "Sample",
@@ -55,9 +57,11 @@ __all__ = [
     "correlation_within_patients",
     "count_patients",
     "cross_validate",
+    "cross_validate_map",
     "crps_ignoring_features",
     "expected_steps",
     "find_events",
+    "fit_map",
     "forest_importance",
     "intercept_and_slope",
     "logits_of",

@@ -44,7 +44,7 @@ class Recalibration(NamedTuple):
 
 def recalibrate(pit: Floats, sample: Sample, correlation: float) -> Recalibration:
     """Fit and test it."""
-    ends = _normal_scores(pit)
+    ends = normal_scores(pit)
     scores, information = _derivatives(ends, np.array([0.0, 1.0]))
     shifted, influence = _maximise(ends, sample, n_free=1)
     shift = Test(
@@ -97,7 +97,7 @@ def _exp(value: float) -> float:
     return float(np.exp(min(value, 50)))
 
 
-def _normal_scores(pit: Floats) -> Floats:
+def normal_scores(pit: Floats) -> Floats:
     """(2, rows): the ends of each interval."""
     before, through = pit.T
     lower = np.where(through <= _TAIL, 0, np.minimum(before, 1 - _TAIL))

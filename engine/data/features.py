@@ -97,6 +97,12 @@ def value_of_key(key: int) -> float:
     return float(np.int64(key ^ ((key >> 63) & _MAGNITUDE_BITS)).view(np.float64))
 
 
+def keys_of_values(values: Floats) -> Integers:
+    """`order_key` for an array."""
+    bits = (values + 0.0).view(np.int64)
+    return bits ^ ((bits >> 63) & _MAGNITUDE_BITS)
+
+
 def values_of_keys(keys: Integers) -> Floats:
     """`value_of_key` for an array."""
     return (keys ^ ((keys >> 63) & _MAGNITUDE_BITS)).view(np.float64)

@@ -40,6 +40,8 @@ _OPTIONAL = {
     "bias.is_likely": bool,
     "bias.shortfall": np.float64,
     "blend.share": np.float64,
+    "cdf_map.before": np.float64,
+    "cdf_map.after": np.float64,
 }
 _MATRICES = (
     "trees.leaf_rows",
@@ -246,3 +248,12 @@ def check_blend(partner: Trees, share: Floats, features: Features, outcome: Outc
 
 def _check_link(name: str, link: Integers) -> None:
     _require(link.shape == (1,) and 0 <= link[0] < len(LINKS), name, "is not a link")
+
+
+def check_cdf_map(before: Floats, after: Floats) -> None:
+    """Both run from 0 to 1 and never fall, so that a CDF stays one."""
+    fault = "does not rise from 0 to 1"
+    for name, points in [("cdf_map.before", before), ("cdf_map.after", after)]:
+        has_ends = len(points) == len(before) > 1 and points[0] == 0 and points[-1] == 1
+        _require(has_ends and (points[1:] >= points[:-1]).all(), name, fault)
+    _require((before[1:] > before[:-1]).all(), "cdf_map.before", fault)

@@ -27,6 +27,13 @@ class Blend(NamedTuple):
     share: Floats  # (1,)
 
 
+class CdfMap(NamedTuple):
+    """A recalibration: an increasing map of [0, 1] onto itself, linear between many points."""
+
+    before: Floats
+    after: Floats
+
+
 class StoredForest(NamedTuple):
     """All that prediction needs. It holds results and split points, but no row's features."""
 
@@ -40,6 +47,7 @@ class StoredForest(NamedTuple):
     bias: Bias | None = None  # likewise
     partner: Trees | None = None  # the paper's forest, where it is blended into a guided one
     blend: Blend | None = None
+    cdf_map: CdfMap | None = None
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """The forest as arrays named ``part.field``."""
@@ -61,13 +69,8 @@ class StoredForest(NamedTuple):
             names = [f"{name}.{field}" for field in kind._fields]
             return kind(*map(views.get, names)) if names[0] in views else None
 
-        forest = cls(
-            *map(
-                part,
-                (Features, Outcome, Trees, Cpm, Bags, Guide, Jackknife, Bias, Trees, Blend),
-                cls._fields,
-            )
-        )
+        kinds = (Features, Outcome, Trees, Cpm, Bags, Guide, Jackknife, Bias, Trees, Blend, CdfMap)
+        forest = cls(*map(part, kinds, cls._fields))
         checks.check_features(forest.features)
         checks.check_outcome(forest.outcome)
         checks.check_splits(forest.trees, len(forest.features.is_categorical) + bool(forest.guide))
@@ -83,4 +86,6 @@ class StoredForest(NamedTuple):
                 checks.check_bias(forest.bias)
         if forest.partner and forest.blend:
             checks.check_blend(forest.partner, forest.blend.share, forest.features, forest.outcome)
+        if forest.cdf_map:
+            checks.check_cdf_map(*forest.cdf_map)
         return forest

@@ -31,6 +31,10 @@ freeze(_NO_INTERVALS)
 
 def why_no_intervals(forest: StoredForest) -> str | None:
     """Why a forest cannot give confidence intervals, if it cannot."""
+    if forest.cdf_map:
+        return (
+            "A recalibrated version has no confidence intervals: they would omit its map's error."
+        )
     if forest.bags is None:
         return "Confidence intervals need a forest that was trained with honest = true."
     if len(forest.trees.leaf_rows) < (fewest := FEWEST_BAGS * forest.bags.size.item()):

@@ -1,5 +1,6 @@
 """Rows in, distributions out: the one prediction path, for new rows and out of bag."""
 
+import copy
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -16,8 +17,8 @@ from engine.data.sampling import in_bag_bits
 from engine.errors import ForestError
 from engine.kernels.dtypes import Integers, freeze
 from engine.kernels.parallel import n_threads
-from engine.model.stored_forest import StoredForest
-from engine.predicting import blending, guided, leaf_tables
+from engine.model.stored_forest import CdfMap, StoredForest
+from engine.predicting import blending, cdf_maps, guided, leaf_tables
 from engine.predicting.cpm_masses import predict_masses
 from engine.predicting.distributions import Distributions
 from engine.predicting.weights import (
@@ -67,6 +68,19 @@ class Predictor:
 
     def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
         """The distributions of one block of rows."""
+        block = self._before_any_map(keys, left_out)
+        if self.forest.cdf_map:
+            cdf_maps.pass_through(block, self.forest.cdf_map)
+        return block
+
+    def recalibrated(self, cdf_map: CdfMap) -> "Predictor":
+        """One whose CDFs are this one's, passed through a map."""
+        other, whole = copy.copy(self), cdf_maps.followed_by(self.forest.cdf_map, cdf_map)
+        freeze(*whole)
+        other.forest = self.forest._replace(cdf_map=whole)
+        return other
+
+    def _before_any_map(self, keys: Integers, left_out: LeftOut) -> Distributions:
         if self.forest.guide:
             return self._guidance.distributions(keys, left_out, self.scratch)
         outcome = self.forest.outcome
@@ -146,7 +160,8 @@ class _Guidance:
             cdfs, neighbours = guided.cdfs_of(self._cells, by_row), by_row.effective_neighbours
         masses, corrections = guided.correct(guide, self._cells, cdfs, shifts)
         if self.partner and forest.blend:
-            plain, share = self.partner.distributions(keys, left_out), forest.blend.share.item()
+            plain = self.partner.distributions(keys, left_out)
+            share = forest.blend.share.item()
             blending.blend_in(masses, plain, share, self._places)
             neighbours = blending.blended_neighbours(
                 neighbours, plain.weights.effective_neighbours, share

@@ -4,9 +4,16 @@ import json
 import shutil
 from pathlib import Path
 
+import polars as pl
 import pytest
+import sqlalchemy as sa
+from alembic import command
+from alembic.config import Config
 
-from tests.formats.record import OPTIONS
+from models_store import Database
+from models_store.schema import VERSION_TABLE
+from tests.formats.record import FORESTS, OPTIONS
+from tests.product import bearing, clinic, features_of, predict_batch
 
 RECORDED = [path.parent for path in Path(__file__).parent.glob("*/answers.json")]
 
@@ -45,3 +52,56 @@ def test_a_recorded_registry_opens_whole_and_gives_its_predictions(wrf, folder):
     wrf.ok("models", "import", folder / "assays.zip")
     imported = wrf.predictions("assays", patients, "--version", 2)
     assert_kept(answers["assays"]["predictions"], [{**answer, "version": 1} for answer in imported])
+
+
+def copy_into(url, file):
+    """Fill PostgreSQL as the release that wrote a SQLite registry would have."""
+    source, tables, database = sa.create_engine(f"sqlite:///{file}"), sa.MetaData(), Database(url)
+    tables.reflect(source)
+    with source.connect() as old, database.engine.begin() as new:
+        config = Config(attributes={"connection": new, "version_table": VERSION_TABLE})
+        config.set_main_option("script_location", "migrations:")
+        command.upgrade(config, old.scalar(tables.tables[VERSION_TABLE].select()))
+        for table in tables.sorted_tables:
+            for row in (
+                old.execute(table.select()).mappings() if table.name != VERSION_TABLE else ()
+            ):
+                new.execute(
+                    table.insert().values(
+                        {k: v for k, v in row.items() if type(v) is not int or k != "id"}
+                    )
+                )
+    source.dispose()
+    database.close()
+
+
+@pytest.mark.parametrize("database", ["sqlite", "postgresql"])
+def test_a_format_1_registry_migrates_and_is_explained_watched_and_recalibrated(
+    wrf, database, request
+):
+    folder = Path(__file__).with_name("1")
+    shutil.copytree(folder / "registry", wrf.home)
+    if database == "postgresql":
+        url = wrf.settings["WRF_DATABASE_URL"] = request.getfixturevalue("postgres").new_database()
+        copy_into(url, wrf.home / "registry.db")
+        assert "wrf db upgrade" in wrf.refused("models", "list")
+        wrf.ok("db", "upgrade")
+    recorded = json.loads((folder / "answers.json").read_text())["assays"]["predictions"]
+    assert_kept(recorded, wrf.predictions("assays", folder / "patients.csv"))
+
+    new = clinic(540, 1).with_columns(
+        pl.col("baseline") / 4, site="site " + (pl.col("id").cast(int) % 90).cast(str).str.zfill(3)
+    )
+    key = wrf.ok("keys", "create", "backend")
+    with wrf.served() as client:
+        client.headers.update(bearing(key))
+        for name in FORESTS:
+            predict_batch(client, features_of(new), name)
+            body = {"features": features_of(new)[0]}
+            event = client.post(f"/v1/models/{name}/explain", json=body).json()["probabilities"][0]
+            added = sum(own["contribution"] for own in event["contributions"])
+            assert added == pytest.approx(event["patient"] - event["reference"])
+    for name in FORESTS:
+        found = json.loads(wrf("drift", name, "--json").out)
+        assert [own["feature"] for own in found["features"] if own["drifted"]] == ["baseline"]
+        assert wrf.json("recalibrate", name, wrf.write("local.csv", new))["version"] == 2

@@ -21,6 +21,7 @@ log = logging.getLogger("wrf")
 class Served:
     """A loaded and warmed version."""
 
+    version: Stored
     model: Model
     is_quick: bool  # whether one prediction is brief enough to run on the event loop
     last_used: float = field(default_factory=time.monotonic)
@@ -97,7 +98,7 @@ class LoadedVersions:
             model.warm_up()
             started = time.thread_time()
             model.warm_up()
-            return Served(model, is_quick=time.thread_time() - started < _QUICK_SECONDS)
+            return Served(version, model, is_quick=time.thread_time() - started < _QUICK_SECONDS)
 
     def _bytes(self) -> int:
         return sum(served.model.n_bytes for served in list(self.held.values()))

@@ -1,17 +1,25 @@
 """Routes that predict. They read their own parameters and body, to stay quick."""
 
+import asyncio
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
 from fastapi.routing import APIRoute
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from app.api.answering.calls import Call
 from app.api.bodies import Body, documented_body
-from app.api.calls import Call
 from app.api.parameters import VERSION_PARAMETER
 from app.api.problems import REFUSALS, documented, respond_to
-from app.api.schemas import BatchRequest, BatchResponse, PredictRequest, WhatIfRequest
+from app.api.schemas import (
+    BatchRequest,
+    BatchResponse,
+    ExplainRequest,
+    PredictRequest,
+    WhatIfRequest,
+)
 from app.api.service import Service
+from app.models.explanations import Explanation
 from app.models.predictions import Prediction
 from app.models.what_if import WhatIf
 
@@ -80,3 +88,14 @@ async def what_if(request: Request) -> Response:
     """Vary one feature of one patient. This describes the model, and is no treatment effect."""
     call = await Call.begin(request)
     return await call.in_thread(call.what_if)
+
+
+@router.post(
+    "/v1/models/{name}/explain", response_model=Explanation, openapi_extra=_reading(ExplainRequest)
+)
+async def explain(request: Request) -> Response:
+    """Share out how a patient differs from a reference. This describes the model, and no cause."""
+    service: Service = request.app.state.service
+    call = await Call.begin(request)
+    with service.explanation_room.taken():
+        return await asyncio.wrap_future(service.explanation_thread.submit(call.explanation))

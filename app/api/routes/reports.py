@@ -1,15 +1,20 @@
-"""Routes that serve stored reports."""
+"""Routes that make and serve reports."""
 
-from fastapi import APIRouter, Depends
+import asyncio
+
+from fastapi import APIRouter, Depends, Request
 from fastapi.responses import HTMLResponse
 
+from app.api.access import require_key
+from app.api.answering.calls import Call
+from app.api.bodies import documented_body
 from app.api.parameters import VERSION_PARAMETER, RequestedVersion, no_parameters
 from app.api.problems import documented
-from app.api.schemas import ReportList
+from app.api.schemas import ReportList, ReportRequest
 from app.api.service import ThisService
 from app.reports.schema import Report, ReportSummary, as_report
 from app.web.pages import render_report
-from models_store import PRODUCTION, Registry
+from models_store import PRODUCTION, NewReport, Registry
 
 router = APIRouter(tags=["reports"], responses=documented(404))
 
@@ -27,6 +32,26 @@ async def list_reports(name: str, version: RequestedVersion, service: ThisServic
         return ReportList(model=name, version=found.number, reports=reports)
 
     return await service.ask_registry(describe)
+
+
+@router.post(
+    "/v1/models/{name}/reports",
+    status_code=201,
+    responses=documented(408, 413, 415),
+    openapi_extra={"parameters": [VERSION_PARAMETER], **documented_body(ReportRequest)},
+)
+async def post_results(name: str, request: Request, service: ThisService) -> Report:
+    """Assess a version on results that have come in. Only the report is kept.
+
+    This needs a key with the scope `report`.
+    """
+    await require_key(service.keyring, request.headers, "report")
+    call = await Call.begin(request)
+    with service.batch_room.taken():
+        version = await service.ask_registry(lambda own: own.resolve(name, call.version.number))
+        content = await asyncio.wrap_future(service.batch_thread.submit(call.assessment))
+    report = NewReport(content.model_dump(mode="json"))
+    return await service.ask_registry(lambda own: as_report(own.add_report(version, report)))
 
 
 @router.get("/v1/reports/{id}", dependencies=[Depends(no_parameters)])

@@ -21,7 +21,7 @@ def test_every_route_but_the_probes_docs_and_page_refuses_a_missing_or_revoked_k
             for path in paths.keys() - PUBLIC
             for m in paths[path]
         ]
-        assert len(routes) == 11
+        assert len(routes) == 15
         for method, path in [*routes, ("get", "/static/../v1/models/x"), ("get", "/elsewhere")]:
             for headers in (
                 {},

@@ -69,5 +69,5 @@ def test_schemathesis_finds_nothing(own_examples, monkeypatch):
         )
         metrics = client.get("/metrics").text
     assert run.returncode == 0, run.stdout
-    for route in ("predict", "predict/batch", "what-if"):
+    for route in ("predict", "predict/batch", "what-if", "explain", "drift"):
         assert f'route="/v1/models/{{name}}/{route}",status="200"' in metrics

@@ -9,7 +9,7 @@ from app.reports.figures import compute_figures
 from app.reports.findings import find
 from app.reports.rows import ScoredRows, group_by
 from app.specs.spec import OutcomeSpec
-from app.tables.columns import Levels
+from app.tables.names import Levels
 from engine.assessment import Scale
 from engine.assessment.row_scores import Questions, score_rows
 from engine.assessment.threshold_events import Events

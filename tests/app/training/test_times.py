@@ -20,6 +20,8 @@ x = "numeric"
 {}"""
 QUICK = "n_estimators = 20\nmax_features = 1\nmin_samples_leaf = 20"
 
+TIMES = SPEC.format('event = "status"\nthresholds = ["<=365"]', QUICK)
+
 
 def follow_up(n, seed=0, rate=1.0):
     """Synthetic: the hazard is exp(x) / 1000 a day, and follow-up ends within 1,000 days."""

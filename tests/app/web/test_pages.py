@@ -1,6 +1,7 @@
 """The explorer and the report page, in Chromium."""
 
 import json
+import re
 import subprocess
 
 import polars as pl
@@ -8,7 +9,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.app.training.test_times import QUICK, SPEC, follow_up
-from tests.product import PATIENT, clinic, predict, spec_text
+from tests.product import PATIENT, clinic, features_of, predict, predict_batch, spec_text
 
 pytestmark = pytest.mark.system
 
@@ -155,7 +156,7 @@ def test_a_label_in_the_data_stays_text_in_the_explorer_and_the_report(page, wrf
         settle(page)
     expect(page.locator("#fan")).to_contain_text(MARKUP)
     assert page.locator("#outcome").inner_text() == MARKUP
-    assert page.locator("a").count() == 2
+    assert page.locator("a").count() == 3
 
 
 @pytest.mark.parametrize("name", ["assays", "stage"])
@@ -221,3 +222,68 @@ def test_coded_levels_show_their_labels_and_a_date_is_a_date(page, wrf):
             settle(page)
             expect(page.locator("#fan")).to_contain_text(tick)
         expect(page.locator("#curl")).to_contain_text("2020-06-01")
+
+
+def test_why_leads_with_a_sentence_and_its_waterfall_has_the_apis_numbers(page, client):
+    open_explorer(page, client, "cd4")
+    why = page.locator("#why-text")
+    expect(why).to_contain_text("No feature sets this patient apart from the typical patient")
+    page.get_by_label("baseline cells/µL").fill("60")
+    expect(why).to_contain_text(
+        re.compile(r"200 cells/µL is \d+% for this patient.* most is baseline \(60, ")
+    )
+    page.get_by_role("button", name="Add a second profile").click()
+    fill(page, PATIENT, "A")
+    fill(page, OTHER, "B")
+    page.get_by_label("Explain").select_option("Median")
+
+    body = {"features": PATIENT, "reference": OTHER}
+    (median,) = client.post("/v1/models/cd4/explain", json=body).json()["quantiles"]
+    expect(why).to_contain_text(f"The median is {median['patient_text']} cells/µL for Profile A")
+    _, bars, ends, _ = traces(page, "waterfall")
+    assert bars["x"] == [
+        own["contribution"] for own in median["contributions"] if abs(own["contribution"]) > 1e-9
+    ]
+    assert ends["x"] == pytest.approx([bars["base"][0], bars["base"][-1] + bars["x"][-1]])
+    assert ends["x"] == [median["reference"], median["patient"]]
+    expect(page.locator("#why-note")).to_contain_text("is no cause")
+
+
+def test_why_draws_nothing_that_a_limit_hides(page, client):
+    open_explorer(page, client, "vl")
+    page.get_by_label("baseline cells/µL").fill("700")
+    expect(page.locator("#waterfall")).to_be_visible()
+    page.get_by_label("Explain").select_option("Median")
+    expect(page.locator("#why-text")).to_contain_text("a limit hides it for the patient")
+    expect(page.locator("#waterfall")).to_be_hidden()
+
+
+def test_the_explorer_links_to_drift_and_does_not_count_towards_it(page, wrf):
+    table = clinic().with_columns(pl.col("site").replace("Chile", MARKUP))
+    wrf.train(spec_text(), table, "--promote")
+    with wrf.served() as client:
+        open_explorer(page, client, "cd4")
+        predict_batch(client, features_of(table.with_columns(site=pl.lit(MARKUP))))
+        client.service.drift.write()
+        page.set_viewport_size({"width": 360, "height": 700})
+        page.goto(page.get_by_role("link", name="Drift").evaluate("link => link.href"))
+    expect(page.locator(".lead")).to_contain_text(
+        re.compile("Among 400 predictions .* site has drifted")
+    )
+    expect(page.locator("section").first).to_contain_text(f"100% have the level {MARKUP}")
+    expect(page.get_by_text("Drifted", exact=True)).to_have_count(1)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_a_report_page_shows_its_periods_and_a_recalibrations_parent(page, own_examples):
+    wrf, file = own_examples, own_examples.folder / "page.html"
+    data = wrf.write("new.csv", clinic(600, 1).with_columns(year=2021 + pl.col("id").cast(int) % 3))
+    periods = wrf.json("evaluate", "cd4", data, "--by", "year")["by_period"]["periods"]
+    wrf.ok("report", "cd4", "--html", file)
+    page.goto(file.as_uri())
+    expect(page.locator(".periods tbody th")).to_have_text(["2021", "2022", "2023"])
+    assert traces(page, "period-skill")[0]["y"] == [own["crps_skill"]["value"] for own in periods]
+    wrf.ok("recalibrate", "cd4", data)
+    wrf.ok("report", "cd4", "--html", file)
+    page.goto(file.as_uri())
+    expect(page.get_by_role("row", name="Recalibrated")).to_contain_text("From version 1, on 600")

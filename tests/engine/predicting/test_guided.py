@@ -316,7 +316,7 @@ def test_a_restored_forest_predicts_the_same(forest):
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"honest": True}, {"blend": {"share": 0.3}}]
+    "settings", [{}, {"bootstrap": True}, {"honest": True}, {"blend": {"share": 0.3}}]
 )
 def test_tables_of_large_leaves_give_what_the_rows_give(settings, monkeypatch):
     X, y, _ = smooth(0, 4000)

@@ -5,6 +5,7 @@ import { byId, element, PROFILES, setOptions } from "./elements.js";
 import { drawWhatIf } from "./fan.js";
 import { buildForm, readProfiles, readThresholds, setMessage, showMessages } from "./form.js";
 import { LEVELS, summaryCard } from "./summary.js";
+import { showWhy, showWhyNot } from "./why.js";
 
 const TYPING_PAUSE_MS = 350;
 let models = [];
@@ -32,7 +33,7 @@ async function run(step) {
   try {
     await step(ask);
   } catch (error) {
-    if (mine === turn) explain(error);
+    if (mine === turn) showRefusal(error);
   }
   if (mine === turn) byId("results").ariaBusy = "false";
 }
@@ -41,7 +42,7 @@ function showProblem(text) {
   Object.assign(byId("problem"), { textContent: text, hidden: text === "" });
 }
 
-function explain(error) {
+function showRefusal(error) {
   byId("results").hidden = true;
   const ofThresholds = error.errors?.find(({ field }) => field.startsWith("thresholds"));
   if (ofThresholds) {
@@ -83,6 +84,7 @@ async function openVersion(ask) {
   byId("outcome").textContent = model.outcome.label;
   byId("report").hidden = reports.length === 0;
   if (reports.length) byId("report").href = `v1/reports/${reports[0].id}/html`;
+  byId("drift").href = modelPath(model, "/drift/html");
   const names = model.features.map(({ name, label }) => [name, label]);
   const importance = reports.length ? (await ask(`v1/reports/${reports.at(-1).id}`)).importance : [];
   setOptions(byId("varied"), names, importance[0]?.feature ?? names[0][0]);
@@ -95,7 +97,7 @@ async function predict(ask) {
   const options = { quantiles: LEVELS, thresholds: readThresholds() };
   const patients = profiles.map((features) => ({ features }));
   setMessage("thresholds");
-  const { predictions } = await ask(modelPath(model, "/predict/batch"), { patients, ...options, cdf: true });
+  const { predictions } = await ask(modelPath(model, "/predict/batch"), { patients, ...options, cdf: true, count_drift: false });
   showMessages(model.features, predictions);
   byId("results").hidden = predictions.some(({ error }) => error);
   if (byId("results").hidden) return showProblem("Correct the marked fields to see a prediction.");
@@ -104,6 +106,7 @@ async function predict(ask) {
   byId("summary").replaceChildren(...predictions.map((one, at) => summaryCard(one, model.outcome, at, isCompared)));
   byId("curl").textContent = profiles.map((features) => asCurl(modelPath(model, "/predict"), { features, ...options })).join("\n\n");
   await drawCdf(predictions, model.outcome);
+  await askWhy(ask, profiles, options.thresholds);
 
   const feature = model.features.find(({ name }) => name === byId("varied").value);
   const values = feature.levels?.slice(0, 50) ?? null;
@@ -112,12 +115,23 @@ async function predict(ask) {
   await drawWhatIf(answer, feature, model.outcome);
 }
 
-// A link cannot carry a key, so with one the report is fetched and saved.
-async function saveReport(event) {
+// A prediction stands even if its explanation is refused.
+async function askWhy(ask, profiles, thresholds) {
+  const [features, reference = null] = profiles;
+  try {
+    await showWhy(await ask(modelPath(model, "/explain"), { features, reference, thresholds }), model, profiles);
+  } catch (error) {
+    if (!(error instanceof Refusal)) throw error;
+    showWhyNot([error.message, ...error.errors.map(({ message }) => message)].join(" "));
+  }
+}
+
+// A link cannot carry a key, so with one the page is fetched and saved.
+async function savePage(event) {
   if (!hasKey()) return;
   event.preventDefault();
   const href = URL.createObjectURL(await (await send(event.target.href)).blob());
-  element("a", { href, download: `${model.name}-${model.version}-report.html` }).click();
+  element("a", { href, download: `${model.name}-${model.version}-${event.target.id}.html` }).click();
 }
 
 function onSubmit(id, action) {
@@ -145,5 +159,5 @@ byId("compare").addEventListener("click", () => {
 byId("model").addEventListener("change", () => run(listVersions));
 byId("version").addEventListener("change", () => run(openVersion));
 byId("varied").addEventListener("change", () => run(predict));
-byId("report").addEventListener("click", (event) => saveReport(event).catch(explain));
+for (const id of ["report", "drift"]) byId(id).addEventListener("click", (event) => savePage(event).catch(showRefusal));
 run(listModels);

@@ -19,13 +19,16 @@ export function percent(probability) {
   return probability > 0.99 ? "over 99%" : `${Math.round(100 * probability)}%`;
 }
 
-function inWords({ threshold, probability, bounds }, outcome) {
+export function eventInWords(threshold, outcome) {
   const { comparator, operand } = splitThreshold(threshold);
+  return withUnit(`${outcome.event ? OF_TIMES[comparator] : `being ${WORDS[comparator]}`} ${operand}`, outcome.unit);
+}
+
+function inWords({ threshold, probability, bounds }, outcome) {
   const [least, most] = (bounds ?? []).map((bound) => 100 * bound);
   const chance = bounds ? `${Math.floor(least)}% to ${Math.ceil(most)}%` : percent(probability);
-  const event = withUnit(`${outcome.event ? OF_TIMES[comparator] : `being ${WORDS[comparator]}`} ${operand}`, outcome.unit);
   const caveat = bounds ? ` ${outcome.event ? "The length of follow-up" : "The assay's limit"} allows no closer answer.` : "";
-  return element("li", {}, element("strong", {}, chance), ` chance of ${event}.${caveat}`);
+  return element("li", {}, element("strong", {}, chance), ` chance of ${eventInWords(threshold, outcome)}.${caveat}`);
 }
 
 function interval(prediction, low, high) {

@@ -1,27 +1,44 @@
 """One request for predictions, from its bytes to its answer's."""
 
 import asyncio
+import hashlib
 from collections.abc import Callable
 from typing import Any, Self
 
 from fastapi import Request, Response
 from pydantic_core import to_json
 
+from app.api.answering.counting import Seen, Tally
 from app.api.bodies import Allowance, Body, parse_body, past_a_limit, read_body, validated
 from app.api.capacity import SMALL_BODY
 from app.api.mirror.loaded import Served
 from app.api.parameters import requested_version
 from app.api.problems import RefusalError
-from app.api.schemas import BatchRequest, Options, Patient, PredictRequest, WhatIfRequest
+from app.api.schemas import (
+    BatchRequest,
+    Counted,
+    ExplainRequest,
+    KnownPatient,
+    Options,
+    Patient,
+    PredictRequest,
+    ReportRequest,
+    WhatIfRequest,
+)
 from app.api.service import Service
-from app.errors import InputError
+from app.errors import Fault, InputError
+from app.models.explanations import explain
 from app.models.inputs import PredictionWarning
 from app.models.predictions import Prediction, Question
 from app.models.what_if import default_values, what_if
 from app.problem import problem
+from app.reports.schema import ReportContent
+from engine.kernels import n_threads
 from models_store import PRODUCTION
 
 _CHUNK = 512
+_MOST_THREADS_TO_EXPLAIN = 4
+_BYTES_OF_A_CONTRIBUTION = 250  # in memory, which is more than as JSON
 
 Answer = Callable[[], Response]
 
@@ -31,7 +48,8 @@ class Call:
 
     def __init__(self, service: Service, served: Served, raw: bytes, stale: str | None) -> None:
         self._service, self._settings, self._raw = service, service.settings, raw
-        self._model, self._is_quick = served.model, served.is_quick
+        self._served, self._model = served, served.model
+        self.version = served.version
         self._warnings: list[PredictionWarning] = []
         if stale:
             message = f"{stale}, so this is the old one."
@@ -50,7 +68,7 @@ class Call:
 
     async def single(self) -> Response:
         """Answer a `PredictRequest`; on the event loop, if that is quicker than a thread."""
-        if not (self._is_quick and len(self._raw) < SMALL_BODY):
+        if not (self._served.is_quick and len(self._raw) < SMALL_BODY):
             return await self.in_thread(self._single)
         row, question = self._read_single()
         prediction = await self._service.pool.predict(self._model, row, question)
@@ -73,18 +91,32 @@ class Call:
     def _read_single(self) -> tuple[list[float], Question]:
         body = self._parse(PredictRequest)
         question = self._question(body, cdf=body.cdf)
-        return self._model.reader.read(body.features), question
+        tally = self._tally(body)
+        try:
+            row = self._model.reader.read(body.features)
+        except InputError as error:
+            if tally:  # Its message quotes values, and its traceback holds the body.
+                tally.hold(InputError("", [Fault(where, "") for where, _ in error.faults]))
+            raise
+        if tally:
+            tally.hold(row)
+        return row, question
+
+    def _tally(self, body: Counted) -> Tally | None:
+        return self._service.drift.tally_of(self._served) if body.count_drift else None
 
     def batch(self) -> Response:
         """Answer a `BatchRequest`."""
         body = self._parse(BatchRequest, self._settings.max_batch_rows)
         question = self._question(body, cdf=body.cdf)
-        entries, size = [], 0
+        entries, size, tally, seen = [], 0, self._tally(body), Seen()
         for start in range(0, len(body.patients), _CHUNK):  # Refusals take memory too.
             patients = [_patient(given) for given in body.patients[start : start + _CHUNK]]
-            answers = self._model.predict_each(
-                [p.features for _, p in patients if isinstance(p, Patient)], question
+            read = self._model.read_each(
+                [p.features for _, p in patients if isinstance(p, Patient)]
             )
+            answers = self._model.predict_read(read, question)
+            seen = seen.plus(tally.count(read)) if tally else seen
             for patient_id, patient in patients:
                 answer = next(answers) if isinstance(patient, Patient) else patient
                 if isinstance(answer, InputError):
@@ -95,7 +127,10 @@ class Call:
                 size += len(entries[-1])
                 self._check_size(size)
         head = to_json({"model": self._model.name, "version": self._model.number})
-        return self._respond(b'%b,"predictions":[%b]}' % (head[:-1], b",".join(entries)))
+        response = self._respond(b'%b,"predictions":[%b]}' % (head[:-1], b",".join(entries)))
+        if tally:  # Only now, since a batch whose answer is too large comes again in parts.
+            tally.add(seen)
+        return response
 
     def what_if(self) -> Response:
         """Answer a `WhatIfRequest`."""
@@ -108,6 +143,33 @@ class Call:
         )
         answer["warnings"] += self._warnings
         return self._respond(to_json(answer))
+
+    def explanation(self) -> Response:
+        """Answer an `ExplainRequest`."""
+        body = self._parse(ExplainRequest, n_patients=2)
+        levels = [0.5] if body.quantiles is None else body.quantiles
+        question = self._model.question(levels, body.thresholds)
+        n_figures = len(question.levels) + len(question.thresholds)
+        self._check_size(n_figures * len(body.features) * _BYTES_OF_A_CONTRIBUTION)
+        n_jobs = min(n_threads(self._settings.threads or -1), _MOST_THREADS_TO_EXPLAIN)
+        answer = explain(self._model, body.features, body.reference, question, n_jobs)
+        answer["warnings"] += self._warnings
+        return self._respond(to_json(answer))
+
+    def assessment(self) -> ReportContent:
+        """The report that a `ReportRequest` asks for."""
+        from app.reports.monitoring.posted import assess_posted  # Slow to import, and rarely used.
+
+        patients = []
+        for at, given in enumerate(
+            self._parse(ReportRequest, self._settings.max_batch_rows).patients
+        ):
+            try:
+                patient = validated(given, KnownPatient, "The request is not valid.")
+            except InputError as error:
+                raise error.within(f"patients.{at}") from None
+            patients.append((patient.id, patient.features, patient.outcome))
+        return assess_posted(self._model, patients, hashlib.sha256(self._raw).hexdigest())
 
     def _parse(self, schema: type[Body], n_patients: int = 1) -> Body:
         allowance = Allowance(n_patients, len(self._model.details.features))
@@ -130,7 +192,7 @@ class Call:
 
     def _check_size(self, size: int) -> None:
         if size > (most := self._settings.max_response_bytes):
-            advice = 'Send fewer patients, or "cdf": false.'
+            advice = 'Send fewer patients or thresholds, or "cdf": false.'
             raise RefusalError(413, f"The answer would have more than {most:,} bytes. {advice}")
 
     def _respond(self, content: bytes) -> Response:

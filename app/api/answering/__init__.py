@@ -1,0 +1,1 @@
+"""From the body of a request about patients to its answer."""

@@ -1,0 +1,43 @@
+"""Routes that compare the patients of the last days with those of training."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, Query, Request
+from fastapi.responses import HTMLResponse
+
+from app.api.parameters import VERSION_PARAMETER, only_parameters
+from app.api.problems import documented
+from app.api.service import ThisService
+from app.reports.monitoring import DEFAULT_DAYS, MOST_DAYS
+from app.reports.monitoring.drift import Drift, find_drift
+from app.web.pages import render_drift
+from models_store import PRODUCTION
+
+router = APIRouter(tags=["monitoring"], responses=documented(404))
+
+
+async def _drift(
+    name: str,
+    request: Request,
+    service: ThisService,
+    days: Annotated[int, Query(ge=1, le=MOST_DAYS, description="Today included.")] = DEFAULT_DAYS,
+) -> Drift:
+    version = only_parameters(request, "version", "days").get("version", PRODUCTION)
+    model = (await service.served(name, version)).model
+    return await service.ask_registry(lambda registry: find_drift(registry.database, model, days))
+
+
+@router.get("/v1/models/{name}/drift", openapi_extra={"parameters": [VERSION_PARAMETER]})
+async def get_drift(drift: Annotated[Drift, Depends(_drift)]) -> Drift:
+    """Say which features have moved since training, and how."""
+    return drift
+
+
+@router.get(
+    "/v1/models/{name}/drift/html",
+    response_class=HTMLResponse,
+    openapi_extra={"parameters": [VERSION_PARAMETER]},
+)
+def get_drift_page(drift: Annotated[Drift, Depends(_drift)]) -> str:
+    """The same as one self-contained page."""
+    return render_drift(drift)

@@ -1,0 +1,98 @@
+"""How each feature was distributed among the patients that a version was fitted to."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from app.datasets.bins import Bins, Layout
+from app.datasets.summaries import GRID_LEVELS
+from app.models.model import Model
+from engine.kernels import Floats, Integers
+from engine.model import possible_ranges
+
+
+class Baseline(NamedTuple):
+    """One feature. Shares are of the values that are present.
+
+    They are those of each level; for a number, those in each bin and all before it. A version that
+    kept no counts gives only bounds.
+    """
+
+    bins: Bins
+    least: Floats
+    most: Floats
+    missing: float
+    n_patients: int
+    counts: Integers | None = None
+
+
+_known: WeakKeyDictionary[Model, list[Baseline]] = WeakKeyDictionary()
+
+
+def baselines_of(model: Model) -> list[Baseline]:
+    """One for each feature. A recalibrated version's are of the patients it was suited to."""
+    if model not in _known:
+        details, layout = model.details, Layout(model.details.features)
+        data = details.recalibration.data if details.recalibration else details.data
+        n_patients = data.patients or data.rows_used
+        if details.feature_counts is None:
+            _known[model] = [
+                _from_trees(model, j, bins, n_patients) for j, bins in enumerate(layout.bins)
+            ]
+        else:
+            pairs = zip(layout.bins, layout.split(details.feature_counts), strict=True)
+            _known[model] = [_from_counts(bins, counts, n_patients) for bins, counts in pairs]
+    return _known[model]
+
+
+def shares_of(bins: Bins, counts: Integers) -> Floats:
+    """Counts as a `Baseline` has them."""
+    shares = counts[:-1] / max(counts[:-1].sum(), 1)
+    return np.asarray(shares if bins.feature.levels else shares.cumsum())
+
+
+def _from_counts(bins: Bins, counts: Integers, n_patients: int) -> Baseline:
+    shares, missing = shares_of(bins, counts), counts[-1] / max(counts.sum(), 1)
+    return Baseline(bins, shares, shares + (not counts[:-1].any()), missing, n_patients, counts)
+
+
+def _from_trees(model: Model, j: int, bins: Bins, n_patients: int) -> Baseline:
+    data, ends = model.details.data, _ends(bins)
+    missing = data.missing.get(bins.feature.name, 0) / data.rows_used
+    possible = possible_ranges(model.predictor.forest, j, ends) & (ends[:, 0] <= ends[:, 1])
+    if bins.feature.levels:
+        inside, outside = possible, possible.sum(axis=1, keepdims=True) > possible
+    else:
+        inside = np.logical_or.accumulate(possible, axis=1)
+        outside = np.zeros_like(possible)
+        outside[:, :-1] = np.logical_or.accumulate(possible[:, :0:-1], axis=1)[:, ::-1]
+    n_present = len(possible) * (1 - missing)
+    least, most = 1 - outside.sum(axis=0) / n_present, inside.sum(axis=0) / n_present
+    if not bins.feature.levels:
+        _narrow_by_grid(bins, least, most, data.rows_used * (1 - missing))
+    least, most = np.sort([least, most], axis=0).clip(0, 1)
+    return Baseline(bins, least, most, missing, n_patients)
+
+
+def _ends(bins: Bins) -> Floats:
+    """(bins, 2): the least and greatest value in each. They cross where training had none."""
+    if bins.feature.levels:
+        return np.repeat(np.arange(bins.size - 1.0)[:, None], 2, axis=1)
+    edges, ends = bins.edges, np.tile([1.0, 0.0], (bins.size - 1, 1))
+    ends[1::2] = edges[:, None]
+    if bins.seems_whole:
+        ends[2:-1:2] = np.column_stack([edges[:-1] + 1, edges[1:] - 1])
+    else:
+        ends[2:-1:2] = np.nextafter(np.column_stack([edges[:-1], edges[1:]]), [np.inf, -np.inf])
+    return ends
+
+
+def _narrow_by_grid(bins: Bins, least: Floats, most: Floats, n_present: float) -> None:
+    """A percentile lies between its rounded neighbours. Equal ones were merged, somewhere."""
+    grid = [bins.feature.number(point) for point in bins.feature.grid or ()]
+    places, n_merged = 2 * bins.edges.searchsorted(grid) + 1, len(GRID_LEVELS) - len(grid)
+    for k in range(len(grid) - 1):
+        under, over = slice(places[k] + 1), slice(places[k + 1], None)
+        least[over] = least[over].clip(min=GRID_LEVELS[k] - 1 / n_present)
+        most[under] = most[under].clip(max=GRID_LEVELS[k + 1 + n_merged])

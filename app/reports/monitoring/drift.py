@@ -1,0 +1,150 @@
+"""The patients that a version was lately asked about, beside those that it was fitted to."""
+
+from datetime import date, timedelta
+from itertools import pairwise
+
+import numpy as np
+from pydantic import Field
+
+from app.datasets.bins import Layout
+from app.models.model import Model
+from app.record import Record
+from app.reports.monitoring import DEFAULT_DAYS
+from app.reports.monitoring.baseline import Baseline, baselines_of, shares_of
+from app.reports.monitoring.shifts import IN_TRAINING, WHEN_RECALIBRATED, Gauge, shown, worst
+from engine.kernels import Integers
+from models_store import Database
+from models_store.feature_counts import read_counts
+from models_store.schema import now
+
+_MOST_LEVELS_SHOWN = 12
+_CUTS_SHOWN = (
+    0.09,
+    0.29,
+    0.49,
+    0.69,
+    0.89,
+)  # Edges are rounded percentiles, so can fall just short.
+
+
+class Share(Record):
+    """Of the values that are present, those at one level or in one range."""
+
+    label: str
+    share: float
+    before: tuple[float, float] = Field(description="Bounds; equal if the version kept counts.")
+
+
+class FeatureDrift(Record):
+    """One feature. Its figures are null where nothing was counted."""
+
+    feature: str
+    label: str
+    drifted: bool
+    distance: float | None = Field(description="A share of patients, from 0 to 1.")
+    flagged_from: float | None = Field(description="0.1, or more among few predictions.")
+    text: str
+    missing: float | None
+    missing_before: float
+    refused: int = Field(description="Patients who were refused for this feature.")
+    shares: list[Share]
+
+
+class Drift(Record):
+    """One version, over the last days."""
+
+    model: str
+    version: int
+    days: int
+    since: date = Field(description="The first day, in UTC. The last is today.")
+    predictions: int
+    refusals: int = Field(description="Patients who were refused for their features.")
+    drifted: bool
+    text: str
+    features: list[FeatureDrift] = Field(description="Those that have drifted come first.")
+
+
+def find_drift(database: Database, model: Model, days: int = DEFAULT_DAYS) -> Drift:
+    """Compare what the servers have counted with the version's baseline."""
+    since, features = now().date() - timedelta(days - 1), model.details.features
+    layout, n_predicted, n_refused = Layout(features), 0, 0
+    by_bin, refused = np.zeros(layout.size, np.int64), np.zeros(len(features), np.int64)
+    for row in read_counts(database, model.name, model.number, since):
+        n_predicted, n_refused = n_predicted + row.predictions, n_refused + row.refusals
+        by_bin += row.by_bin
+        refused += row.refused_by_feature
+    found = compare_counts(model, layout.split(by_bin), refused, n_predicted + n_refused)
+    return Drift(
+        model=model.name,
+        version=model.number,
+        days=days,
+        since=since,
+        predictions=n_predicted,
+        refusals=n_refused,
+        drifted=any(own.drifted for own in found),
+        text=_summary(found, n_predicted, n_refused, since),
+        features=sorted(found, key=lambda own: -(own.distance or 0) * own.drifted),
+    )
+
+
+def compare_counts(
+    model: Model, counts: list[Integers], refused: Integers, n_sent: int
+) -> list[FeatureDrift]:
+    """Each feature, from its counts by bin and the patients who were refused for it."""
+    when, found = WHEN_RECALIBRATED if model.details.recalibration else IN_TRAINING, []
+    for baseline, own, n_refused in zip(baselines_of(model), counts, refused.tolist(), strict=True):
+        gauge, feature = Gauge(baseline, len(counts), when), baseline.bins.feature
+        values, missing = gauge.of_values(own), gauge.of_missing(own)
+        refusals = gauge.of_refusals(n_refused, n_sent)
+        shifts = [shift for shift in (values, missing, refusals) if shift]
+        told = [s for s in shifts if s.is_flagged] + [s for s in shifts if s is refusals]
+        leading = worst(shifts) if shifts else None
+        if not (leading and leading.is_flagged):
+            told = [*shifts[:1], *told]
+        found.append(
+            FeatureDrift(
+                feature=feature.name,
+                label=feature.label,
+                drifted=bool(leading and leading.is_flagged),
+                distance=leading and leading.distance,
+                flagged_from=leading and leading.flagged_from,
+                text="; ".join(dict.fromkeys(s.text for s in told)) or "nothing was counted",
+                missing=own[-1] / own.sum() if own.any() else None,
+                missing_before=baseline.missing,
+                refused=n_refused,
+                shares=_shares(baseline, own) if own[:-1].any() else [],
+            )
+        )
+    return found
+
+
+def _summary(found: list[FeatureDrift], n_predicted: int, n_refused: int, since: date) -> str:
+    if not n_predicted + n_refused:
+        return f"No predictions have been counted since {since}, so nothing is known of drift."
+    refusals = f" and {n_refused:,} refusals" if n_refused else ""
+    among = f"Among {n_predicted:,} predictions{refusals} since {since}"
+    if names := [own.feature for own in found if own.drifted]:
+        return f"{among}, {', '.join(names)} {'have' if names[1:] else 'has'} drifted."
+    least = min((own.flagged_from or 1 for own in found), default=1)
+    return f"{among}, no feature has drifted. Shifts under {min(least, 1):.2f} are not flagged."
+
+
+def _shares(baseline: Baseline, counts: Integers) -> list[Share]:
+    bins, least, most = baseline[:3]
+    shares = shares_of(bins, counts)
+    if labels := bins.feature.level_labels or bins.feature.levels:
+        largest = np.argsort(-np.maximum(shares, least), kind="stable")[:_MOST_LEVELS_SHOWN]
+        return [
+            Share(label=labels[at], share=shares[at], before=(least[at], most[at]))
+            for at in np.sort(largest).tolist()
+        ]
+    at_edges = (least + most)[1::2] / 2
+    cuts = np.unique(at_edges.searchsorted(_CUTS_SHOWN).clip(max=max(len(at_edges) - 2, 0)))
+    names = [shown(bins, edge) for edge in bins.edges[cuts]]
+    labels = [f"≤{names[0]}", *(f">{a} to {b}" for a, b in pairwise(names)), f">{names[-1]}"]
+    shares, least, most = (np.r_[0, own[2 * cuts + 1], 1] for own in (shares, least, most))
+    lows, highs = (least[1:] - most[:-1]).clip(0, 1), (most[1:] - least[:-1]).clip(0, 1)
+    return [
+        Share(label=label, share=share, before=(low, high))
+        for label, share, low, high in zip(labels, np.diff(shares), lows, highs, strict=True)
+    ]

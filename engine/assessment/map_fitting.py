@@ -1,0 +1,86 @@
+"""Fitting the map through which a model's CDFs are passed, to suit other patients.
+
+The map is g(u) = Phi(h(inverse Phi(u))), and h is a quadratic spline whose slope is positive. If
+the new CDFs are right, g is the distribution of the old PITs, so it is fitted to those by maximum
+likelihood. A tie or a limit gives an interval of PITs. A penalty keeps h nearly straight, which is
+a change of place and spread alone, unless the patients show a bend.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # Its submodules load on first use.
+from scipy import special
+
+from engine.assessment.held_out import score_new_rows
+from engine.assessment.recalibration import normal_scores
+from engine.assessment.row_scores import Questions, RowScores
+from engine.assessment.sample_statistics import patient_weights
+from engine.data.outcome import Results
+from engine.data.sampling import assign_folds
+from engine.kernels.dtypes import Floats, Indices, Integers
+from engine.model.stored_forest import CdfMap
+from engine.predicting.predictor import Predictor
+
+_KNOTS = np.arange(-2.0, 3.0)  # h's slope is linear between them, and constant beyond
+# Standard deviations of the prior: of h(0), of a log slope, and of its change from knot to knot.
+_SHIFT_SD, _SLOPE_SD, _BEND_SD = 2.0, 1.5, 0.2
+_TABLE = np.linspace(-6, 6, 481)
+
+
+class KnownRows(NamedTuple):
+    """Rows that a model has not seen, and the PITs that it gives their results."""
+
+    keys: Integers
+    observed: Results
+    patients: Indices
+    pit: Floats
+
+
+def fit_map(pit: Floats, patients: Indices) -> CdfMap:
+    """The map that suits some PITs. Each patient counts once."""
+    ends, weights = _areas(normal_scores(pit)), patient_weights(patients)
+    bends = np.diff(np.eye(len(_KNOTS)), axis=0) / _BEND_SD
+    prior = scipy.linalg.block_diag(
+        _SHIFT_SD**-2, bends.T @ bends + np.eye(len(_KNOTS)) / _SLOPE_SD**2 / len(_KNOTS)
+    )
+
+    def loss(parameters: Floats) -> tuple[float, Floats]:
+        slopes = np.exp(parameters[1:])
+        latent = parameters[0] + ends @ slopes
+        # In the thinner tail, so that no difference is lost to rounding.
+        near, far = special.log_ndtr(np.where(latent[0] > 0, -latent, latent[::-1]))
+        log_chances = near + np.log(-np.expm1(far - near))
+        heights = np.exp(-(latent**2) / 2 - log_chances) / np.sqrt(2 * np.pi) * weights
+        heights[0] *= -1
+        gradient = np.append(heights.sum(), np.tensordot(heights, ends) * slopes)
+        pull = prior @ parameters
+        return float(parameters @ pull / 2 - weights @ log_chances), pull - gradient
+
+    bounds = [(-8.0, 8.0)] + [(-4.0, 4.0)] * len(_KNOTS)
+    best = scipy.optimize.minimize(loss, np.zeros(len(prior)), jac=True, bounds=bounds).x
+    after = special.ndtr(best[0] + _areas(_TABLE) @ np.exp(best[1:]))
+    return CdfMap(*(np.concatenate([[0], own, [1]]) for own in (special.ndtr(_TABLE), after)))
+
+
+def cross_validate_map(
+    predictor: Predictor, rows: KnownRows, n_folds: int, questions: Questions, n_jobs: int | None
+) -> RowScores:
+    """Score each fold of patients under the map that suits the others, in the order given."""
+    folds, blocks = assign_folds(rows.patients, n_folds, 0), []
+    for is_held in folds == np.arange(n_folds)[:, None]:
+        mapped = predictor.recalibrated(fit_map(rows.pit[~is_held], rows.patients[~is_held]))
+        observed = rows.observed.take(is_held)
+        blocks.append(score_new_rows(mapped, rows.keys[is_held], observed, questions, n_jobs))
+    return RowScores.join(blocks).take(np.argsort(np.argsort(folds, kind="stable")))
+
+
+def _areas(scores: Floats) -> Floats:
+    """(..., knots): the integral, from 0 to each score, of each knot's part in the slope."""
+
+    def of_ramps(at: Floats) -> Floats:
+        past = at[..., None] - _KNOTS[:-1]
+        ramps = past.clip(0, 1) ** 2 / 2 + (past - 1).clip(min=0)
+        return np.asarray(-np.diff(ramps, prepend=at[..., None], append=0))
+
+    return of_ramps(scores) - of_ramps(np.zeros(1))

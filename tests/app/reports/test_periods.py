@@ -1,0 +1,128 @@
+"""`wrf evaluate --by`."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+from tests.product import Wrf, clinic, spec_text
+
+SLIP = pl.col("seen") >= pl.date(2024, 9, 1)
+
+
+@pytest.fixture(scope="module")
+def wrf(tmp_path_factory):
+    wrf = Wrf(tmp_path_factory.mktemp("periods"))
+    for name in ("cd4", "vl"):
+        wrf.train(
+            spec_text(name).replace("leaf = 8", 'leaf = 80\nguide = "additive"'), clinic(6000)
+        )
+    return wrf
+
+
+def dated(n=1800, seed=1, n_days=366):
+    days = np.random.default_rng(seed).integers(0, n_days, n)
+    return clinic(n, seed).with_columns(seen=pl.Series(np.datetime64("2024-01-01") + days))
+
+
+def changed(table, when, column, value):
+    return table.with_columns(pl.when(when).then(value).otherwise(column).alias(column))
+
+
+def evaluate(wrf, table, name="cd4"):
+    report = wrf.json("evaluate", name, wrf.write("new.csv", table), "--by", "seen")
+    return report["by_period"], [
+        f for f in report["findings"] if f["subject"] in ("periods", "data")
+    ]
+
+
+def test_each_period_has_the_figures_of_its_rows_alone(wrf):
+    table = dated()
+    found, (finding,) = evaluate(wrf, table)
+    assert [own["level"] for own in found["periods"]] == [f"2024-{m:02}" for m in range(1, 13)]
+    assert (found["slipped_in"], finding["verdict"]) == (None, None)
+    february = found["periods"][1]
+    alone = wrf.json(
+        "evaluate", "cd4", wrf.write("2.csv", table.filter(pl.col("seen").dt.month() == 2))
+    )
+    assert (february["last_day"], february["rows"]) == ("2024-02-29", alone["rows"])
+    for key in ("crps_mean", "crps_skill"):
+        assert february[key] == pytest.approx(alone["distribution"][key])
+    assert "2024-12" in wrf.ok("evaluate", "cd4", wrf.write("new.csv", table), "--by", "SEEN")
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "words"),
+    [
+        ("cd4", pl.col("cd4") + 40, "the distributions run too low"),
+        ("vl", pl.col("vl") * 6, "P(<80) runs too high"),
+        ("cd4", pl.col("cd4").shuffle(seed=0), "the CRPS skill is -"),
+    ],
+)
+def test_it_says_when_the_model_slipped_and_how(wrf, name, value, words):
+    found, (finding,) = evaluate(wrf, changed(dated(), SLIP, name, value), name)
+    assert (found["slipped_in"], finding["verdict"]) == ("2024-09", "miscalibrated")
+    assert words in finding["text"]
+    assert found["recovered_in"] is None
+
+
+def test_a_slip_too_small_for_any_one_period_is_found_in_all_of_them_together(wrf):
+    table = dated(4000, n_days=1096)
+    found, _ = evaluate(
+        wrf, changed(table, pl.col("seen").dt.year() > 2025, "cd4", pl.col("cd4") + 11)
+    )
+    assert "2025-09" <= found["slipped_in"] <= "2026-04"
+    assert sum(bool(own["faults"]) for own in found["periods"]) < 4
+
+
+def test_a_fault_that_was_always_there_or_that_passed_is_no_lasting_slip(wrf):
+    found, (finding,) = evaluate(wrf, dated().with_columns(pl.col("cd4") + 40))
+    assert (found["slipped_in"], finding["verdict"]) == (None, "miscalibrated")
+    for month in (2, 11):
+        is_in = pl.col("seen").dt.month() == month
+        found, (finding,) = evaluate(wrf, changed(dated(), is_in, "cd4", pl.col("cd4") + 120))
+        span = (f"2024-{month:02}", f"2024-{month + 1:02}")
+        assert (found["slipped_in"], found["recovered_in"]) in [(None, None), span]
+        assert span[0] in finding["text"]
+        assert "From then on" not in finding["text"]
+
+
+@pytest.mark.system
+def test_false_alarms_do_not_add_up_over_thirty_six_periods(wrf):
+    reports = [evaluate(wrf, dated(4000, seed, 1096))[1] for seed in range(1, 31)]
+    assert sum(any(f["verdict"] for f in findings) for findings in reports) <= 3
+
+
+@pytest.mark.parametrize(
+    ("n", "n_days", "form", "first", "n_periods"),
+    [
+        (600, 366, "%d/%m/%Y", "2024-Q1", 4),
+        (600, 366, "%Y-%m", "2024-Q1", 4),
+        (600, 1096, "%d%b%Y", "2024", 3),
+        (3000, 731, "%Y", "2024", 2),
+        (50, 90, "%Y-%m-%d", "2024-01 to 2024-03", 1),
+    ],
+)
+def test_periods_are_as_short_as_the_dates_and_patients_allow(
+    wrf, n, n_days, form, first, n_periods
+):
+    found, _ = evaluate(wrf, dated(n, 1, n_days).with_columns(pl.col("seen").dt.strftime(form)))
+    assert (found["periods"][0]["level"], len(found["periods"])) == (first, n_periods)
+    assert sum(own["rows"] for own in found["periods"]) == n
+
+
+def test_missing_results_and_dates_are_told_of(wrf):
+    is_late = (pl.col("seen").dt.month() == 12) & (pl.col("smoker") == 1)
+    table = changed(changed(dated(), is_late, "cd4", None), pl.col("id") == "003", "seen", None)
+    found, findings = evaluate(wrf, table)
+    assert found["periods"][-1]["rows_without_outcome"] == table["cd4"].null_count()
+    assert findings[1]["text"].startswith("Many results are missing in 2024-12 (")
+    assert findings[2]["text"].startswith("1 rows have no date")
+
+
+@pytest.mark.parametrize(
+    ("cell", "column", "words"),
+    [("03/04/2024", "seen", "which is the day"), ("x", "seen", "not a date"), ("", "sen", "seen")],
+)
+def test_dates_that_cannot_be_read_are_refused(wrf, cell, column, words):
+    file = wrf.write("new.csv", clinic(50).with_columns(seen=pl.lit(cell)))
+    assert words in wrf.refused("evaluate", "cd4", file, "--by", column)
