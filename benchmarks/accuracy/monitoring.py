@@ -112,16 +112,17 @@ def drift() -> None:
     with trained() as replicates:
         rows = [
             [
-                f"No change for a year, {n:,} predictions a day{', each patient thrice' * (k > 1)}",
+                f"No change for a year, {n:,} predictions a "
+                f"day{f', {k} for each patient' * (k > 1)}",
                 f"{np.mean(replicates(partial(a_year, n_a_day=n, n_repeats=k), YEARS)):.0%}",
             ]
-            for n, k in [(20, 1), (200, 1), (2000, 1), (201, 3)]
+            for n, k in [(20, 1), (200, 1), (2000, 1), (201, 3), (200, 5)]
         ] + [
             [
                 f"Baseline CD4 halved, {n} predictions",
                 f"{np.mean(replicates(partial(halved, n=n), REPORTS)):.0%}",
             ]
-            for n in (50, 100, 200, 500)
+            for n in (100, 200, 500)
         ]
     print_table(["", "Alerts"], rows)
 
@@ -150,7 +151,7 @@ def periods() -> None:
 
 
 def recovery(demo: Demo, rng: np.random.Generator, change: Change, n: int) -> list[float]:
-    """The CRPS before a change, after it, and after recalibrating; and whether a gain is claimed."""
+    """The CRPS before a change, after it, and once mended; and whether a gain is claimed."""
     assessment, test = demo.assessment(demo.draw(n, rng, change)), demo.draw(3000, rng)
     mapped, report = assessment.of_recalibration(demo.model.predictor, 1)
     changed = replace(test, outcomes=test.outcomes._replace(values=change(test.outcomes.values)))

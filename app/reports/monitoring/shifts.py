@@ -18,6 +18,7 @@ TOLERANCE = 0.1
 IN_TRAINING, WHEN_RECALIBRATED = "in training", "when recalibrated"
 _FALSE_ALARMS = 0.02  # the chance of any, in a year of daily looks
 _LOOKS, _SHIFTS_OF_A_FEATURE = 365, 4
+_FOR_REPEATS = 2  # Dashboards ask about a patient again, so predictions vary more than patients do.
 _FEW_LEVELS = 10
 _VAGUE = 0.02  # Bounds that are further apart are not given as one share.
 
@@ -88,6 +89,7 @@ class Gauge:
 
     def _needed(self, n: float, n_before: float, bias: float = 0, n_ways: int = 1) -> float:
         """By the inequalities of Dvoretzky, Kiefer and Wolfowitz, and of McDiarmid."""
+        n /= _FOR_REPEATS
         rarity = math.log(2 * self._n_shifts * n_ways / _FALSE_ALARMS)
         squared = (rarity + math.log(_LOOKS)) / (2 * n) + rarity / (2 * max(n_before, 1))
         return max(TOLERANCE, TOLERANCE / 2 + bias + math.sqrt(squared))
