@@ -47,6 +47,7 @@ class Metrics:
         self._workers = gauge("wrf_workers", "Workers that are serving", "livesum")
         self._database = gauge("wrf_database_reachable", "1 if every worker can read it", "livemin")
         self._store = gauge("wrf_store_reachable", "1 if every worker can read it", "livemin")
+        self._counts = gauge("wrf_drift_counts_stored", "1 if every worker can write", "livemin")
         self._keys_age = gauge("wrf_keys_age_seconds", "Age of the oldest list of keys", "livemax")
         self._served = gauge("wrf_served_version", "What an alias answers with", "liveall", alias)
         self._promoted = gauge("wrf_promoted_version", "What an alias names", "liveall", alias)
@@ -61,6 +62,7 @@ class Metrics:
         *,
         database_is_reachable: bool,
         store_is_reachable: bool,
+        counts_are_stored: bool,
         keys_age: float,
         served: Mapping[tuple[str, str], int],
         promoted: Mapping[tuple[str, str], int],
@@ -70,6 +72,7 @@ class Metrics:
         self._workers.set(1)
         self._database.set(database_is_reachable)
         self._store.set(store_is_reachable)
+        self._counts.set(counts_are_stored)
         self._keys_age.set(keys_age)
         self._aliases = self._aliases | served.keys() | promoted.keys()
         for key in self._aliases:

@@ -41,10 +41,12 @@ class Service:
         # Batches take turns on one thread, so that single predictions keep their share of time.
         self.batch_thread = ThreadPoolExecutor(1, "batch")
         self.batch_room = Room(settings.max_concurrent_batches, "Too many batches are waiting.")
-        self.explanation_thread = ThreadPoolExecutor(1, "explain")  # and so do explanations
+        self.explanation_thread = ThreadPoolExecutor(1, "explain")  # and so do these
         self.explanation_room = Room(
             settings.max_concurrent_explanations, "Too many explanations are waiting."
         )
+        self.report_thread = ThreadPoolExecutor(1, "report")
+        self.report_room = Room(settings.max_concurrent_batches, "Too many reports are waiting.")
         self.pool = Pool()
         self.prediction_threads = ThreadPoolExecutor(settings.threads or cpu_count(), "predict")
         # Whatever waits for the registry has threads of its own, and half the room at most.
@@ -67,11 +69,14 @@ class Service:
                 for follower in (models.follower, Follower("metrics", self.publish_state)):
                     follower.read()
                     threads.append(follower.follow(stopping))
-                threads += [follower.follow(stopping) for follower in self.drift.followers]
+                threads += [
+                    follower.follow(stopping)
+                    for follower in (self.drift.writer, self.drift.comparer)
+                ]
                 yield
             finally:
                 stopping.set()
-                in_turn = (self.batch_thread, self.explanation_thread)
+                in_turn = (self.batch_thread, self.explanation_thread, self.report_thread)
                 for pool in (*in_turn, self.prediction_threads, self._registry_threads):
                     pool.shutdown(wait=False, cancel_futures=True)
                 self._write_last_counts()
@@ -104,6 +109,7 @@ class Service:
         self.metrics.publish(
             database_is_reachable=self.database_is_reachable,
             store_is_reachable=models.store_follower.is_current,
+            counts_are_stored=not self.drift.writer.has_failed,
             keys_age=self.keyring.follower.age,
             served={key: version.number for key, version in list(models.aliases.items())},
             promoted=models.snapshot.aliases,

@@ -1,6 +1,6 @@
 """Patients with known results, whether they came from a file or a request."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from app.datasets.summaries import DataSummary, Feature, LimitCount
 from app.specs.spec import Spec
 from app.tables.names import Levels
 from engine.data import ABOVE, BELOW, EXACT, Cohort, Results, prepare_cohort
-from engine.kernels import Floats, Indices
+from engine.kernels import Booleans, Floats, Indices
 
 _MOST_LIMITS_LISTED = 12
 
@@ -21,7 +21,7 @@ class Dates(NamedTuple):
     column: str
     of_rows: Floats
     of_rows_without_outcome: Floats
-    are_years: bool  # whether only the year is known
+    precision: int  # in months: 12 if only the year is known, and 3 if only the quarter
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,17 @@ class Dataset:
     cautions: list[str]  # as notes, but kept with a version and its reports
     spec: Spec  # with what the file settled: the order of dates, labels, and the unit
     dates: Dates | None = None
+
+    def take(self, is_kept: Booleans) -> "Dataset":
+        """Some of the rows, without their subgroups. The summary is still that of all."""
+        return replace(
+            self,
+            X=self.X[is_kept],
+            outcomes=self.outcomes.take(is_kept),
+            patients=self.patients[is_kept],
+            subgroups={},
+            dates=self.dates and self.dates._replace(of_rows=self.dates.of_rows[is_kept]),
+        )
 
     @cached_property
     def cohort(self) -> Cohort:

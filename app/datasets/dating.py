@@ -1,5 +1,7 @@
 """The column that places each row in time, for a report period by period."""
 
+import re
+
 import numpy as np
 import polars as pl
 
@@ -8,14 +10,23 @@ from app.datasets.contents import Dates
 from app.datasets.features import read_dates, settle_date_order
 from app.errors import InputError, quoted
 from app.specs.spec import FeatureSpec, Spec
-from app.tables import columns
 from app.tables.dates import orders_shown
 from app.tables.files import Table
 from app.tables.source import ROW
 from engine.kernels import Booleans
 
-_YEAR = r"^(19|20|21)[0-9]{2}(\.0+)?$"
-_MONTH = r"^([0-9]{4})-([0-9]{2})$"
+_YEAR = r"(?P<year>(?:19|20|21)\d\d)"
+_COARSE = [  # with the months that each spans
+    (re.compile(form, re.ASCII | re.IGNORECASE), months)
+    for form, months in [
+        (rf"{_YEAR}(?:[.,]0+)?", 12),
+        (rf"{_YEAR}[- ]?Q(?P<part>[1-4])", 3),
+        (rf"{_YEAR}[-/]?(?P<part>0[1-9]|1[0-2])", 1),
+        (rf"(?P<part>0?[1-9]|1[0-2])[-/]{_YEAR}", 1),
+        (rf"(?P<name>[a-z]{{3,9}})[- ]{_YEAR}", 1),
+    ]
+]
+_ADVICE = "Write it as 2024-01-31, 2024-01, 2024-Q1 or 2024, with all four digits of the year."
 
 
 def read_dating(table: Table, column: str) -> Cells:
@@ -24,22 +35,33 @@ def read_dating(table: Table, column: str) -> Cells:
 
 
 def place_in_time(cells: Cells, has_result: Booleans, spec: Spec) -> Dates:
-    """Read dates, months such as `2024-01`, or years."""
+    """Read dates, months, quarters or years."""
     (name,) = (column for column in cells.frame.columns if column != ROW)
     declared = spec.features.get(name)
     reading = FeatureSpec(type="date", missing=declared.missing if declared else [])
     if declared and declared.type == "date":
         reading = declared
-    is_absent = columns.is_missing(cells[name])
-    are_years = bool((is_absent | cells[name].str.contains(_YEAR)).all())
-    text = pl.col(name)
-    completed = text.str.replace(r"^([0-9]{4}).*", "$1-01-01") if are_years else text
-    cells.frame = cells.frame.with_columns(completed.str.replace(_MONTH, "$1-$2-01"))
+    coarse = {text: found for text in cells[name].unique() if (found := _first_day(text))}
+    days_of = {text: day for text, (day, _) in coarse.items()}
+    cells.frame = cells.frame.with_columns(pl.col(name).replace(days_of))
     reading = settle_date_order(orders_shown(cells[name].unique()), name, reading, cells.file_name)
     days, refused = read_dates(cells[name], reading)
     # A spec's `date_order` is no help for a column that is no feature.
-    cells.refuse_texts(name, {t: why.partition(", or train")[0] for t, why in refused.items()})
+    reasons = {text: why.partition(" Write it")[0] for text, why in refused.items()}
+    cells.refuse_texts(name, {text: f"{why} {_ADVICE}" for text, why in reasons.items()})
     cells.raise_faults()
     if np.isnan(days[has_result]).all():
         raise InputError(f"No row with a result has a date in {quoted(name)}.")
-    return Dates(name, days[has_result], days[~has_result], are_years)
+    precision = max((months for _, months in coarse.values()), default=1)
+    return Dates(name, days[has_result], days[~has_result], precision)
+
+
+def _first_day(text: str) -> tuple[str, int] | None:
+    """Of a month, a quarter or a year; and the months that it spans."""
+    for form, months in _COARSE:
+        if match := form.fullmatch(text):
+            found = match.groupdict()
+            if "name" in found:
+                return f"1 {found['name']} {found['year']}", months
+            return f"{found['year']}-{(int(found.get('part', 1)) - 1) * months + 1}-1", months
+    return None

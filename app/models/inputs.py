@@ -74,8 +74,8 @@ class FeatureReader:
             feature = self._features[at]
             low, high = (feature.shown(end[at], ".7g") for end in (self._lows, self._highs))
             message = (
-                f"{feature.label} is {feature.shown(X[row, at])}, outside the training range of "
-                f"{low} to {high}. It is treated as the nearest value inside."
+                f"{feature.label} is {feature.shown(X[row, at] + 0.0)}, outside the training "
+                f"range of {low} to {high}. It is treated as the nearest value inside."
             )
             yield (
                 row,

@@ -17,6 +17,7 @@ from app.reports.checks import compute_checks
 from app.reports.figures import compute_figures
 from app.reports.findings import find
 from app.reports.monitoring.gain import judge_gain
+from app.reports.monitoring.parts import Parts
 from app.reports.monitoring.periods import MANY_MISSING, by_period
 from app.reports.rows import ScoredRows, group_by
 from app.reports.schema import finite
@@ -145,7 +146,7 @@ class Assessment:
         scores = cross_validate_map(predictor, known, _FOLDS_OF_A_MAP, questions, self.n_jobs)
         after = own._rows(scores, questions)
         report = own._report(schema.Method(kind="cross_validation", folds=_FOLDS_OF_A_MAP), after)
-        gain, findings = judge_gain(parent, before, after)
+        gain, findings = judge_gain(parent, before, after, observed_results(outcome))
         return (
             predictor.recalibrated(fit_map(known.pit, known.patients)),
             report.model_copy(update={"gain": gain, "findings": [*findings, *report.findings]}),
@@ -225,9 +226,9 @@ class Assessment:
             for text in self._cautions(method, figures.rows)
         ]
         periods, over_time = None, list[schema.Finding]()
-        if dates := dataset.dates:
-            dates = dates._replace(of_rows=dates.of_rows[is_predicted])
-            periods, over_time = quietly(by_period)(rows, dates, self._outcome)
+        if dataset.dates:
+            parts = Parts(dataset.take(is_predicted), rows, bool(self.telling.forests.by_side))
+            periods, over_time = quietly(by_period)(parts, self._outcome)
         return schema.ReportContent(
             **dict(figures),
             method=method,

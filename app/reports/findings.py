@@ -133,7 +133,10 @@ def _range(figures: DistributionFigures, is_time: bool) -> str:
         beyond = f" Nothing {' or '.join(ends)} is scored." if ends else ""
         share = f"{figures.share_hidden:.{1 if figures.share_hidden < 0.01 else 0}%}"
         hidden = "times that are censored" if is_time else "results that limits hide"
-        return f"{beyond} The figures allow for the {share} of {hidden}."
+        return (
+            f"{beyond} The figures allow for the {share} of "
+            f"{hidden}{' inside the scored range' * bool(ends)}."
+        )
     share = f"{1 - figures.share_scored:.0%}"
     return (
         f" Results {' or '.join(ends)} ({share}) count as ties." if figures.share_scored < 1 else ""

@@ -10,9 +10,10 @@ from app.models.model import Model
 from app.progress import Progress, silent
 from app.reports.assessment import Assessment
 from engine.assessment import count_patients
+from engine.data import EXACT
 from models_store import Artifact, NewReport, Registry, Version
 
-FEWEST_PATIENTS = 30
+FEWEST_PATIENTS, FEWEST_KNOWN = 30, 15
 
 
 def recalibrate(
@@ -52,6 +53,13 @@ def _check_usable(model: Model, parent: Version, dataset: Dataset) -> None:
         raise InputError(
             f"Recalibrating needs results from at least {FEWEST_PATIENTS} patients, and a few "
             f"hundred to do it well. There are {n_patients}."
+        )
+    n_known = count_patients(dataset.patients[dataset.outcomes.censoring == EXACT])
+    if n_known < FEWEST_KNOWN:
+        kind = "the event" if model.details.spec.outcome.event else "a result inside the limits"
+        raise InputError(
+            f"Recalibrating needs at least {FEWEST_KNOWN} patients with {kind}. There are "
+            f"{n_known}."
         )
     if len(dataset.cohort.outcome.values) == 1:
         raise InputError("Every result is the same, so no map can be fitted.")

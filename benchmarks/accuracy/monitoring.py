@@ -131,7 +131,7 @@ def over_time(demo: Demo, rng: np.random.Generator, factor: float) -> list[bool]
     """Whether 24 months name a fault or a slip; and date it within a month of the 17th."""
     days = rng.integers(0, 730, 3600).astype(float)
     dataset = demo.draw(len(days), rng, lambda y: y * np.where(days >= 485, factor, 1))
-    report = demo.report(replace(dataset, dates=Dates("day", days, np.empty(0), False)))
+    report = demo.report(replace(dataset, dates=Dates("day", days, np.empty(0), 1)))
     assert report.by_period
     is_named = report.by_period.slipped_in or any(own.faults for own in report.by_period.periods)
     return [bool(is_named), report.by_period.slipped_in in ("1971-04", "1971-05", "1971-06")]

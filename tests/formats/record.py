@@ -11,7 +11,7 @@ from pathlib import Path
 
 import polars as pl
 
-from tests.product import Wrf, clinic, spec_text
+from tests.product import Wrf, clinic, features_of, predict_batch, spec_text
 
 FORESTS = {
     "cd4": 'n_estimators = 3\nmax_features = 2\nmin_samples_leaf = [8, 16]\nleaf_model = "cpm"',
@@ -19,22 +19,58 @@ FORESTS = {
     "assays": "n_estimators = 12\nmax_features = 4\nmin_samples_leaf = 5",
     "stage": "single_tree = true\nccp_lambda = 100",
 }
-OPTIONS = {"vl": ["--confidence", "0.9"]}
+GUIDED = 'guide = "additive"\nmax_features = 2\nmin_samples_leaf = 10\nn_estimators = '
+TIMES = """name = "times"
+outcome = { column = "days", event = "status", thresholds = ["<=100"] }
+features = { age = "numeric", seen = "date" }
+forest = { n_estimators = 10, max_features = 1, min_samples_leaf = 10 }
+"""
+OPTIONS = {name: ["--confidence", "0.9"] for name in ("vl", "guided")}
+
+
+def spec(name, outcome, forest):
+    head = spec_text(outcome).partition("[forest]")[0]
+    return head.replace(f'name = "{outcome}"', f'name = "{name}"') + f"[forest]\n{forest}"
+
+
+SPECS = {
+    **{name: spec(name, name, forest) for name, forest in FORESTS.items()},
+    "guided": spec("guided", "cd4", f"{GUIDED}200\nhonest = true"),
+    "blend": spec("blend", "assays", f"{GUIDED}10\nblend = {{ share = 0.4, n_estimators = 10 }}"),
+    "recalibrated": spec("recalibrated", "cd4", f"{GUIDED}10"),
+    "times": TIMES,
+}
+
+
+def patients(seed):
+    """With enough levels for level lists, and a follow-up that the date of entry foretells."""
+    day, time = pl.col("id").cast(int) * 7, pl.col("cd4")
+    return clinic(90, seed).with_columns(
+        site="site " + pl.col("id"),
+        seen=(day + 19_000).cast(pl.Date),
+        days=pl.min_horizontal(time, 650 - day),
+        status=(time <= 650 - day).cast(int),
+    )
 
 
 def record(folder):
     folder.mkdir()
-    table = clinic(90).with_columns(site="site " + pl.col("id"))  # Enough levels for level lists.
+    table = patients(0)
     with tempfile.TemporaryDirectory() as scratch:
         wrf = Wrf(Path(scratch))
-        for name, forest in FORESTS.items():
-            spec = spec_text(name).partition("[forest]")[0] + f"[forest]\n{forest}"
+        for text in SPECS.values():
             wrf.ok(
                 "train",
-                wrf.write("spec.toml", spec),
+                wrf.write("spec.toml", text),
                 wrf.write("synthetic.csv", table),
                 "--promote",
             )
+        local = wrf.write("local.csv", patients(1).with_columns(pl.col("cd4") + 40))
+        wrf.ok("evaluate", "times", local, "--by", "seen")
+        wrf.ok("recalibrate", "recalibrated", local)
+        wrf.ok("models", "promote", "recalibrated", 2)
+        with wrf.served() as client:
+            predict_batch(client, features_of(table.head(30)), "recalibrated")
         wrf.ok("keys", "create", "recorded")
         wrf.ok("keys", "revoke", "recorded")
         wrf.ok("models", "export", "assays", 1, folder / "assays.zip")
@@ -46,7 +82,7 @@ def record(folder):
                 ),
                 "findings": wrf.json("report", name)["findings"],
             }
-            for name in FORESTS
+            for name in SPECS
         }
         (folder / "answers.json").write_text(json.dumps(answers))
         shutil.copytree(wrf.home, folder / "registry")

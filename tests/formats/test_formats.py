@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from datetime import date
 from pathlib import Path
 
 import polars as pl
@@ -10,7 +11,11 @@ import sqlalchemy as sa
 from alembic import command
 from alembic.config import Config
 
+from app.datasets.bins import Layout
+from app.models.model import Model
 from models_store import Database
+from models_store.artifact import FORMAT_VERSION
+from models_store.feature_counts import read_counts
 from models_store.schema import VERSION_TABLE
 from tests.formats.record import FORESTS, OPTIONS
 from tests.product import bearing, clinic, features_of, predict_batch
@@ -30,8 +35,8 @@ def assert_kept(recorded, found):
         assert found == (pytest.approx(recorded, rel=1e-9) if type(recorded) is float else recorded)
 
 
-def test_format_1_is_recorded():
-    assert "1" in [folder.name for folder in RECORDED]
+def test_every_format_is_recorded():
+    assert sorted(int(folder.name) for folder in RECORDED) == [*range(1, FORMAT_VERSION + 1)]
 
 
 @pytest.mark.parametrize("folder", RECORDED, ids=lambda folder: folder.name)
@@ -48,6 +53,12 @@ def test_a_recorded_registry_opens_whole_and_gives_its_predictions(wrf, folder):
         )
         assert "promote" in wrf.ok("models", "show", name)
     assert [key["label"] for key in wrf.json("keys", "list")["keys"]] == ["recorded"]
+
+    if "recalibrated" in answers:
+        with wrf.registry() as registry:
+            (counts,) = read_counts(registry.database, "recalibrated", 2, date.min)
+            features = Model.load(registry, registry.resolve("recalibrated")).details.features
+        assert [own.sum() for own in Layout(features).split(counts.by_bin)] == [30] * 4
 
     wrf.ok("models", "import", folder / "assays.zip")
     imported = wrf.predictions("assays", patients, "--version", 2)
@@ -104,4 +115,5 @@ def test_a_format_1_registry_migrates_and_is_explained_watched_and_recalibrated(
     for name in FORESTS:
         found = json.loads(wrf("drift", name, "--json").out)
         assert [own["feature"] for own in found["features"] if own["drifted"]] == ["baseline"]
-        assert wrf.json("recalibrate", name, wrf.write("local.csv", new))["version"] == 2
+        local = wrf.write("local.csv", new.with_columns(pl.col("baseline") * 4))
+        assert wrf.json("recalibrate", name, local)["version"] == 2

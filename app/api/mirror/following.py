@@ -16,7 +16,7 @@ class Follower:
 
     def __init__(self, source: str, read: Callable[[], None], interval: float = 1) -> None:
         self._source, self._read, self._interval = source, read, interval
-        self._has_failed = False
+        self.has_failed = False
         self.read_at = time.monotonic()  # when the last reading that succeeded began
 
     @property
@@ -27,13 +27,13 @@ class Follower:
     @property
     def is_current(self) -> bool:
         """A source that hangs reports no failure, so its age is judged too."""
-        return not self._has_failed and self.age < STALE_SECONDS
+        return not self.has_failed and self.age < STALE_SECONDS
 
     def read(self) -> None:
         """Read now. This blocks, and raises what the reading does."""
         began = time.monotonic()
         self._read()
-        self.read_at, self._has_failed = max(began, self.read_at), False
+        self.read_at, self.has_failed = max(began, self.read_at), False
 
     def follow(self, stopping: threading.Event) -> threading.Thread:
         """Go on reading until told to stop."""
@@ -43,11 +43,11 @@ class Follower:
 
     def _repeat(self, stopping: threading.Event) -> None:
         while not stopping.wait(self._interval):
-            had_failed, facts = self._has_failed, {"source": self._source}
+            had_failed, facts = self.has_failed, {"source": self._source}
             try:
                 self.read()
             except UnavailableError as error:
-                self._has_failed = True
+                self.has_failed = True
                 if not had_failed:
                     facts["cause"] = str(error)
                     log.warning("registry_unavailable", extra={"facts": facts})

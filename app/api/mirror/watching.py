@@ -33,10 +33,8 @@ class DriftWatch:
         self._tallies: dict[Stored, Tally] = {}
         self._prune_at = self._compare_at = self._took = 0.0
         # Comparing can take seconds, for a version that kept no counts, and must delay no write.
-        self.followers = [
-            Follower("drift counts", self._keep_up, _WRITING_SECONDS),
-            Follower("drift metric", self._publish, _WRITING_SECONDS / 2),
-        ]
+        self.writer = Follower("drift counts", self._keep_up, _WRITING_SECONDS)
+        self.comparer = Follower("drift metric", self._publish, _WRITING_SECONDS / 2)
 
     def tally_of(self, served: Served) -> Tally | None:
         """Where a version's requests are counted, unless counting is off."""

@@ -47,9 +47,9 @@ async def post_results(name: str, request: Request, service: ThisService) -> Rep
     """
     await require_key(service.keyring, request.headers, "report")
     call = await Call.begin(request)
-    with service.batch_room.taken():
+    with service.report_room.taken():
         version = await service.ask_registry(lambda own: own.resolve(name, call.version.number))
-        content = await asyncio.wrap_future(service.batch_thread.submit(call.assessment))
+        content = await asyncio.wrap_future(service.report_thread.submit(call.assessment))
     report = NewReport(content.model_dump(mode="json"))
     return await service.ask_registry(lambda own: as_report(own.add_report(version, report)))
 

@@ -43,12 +43,18 @@ def source_at(client: httpx.Client, name: str, version: str, request: dict[str, 
     path = f"v1/models/{quote(name, safe='')}"
     info = VersionInfo.model_validate(_call(client, "GET", path, params={"version": version}))
 
+    typical = [feature.typical_number() for feature in info.features]
+
     def predictions(X: Floats) -> list[Entry]:
         patients = [
             {f.name: f.value(n) for f, n in zip(info.features, row, strict=True)}
             for row in X.tolist()
         ]
-        return list(_predict(client, info, patients, request))
+        # Writers ask about the typical patient, to learn the columns. Older servers count nothing.
+        is_probe = X.tolist() == [typical] and "recalibration" in info.lineage.model_fields_set
+        return list(
+            _predict(client, info, patients, request | ({"count_drift": False} if is_probe else {}))
+        )
 
     return Source(
         Spec.model_validate(info.lineage.spec),

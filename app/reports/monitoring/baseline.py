@@ -11,6 +11,8 @@ from app.models.model import Model
 from engine.kernels import Floats, Integers
 from engine.model import possible_ranges
 
+_WIDEST_USEFUL = 0.2
+
 
 class Baseline(NamedTuple):
     """One feature. Shares are of the values that are present.
@@ -25,6 +27,11 @@ class Baseline(NamedTuple):
     missing: float
     n_patients: int
     counts: Integers | None = None
+
+    @property
+    def is_vague(self) -> bool:
+        """Whether the bounds are so far apart that a large shift could lie between them."""
+        return bool((self.most - self.least).max() > _WIDEST_USEFUL)
 
 
 _known: WeakKeyDictionary[Model, list[Baseline]] = WeakKeyDictionary()

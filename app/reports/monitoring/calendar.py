@@ -32,7 +32,7 @@ def divide(dates: Dates, patients: Indices) -> list[Span]:
     days, patients = dates.of_rows[is_dated], patients[is_dated]
     months = days.astype(np.int64).astype("M8[D]").astype("M8[M]").astype(np.int64)
     spans: list[Span] = []
-    for length in [12] if dates.are_years else _MONTHS_IN.values():
+    for length in (own for own in _MONTHS_IN.values() if own >= dates.precision):
         longer = _spans(months // length, length, patients)
         spans = longer if len(longer) > 1 or not spans else spans
         sizes = [count_patients(patients[span.holds(days)]) for span in spans]

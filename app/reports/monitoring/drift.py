@@ -41,6 +41,7 @@ class FeatureDrift(Record):
     feature: str
     label: str
     drifted: bool
+    comparable: bool = Field(description="False if too little is known of training to see a shift.")
     distance: float | None = Field(description="A share of patients, from 0 to 1.")
     flagged_from: float | None = Field(description="0.1, or more among few predictions.")
     text: str
@@ -101,6 +102,9 @@ def compare_counts(
         leading = worst(shifts) if shifts else None
         if not (leading and leading.is_flagged):
             told = [*shifts[:1], *told]
+        text = "; ".join(dict.fromkeys(s.text for s in told)) or "nothing was counted"
+        if baseline.is_vague and not (leading and leading.is_flagged):
+            text = f"cannot tell, since this version kept too little of training: {text}"
         found.append(
             FeatureDrift(
                 feature=feature.name,
@@ -108,7 +112,8 @@ def compare_counts(
                 drifted=bool(leading and leading.is_flagged),
                 distance=leading and leading.distance,
                 flagged_from=leading and leading.flagged_from,
-                text="; ".join(dict.fromkeys(s.text for s in told)) or "nothing was counted",
+                text=text,
+                comparable=not baseline.is_vague,
                 missing=own[-1] / own.sum() if own.any() else None,
                 missing_before=baseline.missing,
                 refused=n_refused,
@@ -123,10 +128,13 @@ def _summary(found: list[FeatureDrift], n_predicted: int, n_refused: int, since:
         return f"No predictions have been counted since {since}, so nothing is known of drift."
     refusals = f" and {n_refused:,} refusals" if n_refused else ""
     among = f"Among {n_predicted:,} predictions{refusals} since {since}"
+    blind = [own.feature for own in found if not (own.comparable or own.drifted)]
+    gap = f" This version kept too little of training to tell for {', '.join(blind)}." * bool(blind)
     if names := [own.feature for own in found if own.drifted]:
-        return f"{among}, {', '.join(names)} {'have' if names[1:] else 'has'} drifted."
-    least = min((own.flagged_from or 1 for own in found), default=1)
-    return f"{among}, no feature has drifted. Shifts under {min(least, 1):.2f} are not flagged."
+        return f"{among}, {', '.join(names)} {'have' if names[1:] else 'has'} drifted.{gap}"
+    usual = min(np.median([own.flagged_from or 1 for own in found]), 1.0)
+    verdict = "no drift shows" if blind else "no feature has drifted"
+    return f"{among}, {verdict}. Shifts under about {usual:.2f} are not flagged.{gap}"
 
 
 def _shares(baseline: Baseline, counts: Integers) -> list[Share]:

@@ -2,14 +2,20 @@
 
 import numpy as np
 
+from app.errors import InputError
 from app.reports.rows import ScoredRows
 from app.reports.schema import Finding, Gain, stored
 from engine.assessment import Sample
+from engine.data import EXACT, Results
 
-_OUT_OF_REACH = 0.05
+_WORTH_HAVING = 0.002
+_SOME_OUT_OF_REACH, _TOO_MANY_OUT_OF_REACH = 0.05, 0.5
+_MUCH_UNCHECKED = 0.2
 
 
-def judge_gain(parent: int, before: ScoredRows, after: ScoredRows) -> tuple[Gain, list[Finding]]:
+def judge_gain(
+    parent: int, before: ScoredRows, after: ScoredRows, trained_on: Results
+) -> tuple[Gain, list[Finding]]:
     """From the same rows, scored by the parent and under maps that were fitted without them."""
     sample = Sample(before.patients)
     reduction = stored(sample.skill(after.crps, before.crps))
@@ -17,19 +23,46 @@ def judge_gain(parent: int, before: ScoredRows, after: ScoredRows) -> tuple[Gain
         parent=parent,
         parent_crps=stored(sample.mean(before.crps, least=0)),
         crps_reduction=reduction,
-        is_clear=bool(reduction and reduction.side_of(0) > 0),
+        is_clear=bool(reduction and reduction.side_of(0) > 0 and reduction.value > _WORTH_HAVING),
     )
     if gain.is_clear:
         text = f"Recalibration lowers the CRPS of version {parent} by {reduction:.1%}."
-    else:
-        figure = f": the CRPS falls by {reduction:.1%}" if reduction else ""
-        text = f"Nothing was gained that these data can show{figure}. Keep version {parent}."
-    findings = [Finding(subject="recalibration", verdict=None, text=text)]
-    lowest, highest = before.scores.pit.T
-    if (share := np.mean((highest == 0) | (lowest == 1))) > _OUT_OF_REACH:
+    elif reduction and reduction.value > _WORTH_HAVING:
         text = (
-            f"{share:.0%} of the results are beyond all that version {parent} thought possible for "
-            "their patients, and no map can reach there. Check their unit, or train on local data."
+            "Nothing was gained that these data can show: recalibration lowers the CRPS of version "
+            f"{parent} by {reduction:.1%}, which could be chance. More patients would tell."
         )
-        findings.append(Finding(subject="data", verdict="inconclusive", text=text))
-    return gain, findings
+    else:
+        change = f": the CRPS changes by {-reduction.value:+.1%}" if reduction else ""
+        text = f"Nothing was gained{change}. Keep version {parent}."
+    cautions = filter(None, [_out_of_reach(parent, before), _unchecked(before, trained_on)])
+    return gain, [
+        Finding(subject="recalibration", verdict=None, text=text),
+        *(Finding(subject="data", verdict="inconclusive", text=own) for own in cautions),
+    ]
+
+
+def _out_of_reach(parent: int, rows: ScoredRows) -> str | None:
+    lowest, highest = rows.scores.pit.T
+    share = np.mean((highest == 0) | (lowest == 1))
+    text = (
+        f"{share:.0%} of the results are beyond all that version {parent} thought possible for "
+        "their patients, and no map can reach there. Check their unit, or train on local data."
+    )
+    if share > _TOO_MANY_OUT_OF_REACH:
+        raise InputError(text)
+    return text if share > _SOME_OUT_OF_REACH else None
+
+
+def _unchecked(rows: ScoredRows, trained_on: Results) -> str | None:
+    scale, known = rows.questions.scale, trained_on.values[trained_on.censoring == EXACT]
+    beyond = (known < scale.lower) | (known > scale.upper)
+    if beyond.sum() <= _MUCH_UNCHECKED * len(known):
+        return None
+    ends = [f"below {scale.lower:g}"] * bool(np.any(known < scale.lower))
+    ends += [f"above {scale.upper:g}"] * bool(np.any(known > scale.upper))
+    return (
+        f"These data tell little {' or '.join(ends)}, where {beyond.mean():.0%} of training's "
+        "known results were. The map changes probabilities there too, and nothing here checks "
+        "that."
+    )

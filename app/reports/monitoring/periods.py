@@ -10,8 +10,8 @@ from app.reports.checks import checks_of
 from app.reports.figures import group_figures
 from app.reports.findings import shares_of
 from app.reports.monitoring.calendar import Span, divide
+from app.reports.monitoring.parts import Parts
 from app.reports.monitoring.slips import Slip, find_slip, named_faults
-from app.reports.rows import ScoredRows
 from app.reports.schema import Finding
 from app.specs.spec import OutcomeSpec
 
@@ -20,14 +20,14 @@ _MOST_NAMED = 6
 MANY_MISSING = 0.1
 
 
-def by_period(
-    rows: ScoredRows, dates: Dates, outcome: OutcomeSpec
-) -> tuple[schema.Periods, list[Finding]]:
-    """The figures of each period, and what they say."""
-    spans = divide(dates, rows.patients)
+def by_period(parts: Parts, outcome: OutcomeSpec) -> tuple[schema.Periods, list[Finding]]:
+    """The figures of each period, and what they say. The dataset must have dates."""
+    dates = parts.dataset.dates
+    assert dates is not None
+    spans = divide(dates, parts.rows.patients)
     level = _FALSE_ALARMS / verdicts.count_checks(len(outcome.thresholds)) / max(len(spans), 1)
-    periods = [_period(rows, dates, span, outcome, level) for span in spans]
-    slip = find_slip(rows, dates.of_rows, spans, outcome)
+    periods = [_period(parts, dates, span, outcome, level) for span in spans]
+    slip = find_slip(parts, dates.of_rows, spans, outcome)
     start, stop = (None if at is None else spans[at].label for at in (slip or (None, None))[:2])
     figures = schema.Periods(
         column=dates.column, periods=periods, slipped_in=start, recovered_in=stop
@@ -36,9 +36,9 @@ def by_period(
 
 
 def _period(
-    rows: ScoredRows, dates: Dates, span: Span, outcome: OutcomeSpec, level: float
+    parts: Parts, dates: Dates, span: Span, outcome: OutcomeSpec, level: float
 ) -> schema.Period:
-    own = rows.take(span.holds(dates.of_rows))
+    (own,) = parts.take(span.holds(dates.of_rows))
     checks = checks_of(own, outcome.parsed_thresholds())
     covered, below = shares_of(checks.distribution) if checks.distribution else (None, None)
     return schema.Period(
@@ -63,6 +63,8 @@ def _verdict(figures: schema.Periods, slip: Slip | None) -> Iterator[Finding]:
             f"By {column}, the model slipped in about {figures.slipped_in}. {then}, taken "
             f"together, {how}."
         )
+        if not slip.how.faults:
+            text += " Calibration shows no change, so the patients may only have become more alike."
         yield Finding(
             subject="periods", verdict="miscalibrated" if slip.how.faults else None, text=text
         )

@@ -51,12 +51,14 @@ class Gauge:
         shares, n_before = shares_of(self._bins, counts), base.n_patients * (1 - base.missing)
         gaps = shares - shares.clip(base.least, base.most)
         if not self._bins.feature.levels:
-            at = int(np.abs(gaps).argmax())
+            at = int(np.abs(gaps).argmax()) if gaps.any() else 1
             shift = Shift(abs(gaps[at]), self._needed(n, n_before), self._medians(counts))
             more = (
                 f"; {shares[at]:.0%} are {_up_to(self._bins, at)}, against "
                 f"{self._share(at, gaps[at])}"
             )
+            if len(self._bins.edges) <= 2:  # The median of a flag says little.
+                return shift._replace(text=f"{more[2:]} {self._when}")
             return shift._replace(text=shift.text + more * shift.is_flagged)
         at = int(np.abs(gaps).argmax() if gaps.any() else shares.argmax())
         level = (self._bins.feature.level_labels or self._bins.feature.levels)[at]
@@ -68,6 +70,8 @@ class Gauge:
         noise = np.sqrt(usual * (1 - usual) * (1 / n + 1 / max(n_before, 1))).sum() / 2
         moved = max(gaps.clip(min=0).sum(), -gaps.clip(max=0).sum())
         whole = Shift(moved, self._needed(n, n_before, bias=noise), text)
+        if whole.is_flagged and moved > 1.5 * abs(gaps[at]):
+            whole = whole._replace(text=f"{moved:.0%} have moved between levels, and {text}")
         # Among many levels, noise in all of them would hide a jump in one.
         one = Shift(abs(gaps[at]), self._needed(n, n_before, n_ways=len(gaps)), text)
         return worst([whole, one]) if len(gaps) > _FEW_LEVELS else whole
@@ -118,7 +122,7 @@ def worst(shifts: list[Shift]) -> Shift:
 def shown(bins: Bins, number: float) -> str:
     """One of a feature's numbers, for people."""
     is_date = bins.feature.type == "date"
-    return bins.feature.shown(number) if is_date else format_number(float(f"{number:.7g}"))
+    return bins.feature.shown(number) if is_date else format_number(float(f"{number:z.7g}"))
 
 
 def _up_to(bins: Bins, at: int) -> str:

@@ -15,6 +15,7 @@ from app.reports.checks import checks_of
 from app.reports.distribution_figures import crps_figures
 from app.reports.findings import name_faults
 from app.reports.monitoring.calendar import Span
+from app.reports.monitoring.parts import Parts
 from app.reports.rows import ScoredRows
 from app.reports.schema import Estimate
 from app.specs.spec import OutcomeSpec
@@ -43,15 +44,14 @@ class Slip(NamedTuple):
     how: Worse
 
 
-def find_slip(
-    rows: ScoredRows, days: Floats, spans: list[Span], outcome: OutcomeSpec
-) -> Slip | None:
+def find_slip(parts: Parts, days: Floats, spans: list[Span], outcome: OutcomeSpec) -> Slip | None:
     """The clearest one, if there is any."""
     n_looks = (verdicts.count_checks(len(outcome.thresholds)) + 1) * max(len(spans) - 1, 1)
 
     def worse(one: list[Span], other: list[Span]) -> Worse:
-        parts = [rows.take(own[0]._replace(stop=own[-1].stop).holds(days)) for own in (one, other)]
-        return _worse(parts[0], parts[1], outcome, _FALSE_ALARMS / n_looks)
+        picks = (own[0]._replace(stop=own[-1].stop).holds(days) for own in (one, other))
+        rows, others = parts.take(*picks)
+        return _worse(rows, others, outcome, _FALSE_ALARMS / n_looks)
 
     starts = [(how, at) for at in range(1, len(spans)) if (how := worse(spans[at:], spans[:at]))]
     if not starts:

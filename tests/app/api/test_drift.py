@@ -205,6 +205,7 @@ def test_two_replicas_of_two_workers_count_right_through_an_outage_and_a_restart
             send(one, 4)
             send(two, 4)
             wait_until(lambda: '"drift counts"' in two.log.read_text())
+            wait_until(lambda: metric(two, "wrf_drift_counts_stored") == [0])
         wait_until(lambda: two.get("/v1/models/cd4/drift").json().get("predictions") == 360)
         send(one, 3)
     with wrf.process("serve") as again:
@@ -215,3 +216,12 @@ def test_two_replicas_of_two_workers_count_right_through_an_outage_and_a_restart
     assert {own["label"]: round(500 * own["share"]) for own in site["shares"]} == dict(
         NEW["site"].value_counts().rows()
     )
+
+
+def test_a_file_sent_to_a_server_counts_its_own_rows_and_no_more(own_examples):
+    with own_examples.served() as client:
+        own_examples.ok(
+            "predict", "cd4", own_examples.write("new.csv", NEW), "--url", client.base_url
+        )
+        assert drift(client)["predictions"] == 500
+        assert metric(client, "wrf_drift_counts_stored") == [1]

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+from tests.app.training.test_times import TIMES, follow_up
 from tests.product import Wrf, clinic, spec_text
 
 SLIP = pl.col("seen") >= pl.date(2024, 9, 1)
@@ -86,6 +87,32 @@ def test_a_fault_that_was_always_there_or_that_passed_is_no_lasting_slip(wrf):
         assert "From then on" not in finding["text"]
 
 
+@pytest.mark.parametrize(("rate", "slipped_in"), [(1, None), (2, "2026")])
+def test_follow_up_that_ends_on_a_closing_date_is_no_slip_and_hides_none(wrf, rate, slipped_in):
+    wrf.train(TIMES.replace("leaf = 20", 'leaf = 300\nguide = "additive"'), follow_up(8000))
+    rng = np.random.default_rng(1)
+    x, day = rng.normal(size=3000), rng.integers(0, 1096, 3000)
+    time = rng.exponential(1000 * np.exp(-x) / np.where(day > 730, rate, 1))
+    table = pl.DataFrame(
+        {
+            "x": x,
+            "days": np.minimum(time, 1100 - day),
+            "status": 1 * (time <= 1100 - day),
+            "seen": np.datetime64("2024-01-01") + day,
+        }
+    )
+    found, _ = evaluate(wrf, table, "m")
+    assert (found["slipped_in"] and found["slipped_in"][:4]) == slipped_in
+    assert found["periods"][-1]["thresholds"][0]["observed_rate"] is None
+    assert rate > 1 or not any(own["faults"] for own in found["periods"])
+
+
+def test_an_assay_whose_limit_rises_is_no_slip(wrf):
+    table = changed(dated(3000), SLIP & (pl.col("vl") < 400), "vl", pl.lit("<400"))
+    found, (finding,) = evaluate(wrf, table, "vl")
+    assert (found["slipped_in"], finding["verdict"]) == (None, None)
+
+
 @pytest.mark.system
 def test_false_alarms_do_not_add_up_over_thirty_six_periods(wrf):
     reports = [evaluate(wrf, dated(4000, seed, 1096))[1] for seed in range(1, 31)]
@@ -97,6 +124,9 @@ def test_false_alarms_do_not_add_up_over_thirty_six_periods(wrf):
     [
         (600, 366, "%d/%m/%Y", "2024-Q1", 4),
         (600, 366, "%Y-%m", "2024-Q1", 4),
+        (600, 366, "%b %Y", "2024-Q1", 4),
+        (600, 366, "%m/%Y", "2024-Q1", 4),
+        (3000, 366, "%Y-Q%q", "2024-Q1", 4),
         (600, 1096, "%d%b%Y", "2024", 3),
         (3000, 731, "%Y", "2024", 2),
         (50, 90, "%Y-%m-%d", "2024-01 to 2024-03", 1),

@@ -138,6 +138,24 @@ def test_with_results_below_a_limit_and_censored_times_it_mends_the_rates(wrf):
         assert after < 0.04 < 0.1 < before
 
 
+def test_short_follow_up_is_warned_of_and_too_few_events_are_refused(wrf):
+    wrf.train(TIMES, follow_up(2000), "--promote")
+
+    def until(day, n):
+        is_seen = (pl.col("days") < day).cast(int)
+        return follow_up(n, 1).with_columns(
+            pl.col("status") * is_seen, pl.col("days").clip(None, day)
+        )
+
+    assert "15 patients with the event" in wrf.refused(
+        "recalibrate", "m", wrf.write("x.csv", until(30, 60))
+    )
+    assert (
+        "tell little above 90"
+        in recalibrate(wrf, until(90, 400), "m")["report"]["findings"][1]["text"]
+    )
+
+
 def test_recalibrating_twice_passes_through_both_maps(wrf):
     recalibrate(wrf, shifted(600, 1))
     made = recalibrate(wrf, clinic(600, 2), "cd4", "--version", 2)
@@ -158,13 +176,16 @@ def test_drift_is_then_judged_against_the_local_patients(wrf):
 
 
 def test_results_that_no_map_can_reach_are_warned_of(wrf):
-    made = recalibrate(wrf, clinic(100, 1).with_columns(pl.col("cd4") * 1000))
+    made = recalibrate(
+        wrf, clinic(100, 1).with_columns(pl.col("cd4") * (1 + 999 * (pl.col("age") < 30)))
+    )
     assert "Check their unit" in made["report"]["findings"][1]["text"]
 
 
 def test_what_would_mislead_is_refused(wrf):
     for table, words in [
         (clinic(3000), "flatters these patients"),
+        (clinic(99, 1).with_columns(pl.col("cd4") * 1000), "Check their unit"),
         (clinic(29, 1), "at least 30 patients"),
         (clinic(50, 1).with_columns(cd4=5), "Every result is the same"),
     ]:

@@ -84,6 +84,7 @@ async function openVersion(ask) {
   byId("outcome").textContent = model.outcome.label;
   byId("report").hidden = reports.length === 0;
   if (reports.length) byId("report").href = `v1/reports/${reports[0].id}/html`;
+  byId("explained").replaceChildren();
   byId("drift").href = modelPath(model, "/drift/html");
   const names = model.features.map(({ name, label }) => [name, label]);
   const importance = reports.length ? (await ask(`v1/reports/${reports.at(-1).id}`)).importance : [];
