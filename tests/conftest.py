@@ -27,15 +27,21 @@ def wrf(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def examples(tmp_path_factory):
-    """The command, on a registry with the models of `train_examples`. Do not change it."""
-    return train_examples(Wrf(tmp_path_factory.mktemp("examples")))
+def unserved_examples(tmp_path_factory):
+    """The models of `train_examples`, only to be copied: a server would add its counts to them."""
+    return train_examples(Wrf(tmp_path_factory.mktemp("unserved")))
+
+
+@pytest.fixture(scope="session")
+def examples(unserved_examples, tmp_path_factory):
+    """The command, on a registry with those models. Serve it, but do not change it."""
+    return unserved_examples.copy_to(tmp_path_factory.mktemp("examples") / "shared")
 
 
 @pytest.fixture
-def own_examples(examples, tmp_path):
-    """A copy of `examples` that a test may change."""
-    return examples.copy_to(tmp_path / "own")
+def own_examples(unserved_examples, tmp_path):
+    """A registry like `examples` that a test may change."""
+    return unserved_examples.copy_to(tmp_path / "own")
 
 
 @pytest.fixture(scope="session")

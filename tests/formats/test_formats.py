@@ -115,5 +115,8 @@ def test_a_format_1_registry_migrates_and_is_explained_watched_and_recalibrated(
     for name in FORESTS:
         found = json.loads(wrf("drift", name, "--json").out)
         assert [own["feature"] for own in found["features"] if own["drifted"]] == ["baseline"]
-        local = wrf.write("local.csv", new.with_columns(pl.col("baseline") * 4))
+    local = wrf.write("local.csv", new.with_columns(pl.col("baseline") * 4))
+    for name in ("cd4", "vl", "assays"):
         assert wrf.json("recalibrate", name, local)["version"] == 2
+    # That single tree has learnt its 90 sites by heart, and gives most levels no chance at all.
+    assert "no map can reach" in wrf.refused("recalibrate", "stage", local)

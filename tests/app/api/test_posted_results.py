@@ -10,8 +10,8 @@ FIGURES = ["rows", "patients", "distribution", "thresholds", "subgroups", "check
 
 
 @pytest.fixture(scope="module")
-def wrf(examples, tmp_path_factory):
-    wrf = examples.copy_to(tmp_path_factory.mktemp("posted") / "own")
+def wrf(unserved_examples, tmp_path_factory):
+    wrf = unserved_examples.copy_to(tmp_path_factory.mktemp("posted") / "own")
     wrf.train(spec_text() + '[report]\nsubgroups = ["site"]', clinic(), "--promote")
     wrf.train(TIMES, follow_up(500), "--promote")
     return wrf
