@@ -58,6 +58,7 @@ ACTG315 = spec('column = "log10.RNA."\nlower_limit = 2', ["Day", "CD4"], id_colu
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 20 else "",
 )
+@pytest.mark.system
 def test_each_file_trains_and_predicts(wrf, file, text, n_rows, n_used, n_beyond):
     data = shared(f"data/{file}.csv")
     path = wrf.write("spec.toml", text) if text else shared("specs/uti-viral-load.toml")
@@ -77,6 +78,7 @@ def test_olympic_gives_one_model_from_its_text_and_from_its_flags(wrf):
     assert all(np.array_equal(array, from_flags[name]) for name, array in from_text.items())
 
 
+@pytest.mark.system
 def test_actg175_is_served_as_the_command_predicts_it(wrf):
     data = shared("data/actg175.csv")
     info = wrf.json("train", shared("specs/actg175-cd4.toml"), data, "--promote")

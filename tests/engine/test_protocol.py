@@ -127,6 +127,7 @@ def test_mapie_and_shap_run_on_it():
 
 
 @pytest.mark.parametrize("name", ["cd4", "assays"])
+@pytest.mark.system
 def test_tuning_importance_and_the_score_are_those_of_the_command(wrf, name):
     spec = (
         spec_text(name)

@@ -87,6 +87,7 @@ def copy_into(url, file):
 
 
 @pytest.mark.parametrize("database", ["sqlite", "postgresql"])
+@pytest.mark.system
 def test_a_format_1_registry_migrates_and_is_explained_watched_and_recalibrated(
     wrf, database, request
 ):

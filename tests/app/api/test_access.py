@@ -131,6 +131,7 @@ def execute(wrf, statement):
         database.executescript(statement)
 
 
+@pytest.mark.system
 def test_a_server_that_had_keys_stays_closed_when_their_table_is_emptied(own_examples, monkeypatch):
     monkeypatch.setattr("app.api.mirror.keyring._EMPTY_TABLE_SECONDS", 3)
     key = bearing(own_examples.ok("keys", "create", "dashboard"))
@@ -179,6 +180,7 @@ def test_a_metrics_key_reads_nothing_else(own_examples):
         assert client.put("/v1/models/cd4/aliases/a", json={"version": 1}).status_code == 403
 
 
+@pytest.mark.system
 def test_a_key_expires_and_the_list_says_who_made_and_revoked_it(own_examples, monkeypatch):
     own_examples.ok("keys", "create", "lasting", "--expires", "2200-01-31T02:00+02:00")
     with own_examples.served() as client:

@@ -108,6 +108,7 @@ def test_refusals_are_counted_by_feature_even_when_nothing_is_predicted(own_exam
     assert found["features"][0]["text"] == "40 of 40 patients were refused for it"
 
 
+@pytest.mark.system
 def test_counts_keep_their_day_through_an_outage_and_a_lost_answer_doubles_none(
     own_examples, monkeypatch
 ):

@@ -71,6 +71,7 @@ def test_the_docs_page_loads_only_from_this_server(client):
     assert all("//" not in url and client.get(url).is_success for url in urls)
 
 
+@pytest.mark.system
 def test_a_request_compiles_nothing_and_the_server_reads_no_tables(examples):
     program = f"""
 import sys

@@ -34,6 +34,7 @@ def index_tampered(_wrf, registry, arrays, details):
 
 
 @pytest.mark.parametrize("register_damaged", [truncated, bit_flipped, index_tampered])
+@pytest.mark.system
 def test_a_damaged_version_is_refused_by_name_and_the_old_one_keeps_serving(
     own_examples, register_damaged
 ):
@@ -150,6 +151,7 @@ def test_loaded_versions_hold_no_file_descriptors(own_examples):
         ] == numbers
 
 
+@pytest.mark.system
 def test_tables_that_are_empty_for_a_while_change_nothing_until_that_lasts(
     own_examples, monkeypatch
 ):

@@ -72,6 +72,7 @@ def test_several_limits_do_not_bias_a_thresholds_figures(wrf):
     assert threshold["calibration_intercept"]["value"] == pytest.approx(0, abs=0.1)
 
 
+@pytest.mark.system
 def test_cross_validation_keeps_a_patients_rows_together(wrf):
     noise = clinic(150).with_columns(cd4=np.random.default_rng(1).normal(size=150))
     data = wrf.write("repeats.csv", pl.concat([noise] * 5))

@@ -33,6 +33,7 @@ def written(y, limit):
 
 @pytest.mark.parametrize("forest", ["", SIMPLE], ids=["tuned", "fixed"])
 @pytest.mark.parametrize("is_binary", [False, True])
+@pytest.mark.system
 def test_no_fault_is_named_from_leaving_rows_out_of_pure_noise(wrf, forest, is_binary):
     for seed in range(3):
         a, b, y = np.random.default_rng(seed).normal(size=(3, 600))
@@ -101,6 +102,7 @@ def test_limits_inside_the_range_leave_the_figures_as_they_would_be_without_them
 @pytest.mark.parametrize(
     "forest", ["", "max_features = 1\nmin_samples_leaf = 40"], ids=["tuned", "fixed"]
 )
+@pytest.mark.system
 def test_a_site_with_only_a_blunt_assay_gets_a_bound_or_a_warning(wrf, forest):
     rng = np.random.default_rng(0)
     site, (x, other, noise) = rng.choice(["A", "B", "Blunt"], 1500), rng.normal(size=(3, 1500))

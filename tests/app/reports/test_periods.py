@@ -88,6 +88,7 @@ def test_a_fault_that_was_always_there_or_that_passed_is_no_lasting_slip(wrf):
 
 
 @pytest.mark.parametrize(("rate", "slipped_in"), [(1, None), (2, "2026")])
+@pytest.mark.system
 def test_follow_up_that_ends_on_a_closing_date_is_no_slip_and_hides_none(wrf, rate, slipped_in):
     wrf.train(TIMES.replace("leaf = 20", 'leaf = 300\nguide = "additive"'), follow_up(8000))
     rng = np.random.default_rng(1)

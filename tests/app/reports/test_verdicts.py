@@ -34,12 +34,14 @@ def test_twenty_patients_with_many_rows_are_never_called_calibrated_when_shifted
     ],
     ids=["a few large patients", "few patients", "few rows", "censored"],
 )
+@pytest.mark.system
 def test_a_true_model_seldom_raises_an_alarm(sizes, options):
     assert np.mean(list(map(has_an_alarm, reports(100, sizes, **options)))) <= 0.05
 
 
 @pytest.mark.parametrize("model", list(MODELS)[1:])
 @pytest.mark.parametrize("censored", [0, 0.7])
+@pytest.mark.system
 def test_twice_the_tolerance_is_seldom_called_calibrated(model, censored):
     found = reports(30, np.ones(1000, int), censored=censored, **MODELS[model])
     assert verdicts(found).count("calibrated") <= 3

@@ -86,6 +86,7 @@ def layouts(table):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.system
 def test_every_format_and_layout_gives_one_model_and_the_same_predictions(wrf, seed):
     forests, answers = {}, {}
     for name, write in layouts(random_table(seed)).items():

@@ -22,6 +22,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.system
 def test_it_trains_reports_evaluates_and_predicts(wrf, name):
     table, outcome, forest = CASES[name]
     spec = f'name = "m"\n[outcome]\ncolumn = "y"\n{outcome}\n[features]\nx = "numeric"\n'

@@ -128,6 +128,7 @@ def test_every_answer_is_the_parents_cdf_passed_through_the_map(own_examples, na
         assert cdf["below"] == {"limit": 80, "probability": pytest.approx(below)}
 
 
+@pytest.mark.system
 def test_with_results_below_a_limit_and_censored_times_it_mends_the_rates(wrf):
     wrf.train(TIMES, follow_up(2000), "--promote")
     for own, local in [("vl", shifted), ("m", partial(follow_up, rate=2))]:

@@ -126,6 +126,7 @@ def test_heavy_censoring_does_not_drive_tuning_to_the_largest_leaves():
     ("scenario", "share", "most"),
     [("Linear", 0, 0.2), ("Spread", 0, 0.4), ("1.2", 1, 1.15)],
 )
+@pytest.mark.system
 def test_tuning_takes_the_guide_unless_the_truth_is_a_tree(scenario, share, most):
     generator = np.random.default_rng(0)
     rows, new = scenarios.draw(scenario, 2000, generator), scenarios.draw(scenario, 2000, generator)
@@ -137,6 +138,7 @@ def test_tuning_takes_the_guide_unless_the_truth_is_a_tree(scenario, share, most
     assert np.sqrt(np.mean(errors**2, axis=0)).mean() < most
 
 
+@pytest.mark.system
 def test_a_truth_that_is_part_trend_and_part_tree_gets_a_blend_that_beats_both():
     def draw(seed):
         X = np.random.default_rng(seed).normal(size=(1500, 6))

@@ -81,6 +81,7 @@ def test_cross_validated_pruning_keeps_the_true_splits_and_little_else():
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("levels", [[0.5], [0.1, 0.5, 0.9], [0.97]], ids=str)
+@pytest.mark.system
 def test_the_pinball_split_is_the_best_by_brute_force(seed, levels):
     X, y = mixed(seed, n=60, missing=0.15 * (seed % 2))
     X = X[:, :2]

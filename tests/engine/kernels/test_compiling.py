@@ -29,6 +29,7 @@ def test_kernels_run_where_no_cache_directory_is_writable(copy):
     assert run(copy, program, **homes).split() == ["1.5", "None"]
 
 
+@pytest.mark.system
 def test_a_cached_kernel_notices_a_change_to_one_that_it_calls_in_another_folder(copy):
     program = (
         "import numpy as np; from engine.growing import cuts, probe\n"

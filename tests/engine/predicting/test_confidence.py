@@ -85,6 +85,7 @@ def test_the_intervals_allow_for_a_patients_repeated_rows():
     assert width == pytest.approx(2 * 1.96 * np.sqrt(0.25 / 100), rel=0.12)
 
 
+@pytest.mark.system
 def test_the_intervals_cover_a_known_truth():
     rng, covered = np.random.default_rng(0), []
     new = np.array([[0.2, 0.3], [0.8, 0.6], [0.3, 0.8], [0.7, 0.2]])

@@ -153,6 +153,7 @@ def test_a_row_gets_the_same_bits_alone_in_a_batch_in_any_threads_and_once_resto
 
 @pytest.mark.parametrize("visits", [1, 6])
 @pytest.mark.parametrize("max_depth", [0, None])
+@pytest.mark.system
 def test_out_of_bag_is_not_flattered_by_a_guide_that_could_learn_its_rows(visits, max_depth):
     """A category with few patients in each level. Fitted rows would look far too good."""
 
@@ -200,6 +201,7 @@ def test_what_a_guide_cannot_go_with_is_refused(settings):
         guided(**settings).fit(**observed("exact", 100)[0])
 
 
+@pytest.mark.system
 def test_intervals_cover_a_steep_trend_that_a_plain_forest_misses():
     covered = {"additive": [], "none": []}
     for seed in range(8):
