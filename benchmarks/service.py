@@ -18,8 +18,12 @@ import httpx
 import numpy as np
 import polars as pl
 
+from app.api.answering.counting import Tally
 from app.demo.cohort import synthetic_cohort
 from app.demo.files import write_demo_files
+from app.models.model import Model
+from app.reports.monitoring.drift import find_drift
+from app.settings import Settings
 from benchmarks.output import print_table
 from benchmarks.processes import WRF, run, serving
 from benchmarks.workload import duration, in_turns, reference_spec, spread, timed
@@ -95,6 +99,22 @@ def unlike(patients: list[Any]) -> dict[str, Any]:
     first = patients[0]
     other = {key: next(p[key] for p in patients if p[key] != first[key]) for key in first}
     return {"features": first, "reference": other}
+
+
+def counting_seconds(patients: list[Any], home: Path) -> list[float]:
+    """In each round, the time for one patient of counting, storing and comparing them all."""
+    with Settings(home=home).open_registry() as registry:
+        model = Model.load(registry, registry.resolve("cd4-6m"))
+        tally, rows = Tally(model), [model.reader.read(patient) for patient in patients]
+
+        def count() -> None:
+            for row in rows:
+                tally.hold(row)
+            tally.close()
+            tally.write(registry.database)
+            find_drift(registry.database, model)
+
+        return [timed(count)[0] / len(rows) for _ in range(ROUNDS)]
 
 
 def artifact_memory(pid: int) -> float:
@@ -174,6 +194,7 @@ def main() -> None:
             time.sleep(10)  # The second worker may still be loading.
             load(two.url + ROUTE, key, brief, 8, home)
             mapped.append(artifact_memory(two.pid))
+        each = np.array(counting_seconds(patients[:5000], home))
         help_seconds, _ = run([WRF, "--help"], home)
     bare_rates = next(iter(loads.values()))[:, 0]
     print_table(
@@ -204,6 +225,10 @@ def main() -> None:
         [
             "The rate with drift counted, over that without",
             spread(counting["on"][:, 0] / counting["off"][:, 0], "{:.3f}".format),
+        ],
+        [
+            "Counting for drift, timed alone, as a share of a request's time",
+            spread(each * np.median(counting["off"][:, 0]), "{:.2%}".format),
         ],
         ["Ready, with two models and a warm compile cache", duration(one.seconds_to_ready)],
         ["`wrf --help`", duration(help_seconds)],
