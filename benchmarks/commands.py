@@ -13,7 +13,8 @@ from app.demo.files import write_demo_files
 from app.models.predictions import DEFAULT_QUANTILES
 from benchmarks.output import print_table
 from benchmarks.processes import WRF, run
-from benchmarks.workload import duration, in_turns, reference_spec, spread, timed, workload
+from benchmarks.turns import in_turns, spread
+from benchmarks.workload import duration, reference_spec, timed, workload
 
 ROUNDS = 3
 PREDICTED, TRAINED, TREES = 100_000, 110_000, 200

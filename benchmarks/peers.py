@@ -15,14 +15,13 @@ from quantile_forest import RandomForestQuantileRegressor
 from sklearn.ensemble import RandomForestRegressor
 
 from benchmarks.output import print_table
+from benchmarks.turns import in_turns, spread
 from benchmarks.workload import (
     LEVELS,
     SETTINGS,
     Workload,
     duration,
-    in_turns,
     one_by_one,
-    spread,
     stored_bytes,
     timed,
     workload,

@@ -26,7 +26,8 @@ from app.reports.monitoring.drift import find_drift
 from app.settings import Settings
 from benchmarks.output import print_table
 from benchmarks.processes import WRF, run, serving
-from benchmarks.workload import duration, in_turns, reference_spec, spread, timed
+from benchmarks.turns import in_turns, spread
+from benchmarks.workload import duration, reference_spec, timed
 
 SECONDS = 2
 ROUNDS = 7

@@ -1,7 +1,7 @@
 """The reference workload, and how things are timed."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -72,22 +72,6 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 def one_by_one(predict: Callable[[NDArray[np.float64]], Any], X: NDArray[np.float64]) -> float:
     """The median seconds to predict one patient, a different one each call."""
     return float(np.median([timed(lambda row=row: predict(row))[0] for row in X[:, None]]))
-
-
-def in_turns(
-    contenders: Mapping[str, Callable[[], Any]], rounds: int
-) -> dict[str, NDArray[np.float64]]:
-    """Each one's figures, by round. A shared machine's speed drifts, so they take turns."""
-    figures = [[measure() for measure in contenders.values()] for _ in range(rounds)]
-    return {
-        name: np.array([own[k] for own in figures], dtype=float)
-        for k, name in enumerate(contenders)
-    }
-
-
-def spread(values: NDArray[np.float64], show: Callable[[float], str] = "{:,.1f}×".format) -> str:
-    """The median of some rounds, and their range."""
-    return f"{show(np.median(values))} ({show(values.min())} to {show(values.max())})"
 
 
 def stored_bytes(forest: WilcoxonForest) -> int:
