@@ -16,15 +16,15 @@ PATIENCE_SECONDS = 240
 def in_turns(
     contenders: Mapping[str, Callable[[], Any]], rounds: int
 ) -> dict[str, NDArray[np.float64]]:
-    """Each one's figures, by round.
+    """Each one's figures, by round. Every other round is backwards, since going first can matter.
 
     A turn is taken again if the host kept the cores from it, whatever its figures were. Once that
     has cost too long, such turns stand, and a line says how many.
     """
     figures: dict[str, list[Any]] = {name: [] for name in contenders}
     lost, n_disturbed = 0.0, 0
-    for _ in range(rounds):
-        for name, measure in contenders.items():
+    for number in range(rounds):
+        for name, measure in list(contenders.items())[:: -1 if number % 2 else 1]:
             while True:
                 started, before = time.monotonic(), stolen_seconds()
                 figure = measure()

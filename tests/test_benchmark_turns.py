@@ -23,7 +23,7 @@ def measure(monkeypatch):
 
 def test_contenders_alternate_and_a_disturbed_turn_is_taken_again(measure, capsys):
     figures = turns.in_turns({"a": measure, "b": measure}, 2)
-    assert {name: own.tolist() for name, own in figures.items()} == {"a": [0, 4], "b": [3, 5]}
+    assert {name: own.tolist() for name, own in figures.items()} == {"a": [0, 5], "b": [3, 4]}
     assert not capsys.readouterr().err
 
 
