@@ -28,6 +28,8 @@ from engine.predicting.weights import NOBODY, LeftOut
 from engine.protocol import ScikitLearnProtocol, is_probe_by_mapie, not_fitted_error
 
 Block = tuple[Integers, LeftOut]
+Answers = tuple[NDArray[Any], ...]
+Question = Callable[[Distributions], Answers]
 
 
 class Estimator(ScikitLearnProtocol):
@@ -247,27 +249,35 @@ class Estimator(ScikitLearnProtocol):
         if X is None:
             out_of_bag = OutOfBag(self._cohort, self._parameters, self._guide_fit)
             return len(out_of_bag), out_of_bag.__getitem__
+        return _blocks_of(self._coding.keys(X, self._cohort.features))
+
+    def _answer(self, X: ArrayLike | None, question: Question) -> Answers:
+        predictor = self._fitted()
+        if X is None:
+            return self._answer_in_blocks(None, question)
         keys = self._coding.keys(X, self._cohort.features)
-        return len(keys), lambda block: (keys[block], NOBODY)
+        if len(keys) == 1:  # Blocks and threads would add a fifteenth to one patient's time.
+            return question(predictor.distributions(keys))
+        if alike := distinct_rows(keys):
+            firsts, kinds = alike
+            return tuple(part[kinds] for part in self._answer_in_blocks(keys[firsts], question))
+        return self._answer_in_blocks(keys, question)
 
-    def _answer(
-        self, X: ArrayLike | None, question: Callable[[Distributions], tuple[NDArray[Any], ...]]
-    ) -> tuple[NDArray[Any], ...]:
-        predictor, (n_rows, blocks) = self._fitted(), self._blocks(X)
-        if alike := X is not None and distinct_rows(keys := blocks(slice(None))[0]):
-            n_rows, blocks = len(alike[0]), lambda block: (keys[alike[0][block]], NOBODY)
+    def _answer_in_blocks(self, keys: Integers | None, question: Question) -> Answers:
+        n_rows, blocks = self._blocks(None) if keys is None else _blocks_of(keys)
 
-        def answer(block: slice) -> tuple[NDArray[Any], ...]:
-            distributions = predictor.distributions(*blocks(block))
-            if X is None:
+        def answer(block: slice) -> Answers:
+            distributions = self._predictor.distributions(*blocks(block))
+            if keys is None:
                 _require_neighbours(distributions.weights.effective_neighbours, block)
             return question(distributions)
 
-        answers = list(predictor.map_blocks(answer, n_rows, self.n_jobs))
-        if len(answers) == 1 and not alike:
-            return answers[0]
-        rows = alike[1] if alike else slice(None)
-        return tuple(np.concatenate(parts)[rows] for parts in zip(*answers, strict=True))
+        answers = self._predictor.map_blocks(answer, n_rows, self.n_jobs)
+        return tuple(map(np.concatenate, zip(*answers, strict=True)))
+
+
+def _blocks_of(keys: Integers) -> tuple[int, Callable[[slice], Block]]:
+    return len(keys), lambda block: (keys[block], NOBODY)
 
 
 def as_levels(given: ArrayLike) -> Floats:
