@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.data.features import count_below
-from engine.kernels.compiling import kernel
+from engine.kernels.compiling import inline_kernel, kernel
 from engine.kernels.dtypes import Floats, Indices, Integers
 from engine.model.trees import Trees, first_bound
 from engine.predicting.guided import Cells, cdfs_of
@@ -85,13 +85,25 @@ def _average(tables: LeafTables, leaves: Indices, cdfs: Floats, neighbours: Floa
     n_trees = leaves.shape[1]
     for row in range(len(cdfs)):
         cdf, own, squares = cdfs[row], leaves[row], 0.0
+        _add_rows(tables.cdfs, own, cdf)
+        for edge in range(len(cdf)):
+            cdf[edge] /= n_trees
         for tree in range(n_trees):
-            of_leaf, overlaps = tables.cdfs[own[tree]], tables.overlaps[own[tree]]
-            for edge in range(len(cdf)):
-                cdf[edge] += of_leaf[edge]
+            overlaps = tables.overlaps[own[tree]]
             squares += overlaps[own[tree]]
             for other in own[:tree]:
                 squares += 2 * overlaps[other]
-        for edge in range(len(cdf)):
-            cdf[edge] /= n_trees
         neighbours[row] = n_trees * n_trees / squares
+
+
+@inline_kernel
+def _add_rows(table: Floats, rows: Indices, total: Floats) -> None:
+    """In order, but four to a pass, so that the waits for their memory overlap."""
+    n_in_fours = len(rows) - len(rows) % 4
+    for k in range(0, n_in_fours, 4):
+        a, b, c, d = table[rows[k]], table[rows[k + 1]], table[rows[k + 2]], table[rows[k + 3]]
+        for at in range(len(total)):
+            total[at] = total[at] + a[at] + b[at] + c[at] + d[at]
+    for row in rows[n_in_fours:]:
+        for at in range(len(total)):
+            total[at] += table[row, at]

@@ -322,7 +322,7 @@ def test_a_restored_forest_predicts_the_same(forest):
 )
 def test_tables_of_large_leaves_give_what_the_rows_give(settings, monkeypatch):
     X, y, _ = smooth(0, 4000)
-    forest = guided(24, min_samples_leaf=200, **settings)
+    forest = guided(26, min_samples_leaf=200, **settings)
     stored = forest.fit(X, y, groups=np.arange(4000) ** 2 // 5000)._predictor.forest
     keys = to_keys(X[:40], stored.features)
     tabled = Predictor(stored)
