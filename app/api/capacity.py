@@ -1,7 +1,10 @@
 """Bounds on what a worker has in hand. Past one, it answers 503 at once."""
 
-from collections.abc import Iterator
+import asyncio
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from typing import TypeVar
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -11,12 +14,20 @@ from app.api.settings import ServerSettings
 
 SMALL_BODY = 1 << 16
 
+Result = TypeVar("Result")
 
-class Room:
-    """A number of places. Use it on the event loop alone."""
 
-    def __init__(self, places: int, refusal: str) -> None:
-        self.free, self._refusal = places, refusal
+class Lane:
+    """Threads for one kind of work, and places to wait for them. Use it on the event loop alone."""
+
+    def __init__(self, work: str, places: int, n_threads: int = 1) -> None:
+        self.free, self._refusal = places, f"Too many {work} are waiting."
+        self.threads = ThreadPoolExecutor(n_threads, work)
+
+    async def run(self, work: Callable[[], Result]) -> Result:
+        """Do some work in its turn, or refuse."""
+        with self.taken():
+            return await asyncio.wrap_future(self.threads.submit(work))
 
     @contextmanager
     def taken(self) -> Iterator[None]:

@@ -13,7 +13,7 @@ from joblib import cpu_count
 
 from app.api.access import require_protection
 from app.api.answering.pooling import Pool
-from app.api.capacity import Room
+from app.api.capacity import Lane
 from app.api.metrics import Metrics
 from app.api.mirror.following import Follower
 from app.api.mirror.keyring import Keyring
@@ -38,22 +38,15 @@ class Service:
         self.keyring = Keyring(self.registry.database, settings.home)
         self.models = ServedModels(self.registry, settings.max_model_bytes, self.metrics)
         self.drift = DriftWatch(self.registry.database, settings, self.metrics, self._in_service)
-        # Batches take turns on one thread, so that single predictions keep their share of time.
-        self.batch_thread = ThreadPoolExecutor(1, "batch")
-        self.batch_room = Room(settings.max_concurrent_batches, "Too many batches are waiting.")
-        self.explanation_thread = ThreadPoolExecutor(1, "explain")  # and so do these
-        self.explanation_room = Room(
-            settings.max_concurrent_explanations, "Too many explanations are waiting."
-        )
-        self.report_thread = ThreadPoolExecutor(1, "report")
-        self.report_room = Room(settings.max_concurrent_batches, "Too many reports are waiting.")
+        # Long work takes turns on one thread, so that single predictions keep their share of time.
+        self.batches = Lane("batches", settings.max_concurrent_batches)
+        self.explanations = Lane("explanations", settings.max_concurrent_explanations)
+        self.reports = Lane("reports", settings.max_concurrent_batches)
         self.pool = Pool()
         self.prediction_threads = ThreadPoolExecutor(settings.threads or cpu_count(), "predict")
         # Whatever waits for the registry has threads of its own, and half the room at most.
-        self._registry_threads = ThreadPoolExecutor(8, "registry")
-        self._registry_room = Room(
-            max(1, settings.max_concurrent_requests // 2), "Too many are waiting for the registry."
-        )
+        half = max(1, settings.max_concurrent_requests // 2)
+        self._lookups = Lane("requests for the registry", half, n_threads=8)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -76,8 +69,8 @@ class Service:
                 yield
             finally:
                 stopping.set()
-                in_turn = (self.batch_thread, self.explanation_thread, self.report_thread)
-                for pool in (*in_turn, self.prediction_threads, self._registry_threads):
+                lanes = (self.batches, self.explanations, self.reports, self._lookups)
+                for pool in (self.prediction_threads, *(lane.threads for lane in lanes)):
                     pool.shutdown(wait=False, cancel_futures=True)
                 self._write_last_counts()
                 deadline = time.monotonic() + 0.5
@@ -119,8 +112,7 @@ class Service:
         """Run something that needs the database, or refuse at once if that is known to be away."""
         if not self.models.follower.is_current:
             raise RefusalError(503, REGISTRY_IS_AWAY)
-        with self._registry_room.taken():
-            return await asyncio.wrap_future(self._registry_threads.submit(question, self.registry))
+        return await self._lookups.run(lambda: question(self.registry))
 
     async def served(self, name: str, reference: str) -> Served:
         """The version that a number or an alias names, loaded if need be."""
@@ -136,7 +128,7 @@ class Service:
         load = self.models.versions.load(version)
         # A retry goes on in the background. Nobody need wait for it to fail again.
         is_retry = self.models.versions.has_failed(version) and not load.done()
-        with self._registry_room.taken():
+        with self._lookups.taken():
             finished, _ = await asyncio.wait(
                 [waiting := asyncio.wrap_future(load)], timeout=1 if is_retry else _LOAD_SECONDS
             )

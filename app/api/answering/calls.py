@@ -76,13 +76,9 @@ class Call:
 
     async def in_thread(self, answer: Answer) -> Response:
         """Answer on a thread. Large bodies take turns, so that one at a time is parsed."""
-        if len(self._raw) >= SMALL_BODY:
-            return await self.in_turn(answer)
-        return await asyncio.wrap_future(self._service.prediction_threads.submit(answer))
-
-    async def in_turn(self, answer: Answer) -> Response:
-        """Answer on the thread for batches."""
-        return await asyncio.wrap_future(self._service.batch_thread.submit(answer))
+        is_large = len(self._raw) >= SMALL_BODY
+        threads = self._service.batches.threads if is_large else self._service.prediction_threads
+        return await asyncio.wrap_future(threads.submit(answer))
 
     def _single(self) -> Response:
         row, question = self._read_single()

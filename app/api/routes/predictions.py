@@ -1,6 +1,5 @@
 """Routes that predict. They read their own parameters and body, to stay quick."""
 
-import asyncio
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
@@ -77,8 +76,7 @@ async def predict_batch(request: Request) -> Response:
     """Predict many patients, in order. One who cannot be predicted has an `error` instead."""
     service: Service = request.app.state.service
     call = await Call.begin(request)
-    with service.batch_room.taken():
-        return await call.in_turn(call.batch)
+    return await service.batches.run(call.batch)
 
 
 @router.post(
@@ -97,5 +95,4 @@ async def explain(request: Request) -> Response:
     """Share out how a patient differs from a reference. This describes the model, and no cause."""
     service: Service = request.app.state.service
     call = await Call.begin(request)
-    with service.explanation_room.taken():
-        return await asyncio.wrap_future(service.explanation_thread.submit(call.explanation))
+    return await service.explanations.run(call.explanation)

@@ -1,7 +1,5 @@
 """Routes that make and serve reports."""
 
-import asyncio
-
 from fastapi import APIRouter, Depends, Request
 from fastapi.responses import HTMLResponse
 
@@ -47,9 +45,8 @@ async def post_results(name: str, request: Request, service: ThisService) -> Rep
     """
     await require_key(service.keyring, request.headers, "report")
     call = await Call.begin(request)
-    with service.report_room.taken():
-        version = await service.ask_registry(lambda own: own.resolve(name, call.version.number))
-        content = await asyncio.wrap_future(service.report_thread.submit(call.assessment))
+    version = await service.ask_registry(lambda own: own.resolve(name, call.version.number))
+    content = await service.reports.run(call.assessment)
     report = NewReport(content.model_dump(mode="json"))
     return await service.ask_registry(lambda own: as_report(own.add_report(version, report)))
 

@@ -9,7 +9,7 @@ from itertools import islice
 from typing import Any
 
 from app.cli import options
-from app.cli.files.source import Source
+from app.cli.files.source import Source, typical_row
 from app.cli.files.writers import Writer
 from app.cli.terminal import note, progress_bars
 from app.datasets.patient_files import PatientFile, Patients, id_column_of
@@ -49,6 +49,7 @@ def open_source(
         model = Model.load(registry, registry.resolve(name, version))
         options.warn_if_retired(registry, name)
     question, details = model.question(**request), model.details
+    typical = typical_row(details.features)
     yield Source(
         details.spec,
         details.outcome_type == "censored",
@@ -56,6 +57,8 @@ def open_source(
         lambda X: model.predict_rows(X, question),
         lambda X: model.figures(X, question),
         n_threads(options.n_jobs()),
+        model.predict_rows(typical, question)[0],
+        model.figures(typical, question),
     )
 
 

@@ -8,7 +8,7 @@ from urllib.parse import quote
 import httpx
 import numpy as np
 
-from app.cli.files.source import Entry, Source
+from app.cli.files.source import Entry, Source, typical_row
 from app.errors import InputError
 from app.models.catalog import VersionInfo
 from app.models.figures import Figures
@@ -43,26 +43,28 @@ def source_at(client: httpx.Client, name: str, version: str, request: dict[str, 
     path = f"v1/models/{quote(name, safe='')}"
     info = VersionInfo.model_validate(_call(client, "GET", path, params={"version": version}))
 
-    typical = [feature.typical_number() for feature in info.features]
-
-    def predictions(X: Floats) -> list[Entry]:
+    def predictions(X: Floats, **options: Any) -> list[Entry]:
         patients = [
             {f.name: f.value(n) for f, n in zip(info.features, row, strict=True)}
             for row in X.tolist()
         ]
-        # Writers ask about the typical patient, to learn the columns. Older servers count nothing.
-        is_probe = X.tolist() == [typical] and "recalibration" in info.lineage.model_fields_set
-        return list(
-            _predict(client, info, patients, request | ({"count_drift": False} if is_probe else {}))
-        )
+        return list(_predict(client, info, patients, request | options))
 
+    def figures(entries: Sequence[Entry]) -> Figures:
+        return _figures(entries, info.outcome.levels, request["confidence"] is not None)
+
+    # The example is no patient. A server too old to know of recalibration counts nothing anyway.
+    counts = "recalibration" in info.lineage.model_fields_set
+    examples = predictions(typical_row(info.features), **({"count_drift": False} if counts else {}))
     return Source(
         Spec.model_validate(info.lineage.spec),
         info.outcome.type == "censored",
         info.features,
         predictions,
-        lambda X: _figures(predictions(X), info.outcome.levels, request["confidence"] is not None),
+        lambda X: figures(predictions(X)),
         n_threads=1,
+        example=examples[0],
+        example_figures=figures(examples),
     )
 
 

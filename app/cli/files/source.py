@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from app.datasets.summaries import Feature
 from app.models.figures import Figures
 from app.specs.spec import Spec
@@ -21,3 +23,10 @@ class Source(NamedTuple):
     predictions: Callable[[Floats], Sequence[Entry]]
     figures: Callable[[Floats], Figures]
     n_threads: int
+    example: Entry  # with its figures, it shows writers their columns
+    example_figures: Figures
+
+
+def typical_row(features: Sequence[Feature]) -> Floats:
+    """(1, features): a patient whom any version can predict."""
+    return np.array([[feature.typical_number() for feature in features]])

@@ -29,8 +29,7 @@ class JsonLinesWriter:
 
     def __init__(self, source: Source, id_column: str | None, kept: Sequence[str]) -> None:
         self._source, self._names = source, [*["id"] * bool(id_column), *kept]
-        (example,) = source.predictions(_typical(source))
-        _check_kept(kept, [*["id"] * bool(id_column), *example, "error"])
+        _check_kept(kept, [*["id"] * bool(id_column), *source.example, "error"])
 
     def lines(self, patients: Patients) -> str:
         """The lines of some rows."""
@@ -55,8 +54,8 @@ class CsvWriter:
 
     def __init__(self, source: Source, id_column: str | None, kept: Sequence[str]) -> None:
         self._source, self._outcome = source, source.spec.outcome
-        (self._example,) = source.predictions(_typical(source))
-        self._names = [name for name, _ in self._columns(source.figures(_typical(source)))]
+        self._example = source.example
+        self._names = [name for name, _ in self._columns(source.example_figures)]
         _check_kept(kept, [*self._names, "error"])
         names = [*filter(None, [id_column]), *kept, *self._names, "error"]
         self.header = _as_csv(_inert(pl.Series([name])) for name in names)
@@ -120,10 +119,6 @@ class CsvWriter:
 
 
 Writer = CsvWriter | JsonLinesWriter
-
-
-def _typical(source: Source) -> Floats:
-    return np.array([[feature.typical_number() for feature in source.features]])
 
 
 def _check_kept(kept: Sequence[str], own: Sequence[str]) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+from app.models.model import Model, example_features
 from models_store import UnavailableError, feature_counts
 from models_store.schema import now
 from tests.product import (
@@ -226,3 +227,13 @@ def test_a_file_sent_to_a_server_counts_its_own_rows_and_no_more(own_examples):
         )
         assert drift(client)["predictions"] == 500
         assert metric(client, "wrf_drift_counts_stored") == [1]
+
+
+def test_a_file_of_one_typical_patient_counts_as_any_other_does(own_examples):
+    with own_examples.registry() as registry:
+        typical = example_features(Model.load(registry, registry.resolve("cd4")).details)
+    file = own_examples.write("one.csv", pl.DataFrame([typical]))
+    with own_examples.served() as client:
+        predict_batch(client, [PATIENT] * 20)
+        own_examples.ok("predict", "cd4", file, "--url", client.base_url)
+        assert drift(client)["predictions"] == 21

@@ -169,11 +169,11 @@ def test_a_warning_says_whether_it_is_of_the_reference(client):
 def test_waiting_explanations_hold_up_no_prediction_and_are_bounded(examples):
     with examples.served(max_concurrent_explanations=1) as client:
         release = threading.Event()
-        client.service.explanation_thread.submit(release.wait, 60)
+        client.service.explanations.threads.submit(release.wait, 60)
         waiting = threading.Thread(target=explain, args=(client,))
         waiting.start()
         try:
-            wait_until(lambda: not client.service.explanation_room.free)
+            wait_until(lambda: not client.service.explanations.free)
             assert predict(client).is_success
             batch = {"patients": [{"features": PATIENT}]}
             assert client.post("/v1/models/cd4/predict/batch", json=batch).is_success

@@ -84,10 +84,10 @@ def test_deep_nesting_is_refused_but_brackets_in_a_string_are_not_nesting(client
 
 def test_a_batch_in_hand_stalls_nothing_and_a_full_queue_is_told_to_retry(strict):
     release = threading.Event()
-    strict.service.batch_thread.submit(release.wait, 30)
+    strict.service.batches.threads.submit(release.wait, 30)
     with ThreadPoolExecutor(1) as threads:
         waiting = threads.submit(strict.post, BATCH, json=batch(1))
-        wait_until(lambda: strict.service.batch_room.free == 0)
+        wait_until(lambda: strict.service.batches.free == 0)
         refused = strict.post(BATCH, json=batch(1))
         assert predict(strict, cdf=False).is_success
         assert strict.get("/readyz").is_success

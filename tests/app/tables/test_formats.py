@@ -4,6 +4,7 @@ import gzip
 import re
 import tomllib
 from datetime import date, timedelta
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -145,6 +146,28 @@ def test_labels_and_special_missing_values_are_read(wrf, kind, code):
         assert "<20: 4 " in wrf.train(f'{spec}below = ["{text}"]\nlower_limit = 20', data).err
     assert wrf.json("models", "show", "m")["features"][0]["level_labels"] == ["Male", "Female"]
     assert "12 used" in wrf.train(f'{spec}[where]\nsex = "female"', data).err
+
+
+def test_a_sas7bdat_file_gives_the_model_that_its_csv_gives(wrf):
+    """pyreadstat cannot write the format, so R's haven wrote these synthetic rows."""
+    i = np.arange(1, 41)
+    table = pl.DataFrame(
+        {
+            "patid": (i + 1) // 2,
+            "x": np.where(i % 10 == 0, np.nan, i / 8),
+            "site": np.array(["Lima", "Rio"])[i % 2],
+            "arm": i % 3,
+            "seen": [date(2020, 1, 1) + timedelta(int(days)) for days in 9 * i],
+            "y": i * 7 % 23,
+        }
+    ).fill_nan(None)
+    csv, answers = wrf.write("t.csv", table), []
+    for number, data in enumerate([csv, Path(__file__).with_name("synthetic.sas7bdat")], 1):
+        assert "40 used" in wrf.train(SPEC, data).err
+        for own in (csv, data):
+            output = wrf.ok("predict", "m", own, "--version", number)
+            answers.append(output.replace(f",m,{number},", ",m,"))
+    assert len(set(answers)) == 1
 
 
 def test_a_float_of_stata_is_the_number_that_csv_would_hold(wrf):
