@@ -48,9 +48,9 @@ def training() -> None:
         package_version="",
     )
     assessment = Assessment(details, dataset, 2, silent)
-    reference = tune(cohort, ForestSpec(max_features=3, min_samples_leaf=5).recipe(), 2)
+    reference = tune(cohort, ForestSpec(max_features=3, min_samples_leaf=5).search_space(), 2)
     fit, forest = timed(lambda: grow_forest(cohort, reference.parameters, 2), 3)
-    search, tuning = timed(lambda: tune(cohort, spec.forest.recipe(), 2), 3)
+    search, tuning = timed(lambda: tune(cohort, spec.forest.search_space(), 2), 3)
     guided_fit, guided = timed(lambda: grow_forest(cohort, tuning.parameters, 2), 3)
     parts = {
         "Fit": fit,
@@ -58,7 +58,7 @@ def training() -> None:
             0
         ],
         "Tuning the paper's forest on a grid": timed(
-            lambda: tune(cohort, ForestSpec(leaf_model="cpm").recipe(), 2), 3
+            lambda: tune(cohort, ForestSpec(leaf_model="cpm").search_space(), 2), 3
         )[0],
         "Default tuning": search,
         "Fitting what it chooses, with the guide": guided_fit,

@@ -22,8 +22,8 @@ from benchmarks.output import print_machine, print_table
 from engine import WilcoxonForest, WilcoxonTree
 from engine.assessment import calibration
 from engine.assessment.held_out import score_new_rows
-from engine.assessment.row_scores import LEVELS, Questions
-from engine.assessment.scale import Scale
+from engine.assessment.row_scores import LEVELS, ScoringOptions
+from engine.assessment.scored_range import ScoredRange
 from engine.data.features import to_keys
 from engine.data.outcome import Results
 
@@ -97,8 +97,8 @@ def measure(
         to_keys(test.X, predictor.forest.features),
         Results(test.y, np.zeros(N_TEST, np.int8)),
     )
-    questions = Questions(Scale(), np.array([threshold]), np.array([False]))
-    scores = score_new_rows(predictor, keys, observed, questions, n_jobs=1)
+    options = ScoringOptions(ScoredRange(), np.array([threshold]), np.array([False]))
+    scores = score_new_rows(predictor, keys, observed, options, n_jobs=1)
     seconds = time.thread_time() - started
     quantiles = scores.quantiles[:, np.searchsorted(LEVELS, scenarios.LEVELS)]
     errors = {

@@ -18,7 +18,7 @@ import httpx
 import numpy as np
 import polars as pl
 
-from app.api.answering.counting import Tally
+from app.api.answering.counting import FeatureCounter
 from app.demo.cohort import synthetic_cohort
 from app.demo.files import write_demo_files
 from app.models.model import Model
@@ -106,13 +106,13 @@ def counting_seconds(patients: list[Any], home: Path) -> list[float]:
     """In each round, the time for one patient of counting, storing and comparing them all."""
     with Settings(home=home).open_registry() as registry:
         model = Model.load(registry, registry.resolve("cd4-6m"))
-        tally, rows = Tally(model), [model.reader.read(patient) for patient in patients]
+        counter, rows = FeatureCounter(model), [model.reader.read(patient) for patient in patients]
 
         def count() -> None:
             for row in rows:
-                tally.hold(row)
-            tally.close()
-            tally.write(registry.database)
+                counter.hold(row)
+            counter.close()
+            counter.write(registry.database)
             find_drift(registry.database, model)
 
         return [timed(count)[0] / len(rows) for _ in range(ROUNDS)]

@@ -10,7 +10,7 @@ import numpy as np
 import scipy  # Its submodules load on first use, which a server never comes to.
 from numpy.typing import ArrayLike, NDArray
 
-from engine.assessment.headlines import crps_of_new_rows
+from engine.assessment.metrics import crps_of_new_rows
 from engine.assessment.tuning.search import tune
 from engine.cpm.leaves import separation_caution
 from engine.data.coding import Coding
@@ -18,7 +18,7 @@ from engine.data.cohort import prepare_cohort
 from engine.data.columns import as_floats
 from engine.data.features import distinct_rows, to_keys
 from engine.data.given_results import is_structured, read_patients, read_results, warn_if_misaligned
-from engine.data.parameters import SIZES, Recipe
+from engine.data.parameters import SIZES, SearchSpace
 from engine.errors import ForestError
 from engine.growing.whole_forest import grow_forest
 from engine.kernels.dtypes import Censoring, Floats, Integers
@@ -37,7 +37,7 @@ class Estimator(ScikitLearnProtocol):
 
     n_jobs: int | None = -1
 
-    def _recipe(self) -> Recipe:
+    def _search_space(self) -> SearchSpace:
         raise NotImplementedError
 
     def fit(
@@ -62,7 +62,7 @@ class Estimator(ScikitLearnProtocol):
         """
         if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
             raise ForestError(f"n_jobs must be a non-zero whole number, not {self.n_jobs!r}.")
-        recipe, (values, sides) = self._recipe(), read_results(y, censoring, event)
+        search_space, (values, sides) = self._search_space(), read_results(y, censoring, event)
         warn_if_misaligned(X, y=y, groups=groups, censoring=censoring, event=event)
         coding, matrix = Coding.learn(X, categorical)
         cohort = prepare_cohort(
@@ -72,7 +72,7 @@ class Estimator(ScikitLearnProtocol):
             groups=read_patients(groups),
             censoring=sides,
         )
-        tuning = tune(cohort, recipe, self.n_jobs)
+        tuning = tune(cohort, search_space, self.n_jobs)
         parameters, fit = tuning.parameters, tuning.fit
         self._predictor = Predictor(grow_forest(cohort, parameters, self.n_jobs, fit=fit))
         self._coding, self._cohort, self._parameters, self._guide_fit = (
@@ -82,7 +82,7 @@ class Estimator(ScikitLearnProtocol):
             fit,
         )
         self._is_time = event is not None or is_structured(y)
-        self._describe(is_tuned=recipe.is_tuned)
+        self._describe(is_tuned=search_space.is_tuned)
         if tuning.why_no_guide:
             warnings.warn(f"{tuning.why_no_guide} Tuning went on without it.", stacklevel=2)
         if caution := separation_caution(self._predictor.forest.cpm):

@@ -8,10 +8,10 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from engine.assessment.headlines import crps_importance
+from engine.assessment.metrics import crps_importance
 from engine.base import Estimator, as_levels, as_numbers
 from engine.data.cohort import plan_sampling
-from engine.data.parameters import SINGLE_TREE, MaxFeatures, Parameters, Recipe
+from engine.data.parameters import SINGLE_TREE, MaxFeatures, Parameters, SearchSpace
 from engine.errors import ForestError
 from engine.growing.cost_complexity import PruningPath
 from engine.growing.one_tree import TreeBuilder
@@ -134,13 +134,13 @@ class WilcoxonForest(Estimator):
         out_of_bag = OutOfBag(self._cohort, self._parameters, self._guide_fit)
         return crps_importance(predictor, out_of_bag, self.n_jobs)
 
-    def _recipe(self) -> Recipe:
+    def _search_space(self) -> SearchSpace:
         settings = {field.name: getattr(self, field.name) for field in fields(WilcoxonForest)}
         del settings["n_jobs"], settings["tune"]
         if self.random_state is None:
             settings["random_state"] = secrets.randbits(61)
         if self.tune is False:
-            return Recipe(Parameters(**settings))
+            return SearchSpace(Parameters(**settings))
         names = _TUNED if self.tune is True else self.tune
         if not isinstance(names, list | tuple | set) or not set(names) <= set(_TUNED):
             raise ForestError(
@@ -151,10 +151,10 @@ class WilcoxonForest(Estimator):
                 settings[name] = np.asarray(settings[name]).tolist()
             elif settings[name] == getattr(WilcoxonForest, name):
                 del settings[name]
-        recipe = Recipe.leaving_open(settings)
-        if not recipe.is_tuned:
+        search_space = SearchSpace.leaving_open(settings)
+        if not search_space.is_tuned:
             raise ForestError("tune needs max_features or min_samples_leaf left open, or a list.")
-        return recipe
+        return search_space
 
 
 @dataclass(eq=False, kw_only=True)
@@ -187,5 +187,5 @@ class WilcoxonTree(Estimator):
             raise ForestError(f'Pruning is not defined for "{self._parameters.criterion}".')
         return TreeBuilder(self._cohort, self._parameters).pruning_path()
 
-    def _recipe(self) -> Recipe:
-        return Recipe(Parameters(**asdict(self), **SINGLE_TREE))
+    def _search_space(self) -> SearchSpace:
+        return SearchSpace(Parameters(**asdict(self), **SINGLE_TREE))

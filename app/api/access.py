@@ -7,8 +7,8 @@ from functools import lru_cache
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from app.api.mirror.keyring import Keyring
 from app.api.problems import RefusalError, problem_response
+from app.api.registry_cache.keyring import Keyring
 from app.api.settings import ServerSettings
 from app.errors import InputError
 from models_store.schema import Key

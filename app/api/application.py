@@ -13,7 +13,7 @@ from pydantic import TypeAdapter
 from app.api import schemas
 from app.api.access import AccessMiddleware
 from app.api.capacity import SheddingMiddleware
-from app.api.observation import ObservationMiddleware
+from app.api.observability import ObservabilityMiddleware
 from app.api.problems import documented, handle_errors
 from app.api.routes import drift, models, operations, pages, predictions, reports
 from app.api.service import Service
@@ -91,5 +91,5 @@ def create_app(settings: ServerSettings | None = None) -> FastAPI:
             allow_headers=["Authorization", "X-Request-ID"],
             expose_headers=["Retry-After", "X-Request-ID"],
         )
-    app.add_middleware(ObservationMiddleware, service.metrics)
+    app.add_middleware(ObservabilityMiddleware, service.metrics)
     return app

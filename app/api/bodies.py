@@ -30,7 +30,7 @@ _SPARE = 5000  # values; with fewer than these to spare, a refusal can name its 
 _SIGNATURES = {b"\x1f\x8b": "compressed with gzip", b"\xff\xfe": "UTF-16", b"\xfe\xff": "UTF-16"}
 
 
-class Allowance(NamedTuple):
+class BodyLimits(NamedTuple):
     """The most that a valid body of some route can hold."""
 
     patients: int = 1
@@ -61,13 +61,13 @@ async def read_body(request: Request, settings: ServerSettings) -> bytes:
 
 
 def parse_body(
-    raw: bytes, schema: type[Body], settings: ServerSettings, allowance: Allowance
+    raw: bytes, schema: type[Body], settings: ServerSettings, limits: BodyLimits
 ) -> Body:
     """The body as its schema, or a refusal that names the fields at fault."""
     raw = raw.removeprefix(b"\xef\xbb\xbf")
     if kind := _SIGNATURES.get(raw[:2]):
         raise _malformed(f"it is {kind}, not valid UTF-8.")
-    _check_shape(raw, settings, allowance)
+    _check_shape(raw, settings, limits)
     try:
         document = from_json(raw, cache_mode="keys", catch_duplicate_keys=True)
     except ValueError as error:
@@ -115,7 +115,7 @@ def _list_limits(settings: ServerSettings) -> dict[str, tuple[int, int]]:
     }
 
 
-def _check_shape(raw: bytes, settings: ServerSettings, allowance: Allowance) -> None:
+def _check_shape(raw: bytes, settings: ServerSettings, limits: BodyLimits) -> None:
     if len(raw) < _SPARE and raw.count(b"{") + raw.count(b"[") <= settings.max_json_depth:
         return
     unescaped = raw.replace(b"\\\\", b"").replace(b'\\"', b"")
@@ -129,18 +129,18 @@ def _check_shape(raw: bytes, settings: ServerSettings, allowance: Allowance) -> 
     if depths.max(initial=0) > settings.max_json_depth:
         raise _malformed(f"it is nested more than {settings.max_json_depth} deep.")
     options = settings.max_quantiles + settings.max_thresholds + settings.max_what_if_values
-    most_values = allowance.patients * (allowance.features + 4) + options + _SPARE
+    most_values = limits.patients * (limits.features + 4) + options + _SPARE
     n_containers = len(brackets) - brackets.count(255)
-    longest_run = b"," * (allowance.features + options + _SPARE)
+    longest_run = b"," * (limits.features + options + _SPARE)
     if (
         len(structure) - len(brackets) > most_values
         or longest_run in structure
-        or n_containers > 3 * allowance.patients + _SPARE
+        or n_containers > 3 * limits.patients + _SPARE
     ):
-        raise _too_many_values(raw, settings, allowance)
+        raise _too_many_values(raw, settings, limits)
 
 
-def _too_many_values(raw: bytes, settings: ServerSettings, allowance: Allowance) -> RefusalError:
+def _too_many_values(raw: bytes, settings: ServerSettings, limits: BodyLimits) -> RefusalError:
     """Name the field at fault, if the body's beginning shows it."""
     field, given = "body", None
     with suppress(ValueError, AttributeError, KeyError):
@@ -148,12 +148,12 @@ def _too_many_values(raw: bytes, settings: ServerSettings, allowance: Allowance)
     most, status = _list_limits(settings).get(field, (None, 422))
     if most and isinstance(given, list) and len(given) > most:
         return past_a_limit(field, f"at least {len(given):,}", most, status)
-    whose = f"{allowance.patients:,} patients" if allowance.patients > 1 else "one patient"
-    message = f"it has more values than the limit of {whose} with {allowance.features} features."
+    whose = f"{limits.patients:,} patients" if limits.patients > 1 else "one patient"
+    message = f"it has more values than the limit of {whose} with {limits.features} features."
     return RefusalError(
-        413 if allowance.patients > 1 else 422,
+        413 if limits.patients > 1 else 422,
         "The request is past a limit.",
-        [Fault(field[:200], message if allowance.features else "it has too many values.")],
+        [Fault(field[:200], message if limits.features else "it has too many values.")],
     )
 
 

@@ -17,7 +17,7 @@ SMALL_BODY = 1 << 16
 Result = TypeVar("Result")
 
 
-class Lane:
+class BoundedExecutor:
     """Threads for one kind of work, and places to wait for them. Use it on the event loop alone."""
 
     def __init__(self, work: str, places: int, n_threads: int = 1) -> None:

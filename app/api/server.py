@@ -21,7 +21,7 @@ from app.api.hosting.connections import Connection
 from app.api.hosting.shared_metrics import FOLDER_VARIABLE
 from app.api.hosting.workers import OnlyWorker, Supervisor, stop_with_supervisor
 from app.api.logs import logging_config
-from app.api.mirror.keyring import Keyring
+from app.api.registry_cache.keyring import Keyring
 from app.api.settings import ServerSettings
 from app.errors import InputError
 from models_store import UnavailableError
@@ -34,7 +34,7 @@ def check_can_serve(settings: ServerSettings) -> None:
     """Raise, in plain words, what would stop every worker from starting."""
     with settings.open_registry() as registry:
         keyring = Keyring(registry.database, settings.home)
-        keyring.follower.read()
+        keyring.poller.read()
         require_protection(settings, keyring.any_created)
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     try:

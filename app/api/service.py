@@ -12,15 +12,15 @@ from fastapi import Depends, Request
 from joblib import cpu_count
 
 from app.api.access import require_protection
-from app.api.answering.pooling import Pool
-from app.api.capacity import Lane
+from app.api.answering.micro_batching import MicroBatcher
+from app.api.capacity import BoundedExecutor
 from app.api.metrics import Metrics
-from app.api.mirror.following import Follower
-from app.api.mirror.keyring import Keyring
-from app.api.mirror.loaded import Served
-from app.api.mirror.served import ServedModels
-from app.api.mirror.watching import DriftWatch
 from app.api.problems import REGISTRY_IS_AWAY, RefusalError
+from app.api.registry_cache.drift_monitor import DriftMonitor
+from app.api.registry_cache.keyring import Keyring
+from app.api.registry_cache.loaded import Served
+from app.api.registry_cache.polling import Poller
+from app.api.registry_cache.served import ServedModels
 from app.api.settings import ServerSettings
 from models_store import Registry, Stored, UnavailableError
 
@@ -37,40 +37,42 @@ class Service:
         self.registry = settings.open_registry()
         self.keyring = Keyring(self.registry.database, settings.home)
         self.models = ServedModels(self.registry, settings.max_model_bytes, self.metrics)
-        self.drift = DriftWatch(self.registry.database, settings, self.metrics, self._in_service)
+        self.drift = DriftMonitor(self.registry.database, settings, self.metrics, self._in_service)
         # Long work takes turns on one thread, so that single predictions keep their share of time.
-        self.batches = Lane("batches", settings.max_concurrent_batches)
-        self.explanations = Lane("explanations", settings.max_concurrent_explanations)
-        self.reports = Lane("reports", settings.max_concurrent_batches)
-        self.pool = Pool()
+        self.batches = BoundedExecutor("batches", settings.max_concurrent_batches)
+        self.explanations = BoundedExecutor("explanations", settings.max_concurrent_explanations)
+        self.reports = BoundedExecutor("reports", settings.max_concurrent_batches)
+        self.micro_batcher = MicroBatcher()
         self.prediction_threads = ThreadPoolExecutor(settings.threads or cpu_count(), "predict")
         # Whatever waits for the registry has threads of its own, and half the room at most.
         half = max(1, settings.max_concurrent_requests // 2)
-        self._lookups = Lane("requests for the registry", half, n_threads=8)
+        self._lookups = BoundedExecutor("requests for the registry", half, n_threads=8)
 
     @contextmanager
     def running(self) -> Iterator[None]:
         """Load what is in production, then follow the registry until the block ends."""
-        stopping, keys, models = threading.Event(), self.keyring.follower, self.models
+        stopping, keys, models = threading.Event(), self.keyring.poller, self.models
         threads = []
         with self.registry:
             try:
                 keys.read()
                 require_protection(self.settings, self.keyring.any_created)
-                threads += [keys.follow(stopping), models.store_follower.follow(stopping)]
+                threads += [keys.start(stopping), models.store_poller.start(stopping)]
                 models.start()
-                for follower in (models.follower, Follower("metrics", self.publish_state)):
-                    follower.read()
-                    threads.append(follower.follow(stopping))
+                for poller in (models.poller, Poller("metrics", self.publish_state)):
+                    poller.read()
+                    threads.append(poller.start(stopping))
                 threads += [
-                    follower.follow(stopping)
-                    for follower in (self.drift.writer, self.drift.comparer)
+                    poller.start(stopping) for poller in (self.drift.writer, self.drift.comparer)
                 ]
                 yield
             finally:
                 stopping.set()
-                lanes = (self.batches, self.explanations, self.reports, self._lookups)
-                for pool in (self.prediction_threads, *(lane.threads for lane in lanes)):
+                executors = (self.batches, self.explanations, self.reports, self._lookups)
+                for pool in (
+                    self.prediction_threads,
+                    *(executor.threads for executor in executors),
+                ):
                     pool.shutdown(wait=False, cancel_futures=True)
                 self._write_last_counts()
                 deadline = time.monotonic() + 0.5
@@ -94,23 +96,23 @@ class Service:
     @property
     def database_is_reachable(self) -> bool:
         """Whether the keys and the aliases were both read a moment ago."""
-        return self.keyring.follower.is_current and self.models.follower.is_current
+        return self.keyring.poller.is_current and self.models.poller.is_current
 
     def publish_state(self) -> None:
         """Bring the gauges up to date."""
         models = self.models
         self.metrics.publish(
             database_is_reachable=self.database_is_reachable,
-            store_is_reachable=models.store_follower.is_current,
+            store_is_reachable=models.store_poller.is_current,
             counts_are_stored=not self.drift.writer.has_failed,
-            keys_age=self.keyring.follower.age,
+            keys_age=self.keyring.poller.age,
             served={key: version.number for key, version in list(models.aliases.items())},
             promoted=models.snapshot.aliases,
         )
 
     async def ask_registry(self, question: Callable[[Registry], Result]) -> Result:
         """Run something that needs the database, or refuse at once if that is known to be away."""
-        if not self.models.follower.is_current:
+        if not self.models.poller.is_current:
             raise RefusalError(503, REGISTRY_IS_AWAY)
         return await self._lookups.run(lambda: question(self.registry))
 

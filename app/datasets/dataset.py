@@ -7,14 +7,14 @@ import numpy as np
 import polars as pl
 
 from app.datasets import rows
-from app.datasets.cautions import Read, find_cautions
 from app.datasets.cells import Cells
 from app.datasets.contents import Dataset, tally
-from app.datasets.dating import place_in_time, read_dating
+from app.datasets.data_quality import Read, find_cautions
 from app.datasets.events import event_cautions
 from app.datasets.features import read_coded_levels, read_feature, settle_date_order, with_codebook
 from app.datasets.outcomes import read_outcomes, settle_unit
-from app.datasets.roles import are_titres, may_tell
+from app.datasets.period_column import place_in_time, read_dating
+from app.datasets.roles import are_titres, may_describe_outcome
 from app.datasets.summaries import DataSummary, Feature
 from app.errors import InputError, listed, quoted
 from app.specs.spec import FeatureSpec, ReportSpec, Spec
@@ -114,7 +114,7 @@ def _read_with_telling_columns(table: Table, spec: Spec) -> pl.DataFrame:
     """The spec's columns, and any that it may have overlooked: ids, flags, units and tests."""
     taken = set(map(name_key, spec.columns()))
     others = [name for name in table.unique_headers() if name_key(name) not in taken]
-    if telling := list(filter(may_tell, others))[:_MOST_TELLING_COLUMNS]:
+    if telling := list(filter(may_describe_outcome, others))[:_MOST_TELLING_COLUMNS]:
         with suppress(InputError):  # If the fault is in the spec's columns, it is raised below.
             return table.read([*spec.columns(), *telling])
     return table.read(spec.columns())

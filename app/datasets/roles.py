@@ -75,7 +75,7 @@ def words(name: str) -> str:
     ).strip()
 
 
-def may_tell(name: str) -> bool:
+def may_describe_outcome(name: str) -> bool:
     """Whether a column, by its name, may say how the outcome is to be read."""
     said = words(name)
     return is_named_id(name) or any(
@@ -290,7 +290,7 @@ def _owner(name: str, default: str, headers: Sequence[str]) -> tuple[int, str]:
         is_kin = (
             header != name
             and bool(stem)
-            and (not may_tell(header) or bool(_AS_TEXT.search(words(header))))
+            and (not may_describe_outcome(header) or bool(_AS_TEXT.search(words(header))))
         )
         if (
             is_kin

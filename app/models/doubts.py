@@ -5,11 +5,11 @@ Such an answer is still a number, but it rests on a few results, or on those of 
 
 import numpy as np
 
-from app.models.figures import Figures
+from app.models.prediction_arrays import PredictionArrays
 from app.models.predictions import Question
 from engine.data import BELOW, EXACT, Outcome, Results, results_up_to
 from engine.kernels import Booleans, Floats, Integers
-from engine.predicting import LEAST_CHANCE, Distributions, LimitForests
+from engine.predicting import MIN_UNCENSORED_PROBABILITY, CensoringForests, Distributions
 
 _MOSTLY = 0.8
 _AMONG_NEIGHBOURS = (
@@ -25,12 +25,12 @@ _BY_FEATURES = (
 class Doubts:
     """For a forest whose outcome has several limits."""
 
-    def __init__(self, outcome: Outcome, limits: LimitForests) -> None:
+    def __init__(self, outcome: Outcome, limits: CensoringForests) -> None:
         self._outcome, self._limits = outcome, limits
 
     def add(
         self,
-        figures: Figures,
+        figures: PredictionArrays,
         keys: Integers,
         block: Distributions,
         question: Question,
@@ -47,7 +47,7 @@ class Doubts:
             among_neighbours[:, j] = block.undecided_share(values[:, j].copy(), strict)
         by_features = self._hidden_by_features(keys, values, is_strict)
         by_features[:, n_thresholds:] *= quantiles.censoring == EXACT
-        is_doubtful = (among_neighbours > _MOSTLY) | (by_features > 1 - LEAST_CHANCE)
+        is_doubtful = (among_neighbours > _MOSTLY) | (by_features > 1 - MIN_UNCENSORED_PROBABILITY)
 
         def warn(row: int, subject: str, at: list[int]) -> None:
             share = among_neighbours[row, at].max()

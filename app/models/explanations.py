@@ -8,9 +8,9 @@ from pydantic import Field
 from typing_extensions import TypedDict
 
 from app.errors import Fault, InputError
-from app.models.figures import of_events
 from app.models.inputs import PredictionWarning
 from app.models.model import Features, Model, example_features
+from app.models.prediction_arrays import of_events
 from app.models.predictions import Probability, Quantile, Question
 from app.models.shapley import MOST_PLAYERS, Shares, shapley_values
 from engine.data import EXACT, to_keys

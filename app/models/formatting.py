@@ -1,11 +1,11 @@
-"""Figures, put into the words and the shape of a prediction."""
+"""PredictionArrays, put into the words and the shape of a prediction."""
 
 import math
 from typing import Literal
 
 import numpy as np
 
-from app.models.figures import Figures
+from app.models.prediction_arrays import PredictionArrays
 from app.models.predictions import ConfidenceInterval, Prediction, Probability, Quantile, Question
 from app.specs.spec import OutcomeSpec
 from app.specs.thresholds import Threshold
@@ -37,7 +37,7 @@ class Formatter:
         self._name, self._number, self._outcome = name, number, outcome
 
     def predictions(
-        self, figures: Figures, question: Question, confidence_warning: str | None
+        self, figures: PredictionArrays, question: Question, confidence_warning: str | None
     ) -> list[Prediction]:
         """One for each row."""
         levels, values, sides = (
@@ -72,7 +72,7 @@ class Formatter:
         return predictions
 
     def _add_intervals(
-        self, predictions: list[Prediction], figures: Figures, confidence: float
+        self, predictions: list[Prediction], figures: PredictionArrays, confidence: float
     ) -> None:
         def interval(lower: float | str | None, upper: float | str | None) -> ConfidenceInterval:
             return {"confidence": confidence, "lower": lower, "upper": upper}

@@ -12,9 +12,9 @@ from app.datasets.summaries import Feature
 from app.errors import Fault, InputError
 from app.models.details import Details
 from app.models.doubts import Doubts
-from app.models.figures import Figures, figures_of, of_events
 from app.models.formatting import Formatter
 from app.models.inputs import FeatureReader
+from app.models.prediction_arrays import PredictionArrays, of_events, summarise
 from app.models.predictions import (
     DEFAULT_QUANTILES,
     Prediction,
@@ -27,7 +27,7 @@ from engine.data import distinct_rows, to_keys
 from engine.kernels import Floats, Integers
 from engine.model import StoredForest
 from engine.predicting import (
-    LimitForests,
+    CensoringForests,
     LittleBags,
     Predictor,
     why_intervals_fall_short,
@@ -47,7 +47,7 @@ class Model:
     def __init__(self, name: str, number: int, artifact: Artifact) -> None:
         try:
             self.details = Details.model_validate(artifact.details)
-            limits, arrays = LimitForests.split_off(artifact.arrays)
+            limits, arrays = CensoringForests.split_off(artifact.arrays)
             forest = StoredForest.from_arrays(arrays)
             _check_match(self.details, forest)
         except ForestError as error:
@@ -138,7 +138,7 @@ class Model:
             self.figures(np.asarray(rows), question), question, warning
         )
 
-    def figures(self, X: Floats, question: Question) -> Figures:
+    def figures(self, X: Floats, question: Question) -> PredictionArrays:
         """The numbers of those predictions. Rows that are alike are predicted once."""
         keys, size = to_keys(X, self.predictor.forest.features), self.predictor.block_size
         if alike := distinct_rows(keys):
@@ -146,11 +146,13 @@ class Model:
         if len(X) <= size:
             return self._figures_of_block(X, keys, question)
         blocks = [slice(start, start + size) for start in range(0, len(X), size)]
-        return Figures.join([self._figures_of_block(X[at], keys[at], question) for at in blocks])
+        return PredictionArrays.join(
+            [self._figures_of_block(X[at], keys[at], question) for at in blocks]
+        )
 
-    def _figures_of_block(self, X: Floats, keys: Integers, question: Question) -> Figures:
+    def _figures_of_block(self, X: Floats, keys: Integers, question: Question) -> PredictionArrays:
         block = self.predictor.distributions(keys)
-        figures = figures_of(block, question, self.details.spec.outcome, self._has_mean)
+        figures = summarise(block, question, self.details.spec.outcome, self._has_mean)
         if self._doubts:
             self._doubts.add(figures, keys, block, question)
         if question.confidence is not None:

@@ -12,30 +12,30 @@ from app.errors import InputError
 from app.models.catalog import describe_outcome
 from app.models.details import Details
 from app.progress import Progress
-from app.reports import choices, schema
+from app.reports import model_summary, schema
 from app.reports.checks import compute_checks
-from app.reports.figures import compute_figures
 from app.reports.findings import find
+from app.reports.metrics import compute_metrics
 from app.reports.monitoring.gain import judge_gain
-from app.reports.monitoring.parts import Parts
 from app.reports.monitoring.periods import MANY_MISSING, by_period
+from app.reports.monitoring.subsets import Subsets
 from app.reports.rows import ScoredRows, group_by
 from app.reports.schema import finite
-from app.reports.survival_figures import with_horizons
+from app.reports.survival_metrics import with_horizons
 from app.specs.spec import OutcomeSpec
 from app.tables.names import Levels
 from engine.assessment import (
+    CensoringModel,
     Importance,
     KnownRows,
-    Questions,
     RowScores,
-    Telling,
+    ScoringOptions,
     Tuning,
-    allow_for_limits,
     cross_validate,
     cross_validate_map,
     find_events,
     fit_map,
+    ipcw_weights,
     observed_results,
     out_of_bag_importance,
     score_new_rows,
@@ -50,15 +50,15 @@ _FEW_DUPLICATES = 0.01
 _FOLDS_WITHOUT_A_BAG, _FOLDS_OF_A_MAP = 5, 10
 
 
-def questions_for(
+def scoring_options(
     outcome: OutcomeSpec, samples: Sequence[Results], forests: Sequence[Outcome]
-) -> Questions:
+) -> ScoringOptions:
     """What some samples are scored on, by forests other than their own."""
     thresholds = outcome.parsed_thresholds()
-    questions = Questions.on(
+    options = ScoringOptions.on(
         samples, forests, is_log10=outcome.scale == "log10", is_time=bool(outcome.event)
     )
-    return questions._replace(
+    return options._replace(
         threshold_values=np.array([threshold.value for threshold in thresholds], dtype=np.float64),
         is_strict=np.array([threshold.is_strict for threshold in thresholds], dtype=bool),
     )
@@ -75,27 +75,27 @@ class Assessment:
     trained_on: Results | None = None  # the version's own results, if the dataset's are others
 
     @cached_property
-    def telling(self) -> Telling:
+    def censoring_model(self) -> CensoringModel:
         """What the data's limits hide."""
-        return Telling(self.dataset.cohort, self.n_jobs)
+        return CensoringModel(self.dataset.cohort, self.n_jobs)
 
     def of_training(self, forest: StoredForest, tuning: Tuning) -> schema.ReportContent:
         """The report that a version is registered with, which has importance and tuning too.
 
         It is out of bag, unless no row is: in a single tree, or where a CPM is fitted to all.
         """
-        cohort, questions = self.dataset.cohort, self._questions()
+        cohort, options = self.dataset.cohort, self._options()
         parameters, predictor = tuning.parameters, Predictor(forest)
         has_bags = plan_sampling(cohort, parameters).leaves_some_out
         out_of_bag = OutOfBag(cohort, parameters, tuning.fit)
         if has_bags and not forest.cpm:
             advance = self.progress("Scoring out of bag", len(cohort.keys))
-            scores = score_out_of_bag(predictor, out_of_bag, questions, self.n_jobs, advance)
+            scores = score_out_of_bag(predictor, out_of_bag, options, self.n_jobs, advance)
             if not scores.is_predicted.any():
                 raise InputError(
                     "No row was out of bag, so there can be no report. Grow more trees."
                 )
-            method, rows = schema.Method(kind="out_of_bag"), self._rows(scores, questions)
+            method, rows = schema.Method(kind="out_of_bag"), self._rows(scores, options)
         else:
             method, rows = self._cross_validated(min(_FOLDS_WITHOUT_A_BAG, cohort.n_patients))
         report, importance = self._report(method, rows), []
@@ -103,9 +103,9 @@ class Assessment:
             found = out_of_bag_importance(
                 predictor,
                 out_of_bag,
-                questions,
+                options,
                 rows.events,
-                rows.allowance,
+                rows.ipcw,
                 self.n_jobs,
                 partial(self.progress, "Permuting features"),
             )
@@ -114,9 +114,9 @@ class Assessment:
         return report.model_copy(
             update={
                 "importance": importance,
-                "tuning": choices.tuning_table(tuning),
-                "tuning_summary": choices.tuning_summary(tuning),
-                "guide": choices.guide_figures(forest, cohort, self.details.features, order),
+                "tuning": model_summary.tuning_table(tuning),
+                "tuning_summary": model_summary.tuning_summary(tuning),
+                "guide": model_summary.guide_figures(forest, cohort, self.details.features, order),
             }
         )
 
@@ -124,7 +124,7 @@ class Assessment:
         """The report of a trained forest on rows that it has not seen."""
         outcome = predictor.forest.outcome
         own = replace(self, trained_on=observed_results(outcome))
-        rows = own.score_new_rows(predictor, own._questions(outcome))
+        rows = own.score_new_rows(predictor, own._options(outcome))
         return own._report(schema.Method(kind="new_data"), rows)
 
     def by_cross_validation(self, n_folds: int) -> schema.ReportContent:
@@ -137,14 +137,14 @@ class Assessment:
         """The parent's predictor, recalibrated on the data, and the report on doing that."""
         outcome, dataset = predictor.forest.outcome, self.dataset
         own = replace(self, trained_on=observed_results(outcome))
-        questions = own._questions(outcome)
-        if questions.scale.is_empty:
+        options = own._options(outcome)
+        if options.scored_range.is_empty:
             raise InputError("The limits leave no range in which these results can be scored.")
-        before = own.score_new_rows(predictor, questions)
+        before = own.score_new_rows(predictor, options)
         keys = to_keys(dataset.X, predictor.forest.features)
         known = KnownRows(keys, dataset.outcomes, dataset.patients, before.scores.pit)
-        scores = cross_validate_map(predictor, known, _FOLDS_OF_A_MAP, questions, self.n_jobs)
-        after = own._rows(scores, questions)
+        scores = cross_validate_map(predictor, known, _FOLDS_OF_A_MAP, options, self.n_jobs)
+        after = own._rows(scores, options)
         report = own._report(schema.Method(kind="cross_validation", folds=_FOLDS_OF_A_MAP), after)
         gain, findings = judge_gain(parent, before, after, observed_results(outcome))
         return (
@@ -152,41 +152,41 @@ class Assessment:
             report.model_copy(update={"gain": gain, "findings": [*findings, *report.findings]}),
         )
 
-    def score_new_rows(self, predictor: Predictor, questions: Questions) -> ScoredRows:
+    def score_new_rows(self, predictor: Predictor, options: ScoringOptions) -> ScoredRows:
         """Score the data by a trained forest."""
         keys, observed = to_keys(self.dataset.X, predictor.forest.features), self.dataset.outcomes
         advance = self.progress("Scoring", len(keys))
-        scores = score_new_rows(predictor, keys, observed, questions, self.n_jobs, advance)
-        return self._rows(scores, questions, is_internal=False)
+        scores = score_new_rows(predictor, keys, observed, options, self.n_jobs, advance)
+        return self._rows(scores, options, is_internal=False)
 
     @cached_property
     def _outcome(self) -> OutcomeSpec:
         return with_horizons(self.details.spec.outcome, self.trained_on or self.dataset.outcomes)
 
-    def _questions(self, *forests: Outcome) -> Questions:
-        return questions_for(self._outcome, [self.dataset.outcomes], forests)
+    def _options(self, *forests: Outcome) -> ScoringOptions:
+        return scoring_options(self._outcome, [self.dataset.outcomes], forests)
 
     def _cross_validated(self, n_folds: int) -> tuple[schema.Method, ScoredRows]:
-        cohort, questions = self.dataset.cohort, self._questions()
-        recipe, advance = (
-            self.details.spec.forest.recipe(),
+        cohort, options = self.dataset.cohort, self._options()
+        search_space, advance = (
+            self.details.spec.forest.search_space(),
             self.progress("Cross-validating", n_folds),
         )
-        scores = cross_validate(cohort, recipe, n_folds, questions, self.n_jobs, advance)
-        return schema.Method(kind="cross_validation", folds=n_folds), self._rows(scores, questions)
+        scores = cross_validate(cohort, search_space, n_folds, options, self.n_jobs, advance)
+        return schema.Method(kind="cross_validation", folds=n_folds), self._rows(scores, options)
 
     def _rows(
-        self, scores: RowScores, questions: Questions, is_internal: bool = True
+        self, scores: RowScores, options: ScoringOptions, is_internal: bool = True
     ) -> ScoredRows:
-        thresholds = zip(questions.threshold_values, questions.is_strict, strict=True)
+        thresholds = zip(options.threshold_values, options.is_strict, strict=True)
         return ScoredRows(
             scores,
             self.dataset.outcomes,
             self.dataset.patients,
-            [find_events(self.telling, *threshold) for threshold in thresholds],
-            questions,
-            allow_for_limits(self.telling, questions, scores)
-            if len(questions.grid.edges)
+            [find_events(self.censoring_model, *threshold) for threshold in thresholds],
+            options,
+            ipcw_weights(self.censoring_model, options, scores)
+            if len(options.grid.edges)
             else None,
             is_internal,
         )
@@ -216,7 +216,7 @@ class Assessment:
             over="ignore", invalid="ignore"
         )  # What overflows is reported as null.
         with ThreadPoolExecutor(1 + (self.n_jobs != 1)) as threads:
-            figuring = threads.submit(quietly(compute_figures), rows, self._outcome, groupings)
+            figuring = threads.submit(quietly(compute_metrics), rows, self._outcome, groupings)
             checking = threads.submit(
                 quietly(compute_checks), rows, self._outcome.parsed_thresholds(), groupings
             )
@@ -227,7 +227,9 @@ class Assessment:
         ]
         periods, over_time = None, list[schema.Finding]()
         if dataset.dates:
-            parts = Parts(dataset.take(is_predicted), rows, bool(self.telling.forests.by_side))
+            parts = Subsets(
+                dataset.take(is_predicted), rows, bool(self.censoring_model.forests.by_side)
+            )
             periods, over_time = quietly(by_period)(parts, self._outcome)
         return schema.ReportContent(
             **dict(figures),

@@ -9,15 +9,15 @@ from app.reports.rows import Forecasts, Grouping, ScoredRows
 from app.reports.schema import stored
 from app.specs.thresholds import Threshold
 from engine.assessment import (
-    Sample,
-    Test,
+    CalibrationTest,
+    ClusteredSample,
     calibration,
     correlation_within_patients,
     count_patients,
+    fit_pit_normal,
     intercept_and_slope,
     logits_of,
     patient_weights,
-    recalibrate,
 )
 from engine.kernels import Floats
 
@@ -56,12 +56,12 @@ def hardly_vary(forecasts: Forecasts, slope: schema.Estimate | None, is_internal
 def checks_of(rows: ScoredRows, thresholds: Sequence[Threshold]) -> schema.ChecksOfRows:
     """For some rows as one."""
     weights = patient_weights(rows.patients)
-    sample = Sample(rows.patients, weights)
+    sample = ClusteredSample(rows.patients, weights)
     correlation = correlation_within_patients(rows.scores.pit, sample)
     return schema.ChecksOfRows(
         distribution=(
             None
-            if rows.questions.scale.is_empty
+            if rows.options.scored_range.is_empty
             else _distribution(rows.scores.pit, sample, correlation)
         ),
         thresholds=[
@@ -73,12 +73,14 @@ def checks_of(rows: ScoredRows, thresholds: Sequence[Threshold]) -> schema.Check
     )
 
 
-def _stored(test: Test) -> schema.Check:
+def _stored(test: CalibrationTest) -> schema.Check:
     return schema.Check(estimate=stored(test.estimate), p_value=test.p_value)
 
 
-def _distribution(pit: Floats, sample: Sample, correlation: float) -> schema.DistributionChecks:
-    shift, spread, *fitted = recalibrate(pit, sample, correlation)
+def _distribution(
+    pit: Floats, sample: ClusteredSample, correlation: float
+) -> schema.DistributionChecks:
+    shift, spread, *fitted = fit_pit_normal(pit, sample, correlation)
     width = sample.shares @ (pit[:, 1] - pit[:, 0])
     n_informative = sample.n_patients * (1 - width)
     coverage, below_median = (stored(own) if n_informative >= _FEWEST else None for own in fitted)
@@ -89,7 +91,7 @@ def _distribution(pit: Floats, sample: Sample, correlation: float) -> schema.Dis
         is_blurred=width > _BLURRED,
         shift=_stored(shift),
         spread=_stored(spread),
-        coverage=_stored(Test(sample.proportion(covered), p_value)),
+        coverage=_stored(CalibrationTest(sample.proportion(covered), p_value)),
         below_median=stored(sample.proportion(calibration.pit_at_most(pit, 0.5))),
         informative_patients=n_informative,
         fitted_coverage=coverage,
@@ -108,7 +110,7 @@ def _threshold(
     predicted, events, patients, *_ = forecasts
     if not len(events) or forecasts.is_covered.mean() < _LEAST_SHARE_COVERED:
         return None
-    sample = Sample(patients, forecasts.weights * weights[forecasts.is_assessed])
+    sample = ClusteredSample(patients, forecasts.weights * weights[forecasts.is_assessed])
     intercept, slope = map(_stored, intercept_and_slope(predicted, events, sample, correlation))
     return schema.ThresholdChecks(
         threshold=threshold.text,

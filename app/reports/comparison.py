@@ -9,11 +9,11 @@ from app.models.catalog import VersionInfo, describe_versions
 from app.models.model import Model
 from app.progress import Progress
 from app.record import Record
-from app.reports.assessment import TRAINING_FILE, Assessment, questions_for
-from app.reports.distribution_figures import score_unit
+from app.reports.assessment import TRAINING_FILE, Assessment, scoring_options
+from app.reports.distribution_metrics import score_unit
 from app.reports.schema import Estimate, Report, as_report, stored
 from app.tables.files import DataFile
-from engine.assessment import Sample
+from engine.assessment import ClusteredSample
 from models_store import Registry, Version
 
 
@@ -70,21 +70,21 @@ def _paired(models: list[Model], file: DataFile, n_jobs: int, progress: Progress
                 f"The versions differ in outcome.{key}, so their scores do not compare."
             )
     datasets = [read_dataset(model.details.spec, file, model.details.features) for model in models]
-    questions = questions_for(
+    options = scoring_options(
         outcome.model_copy(update={"thresholds": []}),
         [dataset.outcomes for dataset in datasets],
         [model.predictor.forest.outcome for model in models],
     )
-    if questions.scale.is_empty:
+    if options.scored_range.is_empty:
         raise InputError("The limits leave no range in which both versions can be scored.")
     first, second = (
         Assessment(model.details, dataset, n_jobs, progress)
-        .score_new_rows(model.predictor, questions)
+        .score_new_rows(model.predictor, options)
         .crps
         for model, dataset in zip(models, datasets, strict=True)
     )
     data = min(datasets, key=lambda dataset: dataset.patients.max())  # the one with ids, if any
-    sample = Sample(data.patients)
+    sample = ClusteredSample(data.patients)
     is_seen = any(model.details.has_seen(data.summary) for model in models)
     return Paired(
         data=data.summary,

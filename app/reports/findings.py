@@ -3,43 +3,43 @@
 import math
 from collections.abc import Iterator
 
-from app.reports.figures import ENOUGH_EVENTS
+from app.reports.metrics import ENOUGH_EVENTS
 from app.reports.schema import (
     Checks,
     DistributionChecks,
     DistributionFigures,
     Estimate,
-    Figures,
     Finding,
+    Metrics,
     ThresholdChecks,
     ThresholdFigures,
 )
-from app.reports.verdicts import Fault, GroupFault, Judgement, judge
+from app.reports.verdicts import GroupMiscalibration, Judgement, Miscalibration, judge
 from app.tables.results import format_number
 
 _OF_DISTRIBUTIONS = {
-    Fault.TOO_HIGH: "run too high",
-    Fault.TOO_LOW: "run too low",
-    Fault.OVERCONFIDENT: "are too narrow (overconfident)",
-    Fault.UNDERCONFIDENT: "are too wide (underconfident)",
-    Fault.WRONG_SHAPE: "have the wrong shape",
+    Miscalibration.TOO_HIGH: "run too high",
+    Miscalibration.TOO_LOW: "run too low",
+    Miscalibration.OVERCONFIDENT: "are too narrow (overconfident)",
+    Miscalibration.UNDERCONFIDENT: "are too wide (underconfident)",
+    Miscalibration.WRONG_SHAPE: "have the wrong shape",
 }
 _OF_A_PROBABILITY = {
-    Fault.TOO_HIGH: "runs too high",
-    Fault.TOO_LOW: "runs too low",
-    Fault.OVERCONFIDENT: "is too extreme (overconfident)",
-    Fault.UNDERCONFIDENT: "is too cautious (underconfident)",
-    Fault.REVERSED: "points the wrong way",
+    Miscalibration.TOO_HIGH: "runs too high",
+    Miscalibration.TOO_LOW: "runs too low",
+    Miscalibration.OVERCONFIDENT: "is too extreme (overconfident)",
+    Miscalibration.UNDERCONFIDENT: "is too cautious (underconfident)",
+    Miscalibration.REVERSED: "points the wrong way",
 }
 _OF_TIMES = _OF_DISTRIBUTIONS | {
-    Fault.TOO_HIGH: "run too high (the times are too long)",
-    Fault.TOO_LOW: "run too low (the times are too short)",
+    Miscalibration.TOO_HIGH: "run too high (the times are too long)",
+    Miscalibration.TOO_LOW: "run too low (the times are too short)",
 }
 _MOST_GROUPS_NAMED = 5
 _MOST_PATIENTS_NAMED = 10**7
 
 
-def find(figures: Figures, checks: Checks) -> list[Finding]:
+def find(figures: Metrics, checks: Checks) -> list[Finding]:
     """What is well calibrated, what is not, and what the data leave open."""
     judged = judge(checks)
     if figures.distribution and checks.distribution and judged.distribution:
@@ -58,7 +58,7 @@ def find(figures: Figures, checks: Checks) -> list[Finding]:
 
 
 def _distribution(
-    figures: Figures,
+    figures: Metrics,
     whole: DistributionFigures,
     checks: DistributionChecks,
     judgement: Judgement,
@@ -119,7 +119,7 @@ def _to_settle(judgement: Judgement, n_patients: int) -> str:
     return f" About {math.ceil(needed / step) * step:,} patients would settle it."
 
 
-def _counting(figures: Figures) -> str:
+def _counting(figures: Metrics) -> str:
     return " Each patient counts once." if figures.rows > figures.patients else ""
 
 
@@ -160,7 +160,7 @@ def _threshold(
     own: ThresholdFigures,
     checks: ThresholdChecks | None,
     judgement: Judgement | None,
-    figures: Figures,
+    figures: Metrics,
 ) -> Finding:
     name = f"P({own.threshold})"
     if checks is None or judgement is None:
@@ -210,7 +210,7 @@ def _remarks(
         yield f" This does not cover {figures.not_covered:,} rows whose limits seldom tell."
 
 
-def _subgroups(faults: list[GroupFault]) -> Iterator[Finding]:
+def _subgroups(faults: list[GroupMiscalibration]) -> Iterator[Finding]:
     if faults:
         named = "; ".join(map(_group_fault, faults[:_MOST_GROUPS_NAMED]))
         more = f"; and {n} more" if (n := len(faults) - _MOST_GROUPS_NAMED) > 0 else ""
@@ -219,7 +219,7 @@ def _subgroups(faults: list[GroupFault]) -> Iterator[Finding]:
         )
 
 
-def _group_fault(own: GroupFault) -> str:
+def _group_fault(own: GroupMiscalibration) -> str:
     where = f"where {own.group.column} is {own.group.level}"
     if own.threshold is not None:
         return f"{name_faults(own.threshold, own.faults)} {where}"
@@ -228,12 +228,12 @@ def _group_fault(own: GroupFault) -> str:
     return f"{name_faults(None, own.faults)} {where}{evidence}"
 
 
-def name_faults(threshold: str | None, faults: list[Fault]) -> str:
+def name_faults(threshold: str | None, faults: list[Miscalibration]) -> str:
     """A clause about a threshold, or about the whole distributions."""
     if threshold is None:
         return f"the distributions {_worded(faults, _OF_DISTRIBUTIONS)}"
     return f"P({threshold}) {_worded(faults, _OF_A_PROBABILITY)}"
 
 
-def _worded(faults: list[Fault], words: dict[Fault, str]) -> str:
+def _worded(faults: list[Miscalibration], words: dict[Miscalibration, str]) -> str:
     return " and ".join(words[fault] for fault in faults)

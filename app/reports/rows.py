@@ -9,7 +9,7 @@ import numpy as np
 
 from app.specs.thresholds import Threshold
 from app.tables.names import Levels, is_numeral
-from engine.assessment import Allowance, Events, Questions, RowScores, count_patients
+from engine.assessment import Events, IpcwWeights, RowScores, ScoringOptions, count_patients
 from engine.data import Results
 from engine.kernels import Booleans, Floats, Indices
 
@@ -37,8 +37,8 @@ class ScoredRows:
     observed: Results
     patients: Indices
     events: Sequence[Events]  # for each threshold
-    questions: Questions
-    allowance: Allowance | None = None  # where limits hide results inside the scored range
+    options: ScoringOptions
+    ipcw: IpcwWeights | None = None  # where limits hide results inside the scored range
     is_internal: bool = False  # whether each row's prediction was learnt from the other rows
 
     def take(self, is_kept: Booleans) -> "ScoredRows":
@@ -49,16 +49,14 @@ class ScoredRows:
             observed=self.observed.take(is_kept),
             patients=self.patients[is_kept],
             events=[events.take(is_kept) for events in self.events],
-            allowance=self.allowance and self.allowance.take(is_kept),
+            ipcw=self.ipcw and self.ipcw.take(is_kept),
         )
 
     @property
     def crps(self) -> Floats:
         """(rows,): weighted for what limits hide."""
-        if self.allowance:
-            return self.allowance.crps(
-                self.scores.cdf.astype(np.float64), self.questions.grid.widths
-            )
+        if self.ipcw:
+            return self.ipcw.crps(self.scores.cdf.astype(np.float64), self.options.grid.widths)
         return self.scores.crps
 
     def forecasts(self, t: int, threshold: Threshold) -> Forecasts:

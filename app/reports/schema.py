@@ -335,7 +335,7 @@ class ModelCard(Record):
     recalibration: Recalibration | None = None
 
 
-class Figures(Record):
+class Metrics(Record):
     """Everything that is computed from predictions and results."""
 
     rows: int
@@ -346,7 +346,7 @@ class Figures(Record):
     survival: SurvivalFigures | None = None
 
 
-class ReportContent(Figures):
+class ReportContent(Metrics):
     """What is stored of a report."""
 
     schema_version: Literal[1] = 1

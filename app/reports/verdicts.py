@@ -29,7 +29,7 @@ _FEWEST_PATIENTS, _FEWEST_ON_A_SIDE = 500, 100
 _STANDARD_ERRORS_TO_SETTLE = 4  # in twice a tolerance, for all of a verdict's checks to be met
 
 
-class Fault(Enum):
+class Miscalibration(Enum):
     """What can be wrong with predictions."""
 
     TOO_HIGH = auto()
@@ -45,10 +45,10 @@ class Tolerance(NamedTuple):
 
     distance: Callable[[float], float]
     most: float
-    if_under: Fault
-    if_over: Fault
+    if_under: Miscalibration
+    if_over: Miscalibration
 
-    def fault(self, check: Check | None, level: float) -> list[Fault]:
+    def fault(self, check: Check | None, level: float) -> list[Miscalibration]:
         """What a check shows, if anything, at some level of significance."""
         if check is None or check.estimate is None or check.p_value >= level:
             return []
@@ -76,27 +76,31 @@ def _log(ratio: float) -> float:
     return math.log(ratio) if ratio > 0 else -math.inf
 
 
-SHIFT = Tolerance(float, 0.075, Fault.TOO_HIGH, Fault.TOO_LOW)
-SPREAD = Tolerance(_log, math.log(1.07), Fault.UNDERCONFIDENT, Fault.OVERCONFIDENT)
-COVERAGE = Tolerance(lambda share: share - 0.8, 0.03, Fault.OVERCONFIDENT, Fault.UNDERCONFIDENT)
-INTERCEPT = Tolerance(float, 0.2, Fault.TOO_HIGH, Fault.TOO_LOW)
-SLOPE = Tolerance(_log, math.log(1.25), Fault.OVERCONFIDENT, Fault.UNDERCONFIDENT)
+SHIFT = Tolerance(float, 0.075, Miscalibration.TOO_HIGH, Miscalibration.TOO_LOW)
+SPREAD = Tolerance(
+    _log, math.log(1.07), Miscalibration.UNDERCONFIDENT, Miscalibration.OVERCONFIDENT
+)
+COVERAGE = Tolerance(
+    lambda share: share - 0.8, 0.03, Miscalibration.OVERCONFIDENT, Miscalibration.UNDERCONFIDENT
+)
+INTERCEPT = Tolerance(float, 0.2, Miscalibration.TOO_HIGH, Miscalibration.TOO_LOW)
+SLOPE = Tolerance(_log, math.log(1.25), Miscalibration.OVERCONFIDENT, Miscalibration.UNDERCONFIDENT)
 
 
 class Judgement(NamedTuple):
     """A verdict, and what goes with it."""
 
     verdict: Verdict
-    faults: list[Fault]
+    faults: list[Miscalibration]
     times_as_many: float = math.inf  # patients would settle an open one
 
 
-class GroupFault(NamedTuple):
+class GroupMiscalibration(NamedTuple):
     """Faults of a subgroup that the whole does not have."""
 
     group: GroupChecks
     threshold: str | None  # None is the distribution
-    faults: list[Fault]
+    faults: list[Miscalibration]
 
 
 class Judgements(NamedTuple):
@@ -104,7 +108,7 @@ class Judgements(NamedTuple):
 
     distribution: Judgement | None
     thresholds: list[Judgement | None]
-    groups: list[GroupFault]
+    groups: list[GroupMiscalibration]
 
 
 def judge(checks: Checks) -> Judgements:
@@ -116,7 +120,7 @@ def judge(checks: Checks) -> Judgements:
     level = _FOR_SUBGROUPS / count_checks(len(thresholds)) / max(len(checks.groups), 1)
     names = [None, *(own.threshold if own else None for own in checks.thresholds)]
     groups = [
-        GroupFault(group, name, faults)
+        GroupMiscalibration(group, name, faults)
         for group in checks.groups
         for name, found, known in zip(names, all_faults(group, level), shared, strict=True)
         if (faults := [fault for fault in found if fault not in known])
@@ -129,7 +133,7 @@ def count_checks(n_thresholds: int) -> int:
     return _CHECKS_OF_A_DISTRIBUTION + _CHECKS_OF_A_THRESHOLD * n_thresholds
 
 
-def all_faults(checks: ChecksOfRows, level: float) -> list[list[Fault]]:
+def all_faults(checks: ChecksOfRows, level: float) -> list[list[Miscalibration]]:
     """Of the distribution, and then of each threshold, at some level of significance."""
     return [
         _distribution_faults(checks.distribution, level) if checks.distribution else [],
@@ -145,11 +149,13 @@ def _distribution(checks: DistributionChecks) -> Judgement:
     return _unless_open(parts, _FEWEST_PATIENTS / checks.patients, is_enough)
 
 
-def _distribution_faults(checks: DistributionChecks, level: float) -> list[Fault]:
+def _distribution_faults(checks: DistributionChecks, level: float) -> list[Miscalibration]:
     """One fault can pass for another: a shift lowers coverage, and so on. The plainest is named."""
     shift, spread = SHIFT.fault(checks.shift, level), SPREAD.fault(checks.spread, level)
     if checks.shift.estimate is None and checks.shift.p_value < level:  # It has no end.
-        return [Fault.TOO_HIGH if checks.below_median.value > 0.5 else Fault.TOO_LOW]
+        return [
+            Miscalibration.TOO_HIGH if checks.below_median.value > 0.5 else Miscalibration.TOO_LOW
+        ]
     by_chance = math.sqrt(-math.log(level / 2) / 2 / checks.patients)  # Dvoretzky and others
     is_misshapen = checks.pit_largest_gap > max(by_chance, _TOLERATED_GAP)
     if spread and checks.is_blurred:  # Seen on one side only, a wrong spread looks like a shift.
@@ -157,7 +163,7 @@ def _distribution_faults(checks: DistributionChecks, level: float) -> list[Fault
         side = below.side_of(0.5) if below else None
         if side is None:
             spread = [] if shift else spread
-        elif shift != [{1: Fault.TOO_HIGH, -1: Fault.TOO_LOW}.get(side)]:
+        elif shift != [{1: Miscalibration.TOO_HIGH, -1: Miscalibration.TOO_LOW}.get(side)]:
             shift = []
     return (
         shift + spread
@@ -166,11 +172,11 @@ def _distribution_faults(checks: DistributionChecks, level: float) -> list[Fault
     )
 
 
-def _plain_fault(checks: DistributionChecks) -> Fault:
+def _plain_fault(checks: DistributionChecks) -> Miscalibration:
     excess = checks.below_median.value - 0.5
     if abs(excess) < 0.8 * checks.pit_largest_gap:
-        return Fault.WRONG_SHAPE
-    return Fault.TOO_HIGH if excess > 0 else Fault.TOO_LOW
+        return Miscalibration.WRONG_SHAPE
+    return Miscalibration.TOO_HIGH if excess > 0 else Miscalibration.TOO_LOW
 
 
 def _threshold(checks: ThresholdChecks, level: float) -> Judgement:
@@ -181,13 +187,13 @@ def _threshold(checks: ThresholdChecks, level: float) -> Judgement:
     return _unless_open(parts, _FEWEST_ON_A_SIDE / fewer if fewer else math.inf, True)
 
 
-def _threshold_faults(checks: ThresholdChecks, level: float) -> list[Fault]:
+def _threshold_faults(checks: ThresholdChecks, level: float) -> list[Miscalibration]:
     if checks.intercept.estimate is None and checks.intercept.p_value < level:  # All on one side.
         is_over = checks.predicted_rate > checks.observed_rate.value
-        return [Fault.TOO_HIGH if is_over else Fault.TOO_LOW]
+        return [Miscalibration.TOO_HIGH if is_over else Miscalibration.TOO_LOW]
     of_slope, slope = SLOPE.fault(checks.slope, level), checks.slope and checks.slope.estimate
     if of_slope and slope and slope.side_of(0) < 0:
-        of_slope = [Fault.REVERSED]
+        of_slope = [Miscalibration.REVERSED]
     return INTERCEPT.fault(checks.intercept, level) + of_slope
 
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from app.specs.section import Section
-from engine.data import SINGLE_TREE, SIZES, Parameters, Recipe
+from engine.data import SINGLE_TREE, SIZES, Parameters, SearchSpace
 
 MAX_TREES = 100_000
 _LONGEST_GRID = 20
@@ -47,15 +47,15 @@ class ForestSpec(Section):
                     raise ValueError(f"a list for `{key}` must have 1 to {_LONGEST_GRID} values.")
                 for value in grid:
                     Parameters(**{key: value})
-        if self.recipe().parameters.n_trees > 2 * MAX_TREES:
+        if self.search_space().parameters.n_trees > 2 * MAX_TREES:
             raise ValueError(f"a blend may have at most {2 * MAX_TREES:,} trees in all.")
         return self
 
-    def recipe(self) -> Recipe:
+    def search_space(self) -> SearchSpace:
         """The engine's parameters, and the grids of those that are to be tuned."""
         given = self.model_dump(exclude_none=True, exclude={"single_tree"})
         if self.single_tree:
             given = {"guide": "none", "criterion": "wilcoxon", **given, **SINGLE_TREE}
         if self.ccp_lambda is not None:  # Pruning decides the tree's size.
             given.setdefault("min_samples_leaf", Parameters.min_samples_leaf)
-        return Recipe.leaving_open(given)
+        return SearchSpace.leaving_open(given)

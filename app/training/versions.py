@@ -12,7 +12,7 @@ from app.progress import Progress, silent
 from app.reports.assessment import Assessment
 from app.reports.schema import Report, as_report
 from app.specs.spec import Spec
-from engine.assessment import expected_steps, tilt_of_visits, tune
+from engine.assessment import expected_steps, informative_cluster_size, tune
 from engine.cpm import separation_caution
 from engine.growing import grow_forest
 from models_store import Artifact, NewReport, Registry, Version
@@ -32,9 +32,11 @@ def train(
 ) -> Version:
     """Tune, grow and assess the spec's forest, and register it with its report."""
     _check_trainable(spec, dataset)
-    cohort, recipe = dataset.cohort, spec.forest.recipe()
-    advance = progress("Tuning", expected_steps(cohort, recipe)) if recipe.is_tuned else None
-    tuning = tune(cohort, recipe, n_jobs, advance)
+    cohort, search_space = dataset.cohort, spec.forest.search_space()
+    advance = (
+        progress("Tuning", expected_steps(cohort, search_space)) if search_space.is_tuned else None
+    )
+    tuning = tune(cohort, search_space, n_jobs, advance)
     parameters = tuning.parameters
     advance = progress("Growing", parameters.n_trees)
     forest = grow_forest(cohort, parameters, n_jobs, advance, tuning.fit)
@@ -61,7 +63,8 @@ def train(
     assessment = Assessment(details, dataset, n_jobs, progress)
     report = assessment.of_training(forest, tuning)
     artifact = Artifact(
-        forest.to_arrays() | assessment.telling.forests.to_arrays(), details.model_dump(mode="json")
+        forest.to_arrays() | assessment.censoring_model.forests.to_arrays(),
+        details.model_dump(mode="json"),
     )
     reports = [NewReport(report.model_dump(mode="json"))]
     return registry.register(spec.name, artifact, reports, promoted_by=promoted_by)
@@ -88,7 +91,7 @@ def evaluate(
 
 
 def _of_visits(dataset: Dataset) -> str | None:
-    if not (tilt := tilt_of_visits(dataset.cohort)):
+    if not (tilt := informative_cluster_size(dataset.cohort)):
         return None
     return (
         f"Patients with more rows have {'higher' if tilt > 0 else 'lower'} results, so this model "
@@ -98,7 +101,7 @@ def _of_visits(dataset: Dataset) -> str | None:
 
 
 def _check_trainable(spec: Spec, dataset: Dataset) -> None:
-    if len(dataset.X) * spec.forest.recipe().parameters.n_trees > MAX_ROWS_TIMES_TREES:
+    if len(dataset.X) * spec.forest.search_space().parameters.n_trees > MAX_ROWS_TIMES_TREES:
         raise InputError(
             f"Rows times trees may be at most {MAX_ROWS_TIMES_TREES:,}. Lower forest.n_estimators."
         )

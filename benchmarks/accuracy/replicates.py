@@ -25,13 +25,15 @@ def forest_of(tuning: Tuning) -> WilcoxonForest:
 
 def tuned(X: Any, y: Any, *, honest: bool = False, **data: Any) -> WilcoxonForest:
     """The forest of a spec that leaves everything to tuning."""
-    tuning = tune(prepare_cohort(X, y, **data), ForestSpec(honest=honest).recipe(), n_jobs=1)
+    tuning = tune(prepare_cohort(X, y, **data), ForestSpec(honest=honest).search_space(), n_jobs=1)
     return forest_of(tuning).fit(X, y, **data)
 
 
 def tuned_on_a_grid(X: Any, y: Any) -> WilcoxonForest:
     """The paper's forest, with the best of the fixed grid that CPM leaves are tuned on."""
-    chosen = tune(prepare_cohort(X, y), ForestSpec(leaf_model="cpm").recipe(), n_jobs=1).chosen
+    chosen = tune(
+        prepare_cohort(X, y), ForestSpec(leaf_model="cpm").search_space(), n_jobs=1
+    ).chosen
     return WilcoxonForest(n_jobs=1, **chosen._asdict()).fit(X, y)
 
 

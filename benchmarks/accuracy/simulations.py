@@ -10,7 +10,7 @@ from benchmarks import scenarios
 from benchmarks.accuracy.replicates import each, tuned, tuned_on_a_grid, with_error
 from benchmarks.output import print_table
 from engine import WilcoxonForest
-from engine.assessment import Questions, Scale, score_new_rows, score_out_of_bag
+from engine.assessment import ScoredRange, ScoringOptions, score_new_rows, score_out_of_bag
 from engine.data import Results, to_keys
 from engine.predicting import OutOfBag
 
@@ -108,14 +108,17 @@ def out_of_bag() -> None:
             draw(scenario, visits, n, generator) for n in (2000, 20_000)
         )
         forest = tuned(X, y, groups=np.arange(len(y)) // visits)
-        predictor, questions = forest._predictor, Questions(Scale(), np.empty(0), np.empty(0, bool))
+        predictor, options = (
+            forest._predictor,
+            ScoringOptions(ScoredRange(), np.empty(0), np.empty(0, bool)),
+        )
         rows = OutOfBag(forest._cohort, forest._parameters, forest._guide_fit)
         keys, results = (
             to_keys(new, predictor.forest.features),
             Results(fresh, np.zeros(len(new), np.int8)),
         )
-        inside = score_out_of_bag(predictor, rows, questions, 1).crps.mean() / own
-        return inside / (score_new_rows(predictor, keys, results, questions, 1).crps.mean() / other)
+        inside = score_out_of_bag(predictor, rows, options, 1).crps.mean() / own
+        return inside / (score_new_rows(predictor, keys, results, options, 1).crps.mean() / other)
 
     cases = [(scenario, visits) for scenario in ("Linear", "Spread") for visits in (1, 5)]
     print_table(

@@ -14,7 +14,7 @@ from app.specs.thresholds import parse_threshold
 from app.tables.names import Levels
 from benchmarks.accuracy.replicates import each
 from benchmarks.output import print_table
-from engine.assessment import Questions, RowScores, Scale, Telling, find_events
+from engine.assessment import CensoringModel, RowScores, ScoredRange, ScoringOptions, find_events
 from engine.data import Results, prepare_cohort
 
 REPLICATES = 200
@@ -55,9 +55,9 @@ def forecast_rows(
         np.ones(len(x), bool), unused, pit, unused, unused, predicted[:, None], unused
     )
     cohort = prepare_cohort(x[:, None], observed.values, censoring=observed.censoring)
-    events = find_events(Telling(cohort, 1, by_features=False), THRESHOLD.value, False)
-    questions = Questions(Scale(), np.array([THRESHOLD.value]), np.array([False]))
-    return ScoredRows(scores, observed, patients, [events], questions)
+    events = find_events(CensoringModel(cohort, 1, by_features=False), THRESHOLD.value, False)
+    options = ScoringOptions(ScoredRange(), np.array([THRESHOLD.value]), np.array([False]))
+    return ScoredRows(scores, observed, patients, [events], options)
 
 
 def judged(rows: ScoredRows) -> Judgements:

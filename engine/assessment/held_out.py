@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from engine.assessment.row_scores import Questions, RowScores, observed_results, score_rows
+from engine.assessment.row_scores import RowScores, ScoringOptions, observed_results, score_rows
 from engine.assessment.tuning.search import tune
 from engine.data.cohort import Cohort, subset
 from engine.data.outcome import Results
-from engine.data.parameters import Recipe
+from engine.data.parameters import SearchSpace
 from engine.data.sampling import assign_folds
 from engine.growing.whole_forest import grow_forest
 from engine.kernels.dtypes import Integers
@@ -22,42 +22,42 @@ def score_new_rows(
     predictor: Predictor,
     keys: Integers,
     observed: Results,
-    questions: Questions,
+    options: ScoringOptions,
     n_jobs: int | None,
     progress: Progress | None = None,
 ) -> RowScores:
     """Score rows that played no part in the forest."""
     return _score(
-        predictor, lambda block: (keys[block], NOBODY), observed, questions, n_jobs, progress
+        predictor, lambda block: (keys[block], NOBODY), observed, options, n_jobs, progress
     )
 
 
 def score_out_of_bag(
     predictor: Predictor,
     rows: OutOfBag,
-    questions: Questions,
+    options: ScoringOptions,
     n_jobs: int | None,
     progress: Progress | None = None,
 ) -> RowScores:
     """Score the forest's own rows, in the order given."""
     cohort = rows.cohort
     observed = observed_results(cohort.outcome).take(cohort.row_of_given)
-    return _score(predictor, rows.__getitem__, observed, questions, n_jobs, progress)
+    return _score(predictor, rows.__getitem__, observed, options, n_jobs, progress)
 
 
 def cross_validate(
     cohort: Cohort,
-    recipe: Recipe,
+    search_space: SearchSpace,
     n_folds: int,
-    questions: Questions,
+    options: ScoringOptions,
     n_jobs: int | None,
     progress: Progress | None = None,
 ) -> RowScores:
     """Score each fold of patients by a forest tuned and grown on the others, in the order given."""
-    folds = assign_folds(cohort.patient_of_row, n_folds, recipe.parameters.random_state)
+    folds = assign_folds(cohort.patient_of_row, n_folds, search_space.parameters.random_state)
     blocks = []
     for block in run_tasks(
-        partial(_score_fold, recipe, n_folds, questions), cohort, range(n_folds), n_jobs
+        partial(_score_fold, search_space, n_folds, options), cohort, range(n_folds), n_jobs
     ):
         blocks.append(block)
         if progress:
@@ -67,30 +67,32 @@ def cross_validate(
 
 
 def _score_fold(
-    recipe: Recipe, n_folds: int, questions: Questions, cohort: Cohort, fold: int
+    search_space: SearchSpace, n_folds: int, options: ScoringOptions, cohort: Cohort, fold: int
 ) -> RowScores:
-    is_held = assign_folds(cohort.patient_of_row, n_folds, recipe.parameters.random_state) == fold
+    is_held = (
+        assign_folds(cohort.patient_of_row, n_folds, search_space.parameters.random_state) == fold
+    )
     others = subset(cohort, ~is_held)
-    tuning = tune(others, recipe, n_jobs=1)
+    tuning = tune(others, search_space, n_jobs=1)
     predictor = Predictor(grow_forest(others, tuning.parameters, n_jobs=1, fit=tuning.fit))
     observed = observed_results(cohort.outcome).take(is_held)
-    return score_new_rows(predictor, cohort.keys[is_held], observed, questions, n_jobs=1)
+    return score_new_rows(predictor, cohort.keys[is_held], observed, options, n_jobs=1)
 
 
 def _score(
     predictor: Predictor,
     rows: Callable[[slice], tuple[Integers, LeftOut]],
     observed: Results,
-    questions: Questions,
+    options: ScoringOptions,
     n_jobs: int | None,
     progress: Progress | None,
 ) -> RowScores:
-    positions = questions.scale.positions(predictor.forest.outcome)
+    positions = options.scored_range.positions(predictor.forest.outcome)
 
     def score(block: slice) -> RowScores:
         predicted = predictor.distributions(*rows(block))
         if progress:
             progress(len(predicted))
-        return score_rows(predicted, positions, observed.take(block), questions)
+        return score_rows(predicted, positions, observed.take(block), options)
 
     return RowScores.join(predictor.map_blocks(score, len(observed.values), n_jobs))

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from engine.assessment.allowance import Allowance
 from engine.assessment.importance_by_tree import Importance
-from engine.assessment.row_scores import Questions, cdf_on, crps
+from engine.assessment.ipcw import IpcwWeights
+from engine.assessment.row_scores import ScoringOptions, cdf_on, crps
 from engine.assessment.threshold_events import Events
 from engine.kernels.dtypes import Floats, Integers
 from engine.kernels.parallel import Progress
@@ -31,29 +31,29 @@ def draw_donors(n_rows: int, n_features: int) -> tuple[Integers, Integers]:
 def forest_importance(
     predictor: Predictor,
     out_of_bag: OutOfBag,
-    questions: Questions,
+    options: ScoringOptions,
     events: Sequence[Events],
-    allowance: Allowance | None,
+    ipcw: IpcwWeights | None,
     n_jobs: int | None,
     progress: Progress | None = None,
 ) -> Importance:
     """As `permutation_importance`, but of the forest's loss. Progress counts features."""
     cohort = out_of_bag.cohort
     rows, donors = draw_donors(*cohort.keys.shape)
-    positions, given = questions.scale.positions(cohort.outcome), cohort.given_index[rows]
+    positions, given = options.scored_range.positions(cohort.outcome), cohort.given_index[rows]
     observed = positions[cohort.outcome.result_of_row[rows]]
 
     def losses(keys: Integers) -> Floats:
         def of_block(block: slice) -> Floats:
             predicted = predictor.distributions(*out_of_bag.with_keys(rows[block], keys[block]))
-            bounds = predicted.cdf_bounds(questions.threshold_values, questions.is_strict)
+            bounds = predicted.cdf_bounds(options.threshold_values, options.is_strict)
             briers = (
                 own.weights[given[block]] * (cdf - own.occurred[given[block]]) ** 2
                 for own, cdf in zip(events, bounds.mean(axis=-1).T, strict=True)
             )
-            if allowance:
-                cdf, widths = cdf_on(questions.grid, predicted), questions.grid.widths
-                whole = allowance.take(given[block]).crps(cdf, widths)
+            if ipcw:
+                cdf, widths = cdf_on(options.grid, predicted), options.grid.widths
+                whole = ipcw.take(given[block]).crps(cdf, widths)
             else:
                 whole = crps(predicted, positions, observed[block])
             by_row = np.column_stack([whole, *briers])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.assessment.scale import NO_GRID, Grid, Scale
+from engine.assessment.scored_range import NO_GRID, Grid, ScoredRange
 from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome, Results
 from engine.kernels.compiling import kernel
 from engine.kernels.dtypes import Booleans, Censoring, Floats, Integers
@@ -16,13 +16,13 @@ LEVELS = np.array([0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975])
 INTERVALS = {0.5: (0.25, 0.75), 0.8: (0.1, 0.9), 0.9: (0.05, 0.95), 0.95: (0.025, 0.975)}
 
 
-class Questions(NamedTuple):
+class ScoringOptions(NamedTuple):
     """What rows are scored on."""
 
-    scale: Scale
+    scored_range: ScoredRange
     threshold_values: Floats
     is_strict: Booleans  # for each threshold
-    grid: Grid = NO_GRID  # where limits hide results inside the scale
+    grid: Grid = NO_GRID  # where limits hide results inside the scored range
 
     @classmethod
     def on(
@@ -32,26 +32,28 @@ class Questions(NamedTuple):
         *,
         is_log10: bool = False,
         is_time: bool = False,
-    ) -> "Questions":
+    ) -> "ScoringOptions":
         """The whole distribution of some samples, predicted by forests other than their own."""
-        scale = Scale.identified_by(samples, forests, is_log10=is_log10)
-        questions = cls(scale, np.empty(0), np.empty(0, dtype=bool))
-        if scale.is_empty or not (is_time or any(scale.hides(own).any() for own in samples)):
-            return questions
+        scored_range = ScoredRange.identified_by(samples, forests, is_log10=is_log10)
+        options = cls(scored_range, np.empty(0), np.empty(0, dtype=bool))
+        if scored_range.is_empty or not (
+            is_time or any(scored_range.hides(own).any() for own in samples)
+        ):
+            return options
         # A limit inside the range is no result, so it needs no cell.
-        values = [own.values[~scale.hides(own) | is_time] for own in samples]
-        ends = [end for end in (scale.lower, scale.upper) if np.isfinite(end)]
+        values = [own.values[~scored_range.hides(own) | is_time] for own in samples]
+        ends = [end for end in (scored_range.lower, scored_range.upper) if np.isfinite(end)]
         values += [
             own.values[own.censoring == EXACT][[0, -1]] for own in forests if EXACT in own.censoring
         ]
-        return questions._replace(grid=scale.grid(np.concatenate([*values, ends])))
+        return options._replace(grid=scored_range.grid(np.concatenate([*values, ends])))
 
 
 class RowScores(NamedTuple):
     """What is kept of each row's prediction."""
 
     is_predicted: Booleans  # false where every tree grew on the row
-    crps: Floats  # with limits taken for values, so to be replaced if the scale hides any
+    crps: Floats  # with limits taken for values, so to be replaced if the scored range hides any
     pit: Floats  # (rows, 2) F just before the result, and at it
     quantiles: Floats  # (rows, LEVELS)
     quantile_censoring: Censoring  # (rows, LEVELS)
@@ -75,20 +77,20 @@ def observed_results(outcome: Outcome) -> Results:
 
 
 def score_rows(
-    block: Distributions, positions: Floats, observed: Results, questions: Questions
+    block: Distributions, positions: Floats, observed: Results, options: ScoringOptions
 ) -> RowScores:
-    """Score a block. ``positions`` are those of the forest's results on the questions' scale."""
-    scale = questions.scale
+    """Score a block. ``positions`` are those of the forest's results in the scored range."""
+    scored_range = options.scored_range
     pit = np.empty((len(block), 2))
     _pit(block.steps, np.array(observed.values), np.array(observed.censoring), pit)
-    bounds = block.cdf_bounds(questions.threshold_values, questions.is_strict)
+    bounds = block.cdf_bounds(options.threshold_values, options.is_strict)
     return RowScores(
         ~block.is_empty,
-        crps(block, positions, scale.positions(observed)),
+        crps(block, positions, scored_range.positions(observed)),
         pit,
-        *scale.coarsen(Results(*block.quantiles(LEVELS))),
+        *scored_range.coarsen(Results(*block.quantiles(LEVELS))),
         np.where(bounds[..., 0] == bounds[..., 1], bounds[..., 0], np.nan),
-        cdf_on(questions.grid, block).astype(np.float32),
+        cdf_on(options.grid, block).astype(np.float32),
     )
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.assessment.telling import Telling
+from engine.assessment.censoring_model import CensoringModel
 from engine.data.outcome import BELOW, EXACT, Results, results_up_to
 from engine.kernels.dtypes import Booleans, Floats
 
@@ -27,11 +27,11 @@ class Events(NamedTuple):
         )
 
 
-def find_events(telling: Telling, value: float, is_strict: bool) -> Events:
+def find_events(censoring_model: CensoringModel, value: float, is_strict: bool) -> Events:
     """The events at one threshold, and the weights under which they can be assessed."""
     last_included = Results(np.array([value]), np.array([BELOW if is_strict else EXACT], np.int8))
-    cohort = telling.cohort
-    sides = telling.sides(cohort.row_of_given, results_up_to(cohort.outcome, last_included))
+    cohort = censoring_model.cohort
+    sides = censoring_model.sides(cohort.row_of_given, results_up_to(cohort.outcome, last_included))
     return Events(
         sides.is_under[:, 0].astype(np.float64),
         sides.weights[:, 0],

@@ -1,6 +1,6 @@
 """The guide, as it is stored: an additive model G[P(Y <= y | x)] = alpha(y) - mu(x).
 
-mu(x), a row's shift, is the sum of one effect for each feature.
+mu(x), a row's mu, is the sum of one effect for each feature.
 """
 
 from typing import NamedTuple
@@ -22,9 +22,9 @@ class Guide(NamedTuple):
     slot_starts: Integers  # (features + 1,)
     knots: Floats  # (slots,) zero where a slot is no knot
     effects: Floats  # (slots,) each feature's are zero on average over the training rows
-    places: Indices  # the results that a prediction can put mass on, increasing
-    place_ends: Indices  # the last result that is pooled into each
-    intercepts: Floats  # (places - 1,) alpha, just after each place
+    support: Indices  # the results that a prediction can put mass on, increasing
+    support_ends: Indices  # the last result that is pooled into each
+    intercepts: Floats  # (support - 1,) alpha, just after each place
     lower: Floats  # (rows,) the guide's CDF just before the row's result, its patient left out
     upper: Floats  # (rows,) and at it
 
@@ -33,7 +33,7 @@ class Jackknife(NamedTuple):
     """How the guide changes when each fold of patients is left out."""
 
     effects: Floats  # (folds, slots)
-    intercepts: Floats  # (folds, places - 1)
+    intercepts: Floats  # (folds, support - 1)
 
 
 class Bias(NamedTuple):
@@ -56,24 +56,24 @@ def slots_of(guide: Guide, features: Features) -> Slots:
     return Slots(guide.slot_starts, guide.knots, features.is_categorical)
 
 
-def shifts_of(slots: Slots, effects: Floats, keys: Integers) -> Floats:
+def linear_predictor(slots: Slots, effects: Floats, keys: Integers) -> Floats:
     """(rows,): mu."""
-    shifts = np.empty(len(keys))
-    _add_effects(slots, effects, keys, shifts)
-    return shifts
+    mu = np.empty(len(keys))
+    _add_effects(slots, effects, keys, mu)
+    return mu
 
 
 def effects_at(slots: Slots, effects: Floats, feature: int, keys: Integers) -> Floats:
     """(keys,): one feature's effect at some of its keys."""
     own = slice(feature, feature + 1)
     alone = Slots(slots.starts[feature : feature + 2], slots.knots, slots.is_categorical[own])
-    return shifts_of(alone, effects, keys.reshape(-1, 1).copy())
+    return linear_predictor(alone, effects, keys.reshape(-1, 1).copy())
 
 
-def with_shifts(keys: Integers, shifts: Floats) -> Integers:
+def with_linear_predictor(keys: Integers, mu: Floats) -> Integers:
     """(rows, features + 1): the keys of a guided forest, whose last feature is mu."""
     extended = np.empty((len(keys), keys.shape[1] + 1), np.int64)
-    _extend(keys, shifts, extended)
+    _extend(keys, mu, extended)
     return extended
 
 
@@ -97,19 +97,19 @@ def locate(slots: Slots, feature: int, key: int) -> tuple[int, float]:
 
 
 @kernel
-def _add_effects(slots: Slots, effects: Floats, keys: Integers, shifts: Floats) -> None:
+def _add_effects(slots: Slots, effects: Floats, keys: Integers, mu: Floats) -> None:
     for row in range(len(keys)):
-        shifts[row] = 0.0
+        mu[row] = 0.0
         for feature in range(keys.shape[1]):
             slot, fraction = locate(slots, feature, keys[row, feature])
-            shifts[row] += effects[slot]
+            mu[row] += effects[slot]
             if fraction:
-                shifts[row] += fraction * (effects[slot + 1] - effects[slot])
+                mu[row] += fraction * (effects[slot + 1] - effects[slot])
 
 
 @kernel
-def _extend(keys: Integers, shifts: Floats, extended: Integers) -> None:
+def _extend(keys: Integers, mu: Floats, extended: Integers) -> None:
     for row in range(len(keys)):
         for feature in range(keys.shape[1]):
             extended[row, feature] = keys[row, feature]
-        extended[row, -1] = order_key(shifts[row])
+        extended[row, -1] = order_key(mu[row])

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.cpm.guide import Guide, Jackknife, Slots, shifts_of
+from engine.cpm.guide import Guide, Jackknife, Slots, linear_predictor
 from engine.cpm.guide_design import Design, design_for
-from engine.cpm.guide_intercepts import Cuts, choose_places, cuts_of
+from engine.cpm.guide_intercepts import Cuts, choose_support, cuts_of
 from engine.cpm.guide_regression import Regression, Solution
 from engine.cpm.links import inverse_links
 from engine.data.cohort import Cohort
@@ -35,16 +35,16 @@ class GuideFit:
     jackknife: Jackknife
     slots: Slots
     fold_of_row: Integers
-    shifts: Floats  # (rows,) mu, fitted to all rows
+    mu: Floats  # (rows,) mu, fitted to all rows
 
-    def left_out_shifts(self, keys: Integers, rows: Integers) -> Floats:
+    def held_out_linear_predictor(self, keys: Integers, rows: Integers) -> Floats:
         """mu at some keys, each by the fit that left out a training row's patient."""
-        shifts, folds = np.empty(len(rows)), self.fold_of_row[rows]
+        mu, folds = np.empty(len(rows)), self.fold_of_row[rows]
         for fold in np.unique(folds):
             effects = self.guide.effects + self.jackknife.effects[fold]
             freeze(effects)
-            shifts[folds == fold] = shifts_of(self.slots, effects, keys[folds == fold])
-        return shifts
+            mu[folds == fold] = linear_predictor(self.slots, effects, keys[folds == fold])
+        return mu
 
 
 def fit_guide(cohort: Cohort) -> GuideFit:
@@ -99,14 +99,14 @@ def _best_link(cohort: Cohort, design: Design, cuts: Cuts) -> tuple[Regression, 
 def _with_best_axis(
     cohort: Cohort, regression: Regression, solution: Solution
 ) -> tuple[Regression, Solution]:
-    """Space alpha anew by the shifts, while that clearly helps. It can then leap between groups."""
+    """Space alpha's knots by the fitted mu while that clearly helps, as between distant groups."""
     design, cuts, link = regression.design, regression.cuts, regression.link
     results, every = cohort.outcome.result_of_row, np.arange(len(cohort.keys))
     for number in range(_MOST_AXES * (len(cuts.knots) < len(cuts.cdf))):
         terms = solution.coefficients[regression.n_knots :]
         effects = design.terms @ terms
         freeze(effects)
-        axis = cuts.axis(link, shifts_of(design.slots, effects, cohort.keys))
+        axis = cuts.axis(link, linear_predictor(design.slots, effects, cohort.keys))
         if not (np.diff(axis) > 0).all():
             break
         other = Regression(design, cuts, results, link, axis=axis)
@@ -133,10 +133,10 @@ def _leave_out(cohort: Cohort, regression: Regression, solution: Solution) -> Gu
 
     positions, knots = regression.positions, np.arange(regression.n_knots)
     intercepts = np.maximum.accumulate(np.interp(positions, knots, at_knots[0]))
-    places, kept = choose_places(cohort.outcome, cuts, intercepts)
+    support, kept = choose_support(cohort.outcome, cuts, intercepts)
     left_out = np.empty(len(fold_of_row))
     for rows, own in zip(folds, effects[1:], strict=True):
-        left_out[rows] = shifts_of(slots, own, cohort.keys[rows])
+        left_out[rows] = linear_predictor(slots, own, cohort.keys[rows])
     results = cohort.outcome.result_of_row
     lower, upper = (
         inverse_links(regression.link, np.append(intercepts, end)[cut[results]] - left_out)
@@ -148,8 +148,8 @@ def _leave_out(cohort: Cohort, regression: Regression, solution: Solution) -> Gu
         slots.starts,
         slots.knots,
         effects[0].copy(),
-        places,
-        np.maximum(np.append(cuts.holders[kept], places[-1]), places).astype(np.uint32),
+        support,
+        np.maximum(np.append(cuts.holders[kept], support[-1]), support).astype(np.uint32),
         intercepts[kept],
         lower,
         np.clip(upper, lower + _NARROWEST, 1),
@@ -159,7 +159,9 @@ def _leave_out(cohort: Cohort, regression: Regression, solution: Solution) -> Gu
     most = max(1.0, np.abs(intercepts).max() / 10)
     jackknife = Jackknife(effects[1:] - effects[0], np.clip(changes, -most, most))
     freeze(*guide, *jackknife)
-    return GuideFit(guide, jackknife, slots, fold_of_row, shifts_of(slots, effects[0], cohort.keys))
+    return GuideFit(
+        guide, jackknife, slots, fold_of_row, linear_predictor(slots, effects[0], cohort.keys)
+    )
 
 
 def _centred(regression: Regression, fits: Floats) -> tuple[Floats, Floats]:

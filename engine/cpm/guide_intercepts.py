@@ -15,11 +15,11 @@ from engine.data.turnbull import overall_masses
 from engine.errors import GuideError
 from engine.kernels.dtypes import Floats, Indices, Integers
 
-MOST_PLACES = 1024
+MAX_SUPPORT_POINTS = 1024
 _MOST_KNOTS = 24
 _ROWS_IN_A_TAIL = 8
 _HEAVY_TIE = 0.03
-_SHIFT_BINS, _GRID_POINTS, _FLAT = 256, 2048, 1e-9
+_MU_BINS, _GRID_POINTS, _FLAT = 256, 2048, 1e-9
 
 
 class Cuts(NamedTuple):
@@ -31,15 +31,15 @@ class Cuts(NamedTuple):
     lower: Integers  # (results,) the cut before each result's interval, or -1 if it is open
     upper: Integers  # (results,) and the one after it, or -1
 
-    def axis(self, link: int, shifts: Floats | None = None) -> Floats:
-        """(cuts,): the alpha at which rows with these shifts, or none, have the overall CDF."""
+    def axis(self, link: int, mu: Floats | None = None) -> Floats:
+        """(cuts,): the alpha at which rows with these mu, or none, have the overall CDF."""
         alone = apply_link(link, self.cdf)
-        if shifts is None:
+        if mu is None:
             return alone
-        counts, edges = np.histogram(shifts, _SHIFT_BINS)
+        counts, edges = np.histogram(mu, _MU_BINS)
         middles = (edges[:-1] + edges[1:])[counts > 0] / 2
         grid = np.linspace(alone[0] + edges[0], alone[-1] + edges[-1], _GRID_POINTS)
-        cdf = inverse_links(link, grid[:, None] - middles) @ counts[counts > 0] / len(shifts)
+        cdf = inverse_links(link, grid[:, None] - middles) @ counts[counts > 0] / len(mu)
         # Where the CDF is flat, between groups that do not overlap, the middle is taken.
         ends = [np.interp(self.cdf + slack, cdf, grid) for slack in (-_FLAT, _FLAT)]
         return np.asarray(np.mean(ends, axis=0))
@@ -70,26 +70,26 @@ def _knots(cdf: Floats, n_rows: int) -> Integers:
     return np.unique([0, *inner, *heavy, *(heavy + 1), len(cdf) - 1])
 
 
-def choose_places(outcome: Outcome, cuts: Cuts, intercepts: Floats) -> tuple[Indices, Integers]:
+def choose_support(outcome: Outcome, cuts: Cuts, intercepts: Floats) -> tuple[Indices, Integers]:
     """The results that predictions put mass on, and the cut after each but the last.
 
-    Past `MOST_PLACES`, neighbouring results are pooled into their middle one, in runs of equal
-    width in alpha. No patient then has much mass in any run, wherever their distribution lies.
+    Past `MAX_SUPPORT_POINTS`, neighbouring results are pooled into their middle one, in runs of
+    equal width in alpha. No patient then has much mass in any run, wherever their results lie.
     """
     holders, kept = cuts.holders, np.arange(len(intercepts))
     sides = outcome.censoring[holders]
-    if len(holders) > MOST_PLACES:
-        marks = np.linspace(intercepts[0], intercepts[-1], MOST_PLACES - 3)
+    if len(holders) > MAX_SUPPORT_POINTS:
+        marks = np.linspace(intercepts[0], intercepts[-1], MAX_SUPPORT_POINTS - 3)
         step = marks[1] - marks[0]
         is_wide = np.diff(intercepts, prepend=-np.inf, append=np.inf) > 2 * step
         alone = np.flatnonzero(is_wide | (sides != EXACT))
         kept = np.concatenate([np.searchsorted(intercepts, marks), alone - 1, alone])
         kept = np.unique(kept.clip(0, len(intercepts) - 1))
-    places = holders[(np.append(0, kept + 1) + np.append(kept, len(intercepts))) // 2]
+    support = holders[(np.append(0, kept + 1) + np.append(kept, len(intercepts))) // 2]
     # A gap between two limits is known by its lower end too, which is a step of no height.
-    gaps = np.flatnonzero((outcome.censoring[places] == BELOW) & (places > 0))
+    gaps = np.flatnonzero((outcome.censoring[support] == BELOW) & (support > 0))
     gaps = gaps[gaps > 0]
     return (
-        np.insert(places, gaps, places[gaps] - 1).astype(np.uint32),
+        np.insert(support, gaps, support[gaps] - 1).astype(np.uint32),
         np.insert(kept, gaps, kept[gaps - 1]),
     )

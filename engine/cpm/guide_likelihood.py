@@ -63,14 +63,14 @@ def _mirror(matrix: Floats) -> None:
 @inline_kernel
 def _ends(seen: Observations, parameters: Floats, row: int) -> tuple[float, float]:
     """A row's interval on the latent scale."""
-    effects, shift = parameters[seen.first_slot :], 0.0
+    effects, mu = parameters[seen.first_slot :], 0.0
     for j in range(seen.slot_of_row.shape[1]):
         slot = seen.slot_of_row[row, j]
-        shift += effects[slot] + seen.fractions[row, j] * (effects[slot + 1] - effects[slot])
+        mu += effects[slot] + seen.fractions[row, j] * (effects[slot + 1] - effects[slot])
     lower, upper = seen.lower[row], seen.upper[row]
     return (
-        -_FAR if lower == OPEN else _intercept(parameters, lower) - shift,
-        _FAR if upper == OPEN else _intercept(parameters, upper) - shift,
+        -_FAR if lower == OPEN else _intercept(parameters, lower) - mu,
+        _FAR if upper == OPEN else _intercept(parameters, upper) - mu,
     )
 
 
@@ -131,8 +131,8 @@ def _add_row(seen: Observations, parameters: Floats, row: int, at: Derivatives) 
     p = probability_between(seen.link, lower, upper)
     f_lower, slope_lower = density(seen.link, lower)
     f_upper, slope_upper = density(seen.link, upper)
-    by_shift = (f_lower - f_upper) / p
-    _add_slots(seen, row, 0, by_shift, at.gradient)
+    by_mu = (f_lower - f_upper) / p
+    _add_slots(seen, row, 0, by_mu, at.gradient)
 
     # The two ends are neighbouring cuts, so between them they touch at most three knots.
     start, stop = seen.lower[row], seen.upper[row]
@@ -147,9 +147,9 @@ def _add_row(seen: Observations, parameters: Floats, row: int, at: Derivatives) 
             c, d = _share(start, m), _share(stop, m)
             curvature = (slope_upper * b * d - slope_lower * a * c) / p
             at.information[k, m] += by_knot * (f_upper * d - f_lower * c) / p - curvature
-        between = by_knot * by_shift + (slope_upper * b - slope_lower * a) / p
+        between = by_knot * by_mu + (slope_upper * b - slope_lower * a) / p
         _add_slots(seen, row, 0, between, at.information[k])
-    return by_shift * by_shift + (slope_lower - slope_upper) / p
+    return by_mu * by_mu + (slope_lower - slope_upper) / p
 
 
 @inline_kernel

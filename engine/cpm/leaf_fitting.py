@@ -1,8 +1,8 @@
 """Fitting a cumulative probability model to one tree's leaves (section 2.3 of the paper).
 
 A row with the k-th result in leaf m has the likelihood F(alpha_k - beta_m) - F(alpha_k-1 - beta_m).
-The information matrix is therefore tridiagonal in the intercepts and diagonal in the shifts. Each
-Newton step eliminates the intercepts and solves for the shifts by conjugate gradients, at a cost
+The information matrix is therefore tridiagonal in the intercepts and diagonal in the effects. Each
+Newton step eliminates the intercepts and solves for the effects by conjugate gradients, at a cost
 linear in the rows, however many results and leaves there are.
 """
 
@@ -17,7 +17,7 @@ from engine.kernels.compiling import inline_kernel, inner_kernel, kernel
 from engine.kernels.dtypes import Floats, Indices
 
 FAR = 1e6
-"""Stands for infinity on the latent scale: the outer intercepts, and a separated leaf's shift."""
+"""Stands for infinity on the latent scale: the outer intercepts, and a separated leaf's effect."""
 MOST_NEWTON_STEPS = 200
 _CONVERGED = 1e-9  # Newton's decrement: twice the log-likelihood that is left to gain
 _RIDGE = 1e-10
@@ -27,7 +27,7 @@ class CpmFit(NamedTuple):
     """One tree's model."""
 
     intercepts: Floats  # (results - 1,)
-    shifts: Floats  # (leaves,)
+    effects: Floats  # (leaves,)
     is_separated: bool
 
 
@@ -41,18 +41,18 @@ class _Derivatives(NamedTuple):
     """The gradient and the information. Intercept k + 1 is the upper one of result k."""
 
     by_intercept: Floats
-    by_shift: Floats
+    by_effect: Floats
     diagonal: Floats  # of the intercepts
     off_diagonal: Floats  # between intercepts k and k + 1
-    shift_diagonal: Floats
-    cross: Floats  # (rows, 2) between a row's shift, and its lower and upper intercepts
+    effect_diagonal: Floats
+    cross: Floats  # (rows, 2) between a row's effect, and its lower and upper intercepts
 
 
 class _Step(NamedTuple):
     """A Newton step, and room to find it."""
 
     intercepts: Floats
-    shifts: Floats
+    effects: Floats
     inverse_pivots: Floats  # of the intercepts' tridiagonal block
     residual: Floats
     direction: Floats
@@ -60,7 +60,7 @@ class _Step(NamedTuple):
 
 
 def fit_cpm(link: int, result_of_row: Indices, leaf_of_row: Indices, n_leaves: int) -> CpmFit:
-    """Maximise the likelihood. Under separation, the fit is its limit as the shifts diverge."""
+    """Maximise the likelihood. Under separation, the fit is its limit as the effects diverge."""
     rows, counts = _Rows(link, result_of_row, leaf_of_row), np.bincount(result_of_row)
     n_results = len(counts)
     lowest, highest = np.full(n_leaves, n_results), np.zeros(n_leaves, np.int64)
@@ -70,10 +70,10 @@ def fit_cpm(link: int, result_of_row: Indices, leaf_of_row: Indices, n_leaves: i
     at = _Derivatives(*map(np.empty, shapes))
     step = _Step(*map(np.empty, (long, short, long, short, short, short)))
     for trusts_leaves in (True, False):
-        intercepts, shifts = _start(rows, counts, trusts_leaves)
-        shifts[highest == 0], shifts[lowest == n_results - 1] = -FAR / 2, FAR / 2
-        if _maximise(rows, intercepts, shifts, at, step, MOST_NEWTON_STEPS):
-            return CpmFit(intercepts[1:-1], shifts, _is_separated(lowest, highest, n_results))
+        intercepts, effects = _start(rows, counts, trusts_leaves)
+        effects[highest == 0], effects[lowest == n_results - 1] = -FAR / 2, FAR / 2
+        if _maximise(rows, intercepts, effects, at, step, MOST_NEWTON_STEPS):
+            return CpmFit(intercepts[1:-1], effects, _is_separated(lowest, highest, n_results))
     raise ForestError(
         "The cumulative probability model of a tree did not converge. Raise min_samples_leaf, "
         "or try the logit link."
@@ -81,15 +81,15 @@ def fit_cpm(link: int, result_of_row: Indices, leaf_of_row: Indices, n_leaves: i
 
 
 def _start(rows: _Rows, counts: Indices, trusts_leaves: bool) -> tuple[Floats, Floats]:
-    """Start from a linear model of the rows' normal (or logistic...) scores, or from no shifts."""
+    """Start from a linear model of the rows' normal (or logistic...) scores, or from no effects."""
     cdf = np.cumsum(counts) / counts.sum()
     scores = apply_link(rows.link, cdf - counts / counts.sum() / 2)[rows.results]
-    shifts = (
+    effects = (
         trusts_leaves * np.bincount(rows.leaves, scores - scores.mean()) / np.bincount(rows.leaves)
     )
-    spread = math.sqrt(max(0.1, 1 - np.mean(shifts[rows.leaves] ** 2) / (scores.var() or 1)))
+    spread = math.sqrt(max(0.1, 1 - np.mean(effects[rows.leaves] ** 2) / (scores.var() or 1)))
     inner = scores.mean() + (apply_link(rows.link, cdf[:-1]) - scores.mean()) / spread
-    return np.concatenate([[-FAR], inner, [FAR]]), shifts / spread
+    return np.concatenate([[-FAR], inner, [FAR]]), effects / spread
 
 
 def _is_separated(lowest: Indices, highest: Indices, n_results: int) -> bool:
@@ -111,20 +111,20 @@ def _leaf_ranges(rows: _Rows, lowest: Indices, highest: Indices) -> None:
 
 @kernel
 def _maximise(
-    rows: _Rows, intercepts: Floats, shifts: Floats, at: _Derivatives, step: _Step, most_steps: int
+    rows: _Rows, intercepts: Floats, effects: Floats, at: _Derivatives, step: _Step, most_steps: int
 ) -> bool:
     """Newton's method with step halving, in place. Return whether it converged."""
-    likelihood = _differentiate(rows, intercepts, shifts, at)
+    likelihood = _differentiate(rows, intercepts, effects, at)
     for _ in range(most_steps * (likelihood > -np.inf)):
         _solve(rows, at, step)
-        decrement = _dot(at.by_intercept, step.intercepts) + _dot(at.by_shift, step.shifts)
+        decrement = _dot(at.by_intercept, step.intercepts) + _dot(at.by_effect, step.effects)
         if abs(decrement) < _CONVERGED:
             return True
         length, move, before = 1.0, 1.0, likelihood
         while True:
             _add(intercepts, move, step.intercepts)
-            _add(shifts, move, step.shifts)
-            likelihood = _differentiate(rows, intercepts, shifts, at)
+            _add(effects, move, step.effects)
+            likelihood = _differentiate(rows, intercepts, effects, at)
             if likelihood >= before - 1e-12 * abs(before):
                 break
             length /= 2
@@ -135,14 +135,14 @@ def _maximise(
 
 
 @inner_kernel
-def _differentiate(rows: _Rows, intercepts: Floats, shifts: Floats, at: _Derivatives) -> float:
+def _differentiate(rows: _Rows, intercepts: Floats, effects: Floats, at: _Derivatives) -> float:
     """Write the derivatives, and return the log-likelihood."""
-    at.by_intercept[:], at.by_shift[:], at.off_diagonal[:] = 0.0, 0.0, 0.0
-    at.diagonal[:], at.shift_diagonal[:] = _RIDGE, _RIDGE
+    at.by_intercept[:], at.by_effect[:], at.off_diagonal[:] = 0.0, 0.0, 0.0
+    at.diagonal[:], at.effect_diagonal[:] = _RIDGE, _RIDGE
     likelihood = 0.0
     for i in range(len(rows.results)):
         k, leaf = np.int64(rows.results[i]), rows.leaves[i]
-        lower, upper = intercepts[k] - shifts[leaf], intercepts[k + 1] - shifts[leaf]
+        lower, upper = intercepts[k] - effects[leaf], intercepts[k + 1] - effects[leaf]
         p = probability_between(rows.link, lower, upper)
         if not p > 1e-290:
             return -np.inf
@@ -155,12 +155,12 @@ def _differentiate(rows: _Rows, intercepts: Floats, shifts: Floats, at: _Derivat
         of_lower, of_upper, between = a * a + slope_lower / p, b * b - slope_upper / p, -a * b
         at.by_intercept[k] -= a
         at.by_intercept[k + 1] += b
-        at.by_shift[leaf] += a - b
+        at.by_effect[leaf] += a - b
         at.diagonal[k] += of_lower
         at.diagonal[k + 1] += of_upper
         at.off_diagonal[k] += between
         at.cross[i, 0], at.cross[i, 1] = -of_lower - between, -of_upper - between
-        at.shift_diagonal[leaf] += max(of_lower + of_upper + 2 * between, 0.0)
+        at.effect_diagonal[leaf] += max(of_lower + of_upper + 2 * between, 0.0)
     return likelihood
 
 
@@ -169,27 +169,27 @@ def _solve(rows: _Rows, at: _Derivatives, step: _Step) -> None:
     """Find the Newton step, for an information matrix [[T, B], [B', D]]."""
     residual, direction, product = step.residual, step.direction, step.product
     _factor(at, step.inverse_pivots)
-    step.shifts[:], direction[:] = 0.0, 0.0
-    _eliminate(rows, at, step.shifts, 1.0, step)
+    step.effects[:], direction[:] = 0.0, 0.0
+    _eliminate(rows, at, step.effects, 1.0, step)
     for m in range(len(residual)):
-        residual[m] = at.by_shift[m] - product[m]
+        residual[m] = at.by_effect[m] - product[m]
     previous, enough = np.inf, -1.0
     for _ in range(2 * len(residual) + 10):  # Conjugate gradients on D - B' T^-1 B, scaled by D.
         size = 0.0
         for m in range(len(residual)):
-            size += residual[m] ** 2 / at.shift_diagonal[m]
+            size += residual[m] ** 2 / at.effect_diagonal[m]
         enough = max(1e-6 * size, 1e-16) if enough < 0 else enough
         if size <= enough:
             break
         for m in range(len(residual)):
-            direction[m] = residual[m] / at.shift_diagonal[m] + size / previous * direction[m]
+            direction[m] = residual[m] / at.effect_diagonal[m] + size / previous * direction[m]
         _eliminate(rows, at, direction, 0.0, step)
         curvature, previous = _dot(direction, product), size
         if curvature <= 1e-12 * size:  # Adding a constant to every parameter changes nothing.
             break
-        _add(step.shifts, size / curvature, direction)
+        _add(step.effects, size / curvature, direction)
         _add(residual, -size / curvature, product)
-    _eliminate(rows, at, step.shifts, 1.0, step)
+    _eliminate(rows, at, step.effects, 1.0, step)
 
 
 @inline_kernel
@@ -202,22 +202,22 @@ def _factor(at: _Derivatives, inverse_pivots: Floats) -> None:
 
 @inner_kernel
 def _eliminate(
-    rows: _Rows, at: _Derivatives, shifts: Floats, gradient_share: float, step: _Step
+    rows: _Rows, at: _Derivatives, effects: Floats, gradient_share: float, step: _Step
 ) -> None:
-    """Write intercepts = T^-1 (share * gradient - B shifts); product = D shifts + B' intercepts."""
+    """Set intercepts = T^-1 (share * gradient - B effects); product = D effects + B' intercepts."""
     through, inverse_pivots, product = step.intercepts, step.inverse_pivots, step.product
     for k in range(len(through)):
         through[k] = gradient_share * at.by_intercept[k]
     for i in range(len(rows.results)):
-        through[rows.results[i]] -= at.cross[i, 0] * shifts[rows.leaves[i]]
-        through[rows.results[i] + 1] -= at.cross[i, 1] * shifts[rows.leaves[i]]
+        through[rows.results[i]] -= at.cross[i, 0] * effects[rows.leaves[i]]
+        through[rows.results[i] + 1] -= at.cross[i, 1] * effects[rows.leaves[i]]
     for k in range(1, len(through)):
         through[k] -= at.off_diagonal[k - 1] * inverse_pivots[k - 1] * through[k - 1]
     through[-1] = 0.0
     for k in range(len(through) - 2, -1, -1):
         through[k] = (through[k] - at.off_diagonal[k] * through[k + 1]) * inverse_pivots[k]
     for m in range(len(product)):
-        product[m] = at.shift_diagonal[m] * shifts[m]
+        product[m] = at.effect_diagonal[m] * effects[m]
     for i in range(len(rows.results)):
         result = rows.results[i]
         product[rows.leaves[i]] += (

@@ -16,15 +16,15 @@ class Cpm(NamedTuple):
 
     link: Integers  # (1,) an index into `parameters.LINKS`
     intercepts: Floats  # (trees, results - 1)
-    shifts: Floats  # each tree's leaves, end to end
+    effects: Floats  # each tree's leaves, end to end
     is_separated: Booleans  # (trees,)
 
 
 def join_fits(link: int, fits: Sequence[CpmFit]) -> Cpm:
     """Lay the trees' models end to end."""
-    intercepts, shifts, is_separated = zip(*fits, strict=True)
+    intercepts, effects, is_separated = zip(*fits, strict=True)
     cpm = Cpm(
-        np.array([link]), np.array(intercepts), np.concatenate(shifts), np.array(is_separated)
+        np.array([link]), np.array(intercepts), np.concatenate(effects), np.array(is_separated)
     )
     freeze(*cpm)
     return cpm

@@ -10,7 +10,7 @@ from engine.data.parameters import (
     SINGLE_TREE,
     SIZES,
     Parameters,
-    Recipe,
+    SearchSpace,
 )
 from engine.data.sampling import number_patients
 
@@ -26,8 +26,8 @@ __all__ = [
     "Cohort",
     "Outcome",
     "Parameters",
-    "Recipe",
     "Results",
+    "SearchSpace",
     "distinct_rows",
     "number_patients",
     "plan_sampling",

@@ -81,7 +81,7 @@ class Parameters:
                 f"not {blend!r}."
             )
         object.__setattr__(self, "blend", dict(blend))
-        if self.partner().criterion not in RANK_CRITERIA:
+        if self.unguided_component().criterion not in RANK_CRITERIA:
             raise ForestError('blend needs criterion "wilcoxon" or "lepage".')
 
     def _check_combinations(self) -> None:
@@ -129,9 +129,9 @@ class Parameters:
     @property
     def n_trees(self) -> int:
         """In all, with those of a blend."""
-        return self.n_estimators + (self.partner().n_estimators if self.blend else 0)
+        return self.n_estimators + (self.unguided_component().n_estimators if self.blend else 0)
 
-    def partner(self) -> "Parameters":
+    def unguided_component(self) -> "Parameters":
         """The paper's forest that is blended in. It draws the same samples as the guided one."""
         own = {key: value for key, value in (self.blend or {}).items() if key != "share"}
         return replace(self, guide="none", blend=None, **own)
@@ -195,7 +195,7 @@ SINGLE_TREE: dict[str, Any] = {"n_estimators": 1, "max_features": None, "max_sam
 """The parameters of one tree on all rows and features."""
 
 
-class Recipe(NamedTuple):
+class SearchSpace(NamedTuple):
     """Parameters, and the grids of those left to tuning. An empty grid is the default one."""
 
     parameters: Parameters
@@ -206,7 +206,7 @@ class Recipe(NamedTuple):
     may_grow_fewer_trees: bool = False
 
     @classmethod
-    def leaving_open(cls, given: Mapping[str, Any]) -> "Recipe":
+    def leaving_open(cls, given: Mapping[str, Any]) -> "SearchSpace":
         """Tune what is not given, or is given as a list. With both sizes fixed, nothing is."""
         fixed = dict(given)
         grids = {key: fixed.pop(key, []) for key in SIZES if isinstance(fixed.get(key, []), list)}

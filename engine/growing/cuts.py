@@ -18,7 +18,7 @@ Bins = NDArray[np.complex128]
 _FEW_CODES, _LANES = 16, 4
 
 
-class Tally(NamedTuple):
+class Histogram(NamedTuple):
     """A node's scores by feature code. `bins` and `marks` are empty between uses."""
 
     bins: Bins  # by code
@@ -30,17 +30,17 @@ class Tally(NamedTuple):
 
 
 class Cut(NamedTuple):
-    """A split of a tally: its first `n_codes_left` codes go left."""
+    """A split of a histogram: its first `n_codes_left` codes go left."""
 
     reduction: float
     n_codes_left: int
-    missing_left: bool  # whether a numeric feature's missing values, last in the tally, go too
+    missing_left: bool  # whether a numeric feature's missing values, last in the histogram, go too
 
 
-def new_tally(n_rows: int, n_codes: int) -> Tally:
+def new_histogram(n_rows: int, n_codes: int) -> Histogram:
     """Room for a node and a feature of up to these sizes."""
     size = n_codes + 1
-    return Tally(
+    return Histogram(
         np.zeros(max(size, _LANES * _FEW_CODES), np.complex128),
         bitset.new_bitset(size),
         np.empty(n_rows, np.uint32),
@@ -51,14 +51,14 @@ def new_tally(n_rows: int, n_codes: int) -> Tally:
 
 
 @inline_kernel
-def tally_scores(n_codes: int, scores: Floats, tally: Tally) -> int:
+def fill_histogram(n_codes: int, scores: Floats, histogram: Histogram) -> int:
     """Sum the node's scores by its `row_codes`, in order of code. Return how many codes occur."""
-    n, bins, row_codes = len(scores), tally.bins, tally.row_codes
+    n, bins, row_codes = len(scores), histogram.bins, histogram.row_codes
     if n_codes > 2 * n:  # Most codes are absent, so mark those that occur instead of trying each.
         for i in range(n):
             _add(bins, row_codes[i], scores[i], 1.0)
-            bitset.add(tally.marks, row_codes[i])
-        n_occupied = bitset.drain(tally.marks, tally.codes)
+            bitset.add(histogram.marks, row_codes[i])
+        n_occupied = bitset.drain(histogram.marks, histogram.codes)
     else:
         if n_codes <= _FEW_CODES and n >= 4 * _LANES * n_codes:
             _add_in_lanes(row_codes, n_codes, scores, bins)
@@ -67,11 +67,11 @@ def tally_scores(n_codes: int, scores: Floats, tally: Tally) -> int:
                 _add(bins, row_codes[i], scores[i], 1.0)
         n_occupied = 0
         for code in range(n_codes):
-            tally.codes[np.uint32(n_occupied)] = code
+            histogram.codes[np.uint32(n_occupied)] = code
             n_occupied += bins[code].imag > 0
     for k in range(n_occupied):
-        code = tally.codes[k]
-        tally.sums[k], tally.counts[k] = bins[code].real, bins[code].imag
+        code = histogram.codes[k]
+        histogram.sums[k], histogram.counts[k] = bins[code].real, bins[code].imag
         bins[code] = 0
     return n_occupied
 
@@ -94,9 +94,9 @@ def _add(bins: Bins, code: Any, total: float, count: float) -> None:
 
 
 @inline_kernel
-def order_levels(tally: Tally, n_levels: int) -> None:
+def order_levels(histogram: Histogram, n_levels: int) -> None:
     """Sort a categorical feature's levels by mean score, then by code (a Shell sort)."""
-    codes, sums, counts = tally.codes, tally.sums, tally.counts
+    codes, sums, counts = histogram.codes, histogram.sums, histogram.counts
     gap = 1
     while 9 * gap < n_levels:
         gap = 3 * gap + 1
@@ -115,12 +115,16 @@ def order_levels(tally: Tally, n_levels: int) -> None:
 
 
 @inline_kernel
-def best_cut(tally: Tally, n_codes: int, ends_in_missing: bool, n: int, min_leaf: int) -> Cut:
+def best_cut(
+    histogram: Histogram, n_codes: int, ends_in_missing: bool, n: int, min_leaf: int
+) -> Cut:
     """The first cut with the greatest reduction. Missing values try the right, then the left."""
-    reduction, n_left = _scan(tally, n_codes, 0.0, 0.0, n, min_leaf)
+    reduction, n_left = _scan(histogram, n_codes, 0.0, 0.0, n, min_leaf)
     if ends_in_missing:
         last = n_codes - 1
-        other, other_left = _scan(tally, last, tally.sums[last], tally.counts[last], n, min_leaf)
+        other, other_left = _scan(
+            histogram, last, histogram.sums[last], histogram.counts[last], n, min_leaf
+        )
         if other > reduction:
             return Cut(other, other_left, True)
     return Cut(reduction, n_left, False)
@@ -128,13 +132,13 @@ def best_cut(tally: Tally, n_codes: int, ends_in_missing: bool, n: int, min_leaf
 
 @inline_kernel
 def _scan(
-    tally: Tally, n_codes: int, left_sum: float, n_left: float, n: int, min_leaf: int
+    histogram: Histogram, n_codes: int, left_sum: float, n_left: float, n: int, min_leaf: int
 ) -> tuple[float, int]:
     """Move codes to the left child one at a time. Return the best reduction and where it was."""
     best, best_codes_left = 0.0, 0
     for k in range(n_codes - 1):
-        left_sum += tally.sums[k]
-        n_left += tally.counts[k]
+        left_sum += histogram.sums[k]
+        n_left += histogram.counts[k]
         n_right = n - n_left
         is_allowed = min(n_left, n_right) >= min_leaf
         separation = left_sum * left_sum / (n_left * n_right) * is_allowed

@@ -32,7 +32,7 @@ _MOST_CODES_IN_A_MASK = 64
 _NODE = np.dtype([(field, np.int64) for field in ("start", "stop", "depth", "stream", "parent")])
 
 
-class Sapling(NamedTuple):
+class TreeBuffers(NamedTuple):
     """Room for a growing tree."""
 
     splits: Records
@@ -53,21 +53,21 @@ class Grower:
         """Grow a tree on increasing ``rows``; return it and each split's impurity reduction."""
         if len(rows) > self._capacity:
             self._make_room(len(rows))
-        sapling = self._sapling
-        n_splits, n_listed = _grow(self._task, rows, stream, self._search, sapling)
-        tree = trees.Tree(sapling.splits[:n_splits].copy(), sapling.level_list[:n_listed].copy())
-        return tree, sapling.reductions[:n_splits].copy()
+        buffers = self._buffers
+        n_splits, n_listed = _grow(self._task, rows, stream, self._search, buffers)
+        tree = trees.Tree(buffers.splits[:n_splits].copy(), buffers.level_list[:n_listed].copy())
+        return tree, buffers.reductions[:n_splits].copy()
 
     @property
     def leaf_of_row(self) -> Indices:
         """(training rows,): the leaves of the rows that the last tree grew on."""
-        return self._sapling.leaf_of_row
+        return self._buffers.leaf_of_row
 
     def _make_room(self, n_in_bag: int) -> None:
         n_rows = len(self._task.codes.by_row)
         self._capacity = size = max(n_in_bag, n_rows)
         self._search = new_search(self._task, size)
-        self._sapling = Sapling(
+        self._buffers = TreeBuffers(
             splits=np.empty(size, trees.split_dtype(n_rows)),
             reductions=np.empty(size),
             # Lists name the smaller child's levels, and a row is in the smaller child at most
@@ -80,48 +80,48 @@ class Grower:
 
 @kernel
 def _grow(
-    task: Task, rows: Indices, stream: int, search: Search, sapling: Sapling
+    task: Task, rows: Indices, stream: int, search: Search, buffers: TreeBuffers
 ) -> tuple[int, int]:
     """Split nodes depth first. Return the number of splits, and of levels in the level list."""
     codes, outcome, settings, _ = task
     n_splits = n_leaves = n_listed = 0
-    _push(sapling.pending[0], 0, len(rows), 0, sampling.branch(stream, sampling.ROOT), -1)
+    _push(buffers.pending[0], 0, len(rows), 0, sampling.branch(stream, sampling.ROOT), -1)
     n_pending = 1
     while n_pending:
         n_pending -= 1
-        node = sapling.pending[n_pending]
+        node = buffers.pending[n_pending]
         start, stop, depth, stream = node["start"], node["stop"], node["depth"], node["stream"]
         node_rows = rows[start:stop]
 
-        best = Best(Cut(0.0, 0, False), 0, search.tallies[0], 0)
+        best = Best(Cut(0.0, 0, False), 0, search.histograms[0], 0)
         if _may_split(outcome, settings, node_rows, depth):
             score_rows(task, node_rows, search)
             best = best_split(codes, settings, node_rows, stream, search)
         reduction = best.cut.reduction
         if reduction <= 0 or reduction / len(rows) < settings.min_impurity_decrease:
-            _attach(sapling.splits, node["parent"], ~n_leaves)
+            _attach(buffers.splits, node["parent"], ~n_leaves)
             for row in node_rows:
-                sapling.leaf_of_row[row] = n_leaves
+                buffers.leaf_of_row[row] = n_leaves
             n_leaves += 1
             continue
 
-        _attach(sapling.splits, node["parent"], n_splits)
-        split = sapling.splits[n_splits]
-        sapling.reductions[n_splits] = reduction
+        _attach(buffers.splits, node["parent"], n_splits)
+        split = buffers.splits[n_splits]
+        buffers.reductions[n_splits] = reduction
         _mark_sides(best, search.goes_right)
-        middle = start + _partition(best.tally.row_codes, node_rows, search)
+        middle = start + _partition(best.histogram.row_codes, node_rows, search)
         right_is_larger = stop - middle > middle - start
         if codes.is_categorical[best.feature]:
             n_listed = _write_levels(
-                codes, best, right_is_larger, split, sapling.level_list, n_listed
+                codes, best, right_is_larger, split, buffers.level_list, n_listed
             )
         else:
             _write_point(codes, best, right_is_larger, split)
 
         # The larger child is visited first, so the likelier path lies together in memory.
         left, right = (
-            sapling.pending[n_pending + 1 - right_is_larger],
-            sapling.pending[n_pending + right_is_larger],
+            buffers.pending[n_pending + 1 - right_is_larger],
+            buffers.pending[n_pending + right_is_larger],
         )
         _push(left, start, middle, depth + 1, sampling.branch(stream, sampling.LEFT), 2 * n_splits)
         _push(
@@ -166,11 +166,11 @@ def _may_split(outcome: Outcome, settings: SplitSettings, rows: Indices, depth: 
 
 @inline_kernel
 def _mark_sides(best: Best, goes_right: Indices) -> None:
-    cut, _, tally, n_codes = best
+    cut, _, histogram, n_codes = best
     for k in range(n_codes):
-        goes_right[tally.codes[k]] = k >= cut.n_codes_left
+        goes_right[histogram.codes[k]] = k >= cut.n_codes_left
     if cut.missing_left:
-        goes_right[tally.codes[n_codes - 1]] = False
+        goes_right[histogram.codes[n_codes - 1]] = False
 
 
 @inline_kernel
@@ -193,14 +193,14 @@ def _partition(row_codes: Indices, rows: Indices, search: Search) -> int:
 @inline_kernel
 def _write_point(codes: Codes, best: Best, right_is_larger: bool, split: Any) -> None:
     """Split at the midpoint. Where the node saw no missing value, those go to the larger child."""
-    cut, feature, tally, n_codes = best
+    cut, feature, histogram, n_codes = best
     values = codes.values[codes.value_starts[feature] : codes.value_starts[feature + 1]]
-    low, high = tally.codes[cut.n_codes_left - 1], tally.codes[cut.n_codes_left]
+    low, high = histogram.codes[cut.n_codes_left - 1], histogram.codes[cut.n_codes_left]
     if high == len(values):  # Every number goes left, and only the missing go right.
         split["rule"] = MISSING_KEY - 1
     else:
         split["rule"] = order_key(cuts.midpoint(values[low], values[high]))
-    saw_missing = tally.codes[n_codes - 1] == len(values)
+    saw_missing = histogram.codes[n_codes - 1] == len(values)
     missing_right = not cut.missing_left if saw_missing else right_is_larger
     kind = trees.POINT_MISSING_RIGHT if missing_right else trees.POINT_MISSING_LEFT
     split["test"] = (kind << trees.KIND_SHIFT) + feature
@@ -211,18 +211,18 @@ def _write_levels(
     codes: Codes, best: Best, right_is_larger: bool, split: Any, level_list: Indices, n_listed: int
 ) -> int:
     """Record the smaller child's levels, so that all others go to the larger child."""
-    cut, feature, tally, n_codes = best
+    cut, feature, histogram, n_codes = best
     first, stop = (0, cut.n_codes_left) if right_is_larger else (cut.n_codes_left, n_codes)
     if missing_code(codes, feature) < _MOST_CODES_IN_A_MASK:
         mask = 0
         for k in range(first, stop):
-            mask |= 1 << np.int64(tally.codes[k])  # type: ignore[assignment]
+            mask |= 1 << np.int64(histogram.codes[k])  # type: ignore[assignment]
         split["rule"] = ~mask if right_is_larger else mask
         split["test"] = (trees.LEVEL_MASK << trees.KIND_SHIFT) + feature
         return n_listed
     for k in range(first, stop):
-        bitset.add(tally.marks, tally.codes[k])
-    length = bitset.drain(tally.marks, level_list[n_listed:])
+        bitset.add(histogram.marks, histogram.codes[k])
+    length = bitset.drain(histogram.marks, level_list[n_listed:])
     kind = trees.LEVELS_GO_LEFT if right_is_larger else trees.LEVELS_GO_RIGHT
     split["rule"] = (n_listed << 32) + length
     split["test"] = (kind << trees.KIND_SHIFT) + feature

@@ -4,14 +4,14 @@ The reduction is n * (S^2 + T^2) / (n_L * n_R), where S and T are the left child
 scores for location and for spread. It is a multiple of Lepage's statistic.
 """
 
-from engine.growing.cuts import Cut, Tally, order_levels
+from engine.growing.cuts import Cut, Histogram, order_levels
 from engine.kernels.compiling import inline_kernel, inner_kernel
 from engine.kernels.dtypes import Floats
 
 
 @inner_kernel
 def best_cut(
-    tally: Tally,
+    histogram: Histogram,
     n_codes: int,
     is_categorical: bool,
     ends_in_missing: bool,
@@ -20,42 +20,42 @@ def best_cut(
 ) -> Cut:
     """As `cuts.best_cut`. Levels are ordered by location or by spread, whichever cuts better."""
     for i in range(len(spreads)):
-        tally.bins[tally.row_codes[i]] += spreads[i]
-    best = _scan(tally, n_codes, False, len(spreads), min_leaf)
+        histogram.bins[histogram.row_codes[i]] += spreads[i]
+    best = _scan(histogram, n_codes, False, len(spreads), min_leaf)
     if ends_in_missing:
-        other = _scan(tally, n_codes, True, len(spreads), min_leaf)
+        other = _scan(histogram, n_codes, True, len(spreads), min_leaf)
         best = other if other.reduction > best.reduction else best
     elif is_categorical and n_codes > 2:
-        _order_by_the_other_score(tally, n_codes)
-        other = _scan(tally, n_codes, False, len(spreads), min_leaf)
+        _order_by_the_other_score(histogram, n_codes)
+        other = _scan(histogram, n_codes, False, len(spreads), min_leaf)
         if other.reduction > best.reduction:
             best = other
         else:
-            _order_by_the_other_score(tally, n_codes)
+            _order_by_the_other_score(histogram, n_codes)
     for k in range(n_codes):
-        tally.bins[tally.codes[k]] = 0
+        histogram.bins[histogram.codes[k]] = 0
     return best
 
 
 @inline_kernel
-def _order_by_the_other_score(tally: Tally, n_codes: int) -> None:
+def _order_by_the_other_score(histogram: Histogram, n_codes: int) -> None:
     """Exchange the sums in `sums` with those in `bins`. A scan treats the two alike."""
     for k in range(n_codes):
-        code = tally.codes[k]
-        tally.sums[k], tally.bins[code] = tally.bins[code].real, tally.sums[k]
-    order_levels(tally, n_codes)
+        code = histogram.codes[k]
+        histogram.sums[k], histogram.bins[code] = histogram.bins[code].real, histogram.sums[k]
+    order_levels(histogram, n_codes)
 
 
 @inline_kernel
-def _scan(tally: Tally, n_codes: int, missing_left: bool, n: int, min_leaf: int) -> Cut:
+def _scan(histogram: Histogram, n_codes: int, missing_left: bool, n: int, min_leaf: int) -> Cut:
     last = n_codes - 1
-    location, n_left = tally.sums[last] * missing_left, tally.counts[last] * missing_left
-    spread = tally.bins[tally.codes[last]].real * missing_left
+    location, n_left = histogram.sums[last] * missing_left, histogram.counts[last] * missing_left
+    spread = histogram.bins[histogram.codes[last]].real * missing_left
     best, best_codes_left = 0.0, 0
     for k in range(last - missing_left):
-        location += tally.sums[k]
-        spread += tally.bins[tally.codes[k]].real
-        n_left += tally.counts[k]
+        location += histogram.sums[k]
+        spread += histogram.bins[histogram.codes[k]].real
+        n_left += histogram.counts[k]
         is_allowed = min(n_left, n - n_left) >= min_leaf
         separation = (location**2 + spread**2) / (n_left * (n - n_left)) * is_allowed
         best_codes_left = max(best_codes_left, (k + 1) * (separation > best))

@@ -147,7 +147,7 @@ def spread_scores(scores: Floats, spreads: Floats) -> None:
 
 @inner_kernel
 def _count_results(outcome: Outcome, rows: Indices, node: NodeResults) -> tuple[int, bool]:
-    """Tally the node's distinct results. Return their number, and whether any two compare."""
+    """Histogram the node's distinct results. Return their number, and whether any two compare."""
     k, previous, is_ranked = -1, -1, True
     for row in rows:
         result = np.int64(outcome.result_of_row[row])

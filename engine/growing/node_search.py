@@ -10,7 +10,7 @@ from engine.data.features import Codes
 from engine.data.outcome import Outcome
 from engine.data.parameters import Parameters
 from engine.growing import cuts, lepage_cuts, node_scores, pinball_cuts
-from engine.growing.cuts import Cut, Tally
+from engine.growing.cuts import Cut, Histogram
 from engine.kernels.compiling import inline_kernel
 from engine.kernels.dtypes import Floats, Indices, row_dtype
 
@@ -63,7 +63,7 @@ class Search(NamedTuple):
     spreads: Floats
     node_results: node_scores.NodeResults | None
     candidates: Indices
-    tallies: tuple[Tally, Tally]  # the best feature's so far, and the one being tried
+    histograms: tuple[Histogram, Histogram]  # the best feature's so far, and the one being tried
     goes_right: Indices  # by code
     right_rows: Indices
     pinball_room: pinball_cuts.Room | None
@@ -81,7 +81,7 @@ def new_search(task: Task, size: int) -> Search:
         if criterion == PETO_SCORES
         else None,
         candidates=np.empty(n_features, np.uint32),
-        tallies=(cuts.new_tally(size, n_codes), cuts.new_tally(size, n_codes)),
+        histograms=(cuts.new_histogram(size, n_codes), cuts.new_histogram(size, n_codes)),
         goes_right=np.empty(n_codes, np.uint8),
         right_rows=np.empty(size + 1, row_dtype(n_rows)),
         pinball_room=pinball_cuts.new_room(size, n_codes) if criterion == PINBALL else None,
@@ -89,11 +89,11 @@ def new_search(task: Task, size: int) -> Search:
 
 
 class Best(NamedTuple):
-    """A node's best cut, and the tally that it cuts."""
+    """A node's best cut, and the histogram that it cuts."""
 
     cut: Cut
     feature: int
-    tally: Tally
+    histogram: Histogram
     n_codes: int
 
 
@@ -123,32 +123,32 @@ def best_split(
     """The best cut among the node's candidate features; of equals, the one drawn first."""
     sampling.draw_features(stream, settings.max_features, search.candidates)
     best, best_feature, best_n_codes = Cut(0.0, 0, False), 0, 0
-    best_tally, tally = search.tallies
+    best_histogram, histogram = search.histograms
     for k in range(settings.max_features):
         feature = search.candidates[k]
         missing = missing_code(codes, feature)
-        _read_codes(codes, feature, rows, tally.row_codes)
-        n_codes = cuts.tally_scores(missing + 1, search.scores[: len(rows)], tally)
+        _read_codes(codes, feature, rows, histogram.row_codes)
+        n_codes = cuts.fill_histogram(missing + 1, search.scores[: len(rows)], histogram)
         ends_in_missing = False
         if codes.is_categorical[feature]:  # Missing is a level like any other.
-            cuts.order_levels(tally, n_codes)
+            cuts.order_levels(histogram, n_codes)
         else:
-            ends_in_missing = tally.codes[n_codes - 1] == missing
+            ends_in_missing = histogram.codes[n_codes - 1] == missing
         n, min_leaf = len(rows), settings.min_samples_leaf
         if settings.criterion == PINBALL:
             y, room = search.scores[:n], search.pinball_room
-            cut = _pinball_cut(tally, n_codes, ends_in_missing, y, settings, room)
+            cut = _pinball_cut(histogram, n_codes, ends_in_missing, y, settings, room)
         elif settings.sees_spread:
             is_categorical, spreads = codes.is_categorical[feature], search.spreads[:n]
             cut = lepage_cuts.best_cut(
-                tally, n_codes, is_categorical, ends_in_missing, spreads, min_leaf
+                histogram, n_codes, is_categorical, ends_in_missing, spreads, min_leaf
             )
         else:
-            cut = cuts.best_cut(tally, n_codes, ends_in_missing, n, min_leaf)
+            cut = cuts.best_cut(histogram, n_codes, ends_in_missing, n, min_leaf)
         if cut.reduction > best.reduction:
             best, best_feature, best_n_codes = cut, feature, n_codes
-            best_tally, tally = tally, best_tally
-    return Best(best, best_feature, best_tally, best_n_codes)
+            best_histogram, histogram = histogram, best_histogram
+    return Best(best, best_feature, best_histogram, best_n_codes)
 
 
 @inline_kernel
@@ -165,7 +165,7 @@ def _peto_scores(
 
 @inline_kernel
 def _pinball_cut(
-    tally: Tally,
+    histogram: Histogram,
     n_codes: int,
     ends_in_missing: bool,
     y: Floats,
@@ -174,9 +174,11 @@ def _pinball_cut(
 ) -> Cut:
     if room is None:
         return Cut(0.0, 0, False)
-    pinball_cuts.arrange(tally, len(y), n_codes, room)
+    pinball_cuts.arrange(histogram, len(y), n_codes, room)
     levels, min_leaf = settings.pinball_levels, settings.min_samples_leaf
-    return pinball_cuts.best_cut(tally.counts[:n_codes], ends_in_missing, y, levels, min_leaf, room)
+    return pinball_cuts.best_cut(
+        histogram.counts[:n_codes], ends_in_missing, y, levels, min_leaf, room
+    )
 
 
 @inline_kernel

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.growing.cuts import Cut, Tally
+from engine.growing.cuts import Cut, Histogram
 from engine.kernels.compiling import inline_kernel, inner_kernel
 from engine.kernels.dtypes import Floats, Integers
 
@@ -21,7 +21,7 @@ class Room(NamedTuple):
     """Room to search one feature."""
 
     next_place: Integers  # by code
-    by_code: Integers  # places in the node, in the order of the tally's codes
+    by_code: Integers  # places in the node, in the order of the histogram's codes
     fenwick: Floats  # (rows + 1, 2)
     losses: Floats  # (2, rows + 1) of the first k rows of `by_code`, and of the last k
 
@@ -33,14 +33,14 @@ def new_room(n_rows: int, n_codes: int) -> Room:
 
 
 @inner_kernel
-def arrange(tally: Tally, n: int, n_codes: int, room: Room) -> None:
+def arrange(histogram: Histogram, n: int, n_codes: int, room: Room) -> None:
     """List the node's rows by code, twice over, so that a slice can start with the missing."""
     start = 0
     for k in range(n_codes):
-        room.next_place[tally.codes[k]] = start
-        start += int(tally.counts[k])
+        room.next_place[histogram.codes[k]] = start
+        start += int(histogram.counts[k])
     for i in range(n):
-        code = tally.row_codes[i]
+        code = histogram.row_codes[i]
         room.by_code[room.next_place[code]] = room.by_code[room.next_place[code] + n] = i
         room.next_place[code] += 1
 
@@ -49,7 +49,7 @@ def arrange(tally: Tally, n: int, n_codes: int, room: Room) -> None:
 def best_cut(
     counts: Floats, ends_in_missing: bool, y: Floats, levels: Floats, min_leaf: int, room: Room
 ) -> Cut:
-    """As `splitting.best_cut`, after `arrange`. ``counts`` are the tally's; ``y``, the node's."""
+    """As `cuts.best_cut`, after `arrange`. ``counts`` are by code, and ``y`` is by row."""
     best, n = Cut(0.0, 0, False), len(y)
     for missing_left in range(1 + ends_in_missing):
         n_left = int(counts[-1]) * missing_left

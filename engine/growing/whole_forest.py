@@ -10,9 +10,9 @@ from engine.data import sampling
 from engine.data.cohort import Cohort, plan_sampling, with_feature
 from engine.data.parameters import RANK_CRITERIA, Parameters
 from engine.errors import ForestError
-from engine.growing.guide_check import measure_bias
 from engine.growing.node_scores import NO_RESIDUALS, Residuals
 from engine.growing.one_tree import FilledTree, TreeBuilder
+from engine.growing.smoothing_bias import measure_bias
 from engine.kernels.dtypes import freeze, row_dtype
 from engine.kernels.parallel import Progress, n_workers, run_tasks
 from engine.model import trees
@@ -45,15 +45,15 @@ def grow_forest(
         -(-n_trees // (n_workers(n_jobs) * _TASKS_PER_WORKER)),
         -(-_ROWS_IN_A_TASK // len(cohort.keys)),
     )
-    groves = [range(n_trees)[i : i + per_task] for i in range(0, n_trees, per_task)]
+    batches = [range(n_trees)[i : i + per_task] for i in range(0, n_trees, per_task)]
     built: list[FilledTree] = []
     leaf_rows = np.zeros((n_trees, plan.most_rows_filling()), row_dtype(len(cohort.keys)))
-    for grove in run_tasks(_GroveBuilder(parameters, fit), cohort, groves, n_jobs):
-        for one in grove:  # The bulk of a tree is moved at once, so that it is never held twice.
+    for batch in run_tasks(_TreeBatchBuilder(parameters, fit), cohort, batches, n_jobs):
+        for one in batch:  # The bulk of a tree is moved at once, so that it is never held twice.
             leaf_rows[len(built), : len(one.leaf_rows)] = one.leaf_rows
             built.append(one._replace(leaf_rows=leaf_rows[len(built)]))
         if progress:
-            progress(len(grove))
+            progress(len(batch))
     fits = [one.fit for one in built if one.fit]
     forest = StoredForest(
         cohort.features,
@@ -66,8 +66,10 @@ def grow_forest(
         fit.guide if fit else None,
     )
     if parameters.blend:
-        partner = grow_forest(cohort, parameters.partner(), n_jobs, progress).trees
-        return forest._replace(partner=partner, blend=Blend(np.array([parameters.blend["share"]])))
+        unguided = grow_forest(cohort, parameters.unguided_component(), n_jobs, progress).trees
+        return forest._replace(
+            unguided=unguided, blend=Blend(np.array([parameters.blend["share"]]))
+        )
     if fit and parameters.honest and n_trees >= FEWEST_TREES:
         bias = measure_bias(Predictor(forest), OutOfBag(cohort, parameters, fit))
         return forest._replace(jackknife=fit.jackknife, bias=bias)
@@ -97,11 +99,11 @@ def _check_outcome(cohort: Cohort, parameters: Parameters) -> None:
             )
 
 
-class _GroveBuilder:
+class _TreeBatchBuilder:
     """The task that builds some trees. A cluster is sent what it adds to the cohort, not a copy."""
 
     def __init__(self, parameters: Parameters, fit: GuideFit | None) -> None:
-        self._parameters, self._shifts = parameters, fit.shifts if fit else None
+        self._parameters, self._mu = parameters, fit.mu if fit else None
         self._residuals = Residuals(fit.guide.lower, fit.guide.upper) if fit else NO_RESIDUALS
         self._guided: Cohort | None = None
 
@@ -109,7 +111,7 @@ class _GroveBuilder:
         return {**vars(self), "_guided": None}
 
     def __call__(self, cohort: Cohort, numbers: range) -> list[FilledTree]:
-        if self._shifts is not None:
-            cohort = self._guided = self._guided or with_feature(cohort, self._shifts)
+        if self._mu is not None:
+            cohort = self._guided = self._guided or with_feature(cohort, self._mu)
         freeze(*self._residuals)  # They were thawed if they were sent.
         return list(map(TreeBuilder(cohort, self._parameters, self._residuals).build, numbers))

@@ -174,9 +174,9 @@ def check_cpm(cpm: Cpm, trees: Trees, outcome: Outcome) -> None:
         (np.abs(intercepts) <= FAR).all() and (np.diff(intercepts) >= 0).all()
     )
     _require(is_sound, "cpm.intercepts", "does not rise with the results")
-    is_sound = len(cpm.shifts) == len(trees.splits) + n_trees and len(cpm.is_separated) == n_trees
+    is_sound = len(cpm.effects) == len(trees.splits) + n_trees and len(cpm.is_separated) == n_trees
     _require(
-        is_sound and (np.abs(cpm.shifts) <= FAR).all(), "cpm.shifts", "does not match the leaves"
+        is_sound and (np.abs(cpm.effects) <= FAR).all(), "cpm.shifts", "does not match the leaves"
     )
 
 
@@ -200,10 +200,10 @@ def check_guide(guide: Guide, features: Features, outcome: Outcome) -> None:
     is_sound = len(guide.effects) == len(guide.knots) and (np.abs(guide.effects) <= FAR).all()
     _require(is_sound, "guide.effects", "does not match the slots")
 
-    places, intercepts = guide.places, guide.intercepts
+    places, intercepts = guide.support, guide.intercepts
     is_sound = len(places) > 1 and (places[1:] > places[:-1]).all()
     _require(is_sound and places[-1] < len(outcome.values), "guide.places", "is out of range")
-    ends = guide.place_ends
+    ends = guide.support_ends
     is_sound = (
         len(ends) == len(places) and (ends >= places).all() and ends[-1] < len(outcome.values)
     )

@@ -14,6 +14,18 @@ from engine.kernels.dtypes import Floats, Integers, freeze
 from engine.model import checks
 from engine.model.trees import Trees
 
+_STORED_NAMES = {
+    "cpm.effects": "cpm.shifts",
+    "guide.support": "guide.places",
+    "guide.support_ends": "guide.place_ends",
+}
+"""The arrays whose stored name differs from ``part.field``. "partner" is the unguided component."""
+
+
+def _stored_name(part: str, field: str) -> str:
+    name = f"{part.replace('unguided', 'partner')}.{field}"
+    return _STORED_NAMES.get(name, name)
+
 
 class Bags(NamedTuple):
     """How an honest forest's trees share half-samples."""
@@ -22,7 +34,7 @@ class Bags(NamedTuple):
 
 
 class Blend(NamedTuple):
-    """How much of a prediction is the partner's."""
+    """How much of a prediction is the unguided component's."""
 
     share: Floats  # (1,)
 
@@ -45,14 +57,14 @@ class StoredForest(NamedTuple):
     guide: Guide | None = None
     jackknife: Jackknife | None = None  # of an honest forest's guide
     bias: Bias | None = None  # likewise
-    partner: Trees | None = None  # the paper's forest, where it is blended into a guided one
+    unguided: Trees | None = None  # the paper's forest, where it is blended into a guided one
     blend: Blend | None = None
     cdf_map: CdfMap | None = None
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """The forest as arrays named ``part.field``."""
         return {
-            f"{name}.{field}": array
+            _stored_name(name, field): array
             for name, part in self._asdict().items()
             if part is not None
             for field, array in part._asdict().items()
@@ -66,7 +78,7 @@ class StoredForest(NamedTuple):
         freeze(*views.values())
 
         def part(kind: Any, name: str) -> Any:
-            names = [f"{name}.{field}" for field in kind._fields]
+            names = [_stored_name(name, field) for field in kind._fields]
             return kind(*map(views.get, names)) if names[0] in views else None
 
         kinds = (Features, Outcome, Trees, Cpm, Bags, Guide, Jackknife, Bias, Trees, Blend, CdfMap)
@@ -84,8 +96,8 @@ class StoredForest(NamedTuple):
             if forest.jackknife and forest.bias:
                 checks.check_jackknife(forest.jackknife, forest.guide)
                 checks.check_bias(forest.bias)
-        if forest.partner and forest.blend:
-            checks.check_blend(forest.partner, forest.blend.share, forest.features, forest.outcome)
+        if forest.unguided and forest.blend:
+            checks.check_blend(forest.unguided, forest.blend.share, forest.features, forest.outcome)
         if forest.cdf_map:
             checks.check_cdf_map(*forest.cdf_map)
         return forest

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # Its submodules load on first use, which a server seldom comes to.
 
-from engine.cpm.guide import with_shifts
+from engine.cpm.guide import with_linear_predictor
 from engine.data.features import count_below
 from engine.data.outcome import ABOVE, BELOW, EXACT, Results, results_up_to
 from engine.data.sampling import TREES_IN_A_BAG
@@ -94,7 +94,7 @@ class LittleBags:
         forest, self._guide = self._forest, None
         if block.corrections:
             self._guide = GuideUncertainty(forest, keys, block.corrections, confidence)
-            keys = with_shifts(keys, block.corrections.shifts)
+            keys = with_linear_predictor(keys, block.corrections.mu)
         self._spans = find_leaves(forest.trees, keys, predictor.scratch)
 
     def of_cdf(self, values: Floats, is_strict: Booleans) -> Intervals:

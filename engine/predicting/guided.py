@@ -37,7 +37,7 @@ class Cells(NamedTuple):
 class Corrections(NamedTuple):
     """What a block's predictions are made of."""
 
-    shifts: Floats  # (rows,) mu
+    mu: Floats  # (rows,) mu
     edges: Floats
     cdfs: Floats  # (rows, edges) H
     usual: Floats
@@ -76,19 +76,21 @@ def cdfs_of(cells: Cells, by_row: Weights) -> Floats:
     return cdfs
 
 
-def correct(guide: Guide, cells: Cells, cdfs: Floats, shifts: Floats) -> tuple[Floats, Corrections]:
-    """(rows, places): the masses, from each row's H."""
-    corrections = Corrections(shifts, cells.edges, cdfs, cells.usual)
-    masses = np.zeros((len(shifts), len(guide.places)))
-    _spread_over_places(guide.link[0], guide.intercepts, corrections, masses)
+def correct(guide: Guide, cells: Cells, cdfs: Floats, mu: Floats) -> tuple[Floats, Corrections]:
+    """(rows, support): the masses, from each row's H."""
+    corrections = Corrections(mu, cells.edges, cdfs, cells.usual)
+    masses = np.zeros((len(mu), len(guide.support)))
+    _spread_over_support(guide.link[0], guide.intercepts, corrections, masses)
     return masses, corrections
 
 
-def without_zeros(masses: Floats, places: Indices, sides: Censoring, neighbours: Floats) -> Weights:
+def without_zeros(
+    masses: Floats, support: Indices, sides: Censoring, neighbours: Floats
+) -> Weights:
     """Masses as weights on results. ``sides`` are by place."""
     starts, room = np.empty(len(masses) + 1, np.int64), masses.size
     weights = Weights(starts, np.empty(room, np.uint32), np.empty(room), neighbours)
-    _list_masses(masses, places, sides, weights)
+    _list_masses(masses, support, sides, weights)
     return weights
 
 
@@ -117,7 +119,7 @@ def _sum_intervals(cells: Cells, by_row: Weights, cdfs: Floats, changes: Floats)
 
 
 @kernel
-def _spread_over_places(
+def _spread_over_support(
     link: int, intercepts: Floats, corrections: Corrections, masses: Floats
 ) -> None:
     for row in range(len(masses)):
@@ -125,7 +127,7 @@ def _spread_over_places(
         for k in range(len(intercepts)):
             if reached >= cdf[-1]:
                 break
-            level = inverse_link(link, intercepts[k] - corrections.shifts[row])
+            level = inverse_link(link, intercepts[k] - corrections.mu[row])
             through, cell = _interpolate(corrections.edges, cdf, level, cell)
             if through - reached > _NEGLIGIBLE:
                 masses[row, k], reached = through - reached, through
@@ -133,12 +135,12 @@ def _spread_over_places(
 
 
 @kernel
-def _list_masses(masses: Floats, places: Indices, sides: Censoring, weights: Weights) -> None:
+def _list_masses(masses: Floats, support: Indices, sides: Censoring, weights: Weights) -> None:
     """An upper limit is listed even without mass, since a gap may start at it."""
     weights.starts[0] = count = 0
     for row in range(len(masses)):
-        for k in range(len(places) * (weights.effective_neighbours[row] > 0)):
-            weights.labels[count], weights.values[count] = places[k], masses[row, k]
+        for k in range(len(support) * (weights.effective_neighbours[row] > 0)):
+            weights.labels[count], weights.values[count] = support[k], masses[row, k]
             count += masses[row, k] > 0 or sides[k] == ABOVE
         weights.starts[row + 1] = count
 

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy  # Its submodules load on first use, which a server seldom comes to.
 
-from engine.cpm.guide import shifts_of, slots_of
+from engine.cpm.guide import linear_predictor, slots_of
 from engine.cpm.links import apply_link, inverse_links
 from engine.kernels.dtypes import Floats, Integers
 from engine.model.stored_forest import StoredForest
@@ -26,13 +26,13 @@ class GuideUncertainty:
         )
         self._shortfall = forest.bias.shortfall.item()
         slots, changes = slots_of(forest.guide, forest.features), forest.jackknife.effects
-        self._shift_changes = np.column_stack([shifts_of(slots, own, keys) for own in changes])
+        self._mu_changes = np.column_stack([linear_predictor(slots, own, keys) for own in changes])
         self._t = -scipy.special.stdtrit(len(changes) - 1, (1 - confidence) / 2)
 
     def levels(self, cuts: Integers, offsets: Floats | float = 0.0) -> Floats:
         """The guide's CDF at each cut, moved along the latent scale."""
         intercepts = np.concatenate([[-np.inf], self._guide.intercepts, [np.inf]])
-        latent = intercepts[self._places_before(cuts)] - self._corrections.shifts[:, None]
+        latent = intercepts[self._points_before(cuts)] - self._corrections.mu[:, None]
         return inverse_links(self._guide.link[0], latent + offsets)
 
     def widen_probability(self, cdf: Floats, end: Floats, side: int, cuts: Integers) -> Floats:
@@ -49,13 +49,13 @@ class GuideUncertainty:
         bias = np.maximum(-side * self._missed(inverse_links(link, own)), 0)
         return np.asarray(end + side * (reach + bias))
 
-    def _places_before(self, cuts: Integers) -> Integers:
-        return np.searchsorted(self._guide.places, cuts)
+    def _points_before(self, cuts: Integers) -> Integers:
+        return np.searchsorted(self._guide.support, cuts)
 
     def _margins(self, cuts: Integers) -> Floats:
         """Half the width of the delete-a-group jackknife's interval for alpha(y) - mu(x)."""
-        at = (self._places_before(cuts) - 1).clip(0, len(self._guide.intercepts) - 1)
-        changes = self._jackknife.intercepts.T[at] - self._shift_changes[:, None]
+        at = (self._points_before(cuts) - 1).clip(0, len(self._guide.intercepts) - 1)
+        changes = self._jackknife.intercepts.T[at] - self._mu_changes[:, None]
         return np.asarray(self._t * np.sqrt(changes.var(axis=-1) * (changes.shape[-1] - 1)))
 
     def _missed(self, levels: Floats) -> Floats:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from engine.cpm.guide import Guide, shifts_of, slots_of, with_shifts
+from engine.cpm.guide import Guide, linear_predictor, slots_of, with_linear_predictor
 from engine.cpm.guide_fitting import GuideFit
 from engine.data.cohort import Cohort, plan_sampling
 from engine.data.parameters import Parameters
@@ -18,8 +18,8 @@ from engine.errors import ForestError
 from engine.kernels.dtypes import Integers, freeze
 from engine.kernels.parallel import n_threads
 from engine.model.stored_forest import CdfMap, StoredForest
-from engine.predicting import blending, cdf_maps, guided, leaf_tables
-from engine.predicting.cpm_masses import predict_masses
+from engine.predicting import guided, leaf_tables, mixture, recalibrated
+from engine.predicting.cpm_leaves import predict_masses
 from engine.predicting.distributions import Distributions
 from engine.predicting.weights import (
     MOST_ROWS,
@@ -51,9 +51,9 @@ class Predictor:
         reached = len(forest.outcome.values) if forest.cpm else self._results.most_reached
         if forest.guide:
             self._guidance = _Guidance(forest, forest.guide)
-            reached = max(self._guidance.rows.most_reached, len(forest.guide.places))
-            if partner := self._guidance.partner:
-                reached = max(reached, _MOST_CELLS_IN_A_BLOCK // partner.block_size)
+            reached = max(self._guidance.rows.most_reached, len(forest.guide.support))
+            if unguided := self._guidance.unguided:
+                reached = max(reached, _MOST_CELLS_IN_A_BLOCK // unguided.block_size)
         cells = max(len(forest.trees.leaf_rows), reached)
         self.block_size: int = max(1, min(MOST_ROWS, _MOST_CELLS_IN_A_BLOCK // cells))
         """As many rows as keep a block's weights to a few tens of megabytes."""
@@ -70,12 +70,12 @@ class Predictor:
         """The distributions of one block of rows."""
         block = self._before_any_map(keys, left_out)
         if self.forest.cdf_map:
-            cdf_maps.pass_through(block, self.forest.cdf_map)
+            recalibrated.pass_through(block, self.forest.cdf_map)
         return block
 
     def recalibrated(self, cdf_map: CdfMap) -> "Predictor":
         """One whose CDFs are this one's, passed through a map."""
-        other, whole = copy.copy(self), cdf_maps.followed_by(self.forest.cdf_map, cdf_map)
+        other, whole = copy.copy(self), recalibrated.followed_by(self.forest.cdf_map, cdf_map)
         freeze(*whole)
         other.forest = self.forest._replace(cdf_map=whole)
         return other
@@ -135,38 +135,42 @@ class _Guidance:
     def __init__(self, forest: StoredForest, guide: Guide) -> None:
         self._forest, self._guide, self._is_ranked = forest, guide, forest.outcome.is_ranked
         self._slots, self._cells = slots_of(guide, forest.features), guided.cells_of(guide)
-        self._sides = forest.outcome.censoring[guide.places]
+        self._sides = forest.outcome.censoring[guide.support]
         self.rows = each_row(forest)
         # Among several limits, the weight on each neighbour is wanted too.
         self.table_bytes = leaf_tables.table_bytes(forest.trees, self._cells) * self._is_ranked
-        self.partner = None
-        if forest.partner:
-            self.partner = Predictor(StoredForest(forest.features, forest.outcome, forest.partner))
-            self._places = blending.places_for(guide, forest.outcome)
+        self.unguided = None
+        if forest.unguided:
+            self.unguided = Predictor(
+                StoredForest(forest.features, forest.outcome, forest.unguided)
+            )
+            self._places = mixture.places_for(guide, forest.outcome)
 
     @cached_property
     def _tables(self) -> leaf_tables.LeafTables:
         return leaf_tables.tabulate(self._forest.trees, self._cells)
 
     def distributions(self, keys: Integers, left_out: LeftOut, scratch: Scratch) -> Distributions:
-        forest, guide, shifts = self._forest, self._guide, left_out.shifts
+        forest, guide, mu = self._forest, self._guide, left_out.mu
         if left_out is NOBODY:
-            shifts = shifts_of(self._slots, guide.effects, keys)
+            mu = linear_predictor(self._slots, guide.effects, keys)
         if left_out is NOBODY and self.table_bytes:
-            spans = find_leaves(forest.trees, with_shifts(keys, shifts), scratch)
+            spans = find_leaves(forest.trees, with_linear_predictor(keys, mu), scratch)
             cdfs, neighbours = leaf_tables.look_up(self._tables, forest.trees, spans)
         else:
-            by_row = weigh(forest.trees, with_shifts(keys, shifts), left_out, self.rows, scratch)
+            by_row = weigh(
+                forest.trees, with_linear_predictor(keys, mu), left_out, self.rows, scratch
+            )
             cdfs, neighbours = guided.cdfs_of(self._cells, by_row), by_row.effective_neighbours
-        masses, corrections = guided.correct(guide, self._cells, cdfs, shifts)
-        if self.partner and forest.blend:
-            plain = self.partner.distributions(keys, left_out)
+        masses, corrections = guided.correct(guide, self._cells, cdfs, mu)
+        if self.unguided and forest.blend:
+            plain = self.unguided.distributions(keys, left_out)
             share = forest.blend.share.item()
-            blending.blend_in(masses, plain, share, self._places)
-            neighbours = blending.blended_neighbours(
+            mixture.blend_in(masses, plain, share, self._places)
+            neighbours = mixture.blended_neighbours(
                 neighbours, plain.weights.effective_neighbours, share
             )
-        weights = guided.without_zeros(masses, guide.places, self._sides, neighbours)
+        weights = guided.without_zeros(masses, guide.support, self._sides, neighbours)
         block = Distributions(weights, forest.outcome, is_ranked=True)
         block.corrections = corrections
         if not self._is_ranked:
@@ -189,7 +193,7 @@ class OutOfBag:
     def __init__(self, cohort: Cohort, parameters: Parameters, fit: GuideFit | None = None) -> None:
         self.cohort, self.parameters, self._rows = cohort, parameters, cohort.row_of_given
         self._fit = fit if parameters.is_guided else None
-        n_trees = max(parameters.n_estimators, parameters.partner().n_estimators)
+        n_trees = max(parameters.n_estimators, parameters.unguided_component().n_estimators)
         self._in_bag = in_bag_bits(plan_sampling(cohort, parameters), n_trees)
 
     def __len__(self) -> int:
@@ -203,8 +207,8 @@ class OutOfBag:
     def with_keys(self, rows: Integers, keys: Integers) -> tuple[Integers, LeftOut]:
         """The same for rows in the cohort's order, as if their features were others."""
         patients = self.cohort.patient_of_row
-        shifts = self._fit.left_out_shifts(keys, rows) if self._fit else NOBODY.shifts
-        return keys, LeftOut(patients[rows], patients, self._in_bag, shifts)
+        mu = self._fit.held_out_linear_predictor(keys, rows) if self._fit else NOBODY.mu
+        return keys, LeftOut(patients[rows], patients, self._in_bag, mu)
 
 
 def _restore(arrays: dict[str, Any]) -> Predictor:

@@ -57,7 +57,7 @@ class LeftOut(NamedTuple):
     patient_of_query: Indices  # (rows being predicted,) empty for new patients
     patient_of_row: Indices  # (training rows,)
     in_bag: Indices  # see `sampling.in_bag_bits`
-    shifts: Floats  # (rows being predicted,) a guide's mu, fitted without the patient
+    mu: Floats  # (rows being predicted,) a guide's mu, fitted without the patient
 
 
 class Scratch(NamedTuple):

@@ -8,12 +8,12 @@ from typing import Any, Self
 from fastapi import Request, Response
 from pydantic_core import to_json
 
-from app.api.answering.counting import Seen, Tally
-from app.api.bodies import Allowance, Body, parse_body, past_a_limit, read_body, validated
+from app.api.answering.counting import FeatureCounter, Seen
+from app.api.bodies import Body, BodyLimits, parse_body, past_a_limit, read_body, validated
 from app.api.capacity import SMALL_BODY
-from app.api.mirror.loaded import Served
 from app.api.parameters import requested_version
 from app.api.problems import RefusalError
+from app.api.registry_cache.loaded import Served
 from app.api.schemas import (
     BatchRequest,
     Counted,
@@ -71,7 +71,7 @@ class Call:
         if not (self._served.is_quick and len(self._raw) < SMALL_BODY):
             return await self.in_thread(self._single)
         row, question = self._read_single()
-        prediction = await self._service.pool.predict(self._model, row, question)
+        prediction = await self._service.micro_batcher.predict(self._model, row, question)
         return self._respond(to_json(self._noted(prediction)))
 
     async def in_thread(self, answer: Answer) -> Response:
@@ -87,32 +87,32 @@ class Call:
     def _read_single(self) -> tuple[list[float], Question]:
         body = self._parse(PredictRequest)
         question = self._question(body, cdf=body.cdf)
-        tally = self._tally(body)
+        counter = self._counter(body)
         try:
             row = self._model.reader.read(body.features)
         except InputError as error:
-            if tally:  # Its message quotes values, and its traceback holds the body.
-                tally.hold(InputError("", [Fault(where, "") for where, _ in error.faults]))
+            if counter:  # Its message quotes values, and its traceback holds the body.
+                counter.hold(InputError("", [Fault(where, "") for where, _ in error.faults]))
             raise
-        if tally:
-            tally.hold(row)
+        if counter:
+            counter.hold(row)
         return row, question
 
-    def _tally(self, body: Counted) -> Tally | None:
-        return self._service.drift.tally_of(self._served) if body.count_drift else None
+    def _counter(self, body: Counted) -> FeatureCounter | None:
+        return self._service.drift.counter_for(self._served) if body.count_drift else None
 
     def batch(self) -> Response:
         """Answer a `BatchRequest`."""
         body = self._parse(BatchRequest, self._settings.max_batch_rows)
         question = self._question(body, cdf=body.cdf)
-        entries, size, tally, seen = [], 0, self._tally(body), Seen()
+        entries, size, counter, seen = [], 0, self._counter(body), Seen()
         for start in range(0, len(body.patients), _CHUNK):  # Refusals take memory too.
             patients = [_patient(given) for given in body.patients[start : start + _CHUNK]]
             read = self._model.read_each(
                 [p.features for _, p in patients if isinstance(p, Patient)]
             )
             answers = self._model.predict_read(read, question)
-            seen = seen.plus(tally.count(read)) if tally else seen
+            seen = seen.plus(counter.count(read)) if counter else seen
             for patient_id, patient in patients:
                 answer = next(answers) if isinstance(patient, Patient) else patient
                 if isinstance(answer, InputError):
@@ -124,8 +124,8 @@ class Call:
                 self._check_size(size)
         head = to_json({"model": self._model.name, "version": self._model.number})
         response = self._respond(b'%b,"predictions":[%b]}' % (head[:-1], b",".join(entries)))
-        if tally:  # Only now, since a batch whose answer is too large comes again in parts.
-            tally.add(seen)
+        if counter:  # Only now, since a batch whose answer is too large comes again in parts.
+            counter.add(seen)
         return response
 
     def what_if(self) -> Response:
@@ -168,8 +168,8 @@ class Call:
         return assess_posted(self._model, patients, hashlib.sha256(self._raw).hexdigest())
 
     def _parse(self, schema: type[Body], n_patients: int = 1) -> Body:
-        allowance = Allowance(n_patients, len(self._model.details.features))
-        return parse_body(self._raw, schema, self._settings, allowance)
+        limits = BodyLimits(n_patients, len(self._model.details.features))
+        return parse_body(self._raw, schema, self._settings, limits)
 
     def _question(self, options: Options, *, cdf: bool) -> Question:
         return self._model.question(

@@ -45,7 +45,7 @@ class Seen(NamedTuple):
         return Seen(*map(Counts.plus, self, other))
 
 
-class Tally:
+class FeatureCounter:
     """What one worker has counted for one version. Any thread may add to it."""
 
     def __init__(self, model: Model) -> None:

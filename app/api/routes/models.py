@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, Path, Request
 
 from app.api.access import require_key
-from app.api.bodies import Allowance, documented_body, parse_body, read_body
+from app.api.bodies import BodyLimits, documented_body, parse_body, read_body
 from app.api.parameters import VERSION_PARAMETER, RequestedVersion, no_parameters
 from app.api.problems import documented
 from app.api.schemas import AliasRequest, AliasResponse, ModelList, VersionList
@@ -74,7 +74,7 @@ async def set_alias(
     """Point an alias at a version. This needs an admin key, and the history records which."""
     key = await require_key(service.keyring, request.headers, "admin")
     raw = await read_body(request, service.settings)
-    number = parse_body(raw, AliasRequest, service.settings, Allowance()).version
+    number = parse_body(raw, AliasRequest, service.settings, BodyLimits()).version
     in_memory = {version.artifact_id for version in list(service.models.versions.held)}
     actor = f"key {key.id} ({key.label})"
     try:

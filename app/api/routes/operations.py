@@ -29,7 +29,7 @@ async def readiness(service: ThisService, response: Response) -> Readiness:
     n_loaded, n_failing = len(service.models.versions.held), service.models.n_stale
     has_database, has_store = (
         service.database_is_reachable,
-        service.models.store_follower.is_current,
+        service.models.store_poller.is_current,
     )
     status: Literal["ready", "degraded", "unavailable"] = "ready"
     if n_failing or not (has_database and has_store):
@@ -40,7 +40,7 @@ async def readiness(service: ThisService, response: Response) -> Readiness:
         status=status,
         database_reachable=has_database,
         store_reachable=has_store,
-        keys_age_seconds=round(service.keyring.follower.age, 1),
+        keys_age_seconds=round(service.keyring.poller.age, 1),
         versions_loaded=n_loaded,
         versions_failing=n_failing,
     )

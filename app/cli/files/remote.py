@@ -11,8 +11,8 @@ import numpy as np
 from app.cli.files.source import Entry, Source, typical_row
 from app.errors import InputError
 from app.models.catalog import VersionInfo
-from app.models.figures import Figures
 from app.models.formatting import COMPARATORS
+from app.models.prediction_arrays import PredictionArrays
 from app.secrets import secret
 from app.specs.spec import Spec
 from engine.kernels import Floats
@@ -50,7 +50,7 @@ def source_at(client: httpx.Client, name: str, version: str, request: dict[str, 
         ]
         return list(_predict(client, info, patients, request | options))
 
-    def figures(entries: Sequence[Entry]) -> Figures:
+    def figures(entries: Sequence[Entry]) -> PredictionArrays:
         return _figures(entries, info.outcome.levels, request["confidence"] is not None)
 
     # The example is no patient. A server too old to know of recalibration counts nothing anyway.
@@ -68,7 +68,9 @@ def source_at(client: httpx.Client, name: str, version: str, request: dict[str, 
     )
 
 
-def _figures(entries: Sequence[Entry], labels: list[str] | None, has_intervals: bool) -> Figures:
+def _figures(
+    entries: Sequence[Entry], labels: list[str] | None, has_intervals: bool
+) -> PredictionArrays:
     """Predictions, put back into columns."""
 
     def number(value: Any) -> Any:
@@ -82,7 +84,7 @@ def _figures(entries: Sequence[Entry], labels: list[str] | None, has_intervals: 
         return [(estimate["confidence_interval"] or {}).get(end) for end in ("lower", "upper")]
 
     side_of = {comparator: side for side, comparator in COMPARATORS.items()}
-    return Figures(
+    return PredictionArrays(
         table("quantiles", lambda quantile: number(quantile["value"])),
         table("quantiles", lambda quantile: side_of[quantile["comparator"]]).astype(np.int8),
         table("probabilities", lambda event: event["bounds"] or [event["probability"]] * 2, 2),

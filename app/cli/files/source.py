@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from app.datasets.summaries import Feature
-from app.models.figures import Figures
+from app.models.prediction_arrays import PredictionArrays
 from app.specs.spec import Spec
 from engine.kernels import Floats
 
@@ -21,10 +21,10 @@ class Source(NamedTuple):
     is_censored: bool
     features: Sequence[Feature]
     predictions: Callable[[Floats], Sequence[Entry]]
-    figures: Callable[[Floats], Figures]
+    figures: Callable[[Floats], PredictionArrays]
     n_threads: int
     example: Entry  # with its figures, it shows writers their columns
-    example_figures: Figures
+    example_figures: PredictionArrays
 
 
 def typical_row(features: Sequence[Feature]) -> Floats:

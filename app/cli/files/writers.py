@@ -11,9 +11,9 @@ from pydantic_core import to_json
 from app.cli.files.source import Source
 from app.datasets.patient_files import Patients
 from app.errors import MOST_FAULTS_SHOWN, InputError, listed
-from app.models.figures import Figures
 from app.models.formatting import interval_end, quantile_text
 from app.models.inputs import REFUSED_FEATURES
+from app.models.prediction_arrays import PredictionArrays
 from app.problem import problem
 from app.tables.results import format_number
 from engine.kernels import Floats
@@ -77,7 +77,7 @@ class CsvWriter:
             columns = [column.gather(places) for column in columns]
         return _as_csv([*map(_inert, patients.carried), *columns, errors])
 
-    def _columns(self, figures: Figures) -> Iterator[tuple[str, pl.Series]]:
+    def _columns(self, figures: PredictionArrays) -> Iterator[tuple[str, pl.Series]]:
         example, n_rows = self._example, len(figures.neighbours)
         for name in ("model", "version"):
             yield name, pl.repeat(str(example[name]), n_rows, eager=True)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from app.datasets import oddities, roles
+from app.datasets import roles, value_checks
 from app.datasets.drafting.survey import Guess, Survey
 from app.datasets.features import read_dates, usable_labels
 from app.specs.spec import MAX_LEVELS, FeatureSpec
@@ -46,7 +46,7 @@ def feature_line(name: str, survey: Survey, everything: Survey) -> str:
         len(cells) - len(present),
         guess.results,
     )
-    codes = is_numeric and oddities.far_codes(oddities.Tally.of(results.values))
+    codes = is_numeric and value_checks.sentinel_values(value_checks.ValueCounts.of(results.values))
     remarks = [
         (keys["type"] == "categorical", f"{n_distinct:,} levels"),
         (
@@ -128,9 +128,9 @@ def _why_not(
     ]
     if guess.is_numeric and (digits[0] == digits[1]).all():
         return "it repeats the outcome"
-    if kind == "numeric" and oddities.nearly_copies(guess.results.values, survey.numbers):
+    if kind == "numeric" and value_checks.nearly_copies(guess.results.values, survey.numbers):
         return "it nearly copies the outcome"
-    if kind == "categorical" and oddities.sorts_the_outcome(
+    if kind == "categorical" and value_checks.partitions_the_outcome(
         columns.read_levels(cells).codes, survey.numbers
     ):
         return "it seems to be derived from the outcome"

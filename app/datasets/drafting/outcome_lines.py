@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.datasets import oddities, roles
+from app.datasets import roles, value_checks
 from app.datasets.drafting.survey import Survey
 from app.datasets.events import event_key
-from app.datasets.oddities import Tally
+from app.datasets.value_checks import ValueCounts
 from app.specs.spec import CensoringSpec
 from app.specs.toml_text import as_toml
 from app.tables import columns
@@ -134,7 +134,7 @@ def _scale_lines(survey: Survey) -> Iterator[str]:
 
 def _limit_lines(survey: Survey, companions: Companions) -> Iterator[str]:
     guess, flag = survey.outcome_guess, companions.flag
-    exact = Tally.of(survey.numbers[guess.results.kinds == Kind.EXACT.value])
+    exact = ValueCounts.of(survey.numbers[guess.results.kinds == Kind.EXACT.value])
     if limits := guess.limits():
         yield f"# Limits seen, each read as written: {limits}"
     elif not flag and 2 <= len(exact.values) <= _FEW_VALUES:
@@ -162,9 +162,9 @@ def _limit_lines(survey: Survey, companions: Companions) -> Iterator[str]:
         yield "# not_detected_limit = 20  # Needed: some results were not detected."
     if Kind.OVER_RANGE.value in guess.results.kinds:
         yield "# upper_limit = 1e7  # Needed: some results are above the assay's range."
-    negative = oddities.negative_codes(exact)
+    negative = value_checks.negative_sentinels(exact)
     for side, key in [(-1, "lower_limit"), (1, "upper_limit")]:
-        if not (flag or negative) and (share := oddities.pile_at_end(exact, side)):
+        if not (flag or negative) and (share := value_checks.heaping_at_end(exact, side)):
             end = format_number(exact.values[0 if side < 0 else -1])
             yield (
                 f'# at_limit = "beyond"  # With {key} = {end}, if the {share:.0%} at {end} are '
@@ -185,7 +185,7 @@ def _text_lines(survey: Survey) -> Iterator[str]:
         yield "# Needed: put each of these texts in one of the two lists, or in `above`."
         yield f"# below = {as_toml(words)}  # Below the limit, which must then be set."
         yield f"# missing = {as_toml(words)}  # No result: these rows are left out."
-    elif codes := oddities.far_codes(Tally.of(survey.numbers)):
+    elif codes := value_checks.sentinel_values(ValueCounts.of(survey.numbers)):
         yield f"# missing = {as_toml(codes)}  # If these mean no result."
     if special := sorted(codebook.special_missing)[:_MOST_TEXTS]:
         meanings = as_toml([codebook.value_labels.get(code, code) for code in special])

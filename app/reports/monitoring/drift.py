@@ -10,8 +10,18 @@ from app.datasets.bins import Layout
 from app.models.model import Model
 from app.record import Record
 from app.reports.monitoring import DEFAULT_DAYS
-from app.reports.monitoring.baseline import Baseline, baselines_of, shares_of
-from app.reports.monitoring.shifts import IN_TRAINING, WHEN_RECALIBRATED, Gauge, shown, worst
+from app.reports.monitoring.distances import (
+    IN_TRAINING,
+    WHEN_RECALIBRATED,
+    FeatureDistances,
+    shown,
+    worst,
+)
+from app.reports.monitoring.reference import (
+    ReferenceDistribution,
+    reference_distributions,
+    shares_of,
+)
 from engine.kernels import Integers
 from models_store import Database
 from models_store.feature_counts import read_counts
@@ -66,7 +76,7 @@ class Drift(Record):
 
 
 def find_drift(database: Database, model: Model, days: int = DEFAULT_DAYS) -> Drift:
-    """Compare what the servers have counted with the version's baseline."""
+    """Compare what the servers have counted with the version's reference."""
     since, features = now().date() - timedelta(days - 1), model.details.features
     layout, n_predicted, n_refused = Layout(features), 0, 0
     by_bin, refused = np.zeros(layout.size, np.int64), np.zeros(len(features), np.int64)
@@ -93,17 +103,19 @@ def compare_counts(
 ) -> list[FeatureDrift]:
     """Each feature, from its counts by bin and the patients who were refused for it."""
     when, found = WHEN_RECALIBRATED if model.details.recalibration else IN_TRAINING, []
-    for baseline, own, n_refused in zip(baselines_of(model), counts, refused.tolist(), strict=True):
-        gauge, feature = Gauge(baseline, len(counts), when), baseline.bins.feature
-        values, missing = gauge.of_values(own), gauge.of_missing(own)
-        refusals = gauge.of_refusals(n_refused, n_sent)
+    for reference, own, n_refused in zip(
+        reference_distributions(model), counts, refused.tolist(), strict=True
+    ):
+        distances, feature = FeatureDistances(reference, len(counts), when), reference.bins.feature
+        values, missing = distances.of_values(own), distances.of_missing(own)
+        refusals = distances.of_refusals(n_refused, n_sent)
         shifts = [shift for shift in (values, missing, refusals) if shift]
         told = [s for s in shifts if s.is_flagged] + [s for s in shifts if s is refusals]
         leading = worst(shifts) if shifts else None
         if not (leading and leading.is_flagged):
             told = [*shifts[:1], *told]
         text = "; ".join(dict.fromkeys(s.text for s in told)) or "nothing was counted"
-        if baseline.is_vague and not (leading and leading.is_flagged):
+        if reference.is_vague and not (leading and leading.is_flagged):
             text = f"cannot tell, since this version kept too little of training: {text}"
         found.append(
             FeatureDrift(
@@ -113,11 +125,11 @@ def compare_counts(
                 distance=leading and leading.distance,
                 flagged_from=leading and leading.flagged_from,
                 text=text,
-                comparable=not baseline.is_vague,
+                comparable=not reference.is_vague,
                 missing=own[-1] / own.sum() if own.any() else None,
-                missing_before=baseline.missing,
+                missing_before=reference.missing,
                 refused=n_refused,
-                shares=_shares(baseline, own) if own[:-1].any() else [],
+                shares=_shares(reference, own) if own[:-1].any() else [],
             )
         )
     return found
@@ -137,8 +149,8 @@ def _summary(found: list[FeatureDrift], n_predicted: int, n_refused: int, since:
     return f"{among}, {verdict}. Shifts under about {usual:.2f} are not flagged.{gap}"
 
 
-def _shares(baseline: Baseline, counts: Integers) -> list[Share]:
-    bins, least, most = baseline[:3]
+def _shares(reference: ReferenceDistribution, counts: Integers) -> list[Share]:
+    bins, least, most = reference[:3]
     shares = shares_of(bins, counts)
     if labels := bins.feature.level_labels or bins.feature.levels:
         largest = np.argsort(-np.maximum(shares, least), kind="stable")[:_MOST_LEVELS_SHOWN]

@@ -5,7 +5,7 @@ import numpy as np
 from app.errors import InputError
 from app.reports.rows import ScoredRows
 from app.reports.schema import Finding, Gain, stored
-from engine.assessment import Sample
+from engine.assessment import ClusteredSample
 from engine.data import EXACT, Results
 
 _WORTH_HAVING = 0.002
@@ -17,7 +17,7 @@ def judge_gain(
     parent: int, before: ScoredRows, after: ScoredRows, trained_on: Results
 ) -> tuple[Gain, list[Finding]]:
     """From the same rows, scored by the parent and under maps that were fitted without them."""
-    sample = Sample(before.patients)
+    sample = ClusteredSample(before.patients)
     reduction = stored(sample.skill(after.crps, before.crps))
     gain = Gain(
         parent=parent,
@@ -55,12 +55,15 @@ def _out_of_reach(parent: int, rows: ScoredRows) -> str | None:
 
 
 def _unchecked(rows: ScoredRows, trained_on: Results) -> str | None:
-    scale, known = rows.questions.scale, trained_on.values[trained_on.censoring == EXACT]
-    beyond = (known < scale.lower) | (known > scale.upper)
+    scored_range, known = (
+        rows.options.scored_range,
+        trained_on.values[trained_on.censoring == EXACT],
+    )
+    beyond = (known < scored_range.lower) | (known > scored_range.upper)
     if beyond.sum() <= _MUCH_UNCHECKED * len(known):
         return None
-    ends = [f"below {scale.lower:g}"] * bool(np.any(known < scale.lower))
-    ends += [f"above {scale.upper:g}"] * bool(np.any(known > scale.upper))
+    ends = [f"below {scored_range.lower:g}"] * bool(np.any(known < scored_range.lower))
+    ends += [f"above {scored_range.upper:g}"] * bool(np.any(known > scored_range.upper))
     return (
         f"These data tell little {' or '.join(ends)}, where {beyond.mean():.0%} of training's "
         "known results were. The map changes probabilities there too, and nothing here checks "

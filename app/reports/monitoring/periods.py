@@ -7,11 +7,11 @@ import numpy as np
 from app.datasets.contents import Dates
 from app.reports import schema, verdicts
 from app.reports.checks import checks_of
-from app.reports.figures import group_figures
 from app.reports.findings import shares_of
+from app.reports.metrics import group_metrics
 from app.reports.monitoring.calendar import Span, divide
-from app.reports.monitoring.parts import Parts
-from app.reports.monitoring.slips import Slip, find_slip, named_faults
+from app.reports.monitoring.change_points import ChangePoint, find_change_point, named_faults
+from app.reports.monitoring.subsets import Subsets
 from app.reports.schema import Finding
 from app.specs.spec import OutcomeSpec
 
@@ -20,14 +20,14 @@ _MOST_NAMED = 6
 MANY_MISSING = 0.1
 
 
-def by_period(parts: Parts, outcome: OutcomeSpec) -> tuple[schema.Periods, list[Finding]]:
+def by_period(parts: Subsets, outcome: OutcomeSpec) -> tuple[schema.Periods, list[Finding]]:
     """The figures of each period, and what they say. The dataset must have dates."""
     dates = parts.dataset.dates
     assert dates is not None
     spans = divide(dates, parts.rows.patients)
     level = _FALSE_ALARMS / verdicts.count_checks(len(outcome.thresholds)) / max(len(spans), 1)
     periods = [_period(parts, dates, span, outcome, level) for span in spans]
-    slip = find_slip(parts, dates.of_rows, spans, outcome)
+    slip = find_change_point(parts, dates.of_rows, spans, outcome)
     start, stop = (None if at is None else spans[at].label for at in (slip or (None, None))[:2])
     figures = schema.Periods(
         column=dates.column, periods=periods, slipped_in=start, recovered_in=stop
@@ -36,13 +36,13 @@ def by_period(parts: Parts, outcome: OutcomeSpec) -> tuple[schema.Periods, list[
 
 
 def _period(
-    parts: Parts, dates: Dates, span: Span, outcome: OutcomeSpec, level: float
+    parts: Subsets, dates: Dates, span: Span, outcome: OutcomeSpec, level: float
 ) -> schema.Period:
     (own,) = parts.take(span.holds(dates.of_rows))
     checks = checks_of(own, outcome.parsed_thresholds())
     covered, below = shares_of(checks.distribution) if checks.distribution else (None, None)
     return schema.Period(
-        **dict(group_figures(own, outcome, span.label)) | {"coverage_80": covered},
+        **dict(group_metrics(own, outcome, span.label)) | {"coverage_80": covered},
         first_day=span.start.astype("M8[D]").item(),
         last_day=(span.stop.astype("M8[D]") - 1).item(),
         rows_without_outcome=span.holds(dates.of_rows_without_outcome).sum(),
@@ -51,7 +51,7 @@ def _period(
     )
 
 
-def _verdict(figures: schema.Periods, slip: Slip | None) -> Iterator[Finding]:
+def _verdict(figures: schema.Periods, slip: ChangePoint | None) -> Iterator[Finding]:
     periods, column = figures.periods, figures.column
     told = periods[slip.start : slip.stop] if slip else []
     if slip:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.assessment.tuning.search_space import Setting
+from engine.assessment.tuning.candidates import Setting
 from engine.kernels.dtypes import Floats, Indices
 
 _STANDARD_ERRORS_TO_BEAT_THE_GUIDE = 1.5

@@ -10,8 +10,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from engine.assessment.censoring_model import CensoringModel
 from engine.assessment.row_scores import crps
-from engine.assessment.telling import Telling
 from engine.cpm.guide_fitting import GuideFit
 from engine.cpm.links import inverse_links
 from engine.data.cohort import Cohort, plan_sampling, subset
@@ -51,9 +51,9 @@ class RankScore:
     weights: Floats  # (rows, cuts)
 
     @classmethod
-    def on(cls, telling: Telling) -> Self:
+    def on(cls, censoring_model: CensoringModel) -> Self:
         """Choose the rows and the cuts."""
-        cohort = telling.cohort
+        cohort = censoring_model.cohort
         n_rows, masses = len(cohort.keys), overall_masses(cohort.outcome)
         rows = np.linspace(0, n_rows - 1, min(n_rows, _MOST_ROWS)).round().astype(np.int64)
         holders = np.flatnonzero(masses)
@@ -64,7 +64,7 @@ class RankScore:
             crossed = np.searchsorted(midranks, edges[:-1] + width / 2) - 1
             cuts, counts = np.unique(cuts[crossed], return_counts=True)
             widths = counts * width
-        sides = telling.sides(rows, cuts + 1)
+        sides = censoring_model.sides(rows, cuts + 1)
         return cls(rows, cuts, widths, sides.is_under, sides.weights)
 
     def of_forest(self, cohort: Cohort, parameters: Parameters, fit: GuideFit | None) -> Trial:
@@ -93,8 +93,8 @@ class RankScore:
 
     def of_guide(self, cohort: Cohort, fit: GuideFit) -> Floats:
         """(rows,): the losses of the guide by itself, each row's patient left out."""
-        shifts = fit.left_out_shifts(cohort.keys[self.rows], self.rows)
-        cdf = inverse_links(fit.guide.link[0], self._intercepts(fit) - shifts[:, None])
+        mu = fit.held_out_linear_predictor(cohort.keys[self.rows], self.rows)
+        cdf = inverse_links(fit.guide.link[0], self._intercepts(fit) - mu[:, None])
         return self._losses((cdf - self.is_under) ** 2)
 
     def _losses(self, squares: Floats) -> Floats:
@@ -110,14 +110,14 @@ class RankScore:
         return errors
 
     def _intercepts(self, fit: GuideFit) -> Floats:
-        places = np.searchsorted(fit.guide.places, self.cuts, "right") - 1
-        return fit.guide.intercepts.take(places, mode="clip")
+        support = np.searchsorted(fit.guide.support, self.cuts, "right") - 1
+        return fit.guide.intercepts.take(support, mode="clip")
 
     def _only_at_cuts(self, fit: GuideFit) -> GuideFit:
-        """The same guide with few places, which predicts sooner."""
-        places = np.append(self.cuts, fit.guide.places[-1]).astype(np.uint32)
+        """The same guide with few support, which predicts sooner."""
+        support = np.append(self.cuts, fit.guide.support[-1]).astype(np.uint32)
         guide = fit.guide._replace(
-            places=places, place_ends=places, intercepts=self._intercepts(fit)
+            support=support, support_ends=support, intercepts=self._intercepts(fit)
         )
         freeze(*guide)
         return replace(fit, guide=guide)

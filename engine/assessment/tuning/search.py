@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.assessment.telling import Telling
+from engine.assessment.censoring_model import CensoringModel
+from engine.assessment.tuning.candidates import Candidates, Setting, is_plain_grid
 from engine.assessment.tuning.choice import choose, guide_clearly_helps, mix
 from engine.assessment.tuning.rank_score import RankScore, Trial, exact_rank_crps
-from engine.assessment.tuning.search_space import Setting, Space, is_plain_grid
 from engine.cpm.guide_fitting import GuideFit, fit_guide
 from engine.data.cohort import Cohort, plan_sampling
 from engine.data.outcome import BELOW
-from engine.data.parameters import BLEND_KEYS, Parameters, Recipe
+from engine.data.parameters import BLEND_KEYS, Parameters, SearchSpace
 from engine.errors import GuideError
 from engine.growing.whole_forest import guide_for
 from engine.kernels.parallel import Progress, run_tasks
@@ -37,19 +37,19 @@ class Tuning(NamedTuple):
     why_no_guide: str | None = None
 
 
-def expected_steps(cohort: Cohort, recipe: Recipe) -> int:
+def expected_steps(cohort: Cohort, search_space: SearchSpace) -> int:
     """How many steps `tune` reports. It is about the number of candidates."""
-    spaces = _spaces(cohort, recipe).values()
+    spaces = _spaces(cohort, search_space).values()
     return sum(min(len(s.all()), _USUAL_WALK) if s.is_walked else len(s.all()) for s in spaces)
 
 
 def tune(
-    cohort: Cohort, recipe: Recipe, n_jobs: int | None, progress: Progress | None = None
+    cohort: Cohort, search_space: SearchSpace, n_jobs: int | None, progress: Progress | None = None
 ) -> Tuning:
-    """Search the recipe's settings. A guide that is optional is dropped if it cannot be fitted."""
-    base, spaces, why_no_guide = recipe.parameters, _spaces(cohort, recipe), None
+    """Search the candidates. An optional guide is dropped if it cannot be fitted."""
+    base, spaces, why_no_guide = search_space.parameters, _spaces(cohort, search_space), None
     fit = guide_for(cohort, base)
-    if not recipe.is_tuned:
+    if not search_space.is_tuned:
         return Tuning(base, fit, {})
     if "additive" in spaces and not fit:
         try:
@@ -58,10 +58,10 @@ def tune(
             why_no_guide = str(error)
             del spaces["additive"]
 
-    telling = Telling(cohort, n_jobs)
-    score = RankScore.on(telling)
-    task = partial(run_tasks, partial(_try, recipe, score, fit), cohort, n_jobs=n_jobs)
-    trials = _search([*spaces.values()], task, expected_steps(cohort, recipe), progress)
+    censoring_model = CensoringModel(cohort, n_jobs)
+    score = RankScore.on(censoring_model)
+    task = partial(run_tasks, partial(_try, search_space, score, fit), cohort, n_jobs=n_jobs)
+    trials = _search([*spaces.values()], task, expected_steps(cohort, search_space), progress)
     losses = {setting: trial.losses for setting, trial in trials.items()}
     scores = {setting: float(losses[setting].mean()) for setting in sorted(losses)}
 
@@ -70,24 +70,31 @@ def tune(
     # Under a blunt assay's limit, a guide has a number where the paper's forest has a bound. No
     # score can check that number, so there the guide must earn its place.
     has_both = len({setting.guide for setting in losses}) > 1
-    if has_both and BELOW in telling.forests.by_side and not guide_clearly_helps(losses, patients):
+    if (
+        has_both
+        and BELOW in censoring_model.forests.by_side
+        and not guide_clearly_helps(losses, patients)
+    ):
         losses = {setting: own for setting, own in losses.items() if setting.guide == "none"}
     chosen = choose(losses, simplest, patients)
-    parameters, chosen_score = _with_enough_trees(chosen.applied_to(base), recipe), scores[chosen]
+    parameters, chosen_score = (
+        _with_enough_trees(chosen.applied_to(base), search_space),
+        scores[chosen],
+    )
     best = {s.guide: s for s in sorted(losses, key=scores.__getitem__, reverse=True)}
     if simplest and chosen != simplest and len(best) > 1 and not base.honest:
         guided, other = best["additive"], best["none"]
         between = score.between(trials[guided], trials[other])
         if mixture := mix(losses[guided], losses[other], between, patients):
             chosen, chosen_score = guided, mixture.score
-            parameters = _blended(guided, other, mixture.share, recipe)
+            parameters = _blended(guided, other, mixture.share, search_space)
     guide_alone = float(score.of_guide(cohort, fit).mean()) if fit else None
     fit = fit if parameters.is_guided else None
     return Tuning(parameters, fit, scores, chosen, chosen_score, guide_alone, why_no_guide)
 
 
 def _search(
-    spaces: list[Space],
+    spaces: list[Candidates],
     task: Callable[[list[Setting]], Iterator[Trial]],
     n_steps: int,
     progress: Progress | None,
@@ -105,17 +112,21 @@ def _search(
     return {setting: trial for setting, trial in trials.items() if scores[setting] < np.inf}
 
 
-def _spaces(cohort: Cohort, recipe: Recipe) -> dict[str, Space]:
-    guides = recipe.guide or [recipe.parameters.guide]
-    return {guide: Space(cohort, recipe, guide) for guide in guides}
+def _spaces(cohort: Cohort, search_space: SearchSpace) -> dict[str, Candidates]:
+    guides = search_space.guide or [search_space.parameters.guide]
+    return {guide: Candidates(cohort, search_space, guide) for guide in guides}
 
 
 def _try(
-    recipe: Recipe, score: RankScore, fit: GuideFit | None, cohort: Cohort, setting: Setting
+    search_space: SearchSpace,
+    score: RankScore,
+    fit: GuideFit | None,
+    cohort: Cohort,
+    setting: Setting,
 ) -> Trial:
-    base = recipe.parameters
-    trial = _with_enough_trees(setting.applied_to(base).with_plain_leaves(), recipe)
-    if is_plain_grid(recipe) and cohort.outcome.is_ranked:
+    base = search_space.parameters
+    trial = _with_enough_trees(setting.applied_to(base).with_plain_leaves(), search_space)
+    if is_plain_grid(search_space) and cohort.outcome.is_ranked:
         n_trees, rows = int(np.clip(base.n_estimators // 5, *_TREES_IN_A_GRID)), score.rows
         if not plan_sampling(cohort, base).leaves_some_out:
             n_trees, rows = min(n_trees, base.n_estimators), np.arange(len(cohort.keys))
@@ -130,17 +141,19 @@ def _try(
         return Trial(np.full(1, np.inf), np.empty(0))
 
 
-def _blended(guided: Setting, plain: Setting, share: float, recipe: Recipe) -> Parameters:
-    parameters = _with_enough_trees(guided.applied_to(recipe.parameters), recipe)
-    partner = plain.applied_to(recipe.parameters)
-    if recipe.may_grow_fewer_trees:
-        partner = replace(partner, n_estimators=_enough_trees(partner))
-    blend = {"share": share, **{key: getattr(partner, key) for key in BLEND_KEYS}}
+def _blended(
+    guided: Setting, plain: Setting, share: float, search_space: SearchSpace
+) -> Parameters:
+    parameters = _with_enough_trees(guided.applied_to(search_space.parameters), search_space)
+    unguided = plain.applied_to(search_space.parameters)
+    if search_space.may_grow_fewer_trees:
+        unguided = replace(unguided, n_estimators=_enough_trees(unguided))
+    blend = {"share": share, **{key: getattr(unguided, key) for key in BLEND_KEYS}}
     return replace(parameters, blend=blend)
 
 
-def _with_enough_trees(parameters: Parameters, recipe: Recipe) -> Parameters:
-    if recipe.may_grow_fewer_trees and parameters.is_guided and not parameters.honest:
+def _with_enough_trees(parameters: Parameters, search_space: SearchSpace) -> Parameters:
+    if search_space.may_grow_fewer_trees and parameters.is_guided and not parameters.honest:
         return replace(parameters, n_estimators=_enough_trees(parameters))
     return parameters
 

@@ -133,7 +133,7 @@ def execute(wrf, statement):
 
 @pytest.mark.system
 def test_a_server_that_had_keys_stays_closed_when_their_table_is_emptied(own_examples, monkeypatch):
-    monkeypatch.setattr("app.api.mirror.keyring._EMPTY_TABLE_SECONDS", 3)
+    monkeypatch.setattr("app.api.registry_cache.keyring._EMPTY_TABLE_SECONDS", 3)
     key = bearing(own_examples.ok("keys", "create", "dashboard"))
     with own_examples.served() as client:
         execute(own_examples, "DELETE FROM wrf_keys")

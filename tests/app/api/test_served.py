@@ -155,7 +155,7 @@ def test_loaded_versions_hold_no_file_descriptors(own_examples):
 def test_tables_that_are_empty_for_a_while_change_nothing_until_that_lasts(
     own_examples, monkeypatch
 ):
-    monkeypatch.setattr("app.api.mirror.served._RESTORE_SECONDS", 4)
+    monkeypatch.setattr("app.api.registry_cache.served._RESTORE_SECONDS", 4)
     own_examples.train(spec_text(), clinic(seed=1))
     with own_examples.served() as client:
         assert predict(client, params={"version": 2}).is_success

@@ -34,9 +34,9 @@ def test_not_detected_without_a_limit_names_the_key_to_set(read):
 
 
 def test_unknown_text_is_an_error_until_the_spec_lists_it_as_missing(read):
-    y = [5, "Collect New Sample", -999, "NA", 7]
+    y = [5, "Collect New ClusteredSample", -999, "NA", 7]
     with pytest.raises(
-        InputError, match=r"row 3, column 'y': 'Collect New Sample'.*outcome\.missing"
+        InputError, match=r"row 3, column 'y': 'Collect New ClusteredSample'.*outcome\.missing"
     ):
         read(y=y)
     dataset = read('missing = ["collect new sample", -999]', y=y)

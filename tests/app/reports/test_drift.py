@@ -7,8 +7,8 @@ from scipy import stats
 
 from app.datasets.bins import Layout
 from app.models.model import Model
-from app.reports.monitoring.baseline import baselines_of
 from app.reports.monitoring.drift import compare_counts
+from app.reports.monitoring.reference import reference_distributions
 from tests.product import Wrf
 
 SPEC = """
@@ -97,7 +97,9 @@ def test_distances_are_kolmogorov_and_smirnovs_and_the_total_variation(models):
 )
 def test_the_trees_bound_the_shares_that_training_had(wrf, forest):
     counted, older = trained(wrf, forest, 1000)
-    for truth, bounds in zip(baselines_of(counted), baselines_of(older), strict=True):
+    for truth, bounds in zip(
+        reference_distributions(counted), reference_distributions(older), strict=True
+    ):
         assert (bounds.least <= truth.least + 1e-9).all()
         assert (truth.least <= bounds.most + 1e-9).all()
         assert bounds.missing == truth.missing

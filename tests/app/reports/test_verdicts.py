@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from app.reports.verdicts import Fault
+from app.reports.verdicts import Miscalibration
 from benchmarks.accuracy.verdicts import MODELS, SHAPES, forecast_rows, has_an_alarm, judged
 
 
@@ -21,7 +21,7 @@ def test_twenty_patients_with_many_rows_are_never_called_calibrated_when_shifted
     found = reports(30, np.full(20, 30), correlation=correlation, shift=0.4, intercept=0.7)
     assert "calibrated" not in verdicts(found)
     if not correlation:  # The rows then do say more than one row each would.
-        assert {report.distribution.faults[0] for report in found} == {Fault.TOO_HIGH}
+        assert {report.distribution.faults[0] for report in found} == {Miscalibration.TOO_HIGH}
 
 
 @pytest.mark.parametrize(

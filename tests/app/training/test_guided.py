@@ -37,8 +37,8 @@ def tuned(tmp_path_factory):
     ],
 )
 def test_what_a_spec_leaves_to_tuning(settings, expected):
-    recipe = parse_spec(with_forest(**settings), "spec").forest.recipe()
-    assert {key for key in ("guide", "criterion") if getattr(recipe, key)} == expected
+    search_space = parse_spec(with_forest(**settings), "spec").forest.search_space()
+    assert {key for key in ("guide", "criterion") if getattr(search_space, key)} == expected
 
 
 def test_the_service_answers_as_python_does_with_the_versions_parameters(tuned):

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks import scenarios
 from engine import WilcoxonForest
-from engine.assessment import Questions, Scale, Telling, forest_importance
+from engine.assessment import CensoringModel, ScoredRange, ScoringOptions, forest_importance
 from engine.assessment.importance_by_tree import draw_permutations, permutation_importance
 from engine.assessment.threshold_events import find_events
 from engine.data.cohort import plan_sampling
@@ -15,7 +15,7 @@ from tests.engine.samples import CATEGORICAL, mixed
 
 def importance(forest, threshold):
     cohort, trees = forest._cohort, forest._predictor.forest.trees
-    events = [find_events(Telling(cohort, 1), threshold, False)]
+    events = [find_events(CensoringModel(cohort, 1), threshold, False)]
     return permutation_importance(
         trees, cohort, forest._parameters, cohort.outcome.values, events, 2
     ).percents
@@ -70,8 +70,8 @@ def test_a_guided_forests_importance_goes_through_mu_and_is_not_flattered_by_man
     percents = forest_importance(
         forest._predictor,
         OutOfBag(cohort, forest._parameters, forest._guide_fit),
-        Questions(Scale(), np.zeros(1), np.zeros(1, bool)),
-        [find_events(Telling(cohort, 1), 0, False)],
+        ScoringOptions(ScoredRange(), np.zeros(1), np.zeros(1, bool)),
+        [find_events(CensoringModel(cohort, 1), 0, False)],
         None,
         2,
     ).percents

@@ -7,13 +7,13 @@ from scipy import special, stats
 from sklearn.metrics import roc_auc_score
 
 from engine import WilcoxonForest
-from engine.assessment import Scale, Telling, calibration, held_out
-from engine.assessment.row_scores import Questions, crps_ignoring_features
-from engine.assessment.sample_statistics import Sample
+from engine.assessment import CensoringModel, ScoredRange, calibration, held_out
+from engine.assessment.cluster_robust import ClusteredSample
+from engine.assessment.row_scores import ScoringOptions, crps_ignoring_features
 from engine.assessment.threshold_events import find_events
 from engine.data.cohort import prepare_cohort
 from engine.data.outcome import Results
-from engine.data.parameters import Parameters, Recipe
+from engine.data.parameters import Parameters, SearchSpace
 from engine.predicting import OutOfBag
 from tests.engine.samples import censor, mixed
 
@@ -21,9 +21,9 @@ NO_THRESHOLDS = (np.empty(0), np.empty(0, bool))
 
 
 def out_of_bag_scores(forest, scale):
-    questions = Questions(scale, *NO_THRESHOLDS)
+    options = ScoringOptions(scale, *NO_THRESHOLDS)
     return held_out.score_out_of_bag(
-        forest._predictor, OutOfBag(forest._cohort, forest._parameters), questions, 1
+        forest._predictor, OutOfBag(forest._cohort, forest._parameters), options, 1
     )
 
 
@@ -35,7 +35,7 @@ def ensemble_crps(y, members, weights):
 def test_crps_and_pit_agree_with_scoringrules_and_the_weights():
     X, y = mixed(0, n=120)
     forest = WilcoxonForest(40).fit(X, y)
-    weights, scores = forest.weights(None).toarray(), out_of_bag_scores(forest, Scale())
+    weights, scores = forest.weights(None).toarray(), out_of_bag_scores(forest, ScoredRange())
     assert_allclose(scores.crps, ensemble_crps(y, y, weights))
     assert_allclose(scores.pit[:, 0], (weights * (y < y[:, None])).sum(axis=1), atol=1e-12)
     assert_allclose(scores.pit[:, 1], (weights * (y <= y[:, None])).sum(axis=1), atol=1e-12)
@@ -46,7 +46,7 @@ def test_with_limits_the_crps_is_the_brier_score_integrated_over_the_identified_
     X, y = mixed(1, n=150)
     y, censoring = censor(2**y, np.random.default_rng(0).choice([0.3, 1.5], 150), 20)
     forest = WilcoxonForest(40).fit(X, y, censoring=censoring)
-    scale = Scale(1.5, 20, is_log10=True)
+    scale = ScoredRange(1.5, 20, is_log10=True)
     edges = np.array([1.5, 2, 4, 8, 16, 20])
     events = (y[:, None] <= edges[:-1]) & (censoring[:, None] != 1)
     expected = (forest.predict_cdf(None, edges[:-1]) - events) ** 2 @ np.diff(np.log10(edges))
@@ -67,7 +67,7 @@ def test_the_scored_range_ends_where_few_rows_could_tell(limits, expected):
     texts = np.repeat(list(limits), list(limits.values())).tolist()
     values = [*(float(text[1:]) for text in texts), *np.linspace(2, 8, 100)]
     censoring = np.array([*(1 if text[0] == ">" else -1 for text in texts), *[0] * 100], np.int8)
-    assert Scale.identified_by([Results(np.array(values), censoring)])[:2] == expected
+    assert ScoredRange.identified_by([Results(np.array(values), censoring)])[:2] == expected
 
 
 def test_cramer_von_mises_agrees_with_scipy():
@@ -87,7 +87,7 @@ def forecasts():
 
 def test_intercept_and_slope_and_their_clustered_errors_agree_with_statsmodels(forecasts):
     probabilities, events, patients, _ = forecasts
-    logits, sample = special.logit(probabilities), Sample(patients)
+    logits, sample = special.logit(probabilities), ClusteredSample(patients)
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": patients, "use_correction": False}}
     models = [
         sm.GLM(events, np.ones(600), sm.families.Binomial(), offset=logits),
@@ -102,7 +102,7 @@ def test_intercept_and_slope_and_their_clustered_errors_agree_with_statsmodels(f
 
 def test_auroc_agrees_with_scikit_learn_and_its_interval_with_a_bootstrap(forecasts):
     probabilities, events, patients, weights = forecasts
-    found = Sample(patients, weights).auroc(probabilities, events)
+    found = ClusteredSample(patients, weights).auroc(probabilities, events)
     assert found.value == pytest.approx(roc_auc_score(events, probabilities, sample_weight=weights))
     draws = np.random.default_rng(1).multinomial(150, np.full(150, 1 / 150), 400)
     areas = [
@@ -114,12 +114,14 @@ def test_auroc_agrees_with_scikit_learn_and_its_interval_with_a_bootstrap(foreca
 def test_a_proportion_has_wilsons_interval():
     events = np.arange(80) < 9
     expected = stats.binomtest(9, 80).proportion_ci(method="wilson")
-    assert_allclose(Sample(np.arange(80)).proportion(events * 1.0), [9 / 80, *expected], atol=1e-3)
+    assert_allclose(
+        ClusteredSample(np.arange(80)).proportion(events * 1.0), [9 / 80, *expected], atol=1e-3
+    )
 
 
 def test_copies_of_a_patients_row_narrow_no_interval(forecasts):
     def estimates(p, events, patients):
-        sample, losses = Sample(patients), (p - events) ** 2
+        sample, losses = ClusteredSample(patients), (p - events) ** 2
         return [
             sample.mean(losses),
             sample.proportion(events),
@@ -136,7 +138,7 @@ def test_intervals_of_skill_and_of_the_median_cover_the_truth():
     rng, covered = np.random.default_rng(0), []
     for _ in range(400):
         x, noise = rng.normal(size=(2, 300))
-        sample, y = Sample(np.arange(300)), x + noise
+        sample, y = ClusteredSample(np.arange(300)), x + noise
         skill = sample.skill(
             scoringrules.crps_normal(y, x, 1, backend="numpy"), crps_ignoring_features(y)
         )
@@ -147,7 +149,9 @@ def test_intervals_of_skill_and_of_the_median_cover_the_truth():
 
 def test_separation_gives_no_slope():
     probabilities = np.linspace(0.1, 0.9, 40)
-    assert np.isnan(Sample(np.arange(40)).calibration(probabilities, probabilities > 0.5)[1].value)
+    assert np.isnan(
+        ClusteredSample(np.arange(40)).calibration(probabilities, probabilities > 0.5)[1].value
+    )
 
 
 @pytest.mark.parametrize("side", [-1, 1])
@@ -162,7 +166,7 @@ def test_results_that_a_limit_hides_do_not_bias_the_event_rate(side, shares_with
         np.column_stack([site, noise]), -side * values, censoring=-side * censoring
     )
     occurred, weights, is_covered, n_undecided = find_events(
-        Telling(cohort, 1), -side * 80, side < 0
+        CensoringModel(cohort, 1), -side * 80, side < 0
     )
     is_under = occurred if side < 0 else 1 - occurred
 
@@ -180,6 +184,6 @@ def test_cross_validation_scores_each_row_by_the_other_patients_alone():
     patients = np.array([3, 1, 2, 0] * 3)
     cohort = prepare_cohort(np.zeros((12, 1)), y, groups=patients)
     scores = held_out.cross_validate(
-        cohort, Recipe(Parameters(5)), 4, Questions(Scale(), *NO_THRESHOLDS), 2
+        cohort, SearchSpace(Parameters(5)), 4, ScoringOptions(ScoredRange(), *NO_THRESHOLDS), 2
     )
     assert_allclose(scores.crps, ensemble_crps(y, y, (patients != patients[:, None]) / 9))

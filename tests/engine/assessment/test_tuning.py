@@ -8,19 +8,19 @@ from scipy import special
 from benchmarks import scenarios
 from benchmarks.accuracy.replicates import forest_of
 from engine import ForestError, WilcoxonForest
-from engine.assessment import Telling
+from engine.assessment import CensoringModel
 from engine.assessment.tuning.rank_score import RankScore
 from engine.assessment.tuning.search import expected_steps, tune
 from engine.data.cohort import prepare_cohort
-from engine.data.parameters import GUIDES, RANK_CRITERIA, Parameters, Recipe
+from engine.data.parameters import GUIDES, RANK_CRITERIA, Parameters, SearchSpace
 from tests.engine.samples import censor, mixed, smooth
 
-DEFAULT = Recipe(Parameters(), [], [], GUIDES, RANK_CRITERIA, may_grow_fewer_trees=True)
-PLAIN = Recipe(Parameters(), [], [])
+DEFAULT = SearchSpace(Parameters(), [], [], GUIDES, RANK_CRITERIA, may_grow_fewer_trees=True)
+PLAIN = SearchSpace(Parameters(), [], [])
 
 
-def tuned(X, y, recipe=DEFAULT, **data):
-    return forest_of(tune(prepare_cohort(X, y, **data), recipe, -1)).fit(X, y, **data)
+def tuned(X, y, search_space=DEFAULT, **data):
+    return forest_of(tune(prepare_cohort(X, y, **data), search_space, -1)).fit(X, y, **data)
 
 
 def rank_crps(weights, y):
@@ -39,8 +39,8 @@ def test_tuning_is_the_same_under_an_increasing_transformation_and_any_thread_co
 
 
 def test_a_list_is_the_grid_and_what_is_set_stays_set():
-    recipe = Recipe(Parameters(max_features=3), None, [2, 60])
-    tuning = tune(prepare_cohort(*mixed(0, n=200)), recipe, 1)
+    search_space = SearchSpace(Parameters(max_features=3), None, [2, 60])
+    tuning = tune(prepare_cohort(*mixed(0, n=200)), search_space, 1)
     assert list(tuning.scores) == [("none", "wilcoxon", 3, 2), ("none", "wilcoxon", 3, 60)]
     assert tuning.parameters == Parameters(max_features=3, min_samples_leaf=2)
 
@@ -53,8 +53,8 @@ def test_progress_adds_up_to_what_was_announced():
 
 def test_another_criterion_keeps_its_grid_and_its_exact_score():
     X, y = mixed(0, n=100)
-    recipe = Recipe(Parameters(criterion="squared_error"), [], [])
-    scores = tune(prepare_cohort(X, y), recipe, 1).scores
+    search_space = SearchSpace(Parameters(criterion="squared_error"), [], [])
+    scores = tune(prepare_cohort(X, y), search_space, 1).scores
     assert [setting[2:] for setting in scores] == [(m, n) for m in (2, 3, 4) for n in (5, 10)]
     forest = WilcoxonForest(200, criterion="squared_error", max_features=2).fit(X, y)
     assert next(iter(scores.values())) == pytest.approx(
@@ -68,7 +68,7 @@ def test_a_score_is_that_of_the_forests_own_number_of_trees(n_trees):
     X, y, _ = smooth(0, 1000)
     cohort, settings = prepare_cohort(X, y), {"max_features": 2, "min_samples_leaf": 1}
     losses = (
-        RankScore.on(Telling(cohort, 1))
+        RankScore.on(CensoringModel(cohort, 1))
         .of_forest(cohort, Parameters(n_trees, **settings), None)
         .losses
     )
@@ -83,7 +83,7 @@ def test_limits_that_go_with_the_features_do_not_move_the_best_forecast(side):
     x = rng.integers(0, 2, 3000)
     y, limit = rng.normal(size=3000), rng.normal(np.where(x, 0, -1.5))
     cohort = prepare_cohort(x[:, None], -side * np.maximum(y, limit), censoring=side * (y < limit))
-    score = RankScore.on(Telling(cohort, 1))
+    score = RankScore.on(CensoringModel(cohort, 1))
     cuts, is_blunt = cohort.outcome.values[score.cuts], x[cohort.given_index] == 1
     shifts = np.linspace(-0.6, 0.6, 25)
     for rows in (is_blunt, ~is_blunt):
@@ -99,7 +99,7 @@ def test_a_few_high_limits_cost_about_their_own_rows():
     scores = [
         list(
             tune(
-                prepare_cohort(X, v, censoring=c), Recipe(Parameters(), [2], [5, 160]), 1
+                prepare_cohort(X, v, censoring=c), SearchSpace(Parameters(), [2], [5, 160]), 1
             ).scores.values()
         )
         for v, c in [(y, censoring), diluted]
@@ -150,7 +150,7 @@ def test_a_truth_that_is_part_trend_and_part_tree_gets_a_blend_that_beats_both()
     blended = tuning.parameters
     errors = [
         np.std(forest_of(tuning._replace(parameters=own)).fit(X, y).predict(new) - mean)
-        for own in (blended, replace(blended, blend=None), blended.partner())
+        for own in (blended, replace(blended, blend=None), blended.unguided_component())
     ]
     assert errors[0] < min(errors[1:])
     assert tuning.chosen_score < min(tuning.scores.values())
@@ -167,4 +167,4 @@ def test_without_a_guide_tuning_goes_on_unless_one_was_asked_for():
     assert {setting.guide for setting in tuning.scores} == {"none"}
     assert "at least 10 patients" in tuning.why_no_guide
     with pytest.raises(ForestError, match="at least 10 patients"):
-        tune(cohort, Recipe(Parameters(guide="additive"), [], []), 1)
+        tune(cohort, SearchSpace(Parameters(guide="additive"), [], []), 1)

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from engine import ForestError, WilcoxonForest
 from engine.cpm import guide_design, guide_regression
-from engine.cpm.guide import shifts_of
+from engine.cpm.guide import linear_predictor
 from engine.cpm.guide_design import design_for
 from engine.cpm.guide_fitting import fit_guide
 from engine.cpm.guide_intercepts import cuts_of
@@ -26,8 +26,8 @@ def regression_for(cohort, link):
     return Regression(design, cuts, cohort.outcome.result_of_row, LINKS.index(link))
 
 
-def shifts(fit, cohort, X):
-    return shifts_of(fit.slots, fit.guide.effects, to_keys(X, cohort.features))
+def mu(fit, cohort, X):
+    return linear_predictor(fit.slots, fit.guide.effects, to_keys(X, cohort.features))
 
 
 @pytest.mark.parametrize("link", LINKS)
@@ -49,7 +49,7 @@ def test_without_penalties_the_guide_is_statsmodels_ordered_model(link, monkeypa
     theirs = OrderedModel(y, np.column_stack(columns), distr=ERRORS[link])
     expected = theirs.fit(method="bfgs", gtol=1e-7, maxiter=2000, disp=False).predict()
 
-    mu = shifts_of(regression.design.slots, regression.design.terms @ ours[5:], cohort.keys)
+    mu = linear_predictor(regression.design.slots, regression.design.terms @ ours[5:], cohort.keys)
     assert_allclose(ERRORS[link].cdf(ours[:5] - mu[:, None]), expected.cumsum(1)[:, :-1], atol=1e-4)
 
 
@@ -71,7 +71,7 @@ def test_the_derivatives_are_those_of_the_likelihood_of_each_results_interval(li
         positions = regression.positions
         alpha = np.r_[-np.inf, np.interp(positions, range(n_knots), coefficients[:n_knots]), np.inf]
         effects = regression.design.terms @ coefficients[n_knots:]
-        mu = shifts_of(regression.design.slots, effects, cohort.keys)
+        mu = linear_predictor(regression.design.slots, effects, cohort.keys)
         lower = np.where(censoring < 0, 0, ERRORS[link].cdf(alpha[is_before.sum(1)] - mu))
         upper = np.where(censoring > 0, 1, ERRORS[link].cdf(alpha[is_through.sum(1)] - mu))
         return np.log(upper - lower).sum()
@@ -94,7 +94,7 @@ def test_the_true_link_and_shifts_are_found_from_censored_times(link):
     )
     fit = fit_guide(cohort)
     assert LINKS[fit.guide.link[0]] == link
-    assert np.std(shifts(fit, cohort, X) - mean) < 0.2
+    assert np.std(mu(fit, cohort, X) - mean) < 0.2
 
 
 def test_an_effect_is_flat_beyond_the_training_range_and_zero_on_average():
@@ -102,9 +102,9 @@ def test_an_effect_is_flat_beyond_the_training_range_and_zero_on_average():
     cohort = prepare_cohort(X, y, categorical=CATEGORICAL)
     fit, ends = fit_guide(cohort), np.tile(X[0], (4, 1))
     ends[:, 0] = -1e308, X[:, 0].min(), X[:, 0].max(), 1e308
-    mu = shifts(fit, cohort, ends)
-    assert mu[0] == mu[1] < mu[2] == mu[3]
-    assert shifts(fit, cohort, X).mean() == pytest.approx(0, abs=1e-9)
+    at_ends = mu(fit, cohort, ends)
+    assert at_ends[0] == at_ends[1] < at_ends[2] == at_ends[3]
+    assert mu(fit, cohort, X).mean() == pytest.approx(0, abs=1e-9)
 
 
 def test_a_rows_place_in_the_guide_owes_nothing_to_its_own_patient():
@@ -113,8 +113,8 @@ def test_a_rows_place_in_the_guide_owes_nothing_to_its_own_patient():
     y = rng.normal(size=60)[patient] + rng.normal(size=600) / 2
     cohort = prepare_cohort(patient[:, None], y, categorical=[0], groups=patient)
     fit = fit_guide(cohort)
-    left_out = fit.left_out_shifts(cohort.keys, np.arange(600))
-    assert np.std(left_out) < 0.1 * np.std(fit.shifts) + 1e-3
+    left_out = fit.held_out_linear_predictor(cohort.keys, np.arange(600))
+    assert np.std(left_out) < 0.1 * np.std(fit.mu) + 1e-3
     assert stats.spearmanr(fit.guide.lower + fit.guide.upper, np.sort(y))[0] > 0.99
 
 
@@ -123,7 +123,7 @@ def test_copies_of_each_patients_row_do_not_relax_the_penalties():
     X = rng.normal(size=(80, 10))
     y = X[:, 0] + rng.normal(size=80)
     copied = prepare_cohort(X.repeat(20, 0), y.repeat(20), groups=np.arange(1600) // 20)
-    once, often = (shifts(fit_guide(c), c, X) for c in (prepare_cohort(X, y), copied))
+    once, often = (mu(fit_guide(c), c, X) for c in (prepare_cohort(X, y), copied))
     assert np.corrcoef(often, once)[0, 1] > 0.98  # The links, and so the scales, may differ.
 
 

@@ -73,7 +73,7 @@ def test_a_row_gets_the_same_bits_alone_in_a_batch_and_once_restored():
         np.concatenate([forest.predict(x[None]) for x in X[:20]]), forest.predict(X)[:20]
     )
     arrays = forest._predictor.forest.to_arrays()
-    assert_array_equal(StoredForest.from_arrays(arrays).cpm.shifts, arrays["cpm.shifts"])
+    assert_array_equal(StoredForest.from_arrays(arrays).cpm.effects, arrays["cpm.shifts"])
     for name in ("cpm.link", "cpm.intercepts", "cpm.shifts"):
         with pytest.raises(ForestError, match=name):
             StoredForest.from_arrays(arrays | {name: arrays[name][:-1]})

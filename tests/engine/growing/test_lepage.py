@@ -81,7 +81,7 @@ def test_a_guided_split_is_the_best_for_residuals_that_lie_anywhere_in_their_int
         own = scores[: 1 + (criterion == "lepage")]
         return sum(stats.pearsonr(score, 1.0 * left)[0] ** 2 for score in own)
 
-    columns = [*X[stump._cohort.given_index].T, stump._guide_fit.shifts]
+    columns = [*X[stump._cohort.given_index].T, stump._guide_fit.mu]
     sides = (goes_left(x) for x in columns for _, goes_left in numeric_splits(x))
     found = np.isin(np.arange(120), stored.trees.leaf_rows[0, : stored.trees.leaf_bounds[1]])
     assert statistic(found) == pytest.approx(

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 from engine import ForestError, WilcoxonForest
-from engine.cpm.guide_intercepts import MOST_PLACES
+from engine.cpm.guide_intercepts import MAX_SUPPORT_POINTS
 from engine.data.features import to_keys
 from engine.model.stored_forest import StoredForest
 from engine.model.trees import leaves_of, one_tree
@@ -64,8 +64,8 @@ def test_a_plain_reference_reproduces_f(kind, n, widest_cell):
         data["X"][:12] + np.array([0.1, 0, 0, 0]),
     )
     stored = forest._predictor.forest
-    places = stored.guide.places[:-1]
-    values, is_strict = stored.outcome.values[places], stored.outcome.censoring[places] < 0
+    support = stored.guide.support[:-1]
+    values, is_strict = stored.outcome.values[support], stored.outcome.censoring[support] < 0
     least, most = forest.predict_cdf_bounds(new, values)
     least[:, is_strict] = most[:, is_strict] = forest.predict_cdf(
         new, values[is_strict], strict=True
@@ -136,7 +136,7 @@ def test_the_steps_are_bounded_in_number_and_close_even_far_out():
     y[:4000] = np.where(y[:4000] > 0, y[:4000], 0)  # A tie among distinct results.
     forest, new = guided(20, min_samples_leaf=500).fit(X, y), np.array([[2.5, 2, 0, 0]])
     block = forest._predictor.distributions(to_keys(new, forest._cohort.features))
-    assert len(forest._predictor.forest.guide.places) <= MOST_PLACES
+    assert len(forest._predictor.forest.guide.support) <= MAX_SUPPORT_POINTS
     assert np.diff(block.row(0)[2]).max() < 0.02
     at_most, below = (forest.predict_cdf(X[:4000], [0], strict=s).mean() for s in (False, True))
     assert at_most - below == pytest.approx(np.mean(y == 0), abs=0.005)
@@ -270,7 +270,7 @@ def test_a_blend_keeps_to_the_guides_places():
     blend, one, other = (forest.fit(X, y).predict_cdf(X[:50], y[:50]) for forest in forests)
     assert_allclose(blend, (one + other) / 2, atol=0.005)
     block = forests[0]._predictor.distributions(to_keys(X[:1], forests[0]._cohort.features))
-    assert len(block.row(0)[0]) <= MOST_PLACES
+    assert len(block.row(0)[0]) <= MAX_SUPPORT_POINTS
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from engine.model import possible_ranges
 _WIDEST_USEFUL = 0.2
 
 
-class Baseline(NamedTuple):
+class ReferenceDistribution(NamedTuple):
     """One feature. Shares are of the values that are present.
 
     They are those of each level; for a number, those in each bin and all before it. A version that
@@ -34,10 +34,10 @@ class Baseline(NamedTuple):
         return bool((self.most - self.least).max() > _WIDEST_USEFUL)
 
 
-_known: WeakKeyDictionary[Model, list[Baseline]] = WeakKeyDictionary()
+_known: WeakKeyDictionary[Model, list[ReferenceDistribution]] = WeakKeyDictionary()
 
 
-def baselines_of(model: Model) -> list[Baseline]:
+def reference_distributions(model: Model) -> list[ReferenceDistribution]:
     """One for each feature. A recalibrated version's are of the patients it was suited to."""
     if model not in _known:
         details, layout = model.details, Layout(model.details.features)
@@ -54,17 +54,19 @@ def baselines_of(model: Model) -> list[Baseline]:
 
 
 def shares_of(bins: Bins, counts: Integers) -> Floats:
-    """Counts as a `Baseline` has them."""
+    """Counts as a `ReferenceDistribution` has them."""
     shares = counts[:-1] / max(counts[:-1].sum(), 1)
     return np.asarray(shares if bins.feature.levels else shares.cumsum())
 
 
-def _from_counts(bins: Bins, counts: Integers, n_patients: int) -> Baseline:
+def _from_counts(bins: Bins, counts: Integers, n_patients: int) -> ReferenceDistribution:
     shares, missing = shares_of(bins, counts), counts[-1] / max(counts.sum(), 1)
-    return Baseline(bins, shares, shares + (not counts[:-1].any()), missing, n_patients, counts)
+    return ReferenceDistribution(
+        bins, shares, shares + (not counts[:-1].any()), missing, n_patients, counts
+    )
 
 
-def _from_trees(model: Model, j: int, bins: Bins, n_patients: int) -> Baseline:
+def _from_trees(model: Model, j: int, bins: Bins, n_patients: int) -> ReferenceDistribution:
     data, ends = model.details.data, _ends(bins)
     missing = data.missing.get(bins.feature.name, 0) / data.rows_used
     possible = possible_ranges(model.predictor.forest, j, ends) & (ends[:, 0] <= ends[:, 1])
@@ -79,7 +81,7 @@ def _from_trees(model: Model, j: int, bins: Bins, n_patients: int) -> Baseline:
     if not bins.feature.levels:
         _narrow_by_grid(bins, least, most, data.rows_used * (1 - missing))
     least, most = np.sort([least, most], axis=0).clip(0, 1)
-    return Baseline(bins, least, most, missing, n_patients)
+    return ReferenceDistribution(bins, least, most, missing, n_patients)
 
 
 def _ends(bins: Bins) -> Floats:

@@ -19,7 +19,7 @@ _NO_SNIFFING = (b"x-content-type-options", b"nosniff")
 log = logging.getLogger("wrf")
 
 
-class ObservationMiddleware:
+class ObservabilityMiddleware:
     """Logs and counts each request by its route's pattern, since a real path is client data."""
 
     def __init__(self, app: ASGIApp, metrics: Metrics) -> None:

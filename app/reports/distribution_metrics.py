@@ -9,7 +9,13 @@ from app.reports import schema
 from app.reports.rows import SMALLEST_GROUP, ScoredRows
 from app.reports.schema import finite, stored
 from app.specs.spec import OutcomeSpec
-from engine.assessment import INTERVALS, LEVELS, Sample, calibration, crps_ignoring_features
+from engine.assessment import (
+    INTERVALS,
+    LEVELS,
+    ClusteredSample,
+    calibration,
+    crps_ignoring_features,
+)
 from engine.data import EXACT, Results
 from engine.kernels import Booleans, Floats
 
@@ -23,19 +29,19 @@ def score_unit(outcome: OutcomeSpec) -> str:
     return "levels" if outcome.levels else prefix + (outcome.unit or "units")
 
 
-def distribution_figures(rows: ScoredRows, outcome: OutcomeSpec) -> schema.DistributionFigures:
+def distribution_metrics(rows: ScoredRows, outcome: OutcomeSpec) -> schema.DistributionFigures:
     """On a scale that is not empty."""
-    pit, scale, is_hidden = rows.scores.pit, rows.questions.scale, _is_hidden(rows)
+    pit, scored_range, is_hidden = rows.scores.pit, rows.options.scored_range, _is_hidden(rows)
     median = None
     if is_hidden.mean() <= _FEW_HIDDEN:
-        median = stored(Sample(rows.patients[~is_hidden]).median(rows.crps[~is_hidden]))
+        median = stored(ClusteredSample(rows.patients[~is_hidden]).median(rows.crps[~is_hidden]))
     return schema.DistributionFigures(
         score_unit=score_unit(outcome),
-        scored_from=finite(scale.lower),
-        scored_to=finite(scale.upper),
-        share_scored=np.mean(scale.coarsen(rows.observed).censoring == EXACT),
+        scored_from=finite(scored_range.lower),
+        scored_to=finite(scored_range.upper),
+        share_scored=np.mean(scored_range.coarsen(rows.observed).censoring == EXACT),
         share_hidden=is_hidden.mean(),
-        **crps_figures(rows),
+        **crps_metrics(rows),
         crps_median=median,
         pit_histogram=calibration.pit_histogram(pit, _PIT_BINS).tolist(),
         pit_largest_gap=calibration.largest_pit_gap(pit),
@@ -46,13 +52,13 @@ def distribution_figures(rows: ScoredRows, outcome: OutcomeSpec) -> schema.Distr
     )
 
 
-def crps_figures(rows: ScoredRows) -> dict[str, Any]:
+def crps_metrics(rows: ScoredRows) -> dict[str, Any]:
     """The mean CRPS, and its skill."""
-    sample, crps = Sample(rows.patients), rows.crps
-    if rows.allowance:
-        reference = rows.allowance.crps(rows.allowance.overall_cdf(), rows.questions.grid.widths)
+    sample, crps = ClusteredSample(rows.patients), rows.crps
+    if rows.ipcw:
+        reference = rows.ipcw.crps(rows.ipcw.overall_cdf(), rows.options.grid.widths)
     else:
-        reference = crps_ignoring_features(rows.questions.scale.positions(rows.observed))
+        reference = crps_ignoring_features(rows.options.scored_range.positions(rows.observed))
     return {
         "crps_mean": stored(sample.mean(crps, least=0)),
         "crps_skill": stored(sample.skill(crps, reference)),
@@ -63,14 +69,17 @@ def interval_check(
     rows: ScoredRows, outcome: OutcomeSpec, level: float
 ) -> schema.IntervalCheck | None:
     """How one central interval fared, unless limits hide that."""
-    scale, ends = rows.questions.scale, INTERVALS[level]
-    weights = rows.allowance and rows.allowance.in_intervals[:, list(INTERVALS).index(level)]
+    scored_range, ends = rows.options.scored_range, INTERVALS[level]
+    weights = rows.ipcw and rows.ipcw.in_intervals[:, list(INTERVALS).index(level)]
     if (sample := _sample(rows, weights if _is_weighted(rows, outcome) else None)) is None:
         return None
     below, through = (calibration.pit_at_most(rows.scores.pit, end) for end in ends)
-    observed, (lower, upper) = scale.coarsen(rows.observed), (_quantiles(rows, end) for end in ends)
+    observed, (lower, upper) = (
+        scored_range.coarsen(rows.observed),
+        (_quantiles(rows, end) for end in ends),
+    )
     is_within = calibration.is_at_most(lower, observed) & calibration.is_at_most(observed, upper)
-    widths = scale.positions(upper) - scale.positions(lower)
+    widths = scored_range.positions(upper) - scored_range.positions(lower)
     return schema.IntervalCheck(
         level=level,
         coverage=stored(sample.proportion(through - below)),
@@ -81,19 +90,17 @@ def interval_check(
 
 
 def _quantile_checks(rows: ScoredRows, outcome: OutcomeSpec) -> Iterator[schema.QuantileCheck]:
-    scale, allowance, is_weighted = (
-        rows.questions.scale,
-        rows.allowance,
+    scored_range, ipcw, is_weighted = (
+        rows.options.scored_range,
+        rows.ipcw,
         _is_weighted(rows, outcome),
     )
-    observed, positions = scale.coarsen(rows.observed), scale.positions(rows.observed)
-    in_range = _sample(rows, allowance.in_range if allowance else None)
+    observed, positions = scored_range.coarsen(rows.observed), scored_range.positions(rows.observed)
+    in_range = _sample(rows, ipcw.in_range if ipcw else None)
     for j, level in enumerate(LEVELS.tolist()):
-        if sample := _sample(
-            rows, allowance.at_levels[:, j] if allowance and is_weighted else None
-        ):
+        if sample := _sample(rows, ipcw.at_levels[:, j] if ipcw and is_weighted else None):
             predicted = _quantiles(rows, level)
-            losses = calibration.pinball_losses(positions, scale.positions(predicted), level)
+            losses = calibration.pinball_losses(positions, scored_range.positions(predicted), level)
             yield schema.QuantileCheck(
                 level=level,
                 non_exceedance=stored(
@@ -106,7 +113,7 @@ def _quantile_checks(rows: ScoredRows, outcome: OutcomeSpec) -> Iterator[schema.
 
 
 def _is_hidden(rows: ScoredRows) -> Booleans:
-    return rows.questions.scale.hides(rows.observed)
+    return rows.options.scored_range.hides(rows.observed)
 
 
 def _is_weighted(rows: ScoredRows, outcome: OutcomeSpec) -> bool:
@@ -114,10 +121,10 @@ def _is_weighted(rows: ScoredRows, outcome: OutcomeSpec) -> bool:
     return outcome.event is not None or bool(_is_hidden(rows).mean() > _FEW_HIDDEN)
 
 
-def _sample(rows: ScoredRows, weights: Floats | None) -> Sample | None:
+def _sample(rows: ScoredRows, weights: Floats | None) -> ClusteredSample | None:
     if weights is not None and len(np.unique(rows.patients[weights > 0])) < SMALLEST_GROUP:
         return None
-    return Sample(rows.patients, weights)
+    return ClusteredSample(rows.patients, weights)
 
 
 def _quantiles(rows: ScoredRows, level: float) -> Results:

@@ -12,13 +12,13 @@ from app.specs.spec import OutcomeSpec
 from app.specs.thresholds import Threshold
 from app.tables.results import format_number
 from engine.assessment import (
-    Allowance,
-    Sample,
-    Scale,
+    ClusteredSample,
+    IpcwWeights,
+    ScoredRange,
     calibration,
     concordance,
-    overall_chances,
     patient_weights,
+    reverse_kaplan_meier,
 )
 from engine.data import ABOVE, BELOW, EXACT, Results, results_up_to, sort_outcome
 from engine.kernels import Floats, Indices
@@ -30,7 +30,7 @@ _HARDLY_VARIES = 0.03
 
 def with_horizons(outcome: OutcomeSpec, times: Results) -> OutcomeSpec:
     """Where a spec for times has no thresholds, a report takes the events' rounded quartiles."""
-    end = Scale.identified_by([times]).upper
+    end = ScoredRange.identified_by([times]).upper
     events = times.values[(times.censoring == EXACT) & (times.values <= end)]
     if outcome.event is None or outcome.thresholds or not len(events):
         return outcome
@@ -46,21 +46,21 @@ def kaplan_meier(times: Results, patients: Indices, threshold: Threshold) -> sch
     outcome = sort_outcome(*times)[0]
     last = Results(np.array([threshold.value]), np.array([BELOW if threshold.is_strict else EXACT]))
     cut, own = results_up_to(outcome, last), results_up_to(outcome, times)
-    is_under, followed = own <= cut, overall_chances(outcome, ABOVE)
+    is_under, followed = own <= cut, reverse_kaplan_meier(outcome, ABOVE)
     if not followed[cut].item() > 0:
         return None
     weights = ~(is_under & (times.censoring == ABOVE)) / followed[np.minimum(own, cut)]
     events = 1.0 * (is_under != threshold.is_complement)
-    estimate: schema.Estimate = stored(Sample(patients, weights).proportion(events))
+    estimate: schema.Estimate = stored(ClusteredSample(patients, weights).proportion(events))
     return estimate
 
 
-def survival_figures(rows: ScoredRows, allowance: Allowance) -> schema.SurvivalFigures:
+def survival_metrics(rows: ScoredRows, ipcw: IpcwWeights) -> schema.SurvivalFigures:
     """Concordance, Brier scores over time, and D-calibration."""
     sample, cdf, edges = (
-        Sample(rows.patients),
+        ClusteredSample(rows.patients),
         rows.scores.cdf.astype(np.float64),
-        rows.questions.grid.edges,
+        rows.options.grid.edges,
     )
     shares = np.diff(edges) / (edges[-1] - edges[0] or 1)
     risks = np.sum(cdf * shares, axis=1)  # The share of that time which is lost to the event.
@@ -72,19 +72,17 @@ def survival_figures(rows: ScoredRows, allowance: Allowance) -> schema.SurvivalF
         events=np.sum(rows.observed.censoring != ABOVE),
         censored=np.sum(rows.observed.censoring == ABOVE),
         concordance=None if is_noise and harrell and harrell.side_of(0.5) <= 0 else harrell,
-        integrated_brier=stored(sample.mean(allowance.crps(cdf, shares), 0, 1))
-        if len(shares)
-        else None,
-        curve=list(_curve(rows, allowance, cdf)) if sample.n_patients >= SMALLEST_GROUP else [],
+        integrated_brier=stored(sample.mean(ipcw.crps(cdf, shares), 0, 1)) if len(shares) else None,
+        curve=list(_curve(rows, ipcw, cdf)) if sample.n_patients >= SMALLEST_GROUP else [],
         d_calibration=histogram.tolist(),
         d_calibration_p_value=special.chdtrc(_D_BINS - 1, statistic),
     )
 
 
-def _curve(rows: ScoredRows, allowance: Allowance, cdf: Floats) -> Iterator[schema.SurvivalPoint]:
+def _curve(rows: ScoredRows, ipcw: IpcwWeights, cdf: Floats) -> Iterator[schema.SurvivalPoint]:
     """At times that are evenly spread, each the middle of a cell of the grid."""
-    middles, sample = rows.questions.grid.middles, Sample(rows.patients)
-    briers, reference = allowance.briers(cdf), allowance.briers(allowance.overall_cdf())
+    middles, sample = rows.options.grid.middles, ClusteredSample(rows.patients)
+    briers, reference = ipcw.briers(cdf), ipcw.briers(ipcw.overall_cdf())
     targets = np.linspace(middles[0], middles[-1], _TIMES + 1)[1:] if len(middles) else middles
     for cell in np.unique(np.searchsorted(middles, targets)).tolist():
         time = float(middles[cell])

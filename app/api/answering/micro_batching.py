@@ -20,7 +20,7 @@ class _Block(NamedTuple):
     answers: list[asyncio.Future[Prediction]]
 
 
-class Pool:
+class MicroBatcher:
     """Use it on the event loop alone."""
 
     def __init__(self) -> None:

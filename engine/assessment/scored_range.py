@@ -9,10 +9,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from engine.assessment.telling import overall_chances
+from engine.assessment.censoring_model import reverse_kaplan_meier
 from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome, Results, sort_outcome
 from engine.kernels.dtypes import Booleans, Floats
-from engine.predicting.limit_forests import LEAST_CHANCE
+from engine.predicting.censoring_forests import MIN_UNCENSORED_PROBABILITY
 
 _CELLS_BY_RANK, _CELLS_BY_DISTANCE = 64, 32
 
@@ -28,7 +28,7 @@ class Grid(NamedTuple):
 NO_GRID = Grid(np.empty(0), np.empty(0), np.empty(0))
 
 
-class Scale(NamedTuple):
+class ScoredRange(NamedTuple):
     """The range that is scored, and whether distances are in logarithms."""
 
     lower: float = -np.inf
@@ -42,9 +42,9 @@ class Scale(NamedTuple):
         """The range in which enough of each sample can tell, and each forest can predict."""
         lower, upper = -np.inf, np.inf
         for outcome in (sort_outcome(*sample)[0] for sample in samples):
-            is_blind = overall_chances(outcome, BELOW)[:-1] < LEAST_CHANCE
+            is_blind = reverse_kaplan_meier(outcome, BELOW)[:-1] < MIN_UNCENSORED_PROBABILITY
             lower = outcome.values.max(initial=lower, where=is_blind)
-            is_blind = overall_chances(outcome, ABOVE)[1:] < LEAST_CHANCE
+            is_blind = reverse_kaplan_meier(outcome, ABOVE)[1:] < MIN_UNCENSORED_PROBABILITY
             upper = outcome.values.min(initial=upper, where=is_blind)
         for values, censoring, _ in forests:
             lower = max(lower, values[0]) if censoring[0] == BELOW else lower

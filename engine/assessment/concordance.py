@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import special
 
-from engine.assessment.sample_statistics import Estimate, Sample
+from engine.assessment.cluster_robust import ClusteredSample, Estimate
 from engine.data.outcome import BELOW, EXACT, Results, sort_outcome
 from engine.kernels.compiling import inline_kernel, kernel
 from engine.kernels.dtypes import Booleans, Floats, Integers
 
 
-def concordance(risks: Floats, times: Results, sample: Sample) -> Estimate:
+def concordance(risks: Floats, times: Results, sample: ClusteredSample) -> Estimate:
     """Over the pairs whose earlier time is an event. Equal risks count a half."""
     outcome, order = sort_outcome(*times)
     results, sides = outcome.result_of_row.astype(np.int64), times.censoring[order]

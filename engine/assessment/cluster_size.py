@@ -10,7 +10,7 @@ _STANDARD_ERRORS = 3
 _LEAST_DIFFERENCE = 0.02
 
 
-def tilt_of_visits(cohort: Cohort) -> int:
+def informative_cluster_size(cohort: Cohort) -> int:
     """+1 if the rows' results rank clearly higher than the patients' do, -1 if lower; else 0."""
     masses, sides = overall_masses(cohort.outcome), cohort.outcome.censoring
     cdf = np.cumsum(masses)

@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from app.datasets import oddities, roles
-from app.datasets.oddities import Tally
+from app.datasets import roles, value_checks
+from app.datasets.value_checks import ValueCounts
 from app.errors import listed, quoted
 from app.specs.spec import ColumnSpec, Spec
 from app.specs.toml_text import as_toml
@@ -198,9 +198,9 @@ def _of_results(read: Read, used: pl.DataFrame) -> Iterator[str]:
                 f"which are not read so. If it does, set outcome.censoring = {as_toml(flag)}, and "
                 "make it no feature."
             )
-    stated = Tally.of(written[read.is_used & (kinds == EXACT)])
-    codes = oddities.far_codes(stated)
-    if outcome.negative_limits is None and (negative := oddities.negative_codes(stated)):
+    stated = ValueCounts.of(written[read.is_used & (kinds == EXACT)])
+    codes = value_checks.sentinel_values(stated)
+    if outcome.negative_limits is None and (negative := value_checks.negative_sentinels(stated)):
         codes = [code for code in codes if code >= 0]
         yield (
             f"The outcome has the negative values {_numbers(negative)}, apart from the rest. If "
@@ -237,20 +237,22 @@ def _is_beyond(read: Read) -> NDArray[np.bool_]:
 
 def _of_piles(read: Read, codes: list[float]) -> Iterator[str]:
     outcome, (values, censoring) = read.spec.outcome, read.outcomes
-    exact = Tally.of(values[censoring == EXACT])
+    exact = ValueCounts.of(values[censoring == EXACT])
     of_all = float(np.mean(censoring == EXACT))
     for side, key, limit in [
         (-1, "lower_limit", outcome.lower_limit),
         (1, "upper_limit", outcome.upper_limit),
     ]:
-        if limit is not None and (share := oddities.pile_at_limit(exact, limit)):
+        if limit is not None and (share := value_checks.heaping_at_limit(exact, limit)):
             yield (
                 f"{share * of_all:.0%} of the results equal the limit, {format_number(limit)}, "
                 'and are read as exact. If that means beyond it, set outcome.at_limit = "beyond"; '
                 'if not, "exact".'
             )
         elif (
-            limit is None and side not in censoring and (share := oddities.pile_at_end(exact, side))
+            limit is None
+            and side not in censoring
+            and (share := value_checks.heaping_at_end(exact, side))
         ):
             end, name = (exact.values[0], "lowest") if side < 0 else (exact.values[-1], "highest")
             if end not in codes and end != -1:
@@ -281,11 +283,11 @@ def _of_feature_values(read: Read) -> Iterator[str]:
         if feature.type == "date" and (column == _PLACEHOLDER_DAY).any():
             yield _of_codes(f"The feature {quoted(name)}", "1900-01-01", f"features.{name}")
         if feature.type == "numeric":
-            tally = Tally.of(column)
-            codes = {*oddities.far_codes(tally)}
+            counted = ValueCounts.of(column)
+            codes = {*value_checks.sentinel_values(counted)}
             if feature.negative_limits is None:
-                codes |= {*oddities.negative_codes(tally)}
-            middle = tally.values[len(tally.values) // 2] if codes else 0
+                codes |= {*value_checks.negative_sentinels(counted)}
+            middle = counted.values[len(counted.values) // 2] if codes else 0
             # A stated bound vouches for whatever it lets in on its side.
             if found := sorted(
                 c for c in codes if (feature.min if c < middle else feature.max) is None
@@ -314,9 +316,11 @@ def _of_copies(read: Read) -> Iterator[str]:
     )
     for column, (name, feature) in zip(read.X.T, read.spec.features.items(), strict=True):
         is_copy = (
-            oddities.sorts_the_outcome if feature.type == "categorical" else oddities.nearly_copies
+            value_checks.partitions_the_outcome
+            if feature.type == "categorical"
+            else value_checks.nearly_copies
         )
-        is_flag = censoring.any() and oddities.sorts_the_outcome(
+        is_flag = censoring.any() and value_checks.partitions_the_outcome(
             np.nan_to_num(column, nan=np.inf), censoring.astype(float)
         )
         if is_copy(column, order) or is_flag:
@@ -329,7 +333,7 @@ def _of_copies(read: Read) -> Iterator[str]:
     numeric = [
         j for j, feature in enumerate(read.spec.features.values()) if feature.type == "numeric"
     ]
-    if pair := oddities.pair_that_gives(read.X[:, numeric[:_MOST_PAIRED]], values):
+    if pair := value_checks.pair_that_sums_to(read.X[:, numeric[:_MOST_PAIRED]], values):
         one, other = (quoted(list(read.spec.features)[numeric[at]]) for at in pair)
         yield (
             f"The outcome follows exactly from {one} and {other}. Remove the later one from "

@@ -5,13 +5,13 @@ import pytest
 from scipy import stats
 
 from app.reports.checks import compute_checks
-from app.reports.figures import compute_figures
 from app.reports.findings import find
+from app.reports.metrics import compute_metrics
 from app.reports.rows import ScoredRows, group_by
 from app.specs.spec import OutcomeSpec
 from app.tables.names import Levels
-from engine.assessment import Scale
-from engine.assessment.row_scores import Questions, score_rows
+from engine.assessment import ScoredRange
+from engine.assessment.row_scores import ScoringOptions, score_rows
 from engine.assessment.threshold_events import Events
 from engine.data.outcome import Outcome, Results
 from engine.predicting.distributions import Distributions
@@ -37,14 +37,17 @@ def assess(n=4000, shift=0.0, spread=1.0, limit=None, threshold="<=0", subgroups
     outcome = Outcome(values.copy(), sides, labels)
     outcome.values.flags.writeable = outcome.censoring.flags.writeable = False
 
-    spec, scale = OutcomeSpec(column="y", thresholds=[threshold]), Scale.identified_by([observed])
+    spec, scale = (
+        OutcomeSpec(column="y", thresholds=[threshold]),
+        ScoredRange.identified_by([observed]),
+    )
     (parsed,) = spec.parsed_thresholds()
-    questions = Questions(scale, np.array([parsed.value]), np.array([parsed.is_strict]))
+    options = ScoringOptions(scale, np.array([parsed.value]), np.array([parsed.is_strict]))
     scores = score_rows(
         Distributions(weights, outcome, is_ranked=True),
         scale.positions(outcome),
         observed,
-        questions,
+        options,
     )
     events = Events(
         1.0 * (y < parsed.value if parsed.is_strict else y <= parsed.value),
@@ -52,9 +55,9 @@ def assess(n=4000, shift=0.0, spread=1.0, limit=None, threshold="<=0", subgroups
         np.ones(n, bool),
         0,
     )
-    rows = ScoredRows(scores, observed, np.arange(n), [events], questions)
+    rows = ScoredRows(scores, observed, np.arange(n), [events], options)
     groupings = [group_by(*column, rows.patients) for column in (subgroups or {}).items()]
-    figures = compute_figures(rows, spec, groupings)
+    figures = compute_metrics(rows, spec, groupings)
     found = find(figures, compute_checks(rows, [parsed], groupings))
     return figures, {finding.subject: finding for finding in found}
 

@@ -17,7 +17,7 @@ class _Visits(NamedTuple):
     """The leaves that a block's rows reach. Each has a slot, so its CDF is worked out once."""
 
     slots: Indices  # (trees, rows)
-    shifts: Floats  # (trees, slots)
+    effects: Floats  # (trees, slots)
     n_slots: Integers  # (trees,)
     slot_of_leaf: Integers  # room for one tree
 
@@ -46,7 +46,7 @@ def predict_masses(trees: Trees, cpm: Cpm, keys: Integers, cursors: Cursors) -> 
 def _visit(
     trees: Trees, cpm: Cpm, keys: Integers, rows: Indices, cursors: Cursors, visits: _Visits
 ) -> None:
-    slots, shifts, n_slots, slot_of_leaf = visits
+    slots, effects, n_slots, slot_of_leaf = visits
     for tree in range(len(slots)):
         route_rows(one_tree(trees, tree), keys, rows, cursors, slots[tree])
         for leaf in slots[tree]:
@@ -56,7 +56,7 @@ def _visit(
             leaf = slots[tree, row]
             if slot_of_leaf[leaf] < 0:
                 slot_of_leaf[leaf] = n_slots[tree]
-                shifts[tree, n_slots[tree]] = cpm.shifts[trees.split_starts[tree] + tree + leaf]
+                effects[tree, n_slots[tree]] = cpm.effects[trees.split_starts[tree] + tree + leaf]
                 n_slots[tree] += 1
             slots[tree, row] = slot_of_leaf[leaf]
 
@@ -67,10 +67,10 @@ def _sum_cdfs(
 ) -> None:
     totals[:] = 0.0
     for tree in range(len(visits.slots)):
-        intercepts, shifts = cpm.intercepts[tree][start : start + width], visits.shifts[tree]
+        intercepts, effects = cpm.intercepts[tree][start : start + width], visits.effects[tree]
         for slot in range(visits.n_slots[tree]):
             for k in range(width):
-                table[slot, k] = inverse_link(cpm.link[0], intercepts[k] - shifts[slot])
+                table[slot, k] = inverse_link(cpm.link[0], intercepts[k] - effects[slot])
         for row in range(len(totals)):
             cdf, total = table[visits.slots[tree, row]], totals[row]
             for k in range(width):

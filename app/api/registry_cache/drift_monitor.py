@@ -4,10 +4,10 @@ import time
 from collections.abc import Callable
 from datetime import timedelta
 
-from app.api.answering.counting import Tally
+from app.api.answering.counting import FeatureCounter
 from app.api.metrics import Metrics
-from app.api.mirror.following import Follower
-from app.api.mirror.loaded import Served
+from app.api.registry_cache.loaded import Served
+from app.api.registry_cache.polling import Poller
 from app.api.settings import ServerSettings
 from app.reports.monitoring.drift import find_drift
 from models_store import Database, Stored
@@ -18,8 +18,8 @@ _WRITING_SECONDS, _PRUNING_SECONDS = 5, 3600
 _LONGEST_REST, _REST_FOR_EACH_SECOND = 60, 200
 
 
-class DriftWatch:
-    """Its tallies outlive their versions' time in memory, and any outage of the database."""
+class DriftMonitor:
+    """Its counters outlive their versions' time in memory, and any outage of the database."""
 
     def __init__(
         self,
@@ -30,27 +30,27 @@ class DriftWatch:
     ) -> None:
         self._database, self._settings = database, settings
         self._metrics, self._in_service = metrics, in_service
-        self._tallies: dict[Stored, Tally] = {}
+        self._counters: dict[Stored, FeatureCounter] = {}
         self._prune_at = self._compare_at = self._took = 0.0
         # Comparing can take seconds, for a version that kept no counts, and must delay no write.
-        self.writer = Follower("drift counts", self._keep_up, _WRITING_SECONDS)
-        self.comparer = Follower("drift metric", self._publish, _WRITING_SECONDS / 2)
+        self.writer = Poller("drift counts", self._keep_up, _WRITING_SECONDS)
+        self.comparer = Poller("drift metric", self._publish, _WRITING_SECONDS / 2)
 
-    def tally_of(self, served: Served) -> Tally | None:
+    def counter_for(self, served: Served) -> FeatureCounter | None:
         """Where a version's requests are counted, unless counting is off."""
         if not self._settings.count_drift:
             return None
-        return self._tallies.get(served.version) or self._tallies.setdefault(
-            served.version, Tally(served.model)
+        return self._counters.get(served.version) or self._counters.setdefault(
+            served.version, FeatureCounter(served.model)
         )
 
     def write(self) -> None:
         """Store what has been counted."""
-        tallies = list(self._tallies.values())
-        for tally in tallies:  # All get today's date, even if the first write fails.
-            tally.close()
-        for tally in tallies:
-            tally.write(self._database)
+        counters = list(self._counters.values())
+        for counter in counters:  # All get today's date, even if the first write fails.
+            counter.close()
+        for counter in counters:
+            counter.write(self._database)
 
     def _keep_up(self) -> None:
         self.write()

@@ -6,8 +6,8 @@ from concurrent.futures import Future, wait
 from typing import NamedTuple
 
 from app.api.metrics import Metrics
-from app.api.mirror.following import Follower
-from app.api.mirror.loaded import LoadedVersions, Served
+from app.api.registry_cache.loaded import LoadedVersions, Served
+from app.api.registry_cache.polling import Poller
 from models_store import PRODUCTION, Registry, Snapshot, Stored, UnavailableError
 from models_store.object_storage import ObjectStorage
 from models_store.queries import retired_error
@@ -33,8 +33,8 @@ class ServedModels:
         self.snapshot = Snapshot({}, {}, set())
         self.aliases: dict[AliasKey, Stored] = {}  # as served
         self.versions = LoadedVersions(registry, max_bytes, metrics, self._is_in_production)
-        self.follower = Follower("aliases", self._refresh)
-        self.store_follower = Follower("store", self._probe_store, interval=2)
+        self.poller = Poller("aliases", self._refresh)
+        self.store_poller = Poller("store", self._probe_store, interval=2)
 
     def named(self, name: str, reference: str) -> Stored | None:
         """The version that a number or an alias names, as far as this worker knows."""
@@ -50,7 +50,7 @@ class ServedModels:
     def look_up(self, name: str, reference: str) -> Stored:
         """Ask the registry for what `named` does not know. This blocks."""
         found = self._registry.resolve(name, reference)
-        self.follower.read()
+        self.poller.read()
         return self.named(name, reference) or Stored(
             name, found.number, found.artifact_id, found.manifest_sha256
         )
@@ -78,7 +78,7 @@ class ServedModels:
                 error = self.versions.load(snapshot.versions[name, number]).exception()
                 if isinstance(error, UnavailableError):  # The others can fail side by side.
                     break
-        self.follower.read()
+        self.poller.read()
         wait([self.versions.load(lag.promoted) for lag in list(self._lags.values())])
         # Where the promoted version does not load, answer with what the other workers do.
         for (name, alias), number in self._metrics.served_by_others().items():

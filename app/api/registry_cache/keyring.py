@@ -8,7 +8,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from app.api.mirror.following import Follower
+from app.api.registry_cache.polling import Poller
 from models_store import Database, UnavailableError
 from models_store.keys import hash_key, list_keys
 from models_store.schema import Key
@@ -31,14 +31,14 @@ class Keyring:
         self._warned_of: set[str] = set()
         self._updating, self._as_of = threading.Lock(), 0.0
         self._looking: asyncio.Task[None] | None = None
-        self.follower = Follower("keys", self._refresh)
+        self.poller = Poller("keys", self._refresh)
         self.any_created = False  # A server does not listen until it has read them once.
         self.is_emptied = False
 
     async def identify(self, secret: str) -> Key | None:
         """The live key with this secret."""
         digest = hash_key(secret)
-        if digest not in self._live and digest not in self._revoked and self.follower.is_current:
+        if digest not in self._live and digest not in self._revoked and self.poller.is_current:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._read_afresh(), _NEW_KEY_SECONDS)
         key = self._live.get(digest)
@@ -47,16 +47,16 @@ class Keyring:
     async def _read_afresh(self) -> None:
         """An unknown key may be brand new. All who wait here share one query."""
         arrived_at = time.monotonic()
-        while self.follower.read_at < arrived_at and self.follower.is_current:
+        while self.poller.read_at < arrived_at and self.poller.is_current:
             if self._looking is None or self._looking.done():
                 self._looking = asyncio.create_task(asyncio.to_thread(self._look))
             await asyncio.shield(self._looking)
 
     def _look(self) -> None:
         try:
-            self.follower.read()
+            self.poller.read()
         except UnavailableError:
-            time.sleep(_NEW_KEY_SECONDS)  # The follower logs it. Do not hammer the database.
+            time.sleep(_NEW_KEY_SECONDS)  # The poller logs it. Do not hammer the database.
 
     def _refresh(self) -> None:
         asked_at = time.monotonic()

@@ -13,7 +13,7 @@ from engine.kernels import Censoring, Floats, Integers
 from engine.predicting import Distributions
 
 
-class Figures(NamedTuple):
+class PredictionArrays(NamedTuple):
     """One row for each patient. What was not asked for, or does not exist, is None."""
 
     quantiles: Floats  # (rows, levels); for an ordinal outcome, places in the scale
@@ -28,7 +28,7 @@ class Figures(NamedTuple):
     probability_intervals: Floats | None = None  # (rows, thresholds, 2)
 
     @classmethod
-    def join(cls, blocks: Sequence["Figures"]) -> "Figures":
+    def join(cls, blocks: Sequence["PredictionArrays"]) -> "PredictionArrays":
         """Blocks of rows, end to end."""
         return cls._make(
             parts[0] and [item for part in parts for item in part]
@@ -37,18 +37,18 @@ class Figures(NamedTuple):
             for parts in zip(*blocks, strict=True)
         )
 
-    def take(self, rows: Integers) -> "Figures":
+    def take(self, rows: Integers) -> "PredictionArrays":
         """Some rows, perhaps several times each."""
         parts: list[Any] = list(self)
-        return Figures._make(
+        return PredictionArrays._make(
             part[rows] if isinstance(part, np.ndarray) else part and [part[row] for row in rows]
             for part in parts
         )
 
 
-def figures_of(
+def summarise(
     block: Distributions, question: Question, outcome: OutcomeSpec, has_mean: bool
-) -> Figures:
+) -> PredictionArrays:
     """What a block of distributions says to a question, but for warnings and intervals."""
     masses = cdfs = None
     if outcome.levels:
@@ -62,7 +62,7 @@ def figures_of(
             cdfs = [_plain_cdf(outcome.levels, own) for own in complete.tolist()]
     elif question.with_cdf:
         cdfs = [_cdf(*block.row(row), outcome, has_mean) for row in range(len(block))]
-    return Figures(
+    return PredictionArrays(
         *block.quantiles(question.levels),
         of_events(block.cdf_bounds(question.values, question.is_strict), question),
         block.weights.effective_neighbours,

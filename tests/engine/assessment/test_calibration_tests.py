@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from sksurv.metrics import concordance_index_censored
 
-from engine.assessment import Sample, concordance, recalibrate
+from engine.assessment import ClusteredSample, concordance, fit_pit_normal
 from engine.data import Results
 
 
@@ -13,7 +13,7 @@ def test_shift_and_spread_are_scipys_fit_to_censored_normal_scores():
     z, limit = rng.normal(0.3, 1.2, 500), rng.uniform(-1, 2, 500)
     before = special.ndtr(np.minimum(z, limit))
     pit = np.column_stack([before, np.where(z > limit, 1, before)])
-    shift, spread, coverage, below_median = recalibrate(pit, Sample(np.arange(500)), 0)
+    shift, spread, coverage, below_median = fit_pit_normal(pit, ClusteredSample(np.arange(500)), 0)
     tail = special.ndtri(0.01)
     is_exact = (tail < z) & (z <= limit)
     data = stats.CensoredData(
@@ -28,7 +28,7 @@ def test_shift_and_spread_are_scipys_fit_to_censored_normal_scores():
 
 
 def test_results_that_say_nothing_give_no_estimate():
-    for test in recalibrate(np.tile([0.0, 1.0], (50, 1)), Sample(np.arange(50)), 0)[:2]:
+    for test in fit_pit_normal(np.tile([0.0, 1.0], (50, 1)), ClusteredSample(np.arange(50)), 0)[:2]:
         assert np.isnan(test.estimate.value)
         assert test.p_value == 1
 
@@ -37,7 +37,9 @@ def test_concordance_is_scikit_survivals_under_ties_and_its_interval_a_bootstrap
     rng = np.random.default_rng(0)
     risk = rng.integers(0, 8, 300).astype(float)
     time, is_event = np.ceil(rng.exponential(40 / (1 + risk))), rng.random(300) < 0.6
-    found = concordance(risk, Results(time, (~is_event).astype(np.int8)), Sample(np.arange(300)))
+    found = concordance(
+        risk, Results(time, (~is_event).astype(np.int8)), ClusteredSample(np.arange(300))
+    )
 
     def reference(rows):
         return concordance_index_censored(is_event[rows], time[rows], risk[rows])[0]

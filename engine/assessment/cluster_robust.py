@@ -41,7 +41,7 @@ def patient_weights(patients: Indices) -> Floats:
     return np.asarray(1 / np.bincount(patients)[patients])
 
 
-class Sample:
+class ClusteredSample:
     """Rows, by the patient that each belongs to and the weight that it has."""
 
     def __init__(self, patients: Indices, weights: Floats | None = None) -> None:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from app.datasets.contents import Dataset
 from app.reports.rows import ScoredRows
-from engine.assessment import Grid, Scale, Telling, allow_for_limits, find_events
+from engine.assessment import CensoringModel, Grid, ScoredRange, find_events, ipcw_weights
 from engine.kernels import Booleans
 
 
-class Parts(NamedTuple):
+class Subsets(NamedTuple):
     """A dataset, and its rows' scores."""
 
     dataset: Dataset
@@ -22,35 +22,39 @@ class Parts(NamedTuple):
 
     def take(self, *picks: Booleans) -> list[ScoredRows]:
         """Each pick of rows, on the range that all of the picks can tell."""
-        parts, questions = [self.rows.take(pick) for pick in picks], self.rows.questions
-        if self.rows.allowance is None:
+        parts, options = [self.rows.take(pick) for pick in picks], self.rows.options
+        if self.rows.ipcw is None:
             return parts
         common, (edges, middles, widths) = (
-            Scale.identified_by(p.observed for p in parts),
-            questions.grid,
+            ScoredRange.identified_by(p.observed for p in parts),
+            options.grid,
         )
         first, last = (
             edges.searchsorted(common.lower),
             edges.searchsorted(common.upper, "right") - 1,
         )
         cells = slice(first, max(first, last))
-        scale = questions.scale._replace(
-            lower=max(questions.scale.lower, common.lower),
-            upper=min(questions.scale.upper, common.upper),
+        scored_range = options.scored_range._replace(
+            lower=max(options.scored_range.lower, common.lower),
+            upper=min(options.scored_range.upper, common.upper),
         )
-        questions = questions._replace(
-            scale=scale if first < last else scale._replace(lower=scale.upper),
+        options = options._replace(
+            scored_range=scored_range
+            if first < last
+            else scored_range._replace(lower=scored_range.upper),
             grid=Grid(edges[first : last + 1], middles[cells], widths[cells]),
         )
         for at, (part, pick) in enumerate(zip(parts, picks, strict=True)):
-            telling = Telling(self.dataset.take(pick).cohort, 1, by_features=self.by_features)
+            censoring_model = CensoringModel(
+                self.dataset.take(pick).cohort, 1, by_features=self.by_features
+            )
             scores = part.scores._replace(cdf=part.scores.cdf[:, cells])
-            thresholds = zip(questions.threshold_values, questions.is_strict, strict=True)
+            thresholds = zip(options.threshold_values, options.is_strict, strict=True)
             parts[at] = replace(
                 part,
                 scores=scores,
-                questions=questions,
-                events=[find_events(telling, *threshold) for threshold in thresholds],
-                allowance=allow_for_limits(telling, questions, scores) if first < last else None,
+                options=options,
+                events=[find_events(censoring_model, *threshold) for threshold in thresholds],
+                ipcw=ipcw_weights(censoring_model, options, scores) if first < last else None,
             )
         return parts

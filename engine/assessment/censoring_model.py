@@ -19,7 +19,11 @@ from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome
 from engine.data.parameters import Parameters
 from engine.growing.whole_forest import grow_forest
 from engine.kernels.dtypes import Booleans, Floats, Integers
-from engine.predicting.limit_forests import LEAST_CHANCE, LimitForests, chances_of_telling
+from engine.predicting.censoring_forests import (
+    MIN_UNCENSORED_PROBABILITY,
+    CensoringForests,
+    chances_of_telling,
+)
 from engine.predicting.predictor import OutOfBag, Predictor
 
 _TREES = 60
@@ -33,7 +37,7 @@ class Sides(NamedTuple):
 
     is_under: Booleans
     is_told: Booleans
-    inverse_chances: Floats  # zero where the row's features make telling unlikely
+    inverse_chances: Floats  # zero where the row's features make censoring_model unlikely
 
     @property
     def weights(self) -> Floats:
@@ -41,21 +45,21 @@ class Sides(NamedTuple):
         return self.inverse_chances * self.is_told
 
 
-def overall_chances(outcome: Outcome, side: int) -> Floats:
-    """(results + 1,): the chance of telling at each cut, whatever the features."""
+def reverse_kaplan_meier(outcome: Outcome, side: int) -> Floats:
+    """(results + 1,): the chance of censoring_model at each cut, whatever the features."""
     counts = np.bincount(outcome.result_of_row, minlength=len(outcome.values))[::-side]
     hazards = counts * (outcome.censoring[::-side] == side) / np.maximum(np.cumsum(counts), 1)
     return np.append(np.cumprod(1 - hazards[::-1])[::-1], 1)[::-side]
 
 
-class Telling:
+class CensoringModel:
     """What a cohort's limits hide. With ``by_features`` false, they are taken to be random."""
 
     def __init__(self, cohort: Cohort, n_jobs: int | None, *, by_features: bool = True) -> None:
         self.cohort, self._n_jobs, outcome = cohort, n_jobs, cohort.outcome
         self._results = outcome.result_of_row.astype(np.int64)
         sides = [side for side in (BELOW, ABOVE) if side in outcome.censoring]
-        self._overall = {side: overall_chances(outcome, side) for side in sides}
+        self._overall = {side: reverse_kaplan_meier(outcome, side) for side in sides}
         self._forests: dict[int, tuple[Predictor, OutOfBag]] = {}
         with parallel_config(backend="threading"):  # A cluster holds the cohort, not its limits.
             for side in sides:
@@ -67,9 +71,9 @@ class Telling:
                     self._forests[side] = self._forest_of_limits(side)
 
     @property
-    def forests(self) -> LimitForests:
+    def forests(self) -> CensoringForests:
         """For new patients."""
-        return LimitForests({side: forest for side, (forest, _) in self._forests.items()})
+        return CensoringForests({side: forest for side, (forest, _) in self._forests.items()})
 
     def sides(self, rows: Integers, cuts: Integers, upper_cuts: Integers | None = None) -> Sides:
         """For some of the cohort's rows, at cuts that they share or that each has for itself.
@@ -84,8 +88,8 @@ class Telling:
             at = np.broadcast_to(cuts if side == BELOW else upper_cuts, is_told.shape)
             found = self._chances(side, rows, np.hstack([results + (side == ABOVE), at]))
             at_result, at_cuts = found[:, :1], found[:, 1:]
-            chances = np.maximum(np.maximum(at_result, at_cuts), LEAST_CHANCE)
-            inverse *= (at_cuts >= LEAST_CHANCE) / chances
+            chances = np.maximum(np.maximum(at_result, at_cuts), MIN_UNCENSORED_PROBABILITY)
+            inverse *= (at_cuts >= MIN_UNCENSORED_PROBABILITY) / chances
         return Sides(results < cuts, is_told, inverse)
 
     def _chances(self, side: int, rows: Integers, cuts: Integers) -> Floats:

@@ -12,10 +12,10 @@ from scipy import special
 
 from app.reports import schema, verdicts
 from app.reports.checks import checks_of
-from app.reports.distribution_figures import crps_figures
+from app.reports.distribution_metrics import crps_metrics
 from app.reports.findings import name_faults
 from app.reports.monitoring.calendar import Span
-from app.reports.monitoring.parts import Parts
+from app.reports.monitoring.subsets import Subsets
 from app.reports.rows import ScoredRows
 from app.reports.schema import Estimate
 from app.specs.spec import OutcomeSpec
@@ -25,7 +25,7 @@ _FALSE_ALARMS = 0.02
 _TOLERATED_LOSS_OF_SKILL = 0.05
 
 
-class Worse(NamedTuple):
+class Deterioration(NamedTuple):
     """How some rows fare worse than others. It is false if they do not."""
 
     strength: float  # in standard errors
@@ -36,19 +36,21 @@ class Worse(NamedTuple):
         return bool(self.faults or self.loss_of_skill)
 
 
-class Slip(NamedTuple):
+class ChangePoint(NamedTuple):
     """The periods from ``start`` to just before ``stop``, which is None if it lasts."""
 
     start: int
     stop: int | None
-    how: Worse
+    how: Deterioration
 
 
-def find_slip(parts: Parts, days: Floats, spans: list[Span], outcome: OutcomeSpec) -> Slip | None:
+def find_change_point(
+    parts: Subsets, days: Floats, spans: list[Span], outcome: OutcomeSpec
+) -> ChangePoint | None:
     """The clearest one, if there is any."""
     n_looks = (verdicts.count_checks(len(outcome.thresholds)) + 1) * max(len(spans) - 1, 1)
 
-    def worse(one: list[Span], other: list[Span]) -> Worse:
+    def worse(one: list[Span], other: list[Span]) -> Deterioration:
         picks = (own[0]._replace(stop=own[-1].stop).holds(days) for own in (one, other))
         rows, others = parts.take(*picks)
         return _worse(rows, others, outcome, _FALSE_ALARMS / n_looks)
@@ -63,9 +65,9 @@ def find_slip(parts: Parts, days: Floats, spans: list[Span], outcome: OutcomeSpe
         if (ended := worse(spans[start:at], spans[at:])) and not worse(spans[at:], spans[:start])
     ]
     if not stops:
-        return Slip(start, None, how)
+        return ChangePoint(start, None, how)
     stop = max(stops)[1]
-    return Slip(start, stop, worse(spans[start:stop], spans[:start]) or how)
+    return ChangePoint(start, stop, worse(spans[start:stop], spans[:start]) or how)
 
 
 def named_faults(checks: schema.ChecksOfRows, outcome: OutcomeSpec, level: float) -> list[str]:
@@ -75,18 +77,22 @@ def named_faults(checks: schema.ChecksOfRows, outcome: OutcomeSpec, level: float
     return [name_faults(subject, faults) for subject, faults in pairs if faults]
 
 
-def _worse(rows: ScoredRows, others: ScoredRows, outcome: OutcomeSpec, level: float) -> Worse:
+def _worse(
+    rows: ScoredRows, others: ScoredRows, outcome: OutcomeSpec, level: float
+) -> Deterioration:
     needed = -special.ndtri(level)
     own, usual = (checks_of(part, outcome.parsed_thresholds()) for part in (rows, others))
     pairs = zip(_figures(usual), _figures(own), strict=True)
     strength = max((_worsening(rule, one, other) for (rule, one), (_, other) in pairs), default=0)
-    found = Worse(strength, named_faults(own, outcome, level) if strength > needed else [], [])
-    if not rows.questions.scale.is_empty:
-        skill, before = (crps_figures(part)["crps_skill"] for part in (rows, others))
+    found = Deterioration(
+        strength, named_faults(own, outcome, level) if strength > needed else [], []
+    )
+    if not rows.options.scored_range.is_empty:
+        skill, before = (crps_metrics(part)["crps_skill"] for part in (rows, others))
         drop = _standard_errors_apart(before, skill)
         if drop > needed and before.value - skill.value > _TOLERATED_LOSS_OF_SKILL:
             text = f"the CRPS skill is {skill.value:z.0%}, against {before.value:z.0%} before"
-            return Worse(max(strength, drop), found.faults, [text])
+            return Deterioration(max(strength, drop), found.faults, [text])
     return found
 
 

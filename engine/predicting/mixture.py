@@ -21,10 +21,12 @@ class Places(NamedTuple):
 def places_for(guide: Guide, outcome: Outcome) -> Places:
     """Work them out."""
     results, sides = np.arange(len(outcome.values)), outcome.censoring
-    own = np.searchsorted(guide.place_ends, results).clip(max=len(guide.places) - 1)
-    own -= (sides == BELOW) & (guide.places[own] > results)
-    own += (sides == ABOVE) & ((guide.places[own] < results) | (sides[guide.places[own]] == ABOVE))
-    return Places(own.clip(0, len(guide.places) - 1), sides)
+    own = np.searchsorted(guide.support_ends, results).clip(max=len(guide.support) - 1)
+    own -= (sides == BELOW) & (guide.support[own] > results)
+    own += (sides == ABOVE) & (
+        (guide.support[own] < results) | (sides[guide.support[own]] == ABOVE)
+    )
+    return Places(own.clip(0, len(guide.support) - 1), sides)
 
 
 def blend_in(masses: Floats, plain: Distributions, share: float, places: Places) -> None:

@@ -20,7 +20,7 @@ from engine.model.stored_forest import StoredForest
 from engine.predicting.distributions import Distributions
 from engine.predicting.predictor import Predictor
 
-LEAST_CHANCE = 0.1
+MIN_UNCENSORED_PROBABILITY = 0.1
 """With a smaller chance of telling, too few results like a patient's bear on a question."""
 _PREFIXES = {BELOW: "lower_limits.", ABOVE: "upper_limits."}
 
@@ -31,7 +31,7 @@ def chances_of_telling(limits: Distributions, side: int, cuts: Integers) -> Floa
     return limits.cdf_bounds(points, np.zeros(points.shape[-1], bool))[..., 1]
 
 
-class LimitForests:
+class CensoringForests:
     """The forest for each side, if any, on which the features foretell the limits."""
 
     def __init__(self, by_side: Mapping[int, Predictor]) -> None:

@@ -11,7 +11,7 @@ STALE_SECONDS = 6
 log = logging.getLogger("wrf")
 
 
-class Follower:
+class Poller:
     """Calls ``read`` on a thread of its own, so that one source's hang delays no other."""
 
     def __init__(self, source: str, read: Callable[[], None], interval: float = 1) -> None:
@@ -35,7 +35,7 @@ class Follower:
         self._read()
         self.read_at, self.has_failed = max(began, self.read_at), False
 
-    def follow(self, stopping: threading.Event) -> threading.Thread:
+    def start(self, stopping: threading.Event) -> threading.Thread:
         """Go on reading until told to stop."""
         thread = threading.Thread(target=self._repeat, args=(stopping,), daemon=True)
         thread.start()

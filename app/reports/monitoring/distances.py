@@ -1,4 +1,4 @@
-"""How far one feature has moved from its baseline, whether that matters, and in what words.
+"""How far one feature has moved from its reference, whether that matters, and in what words.
 
 A distance is a share of patients. It is flagged from `TOLERANCE` on, however many predictions there
 are. Among few, it must also pass what chance could give by half that tolerance.
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.datasets.bins import Bins
-from app.reports.monitoring.baseline import Baseline, shares_of
+from app.reports.monitoring.reference import ReferenceDistribution, shares_of
 from app.tables.results import format_number
 from engine.kernels import Integers
 
@@ -23,7 +23,7 @@ _FEW_LEVELS = 10
 _VAGUE = 0.02  # Bounds that are further apart are not given as one share.
 
 
-class Shift(NamedTuple):
+class Distance(NamedTuple):
     """One way in which a feature can move."""
 
     distance: float
@@ -36,23 +36,23 @@ class Shift(NamedTuple):
         return bool(self.distance >= self.flagged_from)
 
 
-class Gauge:
+class FeatureDistances:
     """Measures one feature of a version that has some number of them."""
 
-    def __init__(self, baseline: Baseline, n_features: int, when: str) -> None:
-        self._baseline, self._bins, self._when = baseline, baseline.bins, when
+    def __init__(self, reference: ReferenceDistribution, n_features: int, when: str) -> None:
+        self._reference, self._bins, self._when = reference, reference.bins, when
         self._n_shifts = n_features * _SHIFTS_OF_A_FEATURE
 
-    def of_values(self, counts: Integers) -> Shift | None:
+    def of_values(self, counts: Integers) -> Distance | None:
         """The largest gap between the two CDFs; for levels, the share that would have to move."""
-        base, n = self._baseline, int(counts[:-1].sum())
+        base, n = self._reference, int(counts[:-1].sum())
         if not n:
             return None
         shares, n_before = shares_of(self._bins, counts), base.n_patients * (1 - base.missing)
         gaps = shares - shares.clip(base.least, base.most)
         if not self._bins.feature.levels:
             at = int(np.abs(gaps).argmax()) if gaps.any() else 1
-            shift = Shift(abs(gaps[at]), self._needed(n, n_before), self._medians(counts))
+            shift = Distance(abs(gaps[at]), self._needed(n, n_before), self._medians(counts))
             more = (
                 f"; {shares[at]:.0%} are {_up_to(self._bins, at)}, against "
                 f"{self._share(at, gaps[at])}"
@@ -69,27 +69,27 @@ class Gauge:
         usual = (shares + shares.clip(base.least, base.most)) / 2
         noise = np.sqrt(usual * (1 - usual) * (1 / n + 1 / max(n_before, 1))).sum() / 2
         moved = max(gaps.clip(min=0).sum(), -gaps.clip(max=0).sum())
-        whole = Shift(moved, self._needed(n, n_before, bias=noise), text)
+        whole = Distance(moved, self._needed(n, n_before, bias=noise), text)
         if whole.is_flagged and moved > 1.5 * abs(gaps[at]):
             whole = whole._replace(text=f"{moved:.0%} have moved between levels, and {text}")
         # Among many levels, noise in all of them would hide a jump in one.
-        one = Shift(abs(gaps[at]), self._needed(n, n_before, n_ways=len(gaps)), text)
+        one = Distance(abs(gaps[at]), self._needed(n, n_before, n_ways=len(gaps)), text)
         return worst([whole, one]) if len(gaps) > _FEW_LEVELS else whole
 
-    def of_missing(self, counts: Integers) -> Shift | None:
+    def of_missing(self, counts: Integers) -> Distance | None:
         """The change in the share that is missing."""
-        base, n = self._baseline, int(counts.sum())
+        base, n = self._reference, int(counts.sum())
         if not (n and self._bins.feature.nullable):
             return None
         text = f"{counts[-1] / n:.0%} are missing, against {base.missing:.0%} {self._when}"
-        return Shift(abs(counts[-1] / n - base.missing), self._needed(n, base.n_patients), text)
+        return Distance(abs(counts[-1] / n - base.missing), self._needed(n, base.n_patients), text)
 
-    def of_refusals(self, n_refused: int, n_sent: int) -> Shift | None:
+    def of_refusals(self, n_refused: int, n_sent: int) -> Distance | None:
         """The share of patients refused for this feature, as for a new level or another unit."""
         if not n_refused:
             return None
         text = f"{n_refused:,} of {n_sent:,} patients were refused for it"
-        return Shift(n_refused / n_sent, self._needed(n_sent, math.inf), text)
+        return Distance(n_refused / n_sent, self._needed(n_sent, math.inf), text)
 
     def _needed(self, n: float, n_before: float, bias: float = 0, n_ways: int = 1) -> float:
         """By the inequalities of Dvoretzky, Kiefer and Wolfowitz, and of McDiarmid."""
@@ -99,7 +99,7 @@ class Gauge:
         return max(TOLERANCE, TOLERANCE / 2 + bias + math.sqrt(squared))
 
     def _share(self, at: int, gap: float) -> str:
-        least, most = self._baseline.least[at], self._baseline.most[at]
+        least, most = self._reference.least[at], self._reference.most[at]
         if most - least <= _VAGUE:
             return f"{(least + most) / 2:.0%}"
         if gap:
@@ -107,14 +107,14 @@ class Gauge:
         return f"somewhere from {least:.0%} to {most:.0%}"
 
     def _medians(self, counts: Integers) -> str:
-        feature, before = self._bins.feature, self._baseline.counts
+        feature, before = self._bins.feature, self._reference.counts
         usual = shown(self._bins, feature.typical_number())
         if before is not None and self._when != IN_TRAINING:
             usual = _median(self._bins, before) if before[:-1].any() else "none"
         return f"median {_median(self._bins, counts)}, against {usual} {self._when}"
 
 
-def worst(shifts: list[Shift]) -> Shift:
+def worst(shifts: list[Distance]) -> Distance:
     """The one that is furthest past being flagged, or nearest to it."""
     return max(shifts, key=lambda shift: shift.distance / shift.flagged_from)
 

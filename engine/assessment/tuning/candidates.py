@@ -7,7 +7,7 @@ from itertools import product
 from typing import NamedTuple
 
 from engine.data.cohort import Cohort
-from engine.data.parameters import RANK_CRITERIA, MaxFeatures, Parameters, Recipe
+from engine.data.parameters import RANK_CRITERIA, MaxFeatures, Parameters, SearchSpace
 
 _LEAF_SIZES = (1, 2, 3, 5, 10, 20, 40, 80, 160, 320)
 _LEAF_SIZES_OF_A_GRID = (5, 10, 20, 40, 80, 160)
@@ -29,29 +29,33 @@ class Setting(NamedTuple):
         return replace(parameters, **self._asdict())
 
 
-class Space:
-    """The settings that a recipe allows, for one kind of guide.
+class Candidates:
+    """The settings that a search space allows, for one kind of guide.
 
     A walk tries the middle one and the simplest, and then the best one's neighbours: in leaf size;
     once none of those is better, in the features and the criterion; and last, in two ways at once.
     It ends when none of any kind is better.
     """
 
-    def __init__(self, cohort: Cohort, recipe: Recipe, guide: str) -> None:
+    def __init__(self, cohort: Cohort, search_space: SearchSpace, guide: str) -> None:
         (n_rows, p), self._guide = cohort.keys.shape, guide
-        base = replace(recipe.parameters, guide=guide)
+        base = replace(search_space.parameters, guide=guide)
         features: Sequence[MaxFeatures] = [base.max_features]
-        if recipe.max_features is not None:
-            features = recipe.max_features or ["sqrt", math.ceil(0.6 * (p + base.is_guided)), None]
+        if search_space.max_features is not None:
+            features = search_space.max_features or [
+                "sqrt",
+                math.ceil(0.6 * (p + base.is_guided)),
+                None,
+            ]
         sizes: Sequence[int | float] = [base.min_samples_leaf]
-        if recipe.min_samples_leaf is not None:
-            sizes = recipe.min_samples_leaf or _leaf_sizes(n_rows, recipe, base)
-        self._criteria = recipe.criterion or [base.criterion]
+        if search_space.min_samples_leaf is not None:
+            sizes = search_space.min_samples_leaf or _leaf_sizes(n_rows, search_space, base)
+        self._criteria = search_space.criterion or [base.criterion]
         self._features = sorted({replace(base, max_features=m).features_tried(p) for m in features})
         self._sizes = sorted({replace(base, min_samples_leaf=n).leaf_size(n_rows) for n in sizes})
         self.simplest = Setting(guide, self._criteria[0], self._features[0], self._sizes[-1])
-        is_listed = recipe.max_features or recipe.min_samples_leaf
-        self.is_walked = not is_listed and not is_plain_grid(recipe)
+        is_listed = search_space.max_features or search_space.min_samples_leaf
+        self.is_walked = not is_listed and not is_plain_grid(search_space)
 
     def all(self) -> list[Setting]:
         """Every setting."""
@@ -95,20 +99,20 @@ class Space:
         ]
 
 
-def is_plain_grid(recipe: Recipe) -> bool:
-    """Whether the recipe is for a single tree, CPM leaves or a criterion of distances.
+def is_plain_grid(search_space: SearchSpace) -> bool:
+    """Whether the search space is for a single tree, CPM leaves or a criterion of distances.
 
     These keep one fixed grid and its score, so that a spec goes on giving the model that it gave.
     """
-    base = recipe.parameters
-    is_open = recipe.guide is not None or recipe.criterion is not None or base.is_guided
+    base = search_space.parameters
+    is_open = search_space.guide is not None or search_space.criterion is not None or base.is_guided
     return not is_open and (
         base.criterion not in RANK_CRITERIA or base.leaf_model == "cpm" or base.n_estimators == 1
     )
 
 
-def _leaf_sizes(n_rows: int, recipe: Recipe, base: Parameters) -> list[int]:
-    if is_plain_grid(recipe):
+def _leaf_sizes(n_rows: int, search_space: SearchSpace, base: Parameters) -> list[int]:
+    if is_plain_grid(search_space):
         return [size for size in _LEAF_SIZES_OF_A_GRID if size <= max(5, n_rows / 8)]
     # A guide can do without any split, as it does with the largest size here. Without one, leaves
     # stop at about a quarter of a tree's rows.

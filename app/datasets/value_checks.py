@@ -15,14 +15,14 @@ _FEW_VALUES = 10
 _SAMPLE_ROWS = 2000
 
 
-class Tally(NamedTuple):
+class ValueCounts(NamedTuple):
     """A column's distinct numbers, increasing, and how often each occurs."""
 
     values: Floats
     counts: np.ndarray
 
     @classmethod
-    def of(cls, numbers: Floats) -> "Tally":
+    def of(cls, numbers: Floats) -> "ValueCounts":
         """Count all but NaN."""
         return cls(*np.unique(numbers[~np.isnan(numbers)], return_counts=True))
 
@@ -36,45 +36,47 @@ class Tally(NamedTuple):
         return float(self.counts[at] / self.counts.sum())
 
 
-def pile_at_limit(tally: Tally, limit: float) -> float:
+def heaping_at_limit(counted: ValueCounts, limit: float) -> float:
     """The share of numbers that equal a stated limit, if that is more than chance; or 0."""
-    for at in np.flatnonzero(tally.values == limit).tolist():
-        if tally.counts[at] >= 3 and tally.share(at) >= 0.02 and tally.excess(at) >= 3:
-            return tally.share(at)
+    for at in np.flatnonzero(counted.values == limit).tolist():
+        if counted.counts[at] >= 3 and counted.share(at) >= 0.02 and counted.excess(at) >= 3:
+            return counted.share(at)
     return 0
 
 
-def pile_at_end(tally: Tally, side: int) -> float:
+def heaping_at_end(counted: ValueCounts, side: int) -> float:
     """The share at the lowest (-1) or highest (1) value, if it stands out like a limit; or 0.
 
     Zero is seldom a limit, nor is the 1 from which counts begin.
     """
-    at = 0 if side < 0 else len(tally.values) - 1
-    if len(tally.values) <= _NEIGHBOURS + 1 or tally.values[at] == 0:
+    at = 0 if side < 0 else len(counted.values) - 1
+    if len(counted.values) <= _NEIGHBOURS + 1 or counted.values[at] == 0:
         return 0
-    is_a_count = tally.values[at] == 1 and _are_whole(tally.values)
-    stands_out = tally.counts[at] >= 5 and tally.share(at) >= 0.05 and tally.excess(at) >= 5
-    return tally.share(at) if stands_out and not is_a_count else 0
+    is_a_count = counted.values[at] == 1 and _are_whole(counted.values)
+    stands_out = counted.counts[at] >= 5 and counted.share(at) >= 0.05 and counted.excess(at) >= 5
+    return counted.share(at) if stands_out and not is_a_count else 0
 
 
-def negative_codes(tally: Tally) -> list[float]:
+def negative_sentinels(counted: ValueCounts) -> list[float]:
     """A few negative whole numbers, among results that do not run on through zero."""
-    negative, others = tally.values[tally.values < 0], tally.values[tally.values >= 0]
+    negative, others = counted.values[counted.values < 0], counted.values[counted.values >= 0]
     if not 0 < len(negative) <= 12 or len(others) <= _NEIGHBOURS or not _are_whole(negative):
         return []
     step = (others[_NEIGHBOURS] - others[0]) / _NEIGHBOURS
     low, high = np.quantile(others, [0.1, 0.9])
-    are_round = all(len(f"{-value:.0f}".rstrip("0")) <= 2 or is_code(value) for value in negative)
+    are_round = all(
+        len(f"{-value:.0f}".rstrip("0")) <= 2 or is_sentinel(value) for value in negative
+    )
     is_skewed = are_round and others[0] > 0 and high >= 20 * low and np.median(others) < high / 4
-    is_apart = others[0] - negative[-1] > 5 * step and (tally.counts[0] > 1 or are_round)
+    is_apart = others[0] - negative[-1] > 5 * step and (counted.counts[0] > 1 or are_round)
     return negative.tolist() if is_skewed or is_apart else []
 
 
-def far_codes(tally: Tally) -> list[float]:
+def sentinel_values(counted: ValueCounts) -> list[float]:
     """Numbers such as 999 beyond all others, and any that repeats far from the rest."""
-    values, counts = tally
+    values, counts = counted
     ends = {*range(min(4, len(values))), *range(max(0, len(values) - 4), len(values))}
-    suspects = sorted(at for at in ends if is_code(values[at]))
+    suspects = sorted(at for at in ends if is_sentinel(values[at]))
     for tried in (
         suspects,
         *([at] for at in (0, len(values) - 1) if len(values) and counts[at] >= 3),
@@ -91,7 +93,7 @@ def far_codes(tally: Tally) -> list[float]:
                 is_far = gap > span and abs(values[at]) > 98
             else:
                 is_far = gap > span * (0.5 if len(rest) > _NEIGHBOURS else 2) or (
-                    gap > 0 and abs(values[at]) > 900 and tally.excess(at) >= 3
+                    gap > 0 and abs(values[at]) > 900 and counted.excess(at) >= 3
                 )
             found += [float(values[at])] * bool(is_far)
         if found:
@@ -99,7 +101,7 @@ def far_codes(tally: Tally) -> list[float]:
     return []
 
 
-def is_code(value: float) -> bool:
+def is_sentinel(value: float) -> bool:
     """Whether a number is of the kind that surveys use for "unknown"."""
     return bool(_CODE.fullmatch(format_number(value)))
 
@@ -108,14 +110,14 @@ def nearly_copies(feature: Floats, outcome: Floats) -> bool:
     """Whether a numeric feature is the outcome again, perhaps on another scale or rounded."""
     x, y = _paired(feature, outcome)
     if min(len(np.unique(x)), len(np.unique(y))) <= _FEW_VALUES:
-        return sorts_the_outcome(feature, outcome)
+        return partitions_the_outcome(feature, outcome)
     is_not_the_mode = y != pl.Series(y).mode().min()
     if np.mean((x == y)[is_not_the_mode]) >= 0.8:
         return True
     return bool(abs(np.corrcoef(pl.Series(x).rank(), pl.Series(y).rank())[0, 1]) >= 0.99)
 
 
-def sorts_the_outcome(levels: Floats, outcome: Floats) -> bool:
+def partitions_the_outcome(levels: Floats, outcome: Floats) -> bool:
     """Whether each level holds its own stretch of the outcome, as a flag or a grade of it would."""
     x, y = _paired(levels, outcome)
     ranges = (
@@ -134,7 +136,7 @@ def sorts_the_outcome(levels: Floats, outcome: Floats) -> bool:
     )
 
 
-def pair_that_gives(features: Floats, outcome: Floats) -> tuple[int, int] | None:
+def pair_that_sums_to(features: Floats, outcome: Floats) -> tuple[int, int] | None:
     """Two columns whose sum or difference is the outcome, as a baseline's and a change's is."""
     rows = np.arange(len(outcome))[:: len(outcome) // 200 + 1]
     X, y = features[rows], outcome[rows, None, None]

@@ -7,14 +7,14 @@ import numpy as np
 
 from app.reports import schema
 from app.reports.checks import hardly_vary
-from app.reports.distribution_figures import crps_figures, distribution_figures, interval_check
+from app.reports.distribution_metrics import crps_metrics, distribution_metrics, interval_check
 from app.reports.rows import SMALLEST_GROUP, Forecasts, Grouping, ScoredRows
 from app.reports.schema import stored
-from app.reports.survival_figures import kaplan_meier, survival_figures
+from app.reports.survival_metrics import kaplan_meier, survival_metrics
 from app.specs.spec import OutcomeSpec
 from app.specs.thresholds import Threshold
 from engine.assessment import (
-    Sample,
+    ClusteredSample,
     count_patients,
 )
 from engine.data import BELOW
@@ -25,31 +25,29 @@ _RELIABILITY_BINS = 10
 _CUTOFFS = [0.01, 0.02, *(step / 20 for step in range(1, 20)), 0.98, 0.99]
 
 
-def compute_figures(
+def compute_metrics(
     rows: ScoredRows, outcome: OutcomeSpec, groupings: Sequence[Grouping]
-) -> schema.Figures:
+) -> schema.Metrics:
     """All figures."""
-    thresholds, is_empty = outcome.parsed_thresholds(), rows.questions.scale.is_empty
-    return schema.Figures(
+    thresholds, is_empty = outcome.parsed_thresholds(), rows.options.scored_range.is_empty
+    return schema.Metrics(
         rows=len(rows.patients),
         patients=count_patients(rows.patients),
-        distribution=None if is_empty else distribution_figures(rows, outcome),
+        distribution=None if is_empty else distribution_metrics(rows, outcome),
         thresholds=[_threshold(rows, t, own, outcome) for t, own in enumerate(thresholds)],
         subgroups=[
             schema.Subgroups(
                 column=grouping.column,
-                groups=[group_figures(own, outcome, level) for level, own in grouping.groups(rows)],
+                groups=[group_metrics(own, outcome, level) for level, own in grouping.groups(rows)],
                 withheld=grouping.n_withheld,
             )
             for grouping in groupings
         ],
-        survival=survival_figures(rows, rows.allowance)
-        if outcome.event and rows.allowance
-        else None,
+        survival=survival_metrics(rows, rows.ipcw) if outcome.event and rows.ipcw else None,
     )
 
 
-def _headline(rows: ScoredRows, t: int, threshold: Threshold) -> dict[str, Any]:
+def _threshold_metrics(rows: ScoredRows, t: int, threshold: Threshold) -> dict[str, Any]:
     predicted, events, patients, weights, *_ = forecasts = rows.forecasts(t, threshold)
     n_events, n_others = int(events.sum()), int((1 - events).sum())
     counts = {
@@ -60,7 +58,7 @@ def _headline(rows: ScoredRows, t: int, threshold: Threshold) -> dict[str, Any]:
     }
     if not len(events):
         return counts
-    sample, losses = Sample(patients, weights), (predicted - events) ** 2
+    sample, losses = ClusteredSample(patients, weights), (predicted - events) ** 2
     rate = sample.proportion(events)
     figures = {
         "predicted_rate": sample.mean(predicted).value,
@@ -87,7 +85,7 @@ def _threshold(
     is_time = outcome.event and BELOW not in rows.observed.censoring
     reliability = _by_kaplan_meier(rows, t, threshold) if is_time else _reliability(forecasts)
     return schema.ThresholdFigures(
-        **_headline(rows, t, threshold),
+        **_threshold_metrics(rows, t, threshold),
         undecided=rows.events[t].n_undecided,
         not_covered=np.sum(~forecasts.is_covered),
         reliability=list(reliability) if has_curves else [],
@@ -109,7 +107,7 @@ def _bins(predicted: Floats) -> Iterator[Booleans]:
 def _reliability(forecasts: Forecasts) -> Iterator[schema.ReliabilityPoint]:
     predicted, events, patients, weights, *_ = forecasts
     for is_in in _bins(predicted):
-        sample = Sample(patients[is_in], weights[is_in])
+        sample = ClusteredSample(patients[is_in], weights[is_in])
         yield schema.ReliabilityPoint(
             rows=is_in.sum(),
             predicted=sample.mean(predicted[is_in]).value,
@@ -131,26 +129,26 @@ def _by_kaplan_meier(
 
 def _net_benefit(forecasts: Forecasts) -> Iterator[schema.NetBenefit]:
     predicted, events, patients, weights, *_ = forecasts
-    sample = Sample(patients, weights)
+    sample = ClusteredSample(patients, weights)
     for cutoff in _CUTOFFS:
         gains = events - (1 - events) * cutoff / (1 - cutoff)
         model = stored(sample.mean(gains * (predicted >= cutoff), most=1))
         yield schema.NetBenefit(cutoff=cutoff, model=model, act_on_all=sample.shares @ gains)
 
 
-def group_figures(rows: ScoredRows, outcome: OutcomeSpec, level: str) -> schema.Group:
+def group_metrics(rows: ScoredRows, outcome: OutcomeSpec, level: str) -> schema.Group:
     """The headline figures of some rows."""
     whole = dict.fromkeys(["crps_mean", "crps_skill", "coverage_80"])
-    if not rows.questions.scale.is_empty:
+    if not rows.options.scored_range.is_empty:
         interval = interval_check(rows, outcome, 0.8)
-        whole = {**crps_figures(rows), "coverage_80": interval and interval.coverage}
+        whole = {**crps_metrics(rows), "coverage_80": interval and interval.coverage}
     return schema.Group(
         level=level,
         rows=len(rows.patients),
         patients=count_patients(rows.patients),
         **whole,
         thresholds=[
-            schema.ThresholdHeadline(**_headline(rows, t, threshold))
+            schema.ThresholdHeadline(**_threshold_metrics(rows, t, threshold))
             for t, threshold in enumerate(outcome.parsed_thresholds())
         ],
     )

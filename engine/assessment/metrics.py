@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from engine.assessment.allowance import Allowance, allow_for_limits
+from engine.assessment.censoring_model import CensoringModel
 from engine.assessment.held_out import score_new_rows, score_out_of_bag
 from engine.assessment.importance_by_forest import forest_importance
 from engine.assessment.importance_by_tree import Importance, permutation_importance
-from engine.assessment.row_scores import Questions, observed_results
-from engine.assessment.telling import Telling
+from engine.assessment.ipcw import IpcwWeights, ipcw_weights
+from engine.assessment.row_scores import ScoringOptions, observed_results
 from engine.assessment.threshold_events import Events
 from engine.data.cohort import Cohort
 from engine.data.outcome import Outcome, Results
@@ -24,50 +24,49 @@ def crps_of_new_rows(
 ) -> Floats:
     """(rows,): the CRPS of a cohort, whose ``keys`` are the forest's, in the order given."""
     observed = observed_results(cohort.outcome).take(cohort.row_of_given)
-    questions = _questions(observed, predictor.forest.outcome)
-    scores = score_new_rows(predictor, keys, observed, questions, n_jobs)
-    if not len(questions.grid.edges):
+    options = _options(observed, predictor.forest.outcome)
+    scores = score_new_rows(predictor, keys, observed, options, n_jobs)
+    if not len(options.grid.edges):
         return scores.crps
-    allowance = allow_for_limits(Telling(cohort, n_jobs), questions, scores)
-    return allowance.crps(scores.cdf.astype(np.float64), questions.grid.widths)
+    ipcw = ipcw_weights(CensoringModel(cohort, n_jobs), options, scores)
+    return ipcw.crps(scores.cdf.astype(np.float64), options.grid.widths)
 
 
 def crps_importance(predictor: Predictor, out_of_bag: OutOfBag, n_jobs: int | None) -> Floats:
     """(features,): `out_of_bag_importance`, for the CRPS alone."""
-    cohort, allowance = out_of_bag.cohort, None
-    questions = _questions(observed_results(cohort.outcome))
-    if len(questions.grid.edges) and not predictor.forest.cpm:
-        scores = score_out_of_bag(predictor, out_of_bag, questions, n_jobs)
-        allowance = allow_for_limits(Telling(cohort, n_jobs), questions, scores)
-    return out_of_bag_importance(predictor, out_of_bag, questions, [], allowance, n_jobs).percents[
-        :, 0
-    ]
+    cohort, ipcw = out_of_bag.cohort, None
+    options = _options(observed_results(cohort.outcome))
+    if len(options.grid.edges) and not predictor.forest.cpm:
+        scores = score_out_of_bag(predictor, out_of_bag, options, n_jobs)
+        ipcw = ipcw_weights(CensoringModel(cohort, n_jobs), options, scores)
+    return out_of_bag_importance(predictor, out_of_bag, options, [], ipcw, n_jobs).percents[:, 0]
 
 
 def out_of_bag_importance(
     predictor: Predictor,
     out_of_bag: OutOfBag,
-    questions: Questions,
+    options: ScoringOptions,
     events: Sequence[Events],
-    allowance: Allowance | None,
+    ipcw: IpcwWeights | None,
     n_jobs: int | None,
     begin: Callable[[int], Progress | None] = lambda _n_steps: None,
 ) -> Importance:
     """Tree by tree, where a single tree has a loss."""
     cohort, parameters, forest = out_of_bag.cohort, out_of_bag.parameters, predictor.forest
-    if (parameters.is_guided or allowance) and not forest.cpm:
+    if (parameters.is_guided or ipcw) and not forest.cpm:
         progress = begin(cohort.keys.shape[1])
-        return forest_importance(
-            predictor, out_of_bag, questions, events, allowance, n_jobs, progress
-        )
-    positions, progress = questions.scale.positions(cohort.outcome), begin(parameters.n_estimators)
+        return forest_importance(predictor, out_of_bag, options, events, ipcw, n_jobs, progress)
+    positions, progress = (
+        options.scored_range.positions(cohort.outcome),
+        begin(parameters.n_estimators),
+    )
     return permutation_importance(
         forest.trees, cohort, parameters, positions, events, n_jobs, progress
     )
 
 
-def _questions(observed: Results, *forests: Outcome) -> Questions:
-    questions = Questions.on([observed], forests)
-    if questions.scale.is_empty:
+def _options(observed: Results, *forests: Outcome) -> ScoringOptions:
+    options = ScoringOptions.on([observed], forests)
+    if options.scored_range.is_empty:
         raise ForestError("The limits leave no range of results on which to score.")
-    return questions
+    return options
