@@ -19,29 +19,29 @@ def history(session: Session, model: str) -> list[AliasMove]:
 
 def move(session: Session, to: Version, alias: str, action: str, actor: str) -> AliasMove | None:
     """Point an alias at a version, which ends a retirement. None if it pointed there already."""
-    held = {row.alias: row.number for row in _aliases(session, to.model)}
-    _check_name(alias, list(held))
-    if held.get(alias) == to.number:
+    existing = {row.alias: row.number for row in _aliases(session, to.model)}
+    _check_name(alias, list(existing))
+    if existing.get(alias) == to.number:
         return None
     session.merge(Alias(model=to.model, alias=alias, number=to.number))
     session.get_one(Counter, to.model).retired_at = None
-    return _record(session, to.model, alias, action, held.get(alias), to.number, actor)
+    return _record(session, to.model, alias, action, existing.get(alias), to.number, actor)
 
 
 def earlier_version(session: Session, model: str, alias: str) -> Version:
-    """What an alias named before its last promotion that still stands."""
+    """The version that an alias named before its last promotion that was not rolled back."""
     current = resolve(session, model, alias)
-    standing: list[int] = []
+    stack: list[int] = []
     for past in history(session, model):
         if past.alias == alias:
-            after = {"promote": [*standing, past.number], "rollback": standing[:-1], "retire": []}
-            standing = after[past.action]
-    if len(standing) < 2:
+            after = {"promote": [*stack, past.number], "rollback": stack[:-1], "retire": []}
+            stack = after[past.action]
+    if len(stack) < 2:
         raise RegistryError(f"{alias} has named no version before {current}.")
-    earlier = session.get(Version, (model, standing[-2]))
+    earlier = session.get(Version, (model, stack[-2]))
     if earlier is None:
         raise RegistryError(
-            f"{alias} last named version {standing[-2]}, which was deleted. "
+            f"{alias} last named version {stack[-2]}, which was deleted. "
             "Promote the version that you want."
         )
     return earlier
@@ -66,13 +66,13 @@ def _aliases(session: Session, model: str) -> list[Alias]:
     return list(session.scalars(sa.select(Alias).filter_by(model=model).order_by(Alias.alias)))
 
 
-def _check_name(alias: str, held: list[str]) -> None:
+def _check_name(alias: str, existing: list[str]) -> None:
     if not ALIAS_NAME.fullmatch(alias):
         raise RegistryError(
             f"{alias!r} cannot name an alias: start with a letter, then use letters, digits, "
             "'.', '_' or '-'."
         )
-    for known in (PRODUCTION, *([] if alias in held or alias == PRODUCTION else held)):
+    for known in (PRODUCTION, *([] if alias in existing or alias == PRODUCTION else existing)):
         if known != alias and known.lower() == alias.lower():
             raise RegistryError(
                 f"{alias!r} differs from the alias {known!r} only in letter case. Write {known!r}."

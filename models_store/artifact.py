@@ -17,7 +17,7 @@ from models_store.errors import ArtifactError, UnavailableError
 from models_store.mapping import map_array
 
 FORMAT_VERSION = 2
-"""Format 2 is laid out as 1 was. It adds arrays and details that a reader of 1 would refuse."""
+"""Format 2 has the layout of format 1, plus arrays and details that a format 1 reader refuses."""
 MANIFEST = "manifest.json"
 _ARRAY_NAME = re.compile(r"[a-z][a-z0-9_.]{0,63}")
 
@@ -34,11 +34,11 @@ def write_artifact(folder: Path, artifact: Artifact) -> str:
     folder.mkdir(parents=True)
     listing = {}
     for name, array in artifact.arrays.items():
-        with _durable(folder / f"{name}.npy") as file:
+        with _synced_file(folder / f"{name}.npy") as file:
             np.save(file, array, allow_pickle=False)
         listing[name] = {"shape": array.shape, "sha256": sha256_of(folder / f"{name}.npy")}
     manifest = {"format_version": FORMAT_VERSION, "details": artifact.details, "arrays": listing}
-    with _durable(folder / MANIFEST) as file:
+    with _synced_file(folder / MANIFEST) as file:
         file.write(json.dumps(manifest, indent=1, allow_nan=False).encode())
     _sync_folder(folder)
     _sync_folder(folder.parent)
@@ -109,7 +109,7 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _durable(path: Path) -> Iterator[BinaryIO]:
+def _synced_file(path: Path) -> Iterator[BinaryIO]:
     with path.open("xb") as file:
         yield file
         file.flush()

@@ -16,12 +16,12 @@ from models_store.schema import Version, now
 
 FORMAT_VERSION = 1
 _INDEX = "bundle.json"
-_MOST_FILES = 100
-_MOST_JSON_BYTES = 256 << 20
+_MAX_FILES = 100
+_MAX_JSON_BYTES = 256 << 20
 
 
 def export_bundle(registry: Registry, version: Version, path: Path) -> None:
-    """Write a checked version to a new file, whole or not at all."""
+    """Verify a version and write it to a new file, which is removed if that fails."""
     registry.load(version)
     reports = [
         {"created_at": report.created_at.isoformat(), "content": report.content}
@@ -45,7 +45,7 @@ def export_bundle(registry: Registry, version: Version, path: Path) -> None:
 
 @contextmanager
 def open_bundle(path: Path) -> Iterator[tuple[Artifact, list[NewReport]]]:
-    """Unpack a file that anyone may have made. What its arrays mean is the caller's to check."""
+    """Unpack an untrusted bundle. The caller must validate the contents of its arrays."""
     with tempfile.TemporaryDirectory(prefix="wrf-import-") as folder:
         try:
             _unpack(path, Path(folder))
@@ -80,13 +80,13 @@ def _unpack(path: Path, folder: Path) -> None:
         entries = archive.infolist()
         names = {entry.filename for entry in entries}
         # Uncompressed entries that do not overlap cannot unpack to more than the file itself.
-        is_plain = all(entry.compress_type == zipfile.ZIP_STORED for entry in entries)
-        if not is_plain or sum(entry.file_size for entry in entries) > path.stat().st_size:
+        is_uncompressed = all(entry.compress_type == zipfile.ZIP_STORED for entry in entries)
+        if not is_uncompressed or sum(entry.file_size for entry in entries) > path.stat().st_size:
             raise ArtifactError("it is compressed, and an export is not")
-        if _INDEX not in names or not len(names) == len(entries) <= _MOST_FILES:
+        if _INDEX not in names or not len(names) == len(entries) <= _MAX_FILES:
             raise zipfile.BadZipFile
         for entry in entries:
-            is_too_large = entry.filename.endswith(".json") and entry.file_size > _MOST_JSON_BYTES
+            is_too_large = entry.filename.endswith(".json") and entry.file_size > _MAX_JSON_BYTES
             if is_too_large or not (entry.filename == _INDEX or is_artifact_file(entry.filename)):
                 raise ArtifactError(f"it holds {entry.filename[:80]!r}, which no export does")
             with archive.open(entry) as source, (folder / entry.filename).open("xb") as target:

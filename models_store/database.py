@@ -40,12 +40,12 @@ class Database:
     def transaction(self) -> Iterator[Session]:
         """A session that commits when the block ends. Its rows stay readable afterwards.
 
-        One that writes must begin with a write: SQLite then waits for the lock, where it would
-        refuse to upgrade a reader.
+        A transaction that writes must begin with a write: SQLite then waits for the lock, whereas
+        it refuses to upgrade a read lock.
         """
         if not self._is_checked:
             self._check_revision()
-        with self._explained(), Session(self.engine, expire_on_commit=False) as session:
+        with self._translate_errors(), Session(self.engine, expire_on_commit=False) as session:
             if not self.is_sqlite:  # Or the server would go on waiting for a caller that has left.
                 session.execute(sa.text(f"SET LOCAL statement_timeout = {self._timeout * 1e3:.0f}"))
             yield session
@@ -56,8 +56,8 @@ class Database:
         from alembic import command  # Slow to import, and rarely needed.
         from alembic.config import Config
 
-        patient = create_engine(self._location, _MIGRATION_SECONDS, poolclass=sa.NullPool)
-        with self._explained(), patient.begin() as connection:
+        engine = create_engine(self._location, _MIGRATION_SECONDS, poolclass=sa.NullPool)
+        with self._translate_errors(), engine.begin() as connection:
             if self.is_sqlite:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             else:
@@ -70,7 +70,7 @@ class Database:
         return found
 
     def _check_revision(self) -> None:
-        with self._explained(), self.engine.connect() as connection:
+        with self._translate_errors(), self.engine.connect() as connection:
             found = self._revision(connection)
         if found != REVISION:
             if not self.is_sqlite:  # A shared database changes only when its operator says so.
@@ -97,7 +97,7 @@ class Database:
         )
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _translate_errors(self) -> Iterator[None]:
         try:
             yield
         except sa.exc.IntegrityError:

@@ -1,4 +1,4 @@
-"""From a database's URL to a SQLAlchemy engine that never waits without end."""
+"""SQLAlchemy engines for SQLite and PostgreSQL, with a time-out on every wait."""
 
 import re
 from pathlib import Path
@@ -27,9 +27,7 @@ def create_engine(location: str | Path, timeout: float, **options: Any) -> sa.En
         return _sqlite_engine(url, timeout, options)
     if url.get_backend_name() not in ("postgres", "postgresql"):
         raise RegistryError(f"The database must be SQLite or PostgreSQL, not {url.drivername}.")
-    if _SECOND_AT.match(
-        location
-    ):  # The rest of the password would pass for the host, and be shown.
+    if _SECOND_AT.match(location):  # Part of the password would be shown as the host.
         raise RegistryError("The database URL has a second @. In a password, write it as %40.")
     try:
         from models_store.postgres import connect

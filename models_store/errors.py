@@ -1,4 +1,4 @@
-"""What the registry raises."""
+"""The registry's exceptions."""
 
 
 class RegistryError(Exception):

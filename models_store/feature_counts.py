@@ -17,7 +17,7 @@ _TOTALS = ("predictions", "refusals", "by_bin", "refused_by_feature")
 
 
 def write_counts(database: Database, counts: FeatureCounts) -> None:
-    """Replace a writer's total for a day, unless a later one is there or the version is gone."""
+    """Upsert a writer's daily total, unless a later one is stored or the version was deleted."""
     table = FeatureCounts.__table__
     insert = (sqlite if database.is_sqlite else postgresql).insert(FeatureCounts)
     upsert = insert.on_conflict_do_update(
@@ -31,14 +31,14 @@ def write_counts(database: Database, counts: FeatureCounts) -> None:
 
 
 def read_counts(database: Database, model: str, number: int, since: date) -> list[FeatureCounts]:
-    """Every writer's totals, from a day on."""
+    """Every writer's daily totals for a version, from the day ``since`` onwards."""
     query = sa.select(FeatureCounts).filter_by(model=model, number=number)
     with database.transaction() as session:
         return list(session.scalars(query.where(FeatureCounts.day >= since)))
 
 
 def prune_counts(database: Database, before: date) -> None:
-    """Delete those of earlier days. With none to delete, this needs no right to write."""
+    """Delete the counts of earlier days. If there are none, this needs no write permission."""
     is_old = FeatureCounts.day < before
     with database.transaction() as session:
         has_old = session.scalar(sa.select(sa.exists().where(is_old)))

@@ -12,11 +12,11 @@ from models_store.errors import NotFoundError, RegistryError
 from models_store.schema import Key, now
 
 _SUPPLIED_KEY = re.compile(r"[A-Za-z0-9._~+/=-]{32,200}")
-_LONGEST_LABEL = 100
+_MAX_LABEL_LENGTH = 100
 
 
 def hash_key(secret: str) -> str:
-    """What is stored of a key."""
+    """The SHA-256 of a key, which is all that is stored of it."""
     return hashlib.sha256(secret.encode()).hexdigest()
 
 
@@ -30,8 +30,8 @@ def create_key(
     actor: str | None = None,
 ) -> str:
     """Store a new key, or the one supplied, and return it. It cannot be shown again."""
-    if not (label.strip() and label.isprintable() and len(label) <= _LONGEST_LABEL):
-        raise RegistryError(f"A key's label is 1 to {_LONGEST_LABEL} printable characters.")
+    if not (label.strip() and label.isprintable() and len(label) <= _MAX_LABEL_LENGTH):
+        raise RegistryError(f"A key's label is 1 to {_MAX_LABEL_LENGTH} printable characters.")
     if secret is None:
         secret = f"wrf_{secrets.token_urlsafe(32)}"
     elif not _SUPPLIED_KEY.fullmatch(secret):

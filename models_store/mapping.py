@@ -19,10 +19,10 @@ from numpy.typing import NDArray
 
 def map_array(path: Path) -> NDArray[Any]:
     """A .npy file as a read-only array, whose memory all processes share."""
-    held: np.memmap[Any, Any] = np.lib.format.open_memmap(path, mode="r")
+    memmap: np.memmap[Any, Any] = np.lib.format.open_memmap(path, mode="r")
     if os.name != "posix":
-        return held
-    size = held.offset + held.nbytes
+        return memmap
+    size = memmap.offset + memmap.nbytes
     with path.open("rb") as file:
         address = _libc().mmap(None, size, mmap.PROT_READ, mmap.MAP_SHARED, file.fileno(), 0)
     if address == c_void_p(-1).value:
@@ -30,7 +30,7 @@ def map_array(path: Path) -> NDArray[Any]:
     pages = (ctypes.c_char * size).from_address(address)
     weakref.finalize(pages, _libc().munmap, address, size).atexit = False
     memory = np.frombuffer(memoryview(pages).toreadonly(), np.uint8)
-    array = np.ndarray(held.shape, held.dtype, memory, held.offset, held.strides)
+    array = np.ndarray(memmap.shape, memmap.dtype, memory, memmap.offset, memmap.strides)
     return array.view(np.memmap)
 
 

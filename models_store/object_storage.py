@@ -1,4 +1,4 @@
-"""Artifacts in an S3-compatible store, with checked local copies."""
+"""Artifacts in an S3-compatible store, with a verified local cache of copies."""
 
 import re
 import shutil
@@ -13,13 +13,21 @@ from filelock import FileLock
 from models_store.artifact import MANIFEST, Artifact, is_artifact_file
 from models_store.database import TIMEOUT_SECONDS
 from models_store.errors import ArtifactError, RegistryError, UnavailableError
-from models_store.storage import ARTIFACT_ID, NUMBERS, FolderStorage, explained, highest_number
+from models_store.storage import (
+    ARTIFACT_ID,
+    NUMBERS,
+    FolderStorage,
+    highest_number,
+    translate_errors,
+)
 
-_TRANSFER_SECONDS = 600  # for one file, from a store that never falls wholly silent
+_TRANSFER_SECONDS = (
+    600  # for one file, in case the store is too slow but never hits the read time-out
+)
 
 
 class ObjectStorage(FolderStorage):
-    """`root` holds this machine's copies. A call fails after ``timeout`` seconds of silence."""
+    """S3 storage, cached under `root`. A call fails after ``timeout`` seconds with no response."""
 
     def __init__(
         self, url: str, root: Path, timeout: float = TIMEOUT_SECONDS, **credentials: str | None
@@ -28,14 +36,14 @@ class ObjectStorage(FolderStorage):
 
         super().__init__(root)
         self._url, self._timeout = url, timeout
-        self._outgoing = FolderStorage(root / "outgoing")  # A server may prune `root` at any time.
-        patience = {"connect_timeout": min(timeout, 5), "read_timeout": timeout}
+        self._staging = FolderStorage(root / "outgoing")  # A server may prune `root` at any time.
+        timeouts = {"connect_timeout": min(timeout, 5), "read_timeout": timeout}
         try:
             self._files, prefix = fsspec.url_to_fs(
                 url,
                 use_listings_cache=False,
                 skip_instance_cache=True,
-                config_kwargs={**patience, "retries": {"max_attempts": 2}},
+                config_kwargs={**timeouts, "retries": {"max_attempts": 2}},
                 **credentials,
             )
         except ImportError:
@@ -44,23 +52,23 @@ class ObjectStorage(FolderStorage):
         self._prefix = prefix.rstrip("/")
 
     def put(self, artifact: Artifact) -> tuple[str, str]:
-        """Upload an artifact, and keep it as a copy."""
-        artifact_id, manifest_sha256 = self._outgoing.put(artifact)
+        """Upload an artifact, and keep a local copy."""
+        artifact_id, manifest_sha256 = self._staging.put(artifact)
         try:
-            with explained(self._url):
-                for path in (self._outgoing.root / artifact_id).iterdir():
+            with translate_errors(self._url):
+                for path in (self._staging.root / artifact_id).iterdir():
                     target = f"{self._prefix}/{artifact_id}/{path.name}"
                     self._files.put_file(str(path), target, timeout=_TRANSFER_SECONDS)
-                (self._outgoing.root / artifact_id).rename(self.root / artifact_id)
+                (self._staging.root / artifact_id).rename(self.root / artifact_id)
         finally:
-            self._outgoing.remove(artifact_id)
+            self._staging.remove(artifact_id)
         return artifact_id, manifest_sha256
 
     def get(self, artifact_id: str, manifest_sha256: str) -> Artifact:
         """The local copy, fetched anew if it is absent or fails its checks."""
         with suppress(ArtifactError):
             return super().get(artifact_id, manifest_sha256)
-        with explained(self._url):
+        with translate_errors(self._url):
             names = self._names(artifact_id)  # Before the lock, so that nobody queues on a hang.
             self.root.mkdir(parents=True, exist_ok=True)
             with FileLock(self.root / f"{artifact_id}.lock", timeout=_TRANSFER_SECONDS):
@@ -71,23 +79,23 @@ class ObjectStorage(FolderStorage):
 
     def remove(self, artifact_id: str) -> None:
         """Delete an artifact from the store, and this machine's copy."""
-        with explained(self._url):
+        with translate_errors(self._url):
             for name in self._names(artifact_id):
                 self._files.rm_file(f"{self._prefix}/{artifact_id}/{name}", timeout=self._timeout)
-        self._outgoing.remove(artifact_id)
+        self._staging.remove(artifact_id)
         self.remove_copy(artifact_id)
 
     def ages(self) -> dict[str, float]:
         """The seconds since each artifact was last written to, here or in the store."""
-        ages = super().ages() | self._outgoing.ages()
-        with explained(self._url):
+        ages = super().ages() | self._staging.ages()
+        with translate_errors(self._url):
             objects: dict[str, Any] = self._files.find(
                 self._prefix, detail=True, timeout=_TRANSFER_SECONDS
             )
-        for path, facts in objects.items():
+        for path, info in objects.items():
             artifact_id = path.removeprefix(f"{self._prefix}/").partition("/")[0]
             if ARTIFACT_ID.fullmatch(artifact_id):
-                age = time.time() - facts["LastModified"].timestamp()
+                age = time.time() - info["LastModified"].timestamp()
                 ages[artifact_id] = min(age, ages.get(artifact_id, age))
         return ages
 
@@ -104,23 +112,23 @@ class ObjectStorage(FolderStorage):
     def probe(self, artifact_id: str) -> None:
         """Ask for one object's headers, which is the cheapest request there is."""
         bucket, _, key = f"{self._prefix}/{artifact_id}/{MANIFEST}".partition("/")
-        ask = partial(self._files.call_s3, Bucket=bucket, timeout=self._timeout)
-        with explained(self._url):
+        call_s3 = partial(self._files.call_s3, Bucket=bucket, timeout=self._timeout)
+        with translate_errors(self._url):
             try:
-                ask("head_object", Key=key)
+                call_s3("head_object", Key=key)
             except FileNotFoundError:  # One version may just have been deleted, but not all.
                 prefix = f"{self._prefix}/".partition("/")[2]
-                if not ask("list_objects_v2", Prefix=prefix, MaxKeys=1).get("Contents"):
+                if not call_s3("list_objects_v2", Prefix=prefix, MaxKeys=1).get("Contents"):
                     raise UnavailableError(f"The store {self._url} is empty.") from None
 
     def last_number(self, model: str) -> int:
         """The highest version number that was marked for a model, or 0."""
-        with explained(self._url):
+        with translate_errors(self._url):
             return highest_number(self._names(f"{NUMBERS}/{model}"))
 
     def mark_number(self, model: str, number: int) -> None:
-        """Record that a number is taken."""
-        with explained(self._url):
+        """Record that a version number has been used."""
+        with translate_errors(self._url):
             path = f"{self._prefix}/{NUMBERS}/{model}/{number}"
             self._files.pipe_file(path, b"", timeout=self._timeout)
 
@@ -140,7 +148,7 @@ class ObjectStorage(FolderStorage):
 def open_storage(
     url: str, copies: Path, timeout: float = TIMEOUT_SECONDS, **credentials: str | None
 ) -> FolderStorage:
-    """The storage at a path, a file:// URL or an s3:// URL. ``copies`` serves only the last."""
+    """The storage at a path, a file:// URL or an s3:// URL. Only S3 uses the ``copies`` folder."""
     scheme, is_url, path = url.partition("://")
     if not is_url or scheme == "file":
         return FolderStorage(Path(path or url))

@@ -1,4 +1,4 @@
-"""A PostgreSQL connection that gives up on a silent server.
+"""A PostgreSQL connection with a client-side time-out, for a server that hangs.
 
 The kernel of a stopped server still acknowledges every packet, so neither TCP's time-outs nor
 `statement_timeout` would ever end the wait.

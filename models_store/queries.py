@@ -1,4 +1,4 @@
-"""Finding models and versions inside a transaction, with refusals that say what there is."""
+"""Lookups of models and versions inside a transaction, with errors that list what exists."""
 
 import difflib
 import re
@@ -15,7 +15,7 @@ _NUMBER = re.compile(r"[0-9]{1,9}")
 
 
 def lock(session: Session, model: str) -> None:
-    """Take the model's row, as registration does, until the transaction ends."""
+    """Lock the model's row, as registration does, until the transaction ends."""
     if MODEL_NAME.fullmatch(model):
         session.execute(
             sa.update(Counter).filter_by(name=model).values(last_number=Counter.last_number)
@@ -67,5 +67,5 @@ def check_name(session: Session, model: str) -> None:
 
 
 def retired_error(model: str) -> NotFoundError:
-    """The refusal for a model that was withdrawn."""
+    """The error for a model that is retired."""
     return NotFoundError(f"The model {model} is retired. `wrf models promote` would bring it back.")

@@ -29,7 +29,7 @@ class NewReport(NamedTuple):
 
 
 class Holdings(NamedTuple):
-    """What a model consists of."""
+    """A model's version numbers and aliases."""
 
     numbers: list[int]  # increasing
     aliases: dict[str, int]
@@ -80,22 +80,22 @@ class Registry:
         The artifact is whole before any row names it. If the rows then fail, the artifact stays
         for `remove_orphans`: a commit whose answer was lost may yet have succeeded.
         """
-        with self.database.transaction() as session:  # Write nothing for a database that is down.
+        with self.database.transaction() as session:  # Fail early if the database is down.
             check_name(session, model)
         first_free = self.storage.last_number(model) + 1
         artifact_id, manifest_sha256 = self.storage.put(artifact)
         # The upsert locks the model's row, so concurrent registrations take turns.
         insert = (sqlite if self.database.is_sqlite else postgresql).insert(Counter)
-        following = sa.case(
+        next_number = sa.case(
             (Counter.last_number < first_free, first_free), else_=Counter.last_number + 1
         )
-        count = insert.values(name=model, last_number=first_free).on_conflict_do_update(
-            index_elements=[Counter.name], set_={"last_number": following}
+        upsert = insert.values(name=model, last_number=first_free).on_conflict_do_update(
+            index_elements=[Counter.name], set_={"last_number": next_number}
         )
         with self.database.transaction() as session:
             version = Version(
                 model=model,
-                number=session.scalar(count.returning(Counter.last_number)),
+                number=session.scalar(upsert.returning(Counter.last_number)),
                 artifact_id=artifact_id,
                 manifest_sha256=manifest_sha256,
                 details=artifact.details,
@@ -105,12 +105,12 @@ class Registry:
             session.add_all(_report_row(version, report) for report in reports)
             if promoted_by is not None:
                 aliases.move(session, version, PRODUCTION, "promote", promoted_by)
-        with suppress(UnavailableError):  # The version stands, and the next one is marked.
+        with suppress(UnavailableError):  # The version is registered even if this fails.
             self.storage.mark_number(model, version.number)
         return version
 
     def check_writable(self, new_version_of: str | None = None) -> None:
-        """Raise now what storing a report, or a model's next version, would raise later."""
+        """Fail early if a report, or a model's next version, could not be stored."""
         with self.database.transaction() as session:
             session.add(Counter(name=f" {uuid.uuid4().hex}", last_number=0))
             session.flush()
@@ -121,7 +121,7 @@ class Registry:
             self.storage.check_writable()
 
     def load(self, version: Version | Stored) -> Artifact:
-        """A version's artifact, checked against the checksums that its row anchors."""
+        """A version's artifact, verified against the manifest checksum in its row."""
         try:
             return self.storage.get(version.artifact_id, version.manifest_sha256)
         except ArtifactError as error:
@@ -131,19 +131,18 @@ class Registry:
         """Every model that has a version, by name."""
         found: dict[str, Holdings] = {}
         query = sa.select(Version.model, Version.number, Alias.alias).outerjoin(Alias)
+        query = query.order_by(Version.model, Version.number)
         with self.database.transaction() as session:
-            for model, number, alias in session.execute(
-                query.order_by(Version.model, Version.number)
-            ):
-                numbers, held = found.setdefault(model, Holdings([], {}))
+            for model, number, alias in session.execute(query):
+                numbers, by_alias = found.setdefault(model, Holdings([], {}))
                 if not numbers or numbers[-1] != number:
                     numbers.append(number)
                 if alias is not None:
-                    held[alias] = number
+                    by_alias[alias] = number
         return found
 
     def snapshot(self) -> Snapshot:
-        """All that a server follows, as of one moment."""
+        """A consistent snapshot of all that a server's registry cache needs."""
         found = Snapshot({}, {}, set())
         stored = (Version.number, Version.artifact_id, Version.manifest_sha256)
         query = sa.select(Counter.name, Counter.retired_at, Alias.alias, *stored)
@@ -176,12 +175,11 @@ class Registry:
         """Point an alias at a version. Return the move, or None if it pointed there already."""
         with self.database.transaction() as session:
             lock(session, model)
-            return aliases.move(
-                session, resolve(session, model, reference), alias, "promote", actor
-            )
+            version = resolve(session, model, reference)
+            return aliases.move(session, version, alias, "promote", actor)
 
     def rollback(self, model: str, *, alias: str = PRODUCTION, actor: str) -> AliasMove | None:
-        """Undo an alias's last promotion that still stands. Repeating it goes further back."""
+        """Undo an alias's last promotion not yet undone. Repeating this goes further back."""
         with self.database.transaction() as session:
             lock(session, model)
             earlier = aliases.earlier_version(session, model, alias)
@@ -220,7 +218,7 @@ class Registry:
         return version
 
     def remove_orphans(self, min_age_seconds: float) -> list[str]:
-        """Delete artifacts that no version names. Young ones may belong to a registration."""
+        """Delete artifacts that no version names, except recent ones: they may be mid-upload."""
         ages = self.storage.ages()
         with self.database.transaction() as session:
             named = set(session.scalars(sa.select(Version.artifact_id)))
@@ -253,12 +251,11 @@ class Registry:
             query = query.where(StoredReport.number == number)
         with self.database.transaction() as session:
             require_model(session, model)
-            return list(
-                session.scalars(query.order_by(StoredReport.created_at.desc()).limit(limit))
-            )
+            newest_first = query.order_by(StoredReport.created_at.desc())
+            return list(session.scalars(newest_first.limit(limit)))
 
     def report(self, report_id: str) -> StoredReport:
-        """One report."""
+        """The report with this id."""
         with self.database.transaction() as session:
             row = session.get(StoredReport, report_id) if _REPORT_ID.fullmatch(report_id) else None
         if row is None:

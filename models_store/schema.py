@@ -24,7 +24,7 @@ VERSION_TABLE = "wrf_alembic_version"
 
 
 class UtcDateTime(TypeDecorator[datetime]):
-    """A moment that comes back in UTC, also from SQLite, which keeps no time zone."""
+    """A timestamp that is read back in UTC, even from SQLite, which stores no time zone."""
 
     impl = DateTime(timezone=True)
     cache_ok = True
@@ -41,7 +41,7 @@ def now() -> datetime:
     return datetime.now(UTC)
 
 
-def _names_a_version(on_delete: str | None = None) -> ForeignKeyConstraint:
+def _version_foreign_key(on_delete: str | None = None) -> ForeignKeyConstraint:
     columns = ["wrf_versions.model", "wrf_versions.number"]
     return ForeignKeyConstraint(["model", "number"], columns, ondelete=on_delete)
 
@@ -80,7 +80,7 @@ class Alias(Base):
     """A name, such as `production`, for one version of a model."""
 
     __tablename__ = "wrf_aliases"
-    __table_args__ = (_names_a_version(),)
+    __table_args__ = (_version_foreign_key(),)
 
     model: Mapped[str] = mapped_column(String(64), primary_key=True)
     alias: Mapped[str] = mapped_column(String(64), primary_key=True)
@@ -106,7 +106,7 @@ class StoredReport(Base):
     """One immutable report on a version."""
 
     __tablename__ = "wrf_reports"
-    __table_args__ = (_names_a_version(), Index("wrf_reports_by_version", "model", "number"))
+    __table_args__ = (_version_foreign_key(), Index("wrf_reports_by_version", "model", "number"))
 
     id: Mapped[str] = mapped_column(String(32), primary_key=True)
     model: Mapped[str] = mapped_column(String(64))
@@ -116,10 +116,10 @@ class StoredReport(Base):
 
 
 class FeatureCounts(Base):
-    """What one worker has counted of one version's requests on one day, in UTC."""
+    """One worker's feature counts for one version on one UTC day."""
 
     __tablename__ = "wrf_feature_counts"
-    __table_args__ = (_names_a_version(on_delete="CASCADE"),)
+    __table_args__ = (_version_foreign_key(on_delete="CASCADE"),)
 
     model: Mapped[str] = mapped_column(String(64), primary_key=True)
     number: Mapped[int] = mapped_column(primary_key=True)
@@ -148,5 +148,5 @@ class Key(Base):
 
     @property
     def has_expired(self) -> bool:
-        """Whether its time is over."""
+        """Whether the key's expiry time has passed."""
         return self.expires_at is not None and self.expires_at <= now()

@@ -47,14 +47,14 @@ class FolderStorage:
         return {folder.name: time.time() - folder.stat().st_mtime for folder in folders}
 
     def check_writable(self) -> None:
-        """Store an empty artifact. If it cannot be removed, `wrf db clean` finds it."""
+        """Test by storing an empty artifact. If it cannot be removed, `wrf db clean` finds it."""
         artifact_id, _ = self.put(Artifact({}, {}))
         with suppress(UnavailableError):  # Whoever may write need not be allowed to delete.
             self.remove(artifact_id)
 
     def probe(self, artifact_id: str) -> None:
         """Raise `UnavailableError` if the storage cannot be asked for an artifact."""
-        with explained(self.root):
+        with translate_errors(self.root):
             (self.root / artifact_id).exists()
 
     def last_number(self, model: str) -> int:
@@ -62,8 +62,8 @@ class FolderStorage:
         return highest_number(path.name for path in (self.root / NUMBERS / model).glob("*"))
 
     def mark_number(self, model: str, number: int) -> None:
-        """Record that a number is taken, where restoring an older database does not undo it."""
-        with explained(self.root):
+        """Record a used version number outside the database, so that no restore can reuse it."""
+        with translate_errors(self.root):
             (self.root / NUMBERS / model).mkdir(parents=True, exist_ok=True)
             (self.root / NUMBERS / model / str(number)).touch()
 
@@ -74,7 +74,7 @@ def highest_number(names: Iterable[str]) -> int:
 
 
 @contextmanager
-def explained(place: Path | str) -> Iterator[None]:
+def translate_errors(place: Path | str) -> Iterator[None]:
     """Turn whatever goes wrong with a store into `UnavailableError`."""
     try:
         yield

@@ -1,4 +1,4 @@
-"""Who may call what. A path needs a key unless it is listed here as public."""
+"""Authentication and authorization. A path needs an API key unless it is listed as public."""
 
 import ipaddress
 import re
@@ -15,13 +15,13 @@ from models_store.schema import Key
 
 PROBES = frozenset({"/healthz", "/readyz"})
 _PUBLIC = PROBES | {"/", "/docs", "/openapi.json"}
-_ACTIONS = {
+_ACTIONS_BY_SCOPE = {
     "metrics": {"metrics"},
     "predict": {"metrics", "predict"},
     "report": {"metrics", "predict", "report"},
     "admin": {"metrics", "predict", "report", "admin"},
 }
-_NEEDS = {
+_SCOPE_HINTS = {
     "admin": "This needs an admin key. ",
     "report": "This needs a key with the scope report. ",
 }
@@ -29,13 +29,13 @@ _FORWARDED_FOR = re.compile(r'for="?([^";,]*)', re.IGNORECASE)
 
 
 async def require_key(keyring: Keyring, headers: Headers, action: str) -> Key:
-    """The live key that a request bears, if its scope allows an action. No setting waives it."""
+    """The request's live API key, if its scope allows the action. No setting waives this check."""
     scheme, _, secret = headers.get("authorization", "").partition(" ")
     key = await keyring.identify(secret.strip()) if scheme.lower() == "bearer" else None
     if key is None:
-        needs = _NEEDS.get(action, "")
-        raise RefusalError(401, f"{needs}Send a live API key as `Authorization: Bearer KEY`.")
-    if action not in _ACTIONS.get(key.scope, ()):
+        hint = _SCOPE_HINTS.get(action, "")
+        raise RefusalError(401, f"{hint}Send a live API key as `Authorization: Bearer KEY`.")
+    if action not in _ACTIONS_BY_SCOPE.get(key.scope, ()):
         raise RefusalError(
             403,
             f"This key's scope is {key.scope}, and this needs {action}: "
@@ -45,7 +45,7 @@ async def require_key(keyring: Keyring, headers: Headers, action: str) -> Key:
 
 
 class AccessMiddleware:
-    """Refuses a request before its body is read."""
+    """Checks a request's API key before its body is read."""
 
     def __init__(self, app: ASGIApp, settings: ServerSettings, keyring: Keyring) -> None:
         self._app, self._keyring = app, keyring
@@ -78,7 +78,7 @@ class AccessMiddleware:
 
 @lru_cache(maxsize=64)
 def is_loopback(host: str) -> bool:
-    """Whether a name or an address means this machine alone."""
+    """Whether a host name or an IP address is a loopback one."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
@@ -95,7 +95,7 @@ def require_protection(settings: ServerSettings, any_key_created: bool) -> None:
 
 
 def _require_local_caller(headers: Headers) -> None:
-    # A web page can point its own name at 127.0.0.1, but it cannot forge this header.
+    # DNS rebinding lets a web page point its name at 127.0.0.1, but not forge the Host header.
     if not is_loopback(_host_name(headers.get("host", ""))):
         raise RefusalError(421, "Without API keys, this server answers only as localhost.")
     chain = ",".join(headers.getlist("x-forwarded-for") + headers.getlist("x-real-ip")).split(",")

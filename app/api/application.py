@@ -12,7 +12,7 @@ from pydantic import TypeAdapter
 
 from app.api import schemas
 from app.api.access import AccessMiddleware
-from app.api.capacity import SheddingMiddleware
+from app.api.capacity import LoadSheddingMiddleware
 from app.api.observability import ObservabilityMiddleware
 from app.api.problems import documented, handle_errors
 from app.api.routes import drift, models, operations, pages, predictions, reports
@@ -27,7 +27,7 @@ Research software, not a certified medical device. Errors are RFC 9457 problem d
 
 
 class Application(FastAPI):
-    """Adds to the OpenAPI document what FastAPI cannot see: keys, and bodies read by hand."""
+    """Adds API keys and manually parsed bodies, which FastAPI cannot see, to the OpenAPI schema."""
 
     def openapi(self) -> dict[str, Any]:
         """The OpenAPI document."""
@@ -79,10 +79,10 @@ def create_app(settings: ServerSettings | None = None) -> FastAPI:
     for name, folder in pages.STATIC_FOLDERS.items():
         app.mount(f"/static/{name}", StaticFiles(packages=[folder]))
 
-    # The last one added is the first that a request meets.
+    # Middleware runs in reverse order, so unauthorized requests never count towards the load limit.
     app.add_middleware(predictions.DirectRoutes)
-    app.add_middleware(SheddingMiddleware, settings)
-    app.add_middleware(AccessMiddleware, settings, service.keyring)  # Strangers take up no room.
+    app.add_middleware(LoadSheddingMiddleware, settings)
+    app.add_middleware(AccessMiddleware, settings, service.keyring)
     if settings.cors_origins:
         app.add_middleware(
             CORSMiddleware,

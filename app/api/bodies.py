@@ -26,44 +26,44 @@ Body = TypeVar("Body", bound=BaseModel)
 _DEPTH_CHANGE = np.zeros(256, np.int8)
 _DEPTH_CHANGE[list(b"[{")], _DEPTH_CHANGE[list(b"]}")] = 1, -1
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{},"'))
-_SPARE = 5000  # values; with fewer than these to spare, a refusal can name its fault exactly
+_SLACK = 5000  # values allowed past the limits, so that validation can name a small excess exactly
 _SIGNATURES = {b"\x1f\x8b": "compressed with gzip", b"\xff\xfe": "UTF-16", b"\xfe\xff": "UTF-16"}
 
 
 class BodyLimits(NamedTuple):
-    """The most that a valid body of some route can hold."""
+    """The most patients and features that a route's body may hold."""
 
     patients: int = 1
     features: int = 0
 
 
 async def read_body(request: Request, settings: ServerSettings) -> bytes:
-    """The body's bytes, refused as soon as they are known to be too many."""
-    most, body, headers = settings.max_body_bytes, bytearray(), request.headers
+    """Read the body, and refuse it as soon as it is known to exceed the size limit."""
+    limit, body, headers = settings.max_body_bytes, bytearray(), request.headers
     if headers.get("content-encoding", "identity").lower() not in ("identity", "utf-8", ""):
         raise RefusalError(
             415, "Send the body uncompressed: no Content-Encoding, such as gzip, is read here."
         )
     declared = headers.get("content-length", "")
-    if not declared.isdecimal() or int(declared) <= most:
+    if not declared.isdecimal() or int(declared) <= limit:
         try:
             async with asyncio.timeout(settings.body_timeout_seconds):
-                while len(body) <= most:
+                while len(body) <= limit:
                     message = await request.receive()
                     if message["type"] == "http.disconnect":
                         raise ClientDisconnect
                     body += message.get("body", b"")
-                    if len(body) <= most and not message.get("more_body"):
+                    if len(body) <= limit and not message.get("more_body"):
                         return bytes(body)
         except (TimeoutError, ClientDisconnect):
             raise RefusalError(408, "The body did not arrive whole, or in time.") from None
-    raise RefusalError(413, f"The body may have at most {most:,} bytes.")
+    raise RefusalError(413, f"The body may have at most {limit:,} bytes.")
 
 
 def parse_body(
     raw: bytes, schema: type[Body], settings: ServerSettings, limits: BodyLimits
 ) -> Body:
-    """The body as its schema, or a refusal that names the fields at fault."""
+    """Parse and validate a body, or raise an error that names the fields at fault."""
     raw = raw.removeprefix(b"\xef\xbb\xbf")
     if kind := _SIGNATURES.get(raw[:2]):
         raise _malformed(f"it is {kind}, not valid UTF-8.")
@@ -73,15 +73,15 @@ def parse_body(
     except ValueError as error:
         raise _malformed(_why_not_json(str(error))) from None
     if isinstance(document, dict):
-        for field, (most, status) in _list_limits(settings).items():
+        for field, (limit, status) in _list_limits(settings).items():
             given = document.get(field)
-            if isinstance(given, list) and len(given) > most and field in schema.model_fields:
-                raise past_a_limit(field, f"{len(given):,}", most, status)
+            if isinstance(given, list) and len(given) > limit and field in schema.model_fields:
+                raise past_a_limit(field, f"{len(given):,}", limit, status)
     return validated(document, schema, "The request is not valid.")
 
 
 def validated(document: Any, schema: type[Body], refusal: str) -> Body:
-    """A parsed document as its schema, or an `InputError`."""
+    """Validate a parsed document against its schema, or raise `InputError`."""
     if isinstance(document, dict) and len(document) > 100:  # pydantic builds an error for each.
         document = dict(islice(document.items(), 100))
     try:
@@ -91,9 +91,9 @@ def validated(document: Any, schema: type[Body], refusal: str) -> Body:
         raise InputError(refusal, faults) from None
 
 
-def past_a_limit(field: str, count: str, most: int, status: int = 422) -> RefusalError:
-    """The refusal of a list that is too long."""
-    fault = Fault(field, f"there are {count}, and the limit is {most:,}.")
+def past_a_limit(field: str, count: str, limit: int, status: int = 422) -> RefusalError:
+    """The error for a list that is longer than its limit."""
+    fault = Fault(field, f"there are {count}, and the limit is {limit:,}.")
     return RefusalError(status, "The request is past a limit.", [fault])
 
 
@@ -116,7 +116,7 @@ def _list_limits(settings: ServerSettings) -> dict[str, tuple[int, int]]:
 
 
 def _check_shape(raw: bytes, settings: ServerSettings, limits: BodyLimits) -> None:
-    if len(raw) < _SPARE and raw.count(b"{") + raw.count(b"[") <= settings.max_json_depth:
+    if len(raw) < _SLACK and raw.count(b"{") + raw.count(b"[") <= settings.max_json_depth:
         return
     unescaped = raw.replace(b"\\\\", b"").replace(b'\\"', b"")
     marks = np.frombuffer(unescaped.translate(None, _NOT_STRUCTURE), np.uint8)
@@ -129,13 +129,13 @@ def _check_shape(raw: bytes, settings: ServerSettings, limits: BodyLimits) -> No
     if depths.max(initial=0) > settings.max_json_depth:
         raise _malformed(f"it is nested more than {settings.max_json_depth} deep.")
     options = settings.max_quantiles + settings.max_thresholds + settings.max_what_if_values
-    most_values = limits.patients * (limits.features + 4) + options + _SPARE
+    max_values = limits.patients * (limits.features + 4) + options + _SLACK
     n_containers = len(brackets) - brackets.count(255)
-    longest_run = b"," * (limits.features + options + _SPARE)
+    longest_run = b"," * (limits.features + options + _SLACK)
     if (
-        len(structure) - len(brackets) > most_values
+        len(structure) - len(brackets) > max_values
         or longest_run in structure
-        or n_containers > 3 * limits.patients + _SPARE
+        or n_containers > 3 * limits.patients + _SLACK
     ):
         raise _too_many_values(raw, settings, limits)
 
@@ -145,11 +145,11 @@ def _too_many_values(raw: bytes, settings: ServerSettings, limits: BodyLimits) -
     field, given = "body", None
     with suppress(ValueError, AttributeError, KeyError):
         field, given = from_json(raw[: 1 << 16], partial_mode=True).popitem()
-    most, status = _list_limits(settings).get(field, (None, 422))
-    if most and isinstance(given, list) and len(given) > most:
-        return past_a_limit(field, f"at least {len(given):,}", most, status)
-    whose = f"{limits.patients:,} patients" if limits.patients > 1 else "one patient"
-    message = f"it has more values than the limit of {whose} with {limits.features} features."
+    limit, status = _list_limits(settings).get(field, (None, 422))
+    if limit and isinstance(given, list) and len(given) > limit:
+        return past_a_limit(field, f"at least {len(given):,}", limit, status)
+    allowed = f"{limits.patients:,} patients" if limits.patients > 1 else "one patient"
+    message = f"it has more values than the limit of {allowed} with {limits.features} features."
     return RefusalError(
         413 if limits.patients > 1 else 422,
         "The request is past a limit.",

@@ -1,4 +1,4 @@
-"""Bounds on what a worker has in hand. Past one, it answers 503 at once."""
+"""Load shedding and the bounded executor: a worker that is at capacity answers 503 at once."""
 
 import asyncio
 from collections.abc import Callable, Iterator
@@ -18,34 +18,34 @@ Result = TypeVar("Result")
 
 
 class BoundedExecutor:
-    """Threads for one kind of work, and places to wait for them. Use it on the event loop alone."""
+    """A thread pool with a bounded queue, for one kind of work. Use it only on the event loop."""
 
-    def __init__(self, work: str, places: int, n_threads: int = 1) -> None:
-        self.free, self._refusal = places, f"Too many {work} are waiting."
+    def __init__(self, work: str, n_slots: int, n_threads: int = 1) -> None:
+        self.free_slots, self._refusal = n_slots, f"Too many {work} are waiting."
         self.threads = ThreadPoolExecutor(n_threads, work)
 
     async def run(self, work: Callable[[], Result]) -> Result:
-        """Do some work in its turn, or refuse."""
-        with self.taken():
+        """Run a function on the pool, or raise a 503 if the queue is full."""
+        with self.slot():
             return await asyncio.wrap_future(self.threads.submit(work))
 
     @contextmanager
-    def taken(self) -> Iterator[None]:
-        """Hold a place, or refuse."""
-        if not self.free:
+    def slot(self) -> Iterator[None]:
+        """Hold one of the queue's slots, or raise a 503 if none is free."""
+        if not self.free_slots:
             raise RefusalError(503, self._refusal)
-        self.free -= 1
+        self.free_slots -= 1
         try:
             yield
         finally:
-            self.free += 1
+            self.free_slots += 1
 
 
-class SheddingMiddleware:
-    """Turns requests away once too many, or too many bytes, wait. Probes are always answered."""
+class LoadSheddingMiddleware:
+    """Answers 503 when too many requests or body bytes are in flight. Health probes are exempt."""
 
     def __init__(self, app: ASGIApp, settings: ServerSettings) -> None:
-        self._app, self._room = app, settings.max_concurrent_requests
+        self._app, self._free_slots = app, settings.max_concurrent_requests
         self._free_bytes = (settings.max_concurrent_batches + 1) * settings.max_body_bytes
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -53,7 +53,7 @@ class SheddingMiddleware:
         if scope["type"] != "http" or scope["path"] in PROBES:
             await self._app(scope, receive, send)
             return
-        if not self._room:
+        if not self._free_slots:
             await problem_response(503, "The server is overloaded.")(scope, receive, send)
             return
         n_bytes = 0
@@ -67,9 +67,9 @@ class SheddingMiddleware:
                 raise RefusalError(503, "Too many large bodies are waiting.")
             return message
 
-        self._room -= 1
+        self._free_slots -= 1
         try:
             await self._app(scope, receive_and_count, send)
         finally:
-            self._room += 1
+            self._free_slots += 1
             self._free_bytes += n_bytes

@@ -16,7 +16,7 @@ class JsonFormatter(logging.Formatter):
         """The record as one line."""
         facts = getattr(record, "facts", {})
         if record.exc_info and record.exc_info[1]:
-            # An exception's message can quote a patient's values, so only its place is kept.
+            # An exception's message can quote a patient's values, so only its stack is kept.
             frames = traceback.extract_tb(record.exc_info[2])
             stack = [f"{frame.filename}:{frame.lineno} in {frame.name}" for frame in frames]
             facts = {**facts, "exception": type(record.exc_info[1]).__name__, "stack": stack}
@@ -24,7 +24,7 @@ class JsonFormatter(logging.Formatter):
 
 
 def log_line(level: str, event: str, facts: dict[str, Any]) -> str:
-    """A line of the log."""
+    """Format one event as a line of JSON."""
     line = {"time": datetime.now(UTC), "level": level, "event": event, **facts}
     return to_json(line, ensure_ascii=True).decode()
 

@@ -13,10 +13,10 @@ _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10)
 
 
 class Metrics:
-    """One worker's metrics. With several workers they are files, and any worker reports all."""
+    """One worker's metrics. Several workers share theirs through files, so any can report all."""
 
     def __init__(self) -> None:
-        self._everyone = shared_metrics.share()
+        self._all_workers = shared_metrics.share()
         self._registry = registry = CollectorRegistry()
         version = ["model", "version"]
 
@@ -79,24 +79,24 @@ class Metrics:
             self._served.labels(*key).set(served.get(key, 0))
             self._promoted.labels(*key).set(promoted.get(key, 0))
 
-    def publish_drift(self, found: Sequence[Drift]) -> None:
-        """Set the gauges of the versions in service. Those that have left it get 0."""
-        current = {(one.model, one.version, f.feature): f for one in found for f in one.features}
+    def publish_drift(self, drifts: Sequence[Drift]) -> None:
+        """Set the drift gauges of the versions in service, and reset those of the others to 0."""
+        current = {(d.model, d.version, f.feature): f for d in drifts for f in d.features}
         self._features |= current.keys()
         for key in self._features:
-            own = current.get(key)
-            self._drifted.labels(*key).set(bool(own and own.drifted))
-            self._distance.labels(*key).set((own and own.distance) or 0)
+            feature = current.get(key)
+            self._drifted.labels(*key).set(bool(feature and feature.drifted))
+            self._distance.labels(*key).set((feature and feature.distance) or 0)
 
     def served_by_others(self) -> dict[tuple[str, str], int]:
-        """A version that some worker serves, for each model and alias."""
+        """For each model and alias, a version that some worker is serving."""
         return {
             (sample.labels["model"], sample.labels["alias"]): int(sample.value)
-            for metric in (self._everyone.collect() if self._everyone else ())
+            for metric in (self._all_workers.collect() if self._all_workers else ())
             for sample in metric.samples
             if metric.name == "wrf_served_version" and sample.value
         }
 
     def exposition(self) -> bytes:
         """The metrics of all workers, as Prometheus reads them."""
-        return generate_latest(self._everyone or self._registry)
+        return generate_latest(self._all_workers or self._registry)

@@ -1,4 +1,4 @@
-"""What surrounds every request: its id, its log line and its metrics."""
+"""Middleware that gives every request an id, an access log line and metrics."""
 
 import logging
 import os
@@ -34,26 +34,26 @@ class ObservabilityMiddleware:
         facts: dict[str, Any] = {"request_id": request_id.decode()}
         scope.setdefault("state", {})["facts"] = facts
         method = scope["method"] if scope["method"] in _METHODS else "OTHER"
-        if method == "HEAD":  # It is answered as GET is. The server keeps its scope, and the body.
+        if method == "HEAD":  # Route it as GET. uvicorn still sees HEAD, and sends no body.
             scope = {**scope, "method": "GET"}
 
-        # A browser may keep a script, if it asks whether it has changed, but never an answer.
+        # Browsers may cache static files if they revalidate them, but never an API response.
         caching = b"no-cache" if scope["path"].startswith("/static/") else b"no-store"
         added = [(b"x-request-id", request_id), (b"cache-control", caching), _NO_SNIFFING]
 
-        async def send_and_note(message: Message) -> None:
+        async def send_and_record(message: Message) -> None:
             if message["type"] == "http.response.start":
                 facts["status"] = message["status"]
                 message["headers"] = [*message["headers"], *added]
             await send(message)
 
         try:
-            await self._app(scope, receive, send_and_note)
+            await self._app(scope, receive, send_and_record)
         except Exception:
             log.exception("request_failed", extra={"facts": facts})
             if "status" not in facts:
                 detail = f"The server failed. Its log has the request id {facts['request_id']}."
-                await problem_response(500, detail)(scope, receive, send_and_note)
+                await problem_response(500, detail)(scope, receive, send_and_record)
         self._record(scope, method, facts, time.perf_counter() - started)
 
     def _record(self, scope: Scope, method: str, facts: dict[str, Any], seconds: float) -> None:

@@ -15,14 +15,14 @@ VERSION_PARAMETER: dict[str, Any] = {
 
 
 def requested_version(request: Request) -> str | None:
-    """The version asked for. A misspelt parameter is refused, since it would get another."""
+    """The requested version. A misspelt parameter is refused: it would get the default version."""
     if not request.scope["query_string"]:
         return None
     return only_parameters(request, "version").get("version")
 
 
 def only_parameters(request: Request, *names: str) -> dict[str, str]:
-    """The query, unless it repeats a parameter or has one that is not among these."""
+    """Return the query parameters, and refuse any that is repeated or not among ``names``."""
     given = request.query_params.multi_items()
     if len(found := dict(given)) < len(given) or found.keys() - names:
         allowed = " and ".join(f"`{name}`" for name in names)
@@ -33,7 +33,7 @@ def only_parameters(request: Request, *names: str) -> dict[str, str]:
 
 
 def no_parameters(request: Request) -> None:
-    """Refuse a query, where a route would ignore it."""
+    """Refuse query parameters on a route that would ignore them."""
     if request.scope["query_string"]:
         raise InputError("The request is not valid.", [Fault("query", "this route takes none.")])
 

@@ -1,4 +1,4 @@
-"""Errors as responses."""
+"""Error responses, as RFC 9457 problem documents."""
 
 import json
 import logging
@@ -15,7 +15,7 @@ from models_store import ArtifactError, NotFoundError, RegistryError, Unavailabl
 
 MEDIA_TYPE = "application/problem+json"
 RETRY_SOON = {"Retry-After": "1"}
-REGISTRY_IS_AWAY = "The registry cannot be reached."
+REGISTRY_UNREACHABLE = "The registry cannot be reached."
 _MEANINGS = {
     401: "The key is missing, unknown, expired or revoked.",
     403: "The key's scope does not allow this.",
@@ -31,7 +31,7 @@ log = logging.getLogger("wrf")
 
 
 class RefusalError(Exception):
-    """A refusal with its own status."""
+    """An error that carries the HTTP status to answer with."""
 
     def __init__(self, status: int, detail: str, faults: Sequence[Fault] = ()) -> None:
         super().__init__(detail)
@@ -45,14 +45,14 @@ def problem_response(
     status: int, detail: str, faults: Sequence[Fault] = (), headers: Mapping[str, str] | None = None
 ) -> Response:
     """A problem document as a response."""
-    usual = {401: {"WWW-Authenticate": "Bearer"}, 503: RETRY_SOON}.get(status)
+    default_headers = {401: {"WWW-Authenticate": "Bearer"}, 503: RETRY_SOON}.get(status)
     return Response(
-        json.dumps(problem(status, detail, faults)), status, headers or usual, MEDIA_TYPE
+        json.dumps(problem(status, detail, faults)), status, headers or default_headers, MEDIA_TYPE
     )
 
 
 def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
-    """The OpenAPI description of some refusals."""
+    """The OpenAPI description of the error responses with these statuses."""
     content = {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}
     return {status: {"description": _MEANINGS[status], "content": content} for status in statuses}
 
@@ -100,7 +100,7 @@ async def respond_to(request: Request, error: Exception) -> Response:
             return problem_response(503, str(error))
         case UnavailableError():  # Its message names hosts, which is for the operator alone.
             log.warning("registry_unavailable", extra={"facts": {"cause": str(error)}})
-            return problem_response(503, REGISTRY_IS_AWAY)
+            return problem_response(503, REGISTRY_UNREACHABLE)
     return problem_response(422, str(error))
 
 

@@ -19,7 +19,7 @@ from fastapi import FastAPI
 from app.api.access import require_protection
 from app.api.hosting.connections import Connection
 from app.api.hosting.shared_metrics import FOLDER_VARIABLE
-from app.api.hosting.workers import OnlyWorker, Supervisor, stop_with_supervisor
+from app.api.hosting.workers import SingleProcessServer, Supervisor, stop_with_supervisor
 from app.api.logs import logging_config
 from app.api.registry_cache.keyring import Keyring
 from app.api.settings import ServerSettings
@@ -47,12 +47,12 @@ def check_can_serve(settings: ServerSettings) -> None:
 
 
 def serve(settings: ServerSettings) -> None:
-    """Serve until told to stop, then finish the requests in hand."""
+    """Serve until a signal arrives, then finish the requests in flight."""
     check_can_serve(settings)
     _raise_file_limit()
     config = configure(partial(start_worker, settings), settings, factory=True)
     if settings.workers == 1:
-        worker = OnlyWorker(config)
+        worker = SingleProcessServer(config)
         with suppress(KeyboardInterrupt):
             worker.run()
         has_failed = not worker.started
@@ -68,7 +68,7 @@ def serve(settings: ServerSettings) -> None:
 
 def configure(app: Any, settings: ServerSettings, **options: Any) -> uvicorn.Config:
     """uvicorn's configuration for these settings."""
-    usual: dict[str, Any] = {
+    defaults: dict[str, Any] = {
         "host": settings.host,
         "port": settings.port,
         "workers": settings.workers,
@@ -83,7 +83,7 @@ def configure(app: Any, settings: ServerSettings, **options: Any) -> uvicorn.Con
         "timeout_graceful_shutdown": settings.shutdown_seconds,
         "timeout_worker_healthcheck": 60,
     }
-    return uvicorn.Config(app, **usual | options)
+    return uvicorn.Config(app, **defaults | options)
 
 
 def start_worker(settings: ServerSettings) -> FastAPI:
@@ -102,7 +102,7 @@ def start_worker(settings: ServerSettings) -> FastAPI:
 
 
 def _wait_for_database(settings: ServerSettings) -> None:
-    """A worker with no keys or models would refuse requests that the others can answer."""
+    """Wait for the database, or this worker would refuse requests that the others can answer."""
     handlers = {s: signal.signal(s, signal.SIG_DFL) for s in (signal.SIGINT, signal.SIGTERM)}
     with settings.open_registry() as registry:
         for attempt in itertools.count():

@@ -1,4 +1,4 @@
-"""What one worker holds, and its background work."""
+"""One worker's state: its registry cache, executors and background pollers."""
 
 import asyncio
 import threading
@@ -15,7 +15,7 @@ from app.api.access import require_protection
 from app.api.answering.micro_batching import MicroBatcher
 from app.api.capacity import BoundedExecutor
 from app.api.metrics import Metrics
-from app.api.problems import REGISTRY_IS_AWAY, RefusalError
+from app.api.problems import REGISTRY_UNREACHABLE, RefusalError
 from app.api.registry_cache.drift_monitor import DriftMonitor
 from app.api.registry_cache.keyring import Keyring
 from app.api.registry_cache.loaded import Served
@@ -38,19 +38,19 @@ class Service:
         self.keyring = Keyring(self.registry.database, settings.home)
         self.models = ServedModels(self.registry, settings.max_model_bytes, self.metrics)
         self.drift = DriftMonitor(self.registry.database, settings, self.metrics, self._in_service)
-        # Long work takes turns on one thread, so that single predictions keep their share of time.
+        # Each kind of long job runs on one thread, so that single predictions are not starved.
         self.batches = BoundedExecutor("batches", settings.max_concurrent_batches)
         self.explanations = BoundedExecutor("explanations", settings.max_concurrent_explanations)
         self.reports = BoundedExecutor("reports", settings.max_concurrent_batches)
         self.micro_batcher = MicroBatcher()
         self.prediction_threads = ThreadPoolExecutor(settings.threads or cpu_count(), "predict")
-        # Whatever waits for the registry has threads of its own, and half the room at most.
+        # Registry calls have a separate executor, and may take at most half of the request slots.
         half = max(1, settings.max_concurrent_requests // 2)
         self._lookups = BoundedExecutor("requests for the registry", half, n_threads=8)
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Load what is in production, then follow the registry until the block ends."""
+        """Preload the production versions, then poll the registry until the block ends."""
         stopping, keys, models = threading.Event(), self.keyring.poller, self.models
         threads = []
         with self.registry:
@@ -62,18 +62,13 @@ class Service:
                 for poller in (models.poller, Poller("metrics", self.publish_state)):
                     poller.read()
                     threads.append(poller.start(stopping))
-                threads += [
-                    poller.start(stopping) for poller in (self.drift.writer, self.drift.comparer)
-                ]
+                threads += [self.drift.writer.start(stopping), self.drift.detector.start(stopping)]
                 yield
             finally:
                 stopping.set()
-                executors = (self.batches, self.explanations, self.reports, self._lookups)
-                for pool in (
-                    self.prediction_threads,
-                    *(executor.threads for executor in executors),
-                ):
-                    pool.shutdown(wait=False, cancel_futures=True)
+                self.prediction_threads.shutdown(wait=False, cancel_futures=True)
+                for executor in (self.batches, self.explanations, self.reports, self._lookups):
+                    executor.threads.shutdown(wait=False, cancel_futures=True)
                 self._write_last_counts()
                 deadline = time.monotonic() + 0.5
                 for thread in threads:
@@ -90,8 +85,8 @@ class Service:
 
     def _in_service(self) -> list[Served]:
         """The loaded versions that an alias names."""
-        held = map(self.models.versions.held.get, set(self.models.aliases.copy().values()))
-        return [served for served in held if served]
+        cached = map(self.models.versions.cached.get, set(self.models.aliases.copy().values()))
+        return [served for served in cached if served]
 
     @property
     def database_is_reachable(self) -> bool:
@@ -110,11 +105,11 @@ class Service:
             promoted=models.snapshot.aliases,
         )
 
-    async def ask_registry(self, question: Callable[[Registry], Result]) -> Result:
-        """Run something that needs the database, or refuse at once if that is known to be away."""
+    async def ask_registry(self, call: Callable[[Registry], Result]) -> Result:
+        """Run a registry call on a thread, or raise a 503 at once if the database is down."""
         if not self.models.poller.is_current:
-            raise RefusalError(503, REGISTRY_IS_AWAY)
-        return await self._lookups.run(lambda: question(self.registry))
+            raise RefusalError(503, REGISTRY_UNREACHABLE)
+        return await self._lookups.run(lambda: call(self.registry))
 
     async def served(self, name: str, reference: str) -> Served:
         """The version that a number or an alias names, loaded if need be."""
@@ -122,7 +117,7 @@ class Service:
         version = models.named(name, reference) or await self.ask_registry(
             lambda _: models.look_up(name, reference)
         )
-        served = models.versions.held.get(version) or await self._loaded(version)
+        served = models.versions.cached.get(version) or await self._loaded(version)
         served.last_used = time.monotonic()
         return served
 
@@ -130,14 +125,14 @@ class Service:
         load = self.models.versions.load(version)
         # A retry goes on in the background. Nobody need wait for it to fail again.
         is_retry = self.models.versions.has_failed(version) and not load.done()
-        with self._lookups.taken():
+        with self._lookups.slot():
             finished, _ = await asyncio.wait(
                 [waiting := asyncio.wrap_future(load)], timeout=1 if is_retry else _LOAD_SECONDS
             )
         if not finished:
             waiting.cancel()
             raise RefusalError(503, f"{version} is still being loaded.")
-        if error := waiting.exception():  # Raised as it is, it would gather every traceback.
+        if error := waiting.exception():  # Re-raising one instance would accumulate tracebacks.
             raise type(error)(str(error))
         return waiting.result()
 

@@ -1,4 +1,4 @@
-"""The server's own settings."""
+"""The settings that only the server uses."""
 
 from typing import Annotated, Any, Literal
 

@@ -20,7 +20,7 @@ LIMIT = 80
 
 Column = NDArray[Any]
 
-# Counts of each level. Levels are listed from low to high on the latent scale that deals them.
+# Counts of each level, listed from low to high on the latent normal variable that assigns them.
 _MALE = {0: 1798, 1: 9272}
 _PRIOR_AIDS = {0: 8620, 1: 2450}
 _SITE = {
@@ -58,16 +58,16 @@ def synthetic_cohort(size: int = SIZE, seed: int = SEED) -> dict[str, Column]:
     cd4 = noise(year, 0.15)
     age, viral_load = noise(cd4, -0.15), noise(cd4, -0.45)
     cohort = {
-        "art_regimen": _levels(noise(year, 0.7), _REGIMEN),
-        "site": _levels(noise(cd4, 0.25), _SITE),
-        "male_y": _levels(male, _MALE),
-        "age_art": _numbers(age, _AGE).round(1),
-        "year_art": _numbers(year, _YEAR).astype(int),
-        "base_VL": np.exp(_numbers(viral_load, _logs(_VIRAL_LOAD))).round().astype(int),
-        "base_cd4": _numbers(cd4, _CD4).round().astype(int),
-        "months_to_vl": _numbers(noise(), _MONTHS).round(2),
-        "prior_aids": _levels(noise(cd4, -0.6), _PRIOR_AIDS),
-        "infmode": _levels(noise(male, 0.8), _INFECTION),
+        "art_regimen": _with_counts(noise(year, 0.7), _REGIMEN),
+        "site": _with_counts(noise(cd4, 0.25), _SITE),
+        "male_y": _with_counts(male, _MALE),
+        "age_art": _with_quantiles(age, _AGE).round(1),
+        "year_art": _with_quantiles(year, _YEAR).astype(int),
+        "base_VL": np.exp(_with_quantiles(viral_load, _logs(_VIRAL_LOAD))).round().astype(int),
+        "base_cd4": _with_quantiles(cd4, _CD4).round().astype(int),
+        "months_to_vl": _with_quantiles(noise(), _MONTHS).round(2),
+        "prior_aids": _with_counts(noise(cd4, -0.6), _PRIOR_AIDS),
+        "infmode": _with_counts(noise(male, 0.8), _INFECTION),
     }
     adherence = noise()
     cohort["out_VL"] = _viral_load(cohort, viral_load, -adherence)
@@ -75,7 +75,7 @@ def synthetic_cohort(size: int = SIZE, seed: int = SEED) -> dict[str, Column]:
     return cohort
 
 
-def _cd4(cohort: Mapping[str, Column], viral_load: Column, chance: Column) -> Column:
+def _cd4(cohort: Mapping[str, Column], viral_load: Column, residual: Column) -> Column:
     """Recovery is additive on the square-root scale, which skews the count to the right."""
     root = (
         8.2
@@ -84,12 +84,12 @@ def _cd4(cohort: Mapping[str, Column], viral_load: Column, chance: Column) -> Co
         - 0.04 * (cohort["age_art"] - 32)
         + 0.2 * (cohort["months_to_vl"] - 6)
         + 0.6 * (cohort["art_regimen"] == "INSTI-based")
-        + 2.9 * (chance + 0.06 * (chance**2 - 1))
+        + 2.9 * (residual + 0.06 * (residual**2 - 1))
     )
     return np.asarray(np.square(np.maximum(root, 1)).round(), dtype=int)
 
 
-def _viral_load(cohort: Mapping[str, Column], viral_load: Column, chance: Column) -> Column:
+def _viral_load(cohort: Mapping[str, Column], viral_load: Column, residual: Column) -> Column:
     """The rows most at risk are detectable: most of them barely, a few at high levels."""
     risk = (
         0.55 * viral_load
@@ -98,7 +98,7 @@ def _viral_load(cohort: Mapping[str, Column], viral_load: Column, chance: Column
         - 0.0005 * cohort["base_cd4"]
         - 0.35 * (cohort["art_regimen"] == "INSTI-based")
         + 0.25 * (cohort["art_regimen"] == "PI-based")
-        + chance
+        + residual
     )
     level = _uniform(risk)
     among_detectable = np.clip((level - SHARE_SUPPRESSED) / (1 - SHARE_SUPPRESSED), 0, 1)
@@ -111,12 +111,12 @@ def _uniform(latent: Column) -> Column:
     return np.asarray((stats.rankdata(latent) - 0.5) / len(latent))
 
 
-def _levels(latent: Column, counts: Mapping[Any, int]) -> Column:
+def _with_counts(latent: Column, counts: Mapping[Any, int]) -> Column:
     shares = np.cumsum(list(counts.values())) / SIZE
     return np.array(list(counts))[np.searchsorted(shares, _uniform(latent))]
 
 
-def _numbers(latent: Column, quantiles: Mapping[float, float]) -> Column:
+def _with_quantiles(latent: Column, quantiles: Mapping[float, float]) -> Column:
     return _interpolate(quantiles, _uniform(latent))
 
 

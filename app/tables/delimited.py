@@ -1,4 +1,4 @@
-"""CSV and TSV files, and those whose columns are parted by spaces.
+"""CSV and TSV files, and space-separated or fixed-width text.
 
 polars's reader is not used, because it pads a short row without a word, and a shifted row is a
 silent wrong answer.
@@ -17,7 +17,7 @@ import numpy as np
 import polars as pl
 
 from app.errors import MOST_FAULTS_SHOWN, Fault, InputError
-from app.tables.aligned import cut, find_cuts, is_a_rule
+from app.tables.aligned import find_boundaries, is_underline, split_at
 from app.tables.encoding import FALLBACK
 from app.tables.sizes import HEADER_SEARCH_ROWS, check_size
 from app.tables.source import ROW, Source, chunk_rows, empty_file, find_header
@@ -33,7 +33,7 @@ class _Layout(NamedTuple):
     delimiter: str
     header_row: int  # from 1
     padded_width: int  # of a row that ends in delimiters, as the header or all rows do
-    cuts: Sequence[int] = ()  # where the fields of an aligned file part
+    boundaries: Sequence[int] = ()  # between the columns of a fixed-width file
 
 
 def open_delimited(path: Path, encoding: str, wanted: Sequence[str]) -> Source:
@@ -49,7 +49,7 @@ def open_delimited(path: Path, encoding: str, wanted: Sequence[str]) -> Source:
     if is_plain and (
         spaced.n_named > layout.n_named or (not layout.n_named and len(layout.headers) == 1)
     ):
-        layout = _fitting_spaces(path, encoding, spaced)
+        layout = _try_fixed_width(path, encoding, spaced)
     check_size(path, n_columns=len(layout.headers))
     note = f"{path.name} is not UTF-8, so it was read as Windows-1252. If wrong, use --encoding."
     return Source(
@@ -61,11 +61,8 @@ def open_delimited(path: Path, encoding: str, wanted: Sequence[str]) -> Source:
 
 
 def _try_delimiter(sample: str, delimiter: str, wanted: Sequence[str]) -> _Layout:
-    lines = (
-        map(_without_padding(" "), io.StringIO(sample, newline=""))
-        if delimiter == " "
-        else io.StringIO(sample, newline="")
-    )
+    text = io.StringIO(sample, newline="")
+    lines = map(_without_padding(" "), text) if delimiter == " " else text
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows: list[list[str]] = []
     try:
@@ -83,12 +80,12 @@ def _try_delimiter(sample: str, delimiter: str, wanted: Sequence[str]) -> _Layou
     return _Layout(n_named, headers, delimiter, index + 1, padded_width)
 
 
-def _fitting_spaces(path: Path, encoding: str, layout: _Layout) -> _Layout:
-    """Blank cells, and values of several words, can be told only by where they stand."""
+def _try_fixed_width(path: Path, encoding: str, layout: _Layout) -> _Layout:
+    """Use fixed-width columns if they fit: only position reveals blanks and multi-word values."""
     with path.open(encoding=encoding) as file:
-        found = find_cuts(islice(file, layout.header_row - 1, None))
+        found = find_boundaries(islice(file, layout.header_row - 1, None))
     if found and found[0] == layout.headers:
-        return layout._replace(cuts=found[1], padded_width=0)
+        return layout._replace(boundaries=found[1], padded_width=0)
     return layout
 
 
@@ -123,7 +120,7 @@ def _chunks(
 def _plain_chunks(
     path: Path, encoding: str, layout: _Layout, positions: Sequence[int]
 ) -> Generator[pl.DataFrame, None, int | None]:
-    """Split whole lines at once, while none has a quotation mark or anything else amiss.
+    """The fast path: split lines in bulk, until one is quoted, blank or of the wrong width.
 
     Return how many rows were read, or None if all were.
     """
@@ -138,9 +135,8 @@ def _plain_chunks(
             lines = pl.Series(batch).str.strip_chars_end("\r\n")
             fields = lines.str.split(layout.delimiter)
             is_blank = lines.str.strip_chars(f"{_BLANKS}{layout.delimiter}") == ""
-            if (
-                lines.str.contains('"', literal=True) | is_blank | (fields.list.len() != width)
-            ).any():
+            is_quoted = lines.str.contains('"', literal=True)
+            if (is_quoted | is_blank | (fields.list.len() != width)).any():
                 return n_read
             numbers = np.arange(len(batch)) + layout.header_row + 1 + n_read
             yield pl.DataFrame({**{str(at): fields.list.get(at) for at in positions}, ROW: numbers})
@@ -161,10 +157,11 @@ def _rows(
             skipinitialspace=True,
             strict=True,
         )
-        fields = (cut(line, layout.cuts) for line in file) if layout.cuts else below
+        fields = (
+            (split_at(line, layout.boundaries) for line in file) if layout.boundaries else below
+        )
         try:
-            for _ in islice(above, layout.header_row):
-                pass
+            deque(islice(above, layout.header_row), maxlen=0)
             number += n_skipped
             deque(islice(file, n_skipped), maxlen=0)
             for number, cells in enumerate(fields, start=layout.header_row + n_skipped + 1):
@@ -193,9 +190,9 @@ def _rows(
 def _without_padding(delimiter: str) -> Callable[[str], str]:
     """A function that drops spaces after a closing quotation mark, which strict reading refuses.
 
-    Where spaces part the fields, it drops those around the line.
+    If the delimiter is a space, it drops those around the line.
     """
     if delimiter == " ":
-        return lambda line: "" if is_a_rule(line) else line.replace("\t", " ").strip()
+        return lambda line: "" if is_underline(line) else line.replace("\t", " ").strip()
     padding = re.compile(rf'" +(?=[{re.escape(delimiter)}\r\n]|$)')
     return lambda line: padding.sub('"', line) if '" ' in line else line

@@ -1,4 +1,4 @@
-"""Finding out how a text file is encoded."""
+"""Detection of a text file's encoding."""
 
 import codecs
 from pathlib import Path
@@ -8,7 +8,7 @@ from app.tables.sizes import HEADER_SEARCH_ROWS, check_size
 
 FALLBACK = "cp1252"
 _BLOCK = 1 << 20
-_BY_MARK = [
+_BY_BOM = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -18,8 +18,8 @@ _BY_MARK = [
 
 
 def marked_encoding(start: bytes) -> str | None:
-    """The encoding that a file's first bytes declare, or give away by their zeros."""
-    for mark, encoding in _BY_MARK:
+    """The encoding shown by a byte-order mark, or by the zero bytes of UTF-16 without one."""
+    for mark, encoding in _BY_BOM:
         if start.startswith(mark):
             return encoding
     even, odd = start[0:200:2], start[1:200:2]
@@ -31,19 +31,19 @@ def marked_encoding(start: bytes) -> str | None:
 
 
 def find_encoding(path: Path, given: str | None) -> str:
-    """The encoding in which the whole file reads. Also refuses too many lines, while there."""
+    """The encoding that decodes the whole file. The same pass enforces the limit on rows."""
     with path.open("rb") as file:
         stated = marked_encoding(file.read(200)) or given
     candidates = [stated] if stated else ["utf-8", FALLBACK]
     for encoding in candidates:
         try:
-            _read_through(path, encoding)
+            _decode_all(path, encoding)
         except UnicodeError:
             continue
         except LookupError:
             raise InputError(f"--encoding {encoding} is not the name of a text encoding.") from None
         if encoding == FALLBACK and not stated:
-            _refuse_a_mixture(path)
+            _refuse_mixed_encodings(path)
         return encoding
     raise InputError(
         f"{path.name} is not text in {' or '.join(candidates)}. Save it as UTF-8, or name its "
@@ -51,7 +51,7 @@ def find_encoding(path: Path, given: str | None) -> str:
     )
 
 
-def _read_through(path: Path, encoding: str) -> None:
+def _decode_all(path: Path, encoding: str) -> None:
     n_lines = 0
     with path.open(encoding=encoding) as file:
         while block := file.read(_BLOCK):
@@ -64,8 +64,8 @@ def _read_through(path: Path, encoding: str) -> None:
             check_size(path, n_rows=n_lines - HEADER_SEARCH_ROWS)
 
 
-def _refuse_a_mixture(path: Path) -> None:
-    """UTF-8 with a stray byte would read as Windows-1252, but with every accent garbled."""
+def _refuse_mixed_encodings(path: Path) -> None:
+    """Refuse UTF-8 with a stray byte: it would decode as Windows-1252, with accents garbled."""
     has_utf8, first_stray = False, None
     with path.open(encoding="utf-8", errors="replace") as file:
         for number, line in enumerate(file, start=1):

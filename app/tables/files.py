@@ -57,7 +57,7 @@ class Table:
             return hashlib.file_digest(stream, "sha256").hexdigest()
 
     def chunks(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
-        """Some rows at a time: the columns under the names given, trimmed, and `ROW`."""
+        """Read the named columns in chunks, as trimmed text, with the row numbers in `ROW`."""
         names = list(dict.fromkeys(columns))
         positions = self._find(names)
         distinct = sorted(set(positions))
@@ -71,11 +71,11 @@ class Table:
             raise InputError(f"{self.name} has a header but no rows.")
 
     def read(self, columns: Sequence[str]) -> pl.DataFrame:
-        """All of `chunks` at once."""
+        """Read the named columns whole, in the form that `chunks` gives."""
         return pl.concat(self.chunks(columns), rechunk=False)
 
     def codebook(self, column: str) -> Codebook:
-        """What the file says of a column that has been read."""
+        """The labels and special missing values of a column that has been read."""
         return self.source.codebook(self._find([column])[0])
 
     def unique_headers(self) -> list[str]:
@@ -83,8 +83,8 @@ class Table:
         counts = Counter(self.headers)
         return [header for header in self.headers if header and counts[header] == 1]
 
-    def _as_a_value(self, name: str) -> str:
-        """A sentence on the column that holds a name as a value, as in a long table."""
+    def _long_format_hint(self, name: str) -> str:
+        """A hint for a name that is a value of some column, as in a long-format table."""
         with suppress(InputError, StopIteration):
             headers = self.unique_headers()[:200]
             chunk = next(self.chunks(headers) if headers else iter(())).head(_ROWS_SEARCHED)
@@ -105,7 +105,7 @@ class Table:
             found = [at for at in alike if self.headers[at] == column] or alike
             positions += found
             if len(found) != 1:
-                hint = self._as_a_value(column) if not (found or faults) else ""
+                hint = self._long_format_hint(column) if not (found or faults) else ""
                 missing = "there is no such column." + (hint or suggestion(column, unclaimed))
                 message = f"{len(found)} columns have this name. Rename one." if found else missing
                 faults.append(Fault(f"column {quoted(column)}", message))

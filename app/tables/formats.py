@@ -1,4 +1,4 @@
-"""Telling a file's format from its first bytes, and saying how to convert one that is not read."""
+"""Detection of a file's format by its magic bytes, with advice on converting unsupported ones."""
 
 import re
 import zipfile
@@ -9,7 +9,7 @@ from app.errors import InputError
 
 Format = Literal["text", "workbook", "parquet", "gzip", "sas7bdat", "xport", "dta", "sav", "por"]
 
-_READ: dict[Format, bytes] = {
+_SUPPORTED: dict[Format, bytes] = {
     "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
     "parquet": rb"PAR1.{0,3}[^ -~\xa1-\xff]",
     "gzip": rb"\x1f\x8b",
@@ -22,7 +22,7 @@ _READ: dict[Format, bytes] = {
 _UNPACK = "Unpack it first; of the packed formats, only gzip is read."
 _FROM_R = 'In R: write.csv({}, "data.csv", row.names = FALSE)'
 _EXPORT = "Export the table as CSV."
-_NOT_READ = [
+_UNSUPPORTED = [
     (
         rb"[XAB]\n\x00\x00\x00[\x02\x03]|A\n[23]\n\d{6}\n",
         "an R object (.rds)",
@@ -65,13 +65,13 @@ _NOT_READ = [
 
 
 def format_of(path: Path) -> Format:
-    """The file's format, or `InputError` for one that is known and not read."""
+    """The file's format. Raises `InputError` for a recognized format that is not supported."""
     with path.open("rb") as stream:
         start = stream.read(512)
-    for signature, name, advice in _NOT_READ:
+    for signature, name, advice in _UNSUPPORTED:
         if re.match(signature, start, re.DOTALL):
             raise InputError(f"{path.name} is {name}, which is not read. {advice}")
-    found = next((f for f, mark in _READ.items() if re.match(mark, start, re.DOTALL)), None)
+    found = next((f for f, mark in _SUPPORTED.items() if re.match(mark, start, re.DOTALL)), None)
     if found == "workbook" and zipfile.is_zipfile(path):
         _refuse_other_zips(path)
     return found or "text"
@@ -82,7 +82,7 @@ def _refuse_other_zips(path: Path) -> None:
         with zipfile.ZipFile(path) as archive:
             names = archive.namelist()
     except zipfile.BadZipFile:
-        return  # The reader of workbooks says so.
+        return  # The workbook reader reports the damage.
     if "word/document.xml" in names:
         raise InputError(f"{path.name} is a Word document, which is not read. {_EXPORT}")
     if not {"[Content_Types].xml", "content.xml"} & set(names):

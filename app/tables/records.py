@@ -106,7 +106,7 @@ def _why_not(line: str) -> str:
 
 
 def _typed(number: str) -> str:
-    """As `as_typed`."""
+    """Mark one JSON number as typed, as `as_typed` does for a column."""
     return f"{number}e0" if re.match(COULD_BE_THOUSANDS, number) else number
 
 

@@ -1,4 +1,4 @@
-"""How large a file may be."""
+"""Limits on the size of a data file."""
 
 from pathlib import Path
 
@@ -8,7 +8,7 @@ MAX_FILE_BYTES = 2 << 30
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 10_000
 MAX_CELLS = 100_000_000
-"""Of a format that is read whole."""
+"""The limit for formats that are read into memory whole."""
 HEADER_SEARCH_ROWS = 50
 
 

@@ -1,4 +1,4 @@
-"""What every file format yields, and the search for the header that they share."""
+"""The interface that every file reader returns, and the header detection that they share."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -20,7 +20,7 @@ _NUMBER = re.compile(r" *[<>]? ?[-+]?[.,]?[0-9][0-9.,/:eE +-]*")
 
 
 class Codebook(NamedTuple):
-    """What a SAS, Stata or SPSS file says of one column."""
+    """The metadata of one column of a SAS, Stata or SPSS file."""
 
     label: str | None = None
     value_labels: Mapping[str, str] = MappingProxyType({})  # by the cell's text
@@ -34,11 +34,11 @@ class Source(NamedTuple):
     chunks: Callable[[Sequence[int]], Iterator[pl.DataFrame]]
     """Reads the columns at some positions, as text and in that order, followed by `ROW`."""
     has_typed_numbers: bool = False
-    """Whether the format stores numbers itself, which have a point whatever its texts have."""
+    """Whether the format has numeric cells. Those use a decimal point, whatever its texts use."""
     is_semicolon_separated: bool = False
     notes: tuple[str, ...] = ()
     codebook: Callable[[int], Codebook] = lambda _position: Codebook()
-    """What is said of the column at a position, once it has been read."""
+    """Returns the codebook of the column at a position, once that column has been read."""
 
 
 def as_typed(number_texts: pl.Expr) -> pl.Expr:
@@ -57,32 +57,32 @@ def chunk_rows(n_columns: int) -> int:
 
 
 def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> tuple[int, int]:
-    """The first row that names the most wanted columns, or else the fullest; and that count.
+    """The header's index and how many wanted columns it names: the most, with ties to the fullest.
 
     A cell of the data may happen to spell a column's name, so a row of the data is never taken.
     """
     keys = {name_key(name) for name in wanted}
-    merits = [
+    scores = [
         (len(keys.intersection(map(name_key, row))), sum(1 for cell in row if cell.strip()))
         for row in rows
     ]
 
     def is_data(at: int) -> bool:
-        n_named, n_filled = merits[at]
+        n_named, n_filled = scores[at]
         if n_named == len(keys) > 1:
             return False
         under_a_table = any(
             named >= max(n_named, 1) or filled >= max(2, n_filled / 2)
-            for named, filled in merits[:at]
+            for named, filled in scores[:at]
         )
-        return under_a_table and _is_like_the_others(rows, at)
+        return under_a_table and _looks_like_data(rows, at)
 
-    ranked = sorted(range(len(rows)), key=merits.__getitem__, reverse=True)
+    ranked = sorted(range(len(rows)), key=scores.__getitem__, reverse=True)
     best = next(at for at in ranked if not is_data(at))
-    return best, merits[best][0]
+    return best, scores[best][0]
 
 
-def _is_like_the_others(rows: Sequence[Sequence[str]], at: int) -> bool:
+def _looks_like_data(rows: Sequence[Sequence[str]], at: int) -> bool:
     """Whether a row holds numbers, or a text that other rows hold in the same column."""
     as_full = [row for row in rows[:at] if sum(map(bool, row)) >= sum(map(bool, rows[at]))]
     others = [row for row in (*as_full, *rows[at:]) if row != rows[at]]

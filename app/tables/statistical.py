@@ -25,22 +25,22 @@ def open_statistical(path: Path, kind: str, encoding: str | None) -> Source:
         raise InputError(f"{path.name} is cut short: a SAS transport file has records of 80 bytes.")
     if kind == "xport" and _has_several_members(path):
         raise InputError(f"{path.name} holds several SAS data sets. Export the one that you want.")
-    _, about = _read(path, kind, encoding, metadataonly=True)
-    headers: list[str] = [name or "" for name in about.column_names]
-    check_size(path, n_rows=about.number_rows or 0, n_columns=len(headers))
+    _, metadata = _read(path, kind, encoding, metadataonly=True)
+    headers: list[str] = [name or "" for name in metadata.column_names]
+    check_size(path, n_rows=metadata.number_rows or 0, n_columns=len(headers))
     codebooks: dict[int, Codebook] = {}
 
     def chunks(positions: Sequence[int]) -> Iterator[pl.DataFrame]:
-        most = min(MAX_ROWS, MAX_CELLS // len(positions))
+        max_rows = min(MAX_ROWS, MAX_CELLS // len(positions))
         chosen = [headers[at] for at in positions]
-        values, read = _read(path, kind, encoding, usecols=chosen, row_limit=most + 1)
+        values, read = _read(path, kind, encoding, usecols=chosen, row_limit=max_rows + 1)
         n_rows = len(values[chosen[0]])
         check_size(path, n_rows=n_rows)
-        if n_rows > most:
+        if n_rows > max_rows:
             raise InputError(f"{path.name} has more than {MAX_CELLS:,} cells, which is the limit.")
-        if n_rows < (about.number_rows or 0):
+        if n_rows < (metadata.number_rows or 0):
             raise InputError(
-                f"{path.name} is cut short: it has {n_rows:,} of its {about.number_rows:,} rows."
+                f"{path.name} is cut short: it has {n_rows:,} of its {metadata.number_rows:,} rows."
             )
         texts = []
         for at, name in zip(positions, chosen, strict=True):
@@ -53,7 +53,7 @@ def open_statistical(path: Path, kind: str, encoding: str | None) -> Source:
 
 
 def _has_several_members(path: Path) -> bool:
-    """ReadStat would read the second one as more rows of the first."""
+    """Whether a transport file has several data sets, which ReadStat would read as one."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         return content.find(_MEMBER) != content.rfind(_MEMBER)
 
@@ -74,21 +74,16 @@ def _read(path: Path, kind: str, encoding: str | None, **options: Any) -> tuple[
         ValueError,
         OverflowError,
     ) as error:
-        is_text = (
-            isinstance(error, UnicodeError)
-            or "encoding" in str(error)
-            or "character set" in str(error)
-        )
+        is_unicode, message = isinstance(error, UnicodeError), str(error)
+        is_text = is_unicode or "encoding" in message or "character set" in message
         hint = " Name its encoding, as in --encoding latin1." if is_text else ""
-        cause = (
-            "its texts are not UTF-8" if isinstance(error, UnicodeError) else str(error).rstrip(".")
-        )
+        cause = "its texts are not UTF-8" if is_unicode else message.rstrip(".")
         raise InputError(f"{path.name} cannot be read as {_NAMES[kind]}: {cause}.{hint}") from None
 
 
-def _column(name: str, values: list[Any], about: Any) -> tuple[pl.Series, Codebook]:
-    stored_as = about.readstat_variable_types[name]
-    ranges = [(each["lo"], each["hi"]) for each in about.missing_ranges.get(name, ())]
+def _column(name: str, values: list[Any], metadata: Any) -> tuple[pl.Series, Codebook]:
+    stored_as = metadata.readstat_variable_types[name]
+    ranges = [(each["lo"], each["hi"]) for each in metadata.missing_ranges.get(name, ())]
 
     def text(value: Any) -> str:
         if value is None or value != value:  # noqa: PLR0124
@@ -111,10 +106,10 @@ def _column(name: str, values: list[Any], about: Any) -> tuple[pl.Series, Codebo
         return cells if stored_as == "string" else pl.select(as_typed(pl.lit(cells))).to_series()
 
     text_of = {value: text(value) for value in set(values)}
-    labels = about.variable_value_labels.get(name, {})
+    labels = metadata.variable_value_labels.get(name, {})
     special = typed([cell for value, cell in text_of.items() if is_special(value)])
     codebook = Codebook(
-        about.column_names_to_labels.get(name),
+        metadata.column_names_to_labels.get(name),
         dict(zip(typed(list(map(text, labels))), map(str, labels.values()), strict=True)),
         frozenset(special),
     )

@@ -71,14 +71,14 @@ def _check_unpacked_size(path: Path) -> None:
 
 def _cells(book: fastexcel.ExcelReader, name: str) -> pl.DataFrame:
     """A sheet as text. fastexcel rounds numbers to nine decimals in text, so those are redone."""
-    texts, numbers, truths = (
+    texts, numbers, booleans = (
         book.load_sheet(name, header_row=None, skip_rows=0, dtypes=dtype).to_polars()
-        for dtype in ("string", "float", "boolean")  # Any number has a truth, and no text does.
+        for dtype in ("string", "float", "boolean")  # Only numeric cells convert to booleans.
     )
     columns = []
-    for text, number, truth in zip(texts, numbers, truths, strict=True):
+    for text, number, boolean in zip(texts, numbers, booleans, strict=True):
         was_rounded = text.cast(pl.Float64, strict=False) != number
         exact = number.cast(pl.String).zip_with(was_rounded.fill_null(False), text)
         typed = pl.select(as_typed(pl.lit(exact))).to_series()
-        columns.append(typed.zip_with(truth.is_not_null(), text).fill_null("").alias(text.name))
+        columns.append(typed.zip_with(boolean.is_not_null(), text).fill_null("").alias(text.name))
     return pl.DataFrame(columns)

@@ -1,4 +1,4 @@
-"""How a report's figures and verdicts are written for people."""
+"""Formatting of a report's estimates and verdicts for display."""
 
 from app.reports.schema import Estimate, Periods, Verdict
 
@@ -10,7 +10,7 @@ VERDICTS: dict[Verdict, str] = {
 
 
 def figure(value: Estimate | float | None, digits: str | None = None) -> str:
-    """A figure, with its interval if it has one. By default, to three significant digits."""
+    """Format a number, with its interval if it has one; by default to three significant digits."""
     if value is None:
         return "–"
     size = abs(value.value if isinstance(value, Estimate) else value)
@@ -18,28 +18,28 @@ def figure(value: Estimate | float | None, digits: str | None = None) -> str:
 
 
 def period_table(by_period: Periods) -> tuple[list[str], list[list[str]]]:
-    """The headers, and a row for each period."""
+    """The headers and rows of the table of metrics by period."""
 
-    def shown(estimate: Estimate | None) -> str:
+    def percent(estimate: Estimate | None) -> str:
         return figure(estimate and estimate.value, ".0%")
 
-    thresholds = [own.threshold for own in by_period.periods[0].thresholds]
+    thresholds = [entry.threshold for entry in by_period.periods[0].thresholds]
     headers = ["Patients", "No result", "CRPS", "Skill", "In 80% interval", "Below median"]
     rows = [
         [
-            own.level,
-            "yes" if own.faults else "",
-            f"{own.patients:,}",
-            f"{own.rows_without_outcome:,}",
-            figure(own.crps_mean and own.crps_mean.value),
-            *map(shown, (own.crps_skill, own.coverage_80, own.below_median)),
+            period.level,
+            "yes" if period.faults else "",
+            f"{period.patients:,}",
+            f"{period.rows_without_outcome:,}",
+            figure(period.crps_mean and period.crps_mean.value),
+            *map(percent, (period.crps_skill, period.coverage_80, period.below_median)),
             *(
                 f"{figure(t.predicted_rate, '.0%')}, "
                 f"{figure(t.observed_rate and t.observed_rate.value, '.0%')}"
-                for t in own.thresholds
+                for t in period.thresholds
             ),
         ]
-        for own in by_period.periods
+        for period in by_period.periods
     ]
     rates = [f"{text} predicted, seen" for text in thresholds]
     return [by_period.column, "Fault", *headers, *rates], rows

@@ -1,4 +1,4 @@
-"""The pages of reports and of drift, and the explorer, from their templates."""
+"""Rendering of the report, drift and explorer pages from their templates."""
 
 import base64
 import hashlib
@@ -24,23 +24,16 @@ PLOTLY_SCRIPT = ("plotly", "package_data")
 
 
 def render_report(report: Report) -> str:
-    """The page, with its script and styles inside it. Its own policy forbids any request."""
+    """A self-contained report page, whose content security policy forbids any request."""
     script, digest = _script()
-    return (
-        _templates()
-        .get_template("report.html")
-        .render(
-            report=report,
-            plots=report_plots(report),
-            script=Markup(script),
-            script_digest=digest,
-            style=_style(),
-        )
+    page, plots = _templates().get_template("report.html"), report_plots(report)
+    return page.render(
+        report=report, plots=plots, script=Markup(script), script_digest=digest, style=_style()
     )
 
 
 def render_drift(drift: Drift) -> str:
-    """The page, which has no script and makes no request."""
+    """The drift page, which has no script and makes no request."""
     return _templates().get_template("drift.html").render(drift=drift, style=_style())
 
 

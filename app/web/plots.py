@@ -19,13 +19,13 @@ Plot = dict[str, Any]
 
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#b4500e", "#6b7280"
 _LEGEND = {"showlegend": True, "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"}}
-_MOST_FEATURES_DRAWN = 20
-_MOST_EFFECTS_DRAWN = 24
-_MOST_PERIODS_NAMED = 6
+_MAX_FEATURES_DRAWN = 20
+_MAX_EFFECTS_DRAWN = 24
+_MAX_PERIOD_TICKS = 6
 
 
 def report_plots(report: Report) -> dict[str, Plot]:
-    """Each plot, by the id of its place on the page."""
+    """The report's plots, keyed by the id of their element on the page."""
     plots = {}
     if report.distribution:
         plots["pit"] = _pit(report.distribution)
@@ -39,12 +39,12 @@ def report_plots(report: Report) -> dict[str, Plot]:
             plots[f"reliability-{number}"] = _reliability(threshold)
             plots[f"benefit-{number}"] = _net_benefit(threshold)
     if any(entry.crps is not None for entry in report.importance):
-        plots["importance"] = _importance(report.importance[:_MOST_FEATURES_DRAWN])
-    effects = report.guide.effects[:_MOST_EFFECTS_DRAWN] if report.guide else []
-    reach = max((abs(size) for effect in effects for size in effect.effects), default=0)
+        plots["importance"] = _importance(report.importance[:_MAX_FEATURES_DRAWN])
+    effects = report.guide.effects[:_MAX_EFFECTS_DRAWN] if report.guide else []
+    largest = max((abs(size) for effect in effects for size in effect.effects), default=0)
     for number, effect in enumerate(effects, start=1):
         if effect.values:
-            plots[f"effect-{number}"] = _effect(effect, 1.1 * reach + 0.01)
+            plots[f"effect-{number}"] = _effect(effect, 1.1 * largest + 0.01)
     return plots
 
 
@@ -67,7 +67,7 @@ def _axis(title: str, tickformat: str = ".0%", **more: Any) -> Plot:
     return {"title": {"text": title}, "tickformat": tickformat, **more}
 
 
-def _guide(x: Sequence[float], y: Sequence[float], name: str = "Ideal", dash: str = "dash") -> Plot:
+def _line(x: Sequence[float], y: Sequence[float], name: str = "Ideal", dash: str = "dash") -> Plot:
     line = {"color": _GREY, "dash": dash, "width": 1.5}
     return {"x": x, "y": y, "name": name, "mode": "lines", "line": line, "hoverinfo": "skip"}
 
@@ -89,15 +89,15 @@ def _points(x: Sequence[float], estimates: Sequence[Estimate]) -> Plot:
 
 
 def _periods(periods: Sequence[Period]) -> dict[str, Plot]:
-    def series(name: str, figure: str, colour: str = _BLUE) -> Plot:
-        known = [(at, own) for at, one in enumerate(periods) if (own := getattr(one, figure))]
-        points = _points([at for at, _ in known], [own for _, own in known])
+    def series(name: str, metric: str, colour: str = _BLUE) -> Plot:
+        known = {at: e for at, period in enumerate(periods) if (e := getattr(period, metric))}
+        points = _points(list(known), list(known.values()))
         return points | {"name": name, "marker": {"color": colour, "size": 5}}
 
-    ticks = range(0, len(periods), -(-len(periods) // _MOST_PERIODS_NAMED))
+    ticks = range(0, len(periods), -(-len(periods) // _MAX_PERIOD_TICKS))
     x = {"tickvals": list(ticks), "ticktext": [periods[at].level for at in ticks]}
     ideals = [
-        _guide([0, len(periods) - 1], [share] * 2) | {"showlegend": False} for share in (0.8, 0.5)
+        _line([0, len(periods) - 1], [share] * 2) | {"showlegend": False} for share in (0.8, 0.5)
     ]
     shares = [
         series("In the 80% interval", "coverage_80"),
@@ -119,18 +119,16 @@ def _pit(figures: DistributionFigures) -> Plot:
         "marker": {"color": _BLUE},
         "name": "",
     }
-    x, y = (
-        _axis("Predicted percentile of the result", range=[-0.02, 1.02]),
-        _axis("Share of results"),
-    )
-    return _plot([bars, _guide([0, 1], [1 / n, 1 / n])], x, y, bargap=0.06)
+    x = _axis("Predicted percentile of the result", range=[-0.02, 1.02])
+    y = _axis("Share of results")
+    return _plot([bars, _line([0, 1], [1 / n, 1 / n])], x, y, bargap=0.06)
 
 
 def _quantiles(figures: DistributionFigures) -> Plot:
     levels = [check.level for check in figures.quantiles]
     points = _points(levels, [check.non_exceedance for check in figures.quantiles])
     return _plot(
-        [_guide([0, 1], [0, 1]), points],
+        [_line([0, 1], [0, 1]), points],
         _axis("Level of the predicted quantile"),
         _axis("Results below it"),
     )
@@ -138,17 +136,17 @@ def _quantiles(figures: DistributionFigures) -> Plot:
 
 def _survival(curve: Sequence[SurvivalPoint], unit: str | None) -> dict[str, Plot]:
     times, x = [point.time for point in curve], _axis(html.escape(unit or "Time", quote=False), "")
-    without = [
+    event_free = [
         Estimate(value=1 - e.value, low=1 - (e.high or 0), high=1 - (e.low or 0))
         for e in (point.observed for point in curve)
     ]
     shares = [
-        _points(times, without) | {"name": "Observed"},
-        _guide(times, [1 - point.predicted for point in curve], "Predicted"),
+        _points(times, event_free) | {"name": "Observed"},
+        _line(times, [1 - point.predicted for point in curve], "Predicted"),
     ]
     briers = [
         _points(times, [point.brier for point in curve]),
-        _guide(times, [point.brier_without_features for point in curve], "No features"),
+        _line(times, [point.brier_without_features for point in curve], "No features"),
     ]
     return {
         "survival": _plot(shares, x, _axis("Without the event"), **_LEGEND),
@@ -159,13 +157,10 @@ def _survival(curve: Sequence[SurvivalPoint], unit: str | None) -> dict[str, Plo
 def _reliability(figures: ThresholdFigures) -> Plot:
     predicted = [point.predicted for point in figures.reliability]
     observed = [point.observed for point in figures.reliability]
-    ends = [
-        *predicted,
-        *(end for e in observed for end in (e.low, e.value, e.high) if end is not None),
-    ]
-    span = [min(ends), max(ends)]
+    ends = [end for e in observed for end in (e.low, e.value, e.high) if end is not None]
+    span = [min(predicted + ends), max(predicted + ends)]
     x, y = _axis("Predicted probability"), _axis("Observed share")
-    return _plot([_guide(span, span), _points(predicted, observed)], x, y)
+    return _plot([_line(span, span), _points(predicted, observed)], x, y)
 
 
 def _net_benefit(figures: ThresholdFigures) -> Plot:
@@ -175,8 +170,8 @@ def _net_benefit(figures: ThresholdFigures) -> Plot:
     return _plot(
         [
             _points(cutoffs, [point.model for point in figures.net_benefit]),
-            _guide(cutoffs, on_all, "Act on all"),
-            _guide([0, 1], [0, 0], "Act on none", "dot"),
+            _line(cutoffs, on_all, "Act on all"),
+            _line([0, 1], [0, 0], "Act on none", "dot"),
         ],
         _axis("Probability at which one would act"),
         _axis("Net benefit", ".2f", range=[-0.15 * top, 1.15 * top]),
@@ -193,7 +188,7 @@ def _importance(entries: Sequence[Importance]) -> Plot:
     return _plot([bars | {"marker": {"color": _BLUE}}], x, y)
 
 
-def _effect(effect: Effect, reach: float) -> Plot:
+def _effect(effect: Effect, y_limit: float) -> Plot:
     trace: Plot = {"x": effect.values, "y": effect.effects, "name": "", "marker": {"color": _BLUE}}
     numbers = [value for value in effect.values if isinstance(value, float)]
     if numbers:
@@ -204,5 +199,5 @@ def _effect(effect: Effect, reach: float) -> Plot:
         labels = [html.escape(str(value), quote=False) for value in effect.values]
         trace |= {"type": "bar", "x": labels}
         x = {"type": "category"}
-    y = {"range": [-reach, reach], "zeroline": True, "zerolinecolor": _GREY}
+    y = {"range": [-y_limit, y_limit], "zeroline": True, "zerolinecolor": _GREY}
     return _plot([trace], x, y, margin={"l": 30, "r": 10, "t": 6, "b": 24})

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import fsspec
 import kubernetes_validate
 import pytest
 import yaml
@@ -39,17 +40,21 @@ def test_a_secret_comes_from_its_file_or_its_variable_but_not_both(wrf):
     assert "Keep one" in wrf.refused("models", "list")
 
 
-def test_the_credentials_of_s3_come_from_files(wrf):
+def test_the_credentials_of_s3_come_from_files(wrf, monkeypatch):
+    opened, url_to_fs = [], fsspec.url_to_fs
+
+    def spy(*arguments, **options):
+        opened.append(url_to_fs(*arguments, **options))
+        return opened[-1]
+
+    monkeypatch.setattr(fsspec, "url_to_fs", spy)
     wrf.settings = {
         "WRF_ARTIFACT_URL": "s3://models/x",
         "AWS_ACCESS_KEY_ID": "the id",
         "AWS_SECRET_ACCESS_KEY_FILE": str(wrf.write("secret", "the secret\n")),
     }
-    with wrf.registry() as registry:
-        assert (registry.storage._files.key, registry.storage._files.secret) == (
-            "the id",
-            "the secret",
-        )
+    with wrf.registry():
+        assert [(s3.key, s3.secret) for s3, _ in opened] == [("the id", "the secret")]
 
 
 def test_the_health_script_finds_the_server(client):
@@ -106,14 +111,7 @@ print(n_threads(-1), blas, polars.thread_pool_size())
     quota = """mount -t tmpfs none /sys/fs/cgroup && (cd /sys/fs/cgroup && mkdir cpu &&
         echo 100000 | tee cpu/cpu.cfs_quota_us > cpu/cpu.cfs_period_us &&
         echo 100000 100000 > cpu.max && touch cgroup.controllers)"""
-    command = [
-        "unshare",
-        "-rm",
-        "sh",
-        "-c",
-        f'{quota} && exec "$0" -c "$1"',
-        sys.executable,
-        program,
-    ]
+    script = f'{quota} && exec "$0" -c "$1"'
+    command = ["unshare", "-rm", "sh", "-c", script, sys.executable, program]
     printed = subprocess.check_output(command, env=wrf.environment | {"PATH": os.environ["PATH"]})
     assert printed.split()[-3:] == [b"1"] * 3

@@ -1,4 +1,4 @@
-"""A program that registers versions, for tests that race it, kill it or starve it.
+"""A program that registers versions, for tests that race it, kill it or fill its disk.
 
 Usage: registrar.py URL FOLDER race N | kill | full
 """

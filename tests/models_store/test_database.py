@@ -112,7 +112,7 @@ def test_the_first_schema_migrates_with_its_rows(database):
     assert [(key.label, key.has_expired) for key in list_keys(database)] == [("old", False)]
 
 
-def test_a_statement_that_waits_for_a_lock_is_given_up_on_both_sides(postgres):
+def test_a_statement_that_waits_for_a_lock_times_out_on_client_and_server(postgres):
     url = postgres.new_database()
     database = Database(url, timeout=1)
     database.upgrade()

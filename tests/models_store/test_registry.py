@@ -86,7 +86,7 @@ def test_reports_are_listed_newest_first(registry):
     assert registry.report(added.id).content == {"n": 3}
 
 
-def test_a_report_that_cannot_be_stored_takes_its_version_with_it(registry):
+def test_a_report_that_cannot_be_stored_rolls_its_version_back(registry):
     with pytest.raises(Exception, match="not JSON serializable"):
         registry.register("m", artifact(), [NewReport({"bad": object()})], promoted_by="ana")
     assert registry.holdings() == {}

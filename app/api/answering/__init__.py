@@ -1,1 +1,1 @@
-"""From the body of a request about patients to its answer."""
+"""Handling of prediction requests, from the request's body to the response."""

@@ -1,7 +1,7 @@
-"""Single predictions that arrive together are made as one block.
+"""Request batching (micro-batching): concurrent single predictions are computed as one batch.
 
-Each is the same, bit for bit, as it would be alone. None waits for a later one: a block is whatever
-one turn of the event loop brought.
+Each result is bit for bit what it would be alone. No request waits for a later one: a batch holds
+the requests that arrived in one iteration of the event loop.
 """
 
 import asyncio
@@ -10,44 +10,44 @@ from typing import NamedTuple
 from app.models.model import Model
 from app.models.predictions import Prediction, Question
 
-_MOST_ROWS = 16  # Past a few, a block saves little, and its first answer waits for its last.
+_MAX_ROWS = 16  # A larger batch saves little, and delays its first answer until its last.
 
 
-class _Block(NamedTuple):
+class _Batch(NamedTuple):
     model: Model
     question: Question
     rows: list[list[float]]
-    answers: list[asyncio.Future[Prediction]]
+    futures: list[asyncio.Future[Prediction]]
 
 
 class MicroBatcher:
-    """Use it on the event loop alone."""
+    """Groups rows by their question. It is not thread-safe: use it only on the event loop."""
 
     def __init__(self) -> None:
-        self._open: dict[int, _Block] = {}
+        self._pending: dict[int, _Batch] = {}
 
     def predict(
         self, model: Model, row: list[float], question: Question
     ) -> asyncio.Future[Prediction]:
-        """The prediction of one row. A model gives one `Question` object for equal questions."""
-        loop, block = asyncio.get_running_loop(), self._open.get(id(question))
-        if block is None or len(block.rows) == _MOST_ROWS:
-            block = self._open[id(question)] = _Block(model, question, [], [])
-            loop.call_soon(self._answer, block)
-        block.rows.append(row)
-        block.answers.append(loop.create_future())
-        return block.answers[-1]
+        """Queue one row. Equal questions of a model are one object, so its id keys the batch."""
+        loop, batch = asyncio.get_running_loop(), self._pending.get(id(question))
+        if batch is None or len(batch.rows) == _MAX_ROWS:
+            batch = self._pending[id(question)] = _Batch(model, question, [], [])
+            loop.call_soon(self._run, batch)
+        batch.rows.append(row)
+        batch.futures.append(loop.create_future())
+        return batch.futures[-1]
 
-    def _answer(self, block: _Block) -> None:
-        model, question, rows, answers = block
-        self._open.pop(id(question), None)
+    def _run(self, batch: _Batch) -> None:
+        model, question, rows, futures = batch
+        self._pending.pop(id(question), None)
         try:
             predictions = model.predict_rows(rows, question)
         except Exception as error:
-            for answer in answers:
-                if not answer.cancelled():
-                    answer.set_exception(error)
+            for future in futures:
+                if not future.cancelled():
+                    future.set_exception(error)
             return
-        for answer, prediction in zip(answers, predictions, strict=True):
-            if not answer.cancelled():
-                answer.set_result(prediction)
+        for future, prediction in zip(futures, predictions, strict=True):
+            if not future.cancelled():
+                future.set_result(prediction)

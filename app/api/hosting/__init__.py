@@ -1,1 +1,1 @@
-"""Below the application: connections, worker processes, and the files that workers share."""
+"""The layer below the application: HTTP connections, worker processes and shared metrics."""

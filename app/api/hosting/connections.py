@@ -1,4 +1,4 @@
-"""uvicorn's quick HTTP/1.1 protocol, with limits, and without its fault on upgrades."""
+"""uvicorn's httptools protocol, with size limits, time-outs and a fix for `Upgrade` requests."""
 
 import asyncio
 import json
@@ -13,15 +13,15 @@ from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 from app.api.problems import MEDIA_TYPE
 from app.problem import problem
 
-MOST_HEAD_BYTES = 64 << 10
-MOST_HEADERS = 200
-_MOST_PIPELINED = 100
+MAX_HEAD_BYTES = 64 << 10
+MAX_HEADERS = 200
+_MAX_PIPELINED = 100
 _SLICE = 8 << 10  # The parser is fed this much at a time, with the limits checked in between.
 log = logging.getLogger("wrf")
 
 
-class _Output:
-    """The transport as a response sees it. Its head waits for its body, to make one packet."""
+class _BufferedTransport:
+    """A transport that buffers a response's head, to send it in one packet with the body."""
 
     def __init__(self, transport: asyncio.Transport, close: Callable[[], None]) -> None:
         self._transport, self._close, self._head = transport, close, b""
@@ -52,33 +52,33 @@ class Connection(HttpToolsProtocol):
         super().__init__(*arguments, **options)
         self._header_seconds = header_seconds
         self._head_began: float | None = time.monotonic()
-        self._head_bytes = 0  # since the last thing that was whole; trailers count too
-        self._is_deaf = self._asks_to_upgrade = False
-        self._unsent, self._moved_at = 0, time.monotonic()
+        self._head_bytes = 0  # since the last complete head or piece of body; trailers count too
+        self._discards_input = self._asks_to_upgrade = False
+        self._unsent, self._progress_at = 0, time.monotonic()
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        """Start watching the client's pace."""
+        """Start the watchdog that times out slow clients."""
         super().connection_made(transport)
-        self._output = _Output(transport, self._close)
-        self._watching = self.loop.call_later(1, self._watch)
+        self._output = _BufferedTransport(transport, self._close)
+        self._watchdog = self.loop.call_later(1, self._check_timeouts)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        """Stop watching."""
-        self._watching.cancel()
+        """Stop the watchdog."""
+        self._watchdog.cancel()
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
         """Parse what arrived, as far as the limits allow."""
         self._unset_keepalive_if_required()
         start = 0
-        while start < len(data) and not self._is_deaf:
+        while start < len(data) and not self._discards_input:
             piece = data[start : start + _SLICE]
             self._head_bytes += len(piece)
             try:
                 start += self._feed(piece)
             except httptools.HttpParserError as error:  # Its messages quote nothing of a request.
                 self._refuse(400, f"This is not valid HTTP/1.1, without TLS: {error}.")
-            if self._head_bytes > MOST_HEAD_BYTES or len(self.headers or ()) > MOST_HEADERS:
+            if self._head_bytes > MAX_HEAD_BYTES or len(self.headers or ()) > MAX_HEADERS:
                 self._refuse_head()
 
     def _feed(self, piece: bytes) -> int:
@@ -108,11 +108,11 @@ class Connection(HttpToolsProtocol):
     def on_headers_complete(self) -> None:
         """Begin to answer, unless the request is to be read again or refused."""
         self._asks_to_upgrade = self.parser.should_upgrade()
-        if len(self.headers) > MOST_HEADERS:
+        if len(self.headers) > MAX_HEADERS:
             self._refuse_head()
-        elif len(self.pipeline) >= _MOST_PIPELINED:  # The client sends the rest again.
-            self._is_deaf, self.cycle.keep_alive = True, False
-        if not (self._asks_to_upgrade or self._is_deaf):
+        elif len(self.pipeline) >= _MAX_PIPELINED:  # The client sends the rest again.
+            self._discards_input, self.cycle.keep_alive = True, False
+        if not (self._asks_to_upgrade or self._discards_input):
             self._head_began, self._head_bytes = None, 0
             super().on_headers_complete()
             self.cycle.transport = cast(asyncio.Transport, self._output)
@@ -120,43 +120,43 @@ class Connection(HttpToolsProtocol):
     def on_body(self, body: bytes) -> None:
         """Pass on a part of the body."""
         self._head_bytes = 0
-        if not self._is_deaf:
+        if not self._discards_input:
             super().on_body(body)
 
     def on_message_complete(self) -> None:
         """Pass on the end of the body."""
-        if not (self._asks_to_upgrade or self._is_deaf):
+        if not (self._asks_to_upgrade or self._discards_input):
             self._head_bytes = 0
             super().on_message_complete()
 
-    def _watch(self) -> None:
+    def _check_timeouts(self) -> None:
         """Every second, drop a client that has stopped sending its head or reading its answer."""
-        self._watching, now = self.loop.call_later(1, self._watch), time.monotonic()
+        self._watchdog, now = self.loop.call_later(1, self._check_timeouts), time.monotonic()
         unsent = self.transport.get_write_buffer_size()
         if self.cycle is not None and not (unsent or self.cycle.response_complete):
-            self._moved_at = now  # It is the client who waits, or the body has its own deadline.
+            self._progress_at = now  # The client is waiting for us, or the body's time-out applies.
             self._head_began = self._head_began and now
         elif self._head_began and now - self._head_began > self._header_seconds and not unsent:
             self._refuse(408, "The request's line and headers did not arrive in time.")
         if unsent != self._unsent or self.timeout_keep_alive_task:
-            self._unsent, self._moved_at = unsent, now
-        if now - self._moved_at > self.timeout_keep_alive + self._header_seconds:
+            self._unsent, self._progress_at = unsent, now
+        if now - self._progress_at > self.timeout_keep_alive + self._header_seconds:
             self.transport.abort()
 
     def on_response_complete(self) -> None:
-        """Send a head that has no body, and note the progress."""
+        """Flush the head of a response that has no body, and reset the stall timer."""
         self._output.flush()
-        self._moved_at = time.monotonic()
+        self._progress_at = time.monotonic()
         super().on_response_complete()
 
     def _refuse_head(self) -> None:
-        limits = f"{MOST_HEAD_BYTES:,} bytes, and {MOST_HEADERS} headers"
+        limits = f"{MAX_HEAD_BYTES:,} bytes, and {MAX_HEADERS} headers"
         self._refuse(431, f"A request's line and headers may have at most {limits}.")
 
     def _refuse(self, status: int, detail: str) -> None:
-        if self._is_deaf or self.transport.is_closing():
+        if self._discards_input or self.transport.is_closing():
             return
-        self._is_deaf = True
+        self._discards_input = True
         log.info("connection_refused", extra={"facts": {"status": status}})
         if self.cycle is not None and not self.cycle.response_complete:
             if not self.cycle.more_body:  # An earlier request is whole, and gets its answer.
@@ -170,11 +170,11 @@ class Connection(HttpToolsProtocol):
         self._close()
 
     def _close(self) -> None:
-        """Closing with bytes unread would reset the connection, and the client see no cause."""
-        if self.transport.is_closing() or not (self._is_deaf or self.cycle.more_body):
+        """Do a lingering close: with bytes unread, a plain one resets and loses the response."""
+        if self.transport.is_closing() or not (self._discards_input or self.cycle.more_body):
             self.transport.close()
             return
-        self._is_deaf = True
+        self._discards_input = True
         self.flow.resume_reading()
         self.transport.write_eof()
         self.loop.call_later(self._header_seconds, self.transport.close)

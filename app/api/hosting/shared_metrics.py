@@ -1,7 +1,7 @@
-"""Metrics in mapped files, so that any worker can report those of all.
+"""Multiprocess metrics in memory-mapped files, so that any worker can report those of all.
 
-prometheus-client's own values live in their files alone, and are lost when something cleans the
-temporary folder. These are kept in memory too, and write their file anew.
+prometheus-client keeps such values only in their files, and loses them when something cleans the
+temporary folder. These are kept in memory too, so that a deleted file can be rewritten.
 """
 
 import os
@@ -16,7 +16,7 @@ FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
 
 
 class _File:
-    """The values of one kind in one process."""
+    """The file that holds one process's values of one metric type."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._lock = path, threading.Lock()
@@ -42,14 +42,14 @@ class _File:
 
 
 class _Value:
-    """What prometheus-client asks of a value."""
+    """One metric value, with the interface of prometheus-client's `ValueClass`."""
 
     _multiprocess = True
 
     def __init__(self, kind: str, *names: Any, multiprocess_mode: str = "", **_: Any) -> None:
         prefix = f"{kind}_{multiprocess_mode}" if kind == "gauge" else kind
         path = Path(os.environ[FOLDER_VARIABLE], f"{prefix}_{os.getpid()}.db")
-        with _opening:
+        with _files_lock:
             self._file = _files[path] = _files.get(path) or _File(path)
         self._key = mmap_key(*names)
         self.inc(0.0)
@@ -65,18 +65,18 @@ class _Value:
 
 
 _files: dict[Path, _File] = {}
-_opening = threading.Lock()
+_files_lock = threading.Lock()
 
 
 def share() -> CollectorRegistry | None:
-    """Make the metrics created from now on shared, if there are other workers. Return them all."""
+    """With several workers, share all later metrics, and return a registry that collects them."""
     if not (folder := os.environ.get(FOLDER_VARIABLE)):
         return None
     values.ValueClass = _Value
     Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
-    everyone = CollectorRegistry()
-    multiprocess.MultiProcessCollector(everyone)  # type: ignore[no-untyped-call]
-    return everyone
+    all_workers = CollectorRegistry()
+    multiprocess.MultiProcessCollector(all_workers)  # type: ignore[no-untyped-call]
+    return all_workers
 
 
 def restore() -> None:

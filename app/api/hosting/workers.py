@@ -1,4 +1,4 @@
-"""Worker processes: replacing those that die, and stopping in time."""
+"""Supervision of worker processes: replacing dead ones, and graceful shutdown with a deadline."""
 
 import logging
 import multiprocessing
@@ -14,20 +14,20 @@ import uvicorn
 from prometheus_client.multiprocess import mark_process_dead
 from uvicorn.supervisors.multiprocess import Multiprocess, Process
 
-# A worker is asked twice a second. Counting, not timing, spares one that was paused with us.
-_MOST_UNANSWERED = 30
+# Health checks run twice a second. A count, unlike a time-out, spares a worker suspended with us.
+_MAX_MISSED_CHECKS = 30
 _GRACE_SECONDS = 1
 log = logging.getLogger("wrf")
 
 
-class OnlyWorker(uvicorn.Server):
+class SingleProcessServer(uvicorn.Server):
     """A server in one process."""
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        """Finish the requests in hand. A thread that still waits for something cannot delay it."""
-        last_resort = threading.Timer(_time_to_stop(self.config), os._exit, [0])
-        last_resort.daemon = True
-        last_resort.start()
+        """Finish the requests in flight, but exit at the deadline even if a thread is blocked."""
+        exit_timer = threading.Timer(_shutdown_timeout(self.config), os._exit, [0])
+        exit_timer.daemon = True
+        exit_timer.start()
         await super().shutdown(sockets)
 
 
@@ -36,7 +36,7 @@ class Supervisor(Multiprocess):
 
     def __init__(self, config: uvicorn.Config, sockets: list[socket.socket]) -> None:
         super().__init__(config, sockets)
-        self._unanswered: Counter[int | None] = Counter()
+        self._missed_checks: Counter[int | None] = Counter()
         self._has_served = self.has_failed = False
         # uvicorn queues these, behind a restart that may be waiting for a hung database. A thread
         # sets the event, whose lock the interrupted code may hold.
@@ -44,9 +44,9 @@ class Supervisor(Multiprocess):
             signal.signal(number, lambda *_: threading.Thread(target=self.should_exit.set).start())
 
     def keep_subprocess_alive(self) -> None:
-        """Look at each worker, without waiting long for any."""
+        """Check each worker's health without blocking for long, and replace those that fail."""
         for at, worker in enumerate(self.processes):
-            if self.should_exit.is_set() or self._is_well(worker):
+            if self.should_exit.is_set() or self._is_healthy(worker):
                 continue
             worker.kill()
             worker.process.join()
@@ -62,7 +62,7 @@ class Supervisor(Multiprocess):
                 self.should_exit.set()
 
     def handle_signals(self) -> None:
-        """Obey signals, and drop the gauges of the workers that they retire."""
+        """Handle pending signals, and drop the gauges of the workers that they stop."""
         before = list(self.processes)
         super().handle_signals()
         for worker in set(before) - set(self.processes):
@@ -70,7 +70,7 @@ class Supervisor(Multiprocess):
 
     def join_all(self) -> None:
         """Wait for the workers to stop, and kill those that are late."""
-        deadline = time.monotonic() + _time_to_stop(self.config)
+        deadline = time.monotonic() + _shutdown_timeout(self.config)
         for listener in self.sockets:
             listener.close()  # New callers are refused, and not left to wait.
         for worker in self.processes:
@@ -78,19 +78,19 @@ class Supervisor(Multiprocess):
             worker.kill()
             worker.process.join()
 
-    def _is_well(self, worker: Process) -> bool:
+    def _is_healthy(self, worker: Process) -> bool:
         if not worker.process.is_alive():
             return False
         is_serving = worker._healthcheck(timeout=0.05)
         self._has_served |= bool(is_serving)
         if is_serving is not None:
-            self._unanswered[worker.pid] = 0
-        elif worker.pid in self._unanswered:  # Until its first answer it is still importing.
-            self._unanswered[worker.pid] += 1
-        return self._unanswered[worker.pid] < _MOST_UNANSWERED
+            self._missed_checks[worker.pid] = 0
+        elif worker.pid in self._missed_checks:  # Until its first answer it is still importing.
+            self._missed_checks[worker.pid] += 1
+        return self._missed_checks[worker.pid] < _MAX_MISSED_CHECKS
 
     def _forget(self, worker: Process) -> None:
-        del self._unanswered[worker.pid]
+        del self._missed_checks[worker.pid]
         mark_process_dead(worker.pid)  # type: ignore[no-untyped-call]
 
 
@@ -105,5 +105,5 @@ def stop_with_supervisor() -> None:
         threading.Thread(target=watch, args=[supervisor], daemon=True).start()
 
 
-def _time_to_stop(config: uvicorn.Config) -> float:
+def _shutdown_timeout(config: uvicorn.Config) -> float:
     return (config.timeout_graceful_shutdown or 0) + _GRACE_SECONDS

@@ -1,1 +1,1 @@
-"""What a worker keeps of the registry in memory, so that predicting waits for no database."""
+"""The registry cache: each worker's in-memory copy, so that no prediction waits for a database."""

@@ -1,4 +1,4 @@
-"""A worker's background work on drift: storing counts, pruning them, and setting the metric."""
+"""Drift detection in the background: stores and prunes feature counts, and sets the gauges."""
 
 import time
 from collections.abc import Callable
@@ -15,11 +15,11 @@ from models_store.feature_counts import prune_counts
 from models_store.schema import now
 
 _WRITING_SECONDS, _PRUNING_SECONDS = 5, 3600
-_LONGEST_REST, _REST_FOR_EACH_SECOND = 60, 200
+_MAX_PAUSE_SECONDS, _PAUSE_PER_CPU_SECOND = 60, 200
 
 
 class DriftMonitor:
-    """Its counters outlive their versions' time in memory, and any outage of the database."""
+    """Holds the feature counters, which survive a version's eviction and any database outage."""
 
     def __init__(
         self,
@@ -31,13 +31,13 @@ class DriftMonitor:
         self._database, self._settings = database, settings
         self._metrics, self._in_service = metrics, in_service
         self._counters: dict[Stored, FeatureCounter] = {}
-        self._prune_at = self._compare_at = self._took = 0.0
-        # Comparing can take seconds, for a version that kept no counts, and must delay no write.
-        self.writer = Poller("drift counts", self._keep_up, _WRITING_SECONDS)
-        self.comparer = Poller("drift metric", self._publish, _WRITING_SECONDS / 2)
+        self._prune_at = self._detect_at = self._cost = 0.0
+        # Detection can take seconds for a version without training counts, and must delay no write.
+        self.writer = Poller("drift counts", self._write_and_prune, _WRITING_SECONDS)
+        self.detector = Poller("drift metric", self._publish, _WRITING_SECONDS / 2)
 
     def counter_for(self, served: Served) -> FeatureCounter | None:
-        """Where a version's requests are counted, unless counting is off."""
+        """The counter of a version's requests, or None if counting is off."""
         if not self._settings.count_drift:
             return None
         return self._counters.get(served.version) or self._counters.setdefault(
@@ -45,14 +45,14 @@ class DriftMonitor:
         )
 
     def write(self) -> None:
-        """Store what has been counted."""
+        """Write the counts to the database."""
         counters = list(self._counters.values())
         for counter in counters:  # All get today's date, even if the first write fails.
             counter.close()
         for counter in counters:
             counter.write(self._database)
 
-    def _keep_up(self) -> None:
+    def _write_and_prune(self) -> None:
         self.write()
         if time.monotonic() >= self._prune_at:
             prune_counts(
@@ -61,10 +61,10 @@ class DriftMonitor:
             self._prune_at = time.monotonic() + _PRUNING_SECONDS
 
     def _publish(self) -> None:
-        if self._settings.count_drift and time.monotonic() >= self._compare_at:
+        if self._settings.count_drift and time.monotonic() >= self._detect_at:
             began, days = time.thread_time(), self._settings.drift_metric_days
-            found = [find_drift(self._database, own.model, days) for own in self._in_service()]
+            found = [find_drift(self._database, s.model, days) for s in self._in_service()]
             self._metrics.publish_drift(found)
-            took = time.thread_time() - began
-            rest = _REST_FOR_EACH_SECOND * min(took, self._took)  # The first time is the slowest.
-            self._compare_at, self._took = time.monotonic() + min(rest, _LONGEST_REST), took
+            cost = time.thread_time() - began
+            pause = _PAUSE_PER_CPU_SECOND * min(cost, self._cost)  # The first run is the slowest.
+            self._detect_at, self._cost = time.monotonic() + min(pause, _MAX_PAUSE_SECONDS), cost

@@ -1,4 +1,4 @@
-"""The versions that one worker holds in memory."""
+"""The LRU cache of loaded versions. Those in production are pinned: they are evicted last."""
 
 import logging
 import threading
@@ -11,9 +11,9 @@ from app.api.metrics import Metrics
 from app.models.model import Model
 from models_store import ArtifactError, Registry, RegistryError, Stored
 
-_RETRY_SECONDS = 3
+_BACKOFF_SECONDS = 3
 _QUICK_SECONDS = 0.002
-_MOST_VERSIONS = 500  # Each maps dozens of files, and Linux allows 65,530 mappings.
+_MAX_VERSIONS = 500  # Each maps dozens of files, and Linux allows 65,530 mappings.
 log = logging.getLogger("wrf")
 
 
@@ -35,41 +35,41 @@ class LoadedVersions:
         registry: Registry,
         max_bytes: int,
         metrics: Metrics,
-        is_precious: Callable[[Stored], bool],
+        is_pinned: Callable[[Stored], bool],
     ) -> None:
         self._registry, self._max_bytes, self._metrics = registry, max_bytes, metrics
-        self._is_precious = is_precious
-        self._changing, self._warming = threading.Lock(), threading.Lock()
+        self._is_pinned = is_pinned
+        self._lock, self._warm_up_lock = threading.Lock(), threading.Lock()
         self._loads: dict[Stored, Future[Served]] = {}
         self._failed_at: dict[Stored, float] = {}
-        self.held: dict[Stored, Served] = {}
+        self.cached: dict[Stored, Served] = {}
 
     @property
-    def is_half_empty(self) -> bool:
-        """Whether there is room to load what nobody has asked for yet."""
-        return self._bytes() < self._max_bytes / 2 and len(self.held) < _MOST_VERSIONS / 2
+    def can_preload(self) -> bool:
+        """Whether the cache is under half full, so that versions may be preloaded."""
+        return self._bytes() < self._max_bytes / 2 and len(self.cached) < _MAX_VERSIONS / 2
 
     def has_failed(self, version: Stored) -> bool:
         """Whether the last finished attempt to load a version failed."""
         return version in self._failed_at
 
     def load(self, version: Stored) -> Future[Served]:
-        """Begin to load a version, unless it is held, is being loaded or has just failed."""
-        with self._changing:
+        """Start to load a version, unless it is cached, loading, or in back-off after a failure."""
+        with self._lock:
             load = self._loads.get(version)
-            rested = time.monotonic() - self._failed_at.get(version, time.monotonic())
-            if load is None or (load.done() and rested > _RETRY_SECONDS):
+            since_failure = time.monotonic() - self._failed_at.get(version, time.monotonic())
+            if load is None or (load.done() and since_failure > _BACKOFF_SECONDS):
                 load = self._loads[version] = Future()
-                load.set_running_or_notify_cancel()  # One who stops waiting cannot cancel it.
+                load.set_running_or_notify_cancel()  # A caller's time-out must not cancel it.
                 threading.Thread(target=self._load, args=(version, load), daemon=True).start()
             return load
 
     def keep_only(self, kept: Container[Stored]) -> None:
-        """Forget all other versions."""
-        with self._changing:
+        """Evict every version that is not in ``kept``."""
+        with self._lock:
             for version, load in list(self._loads.items()):
                 if load.done() and version not in kept:
-                    self._forget(version)
+                    self._evict(version)
 
     def _load(self, version: Stored, load: Future[Served]) -> None:
         facts = {"model": version.model, "version": version.number}
@@ -83,9 +83,9 @@ class LoadedVersions:
             self._failed_at[version] = time.monotonic()
             load.set_exception((ArtifactError if is_bug else type(error))(cause))
             return
-        with self._changing:
-            self._make_room(served.model.n_bytes)
-            self.held[version] = served
+        with self._lock:
+            self._evict_to_fit(served.model.n_bytes)
+            self.cached[version] = served
             self._failed_at.pop(version, None)
         log.info("loaded", extra={"facts": facts})
         load.set_result(served)
@@ -94,22 +94,21 @@ class LoadedVersions:
         model = Model.load(self._registry, version)
         if model.n_bytes > self._max_bytes:
             raise ArtifactError(f"{version} has {model.n_bytes:,} bytes, past WRF_MAX_MODEL_BYTES.")
-        with self._warming:
+        with self._warm_up_lock:
             model.warm_up()
             started = time.thread_time()
             model.warm_up()
             return Served(version, model, is_quick=time.thread_time() - started < _QUICK_SECONDS)
 
     def _bytes(self) -> int:
-        return sum(served.model.n_bytes for served in list(self.held.values()))
+        return sum(served.model.n_bytes for served in list(self.cached.values()))
 
-    def _make_room(self, n_bytes: int) -> None:
-        """Drop the versions used longest ago, and the precious ones only after all others."""
-        while self._bytes() + n_bytes > self._max_bytes or len(self.held) >= _MOST_VERSIONS:
-            self._forget(
-                min(self.held, key=lambda v: (self._is_precious(v), self.held[v].last_used))
-            )
+    def _evict_to_fit(self, n_bytes: int) -> None:
+        """Evict the least recently used versions, pinned ones last, until ``n_bytes`` more fit."""
+        while self._bytes() + n_bytes > self._max_bytes or len(self.cached) >= _MAX_VERSIONS:
+            victim = min(self.cached, key=lambda v: (self._is_pinned(v), self.cached[v].last_used))
+            self._evict(victim)
 
-    def _forget(self, version: Stored) -> None:
-        for place in (self.held, self._loads, self._failed_at):
-            place.pop(version, None)
+    def _evict(self, version: Stored) -> None:
+        for mapping in (self.cached, self._loads, self._failed_at):
+            mapping.pop(version, None)

@@ -1,4 +1,4 @@
-"""Reading something again and again, and knowing how old the last reading is."""
+"""The poller, which refreshes a cache at intervals and tracks how stale it is."""
 
 import logging
 import threading
@@ -17,26 +17,26 @@ class Poller:
     def __init__(self, source: str, read: Callable[[], None], interval: float = 1) -> None:
         self._source, self._read, self._interval = source, read, interval
         self.has_failed = False
-        self.read_at = time.monotonic()  # when the last reading that succeeded began
+        self.read_at = time.monotonic()  # when the last successful poll began
 
     @property
     def age(self) -> float:
-        """The seconds since the last reading that succeeded."""
+        """The seconds since the last successful poll."""
         return time.monotonic() - self.read_at
 
     @property
     def is_current(self) -> bool:
-        """A source that hangs reports no failure, so its age is judged too."""
+        """Whether the last poll succeeded and is recent. A source that hangs raises no error."""
         return not self.has_failed and self.age < STALE_SECONDS
 
     def read(self) -> None:
-        """Read now. This blocks, and raises what the reading does."""
+        """Poll now. This blocks, and passes on any exception."""
         began = time.monotonic()
         self._read()
         self.read_at, self.has_failed = max(began, self.read_at), False
 
     def start(self, stopping: threading.Event) -> threading.Thread:
-        """Go on reading until told to stop."""
+        """Poll on a background thread until ``stopping`` is set."""
         thread = threading.Thread(target=self._repeat, args=(stopping,), daemon=True)
         thread.start()
         return thread

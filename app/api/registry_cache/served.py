@@ -1,4 +1,4 @@
-"""Which version answers for each name, kept in step with the registry."""
+"""The registry cache of aliases: which version each one serves, kept up to date by polling."""
 
 import threading
 import time
@@ -12,24 +12,24 @@ from models_store import PRODUCTION, Registry, Snapshot, Stored, UnavailableErro
 from models_store.object_storage import ObjectStorage
 from models_store.queries import retired_error
 
-_PATIENCE_SECONDS = 5  # for a promoted version to load, before answers say that they are stale
-_RESTORE_SECONDS = 30
+_LOAD_GRACE_SECONDS = 5  # for a promoted version to load, before answers say that they are stale
+RESTORE_SECONDS = 30
 
 AliasKey = tuple[str, str]
 
 
-class _Lag(NamedTuple):
+class _PendingPromotion(NamedTuple):
     promoted: Stored
     since: float
 
 
 class ServedModels:
-    """Answers from memory. An alias moves once its new version is warm."""
+    """Resolves aliases from memory. An alias moves only once its new version is warmed up."""
 
     def __init__(self, registry: Registry, max_bytes: int, metrics: Metrics) -> None:
         self._registry, self._metrics = registry, metrics
-        self._updating, self._as_of = threading.RLock(), 0.0
-        self._lags: dict[AliasKey, _Lag] = {}
+        self._lock, self._as_of = threading.RLock(), 0.0
+        self._pending: dict[AliasKey, _PendingPromotion] = {}
         self.snapshot = Snapshot({}, {}, set())
         self.aliases: dict[AliasKey, Stored] = {}  # as served
         self.versions = LoadedVersions(registry, max_bytes, metrics, self._is_in_production)
@@ -42,10 +42,10 @@ class ServedModels:
             raise retired_error(name)
         if reference.isascii() and reference.isdecimal() and len(reference) < 10:
             return self.snapshot.versions.get((name, int(reference)))
-        served, lag = self.aliases.get((name, reference)), self._lags.get((name, reference))
-        return (
-            lag.promoted if lag and (not served or lag.promoted in self.versions.held) else served
-        )
+        served, pending = self.aliases.get((name, reference)), self._pending.get((name, reference))
+        if pending and (not served or pending.promoted in self.versions.cached):
+            return pending.promoted
+        return served
 
     def look_up(self, name: str, reference: str) -> Stored:
         """Ask the registry for what `named` does not know. This blocks."""
@@ -56,79 +56,80 @@ class ServedModels:
         )
 
     def stale_for(self, name: str, alias: str) -> str | None:
-        """Why an alias does not answer with the version that was promoted, once that is overdue."""
-        if not (lag := self._lags.get((name, alias))) or lag.promoted in self.versions.held:
+        """Why an alias does not yet serve its promoted version, or None unless that is overdue."""
+        pending = self._pending.get((name, alias))
+        if not pending or pending.promoted in self.versions.cached:
             return None
-        if self.versions.has_failed(lag.promoted):
-            return f"Version {lag.promoted.number} was promoted but failed to load"
-        if time.monotonic() > lag.since + _PATIENCE_SECONDS:
-            return f"Version {lag.promoted.number} was promoted but has not loaded yet"
+        if self.versions.has_failed(pending.promoted):
+            return f"Version {pending.promoted.number} was promoted but failed to load"
+        if time.monotonic() > pending.since + _LOAD_GRACE_SECONDS:
+            return f"Version {pending.promoted.number} was promoted but has not loaded yet"
         return None
 
     @property
     def n_stale(self) -> int:
-        """How many aliases are overdue."""
-        return sum(bool(self.stale_for(*key)) for key in list(self._lags))
+        """The number of aliases whose promoted version failed to load or is overdue."""
+        return sum(bool(self.stale_for(*key)) for key in list(self._pending))
 
     def start(self) -> None:
-        """Load what is in production, one version at a time while there is room. This blocks."""
+        """Preload the production versions one at a time, until the cache is half full. Blocks."""
         snapshot = self._registry.snapshot()
         for (name, alias), number in snapshot.aliases.items():
-            if alias == PRODUCTION and self.versions.is_half_empty:
+            if alias == PRODUCTION and self.versions.can_preload:
                 error = self.versions.load(snapshot.versions[name, number]).exception()
-                if isinstance(error, UnavailableError):  # The others can fail side by side.
+                if isinstance(error, UnavailableError):  # Let the others time out in parallel.
                     break
         self.poller.read()
-        wait([self.versions.load(lag.promoted) for lag in list(self._lags.values())])
+        wait([self.versions.load(pending.promoted) for pending in list(self._pending.values())])
         # Where the promoted version does not load, answer with what the other workers do.
         for (name, alias), number in self._metrics.served_by_others().items():
             old = self.snapshot.versions.get((name, number))
             if old and self.stale_for(name, alias) and not self.versions.load(old).exception():
-                with self._updating:
+                with self._lock:
                     self.aliases.setdefault((name, alias), old)
 
     def _refresh(self) -> None:
         storage, asked_at = self._registry.storage, time.monotonic()
-        # Listed first, so that a copy of a version registered in between is not taken for a stray.
+        # List copies first, or that of a version registered in between would look like an orphan.
         copies = storage.copies() if isinstance(storage, ObjectStorage) else []
         snapshot = self._registry.snapshot()
-        with self._updating:
+        with self._lock:
             if asked_at < self._as_of:  # A slow answer must not undo a newer one.
                 return
-            # Only retiring removes an alias. If all others go at once, a restore is at work.
-            were_kept = {name for name, _ in self.snapshot.aliases} - snapshot.retired
-            if were_kept and not snapshot.aliases and asked_at < self._as_of + _RESTORE_SECONDS:
+            # Only retiring removes an alias, so if all the others vanish, a restore is in progress.
+            had_aliases = {name for name, _ in self.snapshot.aliases} - snapshot.retired
+            if had_aliases and not snapshot.aliases and asked_at < self._as_of + RESTORE_SECONDS:
                 raise UnavailableError("The registry has no aliases, and had some before.")
             self.snapshot, self._as_of = snapshot, asked_at
-            self._follow()
+            self._sync_aliases()
             kept = {*snapshot.versions.values(), *self.aliases.values()}
         self.versions.keep_only({v for v in kept if v.model not in snapshot.retired})
         if isinstance(storage, ObjectStorage):
             for artifact_id in set(copies) - {version.artifact_id for version in kept}:
                 storage.remove_copy(artifact_id)
 
-    def _follow(self, _finished: Future[Served] | None = None) -> None:
-        with self._updating:
+    def _sync_aliases(self, _finished: Future[Served] | None = None) -> None:
+        with self._lock:
             snapshot = self.snapshot
             for key, number in snapshot.aliases.items():
-                self._follow_alias(key, snapshot.versions[key[0], number])
-            for key in (self.aliases.keys() | self._lags.keys()) - snapshot.aliases.keys():
+                self._sync_alias(key, snapshot.versions[key[0], number])
+            for key in (self.aliases.keys() | self._pending.keys()) - snapshot.aliases.keys():
                 self.aliases.pop(key, None)
-                self._lags.pop(key, None)
+                self._pending.pop(key, None)
 
-    def _follow_alias(self, key: AliasKey, promoted: Stored) -> None:
-        current, held = self.aliases.get(key), self.versions.held
-        is_expected = key[1] == PRODUCTION and self.versions.is_half_empty
-        if promoted in held or current == promoted or not (current in held or is_expected):
+    def _sync_alias(self, key: AliasKey, promoted: Stored) -> None:
+        current, cached = self.aliases.get(key), self.versions.cached
+        should_preload = key[1] == PRODUCTION and self.versions.can_preload
+        if promoted in cached or current == promoted or not (current in cached or should_preload):
             self.aliases[key] = promoted
-            self._lags.pop(key, None)
+            self._pending.pop(key, None)
             return
-        if current not in held:  # Nothing could answer in its place.
+        if current not in cached:  # No loaded version can serve in the meantime.
             self.aliases.pop(key, None)
         load = self.versions.load(promoted)
-        if key not in self._lags or self._lags[key].promoted != promoted:
-            self._lags[key] = _Lag(promoted, time.monotonic())
-            load.add_done_callback(self._follow)
+        if key not in self._pending or self._pending[key].promoted != promoted:
+            self._pending[key] = _PendingPromotion(promoted, time.monotonic())
+            load.add_done_callback(self._sync_aliases)
 
     def _probe_store(self) -> None:
         if versions := list(self.snapshot.versions.values()):

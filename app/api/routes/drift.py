@@ -1,4 +1,4 @@
-"""Routes that compare the patients of the last days with those of training."""
+"""Routes for drift detection, which compare recent patients with those of training."""
 
 from typing import Annotated
 

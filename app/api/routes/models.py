@@ -75,7 +75,7 @@ async def set_alias(
     key = await require_key(service.keyring, request.headers, "admin")
     raw = await read_body(request, service.settings)
     number = parse_body(raw, AliasRequest, service.settings, BodyLimits()).version
-    in_memory = {version.artifact_id for version in list(service.models.versions.held)}
+    in_memory = {version.artifact_id for version in list(service.models.versions.cached)}
     actor = f"key {key.id} ({key.label})"
     try:
         _, move = await service.ask_registry(

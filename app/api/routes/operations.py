@@ -1,4 +1,4 @@
-"""Probes and metrics."""
+"""Routes for the liveness and readiness probes, and for Prometheus metrics."""
 
 from typing import Literal
 
@@ -26,11 +26,9 @@ async def health() -> Health:
 )
 async def readiness(service: ThisService, response: Response) -> Readiness:
     """Whether to send traffic. A worker that still has loaded models is `degraded`, and ready."""
-    n_loaded, n_failing = len(service.models.versions.held), service.models.n_stale
-    has_database, has_store = (
-        service.database_is_reachable,
-        service.models.store_poller.is_current,
-    )
+    n_loaded, n_failing = len(service.models.versions.cached), service.models.n_stale
+    has_database = service.database_is_reachable
+    has_store = service.models.store_poller.is_current
     status: Literal["ready", "degraded", "unavailable"] = "ready"
     if n_failing or not (has_database and has_store):
         status, response.status_code = ("degraded", 200) if n_loaded else ("unavailable", 503)

@@ -24,13 +24,13 @@ from app.models.what_if import WhatIf
 
 
 class DirectRoutes:
-    """Calls these routes' endpoints itself. FastAPI's way there costs a seventh of a prediction."""
+    """Calls these endpoints directly, as FastAPI's routing costs a seventh of a prediction."""
 
     def __init__(self, app: ASGIApp) -> None:
         self._app, self._routes = app, [r for r in router.routes if isinstance(r, APIRoute)]
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        """Answer a request for one of them, and pass on any other."""
+        """Answer a request for a prediction route, and pass on any other."""
         for route in self._routes if scope.get("method") == "POST" else ():
             if match := route.path_regex.match(scope["path"]):
                 scope["route"], scope["path_params"] = route, match.groupdict()
@@ -53,13 +53,13 @@ router = APIRouter(
 _NAME_PARAMETER = {"name": "name", "in": "path", "required": True, "schema": {"type": "string"}}
 
 
-def _reading(schema: type[Body]) -> dict[str, Any]:
+def _openapi(schema: type[Body]) -> dict[str, Any]:
     name = {**_NAME_PARAMETER, "example": "vl-6m"}
     return {"parameters": [name, VERSION_PARAMETER], **documented_body(schema)}
 
 
 @router.post(
-    "/v1/models/{name}/predict", response_model=Prediction, openapi_extra=_reading(PredictRequest)
+    "/v1/models/{name}/predict", response_model=Prediction, openapi_extra=_openapi(PredictRequest)
 )
 async def predict(request: Request) -> Response:
     """Predict one patient's distribution: quantiles, threshold probabilities and the CDF."""
@@ -70,7 +70,7 @@ async def predict(request: Request) -> Response:
 @router.post(
     "/v1/models/{name}/predict/batch",
     response_model=BatchResponse,
-    openapi_extra=_reading(BatchRequest),
+    openapi_extra=_openapi(BatchRequest),
 )
 async def predict_batch(request: Request) -> Response:
     """Predict many patients, in order. One who cannot be predicted has an `error` instead."""
@@ -80,7 +80,7 @@ async def predict_batch(request: Request) -> Response:
 
 
 @router.post(
-    "/v1/models/{name}/what-if", response_model=WhatIf, openapi_extra=_reading(WhatIfRequest)
+    "/v1/models/{name}/what-if", response_model=WhatIf, openapi_extra=_openapi(WhatIfRequest)
 )
 async def what_if(request: Request) -> Response:
     """Vary one feature of one patient. This describes the model, and is no treatment effect."""
@@ -89,7 +89,7 @@ async def what_if(request: Request) -> Response:
 
 
 @router.post(
-    "/v1/models/{name}/explain", response_model=Explanation, openapi_extra=_reading(ExplainRequest)
+    "/v1/models/{name}/explain", response_model=Explanation, openapi_extra=_openapi(ExplainRequest)
 )
 async def explain(request: Request) -> Response:
     """Share out how a patient differs from a reference. This describes the model, and no cause."""

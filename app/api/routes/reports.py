@@ -45,10 +45,10 @@ async def post_results(name: str, request: Request, service: ThisService) -> Rep
     """
     await require_key(service.keyring, request.headers, "report")
     call = await Call.begin(request)
-    version = await service.ask_registry(lambda own: own.resolve(name, call.version.number))
+    version = await service.ask_registry(lambda r: r.resolve(name, call.version.number))
     content = await service.reports.run(call.assessment)
     report = NewReport(content.model_dump(mode="json"))
-    return await service.ask_registry(lambda own: as_report(own.add_report(version, report)))
+    return await service.ask_registry(lambda r: as_report(r.add_report(version, report)))
 
 
 @router.get("/v1/reports/{id}", dependencies=[Depends(no_parameters)])

@@ -30,16 +30,14 @@ def test_every_route_but_the_probes_docs_and_page_refuses_a_missing_or_revoked_k
                 {"Authorization": live.strip()},
             ):
                 response = client.request(method, path, headers=headers)
-                assert (response.status_code, response.headers["www-authenticate"]) == (
-                    401,
-                    "Bearer",
-                )
+                assert response.status_code == 401
+                assert response.headers["www-authenticate"] == "Bearer"
             assert client.request(method, path, headers=bearing(live)).status_code != 401
         for path in (*PUBLIC, "/", "/docs", "/static/wrf/base.css"):
             assert client.get(path).status_code == 200
 
 
-def test_a_first_key_closes_an_open_server_and_a_revocation_follows(own_examples):
+def test_a_first_key_turns_authentication_on_and_a_revocation_takes_effect(own_examples):
     with own_examples.served() as client:
         assert predict(client).is_success
         key = own_examples.ok("keys", "create", "dashboard")
@@ -69,7 +67,7 @@ def test_an_open_server_checks_the_host_header(client, host, status):
     assert client.get("/v1/models", headers={"Host": host}).status_code == status
 
 
-def test_another_bind_without_keys_refuses_to_start(wrf):
+def test_a_non_loopback_host_without_keys_refuses_to_start(wrf):
     assert "WRF_AUTH=gateway" in wrf.refused("serve", "--host", "0.0.0.0")
 
 
@@ -133,7 +131,7 @@ def execute(wrf, statement):
 
 @pytest.mark.system
 def test_a_server_that_had_keys_stays_closed_when_their_table_is_emptied(own_examples, monkeypatch):
-    monkeypatch.setattr("app.api.registry_cache.keyring._EMPTY_TABLE_SECONDS", 3)
+    monkeypatch.setattr("app.api.registry_cache.keyring.EMPTY_TABLE_SECONDS", 3)
     key = bearing(own_examples.ok("keys", "create", "dashboard"))
     with own_examples.served() as client:
         execute(own_examples, "DELETE FROM wrf_keys")
@@ -167,7 +165,7 @@ def test_a_restore_does_not_bring_a_revoked_key_back_on_a_running_server(own_exa
         ({"Forwarded": "proto=https;For=192.0.2.7"}, 401),
     ],
 )
-def test_an_open_server_refuses_what_a_proxy_brings_from_elsewhere(client, headers, status):
+def test_an_open_server_refuses_requests_proxied_from_another_machine(client, headers, status):
     assert client.get("/v1/models", headers=headers).status_code == status
 
 

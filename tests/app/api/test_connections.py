@@ -35,7 +35,7 @@ NODE = """fetch(process.argv[1], {method: "POST", body: process.argv[2]})
 
 
 @pytest.fixture(scope="module")
-def hasty(examples):
+def short_timeouts(examples):
     with examples.served(header_timeout_seconds=1, keep_alive_seconds=1) as client:
         yield client
 
@@ -49,13 +49,13 @@ def post(headers=b"", body=None):
     return b"POST %b HTTP/1.1\r\nHost: localhost\r\n%b%b" % (PATH.encode(), headers, framed)
 
 
-def answer(connection):
+def read_response(connection):
     with HTTPResponse(connection) as response:
         response.begin()
         return response.status, json.loads(response.read())
 
 
-def everything(connection):
+def read_until_closed(connection):
     return b"".join(iter(lambda: connection.recv(1 << 16), b""))
 
 
@@ -81,14 +81,14 @@ def test_a_real_client_gets_a_prediction(client, tmp_path, command):
 
 
 @pytest.mark.parametrize("cut", [10, 90, -len(BODY), -5, None])
-def test_an_offer_to_upgrade_is_declined_wherever_the_packets_part(client, cut):
+def test_an_upgrade_is_declined_wherever_the_request_is_split(client, cut):
     request, expected = post(H2C), (200, predict(client, cdf=False).json())
     with connect(client) as connection:
         for _ in range(2):
             connection.sendall(request[:cut])
             time.sleep(0.02)
             connection.sendall(request[cut:] if cut else b"")
-            assert answer(connection) == expected
+            assert read_response(connection) == expected
 
 
 def test_the_body_of_an_upgrade_is_never_read_as_a_request(client):
@@ -96,7 +96,7 @@ def test_the_body_of_an_upgrade_is_never_read_as_a_request(client):
     with connect(client) as connection:
         connection.sendall(post(H2C, b"Content-Length: %d\r\n\r\n%b" % (len(hidden), hidden)))
         connection.sendall(post(b"Connection: close\r\n"))
-        statuses = [part[:3] for part in everything(connection).split(b"HTTP/1.1 ")[1:]]
+        statuses = [part[:3] for part in read_until_closed(connection).split(b"HTTP/1.1 ")[1:]]
     assert statuses == [b"422", b"200"]
 
 
@@ -116,48 +116,48 @@ def test_the_body_of_an_upgrade_is_never_read_as_a_request(client):
     ],
     ids=range(10),
 )
-def test_a_head_that_is_too_large_or_never_ends_gets_a_problem_document(hasty, request_, status):
-    with connect(hasty) as connection:
+def test_an_oversized_or_endless_head_gets_a_problem_document(short_timeouts, request_, status):
+    with connect(short_timeouts) as connection:
         connection.sendall(request_)
-        found, document = answer(connection)
+        found, document = read_response(connection)
     assert (found, document.get("status", 200)) == (status, status)
 
 
-def test_a_head_that_trickles_on_a_used_connection_is_given_up(hasty):
-    with connect(hasty) as connection:
+def test_a_head_that_trickles_on_a_reused_connection_times_out(short_timeouts):
+    with connect(short_timeouts) as connection:
         connection.sendall(post())
-        assert answer(connection)[0] == 200
+        assert read_response(connection)[0] == 200
         for byte in b"POST /v1/m":
             if select.select([connection], [], [], 0.25)[0]:
                 break
             connection.sendall(bytes([byte]))
         else:
             pytest.fail("Each byte put off the deadline.")
-        assert answer(connection)[0] == 408
+        assert read_response(connection)[0] == 408
 
 
 def test_a_refusal_reaches_a_client_that_sends_its_whole_body_first(client):
     with connect(client) as connection:
         body = b"Content-Length: 20000000\r\n\r\n" + b" " * 20_000_000
         connection.sendall(post(b"Connection: close\r\n", body))
-        assert answer(connection)[0] == 413
+        assert read_response(connection)[0] == 413
 
 
 def test_a_flood_of_pipelined_requests_is_answered_in_part_and_closed(client):
     with connect(client) as connection:
         connection.sendall(b"GET /healthz HTTP/1.1\r\n\r\n" * 1000)
-        assert everything(connection).count(b"HTTP/1.1 200") == 101
+        assert read_until_closed(connection).count(b"HTTP/1.1 200") == 101
 
 
 @pytest.mark.system
-def test_an_idle_connection_outlasts_a_pause_and_the_setting_ends_it(client, hasty):
-    with connect(client) as kept, connect(hasty) as dropped:
+def test_an_idle_connection_stays_open_until_its_keep_alive_ends(client, short_timeouts):
+    with connect(client) as kept, connect(short_timeouts) as dropped:
         for connection in (kept, dropped):
             connection.sendall(post())
-            answer(connection)
+            read_response(connection)
         time.sleep(12)
         kept.sendall(post())
-        assert (answer(kept)[0], everything(dropped)) == (200, b"")
+        assert (read_response(kept)[0], read_until_closed(dropped)) == (200, b"")
 
 
 @pytest.mark.parametrize("path", ["/healthz", "/readyz", "/", "/docs", "/v1/models/cd4"])
@@ -167,7 +167,7 @@ def test_head_is_answered_as_get_without_the_body(client, path):
     assert head.headers["content-type"] == get.headers["content-type"]
 
 
-def test_common_slips_are_named(client):
+def test_common_client_mistakes_are_named(client):
     packed = gzip.compress(BODY)
     batch = {"patients": [{"id": 7.0, "features": PATIENT}]}
     for response, status, words in [
@@ -207,7 +207,7 @@ HOSTILE = {
 
 
 @pytest.mark.system
-def test_no_body_within_the_limits_adds_ten_times_its_size(examples):
+def test_no_body_within_the_limits_takes_ten_times_its_size_in_memory(examples):
     with examples.process("serve", limits=[f"--data={1500 << 20}"]) as client:
         proc = Path("/proc", str(client.process.pid))
         for size in (900_000, 16_000_000):

@@ -45,21 +45,10 @@ def test_schemathesis_finds_nothing(own_examples, monkeypatch):
     monkeypatch.setenv("SCHEMATHESIS_HOOKS", str(hooks))
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[3]))
     with own_examples.served(public_metrics=True) as client:
-        command = [
-            Path(sys.executable).with_name("schemathesis"),
-            "run",
-            f"{client.base_url}/openapi.json",
-        ]
-        options = [
-            "--checks",
-            ",".join(CHECKS),
-            "--phases",
-            "examples,fuzzing",
-            "--max-examples",
-            "25",
-            "--seed",
-            "0",
-        ]
+        program = Path(sys.executable).with_name("schemathesis")
+        command = [program, "run", f"{client.base_url}/openapi.json"]
+        options = ["--checks", ",".join(CHECKS), "--phases", "examples,fuzzing"]
+        options += ["--max-examples", "25", "--seed", "0"]
         run = subprocess.run(
             [*command, *options, "-H", f"Authorization: Bearer {key}"],
             cwd=own_examples.folder,

@@ -17,42 +17,44 @@ def explain(client, name="cd4", features=PATIENT, **options):
     return client.post(f"/v1/models/{name}/explain", json={"features": features, **options})
 
 
-def by_every_order(worth, names):
-    """The definition: what each adds on joining, averaged over all orders."""
+def brute_force_shapley(payoff, names):
+    """Shapley values by definition: each marginal contribution, averaged over all permutations."""
     totals = dict.fromkeys(names, 0.0)
     for order in itertools.permutations(names):
         for at, name in enumerate(order):
-            totals[name] += worth(frozenset(order[: at + 1])) - worth(frozenset(order[:at]))
+            totals[name] += payoff(frozenset(order[: at + 1])) - payoff(frozenset(order[:at]))
     return {name: total / math.factorial(len(names)) for name, total in totals.items()}
 
 
-def parts(figure, key="contribution"):
-    return {own["feature"]: own[key] for own in figure["contributions"]}
+def contributions(figure, key="contribution"):
+    return {entry["feature"]: entry[key] for entry in figure["contributions"]}
 
 
 @pytest.mark.parametrize("name", OUTCOMES)
 def test_contributions_are_the_shapley_values_of_what_predict_answers(client, name):
     mixes = {
-        frozenset(own): predict(
-            client, name, OTHER | {key: PATIENT[key] for key in own}, quantiles=[0.9]
+        frozenset(subset): predict(
+            client, name, OTHER | {key: PATIENT[key] for key in subset}, quantiles=[0.9]
         ).json()
         for size in range(5)
-        for own in itertools.combinations(PATIENT, size)
+        for subset in itertools.combinations(PATIENT, size)
     }
     answer = explain(client, name, reference=OTHER, quantiles=[0.9]).json()
     assert (answer["method"], answer["reference"]) == ("exact", OTHER)
     asked = [("probabilities", "probability")] + [("quantiles", "value")] * (name != "stage")
     for kind, key in asked:
         for at, figure in enumerate(answer[kind]):
-            worths = {own: mix[kind][at][key] for own, mix in mixes.items()}
-            assert parts(figure) == pytest.approx(by_every_order(worths.get, PATIENT), abs=1e-9)
-            assert figure["reference"] == worths[frozenset()]
-            assert figure["patient"] == worths[frozenset(PATIENT)]
-            sizes = np.abs([*parts(figure).values()]).tolist()
+            payoffs = {subset: mix[kind][at][key] for subset, mix in mixes.items()}
+            assert contributions(figure) == pytest.approx(
+                brute_force_shapley(payoffs.get, PATIENT), abs=1e-9
+            )
+            assert figure["reference"] == payoffs[frozenset()]
+            assert figure["patient"] == payoffs[frozenset(PATIENT)]
+            sizes = np.abs([*contributions(figure).values()]).tolist()
             assert sizes == sorted(sizes, reverse=True) != [0] * 4
 
 
-def test_the_reference_is_the_typical_patient_and_a_feature_that_is_the_same_has_no_part(client):
+def test_the_reference_is_the_typical_patient_and_an_equal_feature_contributes_zero(client):
     typical = client.get("/v1/models/cd4").json()["example_request"]["features"]
     same = typical | {"site": typical["site"].upper(), "smoker": int(typical["smoker"])}
     answer = explain(client, features=same | {"baseline": 60}).json()
@@ -60,12 +62,14 @@ def test_the_reference_is_the_typical_patient_and_a_feature_that_is_the_same_has
     assert "no cause" in answer["note"]
     for figure in [*answer["probabilities"], *answer["quantiles"]]:
         whole = figure["patient"] - figure["reference"]
-        assert parts(figure) == dict.fromkeys(PATIENT, 0) | {"baseline": pytest.approx(whole)}
+        assert contributions(figure) == dict.fromkeys(PATIENT, 0) | {
+            "baseline": pytest.approx(whole)
+        }
     (median,) = explain(client, features=same).json()["quantiles"]
-    assert (median["level"], parts(median)) == (0.5, dict.fromkeys(PATIENT, 0))
+    assert (median["level"], contributions(median)) == (0.5, dict.fromkeys(PATIENT, 0))
 
 
-def test_what_a_limit_or_an_ordinal_scale_hides_is_said_and_not_shared_out(client):
+def test_a_censored_or_ordinal_value_gets_a_reason_instead_of_contributions(client):
     low, high = PATIENT | {"baseline": 700}, PATIENT | {"baseline": 60}
     answer = explain(client, "vl", low, reference=high, thresholds=["<20", "<80"]).json()
     hidden, known = answer["probabilities"]
@@ -73,18 +77,15 @@ def test_what_a_limit_or_an_ordinal_scale_hides_is_said_and_not_shared_out(clien
     assert hidden["patient_bounds"] == [0, known["patient"]]
     assert known["why_not"] is None
     (median,) = answer["quantiles"]
-    assert (median["patient"], median["patient_text"], median["contributions"]) == (
-        None,
-        "<80",
-        None,
-    )
+    assert (median["patient"], median["patient_text"]) == (None, "<80")
+    assert median["contributions"] is None
     assert median["reference"] > 80
     assert median["why_not"].endswith("a limit hides it for the patient.")
     assert [w["message"] for w in answer["warnings"]] == [hidden["why_not"], median["why_not"]]
     assert "no distances" in explain(client, "stage").json()["quantiles"][0]["why_not"]
 
 
-def test_a_quantile_that_is_hidden_only_between_the_two_is_not_shared_out(wrf):
+def test_a_quantile_censored_only_for_intermediate_profiles_has_no_contributions(wrf):
     rng = np.random.default_rng(0)
     a, b = rng.integers(0, 2, (2, 400))
     table = pl.DataFrame({"a": a, "b": b, "y": np.where(a == b, 500, 5) + rng.random(400)})
@@ -118,25 +119,27 @@ def test_many_features_are_sampled_repeatably_and_still_add_up(wrf):
     assert answers[0] == answers[1]
     assert answers[0]["method"] == "sampled"
     (event,) = answers[0]["probabilities"]
-    assert sum(parts(event).values()) == pytest.approx(event["patient"] - event["reference"])
-    assert set(list(parts(event))[:3]) <= set(names[:5])
-    assert 0 < max(parts(event, "standard_error").values()) < 0.02
+    assert sum(contributions(event).values()) == pytest.approx(
+        event["patient"] - event["reference"]
+    )
+    assert set(list(contributions(event))[:3]) <= set(names[:5])
+    assert 0 < max(contributions(event, "standard_error").values()) < 0.02
 
 
 @pytest.mark.parametrize("n_players", [12, 13, 40, 600])
-def test_the_errors_describe_the_distance_from_a_known_truth_and_the_work_is_bounded(n_players):
-    """A game that pays if all of a team have joined gives each member an equal part."""
+def test_standard_errors_match_the_true_errors_and_the_work_is_bounded(n_players):
+    """In a sum of unanimity games, each team's prize is shared equally among its members."""
     rng, n_asked = np.random.default_rng(1), []
     teams = [rng.choice(n_players, 4, replace=False) for _ in range(3 * n_players)]
     prizes = rng.normal(size=(len(teams), 40)) * (rng.random((len(teams), 40)) < 0.2)
     truth = np.zeros((n_players, 40))
     np.add.at(truth, np.array(teams), prizes[:, None] / 4)
 
-    def worth(has_joined):
+    def payoff(has_joined):
         n_asked.append(len(has_joined))
         return has_joined[:, teams].all(axis=2) @ prizes
 
-    values, errors = shapley_values(worth, n_players)
+    values, errors = shapley_values(payoff, n_players)
     assert_allclose(values.sum(axis=0), prizes.sum(axis=0), atol=1e-9)
     assert sum(n_asked) <= max(4096, 20 * n_players)
     if n_players == 12:
@@ -173,7 +176,7 @@ def test_waiting_explanations_hold_up_no_prediction_and_are_bounded(examples):
         waiting = threading.Thread(target=explain, args=(client,))
         waiting.start()
         try:
-            wait_until(lambda: not client.service.explanations.free)
+            wait_until(lambda: not client.service.explanations.free_slots)
             assert predict(client).is_success
             batch = {"patients": [{"features": PATIENT}]}
             assert client.post("/v1/models/cd4/predict/batch", json=batch).is_success

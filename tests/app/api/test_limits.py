@@ -51,7 +51,7 @@ def test_a_declared_length_past_the_limit_is_refused_before_the_body_comes(stric
         assert connection.recv(100).startswith(b"HTTP/1.1 413")
 
 
-def test_a_body_that_never_comes_is_given_up(strict):
+def test_a_body_that_never_comes_times_out(strict):
     with half_a_request(strict) as connection:
         assert connection.recv(100).startswith(b"HTTP/1.1 408")
 
@@ -82,12 +82,12 @@ def test_deep_nesting_is_refused_but_brackets_in_a_string_are_not_nesting(client
     )
 
 
-def test_a_batch_in_hand_stalls_nothing_and_a_full_queue_is_told_to_retry(strict):
+def test_a_running_batch_blocks_nothing_else_and_a_full_queue_answers_503(strict):
     release = threading.Event()
     strict.service.batches.threads.submit(release.wait, 30)
     with ThreadPoolExecutor(1) as threads:
         waiting = threads.submit(strict.post, BATCH, json=batch(1))
-        wait_until(lambda: strict.service.batches.free == 0)
+        wait_until(lambda: strict.service.batches.free_slots == 0)
         refused = strict.post(BATCH, json=batch(1))
         assert predict(strict, cdf=False).is_success
         assert strict.get("/readyz").is_success

@@ -54,7 +54,7 @@ def test_a_model_that_is_not_promoted_says_how_to_promote_it(wrf):
         assert predict(client, params={"version": 1}).is_success
 
 
-def test_the_openapi_document_is_whole(client):
+def test_the_openapi_document_is_complete(client):
     document = client.get("/openapi.json").json()
     schemas = document["components"]["schemas"]
     assert (
@@ -80,10 +80,10 @@ from app.api.application import create_app
 from app.api.settings import ServerSettings
 service = create_app(ServerSettings(home={str(examples.home)!r})).state.service
 with service.running(), event.install_recorder("numba:compiler_lock") as compilations:
-    for served in service.models.versions.held.values():
+    for served in service.models.versions.cached.values():
         for size in (1, 100):
             list(served.model.predict_each([{PATIENT!r}] * size, served.model.question(cdf=True)))
-print(len(service.models.versions.held), len(compilations.buffer), "polars" in sys.modules)
+print(len(service.models.versions.cached), len(compilations.buffer), "polars" in sys.modules)
 """
     run = subprocess.run(
         [sys.executable, "-c", program], capture_output=True, text=True, check=False

@@ -30,14 +30,14 @@ def site(tmp_path_factory, postgres):
         wrf.ok("db", "upgrade")
         wrf.train(spec_text(), clinic(), "--promote")
         key = wrf.ok("keys", "create", "release", "--scope", "admin")
-        own = {
+        replica_settings = {
             "AWS_ENDPOINT_URL": f"http://127.0.0.1:{relay.port}",
             "WRF_MAX_CONCURRENT_REQUESTS": "8",
             "WRF_SHUTDOWN_SECONDS": "2",
         }
         replicas = []
         for workers in (1, 2):
-            machine = Wrf(tmp_path_factory.mktemp("replica"), shared | own)
+            machine = Wrf(tmp_path_factory.mktemp("replica"), shared | replica_settings)
             client = stack.enter_context(machine.process("serve", "--workers", str(workers)))
             client.headers.update({**bearing(key), "Connection": "close"})
             client.machine = machine
@@ -47,7 +47,7 @@ def site(tmp_path_factory, postgres):
 
 
 def everywhere(site, condition, seconds):
-    """Several tries in a row reach both workers of a replica."""
+    """Wait until a condition holds on every worker. Repeated tries reach both of a replica's."""
     wait_until(lambda: all(condition(client) for client in site.replicas * 6), seconds)
 
 
@@ -73,7 +73,7 @@ def promote_new_version(site):
 
 @contextmanager
 def under_load(site, *refused_keys):
-    """Valid callers must all be answered, and the others never, while some ask for no model."""
+    """Keep calling: valid keys must always be served, and others never. Some name no model."""
     stop = threading.Event()
 
     def call(url, headers, name):
@@ -101,11 +101,11 @@ def under_load(site, *refused_keys):
         assert statuses.result() <= allowed
 
 
-def tells(part):
+def reports_outage(part):
     def condition(client):
         state = client.get("/readyz").json()
-        is_told = (state["status"], state[f"{part}_reachable"]) == ("degraded", False)
-        return is_told and metric(client, f"wrf_{part}_reachable") == [0]
+        is_reported = (state["status"], state[f"{part}_reachable"]) == ("degraded", False)
+        return is_reported and metric(client, f"wrf_{part}_reachable") == [0]
 
     return condition
 
@@ -122,7 +122,7 @@ def test_the_database_goes_away_and_comes_back(site, postgres, fault):
     everywhere(site, lambda client: refuses(revoked)(client) and not refuses(doomed)(client), 15)
     with under_load(site, revoked):
         with getattr(postgres, fault)():
-            everywhere(site, tells("database"), 10)
+            everywhere(site, reports_outage("database"), 10)
             everywhere(site, lambda client: metric(client, "wrf_keys_age_seconds")[0] > 3, 10)
             everywhere(site, lambda client: client.get("/v1/models").status_code == 503, 10)
             everywhere(site, answers_as(new), 0)
@@ -153,7 +153,11 @@ def test_the_store_goes_away_and_comes_back(site, fault):
     with under_load(site):
         with getattr(site.store, fault)():
             site.wrf.ok("models", "promote", "cd4", unseen)
-            everywhere(site, lambda client: tells("store")(client) and says_it_is_stale(client), 10)
+            everywhere(
+                site,
+                lambda client: reports_outage("store")(client) and says_it_is_stale(client),
+                10,
+            )
             for client in site.replicas:
                 assert set(metric(client, "wrf_served_version")) == {served}
                 assert set(metric(client, "wrf_promoted_version")) == {unseen}

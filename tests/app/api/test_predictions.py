@@ -22,10 +22,8 @@ def fields(response, status=422):
 def test_the_answer_follows_from_the_forests_weights(client):
     table = clinic()
     site = np.searchsorted(["Brazil", "Chile", "Perú"], table["site"].to_list())
-    X, y = (
-        np.column_stack([table["age"], table["baseline"], site, table["smoker"]]),
-        table["cd4"].to_numpy(),
-    )
+    X = np.column_stack([table["age"], table["baseline"], site, table["smoker"]])
+    y = table["cd4"].to_numpy()
     forest = WilcoxonForest(60, max_features=2, min_samples_leaf=8).fit(X, y, categorical=[2, 3])
     weights = forest.weights([[40, 300, 2, 1]]).toarray()[0]
 
@@ -72,7 +70,7 @@ def test_a_common_limit_gives_a_tied_quantile_bounds_and_no_mean(client):
     assert probabilities(client, "vl", "<80", "<50", ">=50") == [mass, [0, mass], [1 - mass, 1]]
 
 
-def test_a_common_upper_limit_mirrors_it(wrf):
+def test_a_common_upper_limit_gives_a_tied_quantile_and_bounds(wrf):
     spec = 'name = "m"\n[outcome]\ncolumn = "y"\nupper_limit = 10\n[features]\nx = "numeric"'
     wrf.train(spec, "x,y\n0,1\n0,10\n0,11\n0,>50", "--promote")
     with wrf.served() as client:
@@ -116,7 +114,7 @@ def test_a_probability_that_rests_on_few_results_comes_with_a_warning(wrf):
     assert of_quantile["message"].startswith("The quantile at 0.3 rests")
 
 
-def test_an_ordinal_outcome_speaks_in_labels(client):
+def test_an_ordinal_outcome_is_answered_with_its_labels(client):
     answer = predict(client, "stage", quantiles=[0.001, 0.999]).json()
     masses = [level["probability"] for level in answer["levels"]]
     assert (
@@ -181,10 +179,8 @@ def test_a_value_outside_the_training_range_is_answered_with_a_warning(client):
     ids=lambda value: str(value)[:20],
 )
 def test_a_bad_feature_is_a_422_that_names_it(client, feature, value, message):
-    assert (
-        message
-        in fields(predict(client, features=PATIENT | {feature: value}))[f"features.{feature}"]
-    )
+    errors = fields(predict(client, features=PATIENT | {feature: value}))
+    assert message in errors[f"features.{feature}"]
 
 
 def test_a_misspelt_feature_is_reported_with_the_absent_one(client):
@@ -263,23 +259,20 @@ def test_a_batch_equals_its_patients_alone_and_a_bad_row_has_an_error_in_place(c
 
 
 def test_an_empty_batch_has_an_empty_answer(client):
-    assert (
-        client.post("/v1/models/cd4/predict/batch", json={"patients": []}).json()["predictions"]
-        == []
-    )
+    response = client.post("/v1/models/cd4/predict/batch", json={"patients": []})
+    assert response.json()["predictions"] == []
 
 
 def test_a_malformed_patient_is_refused_in_place(client):
     patients = [{"id": "a", "features": None}, 7, {"id": "c", "features": PATIENT}]
-    a, b, c = client.post("/v1/models/cd4/predict/batch", json={"patients": patients}).json()[
-        "predictions"
-    ]
+    response = client.post("/v1/models/cd4/predict/batch", json={"patients": patients})
+    a, b, c = response.json()["predictions"]
     assert (a["id"], a["error"]["errors"][0]["field"]) == ("a", "features")
     assert (b["id"], b["error"]["status"]) == (None, 422)
     assert c["mean"] == predict(client).json()["mean"]
 
 
-def test_requests_that_arrive_together_get_their_own_answers(client):
+def test_micro_batched_requests_get_the_same_answers_as_sequential_ones(client):
     def ask(at):
         features = PATIENT | {"age": 20 + at % 50} | ({"site": "Mars"} if at % 7 == 0 else {})
         name, levels = ["cd4", "assays"][at % 2], [0.5] if at % 3 else [0.1, 0.9]

@@ -55,9 +55,9 @@ def test_promotions_and_a_database_restart_under_load_fail_no_prediction(wrf, cl
 
     def steady_load():
         seen = set()
-        with httpx.Client(base_url=client.base_url, headers=client.headers) as own:
+        with httpx.Client(base_url=client.base_url, headers=client.headers) as caller:
             for _ in range(20_000):
-                answer = predict(own).raise_for_status().json()
+                answer = predict(caller).raise_for_status().json()
                 assert answer == expected[answer["version"]]
                 seen.add(answer["version"])
                 if stop.wait(0.01):
@@ -72,7 +72,7 @@ def test_promotions_and_a_database_restart_under_load_fail_no_prediction(wrf, cl
                 client.put(
                     "/v1/models/cd4/aliases/production", json={"version": number}
                 ).raise_for_status()
-                if promotion % 3 == 0:  # The others come faster than workers look.
+                if promotion % 3 == 0:  # The other promotions come faster than workers poll.
                     wait_until(lambda number=number: all_answer_as(client, number), 5)
                 if promotion == 9:
                     with postgres.stopped():
@@ -123,7 +123,7 @@ def test_logs_are_json_with_request_ids_and_no_patient_data(wrf, client):
     assert client.headers["Authorization"][7:] not in client.log.read_text()
 
 
-def test_a_bug_is_logged_by_its_place_and_not_its_message(examples, caplog, monkeypatch):
+def test_a_bug_is_logged_with_its_stack_and_not_its_message(examples, caplog, monkeypatch):
     def fail(_model, features, _question):
         raise ValueError(features)
 
@@ -138,7 +138,7 @@ def test_a_bug_is_logged_by_its_place_and_not_its_message(examples, caplog, monk
     assert "117.654321" not in line + response.text
 
 
-def test_a_request_in_hand_is_finished_on_shutdown(examples):
+def test_a_request_in_flight_is_finished_on_shutdown(examples):
     body = json.dumps({"features": PATIENT, "cdf": False}).encode()
     head = b"POST /v1/models/cd4/predict HTTP/1.1\r\nHost: localhost\r\nExpect: 100-continue\r\n"
     with examples.process("serve") as client:

@@ -70,7 +70,7 @@ def test_loaded_versions_stay_within_the_bound_and_production_stays_loaded(wrf):
     with wrf.served(max_model_bytes=int(2.5 * size)) as client:
         for number in (2, 3, 4, 2):
             assert predict(client, params={"version": number}).json()["version"] == number
-            assert {held.number for held in client.service.models.versions.held} == {1, number}
+            assert {v.number for v in client.service.models.versions.cached} == {1, number}
     with wrf.served(max_model_bytes=size // 2) as client:
         assert "WRF_MAX_MODEL_BYTES" in predict(client).text
         assert client.get("/readyz").status_code == 503
@@ -152,10 +152,10 @@ def test_loaded_versions_hold_no_file_descriptors(own_examples):
 
 
 @pytest.mark.system
-def test_tables_that_are_empty_for_a_while_change_nothing_until_that_lasts(
+def test_emptied_tables_are_ignored_until_the_grace_period_for_a_restore_ends(
     own_examples, monkeypatch
 ):
-    monkeypatch.setattr("app.api.registry_cache.served._RESTORE_SECONDS", 4)
+    monkeypatch.setattr("app.api.registry_cache.served.RESTORE_SECONDS", 4)
     own_examples.train(spec_text(), clinic(seed=1))
     with own_examples.served() as client:
         assert predict(client, params={"version": 2}).is_success

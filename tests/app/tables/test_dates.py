@@ -44,6 +44,6 @@ def test_days_count_from_1970():
         ("43894", None, "not a date"),
     ],
 )
-def test_what_is_not_certainly_one_day_is_refused(text, order, message):
+def test_an_ambiguous_or_invalid_date_is_refused(text, order, message):
     with pytest.raises(NotADateError, match=message):
         read_date(text, order)

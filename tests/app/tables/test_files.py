@@ -72,7 +72,7 @@ def numbered(header, quote):
     return "\n".join([header, *(f"{quote}{i + 1}{quote},{line}" for i, line in enumerate(LINES))])
 
 
-SHOUTED = TABLE.with_columns(
+MIXED_CASE = TABLE.with_columns(
     site=pl.when(pl.col("smoker") == 1)
     .then(" " + pl.col("site").str.to_uppercase())
     .otherwise("site"),
@@ -97,7 +97,7 @@ SAVED_AS = {
     "R's write.table": numbered(HEADER, '"'),
     "trailing commas": CLEAN.replace("\n", ",\n"),
     "padded quotes": TABLE.write_csv(quote_style="always").replace('","', '" , "'),
-    "headers and levels in other cases": SHOUTED.rename(
+    "headers and levels in other cases": MIXED_CASE.rename(
         lambda name: f" {name.upper()} "
     ).write_csv(),
     "wide letters and digits": CLEAN.replace("Chile", "\uff23hile").replace(".5", ".\uff15"),
@@ -119,7 +119,7 @@ def test_a_file_gives_the_data_of_the_clean_file(read, form):
     assert_same(read(SAVED_AS[form]), read(CLEAN))
 
 
-def test_the_clean_file_gives_its_own_numbers(read):
+def test_the_clean_file_gives_the_numbers_that_were_written(read):
     assert_array_equal(read(CLEAN).X[:, :2], TABLE.select("age", "baseline").to_numpy())
 
 
@@ -166,7 +166,7 @@ def test_a_truly_ambiguous_column_is_refused_until_told(read, content, as_point,
     assert read(content, XY, decimal=",").X[0] == as_comma
 
 
-def test_one_slip_does_not_change_the_decimal_mark(read):
+def test_one_typo_does_not_change_the_decimal_mark(read):
     with pytest.raises(InputError, match="'1,250' could be"):
         read('x,y\n"1,250",1.5\n"12,50",2.5', XY)
     with pytest.raises(InputError, match="'12,50' does not fit the decimal point"):
@@ -264,7 +264,7 @@ def test_texts_in_a_typed_file_follow_the_decimal_mark_and_its_numbers_do_not(re
     assert dataset.outcomes.values.tolist() == [250_000, 1_250_000]
 
 
-def test_an_absent_key_is_no_level(read):
+def test_an_absent_json_key_is_refused_and_not_read_as_a_level(read):
     with pytest.raises(InputError, match="row 2, column 'x': this key is absent"):
         read('{"x": "a", "y": 2}\n{"y": 3}', XY.replace("numeric", "categorical"))
 

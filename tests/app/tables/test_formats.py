@@ -45,7 +45,7 @@ def aligned(table):
 
 
 def layouts(table):
-    """Each as a file's name and what writes it."""
+    """A function that writes the table in each format and layout, by file name."""
     iso = table.with_columns(pl.col("seen").cast(pl.String))
 
     def spelt(form):
@@ -164,8 +164,8 @@ def test_a_sas7bdat_file_gives_the_model_that_its_csv_gives(wrf):
     csv, answers = wrf.write("t.csv", table), []
     for number, data in enumerate([csv, Path(__file__).with_name("synthetic.sas7bdat")], 1):
         assert "40 used" in wrf.train(SPEC, data).err
-        for own in (csv, data):
-            output = wrf.ok("predict", "m", own, "--version", number)
+        for patients in (csv, data):
+            output = wrf.ok("predict", "m", patients, "--version", number)
             answers.append(output.replace(f",m,{number},", ",m,"))
     assert len(set(answers)) == 1
 
@@ -190,7 +190,7 @@ def test_a_transport_file_of_two_data_sets_is_refused(wrf):
     assert "several SAS data sets" in wrf.train(SPEC, path).err
 
 
-def test_what_a_file_says_of_a_number_is_kept_or_asked_about(wrf):
+def test_a_declared_missing_value_is_missing_and_a_labelled_number_gets_a_warning(wrf):
     table = pd.DataFrame({"x": [999.0, 98, *range(20, 48)], "y": range(30)}).sample(
         frac=1, random_state=0
     )

@@ -70,7 +70,7 @@ def test_every_laboratory_form_is_read_as_listed():
         (" n/a ", ("missing", None)),
     ],
 )
-def test_kindred_forms_are_read(text, expected):
+def test_variants_of_the_laboratory_forms_are_read(text, expected):
     assert reading_of(text) == expected
 
 
@@ -119,7 +119,9 @@ def test_a_unit_needs_the_specs_unit():
 
 
 @given(finite, comparators, spaces, units)
-def test_any_number_survives_any_dress(value, comparator, space, unit):
+def test_any_number_round_trips_with_any_comparator_spacing_and_unit(
+    value, comparator, space, unit
+):
     text = space.join(["", comparator[0], format_number(value), unit, ""])
     assert read_result(text, UNIT) == Reading(comparator[1], value)
 

@@ -66,9 +66,8 @@ def test_two_profiles_show_the_apis_numbers(page, client, name):
         curve = [
             trace for trace in traces(page, "cdf") if trace.get("name") == f"Profile {profile}"
         ][-1]
-        assert (curve["y"] if name == "stage" else curve["y"][1:-1]) == answer["cdf"][
-            "probabilities"
-        ]
+        drawn = curve["y"] if name == "stage" else curve["y"][1:-1]
+        assert drawn == answer["cdf"]["probabilities"]
 
     layout = page.evaluate("document.getElementById('cdf').layout")
     blocks = [max(trace["y"]) for trace in traces(page, "cdf") if trace.get("fill")]
@@ -224,7 +223,7 @@ def test_coded_levels_show_their_labels_and_a_date_is_a_date(page, wrf):
         expect(page.locator("#curl")).to_contain_text("2020-06-01")
 
 
-def test_why_leads_with_a_sentence_and_its_waterfall_has_the_apis_numbers(page, client):
+def test_the_explanation_has_a_summary_and_a_waterfall_of_the_apis_numbers(page, client):
     open_explorer(page, client, "cd4")
     why = page.locator("#why-text")
     expect(why).to_contain_text("No feature sets this patient apart from the typical patient")
@@ -242,14 +241,14 @@ def test_why_leads_with_a_sentence_and_its_waterfall_has_the_apis_numbers(page, 
     expect(why).to_contain_text(f"The median is {median['patient_text']} cells/µL for Profile A")
     _, bars, ends, _ = traces(page, "waterfall")
     assert bars["x"] == [
-        own["contribution"] for own in median["contributions"] if abs(own["contribution"]) > 1e-9
+        c["contribution"] for c in median["contributions"] if abs(c["contribution"]) > 1e-9
     ]
     assert ends["x"] == pytest.approx([bars["base"][0], bars["base"][-1] + bars["x"][-1]])
     assert ends["x"] == [median["reference"], median["patient"]]
     expect(page.locator("#why-note")).to_contain_text("is no cause")
 
 
-def test_why_draws_nothing_that_a_limit_hides(page, client):
+def test_the_explanation_draws_no_waterfall_for_a_censored_value(page, client):
     open_explorer(page, client, "vl")
     page.get_by_label("baseline cells/µL").fill("700")
     expect(page.locator("#waterfall")).to_be_visible()
@@ -282,7 +281,7 @@ def test_a_report_page_shows_its_periods_and_a_recalibrations_parent(page, own_e
     wrf.ok("report", "cd4", "--html", file)
     page.goto(file.as_uri())
     expect(page.locator(".periods tbody th")).to_have_text(["2021", "2022", "2023"])
-    assert traces(page, "period-skill")[0]["y"] == [own["crps_skill"]["value"] for own in periods]
+    assert traces(page, "period-skill")[0]["y"] == [p["crps_skill"]["value"] for p in periods]
     wrf.ok("recalibrate", "cd4", data)
     wrf.ok("report", "cd4", "--html", file)
     page.goto(file.as_uri())
