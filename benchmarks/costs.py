@@ -27,10 +27,15 @@ from benchmarks.workload import (
     workload,
 )
 from engine import WilcoxonForest
+from engine.assessment import CensoringModel, Tuning
 from engine.assessment.tuning.search import tune
 from engine.cpm.guide_fitting import fit_guide
 from engine.data import prepare_cohort
+from engine.data.observations import observe
+from engine.fitting import FittedModel
 from engine.growing.whole_forest import grow_forest
+from engine.model import StoredForest
+from engine.predicting.loading import load_predictor
 
 
 def training() -> None:
@@ -52,17 +57,20 @@ def training() -> None:
     fit, forest = timed(lambda: grow_forest(cohort, reference.parameters, 2), 3)
     search, tuning = timed(lambda: tune(cohort, spec.forest.search_space(), 2), 3)
     guided_fit, guided = timed(lambda: grow_forest(cohort, tuning.parameters, 2), 3)
+
+    def report(forest: StoredForest, tuning: Tuning) -> object:
+        model = FittedModel(cohort, tuning, load_predictor(forest), CensoringModel(cohort, 2), [])
+        return assessment.of_training(model)
+
     parts = {
         "Fit": fit,
-        "Its report, with importance": timed(lambda: assessment.of_training(forest, reference), 3)[
-            0
-        ],
+        "Its report, with importance": timed(lambda: report(forest, reference), 3)[0],
         "Tuning the paper's forest on a grid": timed(
             lambda: tune(cohort, ForestSpec(leaf_model="cpm").search_space(), 2), 3
         )[0],
         "Default tuning": search,
         "Fitting what it chooses, with the guide": guided_fit,
-        "That forest's report": timed(lambda: assessment.of_training(guided, tuning), 3)[0],
+        "That forest's report": timed(lambda: report(guided, tuning), 3)[0],
     }
     print_table(
         ["", "Time", "Times the fit"],
@@ -86,7 +94,7 @@ def guide() -> None:
     }
     table = []
     for name, (X, y, more) in cases.items():
-        cohort = prepare_cohort(X, y, categorical=[*rows.categorical, *more])
+        cohort = prepare_cohort(X, observe(y), [*rows.categorical, *more])
         table.append([name, duration(timed(lambda cohort=cohort: fit_guide(cohort))[0])])
     print_table(["", "Fitting the guide"], table)
 

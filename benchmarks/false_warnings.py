@@ -43,9 +43,8 @@ def main(seed):
         ):
             table.to_csv(file.path, index=False)
             try:
-                remarks = read_dataset(
-                    parse_spec(draft_spec(file, outcome), "draft"), file
-                ).cautions
+                dataset = read_dataset(parse_spec(draft_spec(file, outcome), "draft"), file)
+                remarks = [warning.message for warning in dataset.stored_warnings]
                 n_warned += bool(remarks)
             except InputError as error:
                 remarks = [f"REFUSED {' '.join(str(error).splitlines()[:2])}"]

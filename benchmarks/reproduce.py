@@ -24,8 +24,9 @@ from engine.assessment import calibration
 from engine.assessment.held_out import score_new_rows
 from engine.assessment.row_scores import LEVELS, ScoringOptions
 from engine.assessment.scored_range import ScoredRange
+from engine.base import fitted
 from engine.data.features import to_keys
-from engine.data.outcome import Results
+from engine.data.observations import observe
 
 N_TEST = 1000
 SIZES = (1000, 2000, 5000)
@@ -92,10 +93,10 @@ def measure(
 ) -> dict[str, float]:
     """The figures of the paper's tables, under the names of their columns."""
     started = time.thread_time()
-    predictor = model.fit(train.X, train.y)._predictor
+    predictor = fitted(model.fit(train.X, train.y)).predictor
     keys, observed = (
         to_keys(test.X, predictor.forest.features),
-        Results(test.y, np.zeros(N_TEST, np.int8)),
+        observe(test.y, np.zeros(N_TEST, np.int8)),
     )
     options = ScoringOptions(ScoredRange(), np.array([threshold]), np.array([False]))
     scores = score_new_rows(predictor, keys, observed, options, n_jobs=1)

@@ -106,7 +106,10 @@ def counting_seconds(patients: list[Any], home: Path) -> list[float]:
     """In each round, the time for one patient of counting, storing and comparing them all."""
     with Settings(home=home).open_registry() as registry:
         model = Model.load(registry, registry.resolve("cd4-6m"))
-        counter, rows = FeatureCounter(model), [model.reader.read(patient) for patient in patients]
+        counter, rows = (
+            FeatureCounter(model),
+            [model.encoder.encode_patient(patient) for patient in patients],
+        )
 
         def count() -> None:
             for row in rows:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from app.demo.cohort import SEED, SIZE, synthetic_cohort
 from engine import WilcoxonForest
+from engine.base import fitted
 
 LEVELS = [0.1, 0.5, 0.9]
 SETTINGS: dict[str, Any] = {
@@ -76,7 +77,7 @@ def one_by_one(predict: Callable[[NDArray[np.float64]], Any], X: NDArray[np.floa
 
 def stored_bytes(forest: WilcoxonForest) -> int:
     """The size of a forest's artifact."""
-    return sum(array.nbytes for array in forest._predictor.forest.to_arrays().values())
+    return sum(array.nbytes for array in fitted(forest).predictor.forest.to_arrays().values())
 
 
 def duration(seconds: float) -> str:

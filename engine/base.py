@@ -1,35 +1,42 @@
 """What a forest and a single tree share: fitting, and every question that they answer."""
 
-import math
 import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from numbers import Integral
+from operator import attrgetter
 from typing import Any, Literal, Self, overload
 
 import numpy as np
 import scipy  # Its submodules load on first use, which a server never comes to.
 from numpy.typing import ArrayLike, NDArray
 
-from engine.assessment.metrics import crps_of_new_rows
-from engine.assessment.tuning.search import tune
-from engine.cpm.leaves import separation_caution
+from engine.assessment.metrics import crps_importance, mean_crps
 from engine.data.coding import Coding
 from engine.data.cohort import prepare_cohort
-from engine.data.columns import as_floats
+from engine.data.columns import as_levels, as_numbers
 from engine.data.features import distinct_rows, to_keys
-from engine.data.given_results import is_structured, read_patients, read_results, warn_if_misaligned
+from engine.data.given_results import (
+    is_structured,
+    read_observations,
+    warn_if_misaligned,
+    weighted_rows,
+)
 from engine.data.parameters import SIZES, SearchSpace
 from engine.errors import ForestError
-from engine.growing.whole_forest import grow_forest
+from engine.fitting import FittedModel, fit_model
 from engine.kernels.dtypes import Censoring, Floats, Integers
-from engine.predicting.distributions import Distributions
-from engine.predicting.predictor import OutOfBag, Predictor, each_row
+from engine.predicting.answers import Answers, Query, answer
+from engine.predicting.training_rows import TrainingRows
 from engine.predicting.weights import NOBODY, LeftOut
 from engine.protocol import ScikitLearnProtocol, is_probe_by_mapie, not_fitted_error
+from engine.warnings import ForestWarning
 
-Block = tuple[Integers, LeftOut]
-Answers = tuple[NDArray[Any], ...]
-Question = Callable[[Distributions], Answers]
+Arrays = tuple[NDArray[Any], ...]
+Blocks = Callable[[slice], tuple[Integers, LeftOut]]
+"""Gives a block of rows as a predictor takes it."""
+
+_NOTHING_ASKED = Query()
 
 
 class Estimator(ScikitLearnProtocol):
@@ -62,31 +69,18 @@ class Estimator(ScikitLearnProtocol):
         """
         if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
             raise ForestError(f"n_jobs must be a non-zero whole number, not {self.n_jobs!r}.")
-        search_space, (values, sides) = self._search_space(), read_results(y, censoring, event)
+        space, observed = self._search_space(), read_observations(y, censoring, event, groups)
         warn_if_misaligned(X, y=y, groups=groups, censoring=censoring, event=event)
         coding, matrix = Coding.learn(X, categorical)
-        cohort = prepare_cohort(
-            matrix,
-            values,
-            categorical=coding.categorical,
-            groups=read_patients(groups),
-            censoring=sides,
-        )
-        tuning = tune(cohort, search_space, self.n_jobs)
-        parameters, fit = tuning.parameters, tuning.fit
-        self._predictor = Predictor(grow_forest(cohort, parameters, self.n_jobs, fit=fit))
-        self._coding, self._cohort, self._parameters, self._guide_fit = (
+        model = fit_model(prepare_cohort(matrix, observed, coding.categorical), space, self.n_jobs)
+        self._model, self._coding, self._is_time = (
+            model,
             coding,
-            cohort,
-            parameters,
-            fit,
+            event is not None or is_structured(y),
         )
-        self._is_time = event is not None or is_structured(y)
-        self._describe(is_tuned=search_space.is_tuned)
-        if tuning.why_no_guide:
-            warnings.warn(f"{tuning.why_no_guide} Tuning went on without it.", stacklevel=2)
-        if caution := separation_caution(self._predictor.forest.cpm):
-            warnings.warn(caution, stacklevel=2)
+        self._describe(is_tuned=space.is_tuned)
+        for warning in model.warnings:
+            warnings.warn(warning, stacklevel=2)
         return self
 
     @overload
@@ -107,16 +101,17 @@ class Estimator(ScikitLearnProtocol):
         A quantile beyond a limit is given as `fit` takes such a result: the limit, and a
         censoring of -1 or +1. Without ``return_censoring``, such a quantile raises a warning.
         """
-        wanted = as_levels(levels)
-        values, censoring = self._answer(X, lambda block: block.quantiles(wanted))
+        values, censoring = self._answer(
+            X, Query(as_levels(levels)), attrgetter("quantiles", "censoring")
+        )
         if return_censoring:
             return values, censoring
-        if not self._predictor.is_exact and censoring.any():
-            warnings.warn(
+        if censoring.any():
+            message = (
                 "Some quantiles lie beyond a limit, and are given as that limit. "
-                "Pass return_censoring=True to see which.",
-                stacklevel=2,
+                "Pass return_censoring=True to see which."
             )
+            warnings.warn(ForestWarning("quantile_beyond_limit", message), stacklevel=2)
         return values
 
     def predict_cdf(
@@ -142,18 +137,18 @@ class Estimator(ScikitLearnProtocol):
     ) -> tuple[Floats, Floats]:
         """The least and the most that `predict_cdf` can be. They are equal where it is known."""
         wanted = as_numbers("values", values)
-        is_strict = np.full(len(wanted), bool(strict))
-        (bounds,) = self._answer(X, lambda block: (block.cdf_bounds(wanted, is_strict),))
+        query = Query(values=wanted, is_strict=np.full(len(wanted), bool(strict)))
+        (bounds,) = self._answer(X, query, lambda found: (found.bounds,))
         return bounds[..., 0], bounds[..., 1]
 
     def predict(self, X: ArrayLike | None) -> Floats:
         """(rows,): the mean. An outcome with results beyond a limit has none."""
-        if not self._fitted().is_exact:
+        if not fitted(self).cohort.outcome.is_exact:
             raise ForestError(
                 "Some results lie beyond a limit, so there is no mean. Use quantiles."
             )
         try:
-            return self._answer(X, lambda block: (block.means(),))[0]
+            return self._answer(X, _NOTHING_ASKED, lambda found: (found.distributions.means(),))[0]
         except ForestError:
             if is_probe_by_mapie(X):
                 return np.array([np.nan])
@@ -170,61 +165,56 @@ class Estimator(ScikitLearnProtocol):
     ) -> float:
         """Minus the mean CRPS on new rows, in the unit of ``y``. Higher is better.
 
-        With limits it covers the range that they let be seen, and allows for what they hide.
+        Under censoring it covers the scored range, with inverse probability of censoring weights.
         """
-        predictor, (values, sides) = self._fitted(), read_results(y, censoring, event)
+        model, observed = fitted(self), read_observations(y, censoring, event)
         is_told = censoring is not None or event is not None or is_structured(y)
-        if not is_told and (self._is_time or not predictor.is_ranked):
+        if not is_told and (self._is_time or model.cohort.estimator.redistributes_weight):
             raise ForestError(
                 "This forest was fitted with limits among its results, so score needs censoring or "
                 "event too. In scikit-learn's searches, enable metadata routing or give a "
                 "structured y."
             )
         warn_if_misaligned(X, y=y, sample_weight=sample_weight, censoring=censoring, event=event)
-        matrix = self._coding.matrix(X)
-        weights = (
-            np.ones(len(values))
-            if sample_weight is None
-            else as_floats(sample_weight, "sample_weight")
-        )
-        if not (
-            len(weights) == len(values) == len(matrix) and (weights >= 0).all() and weights.any()
-        ):
-            raise ForestError(
-                "X, y and sample_weight must have the same rows, and no weight be negative."
-            )
-        kept = weights > 0
-        matrix, values, sides, weights = matrix[kept], values[kept], sides[kept], weights[kept]
-        cohort = prepare_cohort(
-            matrix, values, categorical=self._coding.categorical, censoring=sides
-        )
-        scores = crps_of_new_rows(
-            predictor, to_keys(matrix, self._cohort.features), cohort, self.n_jobs
-        )
-        return -float(np.average(scores, weights=weights))
+        matrix, observed = weighted_rows(self._coding.matrix(X), observed, sample_weight)
+        cohort = prepare_cohort(matrix, observed, self._coding.categorical)
+        keys = to_keys(matrix, model.cohort.features)
+        return -mean_crps(model.predictor, keys, cohort, self.n_jobs)
+
+    @property
+    def feature_importances_(self) -> Floats:
+        """(features,): each one's share of the permutation importance, for scikit-learn's `RFE`.
+
+        A negative importance counts as zero. Where no row is out of bag, training rows are used.
+        """
+        if not hasattr(self, "_model"):
+            raise AttributeError("feature_importances_ needs a fitted model. Call fit first.")
+        if self._importances is None:
+            model = self._model
+            rows = model.out_of_bag() if model.has_out_of_bag_rows else TrainingRows(model.cohort)
+            rises = crps_importance(model.predictor, rows, model.censoring_model, self.n_jobs)
+            rises = np.nan_to_num(rises).clip(min=0)
+            self._importances: Floats | None = rises / (rises.sum() or 1)
+        return self._importances
 
     def effective_neighbours(self, X: ArrayLike | None) -> Floats:
         """(rows,): one over the sum of squared weights."""
-        return self._answer(X, lambda block: (block.weights.effective_neighbours,))[0]
+        return self._answer(
+            X, _NOTHING_ASKED, lambda found: (found.distributions.weights.effective_neighbours,)
+        )[0]
 
     def weights(self, X: ArrayLike | None) -> "scipy.sparse.csr_array":
         """Sparse (rows, training rows): the forest weights, in the order given to `fit`."""
-        predictor, (n_rows, blocks) = self._fitted(), self._blocks(X)
-        if predictor.forest.cpm:
-            raise ForestError('With leaf_model "cpm", predictions are not weighted training rows.')
-        if predictor.forest.guide:
-            raise ForestError("With a guide, predictions are not weighted training results.")
-        given_index, labels = self._cohort.given_index, each_row(predictor.forest)
+        predictor, given_index = fitted(self).predictor, self._model.cohort.given_index
+        n_rows, blocks = self._blocks(self._keys(X))
 
         def weigh(block: slice) -> "scipy.sparse.csr_array":
-            starts, rows, values, neighbours = predictor.weights(*blocks(block), labels)
+            starts, rows, values, neighbours = predictor.weights(*blocks(block))
             _require_neighbours(neighbours, block)
             cells = (values[: starts[-1]].copy(), given_index[rows[: starts[-1]]], starts)
             return scipy.sparse.csr_array(cells, shape=(len(neighbours), len(given_index)))
 
-        matrix = scipy.sparse.vstack(
-            list(predictor.map_blocks(weigh, n_rows, self.n_jobs)), format="csr"
-        )
+        matrix = scipy.sparse.vstack([*predictor.map_blocks(weigh, n_rows, self.n_jobs)], "csr")
         matrix.sort_indices()
         return matrix
 
@@ -232,77 +222,65 @@ class Estimator(ScikitLearnProtocol):
         """Set the attributes of a fitted estimator, and remove those of an earlier fit."""
         for name in ("feature_names_in_", "best_params_"):
             vars(self).pop(name, None)
-        self.n_features_in_, names = len(self._coding), self._coding.names
+        self.n_features_in_, names, self._importances = len(self._coding), self._coding.names, None
         if names and all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, dtype=object)
         if is_tuned:
             chosen = ("n_estimators", "guide", "blend", "criterion", *SIZES)
-            self.best_params_ = {name: getattr(self._parameters, name) for name in chosen}
+            self.best_params_ = {name: getattr(self._model.parameters, name) for name in chosen}
 
-    def _fitted(self) -> Predictor:
-        if not hasattr(self, "_predictor"):
-            raise not_fitted_error()
-        return self._predictor
+    def _keys(self, X: ArrayLike | None) -> Integers | None:
+        features = fitted(self).cohort.features
+        return None if X is None else self._coding.keys(X, features)
 
-    def _blocks(self, X: ArrayLike | None) -> tuple[int, Callable[[slice], Block]]:
-        """The number of rows, and a function that gives a block of them to the predictor."""
-        if X is None:
-            out_of_bag = OutOfBag(self._cohort, self._parameters, self._guide_fit)
+    def _blocks(self, keys: Integers | None) -> tuple[int, Blocks]:
+        """The number of rows, and their blocks. Without keys, the training rows are out of bag."""
+        if keys is None:
+            out_of_bag = self._model.out_of_bag()
             return len(out_of_bag), out_of_bag.__getitem__
-        return _blocks_of(self._coding.keys(X, self._cohort.features))
+        return len(keys), lambda block: (keys[block], NOBODY)
 
-    def _answer(self, X: ArrayLike | None, question: Question) -> Answers:
-        predictor = self._fitted()
-        if X is None:
-            return self._answer_in_blocks(None, question)
-        keys = self._coding.keys(X, self._cohort.features)
-        if len(keys) == 1:  # Blocks and threads would add a fifteenth to one patient's time.
-            return question(predictor.distributions(keys))
-        if alike := distinct_rows(keys):
-            firsts, kinds = alike
-            return tuple(part[kinds] for part in self._answer_in_blocks(keys[firsts], question))
-        return self._answer_in_blocks(keys, question)
+    def _answer(
+        self, X: ArrayLike | None, query: Query, pick: Callable[[Answers], Arrays]
+    ) -> Arrays:
+        """Answer a query for all rows, with one warning for each check that flags any."""
+        keys, predictor, checks = self._keys(X), self._model.predictor, self._model.checks
+        repeats = None if keys is None else distinct_rows(keys)
+        n_rows, blocks = self._blocks(keys[repeats[0]] if keys is not None and repeats else keys)
 
-    def _answer_in_blocks(self, keys: Integers | None, question: Question) -> Answers:
-        n_rows, blocks = self._blocks(None) if keys is None else _blocks_of(keys)
+        def answers_of(block: slice) -> Answers:
+            rows, left_out = blocks(block)
+            return answer(predictor, rows, query, left_out)
 
-        def answer(block: slice) -> Answers:
-            distributions = self._predictor.distributions(*blocks(block))
+        def arrays_of(block: slice) -> Arrays:
+            found = answers_of(block)
             if keys is None:
-                _require_neighbours(distributions.weights.effective_neighbours, block)
-            return question(distributions)
+                _require_neighbours(found.distributions.weights.effective_neighbours, block)
+            return *(check(found).is_flagged for check in checks), *pick(found)
 
-        answers = self._predictor.map_blocks(answer, n_rows, self.n_jobs)
-        return tuple(map(np.concatenate, zip(*answers, strict=True)))
+        if n_rows == 1:  # Blocks and threads would add a fifteenth to one patient's time.
+            arrays = arrays_of(slice(0, 1))
+        else:
+            parts = predictor.map_blocks(arrays_of, n_rows, self.n_jobs)
+            arrays = tuple(map(np.concatenate, zip(*parts, strict=True)))
+        if repeats:
+            arrays = tuple(array[repeats[1]] for array in arrays)
+        for check, is_flagged in zip(checks, arrays, strict=False):
+            if is_flagged.any():
+                row = int(is_flagged.argmax())
+                at = repeats[1][row] if repeats else row
+                first, *_ = check(answers_of(slice(at, at + 1))).warnings_of(0)
+                count = f" This concerns {is_flagged.sum():,} of {len(is_flagged):,} rows."
+                message = f"{first.code}: Row {row}: {first}{count * (len(is_flagged) > 1)}"
+                warnings.warn(replace(first, message=message), stacklevel=3)
+        return arrays[len(checks) :]
 
 
-def _blocks_of(keys: Integers) -> tuple[int, Callable[[slice], Block]]:
-    return len(keys), lambda block: (keys[block], NOBODY)
-
-
-def as_levels(given: ArrayLike) -> Floats:
-    """Quantile levels, checked."""
-    levels = as_numbers("levels", given)
-    if not all(0 < level < 1 for level in levels.tolist()):
-        raise ForestError(f"levels must be between 0 and 1, exclusive, not {levels.tolist()}.")
-    return levels
-
-
-def as_numbers(name: str, given: ArrayLike) -> Floats:
-    """A flat list of numbers, checked."""
-    try:
-        numbers = np.array(given, ndmin=1)
-    except (TypeError, ValueError):
-        raise ForestError(f"{name} must be a list of numbers, not {given!r}.") from None
-    is_plain = numbers.dtype.kind in "fiu" and not isinstance(given, np.ma.MaskedArray)
-    numbers = (
-        numbers.astype(np.float64, copy=False)
-        if is_plain
-        else as_floats(np.atleast_1d(given), name)
-    )
-    if numbers.ndim != 1 or any(map(math.isnan, numbers.tolist())):
-        raise ForestError(f"{name} must be a flat list of numbers, without NaN.")
-    return numbers
+def fitted(estimator: Estimator) -> FittedModel:
+    """An estimator's fitted model, or the error that says that it has none."""
+    if not hasattr(estimator, "_model"):
+        raise not_fitted_error()
+    return estimator._model
 
 
 def _require_neighbours(effective_neighbours: Floats, block: slice) -> None:

@@ -9,15 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from engine.assessment.metrics import crps_importance
-from engine.base import Estimator, as_levels, as_numbers
-from engine.data.cohort import plan_sampling
+from engine.base import Estimator, fitted
+from engine.data.columns import as_levels, as_numbers
 from engine.data.parameters import SINGLE_TREE, MaxFeatures, Parameters, SearchSpace
 from engine.errors import ForestError
 from engine.growing.cost_complexity import PruningPath
 from engine.growing.one_tree import TreeBuilder
 from engine.kernels.dtypes import Floats
-from engine.predicting.confidence import Intervals, LittleBags, why_intervals_fall_short
-from engine.predicting.predictor import OutOfBag
+from engine.predicting.confidence import Intervals, LittleBags
 
 _TUNED = ("guide", "criterion", "max_features", "min_samples_leaf")
 
@@ -58,9 +57,10 @@ class WilcoxonForest(Estimator):
         max_leaf_nodes: The most leaves in a tree. The best splits are made first.
         min_impurity_decrease: The least reduction in a node's sum of squared midrank
             deviations, divided by the tree's in-bag rows, that is worth a split.
-        tune: True chooses guide, criterion, max_features and min_samples_leaf out of bag, as
-            `wrf train` does: those that are at their defaults, or are lists.
-            A list of their names limits it to those.
+        tune: True chooses guide, criterion, max_features and min_samples_leaf out of bag, where
+            they are at their defaults, as `wrf train` does. It may then blend, and grow fewer
+            trees than the default. With a list of those names, nothing else changes.
+            max_features and min_samples_leaf may also be lists of the values to try.
         random_state: The seed. It alone fixes the forest, whatever ``n_jobs``. None draws one.
         n_jobs: Threads, as joblib counts them: -1 is one for each core.
     """
@@ -114,25 +114,27 @@ class WilcoxonForest(Estimator):
     ) -> ConfidenceIntervals:
         if X is None:
             raise ForestError("Confidence intervals are for new rows, not out-of-bag ones.")
-        predictor, (n_rows, blocks) = self._fitted(), self._blocks(X)
+        predictor, (n_rows, blocks) = fitted(self).predictor, self._blocks(self._keys(X))
 
-        def answer(block: slice) -> Intervals:
+        def of_block(block: slice) -> Intervals:
             keys, _ = blocks(block)
-            return question(LittleBags(predictor, keys, predictor.distributions(keys), confidence))
+            return question(predictor.little_bags(keys, predictor.distributions(keys), confidence))
 
-        intervals = ConfidenceIntervals(
-            *np.concatenate([*predictor.map_blocks(answer, n_rows, self.n_jobs)], axis=1)
+        parts = predictor.map_blocks(of_block, n_rows, self.n_jobs)
+        intervals = ConfidenceIntervals(*np.concatenate([*parts], axis=1))
+        intervals.warning = (
+            predictor.interval_warning.message if predictor.interval_warning else None
         )
-        intervals.warning = why_intervals_fall_short(predictor.forest)
         return intervals
 
     def importance(self) -> Floats:
         """(features,): the percent rise in the out-of-bag CRPS when each feature is permuted."""
-        predictor = self._fitted()
-        if not plan_sampling(self._cohort, self._parameters).leaves_some_out:
+        model = fitted(self)
+        if not model.has_out_of_bag_rows:
             raise ForestError("Importance needs rows that are out of bag. Lower max_samples.")
-        out_of_bag = OutOfBag(self._cohort, self._parameters, self._guide_fit)
-        return crps_importance(predictor, out_of_bag, self.n_jobs)
+        return crps_importance(
+            model.predictor, model.out_of_bag(), model.censoring_model, self.n_jobs
+        )
 
     def _search_space(self) -> SearchSpace:
         settings = {field.name: getattr(self, field.name) for field in fields(WilcoxonForest)}
@@ -154,7 +156,9 @@ class WilcoxonForest(Estimator):
         search_space = SearchSpace.leaving_open(settings)
         if not search_space.is_tuned:
             raise ForestError("tune needs max_features or min_samples_leaf left open, or a list.")
-        return search_space
+        if self.tune is True:
+            return search_space
+        return search_space._replace(may_grow_fewer_trees=False, may_blend=False)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -182,10 +186,10 @@ class WilcoxonTree(Estimator):
 
     def pruning_path(self) -> PruningPath:
         """The `lambdas` at which the best subtree changes, with its `impurities` and `n_leaves`."""
-        self._fitted()
-        if self._parameters.criterion in ("pinball", "lepage"):
-            raise ForestError(f'Pruning is not defined for "{self._parameters.criterion}".')
-        return TreeBuilder(self._cohort, self._parameters).pruning_path()
+        model = fitted(self)
+        if model.parameters.criterion in ("pinball", "lepage"):
+            raise ForestError(f'Pruning is not defined for "{model.parameters.criterion}".')
+        return TreeBuilder(model.cohort, model.parameters).pruning_path()
 
     def _search_space(self) -> SearchSpace:
         return SearchSpace(Parameters(**asdict(self), **SINGLE_TREE))

@@ -67,9 +67,12 @@ class ScikitLearnProtocol:
 
 
 def is_probe_by_mapie(X: Any) -> bool:
-    """MAPIE takes a model for unfitted if it refuses a row of zeros, and ignores the answer."""
+    """Whether X is the lone row of zeros with which MAPIE tests that a model is fitted.
+
+    MAPIE ignores the answer, but takes a refusal, such as of an unknown level, to mean unfitted.
+    """
     is_zeros = isinstance(X, np.ndarray) and X.dtype == float and len(X) == 1 and not X.any()
-    return is_zeros and sys._getframe(2).f_globals["__name__"].startswith("mapie.")
+    return is_zeros and "mapie" in sys.modules
 
 
 def not_fitted_error() -> ForestError:

@@ -238,6 +238,10 @@ def predict_batch(client, patients, name="cd4", **options):
     return client.post(f"/v1/models/{name}/predict/batch", json=body).raise_for_status()
 
 
+def messages(warnings):
+    return [warning.message for warning in warnings]
+
+
 def bearing(key):
     return {"Authorization": f"Bearer {key.strip()}"}
 

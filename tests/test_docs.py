@@ -172,8 +172,10 @@ def test_the_recipes_read_exports_of_their_shapes(wrf):
     recipes = re.findall(r"```ini\n(.*?)```", (ROOT / "docs/data.md").read_text(), re.S)
     found = [
         read_dataset(
-            parse_spec(search_space, "search_space"), DataFile(wrf.write("export.csv", export))
-        ).outcomes
-        for search_space, export in zip(recipes, exports, strict=True)
+            parse_spec(recipe, "recipe"), DataFile(wrf.write("export.csv", export))
+        ).observations
+        for recipe, export in zip(recipes, exports, strict=True)
     ]
-    assert [(*values, *sides) for values, sides in found] == [(5, -1)] * 3 + [(0.1, -1)]
+    assert [(*results.values, *results.censoring) for results in found] == [(5, -1)] * 3 + [
+        (0.1, -1)
+    ]

@@ -99,7 +99,7 @@ def test_actg175_has_a_five_fold_pinball_loss_of_about_64():
     dataset = read_dataset(
         read_spec(shared("specs/actg175-cd4.toml")), DataFile(shared("data/actg175.csv"))
     )
-    X, y = dataset.X, dataset.outcomes.values
+    X, y = dataset.X, dataset.observations.values
     folds, quantiles = np.random.default_rng(0).permutation(len(y)) % 5, np.empty((len(y), 19))
     for fold in range(5):
         forest = WilcoxonForest(max_features=9, min_samples_leaf=20)

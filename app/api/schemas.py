@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, WithJsonSchema
 from typing_extensions import TypedDict
 
+from app.datasets.encoding.records import LONGEST_TEXT
 from app.models.catalog import ModelSummary, Move, VersionInfo
-from app.models.inputs import LONGEST_TEXT
 from app.models.predictions import Prediction
 from app.problem import Problem
 from app.record import Record

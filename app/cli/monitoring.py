@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Exit, Option
 
 from app.cli import options
-from app.cli.terminal import note, progress_bars, say, show_json, show_table
+from app.cli.terminal import note, progress_bars, say, show_json, show_table, warn
 from app.reports.monitoring import DEFAULT_DAYS, MOST_DAYS
 
 _HAS_DRIFTED = 3  # 1 is an error, and 2 a mistake in the command.
@@ -66,15 +66,13 @@ def recalibrate(
 
     with options.open_registry() as registry:
         parent = catalog.current_version(registry, name, version)
-        details, file = (
-            catalog.details_of(parent),
-            options.data_file(data, decimal, encoding, sheet),
-        )
+        details = catalog.details_of(parent)
+        file = options.data_file(data, decimal, encoding, sheet)
         registry.check_writable(name)
-        dataset = read_dataset(details.spec, file, details.features)
+        dataset = read_dataset(details.spec, file, details.features, is_fitted_to=True)
         tell_what_was_read(dataset)
         with progress_bars() as progress:
-            made = recalibrating.recalibrate(registry, parent, dataset, options.n_jobs(), progress)
-        if details.parameters.get("honest"):
-            note("Warning: unlike its parent, this version gives no confidence intervals.")
+            made = recalibrating.recalibrate(
+                registry, parent, dataset, options.n_jobs(), progress, warn
+            )
         show_new_version(registry, made, as_json=as_json, is_promoted=False)

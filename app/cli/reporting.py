@@ -33,6 +33,7 @@ def evaluate(
     from app.datasets.dataset import read_dataset
     from app.errors import InputError
     from app.models import catalog
+    from app.models.lineage import complete_details
     from app.reports.assessment import Assessment
     from app.training import versions
     from app.training.cluster import on_cluster
@@ -41,7 +42,8 @@ def evaluate(
         raise InputError("--scheduler spreads folds and trees, so it needs --cv.")
     with options.open_registry() as registry:
         found = catalog.current_version(registry, name, version)
-        details, file = catalog.details_of(found), options.data_file(data, decimal, encoding, sheet)
+        details = complete_details(registry, found)
+        file = options.data_file(data, decimal, encoding, sheet)
         registry.check_writable()  # before the long part
         dataset = read_dataset(details.spec, file, None if cv else details.features, by)
         tell_what_was_read(dataset)

@@ -27,8 +27,13 @@ def say(text: str = "") -> None:
 
 
 def note(text: str) -> None:
-    """Write a remark or a warning."""
+    """Write a remark."""
     print(printable(text), file=sys.stderr, flush=True)
+
+
+def warn(warning: Warning) -> None:
+    """Show a warning."""
+    note(f"Warning: {warning}")
 
 
 def show_json(document: object) -> None:

@@ -1,13 +1,14 @@
 """`wrf init` and `wrf train`."""
 
 from collections.abc import Iterator
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from app.cli import options
-from app.cli.terminal import note, progress_bars, say, show_json
+from app.cli.terminal import note, progress_bars, say, show_json, warn
 
 if TYPE_CHECKING:
     from app.datasets.contents import Dataset
@@ -99,6 +100,8 @@ def train_from_files(
 def tell_what_was_read(dataset: "Dataset") -> None:
     """Rows used and dropped, missing values, and the share of results at each limit."""
 
+    from app.datasets.encoding.encoder import outcome_kind
+
     read, used = dataset.summary, dataset.summary.rows_used
     patients = f", from {read.patients:,} patients" if read.patients else ""
     not_picked = f", and {read.rows_not_picked:,} by [where]" if read.rows_not_picked else ""
@@ -108,31 +111,22 @@ def tell_what_was_read(dataset: "Dataset") -> None:
     )
     missing = [f"{name} {count:,} ({count / used:.1%})" for name, count in read.missing.items()]
     note(f"Missing values: {', '.join(missing) or 'none'}.")
-    if dataset.spec.outcome.event and (n_beyond := read.rows_at_other_limits):
-        share = f"{n_beyond:,} ({n_beyond / used:.1%})"
-        note(f"Censored times: {share}. Events: {used - (read.rows_above or 0):,}.")
+    if outcome_kind(dataset.spec.outcome).is_time:
+        if n_beyond := read.rows_at_other_limits:
+            share = f"{n_beyond:,} ({n_beyond / used:.1%})"
+            note(f"Censored times: {share}. Events: {used - (read.rows_above or 0):,}.")
     elif read.limits:
         note(f"Results beyond a limit: {'; '.join(_at_limits(dataset))}.")
-    for remark in [*dataset.notes, *dataset.cautions]:
-        note(f"Warning: {remark}")
-    if read.duplicated_rows:
-        note(
-            f"Warning: {read.duplicated_rows:,} duplicated rows. If they are the same patients, "
-            "they flatter every score: remove them, or set id_column."
-        )
+    for warning in dataset.warnings:
+        warn(warning)
 
 
 def _at_limits(dataset: "Dataset") -> Iterator[str]:
-    import numpy as np
-
     from app.tables.results import format_number
 
-    values, censoring = dataset.outcomes
-    for sign, side in [("<", -1), (">", 1)]:
-        limits, counts = np.unique(values[censoring == side], return_counts=True)
-        names = [f"{sign}{format_number(limit)}" for limit in limits]
-        if len(limits) > _MOST_LIMITS_NAMED:
-            names = [f"{len(limits):,} limits from {names[0]} to {names[-1]}"]
-            counts = counts.sum(keepdims=True)
-        for name, count in zip(names, counts.tolist(), strict=True):
-            yield f"{name}: {count:,} ({count / len(values):.1%})"
+    for _, limits in groupby(dataset.observations.limits(), key=lambda limit: limit.comparator):
+        counts = {f"{sign}{format_number(limit)}": rows for sign, limit, rows in limits}
+        if len(names := list(counts)) > _MOST_LIMITS_NAMED:
+            counts = {f"{len(names):,} limits from {names[0]} to {names[-1]}": sum(counts.values())}
+        for name, count in counts.items():
+            yield f"{name}: {count:,} ({count / len(dataset.X):.1%})"

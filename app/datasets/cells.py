@@ -1,39 +1,74 @@
-"""A table's cells, with a running account of those that cannot be used."""
+"""A table's cells, as records."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from app.datasets.encoding.records import Reason, Records, RefusedValueError
 from app.errors import MOST_FAULTS_SHOWN, Fault, InputError, quoted
+from app.tables import columns
+from app.tables.results import Reading, Readings, UnknownTextError, UnreadableError
 from app.tables.source import ROW
+from app.tables.vocabulary import Vocabulary
+from engine.kernels import Booleans, Integers
 
 _MOST_IN_A_COLUMN = 5
 
 
-class Cells:
-    """Columns of text. Faults are gathered, so that the user sees them all at once."""
+class Cells(Records):
+    """Columns of text. A fault is named by its row and its column."""
 
-    def __init__(self, frame: pl.DataFrame, file_name: str) -> None:
-        self.frame, self.file_name = frame, file_name
+    def __init__(self, frame: pl.DataFrame, file_name: str, id_column: str | None = None) -> None:
+        super().__init__(file_name, id_column if id_column in frame.columns else None, frame.height)
+        self.frame, self.n_faults = frame, 0
+        self.notation: Mapping[str, columns.Notation] = {}
+        """Of each column that is read as results."""
         self._faults: list[Fault] = []
-        self.n_faults = 0
-        self.is_refused = np.zeros(frame.height, dtype=bool)
 
-    def __len__(self) -> int:
-        return self.frame.height
+    def __contains__(self, column: str) -> bool:
+        return column in self.frame
 
     def __getitem__(self, column: str) -> pl.Series:
         return self.frame[column]
 
-    def keep(self, is_kept: NDArray[np.bool_]) -> None:
-        """Drop the other rows."""
-        self.frame = self.frame.filter(pl.Series(is_kept))
-        self.is_refused = self.is_refused[is_kept]
+    def distinct(self, column: str, rows: Integers | None = None) -> tuple[list[Any], Integers]:
+        """The different texts in a column, or in some of its rows, and which each row holds."""
+        return columns.distinct(self[column] if rows is None else self[column].gather(rows))
 
-    def refuse(self, column: str, is_bad: ArrayLike, reason: str | Callable[[int], str]) -> None:
-        """Record bad cells of a column. A function explains the one at a position."""
+    def results(self, column: str, vocabulary: Vocabulary) -> Readings:
+        """A whole column as laboratory results."""
+        return columns.read_results(self[column], self.notation[column], vocabulary)
+
+    def read(self, column: str, value: Any, vocabulary: Vocabulary, key: str) -> Reading:
+        """One result. An unknown word may mean two things, only one of which drops the row."""
+        try:
+            return columns.read_cell(value, self.notation[column], vocabulary)
+        except UnreadableError as error:
+            advice = (
+                f" If it means below or above the limit, list it in {key}.below or {key}.above; "
+                f"only if it means no result, in {key}.missing."
+            )
+            has_advice = bool(key) and isinstance(error, UnknownTextError)
+            raise RefusedValueError(f"{error}{advice * has_advice}") from None
+
+    def substitute(self, column: str, values: list[Any], index: Integers) -> None:
+        """Give each row the text that ``index`` names."""
+        self.frame = self.frame.with_columns(pl.Series(column, values, pl.String).gather(index))
+
+    def keep(self, is_kept: Booleans) -> None:
+        """Drop the other rows."""
+        super().keep(is_kept)
+        self.frame = self.frame.filter(pl.Series(is_kept))
+
+    def advice(self, for_a_file: str, for_a_request: str) -> str:
+        """Whoever supplies a file can change the spec."""
+        return for_a_file
+
+    def refuse(self, column: str, is_bad: ArrayLike, reason: Reason) -> None:
+        """Record the bad cells of a column."""
         positions = np.flatnonzero(is_bad)
         self.n_faults += len(positions)
         self.is_refused[positions] = True
@@ -46,22 +81,12 @@ class Cells:
             message = reason if isinstance(reason, str) else reason(at)
             self._faults.append(Fault(f"row {self[ROW][at]}, column {quoted(column)}", message))
 
-    def refuse_texts(self, column: str, reasons: Mapping[str, str]) -> None:
-        """Record the cells that hold any of these texts."""
-        if reasons:
-            texts = self[column]
-            self.refuse(column, texts.is_in(list(reasons)), lambda at: reasons[texts[at]])
-
-    def refuse_quoting(self, column: str, is_bad: ArrayLike, reason: str) -> None:
-        """Record bad cells, each with its text and the same reason."""
-        self.refuse(column, is_bad, lambda at: f"{quoted(self[column][at])}: {reason}")
-
     def refuse_column(self, column: str, reason: str) -> None:
         """Record a fault of a whole column."""
         self.n_faults += 1
         self._faults.append(Fault(f"column {quoted(column)}", reason))
 
-    def raise_faults(self) -> None:
+    def raise_faults(self, summary: str | None = None) -> None:
         """Raise `InputError` if anything was refused. Each column gets its share of the message."""
         if not self._faults:
             return
@@ -73,4 +98,5 @@ class Cells:
             seen[column] += 1
         shown = sorted(np.argsort(turns, kind="stable")[:MOST_FAULTS_SHOWN])
         faults = [self._faults[at] for at in shown]
-        raise InputError(f"{self.file_name} has values that cannot be used.", faults, self.n_faults)
+        summary = summary or f"{self.name} has values that cannot be used."
+        raise InputError(summary, faults, self.n_faults)

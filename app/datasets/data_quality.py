@@ -1,4 +1,4 @@
-"""Signs that a file does not mean what the spec says. Each names the key that settles it."""
+"""Data-quality warnings: signs that a file does not mean what the spec says, with the remedy."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -9,6 +9,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from app.datasets import roles, value_checks
+from app.datasets.contents import Dataset
 from app.datasets.value_checks import ValueCounts
 from app.errors import listed, quoted
 from app.specs.spec import ColumnSpec, Spec
@@ -20,8 +21,8 @@ from app.tables.files import Table
 from app.tables.names import level_key, name_key
 from app.tables.results import format_number, is_inclusive, stated_unit
 from app.tables.source import ROW
-from engine.data import EXACT, Results
 from engine.kernels import Floats
+from engine.warnings import ForestWarning
 
 _MOST_OF_A_KIND = 5
 _MOST_PAIRED = 60
@@ -40,26 +41,34 @@ class Read(NamedTuple):
     picked: pl.DataFrame  # the same rows, as they were read
     is_used: NDArray[np.bool_]  # by picked row
     notation: Mapping[str, Notation]
-    X: Floats
-    outcomes: Results
+    dataset: Dataset
 
 
-def find_cautions(read: Read, *, is_new: bool) -> list[str]:
-    """All of them. The choice of features is questioned only for a new model."""
+def data_quality_warnings(read: Read, *, is_fitted_to: bool) -> Iterator[ForestWarning]:
+    """Run every check. The choice of features is questioned only where a model is fitted."""
     used = read.picked.filter(read.is_used)
-    found = [*_of_dropped_rows(read), *_of_ids(read.spec, used), *_of_units(read, used)]
-    if not read.spec.outcome.levels:
-        found += _of_results(read, used)
-    found += _of_labelled_numbers(read, used)
-    for kind in [
-        _of_feature_values(read),
-        *([_of_copies(read), _of_baselines(read, used)] if is_new else []),
-    ]:
-        cautions = list(kind)
-        found += cautions[:_MOST_OF_A_KIND]
-        if (n_more := len(cautions) - _MOST_OF_A_KIND) > 0:
-            found[-1] += f" The like holds for {n_more:,} more features."
-    return found
+    checks = {
+        "dropped_results": _of_dropped_rows(read),
+        "patient_id": _of_ids(read.spec, used),
+        "mixed_units": _of_units(read, used),
+        "misread_results": () if read.spec.outcome.levels else _of_results(read, used),
+        "labelled_number": _of_labelled_numbers(read, used),
+    }
+    yield from (ForestWarning(code, text) for code, texts in checks.items() for text in texts)
+    feature_checks = {"sentinel_value": _of_feature_values(read)}
+    if is_fitted_to:
+        feature_checks |= {"leakage": _of_leakage(read), "baseline_only": _of_baselines(read, used)}
+    for code, pairs in feature_checks.items():
+        found = [ForestWarning(code, text, name) for name, text in pairs]
+        if (n_more := len(found) - _MOST_OF_A_KIND) > 0:
+            found[_MOST_OF_A_KIND - 1].message += f" The like holds for {n_more:,} more features."
+        yield from found[:_MOST_OF_A_KIND]
+    if n_rows := read.dataset.summary.duplicated_rows:
+        yield ForestWarning(
+            "duplicated_rows",
+            f"{n_rows:,} duplicated rows. If they are the same patients, they flatter every "
+            "score: remove them, or set id_column.",
+        )
 
 
 def _unclaimed(spec: Spec, frame: pl.DataFrame) -> list[str]:
@@ -100,7 +109,7 @@ def _of_dropped_rows(read: Read) -> Iterator[str]:
             f"Rows with no result are left out, but {quoted(fuller)} has results beyond a limit "
             f"for some. To keep them, set outcome.column = {as_toml(fuller)}."
         )
-    if (read.outcomes.censoring != EXACT).all() and outcome.censoring:
+    if not read.dataset.observations.is_exact.any() and outcome.censoring:
         yield "Every result is beyond a limit. Is outcome.censoring the wrong way round?"
     if outcome.limit_column and not outcome.censoring:
         is_blank = (read.picked[outcome.column] == "") & ~columns.is_missing(
@@ -183,9 +192,9 @@ def _of_units(read: Read, used: pl.DataFrame) -> Iterator[str]:
 def _of_results(read: Read, used: pl.DataFrame) -> Iterator[str]:
     spec, outcome = read.spec, read.spec.outcome
     texts = read.picked[outcome.column]
-    written, kinds, _ = columns.read_results(
-        texts, read.notation[outcome.column], outcome.vocabulary()
-    )
+    readings = columns.read_results(texts, read.notation[outcome.column], outcome.vocabulary())
+    written, exact = readings.values, np.where(read.is_used, readings.exact_values, np.nan)
+    numbers = read.dataset.observations.values
     names = _unclaimed(spec, used)
     is_declared = outcome.censoring or outcome.event
     if not is_declared and (
@@ -198,7 +207,7 @@ def _of_results(read: Read, used: pl.DataFrame) -> Iterator[str]:
                 f"which are not read so. If it does, set outcome.censoring = {as_toml(flag)}, and "
                 "make it no feature."
             )
-    stated = ValueCounts.of(written[read.is_used & (kinds == EXACT)])
+    stated = ValueCounts.of(exact)
     codes = value_checks.sentinel_values(stated)
     if outcome.negative_limits is None and (negative := value_checks.negative_sentinels(stated)):
         codes = [code for code in codes if code >= 0]
@@ -208,12 +217,11 @@ def _of_results(read: Read, used: pl.DataFrame) -> Iterator[str]:
             "no result, list them in outcome.missing; if they are results, set "
             "outcome.negative_limits = false."
         )
-    if codes := [code for code in codes if code in read.outcomes.values or code < 0]:
+    if codes := [code for code in codes if code in numbers or code < 0]:
         yield _of_codes("The outcome", _numbers(codes), "outcome")
     if outcome.at_limit is None and not outcome.event:
-        yield from _of_piles(read, codes)
-    worded = texts.filter(read.is_used & (kinds != EXACT)).unique().sort()
-    numbers = read.outcomes.values
+        yield from _of_heaping(read, codes)
+    worded = texts.filter(read.is_used & np.isnan(exact)).unique().sort()
     is_a_score = (numbers == np.round(numbers)).all() and np.abs(numbers).max() <= _LARGEST_SCORE
     if (
         outcome.whole_numbers is None
@@ -226,23 +234,21 @@ def _of_results(read: Read, used: pl.DataFrame) -> Iterator[str]:
             "false."
         )
     if outcome.unit:
-        yield from _of_scales(texts, np.where(read.is_used & (kinds == EXACT), written, np.nan))
+        yield from _of_scales(texts, exact)
 
 
 def _is_beyond(read: Read) -> NDArray[np.bool_]:
     is_beyond = np.zeros(len(read.is_used), dtype=bool)
-    is_beyond[read.is_used] = read.outcomes.censoring != EXACT
+    is_beyond[read.is_used] = ~read.dataset.observations.is_exact
     return is_beyond
 
 
-def _of_piles(read: Read, codes: list[float]) -> Iterator[str]:
-    outcome, (values, censoring) = read.spec.outcome, read.outcomes
-    exact = ValueCounts.of(values[censoring == EXACT])
-    of_all = float(np.mean(censoring == EXACT))
-    for side, key, limit in [
-        (-1, "lower_limit", outcome.lower_limit),
-        (1, "upper_limit", outcome.upper_limit),
-    ]:
+def _of_heaping(read: Read, codes: list[float]) -> Iterator[str]:
+    outcome, observed = read.spec.outcome, read.dataset.observations
+    exact, of_all = ValueCounts.of(observed.values[observed.is_exact]), observed.is_exact.mean()
+    keys = ("lower_limit", "upper_limit")
+    for side, key, n_censored in zip((-1, 1), keys, observed.count_censored(), strict=True):
+        limit = getattr(outcome, key)
         if limit is not None and (share := value_checks.heaping_at_limit(exact, limit)):
             yield (
                 f"{share * of_all:.0%} of the results equal the limit, {format_number(limit)}, "
@@ -250,9 +256,7 @@ def _of_piles(read: Read, codes: list[float]) -> Iterator[str]:
                 'if not, "exact".'
             )
         elif (
-            limit is None
-            and side not in censoring
-            and (share := value_checks.heaping_at_end(exact, side))
+            limit is None and not n_censored and (share := value_checks.heaping_at_end(exact, side))
         ):
             end, name = (exact.values[0], "lowest") if side < 0 else (exact.values[-1], "highest")
             if end not in codes and end != -1:
@@ -278,10 +282,12 @@ def _of_scales(texts: pl.Series, numbers: Floats) -> Iterator[str]:
             )
 
 
-def _of_feature_values(read: Read) -> Iterator[str]:
-    for column, (name, feature) in zip(read.X.T, read.spec.features.items(), strict=True):
+def _of_feature_values(read: Read) -> Iterator[tuple[str, str]]:
+    """Look for sentinel values, such as 999, that stand for no value."""
+    for column, (name, feature) in zip(read.dataset.X.T, read.spec.features.items(), strict=True):
+        subject, key = f"The feature {quoted(name)}", f"features.{name}"
         if feature.type == "date" and (column == _PLACEHOLDER_DAY).any():
-            yield _of_codes(f"The feature {quoted(name)}", "1900-01-01", f"features.{name}")
+            yield name, _of_codes(subject, "1900-01-01", key)
         if feature.type == "numeric":
             counted = ValueCounts.of(column)
             codes = {*value_checks.sentinel_values(counted)}
@@ -289,17 +295,12 @@ def _of_feature_values(read: Read) -> Iterator[str]:
                 codes |= {*value_checks.negative_sentinels(counted)}
             middle = counted.values[len(counted.values) // 2] if codes else 0
             # A stated bound vouches for whatever it lets in on its side.
-            if found := sorted(
-                c for c in codes if (feature.min if c < middle else feature.max) is None
-            ):
-                advice = f" If -50 means <50, set features.{name}.negative_limits = true." * (
-                    sum(c < 0 for c in found) > 1
-                )
-                yield (
-                    _of_codes(f"The feature {quoted(name)}", _numbers(found), f"features.{name}")
-                    + advice
-                    + " If they are real, give its `min` and `max`."
-                )
+            found = sorted(c for c in codes if (feature.min if c < middle else feature.max) is None)
+            advice = " If they are real, give its `min` and `max`."
+            if sum(code < 0 for code in found) > 1:
+                advice = f" If -50 means <50, set {key}.negative_limits = true.{advice}"
+            if found:
+                yield name, _of_codes(subject, _numbers(found), key) + advice
 
 
 def _of_codes(subject: str, codes: str, key: str) -> str:
@@ -309,48 +310,44 @@ def _of_codes(subject: str, codes: str, key: str) -> str:
     )
 
 
-def _of_copies(read: Read) -> Iterator[str]:
-    values, censoring = read.outcomes
-    order = np.where(
-        censoring == EXACT, values, np.nextafter(values, np.copysign(np.inf, censoring))
-    )
-    for column, (name, feature) in zip(read.X.T, read.spec.features.items(), strict=True):
-        is_copy = (
-            value_checks.partitions_the_outcome
-            if feature.type == "categorical"
-            else value_checks.nearly_copies
+def _of_leakage(read: Read) -> Iterator[tuple[str, str]]:
+    X, observed, features = read.dataset.X, read.dataset.observations, read.spec.features
+    order = np.nextafter(observed.values, observed.lower / 2 + observed.upper / 2)
+    for column, (name, feature) in zip(X.T, features.items(), strict=True):
+        if feature.type == "categorical":
+            is_copy = value_checks.partitions_the_outcome(column, order)
+        else:
+            is_copy = value_checks.nearly_copies(column, order)
+        is_flag = not observed.is_exact.all() and value_checks.partitions_the_outcome(
+            np.nan_to_num(column, nan=np.inf), observed.censoring.astype(float)
         )
-        is_flag = censoring.any() and value_checks.partitions_the_outcome(
-            np.nan_to_num(column, nan=np.inf), censoring.astype(float)
-        )
-        if is_copy(column, order) or is_flag:
-            yield (
+        if is_copy or is_flag:
+            message = (
                 f"The feature {quoted(name)} nearly copies the outcome, or flags it, which "
                 "flatters every score. Unless it is known beforehand, remove it from [features]; "
                 "a flag belongs in outcome.censoring."
             )
-
-    numeric = [
-        j for j, feature in enumerate(read.spec.features.values()) if feature.type == "numeric"
-    ]
-    if pair := value_checks.pair_that_sums_to(read.X[:, numeric[:_MOST_PAIRED]], values):
-        one, other = (quoted(list(read.spec.features)[numeric[at]]) for at in pair)
-        yield (
-            f"The outcome follows exactly from {one} and {other}. Remove the later one from "
-            "[features]."
-        )
+            yield name, message
+    numeric = [j for j, feature in enumerate(features.values()) if feature.type == "numeric"]
+    if pair := value_checks.pair_that_sums_to(X[:, numeric[:_MOST_PAIRED]], observed.values):
+        one, other = (list(features)[numeric[at]] for at in pair)
+        message = f"The outcome follows exactly from {quoted(one)} and {quoted(other)}."
+        yield other, f"{message} Remove the later one from [features]."
 
 
-def _of_baselines(read: Read, used: pl.DataFrame) -> Iterator[str]:
+def _of_baselines(read: Read, used: pl.DataFrame) -> Iterator[tuple[str, str]]:
     if (id_column := read.spec.id_column) and used[id_column].n_unique() <= used.height / 1.5:
-        for column, (name, feature) in zip(read.X.T, read.spec.features.items(), strict=True):
+        for column, (name, feature) in zip(
+            read.dataset.X.T, read.spec.features.items(), strict=True
+        ):
             has_gaps = feature.baseline is None and np.isnan(column).any()
             if has_gaps and roles.is_given_at_baseline(read.picked[name], read.picked[id_column]):
-                yield (
+                message = (
                     f"The feature {quoted(name)} is given only in each patient's first row, so is "
                     f"missing in the others. To carry it to them, set features.{name}.baseline = "
                     "true."
                 )
+                yield name, message
 
 
 def _numbers(values: list[float]) -> str:

@@ -1,23 +1,28 @@
 """A file of patients to predict, read as training reads it."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from numpy.typing import ArrayLike
 
 from app.datasets import rows
-from app.datasets.features import read_values, settle_date_order
+from app.datasets.cells import Cells
+from app.datasets.encoding.baselines import Baselines
+from app.datasets.encoding.encoder import Encoder
+from app.datasets.encoding.records import Reason
+from app.datasets.file_features import settle_date_order
 from app.datasets.summaries import Feature
 from app.errors import Fault
 from app.specs.spec import Spec
 from app.tables.columns import find_notation
 from app.tables.dates import DateOrder, orders_shown
 from app.tables.files import Table
-from app.tables.records import ABSENT
+from app.tables.results import ABSENT
 from app.tables.source import ROW, as_written
 from engine.kernels import Floats, Integers
+from engine.warnings import ForestWarning
 
 
 class Patients(NamedTuple):
@@ -35,73 +40,95 @@ def id_column_of(table: Table, spec: Spec) -> str | None:
     return column if column in table and column not in spec.features else None
 
 
+class _Chunk(Cells):
+    """Cells whose faults refuse their own row alone."""
+
+    def __init__(self, frame: pl.DataFrame, file_name: str) -> None:
+        super().__init__(frame, file_name)
+        self.faults: dict[int, list[Fault]] = {}
+
+    def refuse(self, column: str, is_bad: ArrayLike, reason: Reason) -> None:
+        for row in np.flatnonzero(is_bad).tolist():
+            message = reason if isinstance(reason, str) else reason(row)
+            self.faults.setdefault(row, []).append(Fault(f"features.{column}", message))
+
+
 class PatientFile:
     """A file whose whole layout has been checked. Its rows are read as they are asked for."""
 
     def __init__(
-        self, table: Table, spec: Spec, known: Sequence[Feature], carried: Sequence[str]
+        self, table: Table, spec: Spec, known: Sequence[Feature], kept: Sequence[str]
     ) -> None:
-        self._table, self._spec, self._known, self._carried = table, spec, known, carried
+        self._table, self._spec, self._kept = table, spec, kept
         self._meant = rows.meant_texts(spec, known)
         optional = [name for name in (spec.id_column, *spec.selectors()) if name and name in table]
-        self._names = [*spec.features, *optional, *carried]
-        self._baselines = {}
-        if carrying := [
-            name for name, feature in spec.features.items() if feature.baseline is not None
-        ]:
-            whole = rows.decoded(table.read([*carrying, *optional]), table, self._meant)
-            self._baselines = rows.baseline_values(whole, spec, table.name)
-        self.n_rows = self.n_not_picked = self.n_blank = 0
+        self._names = [*spec.features, *optional, *kept]
+        carried = [name for name, feature in spec.features.items() if feature.baseline is not None]
+        whole = table.read([*carried, *optional]) if carried else pl.DataFrame()
+        self._baselines = Baselines(spec, self._cells(whole))
+
+        self.n_rows = self._n_not_picked = self._n_blank = 0
         self._orders: dict[str, set[DateOrder]] = {
             name: set() for name, feature in spec.features.items() if feature.type == "date"
         }
         numeric = [name for name, feature in spec.features.items() if feature.type == "numeric"]
         self._notation = find_notation(table, self._surveyed(), numeric)
-        self._features = spec.features | {
+        features = spec.features | {
             name: settle_date_order(shown, name, spec.features[name], table.name)
             for name, shown in self._orders.items()
         }
+        self._encoder = Encoder(spec.model_copy(update={"features": features}), known)
+
+    def warnings(self) -> Iterator[ForestWarning]:
+        """Warn of the rows that are skipped, and of how the others are read."""
+        if self._n_blank and not self._kept:  # Nothing in the output then matches rows up.
+            skipped = (
+                f"{self._n_blank:,} empty rows are skipped, so the output is that much shorter."
+            )
+            yield ForestWarning("skipped_rows", skipped)
+        if self._n_not_picked:
+            skipped = f"{self._n_not_picked:,} rows are skipped by the spec's [where]."
+            yield ForestWarning("skipped_rows", skipped)
+        yield from (ForestWarning("file_layout", note) for note in self._table.source.notes)
+        yield from self._baselines.warnings(used=np.empty(0, np.int64))
 
     def chunks(self, most_rows: int) -> Iterator[Patients]:
         """The rows that the spec picks, some at a time."""
         for stored, cells in self._chunks():
-            is_picked = rows.matches(cells, self._spec.where)
-            parts = (part.filter(is_picked).iter_slices(most_rows) for part in (stored, cells))
+            is_picked = cells.matches(self._spec.where)
+            parts = (
+                part.filter(is_picked).iter_slices(most_rows) for part in (stored, cells.frame)
+            )
             yield from map(self._patients, *parts)
 
-    def _chunks(self) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
+    def _cells(self, stored: pl.DataFrame) -> Cells:
+        decoded = rows.decoded(stored, self._table, self._meant)
+        return Cells(decoded, self._table.name, self._spec.id_column)
+
+    def _chunks(self) -> Iterator[tuple[pl.DataFrame, Cells]]:
         for stored in self._table.chunks(self._names):
-            cells = rows.decoded(stored, self._table, self._meant)
-            yield stored, rows.with_baselines(cells, self._spec, self._baselines)
+            self._baselines.carry(cells := self._cells(stored))
+            yield stored, cells
 
     def _surveyed(self) -> Iterator[pl.DataFrame]:
         """The picked rows, counted on their way to the search for a decimal mark."""
         last = None
         for _, cells in self._chunks():
-            picked = cells.filter(rows.matches(cells, self._spec.where))
+            picked = cells.frame.filter(cells.matches(self._spec.where))
             self.n_rows += picked.height
-            self.n_not_picked += cells.height - picked.height
-            self.n_blank += (
-                cells[ROW][-1] - (cells[ROW][0] - 1 if last is None else last) - cells.height
-            )
+            self._n_not_picked += len(cells) - picked.height
+            first = cells[ROW][0] if last is None else last + 1
             last = cells[ROW][-1]
+            self._n_blank += last + 1 - first - len(cells)
             for name, shown in self._orders.items():
                 shown.update(orders_shown(cells[name].unique()))
             yield picked
         if not self.n_rows:
-            raise rows.none_picked(cells, self._spec.where, "where", self._table.name)
+            raise cells.none_match(self._spec.where, "where")
 
-    def _patients(self, stored: pl.DataFrame, cells: pl.DataFrame) -> Patients:
-        X, faults = np.empty((cells.height, len(self._known))), defaultdict(list)
-        for j, known in enumerate(self._known):
-            name, texts = known.name, cells[known.name]
-            X[:, j], refused = read_values(
-                texts, name, self._features[name], self._notation.get(name), known
-            )
-            refused[ABSENT] = "this feature is required."
-            for at in texts.is_in(list(refused)).arg_true():
-                faults[at].append(Fault(f"features.{name}", refused[texts[at]]))
-        carried = [as_written(stored[name]).replace(ABSENT, None) for name in self._carried]
-        return Patients(
-            cells[ROW].to_numpy(), carried, np.delete(X, list(faults), axis=0), dict(faults)
-        )
+    def _patients(self, stored: pl.DataFrame, frame: pl.DataFrame) -> Patients:
+        chunk = _Chunk(frame, self._table.name)
+        chunk.notation = self._notation
+        X = np.delete(self._encoder.encode_features(chunk), list(chunk.faults), axis=0)
+        kept = [as_written(stored[name]).replace(ABSENT, None) for name in self._kept]
+        return Patients(frame[ROW].to_numpy(), kept, X, chunk.faults)

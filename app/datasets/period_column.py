@@ -7,11 +7,11 @@ import polars as pl
 
 from app.datasets.cells import Cells
 from app.datasets.contents import Dates
-from app.datasets.features import read_dates, settle_date_order
+from app.datasets.encoding.features import DateFeature
+from app.datasets.file_features import settle_date_order
 from app.errors import InputError, quoted
 from app.specs.spec import FeatureSpec, Spec
-from app.tables.dates import orders_shown
-from app.tables.files import Table
+from app.tables.dates import NotADateError, orders_shown
 from app.tables.source import ROW
 from engine.kernels import Booleans
 
@@ -29,13 +29,15 @@ _COARSE = [  # with the months that each spans
 _ADVICE = "Write it as 2024-01-31, 2024-01, 2024-Q1 or 2024, with all four digits of the year."
 
 
-def read_dating(table: Table, column: str) -> Cells:
-    """Its texts."""
-    return Cells(table.read([column]), table.name)
+class _PeriodColumn(DateFeature):
+    def _why_not(self, error: NotADateError) -> str:
+        """A spec's `date_order` is no help for a column that is no feature."""
+        return f"{error.problem} {_ADVICE}"
 
 
-def place_in_time(cells: Cells, has_result: Booleans, spec: Spec) -> Dates:
-    """Read dates, months, quarters or years."""
+def read_periods(cells: Cells, is_picked: Booleans, has_result: Booleans, spec: Spec) -> Dates:
+    """Read a column of dates, months, quarters or years. ``has_result`` is by picked row."""
+    cells.keep(is_picked)
     (name,) = (column for column in cells.frame.columns if column != ROW)
     declared = spec.features.get(name)
     reading = FeatureSpec(type="date", missing=declared.missing if declared else [])
@@ -44,11 +46,8 @@ def place_in_time(cells: Cells, has_result: Booleans, spec: Spec) -> Dates:
     coarse = {text: found for text in cells[name].unique() if (found := _first_day(text))}
     days_of = {text: day for text, (day, _) in coarse.items()}
     cells.frame = cells.frame.with_columns(pl.col(name).replace(days_of))
-    reading = settle_date_order(orders_shown(cells[name].unique()), name, reading, cells.file_name)
-    days, refused = read_dates(cells[name], reading)
-    # A spec's `date_order` is no help for a column that is no feature.
-    reasons = {text: why.partition(" Write it")[0] for text, why in refused.items()}
-    cells.refuse_texts(name, {text: f"{why} {_ADVICE}" for text, why in reasons.items()})
+    reading = settle_date_order(orders_shown(cells[name].unique()), name, reading, cells.name)
+    days = _PeriodColumn(name, reading).encode_column(cells)
     cells.raise_faults()
     if np.isnan(days[has_result]).all():
         raise InputError(f"No row with a result has a date in {quoted(name)}.")

@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 import polars as pl
 
-from app.datasets.outcomes import flag_key
+from app.datasets.encoding.measurements import flag_key
 from app.specs.spec import CensoringSpec
 from app.tables.columns import distinct, is_missing, spelt_units
 from app.tables.names import name_key

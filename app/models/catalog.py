@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from app.datasets.encoding.outcomes import OutcomeType
 from app.datasets.summaries import DataSummary, Feature, LimitCount
 from app.models.details import Details, Recalibration
 from app.models.model import example_features
@@ -30,7 +31,7 @@ class Outcome(Record):
     column: str
     label: str
     unit: str | None
-    type: Literal["numeric", "censored", "ordinal"]
+    type: OutcomeType
     scale: Literal["linear", "log10"]
     thresholds: list[str] = Field(description="Answered by default, and assessed in reports.")
     lower_limit: float | None

@@ -1,9 +1,11 @@
 """What a version records of itself, in its row and in its artifact's manifest."""
 
-from typing import Any, Literal
+from typing import Any
 
 from pydantic import Field
 
+from app.datasets.encoding.encoder import outcome_kind
+from app.datasets.encoding.outcomes import OutcomeType
 from app.datasets.summaries import DataSummary, Feature
 from app.record import Record
 from app.specs.spec import Spec
@@ -14,6 +16,12 @@ class Recalibration(Record):
 
     parent: int = Field(description="Its number, in the registry where this one was made.")
     data: DataSummary = Field(description="What the map was fitted to.")
+    earlier_data: list[DataSummary] = Field([], description="That of earlier maps, oldest first.")
+
+    @property
+    def all_data(self) -> list[DataSummary]:
+        """What this map and those of its ancestors were fitted to, oldest first."""
+        return [*self.earlier_data, self.data]
 
 
 class Details(Record):
@@ -31,14 +39,16 @@ class Details(Record):
     recalibration: Recalibration | None = None
 
     def has_seen(self, data: DataSummary) -> bool:
-        """Whether the version was trained or recalibrated on this very file."""
-        seen = [self.data, *([self.recalibration.data] if self.recalibration else [])]
-        return any(data.sha256 == own.sha256 for own in seen)
+        """Whether the version, or any ancestor, was trained or recalibrated on this very file."""
+        seen = [self.data, *(self.recalibration.all_data if self.recalibration else [])]
+        return any(data.sha256 == summary.sha256 for summary in seen)
+
+    def has_forest_of(self, other: "Details") -> bool:
+        """Whether two versions have the same forest, and differ at most by recalibration."""
+        fields = ("spec", "parameters", "data")
+        return all(getattr(self, name) == getattr(other, name) for name in fields)
 
     @property
-    def outcome_type(self) -> Literal["numeric", "censored", "ordinal"]:
+    def outcome_type(self) -> OutcomeType:
         """`censored` if any result is, or by the spec could be, beyond a limit."""
-        outcome = self.spec.outcome
-        if outcome.levels:
-            return "ordinal"
-        return "censored" if outcome.has_limits or self.data.limits else "numeric"
+        return outcome_kind(self.spec.outcome).type(has_limits=bool(self.data.limits))

@@ -8,13 +8,14 @@ from pydantic import Field
 from typing_extensions import TypedDict
 
 from app.errors import Fault, InputError
-from app.models.inputs import PredictionWarning
 from app.models.model import Features, Model, example_features
 from app.models.prediction_arrays import of_events
-from app.models.predictions import Probability, Quantile, Question
+from app.models.predictions import PredictionWarning, Probability, Quantile, Question, as_json
 from app.models.shapley import MOST_PLAYERS, Shares, shapley_values
-from engine.data import EXACT, to_keys
+from engine.data import CensoredValues, to_keys
 from engine.kernels import Booleans, Floats, Integers
+from engine.predicting import answer
+from engine.warnings import ForestWarning
 
 NOTE = (
     "This describes the model, and is no cause. It shares out the difference between two "
@@ -22,7 +23,7 @@ NOTE = (
 )
 _HIDDEN = "{} cannot be shared out: {} hides it for {}."
 _BETWEEN = "some profiles between the patient and the reference"
-_ORDINAL = "Quantiles cannot be shared out: levels have no distances. Ask for a threshold."
+_NO_DISTANCES = "Quantiles cannot be shared out: {}. Ask for a threshold."
 
 
 class Contribution(TypedDict):
@@ -79,7 +80,7 @@ def explain(
     model: Model, features: Features, reference: Features | None, question: Question, n_jobs: int
 ) -> Explanation:
     """Share out the difference from a reference; by default, the cohort's typical patient."""
-    rows = np.array([_read_reference(model, reference), model.reader.read(features)])
+    rows = np.array([_read_reference(model, reference), model.encoder.encode_patient(features)])
     keys = to_keys(rows, model.predictor.forest.features)
     differing = np.flatnonzero(keys[0] != keys[1])
     if len(differing) > MOST_PLAYERS:
@@ -112,7 +113,7 @@ def _read_reference(model: Model, reference: Features | None) -> list[float]:
     if reference is None:
         return [feature.typical_number() for feature in model.details.features]
     try:
-        return model.reader.read(reference)
+        return model.encoder.encode_patient(reference)
     except InputError as error:
         raise error.within("reference", instead_of="features") from None
 
@@ -130,11 +131,11 @@ def _figures_between(
     def figures(rows: slice) -> Floats:
         mixed = np.tile(keys[0], (len(is_the_patients[rows]), 1))
         mixed[:, differing] = np.where(is_the_patients[rows], *keys[::-1, differing])
-        block = model.predictor.distributions(mixed)
-        bounds = of_events(block.cdf_bounds(question.values, question.is_strict), question)
-        values, censoring = block.quantiles(question.levels)
-        is_known = np.hstack([bounds[..., 0] == bounds[..., 1], censoring == EXACT])
-        return np.where(is_known, np.hstack([bounds[..., 0], values]), np.nan)
+        answers = answer(model.predictor, mixed, question)
+        least, most = of_events(answers.bounds, question).transpose(2, 0, 1)
+        quantiles = CensoredValues.from_codes(answers.quantiles, answers.censoring)
+        least, most = np.hstack([least, quantiles.lower]), np.hstack([most, quantiles.upper])
+        return np.where(least == most, least, np.nan)
 
     return np.concatenate([*model.predictor.map_blocks(figures, len(is_the_patients), n_jobs)])
 
@@ -143,7 +144,7 @@ class _Sharing:
     """Puts Shapley values into an answer's shape, and notes those that do not exist."""
 
     def __init__(self, model: Model, differing: Integers, shares: Shares) -> None:
-        self._names, self._outcome = list(model.details.spec.features), model.details.spec.outcome
+        self._names, self._outcome = list(model.details.spec.features), model.encoder.outcome
         self._values, self._errors = np.zeros((2, len(self._names), shares.values.shape[1]))
         self._values[differing] = shares.values
         if shares.standard_errors is not None:
@@ -167,20 +168,25 @@ class _Sharing:
             for one in (theirs, own)
         ]
         subject = "The median" if own["level"] == 0.5 else f"The quantile at {own['level']}"
+        why_not = self._outcome.why_no_distances
         return {
             "level": own["level"],
             "reference": ends[0],
             "patient": ends[1],
             "reference_text": theirs["text"],
             "patient_text": own["text"],
-            **(self._none(_ORDINAL) if self._outcome.levels else self._shared(at, subject, *ends)),
+            **(
+                self._none(_NO_DISTANCES.format(why_not))
+                if why_not
+                else self._shared(at, subject, *ends)
+            ),
         }
 
     def _shared(self, at: int, subject: str, theirs: float | None, own: float | None) -> _Shared:
         values, errors = self._values[:, at], self._errors[:, at]
         hidden = ["the patient"] * (own is None) + ["the reference"] * (theirs is None)
         if hidden or np.isnan(values).any():
-            cause = "the end of follow-up" if self._outcome.event else "a limit"
+            cause = self._outcome.censored_by
             return self._none(_HIDDEN.format(subject, cause, " and ".join(hidden) or _BETWEEN))
         contributions: list[Contribution] = [
             {
@@ -193,7 +199,7 @@ class _Sharing:
         return {"contributions": contributions, "why_not": None}
 
     def _none(self, reason: str) -> _Shared:
-        warning: PredictionWarning = {"code": "not_explained", "feature": None, "message": reason}
+        warning = as_json(ForestWarning("not_explained", reason))
         if warning not in self.warnings:
             self.warnings.append(warning)
         return {"contributions": None, "why_not": reason}

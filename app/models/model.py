@@ -8,19 +8,13 @@ import numpy as np
 from pydantic import ValidationError
 
 from app.datasets.bins import Layout
+from app.datasets.encoding.encoder import Encoder
 from app.datasets.summaries import Feature
 from app.errors import Fault, InputError
 from app.models.details import Details
-from app.models.doubts import Doubts
 from app.models.formatting import Formatter
-from app.models.inputs import FeatureReader
 from app.models.prediction_arrays import PredictionArrays, of_events, summarise
-from app.models.predictions import (
-    DEFAULT_QUANTILES,
-    Prediction,
-    Question,
-    make_question,
-)
+from app.models.predictions import DEFAULT_QUANTILES, Prediction, Question, as_json
 from app.specs.thresholds import parse_threshold
 from engine import ForestError
 from engine.data import distinct_rows, to_keys
@@ -28,10 +22,11 @@ from engine.kernels import Floats, Integers
 from engine.model import StoredForest
 from engine.predicting import (
     CensoringForests,
-    LittleBags,
+    Flagged,
     Predictor,
-    why_intervals_fall_short,
-    why_no_intervals,
+    answer,
+    prediction_checks,
+    predictor_from_arrays,
 )
 from models_store import Artifact, ArtifactError, Registry, Stored, Version
 
@@ -47,22 +42,22 @@ class Model:
     def __init__(self, name: str, number: int, artifact: Artifact) -> None:
         try:
             self.details = Details.model_validate(artifact.details)
-            limits, arrays = CensoringForests.split_off(artifact.arrays)
-            forest = StoredForest.from_arrays(arrays)
-            _check_match(self.details, forest)
+            censoring_forests, arrays = CensoringForests.split_off(artifact.arrays)
+            self.predictor = predictor_from_arrays(arrays)
+            _check_match(self.details, self.predictor.forest)
         except ForestError as error:
             raise ArtifactError(str(error)) from None
         except ValidationError:
             raise ArtifactError("its details are not valid.") from None
         self.name, self.number = name, number
-        self.predictor = Predictor(forest)
         self.n_bytes = sum(a.nbytes for a in artifact.arrays.values()) + self.predictor.table_bytes
-        self.reader = FeatureReader(self.details)
-        self._formatter = Formatter(name, number, self.details.spec.outcome)
+        self.encoder = Encoder(self.details.spec, self.details.features)
+        self._formatter = Formatter(name, number, self.encoder.outcome)
         self._has_mean = self.details.outcome_type == "numeric"
-        self._confidence_warning = why_intervals_fall_short(forest) if forest.bags else None
-        self._doubts = None if self.predictor.is_ranked else Doubts(forest.outcome, limits)
-        self._question = lru_cache(_QUESTIONS_KEPT)(partial(_question, self.details, forest))
+        self._checks = prediction_checks(self.predictor.forest, censoring_forests)
+        self._question = lru_cache(_QUESTIONS_KEPT)(
+            partial(_question, self.details, self.predictor)
+        )
 
     @classmethod
     def load(cls, registry: Registry, version: Version | Stored) -> Self:
@@ -79,7 +74,7 @@ class Model:
         question = self.question(
             thresholds=[f"<={first}"],
             cdf=True,
-            confidence=None if why_no_intervals(self.predictor.forest) else 0.95,
+            confidence=None if self.predictor.why_no_intervals else 0.95,
         )
         self.predict(example_features(self.details), question)
 
@@ -99,7 +94,7 @@ class Model:
 
     def predict(self, features: Features, question: Question) -> Prediction:
         """Predict one patient, or raise `InputError`."""
-        return self.predict_rows([self.reader.read(features)], question)[0]
+        return self.predict_rows([self.encoder.encode_patient(features)], question)[0]
 
     def predict_each(
         self, patients: Sequence[Features], question: Question
@@ -114,7 +109,7 @@ class Model:
         read: list[Read] = []
         for features in patients:
             try:
-                read.append(self.reader.read(features))
+                read.append(self.encoder.encode_patient(features))
             except InputError as error:
                 read.append(error.with_traceback(None))
         return read
@@ -132,54 +127,44 @@ class Model:
     def predict_rows(
         self, rows: Sequence[Sequence[float]] | Floats, question: Question
     ) -> list[Prediction]:
-        """Predict the rows that `reader` gives."""
-        warning = None if question.confidence is None else self._confidence_warning
-        return self._formatter.predictions(
-            self.figures(np.asarray(rows), question), question, warning
-        )
+        """Predict the rows that `encoder` gives."""
+        arrays = self.predict_arrays(np.asarray(rows), question)
+        warning = question.confidence and self.predictor.interval_warning
+        return self._formatter.predictions(arrays, question, warning.message if warning else None)
 
-    def figures(self, X: Floats, question: Question) -> PredictionArrays:
+    def predict_arrays(self, X: Floats, question: Question) -> PredictionArrays:
         """The numbers of those predictions. Rows that are alike are predicted once."""
         keys, size = to_keys(X, self.predictor.forest.features), self.predictor.block_size
         if alike := distinct_rows(keys):
-            return self.figures(X[alike[0]], question).take(alike[1])
+            return self.predict_arrays(X[alike[0]], question).take(alike[1])
         if len(X) <= size:
-            return self._figures_of_block(X, keys, question)
+            return self._predict_block(X, keys, question)
         blocks = [slice(start, start + size) for start in range(0, len(X), size)]
-        return PredictionArrays.join(
-            [self._figures_of_block(X[at], keys[at], question) for at in blocks]
-        )
+        parts = [self._predict_block(X[block], keys[block], question) for block in blocks]
+        return PredictionArrays.join(parts)
 
-    def _figures_of_block(self, X: Floats, keys: Integers, question: Question) -> PredictionArrays:
-        block = self.predictor.distributions(keys)
-        figures = summarise(block, question, self.details.spec.outcome, self._has_mean)
-        if self._doubts:
-            self._doubts.add(figures, keys, block, question)
+    def _predict_block(self, X: Floats, keys: Integers, question: Question) -> PredictionArrays:
+        answers = answer(self.predictor, keys, question)
+        arrays = summarise(answers, question, self.details.spec.outcome, self._has_mean)
+        flags = [check(answers) for check in self._checks]
         if question.confidence is not None:
-            bags = LittleBags(self.predictor, keys, block, question.confidence)
+            bags = self.predictor.little_bags(keys, answers.distributions, question.confidence)
             of_cdf = np.stack(bags.of_cdf(question.values, question.is_strict), axis=-1)
-            figures = figures._replace(
+            arrays = arrays._replace(
                 quantile_intervals=np.stack(bags.of_quantiles(question.levels), axis=-1),
                 probability_intervals=of_events(of_cdf, question),
             )
-            # The answers of a version in format 1 may gain fields, but its `warnings` stay.
-            if self._confidence_warning and "guide" in self.details.parameters:
-                for warnings in figures.warnings:
-                    warnings.append(
-                        {
-                            "code": "intervals_too_narrow",
-                            "feature": None,
-                            "message": self._confidence_warning,
-                        }
-                    )
-        for row, warning in self.reader.warnings(X):
-            figures.warnings[row].append(warning)
-        return figures
+            if warning := self.predictor.interval_warning:
+                flags.append(Flagged(np.ones(len(X), bool), lambda _row: [warning]))
+        for is_flagged, warnings_of in (*flags, self.encoder.check_range(X)):
+            for row in is_flagged.nonzero()[0].tolist():
+                arrays.warnings[row] += map(as_json, warnings_of(row))
+        return arrays
 
 
 def _question(
     details: Details,
-    forest: StoredForest,
+    predictor: Predictor,
     levels: Sequence[float],
     thresholds: Sequence[str] | None,
     cdf: bool,
@@ -200,11 +185,18 @@ def _question(
     if confidence is not None:
         is_level = 0 < confidence < 1
         reason = None if is_level else f"it must lie between 0 and 1, like 0.95, not {confidence}."
-        if reason := reason or why_no_intervals(forest):
+        if reason := reason or predictor.why_no_intervals:
             faults.append(Fault("confidence", reason))
     if faults:
         raise InputError("What is asked cannot be answered.", faults)
-    return make_question(levels, parsed, cdf, confidence)
+    return Question(
+        np.array(levels, dtype=np.float64),
+        np.array([threshold.value for threshold in parsed], dtype=np.float64),
+        np.array([threshold.is_strict for threshold in parsed], dtype=bool),
+        thresholds=parsed,
+        with_cdf=cdf,
+        confidence=confidence,
+    )
 
 
 def example_features(details: Details) -> dict[str, float | str]:

@@ -5,12 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from app.models.inputs import PredictionWarning
-from app.models.predictions import Cdf, Question
+from app.models.predictions import Cdf, PredictionWarning, Question, Tail
 from app.specs.spec import OutcomeSpec
-from engine.data import ABOVE, BELOW, EXACT
 from engine.kernels import Censoring, Floats, Integers
-from engine.predicting import Distributions
+from engine.predicting import Answers, StepCdf
 
 
 class PredictionArrays(NamedTuple):
@@ -47,10 +45,10 @@ class PredictionArrays(NamedTuple):
 
 
 def summarise(
-    block: Distributions, question: Question, outcome: OutcomeSpec, has_mean: bool
+    answers: Answers, question: Question, outcome: OutcomeSpec, has_mean: bool
 ) -> PredictionArrays:
-    """What a block of distributions says to a question, but for warnings and intervals."""
-    masses = cdfs = None
+    """A block's answers, as yet without warnings and intervals."""
+    block, masses, cdfs = answers.distributions, None, None
     if outcome.levels:
         complete = np.zeros((len(block), len(outcome.levels)))
         for row in range(len(block)):
@@ -59,12 +57,13 @@ def summarise(
         complete = np.maximum.accumulate(complete, axis=1)
         masses = np.diff(complete, prepend=0)
         if question.with_cdf:
-            cdfs = [_plain_cdf(outcome.levels, own) for own in complete.tolist()]
+            cdfs = [_cdf(StepCdf(np.array(outcome.levels), cdf), outcome) for cdf in complete]
     elif question.with_cdf:
-        cdfs = [_cdf(*block.row(row), outcome, has_mean) for row in range(len(block))]
+        cdfs = [_cdf(block.step_cdf(row), outcome) for row in range(len(block))]
     return PredictionArrays(
-        *block.quantiles(question.levels),
-        of_events(block.cdf_bounds(question.values, question.is_strict), question),
+        answers.quantiles,
+        answers.censoring,
+        of_events(answers.bounds, question),
         block.weights.effective_neighbours,
         [[] for _ in range(len(block))],
         block.means() if has_mean else None,
@@ -81,33 +80,16 @@ def of_events(of_cdf: Floats, question: Question) -> Floats:
     return of_cdf
 
 
-def _plain_cdf(values: list[float] | list[str], probabilities: list[float]) -> Cdf:
+def _cdf(cdf: StepCdf, outcome: OutcomeSpec) -> Cdf:
     return {
-        "below": None,
-        "values": values,
-        "probabilities": probabilities,
-        "above": None,
-        "gaps": [],
+        "below": _tail(cdf.below, outcome.lower_limit),
+        "values": cdf.values.tolist(),
+        "probabilities": cdf.probabilities.tolist(),
+        "above": _tail(cdf.above, outcome.upper_limit),
+        "gaps": [{"above": low, "below": high, "probability": p} for low, high, p in cdf.gaps],
     }
 
 
-def _cdf(
-    values: Floats, sides: Censoring, cumulative: Floats, outcome: OutcomeSpec, is_exact: bool
-) -> Cdf:
-    if is_exact:
-        return _plain_cdf(values.tolist(), cumulative.tolist())
-    cdf = _plain_cdf(values[sides == EXACT].tolist(), cumulative[sides == EXACT].tolist())
-    masses = np.diff(cumulative, prepend=0)
-    if sides[0] == BELOW:
-        cdf["below"] = {"limit": values.item(0), "probability": masses.item(0)}
-    elif outcome.lower_limit is not None:
-        cdf["below"] = {"limit": outcome.lower_limit, "probability": 0.0}
-    if sides[-1] == ABOVE:
-        cdf["above"] = {"limit": values.item(-1), "probability": masses.item(-1)}
-    elif outcome.upper_limit is not None:
-        cdf["above"] = {"limit": outcome.upper_limit, "probability": 0.0}
-    cdf["gaps"] = [
-        {"above": values.item(k), "below": values.item(k + 1), "probability": masses.item(k + 1)}
-        for k in np.flatnonzero((sides[1:] == BELOW) & (masses[1:] > 0)).tolist()
-    ]
-    return cdf
+def _tail(found: tuple[float, float] | None, stated_limit: float | None) -> Tail | None:
+    limit, probability = found or (stated_limit, 0.0)
+    return None if limit is None else {"limit": limit, "probability": probability}

@@ -1,17 +1,32 @@
 """What can be asked about a patient, and the prediction that answers it."""
 
 from collections.abc import Sequence
-from typing import Annotated, Literal, NamedTuple, NotRequired
+from dataclasses import dataclass
+from typing import Annotated, Literal, NotRequired
 
-import numpy as np
 from pydantic import Field
 from typing_extensions import TypedDict
 
-from app.models.inputs import PredictionWarning
 from app.specs.thresholds import Threshold
-from engine.kernels import Booleans, Floats
+from engine.predicting import Query
+from engine.warnings import ForestWarning
 
 DEFAULT_QUANTILES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
+
+
+class PredictionWarning(TypedDict):
+    """A reason to take a prediction with care."""
+
+    code: Annotated[
+        str, Field(examples=["outside_training_range", "mostly_undecided", "stale_version"])
+    ]
+    feature: str | None
+    message: str
+
+
+def as_json(warning: ForestWarning) -> PredictionWarning:
+    """A warning, as an answer holds it."""
+    return {"code": warning.code, "feature": warning.subject, "message": warning.message}
 
 
 class ConfidenceInterval(TypedDict):
@@ -97,23 +112,14 @@ class Prediction(TypedDict):
     ]
 
 
-class Question(NamedTuple):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Question(Query):
     """What is asked about each patient."""
 
-    levels: Floats
     thresholds: Sequence[Threshold]
-    values: Floats  # of the thresholds
-    is_strict: Booleans
     with_cdf: bool
     confidence: float | None
 
-
-def make_question(
-    levels: Sequence[float], thresholds: Sequence[Threshold], cdf: bool, confidence: float | None
-) -> Question:
-    """Lay a question out for the engine."""
-    values = np.array([threshold.value for threshold in thresholds], dtype=np.float64)
-    is_strict = np.array([threshold.is_strict for threshold in thresholds], dtype=bool)
-    return Question(
-        np.array(levels, dtype=np.float64), thresholds, values, is_strict, cdf, confidence
-    )
+    def threshold_text(self, index: int) -> str:
+        """One of the thresholds, as it was asked."""
+        return self.thresholds[index].text

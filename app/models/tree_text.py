@@ -4,9 +4,7 @@ import math
 from collections.abc import Iterator
 
 from app.datasets.summaries import Feature
-from app.models.details import Details
 from app.models.model import Model
-from app.tables.results import format_number
 from engine.predicting import Condition, tree_rules
 
 
@@ -20,9 +18,8 @@ def describe_tree(model: Model) -> Iterator[str]:
         name = (
             _condition(condition, model.details.features[condition.feature]) if condition else "all"
         )
-        figure = (
-            f"median {_result(*rule.median, model.details)}" if rule.median else f"z = {rule.z:.2f}"
-        )
+        outcome = model.encoder.outcome
+        figure = f"median {outcome.text(*rule.median)}" if rule.median else f"z = {rule.z:.2f}"
         yield f"{'  ' * rule.depth}{name}: {rule.n_rows:,} rows, {figure}"
 
 
@@ -37,8 +34,3 @@ def _condition(condition: Condition, feature: Feature) -> str:
     else:
         test = f"{'>' if condition.is_right else '<='} {feature.shown(condition.point, '.12g')}"
     return f"{feature.name} {test}{' or missing' if condition.takes_missing else ''}"
-
-
-def _result(value: float, censoring: int, details: Details) -> str:
-    labels = details.spec.outcome.levels
-    return labels[int(value)] if labels else ("<", "", ">")[censoring + 1] + format_number(value)

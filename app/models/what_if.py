@@ -8,9 +8,14 @@ from typing_extensions import TypedDict
 
 from app.datasets.summaries import Feature
 from app.errors import Fault, InputError, suggestion
-from app.models.inputs import PredictionWarning
 from app.models.model import Features, Model
-from app.models.predictions import LevelProbability, Probability, Quantile, Question
+from app.models.predictions import (
+    LevelProbability,
+    PredictionWarning,
+    Probability,
+    Quantile,
+    Question,
+)
 
 NOTE = (
     "This describes the model, and is no treatment effect. It shows how predictions differ "
@@ -53,7 +58,7 @@ def what_if(
 ) -> WhatIf:
     """Predict one patient at each of some values of one feature."""
     patient = {**features, name: _feature(model, name).typical}
-    model.reader.read(patient)
+    model.encoder.encode_patient(patient)
     points: list[WhatIfPoint] = []
     answers = model.predict_each([{**patient, name: value} for value in values], question)
     for at, (value, answer) in enumerate(zip(values, answers, strict=True)):

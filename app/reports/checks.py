@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from app.privacy import SMALLEST_GROUP
 from app.reports import schema
 from app.reports.rows import Forecasts, Grouping, ScoredRows
 from app.reports.schema import stored
@@ -22,7 +23,6 @@ from engine.assessment import (
 from engine.kernels import Floats
 
 _BLURRED = 0.1
-_FEWEST = 20
 _LEAST_SHARE_COVERED = 0.1
 # Standard deviations of the predictions' logits.
 _TOO_LITTLE_TO_MATTER, _LITTLE_ENOUGH_TO_BE_NOISE = 0.2, 0.5
@@ -48,7 +48,7 @@ def hardly_vary(forecasts: Forecasts, slope: schema.Estimate | None, is_internal
     """
     deviation = np.std(logits_of(forecasts.predicted))
     is_noise = is_internal and (slope is None or slope.side_of(0) <= 0)
-    if is_noise and min(np.sum(forecasts.events == side) for side in (0, 1)) < _FEWEST:
+    if is_noise and min(np.sum(forecasts.events == side) for side in (0, 1)) < SMALLEST_GROUP:
         return True  # A few events move the predictions near them, and no others.
     return bool(deviation < (_LITTLE_ENOUGH_TO_BE_NOISE if is_noise else _TOO_LITTLE_TO_MATTER))
 
@@ -83,7 +83,9 @@ def _distribution(
     shift, spread, *fitted = fit_pit_normal(pit, sample, correlation)
     width = sample.shares @ (pit[:, 1] - pit[:, 0])
     n_informative = sample.n_patients * (1 - width)
-    coverage, below_median = (stored(own) if n_informative >= _FEWEST else None for own in fitted)
+    coverage, below_median = (
+        stored(own) if n_informative >= SMALLEST_GROUP else None for own in fitted
+    )
     covered = calibration.pit_at_most(pit, 0.9) - calibration.pit_at_most(pit, 0.1)
     p_value = sample.p_value(covered - 0.8, np.full(len(pit), 0.8 * 0.2), correlation)
     return schema.DistributionChecks(

@@ -6,11 +6,12 @@ from app.datasets.dataset import read_dataset
 from app.datasets.summaries import DataSummary
 from app.errors import InputError
 from app.models.catalog import VersionInfo, describe_versions
+from app.models.lineage import complete_details
 from app.models.model import Model
 from app.progress import Progress
 from app.record import Record
-from app.reports.assessment import TRAINING_FILE, Assessment, scoring_options
-from app.reports.distribution_metrics import score_unit
+from app.reports.assessment import Assessment, scoring_options
+from app.reports.sample_warnings import TRAINING_FILE
 from app.reports.schema import Estimate, Report, as_report, stored
 from app.tables.files import DataFile
 from engine.assessment import ClusteredSample
@@ -58,11 +59,14 @@ def compare(
     )
     paired = None
     if file is not None:
-        paired = _paired([Model.load(registry, v) for v in versions], file, n_jobs, progress)
+        paired = _paired(registry, versions, file, n_jobs, progress)
     return Comparison(versions=(first, second), paired=paired)
 
 
-def _paired(models: list[Model], file: DataFile, n_jobs: int, progress: Progress) -> Paired:
+def _paired(
+    registry: Registry, versions: list[Version], file: DataFile, n_jobs: int, progress: Progress
+) -> Paired:
+    models = [Model.load(registry, version) for version in versions]
     outcome, other = (model.details.spec.outcome for model in models)
     for key in ("column", "unit", "scale", "levels", "missing", "event"):
         if getattr(outcome, key) != getattr(other, key):
@@ -72,7 +76,7 @@ def _paired(models: list[Model], file: DataFile, n_jobs: int, progress: Progress
     datasets = [read_dataset(model.details.spec, file, model.details.features) for model in models]
     options = scoring_options(
         outcome.model_copy(update={"thresholds": []}),
-        [dataset.outcomes for dataset in datasets],
+        [dataset.observations for dataset in datasets],
         [model.predictor.forest.outcome for model in models],
     )
     if options.scored_range.is_empty:
@@ -83,13 +87,17 @@ def _paired(models: list[Model], file: DataFile, n_jobs: int, progress: Progress
         .crps
         for model, dataset in zip(models, datasets, strict=True)
     )
-    data = min(datasets, key=lambda dataset: dataset.patients.max())  # the one with ids, if any
-    sample = ClusteredSample(data.patients)
-    is_seen = any(model.details.has_seen(data.summary) for model in models)
+    data = min(
+        datasets, key=lambda dataset: dataset.observations.patients.max()
+    )  # the one with ids, if any
+    sample = ClusteredSample(data.observations.patients)
+    is_seen = any(
+        complete_details(registry, version).has_seen(data.summary) for version in versions
+    )
     return Paired(
         data=data.summary,
-        score_unit=score_unit(outcome),
+        score_unit=models[0].encoder.outcome.score_unit,
         crps=(stored(sample.mean(first, least=0)), stored(sample.mean(second, least=0))),
         crps_difference=stored(sample.mean(second - first)),
-        cautions=[TRAINING_FILE] if is_seen else [],
+        cautions=[TRAINING_FILE.message] if is_seen else [],
     )

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from app.datasets.encoding.encoder import outcome_kind
+from app.privacy import SMALLEST_GROUP
 from app.reports import schema
-from app.reports.rows import SMALLEST_GROUP, ScoredRows
+from app.reports.rows import ScoredRows
 from app.reports.schema import finite, stored
 from app.specs.spec import OutcomeSpec
 from engine.assessment import (
@@ -16,17 +18,11 @@ from engine.assessment import (
     calibration,
     crps_ignoring_features,
 )
-from engine.data import EXACT, Results
+from engine.data import CensoredValues
 from engine.kernels import Booleans, Floats
 
 _PIT_BINS = 20
 _FEW_HIDDEN = 0.05
-
-
-def score_unit(outcome: OutcomeSpec) -> str:
-    """The unit of the CRPS."""
-    prefix = "log10 " if outcome.scale == "log10" else ""
-    return "levels" if outcome.levels else prefix + (outcome.unit or "units")
 
 
 def distribution_metrics(rows: ScoredRows, outcome: OutcomeSpec) -> schema.DistributionFigures:
@@ -36,10 +32,10 @@ def distribution_metrics(rows: ScoredRows, outcome: OutcomeSpec) -> schema.Distr
     if is_hidden.mean() <= _FEW_HIDDEN:
         median = stored(ClusteredSample(rows.patients[~is_hidden]).median(rows.crps[~is_hidden]))
     return schema.DistributionFigures(
-        score_unit=score_unit(outcome),
+        score_unit=outcome_kind(outcome).score_unit,
         scored_from=finite(scored_range.lower),
         scored_to=finite(scored_range.upper),
-        share_scored=np.mean(scored_range.coarsen(rows.observed).censoring == EXACT),
+        share_scored=np.mean(scored_range.coarsen(rows.observed).is_exact),
         share_hidden=is_hidden.mean(),
         **crps_metrics(rows),
         crps_median=median,
@@ -56,7 +52,7 @@ def crps_metrics(rows: ScoredRows) -> dict[str, Any]:
     """The mean CRPS, and its skill."""
     sample, crps = ClusteredSample(rows.patients), rows.crps
     if rows.ipcw:
-        reference = rows.ipcw.crps(rows.ipcw.overall_cdf(), rows.options.grid.widths)
+        reference = rows.ipcw.crps(rows.ipcw.marginal_cdf(), rows.options.grid.widths)
     else:
         reference = crps_ignoring_features(rows.options.scored_range.positions(rows.observed))
     return {
@@ -118,7 +114,7 @@ def _is_hidden(rows: ScoredRows) -> Booleans:
 
 def _is_weighted(rows: ScoredRows, outcome: OutcomeSpec) -> bool:
     """Whether so many results are hidden that spreading them over their PITs proves nothing."""
-    return outcome.event is not None or bool(_is_hidden(rows).mean() > _FEW_HIDDEN)
+    return outcome_kind(outcome).is_time or bool(_is_hidden(rows).mean() > _FEW_HIDDEN)
 
 
 def _sample(rows: ScoredRows, weights: Floats | None) -> ClusteredSample | None:
@@ -127,6 +123,5 @@ def _sample(rows: ScoredRows, weights: Floats | None) -> ClusteredSample | None:
     return ClusteredSample(rows.patients, weights)
 
 
-def _quantiles(rows: ScoredRows, level: float) -> Results:
-    j = LEVELS.tolist().index(level)
-    return Results(rows.scores.quantiles[:, j], rows.scores.quantile_censoring[:, j])
+def _quantiles(rows: ScoredRows, level: float) -> CensoredValues:
+    return rows.scores.predicted_quantiles[:, LEVELS.tolist().index(level)]

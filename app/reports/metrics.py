@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from app.datasets.encoding.encoder import outcome_kind
+from app.privacy import SMALLEST_GROUP
 from app.reports import schema
 from app.reports.checks import hardly_vary
 from app.reports.distribution_metrics import crps_metrics, distribution_metrics, interval_check
-from app.reports.rows import SMALLEST_GROUP, Forecasts, Grouping, ScoredRows
+from app.reports.rows import Forecasts, Grouping, ScoredRows
 from app.reports.schema import stored
-from app.reports.survival_metrics import kaplan_meier, survival_metrics
+from app.reports.survival_metrics import observed_risk, survival_metrics
 from app.specs.spec import OutcomeSpec
 from app.specs.thresholds import Threshold
 from engine.assessment import (
     ClusteredSample,
     count_patients,
 )
-from engine.data import BELOW
 from engine.kernels import Booleans, Floats
 
 ENOUGH_EVENTS = 200
@@ -43,7 +44,9 @@ def compute_metrics(
             )
             for grouping in groupings
         ],
-        survival=survival_metrics(rows, rows.ipcw) if outcome.event and rows.ipcw else None,
+        survival=survival_metrics(rows, rows.ipcw)
+        if outcome_kind(outcome).is_time and rows.ipcw
+        else None,
     )
 
 
@@ -82,11 +85,11 @@ def _threshold(
 ) -> schema.ThresholdFigures:
     forecasts = rows.forecasts(t, threshold)
     has_curves = len(forecasts.events) >= SMALLEST_GROUP
-    is_time = outcome.event and BELOW not in rows.observed.censoring
+    is_time = outcome_kind(outcome).is_time and np.isfinite(rows.observed.lower).all()
     reliability = _by_kaplan_meier(rows, t, threshold) if is_time else _reliability(forecasts)
     return schema.ThresholdFigures(
         **_threshold_metrics(rows, t, threshold),
-        undecided=rows.events[t].n_undecided,
+        undecided=np.sum(~rows.events.is_known[:, t]),
         not_covered=np.sum(~forecasts.is_covered),
         reliability=list(reliability) if has_curves else [],
         net_benefit=list(_net_benefit(forecasts)) if has_curves else [],
@@ -118,10 +121,10 @@ def _reliability(forecasts: Forecasts) -> Iterator[schema.ReliabilityPoint]:
 def _by_kaplan_meier(
     rows: ScoredRows, t: int, threshold: Threshold
 ) -> Iterator[schema.ReliabilityPoint]:
-    predicted = np.where(rows.events[t].is_covered, rows.scores.probabilities[:, t], np.nan)
+    predicted = np.where(rows.events.is_covered[:, t], rows.scores.probabilities[:, t], np.nan)
     predicted = 1 - predicted if threshold.is_complement else predicted
     for is_in in _bins(predicted):
-        if observed := kaplan_meier(rows.observed.take(is_in), rows.patients[is_in], threshold):
+        if observed := observed_risk(rows.observed[is_in], threshold):
             yield schema.ReliabilityPoint(
                 rows=is_in.sum(), predicted=predicted[is_in].mean(), observed=observed
             )

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from app.datasets.summaries import Feature
+from app.privacy import SMALLEST_GROUP
 from app.reports import schema
-from app.reports.rows import SMALLEST_GROUP
 from engine.assessment import Tuning
-from engine.cpm import effects_at, slots_of
-from engine.data import LINKS, Cohort, to_keys
-from engine.model import StoredForest
+from engine.data import Cohort, to_keys
+from engine.predicting import Predictor
 
 _MOST_FEATURES = 50
 _MOST_LEVELS = 30
@@ -45,12 +44,12 @@ def tuning_summary(tuning: Tuning) -> schema.TuningSummary | None:
 
 
 def guide_figures(
-    forest: StoredForest, cohort: Cohort, features: Sequence[Feature], order: Sequence[str]
+    predictor: Predictor, cohort: Cohort, features: Sequence[Feature], order: Sequence[str]
 ) -> schema.GuideFigures | None:
     """The guide's effects, for the first features of an order."""
-    if (guide := forest.guide) is None:
+    if (model := predictor.additive_model) is None:
         return None
-    slots, column_of = slots_of(guide, forest.features), {f.name: j for j, f in enumerate(features)}
+    column_of = {f.name: j for j, f in enumerate(features)}
     usual = [0.0 if feature.levels else feature.number(feature.typical) for feature in features]
 
     def effect(j: int, feature: Feature) -> schema.Effect:
@@ -58,7 +57,7 @@ def guide_figures(
         points = codes if feature.levels else list(map(feature.number, feature.grid or []))
         rows = np.tile(usual, (len(points) + feature.nullable, 1))
         rows[:, j] = [*points, *[np.nan] * feature.nullable]
-        found = effects_at(slots, guide.effects, j, to_keys(rows, forest.features)[:, j]).tolist()
+        found = model.effects_at(j, to_keys(rows, cohort.features)[:, j]).tolist()
         return schema.Effect(
             feature=feature.name,
             values=[(feature.level_labels or feature.levels)[code] for code in codes]
@@ -69,9 +68,7 @@ def guide_figures(
         )
 
     columns = [column_of[name] for name in order[:_MOST_FEATURES]]
-    return schema.GuideFigures(
-        link=LINKS[guide.link[0]], effects=[effect(j, features[j]) for j in columns]
-    )
+    return schema.GuideFigures(link=model.link, effects=[effect(j, features[j]) for j in columns])
 
 
 def _common_codes(cohort: Cohort, j: int, n_levels: int) -> list[int]:

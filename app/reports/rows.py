@@ -1,19 +1,27 @@
 """The rows that a report is about, with their predictions' scores, and their subgroups."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from app.privacy import SMALLEST_GROUP
 from app.specs.thresholds import Threshold
 from app.tables.names import Levels, is_numeral
-from engine.assessment import Events, IpcwWeights, RowScores, ScoringOptions, count_patients
-from engine.data import Results
+from engine.assessment import (
+    CensoringModel,
+    Events,
+    IpcwWeights,
+    RowScores,
+    ScoringOptions,
+    count_patients,
+    ipcw_weights,
+)
+from engine.data import Observations
 from engine.kernels import Booleans, Floats, Indices
 
-SMALLEST_GROUP = 20
 _MOST_GROUPS = 50
 _MOST_NUMBERS_AS_GROUPS = 12
 
@@ -34,21 +42,33 @@ class ScoredRows:
     """Rows with their results, and what is kept of their predictions."""
 
     scores: RowScores
-    observed: Results
-    patients: Indices
-    events: Sequence[Events]  # for each threshold
+    observed: Observations
+    events: Events  # (rows, thresholds)
     options: ScoringOptions
     ipcw: IpcwWeights | None = None  # where limits hide results inside the scored range
     is_internal: bool = False  # whether each row's prediction was learnt from the other rows
+
+    @classmethod
+    def weighted_by(
+        cls, model: CensoringModel, scores: RowScores, options: ScoringOptions, is_internal: bool
+    ) -> "ScoredRows":
+        """The rows of a censoring model's cohort, with their scores and IPCW weights."""
+        events = model.threshold_events(options.threshold_values, options.is_strict)
+        ipcw = ipcw_weights(model, options, scores)
+        return cls(scores, model.cohort.observations, events, options, ipcw, is_internal)
+
+    @property
+    def patients(self) -> Indices:
+        """(rows,): each row's patient."""
+        return self.observed.patients
 
     def take(self, is_kept: Booleans) -> "ScoredRows":
         """Some of the rows."""
         return replace(
             self,
             scores=self.scores.take(is_kept),
-            observed=self.observed.take(is_kept),
-            patients=self.patients[is_kept],
-            events=[events.take(is_kept) for events in self.events],
+            observed=self.observed[is_kept],
+            events=self.events.take(is_kept),
             ipcw=self.ipcw and self.ipcw.take(is_kept),
         )
 
@@ -61,10 +81,8 @@ class ScoredRows:
 
     def forecasts(self, t: int, threshold: Threshold) -> Forecasts:
         """For the t-th threshold."""
-        predicted, (events, weights, is_covered, _) = (
-            self.scores.probabilities[:, t],
-            self.events[t],
-        )
+        occurred, weights, _, is_covered = self.events.take(np.s_[:, t])
+        predicted, events = self.scores.probabilities[:, t], occurred.astype(np.float64)
         if threshold.is_complement:
             predicted, events = 1 - predicted, 1 - events
         is_used = (weights > 0) & ~np.isnan(predicted)

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from app.datasets.encoding.encoder import outcome_kind
+from app.privacy import SMALLEST_GROUP
 from app.reports import schema
-from app.reports.rows import SMALLEST_GROUP, ScoredRows
+from app.reports.rows import ScoredRows
 from app.reports.schema import stored
 from app.specs.spec import OutcomeSpec
 from app.specs.thresholds import Threshold
@@ -14,45 +16,33 @@ from app.tables.results import format_number
 from engine.assessment import (
     ClusteredSample,
     IpcwWeights,
-    ScoredRange,
     calibration,
-    concordance,
+    concordance_index,
+    kaplan_meier,
     patient_weights,
-    reverse_kaplan_meier,
 )
-from engine.data import ABOVE, BELOW, EXACT, Results, results_up_to, sort_outcome
-from engine.kernels import Floats, Indices
+from engine.data import Observations, Outcome, estimator_for
+from engine.kernels import Floats
 
 _TIMES = 20
 _D_BINS = 10
 _HARDLY_VARIES = 0.03
 
 
-def with_horizons(outcome: OutcomeSpec, times: Results) -> OutcomeSpec:
+def with_horizons(outcome: OutcomeSpec, trained_on: Outcome) -> OutcomeSpec:
     """Where a spec for times has no thresholds, a report takes the events' rounded quartiles."""
-    end = ScoredRange.identified_by([times]).upper
-    events = times.values[(times.censoring == EXACT) & (times.values <= end)]
-    if outcome.event is None or outcome.thresholds or not len(events):
+    times, end = trained_on.by_row, estimator_for(trained_on).observable_range()[1]
+    events = times.values[times.is_exact & (times.values <= end)]
+    if not outcome_kind(outcome).is_time or outcome.thresholds or not len(events):
         return outcome
     horizons = sorted({_rounded(time) for time in np.quantile(events, [0.25, 0.5, 0.75])})
     return outcome.model_copy(update={"thresholds": [f"<={format_number(h)}" for h in horizons]})
 
 
-def kaplan_meier(times: Results, patients: Indices, threshold: Threshold) -> schema.Estimate | None:
-    """The chance of a threshold's event, unless follow-up ends before it.
-
-    It is found as a weighted share, which it equals, and so has that share's interval.
-    """
-    outcome = sort_outcome(*times)[0]
-    last = Results(np.array([threshold.value]), np.array([BELOW if threshold.is_strict else EXACT]))
-    cut, own = results_up_to(outcome, last), results_up_to(outcome, times)
-    is_under, followed = own <= cut, reverse_kaplan_meier(outcome, ABOVE)
-    if not followed[cut].item() > 0:
-        return None
-    weights = ~(is_under & (times.censoring == ABOVE)) / followed[np.minimum(own, cut)]
-    events = 1.0 * (is_under != threshold.is_complement)
-    estimate: schema.Estimate = stored(ClusteredSample(patients, weights).proportion(events))
-    return estimate
+def observed_risk(times: Observations, threshold: Threshold) -> schema.Estimate | None:
+    """The Kaplan-Meier estimate of a threshold's probability, unless follow-up ends before it."""
+    estimate = kaplan_meier(times, threshold.value, threshold.is_strict, threshold.is_complement)
+    return stored(estimate) if estimate else None
 
 
 def survival_metrics(rows: ScoredRows, ipcw: IpcwWeights) -> schema.SurvivalFigures:
@@ -64,13 +54,14 @@ def survival_metrics(rows: ScoredRows, ipcw: IpcwWeights) -> schema.SurvivalFigu
     )
     shares = np.diff(edges) / (edges[-1] - edges[0] or 1)
     risks = np.sum(cdf * shares, axis=1)  # The share of that time which is lost to the event.
-    harrell = stored(concordance(risks, rows.observed, sample))
+    harrell = stored(concordance_index(risks, rows.observed))
     is_noise = rows.is_internal and np.std(risks) < _HARDLY_VARIES
     histogram = calibration.pit_histogram(rows.scores.pit, _D_BINS, patient_weights(rows.patients))
     statistic = sample.n_patients * _D_BINS * np.sum((histogram - 1 / _D_BINS) ** 2)
+    n_censored = rows.observed.count_censored()[1]
     return schema.SurvivalFigures(
-        events=np.sum(rows.observed.censoring != ABOVE),
-        censored=np.sum(rows.observed.censoring == ABOVE),
+        events=len(cdf) - n_censored,
+        censored=n_censored,
         concordance=None if is_noise and harrell and harrell.side_of(0.5) <= 0 else harrell,
         integrated_brier=stored(sample.mean(ipcw.crps(cdf, shares), 0, 1)) if len(shares) else None,
         curve=list(_curve(rows, ipcw, cdf)) if sample.n_patients >= SMALLEST_GROUP else [],
@@ -82,17 +73,15 @@ def survival_metrics(rows: ScoredRows, ipcw: IpcwWeights) -> schema.SurvivalFigu
 def _curve(rows: ScoredRows, ipcw: IpcwWeights, cdf: Floats) -> Iterator[schema.SurvivalPoint]:
     """At times that are evenly spread, each the middle of a cell of the grid."""
     middles, sample = rows.options.grid.middles, ClusteredSample(rows.patients)
-    briers, reference = ipcw.briers(cdf), ipcw.briers(ipcw.overall_cdf())
+    briers, reference = ipcw.briers(cdf), ipcw.briers(ipcw.marginal_cdf())
     targets = np.linspace(middles[0], middles[-1], _TIMES + 1)[1:] if len(middles) else middles
     for cell in np.unique(np.searchsorted(middles, targets)).tolist():
         time = float(middles[cell])
-        if observed := kaplan_meier(
-            rows.observed, rows.patients, Threshold("", time, False, False)
-        ):
+        if observed := kaplan_meier(rows.observed, time):
             yield schema.SurvivalPoint(
                 time=time,
                 predicted=cdf[:, cell].mean(),
-                observed=observed,
+                observed=stored(observed),
                 brier=stored(sample.mean(briers[:, cell], 0, 1)),
                 brier_without_features=reference[:, cell].mean(),
             )

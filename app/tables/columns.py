@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,16 +11,17 @@ from numpy.typing import NDArray
 
 from app.tables.files import Table
 from app.tables.names import Levels, is_numeral, level_key, level_order, tidy
-from app.tables.records import ABSENT
 from app.tables.results import (
+    ABSENT,
     MISSING_TEXTS,
     AmbiguousError,
     DecimalMark,
     Kind,
     Reading,
+    Readings,
     UnreadableError,
+    count_units,
     possible_marks,
-    same_unit,
 )
 from app.tables.source import COULD_BE_THOUSANDS
 from app.tables.vocabulary import Vocabulary
@@ -37,14 +38,6 @@ class Notation(NamedTuple):
     decimal: DecimalMark | None  # None where nothing shows it
     has_typed_numbers: bool
     point_is_in_doubt: bool  # whether `1.250` needs evidence, as `1,250` always does
-
-
-class Readings(NamedTuple):
-    """A column of results. A refused cell has the kind MISSING."""
-
-    values: NDArray[np.float64]  # NaN where the text states no number
-    kinds: NDArray[np.int8]
-    refused: dict[str, UnreadableError]  # why, by text
 
 
 def find_notation(
@@ -92,7 +85,7 @@ def read_results(cells: pl.Series, notation: Notation, vocabulary: Vocabulary) -
     readings, refused = [], {}
     for text in texts:
         try:
-            readings.append(_read(text, notation, vocabulary))
+            readings.append(read_cell(text, notation, vocabulary))
         except UnreadableError as error:
             readings.append(Reading(Kind.MISSING))
             refused[text] = error.with_traceback(None)
@@ -101,14 +94,11 @@ def read_results(cells: pl.Series, notation: Notation, vocabulary: Vocabulary) -
     return Readings(values, kinds, refused)
 
 
-def read_levels(cells: pl.Series, missing: Sequence[str] = (), kept: Sequence[str] = ()) -> Levels:
-    """Merge the spellings of each level, and label it with the commonest.
-
-    A text among ``kept`` is a level even if, like `NA`, it usually means missing.
-    """
+def read_levels(cells: pl.Series, missing: Sequence[str] = ()) -> Levels:
+    """Merge the spellings of each level, and label it with the commonest."""
     texts, text_of_cell = distinct(cells)
     keys = [level_key(text) for text in texts]
-    absent = (MISSING_TEXTS | set(map(level_key, missing))) - set(map(level_key, kept))
+    absent = MISSING_TEXTS | set(map(level_key, missing))
     spellings: dict[str, Counter[str]] = {}
     for text, key, count in zip(texts, keys, np.bincount(text_of_cell), strict=True):
         if key not in absent:
@@ -120,14 +110,6 @@ def read_levels(cells: pl.Series, missing: Sequence[str] = (), kept: Sequence[st
     return Levels(codes[text_of_cell], labels)
 
 
-def recode(levels: Levels, known: Sequence[str]) -> tuple[NDArray[np.float64], list[int]]:
-    """Codes into ``known`` instead, NaN where there is none; and the codes that are not known."""
-    place: Mapping[str, int] = {level_key(label): at for at, label in enumerate(known)}
-    new = np.array([*(place.get(level_key(label), np.nan) for label in levels.labels), np.nan])
-    recoded = new[np.nan_to_num(levels.codes, nan=-1).astype(np.int64)]
-    return recoded, np.flatnonzero(np.isnan(new[:-1])).tolist()
-
-
 def is_among(cells: pl.Series, levels: Iterable[str]) -> NDArray[np.bool_]:
     """Which cells spell one of some levels."""
     keys, (texts, text_of_cell) = set(map(level_key, levels)), distinct(cells)
@@ -136,10 +118,7 @@ def is_among(cells: pl.Series, levels: Iterable[str]) -> NDArray[np.bool_]:
 
 def spelt_units(cells: pl.Series) -> dict[str, int]:
     """How many cells give each unit, under its commonest spelling; the commonest unit first."""
-    counts: Counter[str] = Counter()
-    for text, count in Counter(cells.filter(~is_missing(cells)).to_list()).most_common(100):
-        counts[next((unit for unit in counts if same_unit(unit, text)), text)] += count
-    return dict(counts.most_common())
+    return count_units(Counter(cells.to_list()))
 
 
 def is_missing(cells: pl.Series) -> pl.Series:
@@ -166,7 +145,8 @@ def _count_marks(cells: pl.Series, is_typed: bool) -> Counter[DecimalMark]:
     return +marks
 
 
-def _read(text: str, notation: Notation, vocabulary: Vocabulary) -> Reading:
+def read_cell(text: str, notation: Notation, vocabulary: Vocabulary) -> Reading:
+    """Read one cell by its column's notation, or raise `UnreadableError`."""
     if text == ABSENT:
         raise UnreadableError("this key is absent. Give it, with null for a missing value.")
     try:

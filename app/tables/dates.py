@@ -38,6 +38,10 @@ _DIGITS_ALONE = re.compile(r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)", re.AS
 class NotADateError(ValueError):
     """A text is no date, or could be two."""
 
+    def __init__(self, problem: str, advice: str = "") -> None:
+        super().__init__(f"{problem} {advice}".strip())
+        self.problem = problem
+
 
 def read_date(text: str, order: DateOrder | None) -> float:
     """The day, as days since 1970. A time of day is dropped."""
@@ -49,8 +53,9 @@ def read_date(text: str, order: DateOrder | None) -> float:
         order = order or ("dmy" if is_plain else _own_order(parts))
         if order is None:
             raise NotADateError(
-                f"{quoted(text)} does not show which is the day and which the month. Write it "
-                'as 2024-01-31, or train with date_order = "dmy" or "mdy" for this feature.'
+                f"{quoted(text)} does not show which is the day and which the month.",
+                'Write it as 2024-01-31, or train with date_order = "dmy" or "mdy" for this '
+                "feature.",
             )
         parts[{"dmy": "day", "mdy": "month"}[order]] = parts["first"]
         parts[{"dmy": "month", "mdy": "day"}[order]] = parts["second"]
@@ -59,7 +64,7 @@ def read_date(text: str, order: DateOrder | None) -> float:
         year += 2000 if year < _CENTURY_TURNS_AT else 1900
         if year > date.today().year + 1:
             raise NotADateError(
-                f"{quoted(text)} could be in {year - 100} or {year}. Write all four digits."
+                f"{quoted(text)} could be in {year - 100} or {year}.", "Write all four digits."
             )
     try:
         day = date(year, month, int(parts["day"]))

@@ -10,12 +10,11 @@ from typing import Any
 import polars as pl
 
 from app.errors import InputError, odd_character, quoted
+from app.tables.results import ABSENT
 from app.tables.sizes import check_size
 from app.tables.source import COULD_BE_THOUSANDS, ROW, Source, as_typed, chunk_rows
 
 COMMENT = re.compile(r"\s*(?://|#|/\*)")
-ABSENT = "\0absent"
-"""The cell of a key that a JSON line lacks. Unlike null, it is never taken for a missing value."""
 
 
 def open_parquet(path: Path) -> Source:

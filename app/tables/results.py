@@ -3,8 +3,12 @@
 import math
 import re
 import unicodedata
+from collections import Counter
 from enum import Enum
 from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from app.errors import quoted
 from app.tables.dates import looks_like_a_date
@@ -12,6 +16,9 @@ from app.tables.names import FULL_WIDTH, name_key, without_accents
 
 DecimalMark = Literal[".", ","]
 MISSING_TEXTS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "."})
+ABSENT = "\0absent"
+"""The value of a key that a record lacks. Unlike null, it is never taken for a missing value."""
+
 _LONGEST_RESULT = 200
 
 
@@ -31,6 +38,24 @@ class Reading(NamedTuple):
 
     kind: Kind
     value: float = math.nan
+
+
+class Readings(NamedTuple):
+    """A column of results. A refused cell has the kind MISSING."""
+
+    values: NDArray[np.float64]  # NaN where the text states no number
+    kinds: NDArray[np.int8]
+    refused: dict[str, "UnreadableError"]  # why, by text
+
+    @property
+    def exact_values(self) -> NDArray[np.float64]:
+        """The values that are plain numbers, and NaN for all others."""
+        return np.where(self.kinds == Kind.EXACT.value, self.values, np.nan)
+
+    def limits(self) -> list[tuple[str, Counter[float]]]:
+        """For `<` and for `>`, how many results state each limit."""
+        sides = {"<": Kind.BELOW, ">": Kind.ABOVE}.items()
+        return [(sign, Counter(self.values[self.kinds == kind.value])) for sign, kind in sides]
 
 
 class UnreadableError(ValueError):
@@ -139,6 +164,15 @@ def is_inclusive(text: str) -> bool:
 def same_unit(one: str, other: str) -> bool:
     """Whether two texts spell one unit."""
     return _spelling(one) == _spelling(other)
+
+
+def count_units(texts: Counter[str]) -> dict[str, int]:
+    """How many texts give each unit, under its commonest spelling; the commonest unit first."""
+    counts: Counter[str] = Counter()
+    for text, count in texts.most_common(100):
+        if text.lower() not in MISSING_TEXTS:
+            counts[next((unit for unit in counts if same_unit(unit, text)), text)] += count
+    return dict(counts.most_common())
 
 
 def possible_marks(text: str) -> list[DecimalMark]:

@@ -11,7 +11,7 @@ from app.errors import InputError
 from engine.data import Cohort
 from engine.kernels import source_digest
 
-_PATIENCE_SECONDS = 20
+TIMEOUT_SECONDS = 20
 
 
 @contextmanager
@@ -25,7 +25,7 @@ def on_cluster(address: str | None, cohort: Cohort) -> Iterator[None]:
     except ImportError:
         raise InputError("--scheduler needs wilcoxon-forest's `dask` extra.") from None
     try:
-        client = Client(address, timeout=_PATIENCE_SECONDS)
+        client = Client(address, timeout=TIMEOUT_SECONDS)
     except (OSError, ValueError) as error:
         raise InputError(f"The scheduler at {address} cannot be reached: {error}") from None
     with client:
@@ -42,7 +42,7 @@ def on_cluster(address: str | None, cohort: Cohort) -> Iterator[None]:
 def _check_workers(client: Any) -> None:
     """Another release could grow another forest, without a word."""
     try:
-        client.wait_for_workers(1, timeout=_PATIENCE_SECONDS)
+        client.wait_for_workers(1, timeout=TIMEOUT_SECONDS)
         digests = set(client.run(source_digest).values())
     except TimeoutError:
         raise InputError("The cluster has no workers.") from None

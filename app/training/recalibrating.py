@@ -1,18 +1,26 @@
 """From a version and local results to a new version, whose CDFs suit those patients."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from importlib import metadata
 
 from app.datasets.bins import Layout
 from app.datasets.contents import Dataset
+from app.datasets.encoding.encoder import outcome_kind
 from app.errors import InputError
-from app.models.details import Recalibration
+from app.models.details import Details, Recalibration
+from app.models.lineage import complete_details
 from app.models.model import Model
 from app.progress import Progress, silent
+from app.reports import sample_warnings
 from app.reports.assessment import Assessment
 from engine.assessment import count_patients
-from engine.data import EXACT
+from engine.warnings import ForestWarning
 from models_store import Artifact, NewReport, Registry, Version
 
+_LOSES_INTERVALS = ForestWarning(
+    "no_intervals", "unlike its parent, this version gives no confidence intervals."
+)
 FEWEST_PATIENTS, FEWEST_KNOWN = 30, 15
 
 
@@ -22,19 +30,34 @@ def recalibrate(
     dataset: Dataset,
     n_jobs: int = -1,
     progress: Progress = silent,
+    warn: Callable[[ForestWarning], object] = lambda _warning: None,
 ) -> Version:
-    """Register the parent's forest with a map that is fitted to the data, and with its report."""
-    model = Model.load(registry, parent)
-    _check_usable(model, parent, dataset)
-    details = model.details.model_copy(
+    """Register the parent's forest with a map that is fitted to the data, and with its report.
+
+    ``warn`` is called with each warning that the dataset does not hold already.
+    """
+    model, details = Model.load(registry, parent), complete_details(registry, parent)
+    _check_usable(details, parent, dataset)
+    found = [
+        *sample_warnings.of_new_data(details, dataset.summary),
+        *sample_warnings.of_cluster_size(dataset, is_by_patient=True),
+    ]
+    for warning in found + [_LOSES_INTERVALS] * (not model.predictor.why_no_intervals):
+        warn(warning)
+    dataset = replace(dataset, warnings=[*dataset.warnings, *found])
+    earlier = details.recalibration.all_data if details.recalibration else []
+    made = Recalibration(parent=parent.number, data=dataset.summary, earlier_data=earlier)
+    details = details.model_copy(
         update={
-            "recalibration": Recalibration(parent=parent.number, data=dataset.summary),
+            "recalibration": made,
             "feature_counts": Layout(dataset.features).count(dataset.X).tolist(),
             "package_version": metadata.version("wilcoxon-forest"),
         }
     )
     assessment = Assessment(details, dataset, n_jobs, progress)
     predictor, report = assessment.of_recalibration(model.predictor, parent.number)
+    local = [f"In recalibrating on {made.data.file}: {text}" for text in dataset.stored_warnings]
+    details = details.model_copy(update={"cautions": [*details.cautions, *local]})
     arrays = {**registry.load(parent).arrays, **predictor.forest.to_arrays()}
     return registry.register(
         parent.model,
@@ -43,20 +66,21 @@ def recalibrate(
     )
 
 
-def _check_usable(model: Model, parent: Version, dataset: Dataset) -> None:
-    if model.details.has_seen(dataset.summary):
+def _check_usable(details: Details, parent: Version, dataset: Dataset) -> None:
+    observed = dataset.observations
+    if details.has_seen(dataset.summary):
         raise InputError(
             f"{parent} was fitted to {dataset.summary.file}, so it flatters these patients. "
             "Recalibrate on others."
         )
-    if (n_patients := count_patients(dataset.patients)) < FEWEST_PATIENTS:
+    if (n_patients := count_patients(observed.patients)) < FEWEST_PATIENTS:
         raise InputError(
             f"Recalibrating needs results from at least {FEWEST_PATIENTS} patients, and a few "
             f"hundred to do it well. There are {n_patients}."
         )
-    n_known = count_patients(dataset.patients[dataset.outcomes.censoring == EXACT])
+    n_known = count_patients(observed.patients[observed.is_exact])
     if n_known < FEWEST_KNOWN:
-        kind = "the event" if model.details.spec.outcome.event else "a result inside the limits"
+        kind = outcome_kind(details.spec.outcome).uncensored_result
         raise InputError(
             f"Recalibrating needs at least {FEWEST_KNOWN} patients with {kind}. There are "
             f"{n_known}."

@@ -5,16 +5,17 @@ from importlib import metadata
 
 from app.datasets.bins import Layout
 from app.datasets.contents import Dataset
+from app.datasets.encoding.encoder import outcome_kind
 from app.errors import InputError
 from app.models.details import Details
+from app.models.lineage import ancestors
 from app.models.model import Model
 from app.progress import Progress, silent
 from app.reports.assessment import Assessment
+from app.reports.sample_warnings import of_cluster_size
 from app.reports.schema import Report, as_report
 from app.specs.spec import Spec
-from engine.assessment import expected_steps, informative_cluster_size, tune
-from engine.cpm import separation_caution
-from engine.growing import grow_forest
+from engine.fitting import fit_model
 from models_store import Artifact, NewReport, Registry, Version
 
 FEWEST_PATIENTS = 3
@@ -32,40 +33,20 @@ def train(
 ) -> Version:
     """Tune, grow and assess the spec's forest, and register it with its report."""
     _check_trainable(spec, dataset)
-    cohort, search_space = dataset.cohort, spec.forest.search_space()
-    advance = (
-        progress("Tuning", expected_steps(cohort, search_space)) if search_space.is_tuned else None
-    )
-    tuning = tune(cohort, search_space, n_jobs, advance)
-    parameters = tuning.parameters
-    advance = progress("Growing", parameters.n_trees)
-    forest = grow_forest(cohort, parameters, n_jobs, advance, tuning.fit)
-    without_guide = tuning.why_no_guide and f"{tuning.why_no_guide} Tuning went on without it."
+    model = fit_model(dataset.cohort, spec.forest.search_space(), n_jobs, progress)
+    of_sample = of_cluster_size(dataset, is_by_patient=False)
     details = Details(
         spec=dataset.spec.model_copy(update={"name": spec.name, "forest": spec.forest}),
         features=dataset.features,
-        parameters=asdict(parameters),
+        parameters=asdict(model.parameters),
         data=dataset.summary,
         feature_counts=Layout(dataset.features).count(dataset.X).tolist(),
         package_version=metadata.version("wilcoxon-forest"),
-        cautions=list(
-            filter(
-                None,
-                [
-                    *dataset.cautions,
-                    _of_visits(dataset),
-                    separation_caution(forest.cpm),
-                    without_guide,
-                ],
-            )
-        ),
+        cautions=list(map(str, [*dataset.stored_warnings, *of_sample, *model.warnings])),
     )
-    assessment = Assessment(details, dataset, n_jobs, progress)
-    report = assessment.of_training(forest, tuning)
-    artifact = Artifact(
-        forest.to_arrays() | assessment.censoring_model.forests.to_arrays(),
-        details.model_dump(mode="json"),
-    )
+    report = Assessment(details, dataset, n_jobs, progress).of_training(model)
+    arrays = model.predictor.forest.to_arrays() | model.censoring_model.forests.to_arrays()
+    artifact = Artifact(arrays, details.model_dump(mode="json"))
     reports = [NewReport(report.model_dump(mode="json"))]
     return registry.register(spec.name, artifact, reports, promoted_by=promoted_by)
 
@@ -79,25 +60,17 @@ def evaluate(
     """Store a report of the version on new data; or, given folds, of its spec cross-validated."""
     if n_folds is None:
         report = assessment.on_new_data(Model.load(registry, version).predictor)
-    elif made := assessment.details.recalibration:
+    elif assessment.details.recalibration:
+        trained = [n for n, details in ancestors(registry, version) if not details.recalibration]
+        remedy = f"on version {trained[0]}" if trained else "on a version that `wrf train` made"
         raise InputError(
             f"--cv grows the spec's forest anew, which would leave out the recalibration of "
-            f"{version}. Use it on the parent, version {made.parent}, or leave --cv out."
+            f"{version}. Use it {remedy}, before any recalibration, or leave --cv out."
         )
     else:
         _check_trainable(assessment.details.spec, assessment.dataset)
         report = assessment.by_cross_validation(n_folds)
     return as_report(registry.add_report(version, NewReport(report.model_dump(mode="json"))))
-
-
-def _of_visits(dataset: Dataset) -> str | None:
-    if not (tilt := informative_cluster_size(dataset.cohort)):
-        return None
-    return (
-        f"Patients with more rows have {'higher' if tilt > 0 else 'lower'} results, so this model "
-        "predicts a visit and not a patient, and may be off for a new one. To predict a patient, "
-        "keep one row for each."
-    )
 
 
 def _check_trainable(spec: Spec, dataset: Dataset) -> None:
@@ -107,9 +80,5 @@ def _check_trainable(spec: Spec, dataset: Dataset) -> None:
         )
     if dataset.cohort.n_patients < FEWEST_PATIENTS:
         raise InputError(f"Training needs results from at least {FEWEST_PATIENTS} patients.")
-    if spec.outcome.event and dataset.summary.rows_above == len(dataset.X):
-        raise InputError(
-            f"No time ends in the event, by {spec.outcome.event.column!r}: nothing to learn."
-        )
-    if len(dataset.cohort.outcome.values) == 1:
-        raise InputError(f"Every result in {spec.outcome.column!r} is the same: nothing to learn.")
+    if reason := outcome_kind(spec.outcome).why_nothing_to_learn(dataset.observations):
+        raise InputError(f"{reason}: nothing to learn.")

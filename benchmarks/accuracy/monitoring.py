@@ -27,7 +27,7 @@ from app.tables.files import DataFile
 from app.training.versions import train
 from benchmarks.accuracy.replicates import each, with_error
 from benchmarks.output import print_table
-from engine.data import Results
+from engine.data.observations import observe
 from engine.predicting import Predictor
 
 YEARS, REPORTS, POPULATION = 100, 100, 200_000
@@ -47,12 +47,11 @@ class Demo:
     def draw(self, n: int, rng: np.random.Generator, change: Change = lambda y: y) -> Dataset:
         """Some patients, whose results may have changed."""
         rows, whole = rng.choice(POPULATION, n, replace=False), self.everyone
-        values, censoring = whole.outcomes.take(rows)
         return replace(
             whole,
             X=whole.X[rows],
-            outcomes=Results(change(values), censoring),
-            patients=whole.patients[:n],
+            observations=observe(change(whole.observations.values[rows])),
+            rows=rows,
             subgroups={},
             summary=whole.summary.model_copy(update={"rows_used": n}),
         )
@@ -154,7 +153,7 @@ def recovery(demo: Demo, rng: np.random.Generator, change: Change, n: int) -> li
     """The CRPS before a change, after it, and once mended; and whether a gain is claimed."""
     assessment, test = demo.assessment(demo.draw(n, rng, change)), demo.draw(3000, rng)
     mapped, report = assessment.of_recalibration(demo.model.predictor, 1)
-    changed = replace(test, outcomes=test.outcomes._replace(values=change(test.outcomes.values)))
+    changed = replace(test, observations=observe(change(test.observations.values)))
     reports = [demo.report(test), demo.report(changed), demo.report(changed, mapped)]
     return [*(own.distribution.crps_mean.value for own in reports), report.gain.is_clear]
 

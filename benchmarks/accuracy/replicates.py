@@ -10,8 +10,9 @@ from scipy import stats
 
 from app.specs.spec import ForestSpec
 from engine import WilcoxonForest
-from engine.assessment import Tuning, tune
+from engine.assessment.tuning.search import Tuning, tune
 from engine.data import prepare_cohort
+from engine.data.observations import observe
 
 REPLICATES = 20
 
@@ -25,14 +26,16 @@ def forest_of(tuning: Tuning) -> WilcoxonForest:
 
 def tuned(X: Any, y: Any, *, honest: bool = False, **data: Any) -> WilcoxonForest:
     """The forest of a spec that leaves everything to tuning."""
-    tuning = tune(prepare_cohort(X, y, **data), ForestSpec(honest=honest).search_space(), n_jobs=1)
+    observed = observe(y, data.get("censoring"), data.get("groups"))
+    cohort = prepare_cohort(X, observed, data.get("categorical", ()))
+    tuning = tune(cohort, ForestSpec(honest=honest).search_space(), n_jobs=1)
     return forest_of(tuning).fit(X, y, **data)
 
 
 def tuned_on_a_grid(X: Any, y: Any) -> WilcoxonForest:
     """The paper's forest, with the best of the fixed grid that CPM leaves are tuned on."""
     chosen = tune(
-        prepare_cohort(X, y), ForestSpec(leaf_model="cpm").search_space(), n_jobs=1
+        prepare_cohort(X, observe(y)), ForestSpec(leaf_model="cpm").search_space(), n_jobs=1
     ).chosen
     return WilcoxonForest(n_jobs=1, **chosen._asdict()).fit(X, y)
 

@@ -11,8 +11,9 @@ from benchmarks.accuracy.replicates import each, tuned, tuned_on_a_grid, with_er
 from benchmarks.output import print_table
 from engine import WilcoxonForest
 from engine.assessment import ScoredRange, ScoringOptions, score_new_rows, score_out_of_bag
-from engine.data import Results, to_keys
-from engine.predicting import OutOfBag
+from engine.base import fitted
+from engine.data import to_keys
+from engine.data.observations import observe
 
 _FEWER = range(10)
 """The replicates of the slower studies."""
@@ -109,13 +110,13 @@ def out_of_bag() -> None:
         )
         forest = tuned(X, y, groups=np.arange(len(y)) // visits)
         predictor, options = (
-            forest._predictor,
+            fitted(forest).predictor,
             ScoringOptions(ScoredRange(), np.empty(0), np.empty(0, bool)),
         )
-        rows = OutOfBag(forest._cohort, forest._parameters, forest._guide_fit)
+        rows = fitted(forest).out_of_bag()
         keys, results = (
             to_keys(new, predictor.forest.features),
-            Results(fresh, np.zeros(len(new), np.int8)),
+            observe(fresh, np.zeros(len(new), np.int8)),
         )
         inside = score_out_of_bag(predictor, rows, options, 1).crps.mean() / own
         return inside / (score_new_rows(predictor, keys, results, options, 1).crps.mean() / other)

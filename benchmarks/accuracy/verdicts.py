@@ -14,8 +14,9 @@ from app.specs.thresholds import parse_threshold
 from app.tables.names import Levels
 from benchmarks.accuracy.replicates import each
 from benchmarks.output import print_table
-from engine.assessment import CensoringModel, RowScores, ScoredRange, ScoringOptions, find_events
-from engine.data import Results, prepare_cohort
+from engine.assessment import CensoringModel, RowScores, ScoredRange, ScoringOptions
+from engine.data import prepare_cohort
+from engine.data.observations import observe
 
 REPLICATES = 200
 THRESHOLD = parse_threshold("<=-0.5")
@@ -45,7 +46,7 @@ def forecast_rows(
     x, own = generator.normal(size=(2, len(sizes)))[:, patients]
     y = x + np.sqrt(correlation) * own + np.sqrt(1 - correlation) * generator.normal(size=len(x))
     limit = generator.normal(-2 * special.ndtri(censored), np.sqrt(2), len(x))
-    observed = Results(np.minimum(y, limit), (y > limit).astype(np.int8))
+    observed = observe(np.minimum(y, limit), (y > limit).astype(np.int8), patients)
     before = special.ndtr((observed.values - x - faults.get("shift", 0)) / faults.get("spread", 1))
     logits = special.log_ndtr(THRESHOLD.value - x) - special.log_ndtr(x - THRESHOLD.value)
     predicted = special.expit((logits - faults.get("intercept", 0)) / faults.get("slope", 1))
@@ -54,10 +55,9 @@ def forecast_rows(
     scores = RowScores(
         np.ones(len(x), bool), unused, pit, unused, unused, predicted[:, None], unused
     )
-    cohort = prepare_cohort(x[:, None], observed.values, censoring=observed.censoring)
-    events = find_events(CensoringModel(cohort, 1, by_features=False), THRESHOLD.value, False)
+    model = CensoringModel(prepare_cohort(x[:, None], observed), 1, is_conditional=False)
     options = ScoringOptions(ScoredRange(), np.array([THRESHOLD.value]), np.array([False]))
-    return ScoredRows(scores, observed, patients, [events], options)
+    return ScoredRows.weighted_by(model, scores, options, is_internal=False)
 
 
 def judged(rows: ScoredRows) -> Judgements:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from engine.data.outcome import EXACT, Results
+from engine.data.observations import CensoredValues
 from engine.kernels.dtypes import Booleans, Floats
 
 _PIT_SEED = 0
@@ -64,10 +64,9 @@ def cramer_von_mises(values: Floats) -> float:
     return float(np.sum((np.sort(values) - (2 * np.arange(m) + 1) / (2 * m)) ** 2) + 1 / (12 * m))
 
 
-def is_at_most(one: Results, other: Results) -> Booleans:
+def is_at_most(one: CensoredValues, other: CensoredValues) -> Booleans:
     """Compare results that are coarsened to the same range."""
-    is_tied = one.values == other.values
-    return np.asarray((one.values < other.values) | (is_tied & (one.censoring <= other.censoring)))
+    return np.asarray(one.sort_keys <= other.sort_keys)
 
 
 def pinball_losses(observed: Floats, quantiles: Floats, level: float) -> Floats:
@@ -76,8 +75,8 @@ def pinball_losses(observed: Floats, quantiles: Floats, level: float) -> Floats:
     return np.asarray(np.maximum(level * errors, (level - 1) * errors))
 
 
-def median_width(widths: Floats, lower: Results, upper: Results) -> float:
+def median_width(widths: Floats, lower: CensoredValues, upper: CensoredValues) -> float:
     """The median width of intervals; NaN if it depends on where an end beyond a limit lies."""
-    is_open = (lower.censoring != EXACT) | (upper.censoring != EXACT)
+    is_open = ~(lower.is_exact & upper.is_exact)
     least, most = np.median(widths), np.median(np.where(is_open, np.inf, widths))
     return float(least) if least == most else np.nan

@@ -1,30 +1,29 @@
-"""Which side of a cut each result is on, where limits hide that for some rows.
+"""The censoring model, which gives inverse probability of censoring weights (IPCW).
 
 `<400` does not say whether a result is below 80. Dropping such rows would drop only low results,
-and so bias every figure. Instead, each row that does tell is weighted by the inverse of the chance
-that its limits would let it (Gerds and Schumacher 2006). A figure so weighted is, on average, what
-it would be with no limits. The chance is Kaplan and Meier's, with results and limits in each
-other's roles; or a forest's, out of bag, where the features foretell the limits.
-
-A cut is named by how many of the cohort's results are before it.
+and so bias every metric. Instead, each row whose side of a cut is known is weighted by the inverse
+of the probability of that (Gerds and Schumacher 2006). The probability is the reverse Kaplan-Meier
+estimate or, under covariate-dependent censoring, a forest's out-of-bag estimate.
 """
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import parallel_config
 
-from engine.data.cohort import Cohort, with_results
-from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome
+from engine.assessment.cluster_robust import ClusteredSample, Estimate
+from engine.data.cohort import Cohort, with_outcome
+from engine.data.estimators import MIN_UNCENSORED_PROBABILITY, estimator_for
+from engine.data.observations import ABOVE, BELOW, EXACT, Observations
+from engine.data.outcome import sort_outcome
 from engine.data.parameters import Parameters
 from engine.growing.whole_forest import grow_forest
 from engine.kernels.dtypes import Booleans, Floats, Integers
-from engine.predicting.censoring_forests import (
-    MIN_UNCENSORED_PROBABILITY,
-    CensoringForests,
-    chances_of_telling,
-)
-from engine.predicting.predictor import OutOfBag, Predictor
+from engine.predicting.censoring_forests import CensoringForests, uncensored_probabilities
+from engine.predicting.predictor import Predictor
+from engine.predicting.training_rows import OutOfBag
+from engine.predicting.unguided import ForestPredictor
 
 _TREES = 60
 _LEAF_SIZES = (20, 200)
@@ -32,113 +31,125 @@ _ROWS_TESTED = 5000
 _STANDARD_ERRORS = 2.5
 
 
-class Sides(NamedTuple):
-    """(rows, cuts) each."""
+class Events(NamedTuple):
+    """(rows, cuts) each: whether a row's result lies before a cut, with the IPCW weight of that."""
 
-    is_under: Booleans
-    is_told: Booleans
-    inverse_chances: Floats  # zero where the row's features make censoring_model unlikely
+    occurred: Booleans
+    weights: Floats  # zero for a row that is not assessed
+    is_known: Booleans  # false where censoring hides the result's side
+    is_covered: Booleans  # false where rows with these features are nearly always censored
 
-    @property
-    def weights(self) -> Floats:
-        """Zero for a row that is not assessed."""
-        return self.inverse_chances * self.is_told
-
-
-def reverse_kaplan_meier(outcome: Outcome, side: int) -> Floats:
-    """(results + 1,): the chance of censoring_model at each cut, whatever the features."""
-    counts = np.bincount(outcome.result_of_row, minlength=len(outcome.values))[::-side]
-    hazards = counts * (outcome.censoring[::-side] == side) / np.maximum(np.cumsum(counts), 1)
-    return np.append(np.cumprod(1 - hazards[::-1])[::-1], 1)[::-side]
+    def take(self, index: Any) -> "Events":
+        """Some of the rows, or of the cuts."""
+        return Events._make(part[index] for part in self)
 
 
 class CensoringModel:
-    """What a cohort's limits hide. With ``by_features`` false, they are taken to be random."""
+    """How a cohort is censored. Unless it is conditional, it ignores the features."""
 
-    def __init__(self, cohort: Cohort, n_jobs: int | None, *, by_features: bool = True) -> None:
-        self.cohort, self._n_jobs, outcome = cohort, n_jobs, cohort.outcome
-        self._results = outcome.result_of_row.astype(np.int64)
-        sides = [side for side in (BELOW, ABOVE) if side in outcome.censoring]
-        self._overall = {side: reverse_kaplan_meier(outcome, side) for side in sides}
-        self._forests: dict[int, tuple[Predictor, OutOfBag]] = {}
-        with parallel_config(backend="threading"):  # A cluster holds the cohort, not its limits.
-            for side in sides:
-                if (
-                    by_features
-                    and side in outcome.censoring[::-side][1:]
-                    and self._is_foretold(side)
-                ):
-                    self._forests[side] = self._forest_of_limits(side)
+    def __init__(self, cohort: Cohort, n_jobs: int | None, *, is_conditional: bool = True) -> None:
+        self.cohort, self._n_jobs, self._is_conditional = cohort, n_jobs, is_conditional
+        self._results = cohort.outcome.result_of_row.astype(np.int64)
+        self._marginal = {
+            side: cohort.estimator.reverse_kaplan_meier(side, cohort.weight_of_row)
+            for side in (BELOW, ABOVE)
+            if side in cohort.outcome.censoring
+        }
 
     @property
     def forests(self) -> CensoringForests:
-        """For new patients."""
+        """The conditional model, for new patients."""
         return CensoringForests({side: forest for side, (forest, _) in self._forests.items()})
 
-    def sides(self, rows: Integers, cuts: Integers, upper_cuts: Integers | None = None) -> Sides:
-        """For some of the cohort's rows, at cuts that they share or that each has for itself.
+    def threshold_events(self, values: Floats, is_strict: Booleans | bool) -> Events:
+        """The events Y <= value, or Y < value, of all rows in the caller's order."""
+        return self.events(self.cohort.row_of_given, self.cohort.outcome.cuts_at(values, is_strict))
 
-        With ``upper_cuts``, a row tells only if it does so at both, and at all between.
+    def events(self, rows: Integers, cuts: Integers, upper_cuts: Integers | None = None) -> Events:
+        """The events of some of the cohort's rows, at cuts that they share or that each row has.
+
+        With ``upper_cuts``, a row is known only if its side of both is, and of all cuts between.
         """
         results, upper_cuts = self._results[rows, None], cuts if upper_cuts is None else upper_cuts
-        own = self.cohort.outcome.censoring[results]
-        is_told = ~((own == BELOW) & (results >= cuts) | (own == ABOVE) & (results < upper_cuts))
-        inverse = np.ones(is_told.shape)
-        for side in self._overall:
-            at = np.broadcast_to(cuts if side == BELOW else upper_cuts, is_told.shape)
-            found = self._chances(side, rows, np.hstack([results + (side == ABOVE), at]))
+        codes = self.cohort.outcome.censoring[results]
+        is_hidden = (codes == BELOW) & (results >= cuts) | (codes == ABOVE) & (results < upper_cuts)
+        inverse = np.ones(is_hidden.shape)
+        for side in self._marginal if is_hidden.size else ():
+            at = np.broadcast_to(cuts if side == BELOW else upper_cuts, is_hidden.shape)
+            found = self._uncensored(side, rows, np.hstack([results + (side == ABOVE), at]))
             at_result, at_cuts = found[:, :1], found[:, 1:]
-            chances = np.maximum(np.maximum(at_result, at_cuts), MIN_UNCENSORED_PROBABILITY)
-            inverse *= (at_cuts >= MIN_UNCENSORED_PROBABILITY) / chances
-        return Sides(results < cuts, is_told, inverse)
+            probabilities = np.maximum(np.maximum(at_result, at_cuts), MIN_UNCENSORED_PROBABILITY)
+            inverse *= (at_cuts >= MIN_UNCENSORED_PROBABILITY) / probabilities
+        return Events(results < cuts, inverse * ~is_hidden, ~is_hidden, inverse > 0)
 
-    def _chances(self, side: int, rows: Integers, cuts: Integers) -> Floats:
+    def _uncensored(self, side: int, rows: Integers, cuts: Integers) -> Floats:
         if side not in self._forests:
-            return np.asarray(self._overall[side][cuts])
+            return np.asarray(self._marginal[side][cuts])
         predictor, out_of_bag = self._forests[side]
 
-        def chances(block: slice) -> Floats:
+        def of_block(block: slice) -> Floats:
             limits = predictor.distributions(*out_of_bag[self.cohort.given_index[rows[block]]])
-            return chances_of_telling(limits, side, cuts[block])
+            return uncensored_probabilities(limits, side, cuts[block])
 
-        return np.concatenate([*predictor.map_blocks(chances, len(rows), self._n_jobs)])
+        return np.concatenate([*predictor.map_blocks(of_block, len(rows), self._n_jobs)])
 
-    def _forest_of_limits(self, side: int) -> tuple[Predictor, OutOfBag]:
-        """A result beyond a limit shows that limit. Any other shows only that its was further."""
-        is_limit = self.cohort.outcome.censoring[self._results] == side
-        return self._forest(-side * self._results, np.where(is_limit, EXACT, BELOW), "wilcoxon")
+    @cached_property
+    def _forests(self) -> dict[int, tuple[Predictor, OutOfBag]]:
+        """A censored row shows its limit. Any other shows only that its limit lay further out."""
+        censoring, forests = self.cohort.outcome.censoring, {}
+        for side in self._marginal if self._is_conditional else ():
+            is_censored = censoring[self._results] == side
+            if side in censoring[::-side][1:] and self._depends_on_features(side, is_censored):
+                codes, weights = (
+                    np.where(is_censored, EXACT, BELOW),
+                    self.cohort.observations.weights,
+                )
+                forests[side] = self._grow(-side * self._results, codes, "wilcoxon", weights)
+        return forests
 
-    def _is_foretold(self, side: int) -> bool:
-        """Whether a forest predicts the limits' Peto scores, out of bag, better than chance."""
-        chances, results = self._overall[side], self._results
-        near, far = chances[results + (side == ABOVE)], chances[results + (side == BELOW)]
-        is_limit = self.cohort.outcome.censoring[results] == side
-        scores = np.where(is_limit, near + far, near) - 1
+    def _depends_on_features(self, side: int, is_censored: Booleans) -> bool:
+        """Test for covariate-dependent censoring: can a forest predict the limits' Peto scores?"""
         if self.cohort.n_patients < _LEAF_SIZES[0]:
             return False
-        predictor, out_of_bag = self._forest(
-            scores, np.zeros(len(scores), np.int8), "squared_error"
-        )
+        marginal, results = self.cohort.estimator.reverse_kaplan_meier(side), self._results
+        near, far = marginal[results + (side == ABOVE)], marginal[results + (side == BELOW)]
+        scores = np.where(is_censored, near + far, near) - 1
+        predictor, out_of_bag = self._grow(scores, np.full(len(scores), EXACT), "squared_error")
         rows = np.arange(0, len(scores), -(-len(scores) // _ROWS_TESTED))
+        given = self.cohort.given_index[rows]
 
         def means(block: slice) -> Floats:
-            return predictor.distributions(
-                *out_of_bag[self.cohort.given_index[rows[block]]]
-            ).means()
+            return predictor.distributions(*out_of_bag[given[block]]).means()
 
-        expected = np.nan_to_num(
-            np.concatenate([*predictor.map_blocks(means, len(rows), self._n_jobs)])
-        )
-        products = np.bincount(self.cohort.patient_of_row[rows], expected * scores[rows])
+        expected = np.concatenate([*predictor.map_blocks(means, len(rows), self._n_jobs)])
+        products = np.nan_to_num(expected) * scores[rows]
+        products = np.bincount(self.cohort.patient_of_row[rows], products)
         # Each pair of neighbours meets twice in these products, which doubles their variance.
         return bool(products.sum() > _STANDARD_ERRORS * np.sqrt(2 * np.sum(products**2)) + 1e-9)
 
-    def _forest(
-        self, y: Floats | Integers, censoring: Integers, criterion: str
+    def _grow(
+        self, y: Floats | Integers, codes: Integers, criterion: str, weights: Floats | None = None
     ) -> tuple[Predictor, OutOfBag]:
-        given, leaf_size = self.cohort.row_of_given, int(np.clip(len(y) // 100, *_LEAF_SIZES))
-        cohort = with_results(self.cohort, y[given], censoring[given])
-        parameters = Parameters(_TREES, criterion, max_features=None, min_samples_leaf=leaf_size)
-        return Predictor(grow_forest(cohort, parameters, self._n_jobs)), OutOfBag(
-            cohort, parameters
-        )
+        given, patients = self.cohort.row_of_given, self.cohort.observations.patients
+        limits = Observations.from_codes(y[given].astype(float), codes[given], patients, weights)
+        cohort, leaf_size = with_outcome(self.cohort, limits), np.clip(len(y) // 100, *_LEAF_SIZES)
+        parameters = Parameters(_TREES, criterion, None, int(leaf_size))
+        with parallel_config(backend="threading"):  # A cluster holds the cohort, not its limits.
+            forest = grow_forest(cohort, parameters, self._n_jobs)
+        return ForestPredictor(forest, cohort.weight_of_row), OutOfBag(cohort, parameters)
+
+
+def kaplan_meier(
+    times: Observations, time: float, is_strict: bool = False, is_survival: bool = False
+) -> Estimate | None:
+    """The Kaplan-Meier risk by a time, or the survival, unless follow-up ends before that time.
+
+    It equals an IPCW-weighted share, and so has that share's cluster-robust interval.
+    """
+    outcome = sort_outcome(times)[0]
+    cut, row_cuts = outcome.cuts_at(np.array([time]), is_strict), outcome.cuts_after(times)
+    is_under, uncensored = row_cuts <= cut, estimator_for(outcome).reverse_kaplan_meier(ABOVE)
+    if not uncensored[cut].item() > 0:
+        return None
+    weights = ~(is_under & np.isinf(times.upper)) / uncensored[np.minimum(row_cuts, cut)]
+    return ClusteredSample(times.patients, weights).proportion(1.0 * (is_under != is_survival))

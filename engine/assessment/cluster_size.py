@@ -1,10 +1,8 @@
-"""Whether patients with more rows have other results than those with fewer."""
+"""Informative cluster size: patients with more rows have other results than those with fewer."""
 
 import numpy as np
 
 from engine.data.cohort import Cohort
-from engine.data.outcome import ABOVE, BELOW
-from engine.data.turnbull import overall_masses
 
 _STANDARD_ERRORS = 3
 _LEAST_DIFFERENCE = 0.02
@@ -12,9 +10,8 @@ _LEAST_DIFFERENCE = 0.02
 
 def informative_cluster_size(cohort: Cohort) -> int:
     """+1 if the rows' results rank clearly higher than the patients' do, -1 if lower; else 0."""
-    masses, sides = overall_masses(cohort.outcome), cohort.outcome.censoring
-    cdf = np.cumsum(masses)
-    ranks = (np.where(sides == BELOW, 0, cdf - masses) + np.where(sides == ABOVE, 1, cdf)) / 2
+    cdf = np.cumsum(cohort.estimator.marginal_masses())
+    ranks = np.add(*cohort.outcome.cdf_intervals(np.arange(len(cdf)), cdf)) / 2
     n_rows = np.bincount(cohort.patient_of_row)
     means = np.bincount(cohort.patient_of_row, ranks[cohort.outcome.result_of_row]) / n_rows
     difference = np.average(means, weights=n_rows) - means.mean()

@@ -4,17 +4,18 @@ import numpy as np
 from scipy import special
 
 from engine.assessment.cluster_robust import ClusteredSample, Estimate
-from engine.data.outcome import BELOW, EXACT, Results, sort_outcome
+from engine.data.observations import Observations
+from engine.data.outcome import sort_outcome
 from engine.kernels.compiling import inline_kernel, kernel
 from engine.kernels.dtypes import Booleans, Floats, Integers
 
 
-def concordance(risks: Floats, times: Results, sample: ClusteredSample) -> Estimate:
+def concordance_index(risks: Floats, times: Observations) -> Estimate:
     """Over the pairs whose earlier time is an event. Equal risks count a half."""
-    outcome, order = sort_outcome(*times)
-    results, sides = outcome.result_of_row.astype(np.int64), times.censoring[order]
+    outcome, order = sort_outcome(times)
+    results, sample = outcome.result_of_row.astype(np.int64), ClusteredSample(times.patients)
     ranks = np.unique(risks[order], return_inverse=True)[1]
-    is_event, is_later = sides == EXACT, sides != BELOW
+    is_event, is_later = times.is_exact[order], np.isfinite(times.lower[order])
     as_earlier = _against_those_before(-results[::-1], ranks[::-1].copy(), is_later[::-1].copy())
     as_later = _against_those_before(results, ranks.max() - ranks, is_event)
     counts = np.empty((len(order), 2))

@@ -5,23 +5,25 @@ from functools import partial
 
 import numpy as np
 
-from engine.assessment.row_scores import RowScores, ScoringOptions, observed_results, score_rows
+from engine.assessment.row_scores import RowScores, ScoringOptions, score_rows
 from engine.assessment.tuning.search import tune
 from engine.data.cohort import Cohort, subset
-from engine.data.outcome import Results
+from engine.data.observations import CensoredValues
 from engine.data.parameters import SearchSpace
 from engine.data.sampling import assign_folds
 from engine.growing.whole_forest import grow_forest
 from engine.kernels.dtypes import Integers
 from engine.kernels.parallel import Progress, run_tasks
-from engine.predicting.predictor import OutOfBag, Predictor
+from engine.predicting.loading import load_predictor
+from engine.predicting.predictor import Predictor
+from engine.predicting.training_rows import TrainingRows
 from engine.predicting.weights import NOBODY, LeftOut
 
 
 def score_new_rows(
     predictor: Predictor,
     keys: Integers,
-    observed: Results,
+    observed: CensoredValues,
     options: ScoringOptions,
     n_jobs: int | None,
     progress: Progress | None = None,
@@ -34,14 +36,13 @@ def score_new_rows(
 
 def score_out_of_bag(
     predictor: Predictor,
-    rows: OutOfBag,
+    rows: TrainingRows,
     options: ScoringOptions,
     n_jobs: int | None,
     progress: Progress | None = None,
 ) -> RowScores:
     """Score the forest's own rows, in the order given."""
-    cohort = rows.cohort
-    observed = observed_results(cohort.outcome).take(cohort.row_of_given)
+    observed = rows.cohort.observations
     return _score(predictor, rows.__getitem__, observed, options, n_jobs, progress)
 
 
@@ -74,15 +75,15 @@ def _score_fold(
     )
     others = subset(cohort, ~is_held)
     tuning = tune(others, search_space, n_jobs=1)
-    predictor = Predictor(grow_forest(others, tuning.parameters, n_jobs=1, fit=tuning.fit))
-    observed = observed_results(cohort.outcome).take(is_held)
+    predictor = load_predictor(grow_forest(others, tuning.parameters, n_jobs=1, fit=tuning.fit))
+    observed = cohort.outcome.by_row[is_held]
     return score_new_rows(predictor, cohort.keys[is_held], observed, options, n_jobs=1)
 
 
 def _score(
     predictor: Predictor,
     rows: Callable[[slice], tuple[Integers, LeftOut]],
-    observed: Results,
+    observed: CensoredValues,
     options: ScoringOptions,
     n_jobs: int | None,
     progress: Progress | None,
@@ -93,6 +94,6 @@ def _score(
         predicted = predictor.distributions(*rows(block))
         if progress:
             progress(len(predicted))
-        return score_rows(predicted, positions, observed.take(block), options)
+        return score_rows(predicted, positions, observed[block], options)
 
     return RowScores.join(predictor.map_blocks(score, len(observed.values), n_jobs))

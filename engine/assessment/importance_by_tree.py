@@ -4,14 +4,13 @@ A permuted row follows its own path until a split on the permuted feature turns 
 walk down the path finds every feature that changes the row's leaf, however many features exist.
 """
 
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from engine.assessment.threshold_events import Events
+from engine.assessment.censoring_model import Events
 from engine.data import sampling
 from engine.data.cohort import Cohort, plan_sampling
 from engine.data.features import count_below
@@ -21,7 +20,7 @@ from engine.kernels.dtypes import Floats, Indices, Integers
 from engine.kernels.parallel import Progress, n_threads
 from engine.model.trees import FEATURE_BITS, Tree, Trees, child, first_bound, one_tree
 
-_ROWS_FOR_ALL_TREES, _FEWEST_ROWS_FOR_A_TREE = 600_000, 200
+ROWS_FOR_ALL_TREES, _FEWEST_ROWS_FOR_A_TREE = 600_000, 200
 
 
 class Importance(NamedTuple):
@@ -75,14 +74,14 @@ def permutation_importance(
     cohort: Cohort,
     parameters: Parameters,
     positions: Floats,
-    events: Sequence[Events],
+    events: Events,
     n_jobs: int | None,
     progress: Progress | None = None,
 ) -> Importance:
     """``positions`` are those of the cohort's results. The error is that between trees."""
     rows, plan = _arrange(cohort, positions, events), plan_sampling(cohort, parameters)
     n_trees, by_tree = len(trees.leaf_rows), []
-    most_rows = max(_FEWEST_ROWS_FOR_A_TREE, _ROWS_FOR_ALL_TREES // n_trees)
+    most_rows = max(_FEWEST_ROWS_FOR_A_TREE, ROWS_FOR_ALL_TREES // n_trees)
     with ThreadPoolExecutor(n_threads(n_jobs)) as threads:  # The trees are here, so no cluster.
         for losses in threads.map(partial(_losses, trees, rows, plan, most_rows), range(n_trees)):
             by_tree.append(losses)
@@ -92,10 +91,9 @@ def permutation_importance(
     return Importance.of(losses[:, :-1], losses[:, -1])
 
 
-def _arrange(cohort: Cohort, positions: Floats, events: Sequence[Events]) -> _Rows:
-    weighted = np.empty((len(cohort.keys), len(events), 2))
-    for t, (occurred, weights, *_) in enumerate(events):
-        weighted[:, t] = np.column_stack([weights * occurred, weights])[cohort.given_index]
+def _arrange(cohort: Cohort, positions: Floats, events: Events) -> _Rows:
+    occurred, weights, *_ = events.take(cohort.given_index)
+    weighted = np.ascontiguousarray(np.stack([weights * occurred, weights], axis=-1))
     totals = weighted.sum(axis=0)
     # Percentages have no unit, and small numbers keep the running sums precise.
     centred = positions[cohort.outcome.result_of_row] / 2 - np.median(positions / 2)
@@ -133,7 +131,7 @@ def _losses(
 
 
 def draw_permutations(
-    plan: sampling.Sampling, tree: int, n_features: int, most_rows: int = _ROWS_FOR_ALL_TREES
+    plan: sampling.Sampling, tree: int, n_features: int, most_rows: int = ROWS_FOR_ALL_TREES
 ) -> tuple[Integers, Integers]:
     """Some of a tree's out-of-bag rows in random order, and how far each feature is rotated."""
     stream = sampling.branch(sampling.tree_stream(plan.seed, tree), sampling.PERMUTATION)

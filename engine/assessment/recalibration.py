@@ -6,8 +6,6 @@ likelihood. A tie or a limit gives an interval of PITs. A penalty keeps h nearly
 a change of place and spread alone, unless the patients show a bend.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy  # Its submodules load on first use.
 from scipy import special
@@ -16,25 +14,17 @@ from engine.assessment.calibration_tests import normal_scores
 from engine.assessment.cluster_robust import patient_weights
 from engine.assessment.held_out import score_new_rows
 from engine.assessment.row_scores import RowScores, ScoringOptions
-from engine.data.outcome import Results
+from engine.data.observations import Observations
 from engine.data.sampling import assign_folds
 from engine.kernels.dtypes import Floats, Indices, Integers
 from engine.model.stored_forest import CdfMap
 from engine.predicting.predictor import Predictor
+from engine.predicting.recalibrated import RecalibratedPredictor
 
 _KNOTS = np.arange(-2.0, 3.0)  # h's slope is linear between them, and constant beyond
 # Standard deviations of the prior: of h(0), of a log slope, and of its change from knot to knot.
 _SHIFT_SD, _SLOPE_SD, _BEND_SD = 2.0, 1.5, 0.2
 _TABLE = np.linspace(-6, 6, 481)
-
-
-class KnownRows(NamedTuple):
-    """Rows that a model has not seen, and the PITs that it gives their results."""
-
-    keys: Integers
-    observed: Results
-    patients: Indices
-    pit: Floats
 
 
 def fit_map(pit: Floats, patients: Indices) -> CdfMap:
@@ -64,14 +54,19 @@ def fit_map(pit: Floats, patients: Indices) -> CdfMap:
 
 
 def cross_validate_map(
-    predictor: Predictor, rows: KnownRows, n_folds: int, options: ScoringOptions, n_jobs: int | None
+    predictor: Predictor,
+    keys: Integers,
+    observed: Observations,
+    pit: Floats,
+    n_folds: int,
+    options: ScoringOptions,
+    n_jobs: int | None,
 ) -> RowScores:
     """Score each fold of patients under the map that suits the others, in the order given."""
-    folds, blocks = assign_folds(rows.patients, n_folds, 0), []
-    for is_held in folds == np.arange(n_folds)[:, None]:
-        mapped = predictor.recalibrated(fit_map(rows.pit[~is_held], rows.patients[~is_held]))
-        observed = rows.observed.take(is_held)
-        blocks.append(score_new_rows(mapped, rows.keys[is_held], observed, options, n_jobs))
+    folds, blocks = assign_folds(observed.patients, n_folds, 0), []
+    for held in folds == np.arange(n_folds)[:, None]:
+        mapped = RecalibratedPredictor(predictor, fit_map(pit[~held], observed.patients[~held]))
+        blocks.append(score_new_rows(mapped, keys[held], observed[held], options, n_jobs))
     return RowScores.join(blocks).take(np.argsort(np.argsort(folds, kind="stable")))
 
 

@@ -1,16 +1,17 @@
 """Predicted distributions held against observed results, row by row."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from engine.assessment.scored_range import NO_GRID, Grid, ScoredRange
-from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome, Results
+from engine.data.observations import CensoredValues, Observations
+from engine.data.outcome import Outcome
 from engine.kernels.compiling import kernel
 from engine.kernels.dtypes import Booleans, Censoring, Floats, Integers
-from engine.predicting.distributions import Distributions, Steps, cdf_bounds_at
+from engine.predicting.distributions import Distributions, Steps
 
 LEVELS = np.array([0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975])
 INTERVALS = {0.5: (0.25, 0.75), 0.8: (0.1, 0.9), 0.9: (0.05, 0.95), 0.95: (0.025, 0.975)}
@@ -27,7 +28,7 @@ class ScoringOptions(NamedTuple):
     @classmethod
     def on(
         cls,
-        samples: Sequence[Results],
+        samples: Sequence[Observations],
         forests: Sequence[Outcome] = (),
         *,
         is_log10: bool = False,
@@ -43,9 +44,8 @@ class ScoringOptions(NamedTuple):
         # A limit inside the range is no result, so it needs no cell.
         values = [own.values[~scored_range.hides(own) | is_time] for own in samples]
         ends = [end for end in (scored_range.lower, scored_range.upper) if np.isfinite(end)]
-        values += [
-            own.values[own.censoring == EXACT][[0, -1]] for own in forests if EXACT in own.censoring
-        ]
+        exact = (forest.values[forest.distinct.is_exact] for forest in forests)
+        values += [results[[0, -1]] for results in exact if len(results)]
         return options._replace(grid=scored_range.grid(np.concatenate([*values, ends])))
 
 
@@ -67,28 +67,27 @@ class RowScores(NamedTuple):
 
     def take(self, index: Integers | Booleans) -> "RowScores":
         """Some of the rows."""
-        parts: list[Any] = [part[index] for part in self]
-        return RowScores(*parts)
+        return RowScores._make(part[index] for part in self)
 
-
-def observed_results(outcome: Outcome) -> Results:
-    """The result of each training row."""
-    return Results(outcome.values[outcome.result_of_row], outcome.censoring[outcome.result_of_row])
+    @property
+    def predicted_quantiles(self) -> CensoredValues:
+        """(rows, LEVELS): the quantiles, censored at the ends of the scored range."""
+        return CensoredValues.from_codes(self.quantiles, self.quantile_censoring)
 
 
 def score_rows(
-    block: Distributions, positions: Floats, observed: Results, options: ScoringOptions
+    block: Distributions, positions: Floats, observed: CensoredValues, options: ScoringOptions
 ) -> RowScores:
     """Score a block. ``positions`` are those of the forest's results in the scored range."""
     scored_range = options.scored_range
-    pit = np.empty((len(block), 2))
-    _pit(block.steps, np.array(observed.values), np.array(observed.censoring), pit)
+    quantiles = scored_range.coarsen(CensoredValues.from_codes(*block.quantiles(LEVELS)))
     bounds = block.cdf_bounds(options.threshold_values, options.is_strict)
     return RowScores(
         ~block.is_empty,
         crps(block, positions, scored_range.positions(observed)),
-        pit,
-        *scored_range.coarsen(Results(*block.quantiles(LEVELS))),
+        block.pit(observed),
+        quantiles.values,
+        quantiles.censoring,
         np.where(bounds[..., 0] == bounds[..., 1], bounds[..., 0], np.nan),
         cdf_on(options.grid, block).astype(np.float32),
     )
@@ -131,12 +130,3 @@ def _crps(steps: Steps, positions: Floats, observed: Floats, scores: Floats) -> 
             turn = min(max(y, start), stop)
             total += (turn - start) * cdf * cdf + (stop - turn) * (1 - cdf) * (1 - cdf)
         scores[row] = total
-
-
-@kernel
-def _pit(steps: Steps, values: Floats, censoring: Censoring, pit: Floats) -> None:
-    for row in range(len(pit)):
-        side = censoring[row]
-        before = 0.0 if side == BELOW else cdf_bounds_at(steps, row, values[row], side != ABOVE)[0]
-        through = 1.0 if side == ABOVE else cdf_bounds_at(steps, row, values[row], side == BELOW)[1]
-        pit[row, 0], pit[row, 1] = before, through

@@ -1,7 +1,7 @@
-"""The range of results on which a distribution is scored, and a grid over it.
+"""The scored range: the results on which a distribution is scored, and a grid over them.
 
-The range ends where under a tenth of the rows' limits could tell more. Whatever lies beyond it is
-one tied result, in predictions and observations alike. Limits inside it are made up for by weights.
+The range ends where fewer than 10% of rows would still be uncensored. Whatever lies beyond it is
+one tied result, in predictions and observations alike. IPCW allows for censoring inside it.
 """
 
 from collections.abc import Iterable
@@ -9,10 +9,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from engine.assessment.censoring_model import reverse_kaplan_meier
-from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome, Results, sort_outcome
+from engine.data.estimators import estimator_for
+from engine.data.observations import CensoredValues, Observations
+from engine.data.outcome import Outcome, sort_outcome
 from engine.kernels.dtypes import Booleans, Floats
-from engine.predicting.censoring_forests import MIN_UNCENSORED_PROBABILITY
 
 _CELLS_BY_RANK, _CELLS_BY_DISTANCE = 64, 32
 
@@ -37,40 +37,34 @@ class ScoredRange(NamedTuple):
 
     @classmethod
     def identified_by(
-        cls, samples: Iterable[Results], forests: Iterable[Outcome] = (), *, is_log10: bool = False
+        cls,
+        samples: Iterable[Observations],
+        forests: Iterable[Outcome] = (),
+        *,
+        is_log10: bool = False,
     ) -> Self:
-        """The range in which enough of each sample can tell, and each forest can predict."""
-        lower, upper = -np.inf, np.inf
-        for outcome in (sort_outcome(*sample)[0] for sample in samples):
-            is_blind = reverse_kaplan_meier(outcome, BELOW)[:-1] < MIN_UNCENSORED_PROBABILITY
-            lower = outcome.values.max(initial=lower, where=is_blind)
-            is_blind = reverse_kaplan_meier(outcome, ABOVE)[1:] < MIN_UNCENSORED_PROBABILITY
-            upper = outcome.values.min(initial=upper, where=is_blind)
-        for values, censoring, _ in forests:
-            lower = max(lower, values[0]) if censoring[0] == BELOW else lower
-            upper = min(upper, values[-1]) if censoring[-1] == ABOVE else upper
-        return cls(float(lower), float(upper), is_log10)
+        """The range in which enough of each sample is uncensored, and each forest can predict."""
+        ranges = [forest.identified_range for forest in forests]
+        for sample in samples:
+            outcome, order = sort_outcome(sample)
+            ranges.append(estimator_for(outcome).observable_range(sample[order].weights))
+        lowers, uppers = zip(*ranges, strict=True)
+        return cls(float(max(lowers)), float(min(uppers)), is_log10)
 
     @property
     def is_empty(self) -> bool:
         """Whether the limits cross, and leave nothing to score."""
         return self.lower >= self.upper
 
-    def hides(self, results: Results) -> Booleans:
-        """Whether each result is beyond a limit, and might yet be inside the range."""
-        is_below, is_above = results.censoring == BELOW, results.censoring == ABOVE
-        return np.asarray(
-            is_below & (results.values > self.lower) | is_above & (results.values < self.upper)
-        )
+    def hides(self, results: CensoredValues) -> Booleans:
+        """Whether each result is censored, and might yet lie inside the range."""
+        return ~results.is_exact & (results.upper > self.lower) & (results.lower < self.upper)
 
-    def coarsen(self, results: Results | Outcome) -> Results:
+    def coarsen(self, results: CensoredValues) -> CensoredValues:
         """Tie together whatever lies beyond the range."""
-        is_below = (results.values < self.lower) | (results.censoring == BELOW)
-        is_above = (results.values > self.upper) | (results.censoring == ABOVE)
-        censoring = np.where(is_below, BELOW, np.where(is_above, ABOVE, EXACT)).astype(np.int8)
-        return Results(np.clip(results.values, self.lower, self.upper), censoring)
+        return results.clip(self.lower, self.upper)
 
-    def positions(self, results: Results | Outcome) -> Floats:
+    def positions(self, results: CensoredValues | Outcome) -> Floats:
         """Where results lie on the axis along which scores integrate."""
         return self._on_axis(np.clip(results.values, self.lower, self.upper))
 

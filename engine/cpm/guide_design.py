@@ -21,7 +21,7 @@ LINE, UNSKEWING, BENDS, LEVELS, MISSING = KINDS = range(5)
 MOST_TERMS = 3000
 MOST_WORK = 10**10
 """Of rows times features squared, which is the cost of one step of the fit."""
-_FEWEST_KNOTS, _MOST_KNOTS, _KNOTS_IN_ALL = 3, 21, 1200
+_FEWEST_KNOTS, MOST_KNOTS, _KNOTS_IN_ALL = 3, 21, 1200
 _FEWEST_BENDS, _PATIENTS_FOR_A_BEND = 8, 40
 
 
@@ -75,7 +75,7 @@ def design_for(cohort: Cohort) -> Design:
 
 def _slots(cohort: Cohort) -> Slots:
     is_categorical, n_levels = cohort.features.is_categorical, np.diff(cohort.features.level_starts)
-    n_knots = np.clip(_KNOTS_IN_ALL // (np.sum(~is_categorical) or 1), _FEWEST_KNOTS, _MOST_KNOTS)
+    n_knots = np.clip(_KNOTS_IN_ALL // (np.sum(~is_categorical) or 1), _FEWEST_KNOTS, MOST_KNOTS)
     knots = [
         np.zeros(n_levels[j]) if is_categorical[j] else _knots(keys, int(n_knots))
         for j, keys in enumerate(cohort.keys.T)

@@ -52,7 +52,7 @@ def fit_guide(cohort: Cohort) -> GuideFit:
     if cohort.n_patients < FEWEST_PATIENTS:
         raise GuideError(f"it needs at least {FEWEST_PATIENTS} patients")
     with one_blas_thread():
-        cuts, design = cuts_of(cohort.outcome), design_for(cohort)
+        cuts, design = cuts_of(cohort.estimator), design_for(cohort)
         regression, solution = _best_link(cohort, design, cuts)
         regression, solution = _with_best_axis(cohort, regression, solution)
         fit = _leave_out(cohort, regression, solution)

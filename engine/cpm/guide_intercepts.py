@@ -10,8 +10,9 @@ import numpy as np
 import scipy  # Its submodules load on first use, which a server never comes to.
 
 from engine.cpm.links import apply_link, inverse_links
-from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome
-from engine.data.turnbull import overall_masses
+from engine.data.estimators import CdfEstimator
+from engine.data.observations import ABOVE, BELOW, EXACT
+from engine.data.outcome import Outcome
 from engine.errors import GuideError
 from engine.kernels.dtypes import Floats, Indices, Integers
 
@@ -45,9 +46,9 @@ class Cuts(NamedTuple):
         return np.asarray(np.mean(ends, axis=0))
 
 
-def cuts_of(outcome: Outcome) -> Cuts:
+def cuts_of(estimator: CdfEstimator) -> Cuts:
     """Find the cuts, or raise `GuideError` if there are none."""
-    masses = overall_masses(outcome)
+    outcome, masses = estimator.outcome, estimator.marginal_masses()
     holders = np.flatnonzero(masses)
     if len(holders) < 2:
         raise GuideError("no result is known to be higher than another")

@@ -21,7 +21,7 @@ _FAR = 1e6
 _ROWS_AT_ONCE = 128
 
 
-class Observations(NamedTuple):
+class LikelihoodData(NamedTuple):
     """The training rows."""
 
     link: int
@@ -39,12 +39,12 @@ class Derivatives(NamedTuple):
     information: Floats
 
 
-def log_likelihood(seen: Observations, parameters: Floats, rows: Integers) -> float:
+def log_likelihood(seen: LikelihoodData, parameters: Floats, rows: Integers) -> float:
     """Of some rows. It is minus infinity if any of them is impossible."""
     return float(_log_likelihood(seen, parameters, rows))
 
 
-def differentiate(seen: Observations, parameters: Floats, rows: Integers) -> Derivatives:
+def differentiate(seen: LikelihoodData, parameters: Floats, rows: Integers) -> Derivatives:
     """The derivatives of `log_likelihood`, where that is finite."""
     size = len(parameters)
     at = Derivatives(np.zeros(size), np.zeros((size, size)))
@@ -61,7 +61,7 @@ def _mirror(matrix: Floats) -> None:
 
 
 @inline_kernel
-def _ends(seen: Observations, parameters: Floats, row: int) -> tuple[float, float]:
+def _ends(seen: LikelihoodData, parameters: Floats, row: int) -> tuple[float, float]:
     """A row's interval on the latent scale."""
     effects, mu = parameters[seen.first_slot :], 0.0
     for j in range(seen.slot_of_row.shape[1]):
@@ -87,7 +87,7 @@ def _share(position: float, knot: int) -> float:
 
 
 @kernel
-def _log_likelihood(seen: Observations, parameters: Floats, rows: Integers) -> float:
+def _log_likelihood(seen: LikelihoodData, parameters: Floats, rows: Integers) -> float:
     total = 0.0
     for row in rows:
         lower, upper = _ends(seen, parameters, row)
@@ -100,7 +100,7 @@ def _log_likelihood(seen: Observations, parameters: Floats, rows: Integers) -> f
 
 @kernel
 def _differentiate(
-    seen: Observations, parameters: Floats, rows: Integers, at: Derivatives, weights: Floats
+    seen: LikelihoodData, parameters: Floats, rows: Integers, at: Derivatives, weights: Floats
 ) -> None:
     """Fill the gradient, and the upper triangle of the information."""
     for first in range(0, len(rows), len(weights)):
@@ -125,7 +125,7 @@ def _differentiate(
 
 
 @inline_kernel
-def _add_row(seen: Observations, parameters: Floats, row: int, at: Derivatives) -> float:
+def _add_row(seen: LikelihoodData, parameters: Floats, row: int, at: Derivatives) -> float:
     """Add all but the information between effects, and return the row's information about mu."""
     lower, upper = _ends(seen, parameters, row)
     p = probability_between(seen.link, lower, upper)
@@ -153,7 +153,7 @@ def _add_row(seen: Observations, parameters: Floats, row: int, at: Derivatives) 
 
 
 @inline_kernel
-def _add_slots(seen: Observations, row: int, first: int, amount: float, line: Floats) -> None:
+def _add_slots(seen: LikelihoodData, row: int, first: int, amount: float, line: Floats) -> None:
     """Share an amount out among a row's slots, for each feature from the ``first`` on."""
     effects = line[seen.first_slot :]
     slots, fractions = seen.slot_of_row[row][first:], seen.fractions[row][first:]

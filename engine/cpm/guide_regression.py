@@ -56,7 +56,7 @@ class Regression:
         self.positions = np.interp(self.axis, self.axis[cuts.knots], range(self.n_knots))
         """(cuts,): where each lies among the knots. 2.5 is halfway from the third to the fourth."""
         positions = np.append(self.positions, likelihood.OPEN)
-        self._seen = likelihood.Observations(
+        self._seen = likelihood.LikelihoodData(
             link,
             self.n_knots + likelihood.PADDING,
             design.slot_of_row,
@@ -93,7 +93,7 @@ class Regression:
 
     def criterion(self, solution: Solution, rows: Integers) -> float:
         """Akaike's, halved. Lower is better."""
-        return float(solution.freedom.sum() - self._log_likelihood(solution.coefficients, rows))
+        return float(solution.freedom.sum() - self.log_likelihood(solution.coefficients, rows))
 
     def without_each(self, solution: Solution, folds: list[Integers]) -> Floats:
         """(folds, coefficients): the fit without each fold of rows, by one Newton step.
@@ -106,7 +106,7 @@ class Regression:
             self._n_rows <= _FEW_ROWS and len(whole.gradient) <= _FEW_TERMS
         )
         for rows in folds:
-            own = self._data_derivatives(solution.coefficients, rows)
+            own = self.data_derivatives(solution.coefficients, rows)
             at = likelihood.Derivatives(*(a - b for a, b in zip(whole, own, strict=True)))
             first = solution.coefficients + self._newton_step(solution, at)[0]
             others = solution._replace(variances=self._variances(solution, first))
@@ -118,7 +118,8 @@ class Regression:
     def _penalties(self, solution: Solution) -> Floats:
         return np.append(np.zeros(self.n_knots), 1 / solution.variances[self.design.group_of_term])
 
-    def _log_likelihood(self, coefficients: Floats, rows: Integers) -> float:
+    def log_likelihood(self, coefficients: Floats, rows: Integers) -> float:
+        """The weighted log-likelihood of some rows."""
         parameters = self._to_parameters @ coefficients
         return self._row_weight * likelihood.log_likelihood(self._seen, parameters, rows)
 
@@ -128,9 +129,10 @@ class Regression:
             return -np.inf
         prior = PSEUDO_ROWS * self._row_weight * np.log(rises).sum()
         prior -= self._penalties(solution) @ solution.coefficients**2 / 2
-        return float(prior + self._log_likelihood(solution.coefficients, rows))
+        return float(prior + self.log_likelihood(solution.coefficients, rows))
 
-    def _data_derivatives(self, coefficients: Floats, rows: Integers) -> likelihood.Derivatives:
+    def data_derivatives(self, coefficients: Floats, rows: Integers) -> likelihood.Derivatives:
+        """The gradient and the information of `log_likelihood`."""
         at = likelihood.differentiate(self._seen, self._to_parameters @ coefficients, rows)
         back = self._row_weight * self._to_parameters.T
         return likelihood.Derivatives(
@@ -139,7 +141,7 @@ class Regression:
 
     def _derivatives(self, solution: Solution, rows: Integers) -> likelihood.Derivatives:
         """Those of `_objective`, but for the penalties."""
-        at, knots = self._data_derivatives(solution.coefficients, rows), slice(self.n_knots)
+        at, knots = self.data_derivatives(solution.coefficients, rows), slice(self.n_knots)
         by_rise = np.diff(np.eye(self.n_knots)) / np.diff(solution.coefficients[knots])
         at.gradient[knots] += PSEUDO_ROWS * self._row_weight * by_rise.sum(axis=1)
         at.information[knots, knots] += PSEUDO_ROWS * self._row_weight * by_rise @ by_rise.T

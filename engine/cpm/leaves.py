@@ -7,6 +7,7 @@ import numpy as np
 
 from engine.cpm.leaf_fitting import CpmFit
 from engine.kernels.dtypes import Booleans, Floats, Integers, freeze
+from engine.warnings import ForestWarning
 
 MAX_INTERCEPTS = 1 << 27
 
@@ -30,12 +31,13 @@ def join_fits(link: int, fits: Sequence[CpmFit]) -> Cpm:
     return cpm
 
 
-def separation_caution(cpm: Cpm | None) -> str | None:
+def separation_warning(cpm: Cpm | None) -> ForestWarning | None:
     """What a user must know if any tree's model has no finite maximum."""
     if cpm is None or not cpm.is_separated.any():
         return None
-    return (
+    message = (
         f"Separation in {cpm.is_separated.sum():,} of {len(cpm.is_separated):,} trees: the results "
         "of some leaves do not overlap the others', so the cumulative probability model gives "
         "probabilities of 0 or 1 there. Larger leaves make this rarer."
     )
+    return ForestWarning("separation", message)

@@ -12,6 +12,7 @@ from engine.data.columns import Column, Kind, exact_labels, numbers_of, read_col
 from engine.data.features import LEVELS_SHOWN, MAX_FEATURES, Features, to_keys
 from engine.errors import ForestError
 from engine.kernels.dtypes import Floats, Integers
+from engine.warnings import ForestWarning
 
 _EXACT_WHOLES = 2**53
 _MANY_LEVELS = 20
@@ -155,11 +156,11 @@ def _levels(column: Column, title: str, is_declared: bool) -> dict[Any, float]:
         and len(levels) > _MANY_LEVELS
         and sum(map(_spells_a_number, ordered)) > len(levels) / 2
     ):
-        warnings.warn(
+        message = (
             f"{title} holds numbers as text, so its {len(levels)} values are unordered levels. "
-            "Convert it, or list it in `categorical`.",
-            stacklevel=4,
+            "Convert it, or list it in `categorical`."
         )
+        warnings.warn(ForestWarning("numbers_as_text", message), stacklevel=4)
     return {level: float(code) for code, level in enumerate(ordered)}
 
 

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from engine.data.estimators import CdfEstimator, estimator_for
 from engine.data.features import Codes, Features, describe_features, to_codes, to_keys
+from engine.data.observations import Observations
 from engine.data.outcome import Outcome, sort_outcome
 from engine.data.parameters import Parameters
 from engine.data.sampling import Sampling, number_patients
@@ -24,6 +27,7 @@ class Cohort:
     keys: Integers  # (rows, features)
     patient_of_row: Indices  # (rows,)
     given_index: Integers  # (rows,) where each row stood in the caller's arrays
+    observations: Observations  # in the caller's order
 
     @property
     def n_patients(self) -> int:
@@ -35,41 +39,39 @@ class Cohort:
         """The inverse of `given_index`."""
         return np.argsort(self.given_index)
 
+    @property
+    def weight_of_row(self) -> Floats | None:
+        """(rows,): the case weights, if there are any."""
+        weights = self.observations.weights
+        return None if weights is None else weights[self.given_index]
 
-def prepare_cohort(
-    X: ArrayLike,
-    y: ArrayLike,
-    *,
-    categorical: Sequence[int] | None = None,
-    groups: ArrayLike | None = None,
-    censoring: ArrayLike | None = None,
-) -> Cohort:
+    @cached_property
+    def estimator(self) -> CdfEstimator:
+        """The estimator that suits the outcome's censoring."""
+        return estimator_for(self.outcome)
+
+
+def prepare_cohort(X: ArrayLike, observed: Observations, categorical: Sequence[int] = ()) -> Cohort:
     """Sort and rank training data, whose features are numbers already."""
     matrix = np.array(X, dtype=np.float64, order="C")
-    outcome, order = sort_outcome(y, censoring)
-    if len(matrix) != len(order):
-        raise ForestError(f"X has {len(matrix)} rows, but y has {len(order)}.")
-    features = describe_features(matrix, () if categorical is None else categorical)
-    keys = to_keys(matrix, features)[order]
-    patients = number_patients(groups, len(order))[order]
-    return Cohort(features, outcome, to_codes(matrix[order], features), keys, patients, order)
+    if len(matrix) != len(observed):
+        raise ForestError(f"X has {len(matrix)} rows, but y has {len(observed)}.")
+    outcome, order = sort_outcome(observed)
+    features = describe_features(matrix, categorical)
+    keys, codes = to_keys(matrix, features)[order], to_codes(matrix[order], features)
+    patients = number_patients(observed.patients, len(order))[order]
+    return Cohort(features, outcome, codes, keys, patients, order, observed)
 
 
 def subset(cohort: Cohort, is_kept: Booleans) -> Cohort:
     """Some of a cohort's rows. Its features' levels all stay known, so any row can be predicted."""
-    rows = np.flatnonzero(is_kept)
-    rows = rows[np.argsort(cohort.given_index[rows])]
-    results = cohort.outcome.result_of_row[rows]
-    patients = number_patients(cohort.patient_of_row[rows], len(rows))
-    return _rebuilt(
-        cohort, rows, cohort.outcome.values[results], cohort.outcome.censoring[results], patients
-    )
+    given = np.sort(cohort.given_index[is_kept])
+    return _rebuilt(cohort, cohort.row_of_given[given], cohort.observations[given])
 
 
-def with_results(cohort: Cohort, y: ArrayLike, censoring: ArrayLike) -> Cohort:
-    """The same patients with another outcome, which is in the order given."""
-    rows = cohort.row_of_given
-    return _rebuilt(cohort, rows, y, censoring, cohort.patient_of_row[rows])
+def with_outcome(cohort: Cohort, observed: Observations) -> Cohort:
+    """The same rows with other observations, which are in the caller's order."""
+    return _rebuilt(cohort, cohort.row_of_given, observed)
 
 
 def with_feature(cohort: Cohort, values: Floats) -> Cohort:
@@ -88,17 +90,16 @@ def with_feature(cohort: Cohort, values: Floats) -> Cohort:
     return replace(cohort, codes=codes, keys=keys)
 
 
-def _rebuilt(
-    cohort: Cohort, rows: Integers, y: ArrayLike, censoring: ArrayLike, patients: Indices
-) -> Cohort:
-    outcome, order = sort_outcome(y, censoring)
+def _rebuilt(cohort: Cohort, rows: Integers, observed: Observations) -> Cohort:
+    outcome, order = sort_outcome(observed)
     by_row = cohort.codes.by_row[rows[order]]
     # Codes are ranks among all the cohort's values, so a few rows may need wide ones.
     narrow = row_dtype(len(rows))
     by_row = by_row.astype(narrow) if by_row.max() <= np.iinfo(narrow).max else by_row
     codes = cohort.codes._replace(by_feature=by_row.T.copy(), by_row=by_row)
     freeze(*codes)
-    return Cohort(cohort.features, outcome, codes, cohort.keys[rows[order]], patients[order], order)
+    keys, patients = cohort.keys[rows[order]], number_patients(observed.patients, len(rows))[order]
+    return Cohort(cohort.features, outcome, codes, keys, patients, order, observed)
 
 
 def plan_sampling(cohort: Cohort, parameters: Parameters) -> Sampling:

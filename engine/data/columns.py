@@ -1,5 +1,6 @@
 """Whatever callers pass, as plain columns: arrays, lists, masked arrays and data frames."""
 
+import math
 from collections.abc import Hashable
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
@@ -95,6 +96,27 @@ def read_column(given: Any, name: str) -> Column:
 def as_floats(given: Any, name: str) -> Floats:
     """A flat list of numbers, NaN where missing. A time has no one number, so it is refused."""
     return numbers_of(read_column(given, name), name)
+
+
+def as_levels(given: Any) -> Floats:
+    """Quantile levels, checked."""
+    levels = as_numbers("levels", given)
+    if not all(0 < level < 1 for level in levels.tolist()):
+        raise ForestError(f"levels must be between 0 and 1, exclusive, not {levels.tolist()}.")
+    return levels
+
+
+def as_numbers(name: str, given: Any) -> Floats:
+    """One number or a flat list of them, without NaN."""
+    try:
+        numbers = np.array(given, ndmin=1)
+    except (TypeError, ValueError):
+        raise ForestError(f"{name} must be a list of numbers, not {given!r}.") from None
+    if numbers.dtype.kind not in "fiu" or isinstance(given, np.ma.MaskedArray):
+        numbers = as_floats(np.atleast_1d(given), name)
+    if numbers.ndim != 1 or any(map(math.isnan, numbers.tolist())):
+        raise ForestError(f"{name} must be a flat list of numbers, without NaN.")
+    return numbers.astype(np.float64, copy=False)
 
 
 def numbers_of(column: Column, name: str) -> Floats:

@@ -71,6 +71,11 @@ def to_keys(X: Floats, features: Features) -> Integers:
     return keys
 
 
+def hash_rows(rows: Integers) -> Integers:
+    """(rows,): a 64-bit hash of each."""
+    return np.asarray((rows ^ (rows >> 32)) @ np.cumprod(np.full(rows.shape[1], _ODD_MULTIPLIER)))
+
+
 def distinct_rows(keys: Integers) -> tuple[Integers, Integers] | None:
     """The first of each kind of row, and each row's kind; or None if few rows repeat.
 
@@ -78,8 +83,7 @@ def distinct_rows(keys: Integers) -> tuple[Integers, Integers] | None:
     """
     if len(keys) < _FEWEST_ROWS_COMPARED:
         return None
-    hashes = (keys ^ (keys >> 32)) @ np.cumprod(np.full(keys.shape[1], _ODD_MULTIPLIER))
-    _, firsts, kinds = np.unique(hashes, return_index=True, return_inverse=True)
+    _, firsts, kinds = np.unique(hash_rows(keys), return_index=True, return_inverse=True)
     is_worth_it = len(firsts) < 0.9 * len(keys) and (keys[firsts[kinds]] == keys).all()
     return (firsts, kinds) if is_worth_it else None
 

@@ -2,17 +2,22 @@
 
 import sys
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from engine.data.columns import as_floats, exact_labels, read_column
-from engine.data.outcome import ABOVE, EXACT, Results, check_results
+from engine.data.observations import Observations, codes_of_events, observe
 from engine.errors import ForestError
+from engine.kernels.dtypes import Floats
+from engine.warnings import ForestWarning
+
+_MOST_REPEATED_ROWS = 200_000
 
 
-def read_results(y: Any, censoring: Any, event: Any) -> Results:
-    """Results from ``y`` with one of the other two, or from a ``y`` that holds both."""
+def read_observations(y: Any, censoring: Any, event: Any, groups: Any = None) -> Observations:
+    """Read ``y`` with its ``censoring`` or its ``event``, or a ``y`` that holds both."""
     if y is None:
         raise ForestError("A forest requires y to be passed, but the target y is None.")
     if is_structured(y):
@@ -23,7 +28,7 @@ def read_results(y: Any, censoring: Any, event: Any) -> Results:
         happened = as_floats(event, "event")
         if not np.isin(happened, (0, 1)).all():
             raise ForestError("event must be 1 or True for the event, and 0 or False if censored.")
-        censoring = np.where(happened == 1, EXACT, ABOVE)
+        censoring = codes_of_events(happened == 1)
     elif censoring is not None:
         column = read_column(censoring, "censoring")
         if any(isinstance(label, bool) for label in set(column.labels())):
@@ -35,7 +40,26 @@ def read_results(y: Any, censoring: Any, event: Any) -> Results:
     values = as_floats(_flat(y), "y")
     if event is not None and len(censoring) != len(values):
         raise ForestError(f"event has {len(censoring)} rows, but y has {len(values)}.")
-    return Results(*check_results(values, censoring))
+    ids = None if groups is None else exact_labels(read_column(groups, "groups"), "groups")
+    return observe(values, censoring, ids)
+
+
+def weighted_rows(X: Floats, observed: Observations, given: Any) -> tuple[Floats, Observations]:
+    """Apply ``sample_weight`` to some rows. Under censoring, whole numbers repeat their rows.
+
+    The censoring model depends on the sample's size, so only that equals repeated rows exactly.
+    """
+    weights = np.ones(len(observed)) if given is None else as_floats(given, "sample_weight")
+    is_usable = np.isfinite(weights).all() and (weights >= 0).all() and weights.any()
+    if not (is_usable and len(weights) == len(observed) == len(X)):
+        raise ForestError(
+            "X, y and sample_weight must have the same rows, and no weight be negative or infinite."
+        )
+    is_small = weights.sum() <= max(_MOST_REPEATED_ROWS, len(X))
+    if is_small and (weights % 1 == 0).all() and not observed.is_exact.all():
+        rows = np.repeat(np.arange(len(X)), weights.astype(np.int64))
+        return X[rows], replace(observed[rows], patients=np.arange(len(rows)))
+    return X[weights > 0], replace(observed, weights=weights)[weights > 0]
 
 
 def is_structured(y: Any) -> bool:
@@ -43,23 +67,16 @@ def is_structured(y: Any) -> bool:
     return isinstance(y, np.ndarray) and bool(y.dtype.names)
 
 
-def read_patients(groups: Any) -> list[Any] | None:
-    """Each row's id, with every digit."""
-    return None if groups is None else exact_labels(read_column(groups, "groups"), "groups")
-
-
 def warn_if_misaligned(X: Any, **others: Any) -> None:
     """Rows are paired by position, which pandas's users may not expect."""
     index: Any = getattr(X, "index", None)
     for name, other in others.items():
-        own: Any = getattr(other, "index", None)
-        if hasattr(index, "equals") and hasattr(own, "equals"):
-            is_shuffled = not own.equals(index) and len(own) == len(index) and own.isin(index).all()
-            if is_shuffled:
-                message = (
-                    f"{name} has the index of X in another order. Rows are paired by position."
-                )
-                warnings.warn(message, stacklevel=3)
+        theirs: Any = getattr(other, "index", None)
+        is_pandas = hasattr(index, "equals") and hasattr(theirs, "equals")
+        is_other = is_pandas and len(theirs) == len(index) and not theirs.equals(index)
+        if is_other and theirs.isin(index).all():
+            message = f"{name} has the index of X in another order. Rows are paired by position."
+            warnings.warn(ForestWarning("misaligned_index", message), stacklevel=3)
 
 
 def _unpacked(y: Any, fields: tuple[str, ...], is_alone: bool) -> tuple[Any, Any, Any]:

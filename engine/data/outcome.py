@@ -1,28 +1,14 @@
-"""The outcome as ordered results: exact, below a limit or above a limit.
+"""The outcome as a forest stores it: its distinct results in order, and each row's among them.
 
-An ordinal level is an exact result whose value is its place in the scale.
+A cut divides the results into the lower and the higher, and is named by how many lie before it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from engine.errors import ForestError
+from engine.data.observations import ABOVE, BELOW, EXACT, CensoredValues
 from engine.kernels.dtypes import Booleans, Censoring, Floats, Indices, Integers, freeze, row_dtype
-
-BELOW, EXACT, ABOVE = -1, 0, 1
-
-
-class Results(NamedTuple):
-    """Results of any shape."""
-
-    values: Floats
-    censoring: Censoring
-
-    def take(self, index: slice | Integers | Booleans) -> "Results":
-        """Some of the rows."""
-        return Results(self.values[index], self.censoring[index])
 
 
 class Outcome(NamedTuple):
@@ -36,47 +22,61 @@ class Outcome(NamedTuple):
     result_of_row: Indices  # (rows,) non-decreasing
 
     @property
-    def is_ranked(self) -> bool:
-        """Whether any two results compare. ``<400`` and ``90`` do not, nor ``<400`` and ``<50``."""
-        return not (BELOW in self.censoring[1:] or ABOVE in self.censoring[:-1])
+    def distinct(self) -> CensoredValues:
+        """(results,): the distinct results."""
+        return CensoredValues.from_codes(self.values, self.censoring)
+
+    @property
+    def by_row(self) -> CensoredValues:
+        """(rows,): the result of each training row."""
+        return self.distinct[self.result_of_row]
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether no result is censored."""
+        return not self.censoring.any()
+
+    @property
+    def identified_range(self) -> tuple[float, float]:
+        """The range outside which censoring leaves the CDF unknown."""
+        return (
+            self.values[0] if self.censoring[0] == BELOW else -np.inf,
+            self.values[-1] if self.censoring[-1] == ABOVE else np.inf,
+        )
+
+    def cuts_at(self, values: Floats, is_strict: Booleans | bool) -> Integers:
+        """The cut of each event Y <= value, or of Y < value where it is strict."""
+        return self._cuts_after(values, np.where(is_strict, BELOW, EXACT))
+
+    def cuts_after(self, results: CensoredValues) -> Integers:
+        """The cut just after each of some results."""
+        return self._cuts_after(results.values, results.censoring)
+
+    def thresholds_after(self, results: Integers) -> tuple[Floats, Booleans]:
+        """The values and the strictness of the events that end with some of these results."""
+        return self.values[results], self.censoring[results] == BELOW
+
+    def cdf_intervals(self, results: Indices, cdf: Floats) -> tuple[Floats, Floats]:
+        """A CDF at the two ends of some results' intervals, given its value at each result."""
+        censoring = self.censoring[results]
+        before = np.where(censoring == BELOW, 0, np.append(0, cdf[:-1]))
+        return before, np.where(censoring == ABOVE, 1, cdf)
+
+    def _cuts_after(self, values: Floats, censoring: Censoring | Integers) -> Integers:
+        cuts = np.searchsorted(self.values, values)
+        for _ in (BELOW, EXACT, ABOVE):  # Up to three results share a value.
+            following = np.minimum(cuts, len(self.values) - 1)
+            is_tied = (cuts == following) & (self.values[following] == values)
+            cuts = cuts + (is_tied & (self.censoring[following] <= censoring))
+        return cuts
 
 
-def sort_outcome(y: ArrayLike, censoring: ArrayLike | None) -> tuple[Outcome, Integers]:
-    """Return the outcome, and for each of its rows that row's index in ``y``."""
-    values, sides = check_results(y, censoring)
-    order = np.lexsort((sides, values))
-    values, sides = values[order], sides[order]
-    is_new = np.append(True, (values[1:] != values[:-1]) | (sides[1:] != sides[:-1]))
+def sort_outcome(results: CensoredValues) -> tuple[Outcome, Integers]:
+    """Return the outcome, and for each of its rows that row's index in ``results``."""
+    order = np.lexsort((results.censoring, results.values))
+    values, censoring = results.values[order] + 0.0, results.censoring[order]
+    is_new = np.append(True, (values[1:] != values[:-1]) | (censoring[1:] != censoring[:-1]))
     result_of_row = (np.cumsum(is_new) - 1).astype(row_dtype(len(values)))
-    outcome = Outcome(values[is_new], sides[is_new], result_of_row)
+    outcome = Outcome(values[is_new], censoring[is_new], result_of_row)
     freeze(*outcome)
     return outcome, order
-
-
-def results_up_to(outcome: Outcome, results: Results) -> Integers:
-    """How many of an outcome's results sort at or before each of some others."""
-    n_results = np.searchsorted(outcome.values, results.values)
-    for _ in (BELOW, EXACT, ABOVE):  # Up to three results share a value.
-        following = np.minimum(n_results, len(outcome.values) - 1)
-        is_tied = (n_results == following) & (outcome.values[following] == results.values)
-        n_results = n_results + (is_tied & (outcome.censoring[following] <= results.censoring))
-    return n_results
-
-
-def check_results(y: ArrayLike, censoring: ArrayLike | None) -> tuple[Floats, Censoring]:
-    """Return values and censoring as arrays, refusing whatever is not a result."""
-    try:
-        values = np.asarray(y, dtype=np.float64) + 0.0  # -0.0 becomes 0.0
-    except (TypeError, ValueError) as error:
-        raise ForestError(f"y must hold numbers: {error}") from None
-    if values.ndim != 1 or not len(values):
-        raise ForestError(f"y must have the shape (rows,) and some rows, not {values.shape}.")
-    if not np.isfinite(values).all():
-        row = np.flatnonzero(~np.isfinite(values))[0]
-        raise ForestError(f"y[{row}] is {values[row]}. Leave out rows that have no result.")
-    sides = np.zeros(len(values), np.int8) if censoring is None else np.asarray(censoring)
-    if sides.shape != values.shape:
-        raise ForestError(f"censoring has the shape {sides.shape}, but y has {values.shape}.")
-    if sides.dtype == bool or not np.isin(sides, (BELOW, EXACT, ABOVE)).all():
-        raise ForestError("censoring must be -1 (below the limit in y), 0 (exact) or +1 (above).")
-    return values, sides.astype(np.int8)

@@ -131,6 +131,11 @@ class Parameters:
         """In all, with those of a blend."""
         return self.n_estimators + (self.unguided_component().n_estimators if self.blend else 0)
 
+    @property
+    def n_samples(self) -> int:
+        """How many samples of patients are drawn. The components of a blend share theirs."""
+        return max(self.n_estimators, self.unguided_component().n_estimators)
+
     def unguided_component(self) -> "Parameters":
         """The paper's forest that is blended in. It draws the same samples as the guided one."""
         own = {key: value for key, value in (self.blend or {}).items() if key != "share"}
@@ -204,6 +209,7 @@ class SearchSpace(NamedTuple):
     guide: Sequence[str] | None = None
     criterion: Sequence[str] | None = None
     may_grow_fewer_trees: bool = False
+    may_blend: bool = True
 
     @classmethod
     def leaving_open(cls, given: Mapping[str, Any]) -> "SearchSpace":

@@ -56,6 +56,9 @@ def number_patients(groups: ArrayLike | None, n_rows: int) -> Indices:
     ids = np.array(groups, dtype=object) if isinstance(groups, list) else np.asarray(groups)
     if ids.shape != (n_rows,):
         raise ForestError(f"groups has the shape {ids.shape}, but there are {n_rows} rows.")
+    if ids.dtype.kind in "iu":
+        _, firsts, patients = np.unique(ids, return_index=True, return_inverse=True)
+        return np.argsort(np.argsort(firsts)).astype(np.uint32)[patients]
     if ids.dtype.kind in "fO" and any(id_ is None or id_ != id_ for id_ in ids):  # noqa: PLR0124
         raise ForestError("groups has a missing id. Every row needs its patient's id.")
     numbers: dict[object, int] = {}

@@ -12,13 +12,17 @@ at its own place or later. Only these places can hold mass:
 
 import numpy as np
 
-from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome
-from engine.data.turnbull_newton import SCRATCH_FOR_A_RESULT, can_hold_mass, maximise
-from engine.kernels.compiling import inner_kernel, kernel
-from engine.kernels.dtypes import Censoring, Floats
+from engine.data.observations import ABOVE, BELOW, EXACT
+from engine.data.turnbull_newton import (
+    SCRATCH_FOR_A_RESULT,
+    Support,
+    maximise_likelihood,
+    new_support,
+)
+from engine.kernels.compiling import inline_kernel, inner_kernel, kernel
+from engine.kernels.dtypes import Censoring, Floats, Integers
 
 _WORK_FOR_EM = 40_000
-_OVERALL_TOLERANCE = 1e-9
 
 
 def new_scratch(n_results: int) -> Floats:
@@ -26,15 +30,28 @@ def new_scratch(n_results: int) -> Floats:
     return np.empty(SCRATCH_FOR_A_RESULT * n_results)
 
 
-def overall_masses(outcome: Outcome) -> Floats:
-    """(results,): the distribution of all training rows. It is zero where no mass is needed."""
-    counts = np.bincount(outcome.result_of_row, minlength=len(outcome.values)).astype(np.float64)
-    if outcome.is_ranked:
-        return np.asarray(counts / counts.sum())
-    mass, scratch = np.empty(len(counts)), new_scratch(len(counts))
-    estimate_mass(outcome.censoring.copy(), counts, _OVERALL_TOLERANCE, mass, scratch)
-    mass[(outcome.censoring != EXACT) & (mass < 0.01 / counts.sum())] = 0.0
-    return np.asarray(mass / mass.sum())
+@inline_kernel
+def can_hold_mass(censoring: Censoring, k: int) -> bool:
+    """Whether a result is one of the support points that are listed above."""
+    if censoring[k] == BELOW:
+        return bool(k == 0 or censoring[k - 1] == ABOVE)
+    return bool(censoring[k] == EXACT or k == len(censoring) - 1)
+
+
+@kernel
+def estimate_each(
+    starts: Integers,
+    censoring: Censoring,
+    weights: Floats,
+    tolerance: float,
+    mass: Floats,
+    scratch: Floats,
+) -> None:
+    """Run `estimate_mass` on each of some samples, which lie end to end."""
+    for row in range(len(starts) - 1):
+        span = slice(starts[row], starts[row + 1])
+        if span.stop > span.start:
+            estimate_mass(censoring[span], weights[span], tolerance, mass[span], scratch)
 
 
 @kernel
@@ -102,3 +119,35 @@ def _reverse_kaplan_meier(
         mass[k] = remaining * hazard
         remaining *= 1.0 - hazard
     mass[0] = remaining
+
+
+@kernel
+def maximise(censoring: Censoring, weights: Floats, mass: Floats, scratch: Floats) -> None:
+    """Improve ``mass`` in place by Newton's method, to the maximum."""
+    n_points = 0
+    for k in range(len(weights)):
+        n_points += can_hold_mass(censoring, k)
+    support = new_support(n_points, scratch)
+    _fill_support(censoring, weights, mass, support)
+    maximise_likelihood(support)
+    point = 0
+    for k in range(len(weights)):
+        if can_hold_mass(censoring, k):
+            mass[k], point = support.mass[point], point + 1
+
+
+@inline_kernel
+def _fill_support(censoring: Censoring, weights: Floats, mass: Floats, support: Support) -> None:
+    support.exact[:], support.below[:], support.above[:] = 0.0, 0.0, 0.0
+    total, point, n = 0.0, -1, len(support.mass)
+    for weight in weights:
+        total += weight
+    for k in range(len(weights)):
+        if censoring[k] == ABOVE and point >= 0:  # Before any support point, it says nothing.
+            support.above[point] += weights[k] / total
+        if can_hold_mass(censoring, k):
+            point += 1
+            support.exact[point] = weights[k] / total * (censoring[k] == EXACT)
+            support.mass[point] = 0.99 * mass[k] + 0.01 / n
+        if censoring[k] == BELOW:
+            support.below[point] += weights[k] / total

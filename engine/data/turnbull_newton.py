@@ -10,9 +10,8 @@ weight, as if it were an exact result, and that weight is taken to zero (a logar
 
 from typing import NamedTuple
 
-from engine.data.outcome import ABOVE, BELOW, EXACT
-from engine.kernels.compiling import inline_kernel, kernel
-from engine.kernels.dtypes import Censoring, Floats
+from engine.kernels.compiling import inline_kernel
+from engine.kernels.dtypes import Floats
 
 SCRATCH_FOR_A_RESULT = 6
 _FIRST_BARRIER, _LAST_BARRIER = 1e-4, 1e-16
@@ -20,8 +19,8 @@ _EMPTY = 1e-7
 _MOST_STEPS = 1000
 
 
-class _Places(NamedTuple):
-    """By place, and for the limits by the cut after it. The weights sum to one."""
+class Support(NamedTuple):
+    """By support point, and for the limits by the cut after it. The weights sum to one."""
 
     exact: Floats
     below: Floats
@@ -32,20 +31,9 @@ class _Places(NamedTuple):
 
 
 @inline_kernel
-def can_hold_mass(censoring: Censoring, k: int) -> bool:
-    """See `engine.data.turnbull`."""
-    if censoring[k] == BELOW:
-        return bool(k == 0 or censoring[k - 1] == ABOVE)
-    return bool(censoring[k] == EXACT or k == len(censoring) - 1)
-
-
-@kernel
-def maximise(censoring: Censoring, weights: Floats, mass: Floats, scratch: Floats) -> None:
-    """Improve ``mass`` in place, to the maximum."""
-    n = 0
-    for k in range(len(weights)):
-        n += can_hold_mass(censoring, k)
-    places = _Places(
+def new_support(n: int, scratch: Floats) -> Support:
+    """Lay out ``n`` support points in the scratch memory."""
+    return Support(
         scratch[:n],
         scratch[n : 2 * n],
         scratch[2 * n : 3 * n],
@@ -53,43 +41,28 @@ def maximise(censoring: Censoring, weights: Floats, mass: Floats, scratch: Float
         scratch[4 * n : 5 * n],
         scratch[5 * n : 6 * n],
     )
-    _lay_out(censoring, weights, mass, places)
+
+
+@inline_kernel
+def maximise_likelihood(support: Support) -> None:
+    """Improve the masses in place, to the maximum."""
     barrier = _FIRST_BARRIER
     for _ in range(_MOST_STEPS):
-        _solve(places, barrier)
-        change = _advance(places)
+        _solve(support, barrier)
+        change = _advance(support)
         if barrier <= _LAST_BARRIER and change < 1e-6:
             break
         if barrier > _LAST_BARRIER and change < 0.5:
             barrier /= 10
-    place = 0
-    for k in range(len(weights)):
-        if can_hold_mass(censoring, k):
-            is_empty = 0 < place < n - 1 and not places.exact[place] and places.mass[place] < _EMPTY
-            mass[k], place = places.mass[place] * (not is_empty), place + 1
+    for point in range(1, len(support.mass) - 1):
+        if not support.exact[point] and support.mass[point] < _EMPTY:
+            support.mass[point] = 0.0
 
 
 @inline_kernel
-def _lay_out(censoring: Censoring, weights: Floats, mass: Floats, places: _Places) -> None:
-    places.exact[:], places.below[:], places.above[:] = 0.0, 0.0, 0.0
-    total, place, n = 0.0, -1, len(places.mass)
-    for weight in weights:
-        total += weight
-    for k in range(len(weights)):
-        if censoring[k] == ABOVE and place >= 0:  # Before any place, it says nothing.
-            places.above[place] += weights[k] / total
-        if can_hold_mass(censoring, k):
-            place += 1
-            places.exact[place] = weights[k] / total * (censoring[k] == EXACT)
-            places.mass[place] = 0.99 * mass[k] + 0.01 / n
-        if censoring[k] == BELOW:
-            places.below[place] += weights[k] / total
-
-
-@inline_kernel
-def _solve(places: _Places, barrier: float) -> None:
+def _solve(support: Support, barrier: float) -> None:
     """Write Newton's step for F at each cut. No pivot is found by subtracting."""
-    exact, below, above, mass, pivots, steps = places
+    exact, below, above, mass, pivots, steps = support
     n, beyond = len(mass), 0.0
     for k in range(n - 1, -1, -1):
         steps[k] = beyond  # 1 - F, without its rounding
@@ -110,9 +83,9 @@ def _solve(places: _Places, barrier: float) -> None:
 
 
 @inline_kernel
-def _advance(places: _Places) -> float:
+def _advance(support: Support) -> float:
     """Take as much of the step as keeps each mass positive. Return its largest relative change."""
-    mass, steps, fall, change = places.mass, places.steps, 0.0, 0.0
+    mass, steps, fall, change = support.mass, support.steps, 0.0, 0.0
     for k in range(len(mass) - 1, 0, -1):
         steps[k] -= steps[k - 1]
     for k in range(len(mass)):

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.data.outcome import ABOVE, BELOW, Outcome
+from engine.data.observations import ABOVE, BELOW
+from engine.data.outcome import Outcome
 from engine.data.turnbull import estimate_mass, new_scratch
 from engine.kernels.compiling import inner_kernel, kernel
 from engine.kernels.dtypes import Censoring, Floats, Indices, freeze
@@ -76,8 +77,8 @@ def peto_scores(outcome: Outcome, rows: Indices, node: NodeResults, scores: Floa
     These are the scores of Peto and Peto (1972): the midranks expected given what is known.
     Return whether ``node`` holds F, as it does unless the scores are plain midranks.
     """
-    n_results, is_ranked = _count_results(outcome, rows, node)
-    if is_ranked:
+    n_results, is_totally_ordered = _count_results(outcome, rows, node)
+    if is_totally_ordered:
         midranks(outcome.result_of_row, rows, scores)
         return False
     censoring, counts = node.censoring[:n_results], node.counts[:n_results]
@@ -148,7 +149,7 @@ def spread_scores(scores: Floats, spreads: Floats) -> None:
 @inner_kernel
 def _count_results(outcome: Outcome, rows: Indices, node: NodeResults) -> tuple[int, bool]:
     """Histogram the node's distinct results. Return their number, and whether any two compare."""
-    k, previous, is_ranked = -1, -1, True
+    k, previous, is_totally_ordered = -1, -1, True
     for row in rows:
         result = np.int64(outcome.result_of_row[row])
         if result != previous:
@@ -157,6 +158,6 @@ def _count_results(outcome: Outcome, rows: Indices, node: NodeResults) -> tuple[
             node.censoring[k] = outcome.censoring[result]
             node.counts[k] = 0
             if k > 0 and (node.censoring[k] == BELOW or node.censoring[k - 1] == ABOVE):
-                is_ranked = False
+                is_totally_ordered = False
         node.counts[k] += 1
-    return k + 1, is_ranked
+    return k + 1, is_totally_ordered

@@ -6,6 +6,7 @@ import numpy as np
 
 from engine.data import sampling
 from engine.data.cohort import Cohort
+from engine.data.estimators import MIDRANKS, PETO_SCORES
 from engine.data.features import Codes
 from engine.data.outcome import Outcome
 from engine.data.parameters import Parameters
@@ -14,7 +15,7 @@ from engine.growing.cuts import Cut, Histogram
 from engine.kernels.compiling import inline_kernel
 from engine.kernels.dtypes import Floats, Indices, row_dtype
 
-MIDRANKS, PETO_SCORES, SQUARED_ERROR, PINBALL, RESIDUALS = range(5)
+SQUARED_ERROR, PINBALL, RESIDUALS = range(-3, 0)  # The estimators number theirs from zero.
 _CODES_IN_A_CACHE_LINE = 32
 
 
@@ -32,12 +33,10 @@ class SplitSettings(NamedTuple):
 
 def settings_for(cohort: Cohort, parameters: Parameters) -> SplitSettings:
     """What the parameters come to for these rows."""
-    by_ranks = MIDRANKS if cohort.outcome.is_ranked else PETO_SCORES
+    by_ranks = RESIDUALS if parameters.is_guided else cohort.estimator.node_scores
     by_distances = {"squared_error": SQUARED_ERROR, "pinball": PINBALL}
     return SplitSettings(
-        criterion=by_distances.get(
-            parameters.criterion, RESIDUALS if parameters.is_guided else by_ranks
-        ),
+        criterion=by_distances.get(parameters.criterion, by_ranks),
         sees_spread=parameters.criterion == "lepage",
         max_features=parameters.features_tried(len(cohort.features.is_categorical)),
         min_samples_leaf=parameters.leaf_size(len(cohort.keys)),

@@ -4,7 +4,8 @@ import numpy as np
 
 from engine.cpm.guide import Bias
 from engine.kernels.dtypes import Floats, freeze
-from engine.predicting.predictor import OutOfBag, Predictor
+from engine.predicting.predictor import Predictor
+from engine.predicting.training_rows import OutOfBag
 
 _MOST_ROWS = 3000
 _LEVELS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])

@@ -18,7 +18,8 @@ from engine.kernels.parallel import Progress, n_workers, run_tasks
 from engine.model import trees
 from engine.model.stored_forest import Bags, Blend, StoredForest
 from engine.predicting.confidence import FEWEST_TREES
-from engine.predicting.predictor import OutOfBag, Predictor
+from engine.predicting.loading import load_predictor
+from engine.predicting.training_rows import OutOfBag
 
 _TASKS_PER_WORKER = 25
 _ROWS_IN_A_TASK = 8_000_000
@@ -71,7 +72,7 @@ def grow_forest(
             unguided=unguided, blend=Blend(np.array([parameters.blend["share"]]))
         )
     if fit and parameters.honest and n_trees >= FEWEST_TREES:
-        bias = measure_bias(Predictor(forest), OutOfBag(cohort, parameters, fit))
+        bias = measure_bias(load_predictor(forest), OutOfBag(cohort, parameters, fit))
         return forest._replace(jackknife=fit.jackknife, bias=bias)
     return forest
 
@@ -80,7 +81,7 @@ def _check_outcome(cohort: Cohort, parameters: Parameters) -> None:
     """Refuse an outcome for which the criterion or the leaves are not defined."""
     outcome = cohort.outcome
     if parameters.criterion not in RANK_CRITERIA:
-        if outcome.censoring.any():
+        if not outcome.is_exact:
             raise ForestError(
                 f'criterion "{parameters.criterion}" measures distances between results, and a '
                 'result beyond a limit has none. Use "wilcoxon", which needs only their order.'
@@ -90,8 +91,8 @@ def _check_outcome(cohort: Cohort, parameters: Parameters) -> None:
                 f'criterion "{parameters.criterion}" would overflow on results so large.'
             )
     if parameters.leaf_model == "cpm":
-        if not outcome.is_ranked:
-            raise ForestError('leaf_model "cpm" needs one common limit on each side, not several.')
+        if reason := cohort.estimator.why_not("cpm"):
+            raise ForestError(reason)
         if len(outcome.values) * parameters.n_estimators > leaves.MAX_INTERCEPTS:
             raise ForestError(
                 f'With leaf_model "cpm", distinct results times trees may be at most '

@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 from engine.cpm.guide import Bias, Guide, Jackknife
 from engine.cpm.leaf_fitting import FAR
 from engine.cpm.leaves import Cpm
+from engine.data.estimators import estimator_for
 from engine.data.features import MAX_FEATURES, Features
+from engine.data.observations import COMPARATORS
 from engine.data.outcome import Outcome
 from engine.data.parameters import LINKS
 from engine.errors import ForestError
@@ -111,10 +113,12 @@ def check_features(features: Features) -> None:
 def check_outcome(outcome: Outcome) -> None:
     """The results are in order, and so are the rows."""
     values, sides, results = outcome
-    is_sound = len(sides) == len(values) > 0 and np.isin(sides, (-1, 0, 1)).all()
+    is_sound = len(sides) == len(values) > 0 and np.isin(sides, [*COMPARATORS]).all()
     _require(is_sound, "outcome.censoring", "does not match the results")
-    rises = (values[1:] > values[:-1]) | ((values[1:] == values[:-1]) & (sides[1:] > sides[:-1]))
-    _require(np.isfinite(values).all() and rises.all(), "outcome.values", "is not increasing")
+    is_sound = (
+        np.isfinite(values).all() and ((keys := outcome.distinct.sort_keys)[1:] > keys[:-1]).all()
+    )
+    _require(is_sound, "outcome.values", "is not increasing")
     is_sound = (
         len(results) > 0 and (results[1:] >= results[:-1]).all() and results[-1] < len(values)
     )
@@ -169,7 +173,8 @@ def check_cpm(cpm: Cpm, trees: Trees, outcome: Outcome) -> None:
     """Each tree's model fits its leaves and the results."""
     n_trees, intercepts = len(trees.leaf_rows), cpm.intercepts
     _check_link("cpm.link", cpm.link)
-    is_sound = intercepts.shape == (n_trees, len(outcome.values) - 1) and outcome.is_ranked
+    is_sound = intercepts.shape == (n_trees, len(outcome.values) - 1)
+    is_sound = is_sound and not estimator_for(outcome).why_not("cpm")
     is_sound = is_sound and bool(
         (np.abs(intercepts) <= FAR).all() and (np.diff(intercepts) >= 0).all()
     )

@@ -1,20 +1,25 @@
-"""From a stored forest to answers: weights, distributions, intervals and a tree's rules."""
+"""From a stored forest to answers: predictors, distributions, intervals and warnings."""
 
-from engine.predicting.censoring_forests import MIN_UNCENSORED_PROBABILITY, CensoringForests
-from engine.predicting.confidence import LittleBags, why_intervals_fall_short, why_no_intervals
-from engine.predicting.distributions import Distributions
-from engine.predicting.predictor import OutOfBag, Predictor
+from engine.predicting.answers import Answers, Flagged, Query, answer
+from engine.predicting.censoring_forests import CensoringForests
+from engine.predicting.checks import prediction_checks
+from engine.predicting.distributions import StepCdf
+from engine.predicting.loading import predictor_from_arrays
+from engine.predicting.predictor import Predictor
+from engine.predicting.recalibrated import RecalibratedPredictor
 from engine.predicting.rules import Condition, tree_rules
 
 __all__ = [
-    "MIN_UNCENSORED_PROBABILITY",
+    "Answers",
     "CensoringForests",
     "Condition",
-    "Distributions",
-    "LittleBags",
-    "OutOfBag",
+    "Flagged",
     "Predictor",
+    "Query",
+    "RecalibratedPredictor",
+    "StepCdf",
+    "answer",
+    "prediction_checks",
+    "predictor_from_arrays",
     "tree_rules",
-    "why_intervals_fall_short",
-    "why_no_intervals",
 ]

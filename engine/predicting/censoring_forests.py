@@ -1,10 +1,8 @@
-"""How likely a patient like this one is to have limits that leave a question open.
+"""The stored part of the conditional censoring model: forests that predict a row's limits.
 
-Assays differ by site, and follow-up by the year of entry. Where the features foretell the limits,
-a forest of the limits themselves gives that chance. Its outcome is a limit's number among the
-results; for upper limits, minus that, so that both are lower limits to it.
-
-A cut is named by how many of the results are before it.
+Assays differ by site, and follow-up by the year of entry. Under such covariate-dependent censoring,
+a forest of the limits themselves gives the probability of not being censored. Its outcome is a
+limit's number among the results, negated for upper limits so that both are lower limits to it.
 """
 
 from collections.abc import Mapping
@@ -13,35 +11,34 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.data.outcome import ABOVE, BELOW
+from engine.data.observations import ABOVE, BELOW
 from engine.errors import ForestError
 from engine.kernels.dtypes import Floats, Integers
-from engine.model.stored_forest import StoredForest
 from engine.predicting.distributions import Distributions
+from engine.predicting.loading import predictor_from_arrays
 from engine.predicting.predictor import Predictor
 
-MIN_UNCENSORED_PROBABILITY = 0.1
-"""With a smaller chance of telling, too few results like a patient's bear on a question."""
 _PREFIXES = {BELOW: "lower_limits.", ABOVE: "upper_limits."}
 
 
-def chances_of_telling(limits: Distributions, side: int, cuts: Integers) -> Floats:
-    """(rows, cuts): the chance that a limit lies on its own side of a cut, and so hides nothing."""
+def uncensored_probabilities(limits: Distributions, side: int, cuts: Integers) -> Floats:
+    """(rows, cuts): the probability that a row's limit leaves its side of a cut known."""
     points = -side * (cuts.astype(np.float64) - 0.5)
     return limits.cdf_bounds(points, np.zeros(points.shape[-1], bool))[..., 1]
 
 
 class CensoringForests:
-    """The forest for each side, if any, on which the features foretell the limits."""
+    """A forest for each side, if any, on which censoring depends on the features."""
 
     def __init__(self, by_side: Mapping[int, Predictor]) -> None:
-        self.by_side = by_side
+        self.by_side, self.has_lower_limits = by_side, BELOW in by_side
 
-    def chances(self, keys: Integers, cuts: Integers) -> Floats:
-        """(rows, cuts): for one block of rows, the lesser of the two sides' chances of telling."""
+    def uncensored_probabilities(self, keys: Integers, cuts: Integers) -> Floats:
+        """(rows, cuts): for one block of new rows, the lesser of the two sides' probabilities."""
         least = np.ones((len(keys), cuts.shape[-1]))
         for side, predictor in self.by_side.items():
-            least = np.minimum(least, chances_of_telling(predictor.distributions(keys), side, cuts))
+            limits = predictor.distributions(keys)
+            least = np.minimum(least, uncensored_probabilities(limits, side, cuts))
         return least
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
@@ -63,7 +60,7 @@ class CensoringForests:
                 n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)
             }:
                 try:
-                    by_side[side] = Predictor(StoredForest.from_arrays(own | features))
+                    by_side[side] = predictor_from_arrays(own | features)
                 except ForestError as error:
                     raise ForestError(str(error).replace("array ", f"array {prefix}", 1)) from None
         return cls(by_side), others

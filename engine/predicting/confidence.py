@@ -10,57 +10,37 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # Its submodules load on first use, which a server seldom comes to.
 
-from engine.cpm.guide import with_linear_predictor
+from engine.data.estimators import estimator_for
 from engine.data.features import count_below
-from engine.data.outcome import ABOVE, BELOW, EXACT, Results, results_up_to
+from engine.data.observations import CensoredValues
 from engine.data.sampling import TREES_IN_A_BAG
 from engine.errors import ForestError
 from engine.kernels.compiling import inline_kernel, kernel
 from engine.kernels.dtypes import Booleans, Floats, Indices, Integers, freeze
 from engine.model.stored_forest import StoredForest
 from engine.predicting.distributions import Distributions
-from engine.predicting.guided_intervals import GuideUncertainty
-from engine.predicting.predictor import Predictor
-from engine.predicting.weights import find_leaves
+from engine.predicting.weights import Scratch, find_leaves
+from engine.warnings import ForestWarning
 
 FEWEST_BAGS = 20
 FEWEST_TREES = FEWEST_BAGS * TREES_IN_A_BAG
-_NO_INTERVALS = np.empty(0)
-freeze(_NO_INTERVALS)
+NEEDS_HONESTY = "Confidence intervals need a forest that was trained with honest = true."
+BIAS_LEFT_OUT = ForestWarning(
+    "intervals_too_narrow",
+    "These confidence intervals leave out the forest's bias. Where the outcome follows a "
+    "smooth trend, they cover the truth far less often than they say.",
+)
+_NO_RESIDUALS = np.empty(0)
+freeze(_NO_RESIDUALS)
 
 
-def why_no_intervals(forest: StoredForest) -> str | None:
-    """Why a forest cannot give confidence intervals, if it cannot."""
-    if forest.cdf_map:
-        return (
-            "A recalibrated version has no confidence intervals: they would omit its map's error."
-        )
+def why_no_little_bags(forest: StoredForest) -> str | None:
+    """Why the bootstrap of little bags cannot be used on a forest, if it cannot."""
     if forest.bags is None:
-        return "Confidence intervals need a forest that was trained with honest = true."
+        return NEEDS_HONESTY
     if len(forest.trees.leaf_rows) < (fewest := FEWEST_BAGS * forest.bags.size.item()):
         return f"Confidence intervals need at least {fewest} trees."
-    if forest.guide and not forest.jackknife:
-        return "Confidence intervals need the guide's jackknife, and this forest has none."
-    if not forest.outcome.is_ranked:
-        return (
-            "Confidence intervals need one common limit on each side, and this outcome has several."
-        )
-    return None
-
-
-def why_intervals_fall_short(forest: StoredForest) -> str | None:
-    """Why a forest's intervals may cover the truth less often than they say, if they may."""
-    if forest.bias is None:
-        return (
-            "These confidence intervals leave out the forest's bias. Where the outcome follows a "
-            "smooth trend, they cover the truth far less often than they say."
-        )
-    if forest.bias.is_likely.item():
-        return (
-            "These confidence intervals allow for only part of the forest's bias. The guide misses "
-            "some structure in these data, so they may cover the truth less often than they say."
-        )
-    return None
+    return estimator_for(forest.outcome).why_not("confidence_intervals")
 
 
 class Intervals(NamedTuple):
@@ -82,20 +62,21 @@ class _Leaves(NamedTuple):
 class LittleBags:
     """The intervals of one block of new rows."""
 
+    _residuals = (_NO_RESIDUALS, _NO_RESIDUALS)
+
     def __init__(
-        self, predictor: Predictor, keys: Integers, block: Distributions, confidence: float
+        self,
+        forest: StoredForest,
+        keys: Integers,
+        scratch: Scratch,
+        block: Distributions,
+        confidence: float,
     ) -> None:
-        self._forest, self._block = predictor.forest, block
-        if reason := why_no_intervals(self._forest):
-            raise ForestError(reason)
         if not 0 < confidence < 1:
             raise ForestError(f"confidence must be between 0 and 1, like 0.95, not {confidence}.")
-        self.confidence, self._z = confidence, -scipy.special.ndtri((1 - confidence) / 2)
-        forest, self._guide = self._forest, None
-        if block.corrections:
-            self._guide = GuideUncertainty(forest, keys, block.corrections, confidence)
-            keys = with_linear_predictor(keys, block.corrections.mu)
-        self._spans = find_leaves(forest.trees, keys, predictor.scratch)
+        self._forest, self._block = forest, block
+        self._z = -scipy.special.ndtri((1 - confidence) / 2)
+        self._spans = find_leaves(forest.trees, keys, scratch)
 
     def of_cdf(self, values: Floats, is_strict: Booleans) -> Intervals:
         """Intervals for P(Y <= value), or P(Y < value). NaN where a limit hides that.
@@ -104,51 +85,48 @@ class LittleBags:
         half, as a forest's smoothing already does, and so would miss a truth near either end.
         """
         least, most = self._block.cdf_bounds(values, is_strict).transpose(2, 0, 1)
-        last_included = Results(values, np.where(is_strict, BELOW, EXACT).astype(np.int8))
-        cuts = self._results_up_to(last_included)
+        cuts = np.broadcast_to(self._forest.outcome.cuts_at(values, is_strict), least.shape)
         share = self._z**2 / self._effective_rows(cuts)
         centre = (least + share / 2) / (1 + share)
         half = np.sqrt(share * least * (1 - least) + share**2 / 4) / (1 + share)
         wald = np.where(least == most, np.sqrt(share * least * (1 - least)), np.nan)
-        lower, upper = (
-            np.minimum(centre - half, least - wald),
-            np.maximum(centre + half, least + wald),
-        )
-        if self._guide:
-            lower = self._guide.widen_probability(least, lower, BELOW, cuts)
-            upper = self._guide.widen_probability(least, upper, ABOVE, cuts)
+        lower = self._widen_probability(least, np.minimum(centre - half, least - wald), -1, cuts)
+        upper = self._widen_probability(least, np.maximum(centre + half, least + wald), 1, cuts)
         return Intervals(lower.clip(0, 1), upper.clip(0, 1))
 
     def of_quantiles(self, levels: Floats) -> Intervals:
         """The quantiles at level ± z standard errors of the CDF. An open end is infinite."""
-        cuts = self._results_up_to(Results(*self._block.quantiles(levels)))
+        cuts = self._forest.outcome.cuts_after(self._quantiles(levels))
         half = self._z * np.sqrt(levels * (1 - levels) / self._effective_rows(cuts))
-        ends = []
-        for side in (BELOW, ABOVE):
-            shifted = levels + side * half
-            if self._guide:
-                shifted = self._guide.widen_level(levels, shifted, side, cuts)
-            values, censoring = self._block.quantiles(shifted.clip(1e-300, 1))
-            ends.append(
-                np.where(
-                    (shifted <= 0) | (shifted >= 1) | (censoring == side), side * np.inf, values
-                )
-            )
-        return Intervals(*ends)
+        low, high = (self._widen_level(levels, levels + s * half, s, cuts) for s in (-1, 1))
+        return Intervals(self._end(low, -1), self._end(high, 1))
+
+    def _widen_probability(self, cdf: Floats, end: Floats, sign: int, cuts: Integers) -> Floats:
+        """Allow for any error besides the forest's. ``sign`` is -1 for the lower end."""
+        return end
+
+    def _widen_level(self, level: Floats, end: Floats, sign: int, cuts: Integers) -> Floats:
+        """Do the same for the level at which an end of a quantile's interval lies."""
+        return end
+
+    def _quantiles(self, levels: Floats) -> CensoredValues:
+        return CensoredValues.from_codes(*self._block.quantiles(levels))
+
+    def _end(self, levels: Floats, sign: int) -> Floats:
+        found = self._quantiles(levels.clip(1e-300, 1))
+        is_open = (levels <= 0) | (levels >= 1) | np.isinf(found.upper if sign > 0 else found.lower)
+        return np.where(is_open, sign * np.inf, found.values)
 
     def _points(self, cuts: Integers) -> Floats:
         """Cuts as `_share_up_to` takes them."""
-        if self._guide:
-            return self._guide.levels(cuts)
         results = self._forest.outcome.result_of_row
         return np.searchsorted(results, cuts.astype(results.dtype)).astype(np.float64)
 
     def _effective_rows(self, cuts: Integers) -> Floats:
         """The size of a plain sample whose share would vary as much as this CDF does."""
         assert self._forest.bags is not None
-        shape, size, guide = cuts.shape, self._forest.bags.size.item(), self._forest.guide
-        intervals = (guide.lower, guide.upper) if guide else (_NO_INTERVALS, _NO_INTERVALS)
-        leaves = _Leaves(self._forest.trees.leaf_rows, self._spans, *intervals)
+        shape, size = cuts.shape, self._forest.bags.size.item()
+        leaves = _Leaves(self._forest.trees.leaf_rows, self._spans, *self._residuals)
         moments = np.empty((*shape, 3))
         _bag_moments(leaves, self._points(cuts), size, moments)
         cdf, between, noise = moments.transpose(2, 0, 1)
@@ -158,11 +136,6 @@ class LittleBags:
         )
         # The results of the neighbours vary this much even if the neighbours were known.
         return np.asarray(np.minimum(by_bags, self._block.weights.effective_neighbours[:, None]))
-
-    def _results_up_to(self, results: Results) -> Integers:
-        """(rows, questions): how many of the forest's results sort at or before each of these."""
-        n_results = results_up_to(self._forest.outcome, results)
-        return np.broadcast_to(n_results, (len(self._block), n_results.shape[-1]))
 
 
 def _debias(between: Floats, noise: Floats, n_bags: int) -> Floats:

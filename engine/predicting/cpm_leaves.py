@@ -6,9 +6,14 @@ import numpy as np
 
 from engine.cpm.leaves import Cpm
 from engine.cpm.links import inverse_link
+from engine.errors import ForestError
 from engine.kernels.compiling import kernel
 from engine.kernels.dtypes import Floats, Indices, Integers
+from engine.model.stored_forest import StoredForest
 from engine.model.trees import Cursors, Trees, one_tree, route_rows
+from engine.predicting.distributions import Distributions
+from engine.predicting.predictor import Predictor
+from engine.predicting.weights import NOBODY, LeftOut, label_rows, weigh
 
 _RESULTS_AT_ONCE = 64
 
@@ -22,7 +27,31 @@ class _Visits(NamedTuple):
     slot_of_leaf: Integers  # room for one tree
 
 
-def predict_masses(trees: Trees, cpm: Cpm, keys: Integers, cursors: Cursors) -> Floats:
+class CpmPredictor(Predictor):
+    """Predicts by the mean of the trees' fitted CDFs."""
+
+    predicts_out_of_bag = False
+    why_no_weights = 'With leaf_model "cpm", predictions are not weighted training rows.'
+
+    def __init__(self, forest: StoredForest, cpm: Cpm) -> None:
+        super().__init__(forest, len(forest.outcome.values))
+        self._cpm, self._results = cpm, label_rows(forest.trees, forest.outcome.result_of_row)
+
+    def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
+        """The distributions of one block of new rows."""
+        if left_out is not NOBODY:
+            raise ForestError("A CPM is fitted to all rows, so none is out of bag. Cross-validate.")
+        masses = _predict_masses(self.forest.trees, self._cpm, keys, self.scratch.cursors)
+        n_rows, n_results = masses.shape
+        weights = weigh(self.forest.trees, keys, left_out, self._results, self.scratch)._replace(
+            starts=np.arange(n_rows + 1) * n_results,
+            labels=np.tile(np.arange(n_results, dtype=np.uint32), n_rows),
+            values=masses.ravel(),
+        )
+        return Distributions(self.forest.outcome, weights, weights.values)
+
+
+def _predict_masses(trees: Trees, cpm: Cpm, keys: Integers, cursors: Cursors) -> Floats:
     """(rows, results): the probability of each result, averaged over the trees' models."""
     (n_trees, n_cuts), n_rows = cpm.intercepts.shape, len(keys)
     visits = _Visits(

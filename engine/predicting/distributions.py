@@ -1,20 +1,20 @@
 """Predicted distributions: the step from forest weights to CDFs, quantiles and means."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from engine.data.outcome import ABOVE, BELOW, EXACT, Outcome
-from engine.data.turnbull import estimate_mass, new_scratch
+from engine.data.observations import ABOVE, BELOW, EXACT, CensoredValues
+from engine.data.outcome import Outcome
 from engine.kernels.compiling import inline_kernel, kernel
 from engine.kernels.dtypes import Booleans, Censoring, Floats, Indices, Integers
-from engine.predicting.guided import Corrections
+from engine.predicting.corrections import Corrections
 from engine.predicting.weights import Weights
 
 # A running sum can fall short of a level that it equals on paper. This relative allowance is
 # far above that rounding, and far below the weight of any one row.
 ROUNDING_GUARD = 1e-11
-_TURNBULL_TOLERANCE = 1e-13
 
 
 class Steps(NamedTuple):
@@ -31,29 +31,31 @@ class Steps(NamedTuple):
     censoring: Censoring  # by result
 
 
+class StepCdf(NamedTuple):
+    """One row's CDF at its exact results, and the masses that censoring leaves unplaced."""
+
+    values: Floats
+    probabilities: Floats
+    below: tuple[float, float] | None = None  # the lowest limit, and the mass under it
+    above: tuple[float, float] | None = None
+    gaps: Sequence[tuple[float, float, float]] = ()  # two limits, and the mass between them
+
+
 class Distributions:
     """The predicted distributions of a block of rows."""
 
     __slots__ = ("corrections", "neighbours", "steps", "weights")
 
-    def __init__(self, weights: Weights, outcome: Outcome, *, is_ranked: bool) -> None:
+    def __init__(self, outcome: Outcome, weights: Weights, masses: Floats) -> None:
+        """``masses`` are the probabilities of the results that ``weights`` lists."""
         self.weights = weights
         self.neighbours = weights
-        """The forest's weights on its neighbours' results, as against a model's masses."""
+        """The forest's weights on its neighbours' results, where ``weights`` are a model's."""
         self.corrections: Corrections | None = None
         """Set by a guided forest."""
-        self.steps = Steps(
-            weights.starts,
-            weights.labels,
-            np.empty(weights.starts[-1]),
-            outcome.values,
-            outcome.censoring,
-        )
-        if is_ranked:
-            _add_up(weights.values, self.steps)
-        else:
-            longest = int(np.diff(weights.starts).max(initial=0))
-            _estimate(weights.values, self.steps, np.empty(longest, np.int8), new_scratch(longest))
+        cumulative = np.empty(weights.starts[-1])
+        self.steps = Steps(weights.starts, weights.labels, cumulative, *outcome[:2])
+        _add_up(masses, self.steps)
 
     def __len__(self) -> int:
         return len(self.steps.starts) - 1
@@ -70,6 +72,21 @@ class Distributions:
         results = steps.results[span]
         return steps.values.take(results), steps.censoring.take(results), steps.cumulative[span]
 
+    def step_cdf(self, row: int) -> StepCdf:
+        """One row's whole CDF."""
+        values, censoring, cdf = self.row(row)
+        if not censoring.any():
+            return StepCdf(values, cdf)
+        masses, is_exact = np.diff(cdf, prepend=0), censoring == EXACT
+        gaps = np.flatnonzero((censoring[1:] == BELOW) & (masses[1:] > 0)).tolist()
+        return StepCdf(
+            values[is_exact],
+            cdf[is_exact],
+            (values.item(0), masses.item(0)) if censoring[0] == BELOW else None,
+            (values.item(-1), masses.item(-1)) if censoring[-1] == ABOVE else None,
+            [(values.item(k), values.item(k + 1), masses.item(k + 1)) for k in gaps],
+        )
+
     def quantiles(self, levels: Floats) -> tuple[Floats, Censoring]:
         """The smallest result with F >= level, as (rows, levels) values and their censoring.
 
@@ -77,7 +94,8 @@ class Distributions:
         """
         shape = (len(self), levels.shape[-1])
         values, censoring = np.empty(shape), np.empty(shape, np.int8)
-        _quantiles(self.steps, levels if levels.ndim == 2 else levels[None], values, censoring)
+        if shape[1]:
+            _quantiles(self.steps, levels if levels.ndim == 2 else levels[None], values, censoring)
         return values, censoring
 
     def cdf_bounds(self, values: Floats, strict: Booleans) -> Floats:
@@ -86,20 +104,15 @@ class Distributions:
         ``values`` is the same for every row, or has a row for each.
         """
         bounds = np.empty((len(self), values.shape[-1], 2))
-        _cdf_bounds(self.steps, values if values.ndim == 2 else values[None], strict, bounds)
+        if bounds.size:
+            _cdf_bounds(self.steps, values if values.ndim == 2 else values[None], strict, bounds)
         return bounds
 
-    def undecided_share(self, values: Floats, strict: bool) -> Floats:
-        """(rows,): how much of P(Y <= value), or P(Y < value), is inferred, at each row's value.
-
-        Among the results that lie within the reach of limits which straddle the value, it is the
-        share of the weight that is on those limits themselves.
-        """
-        shares = np.empty(len(self))
-        starts, results, weights, _ = self.neighbours
-        steps = self.steps._replace(starts=starts, results=results)
-        _undecided_share(steps, weights, values, strict, shares)
-        return shares
+    def pit(self, observed: CensoredValues) -> Floats:
+        """(rows, 2): the probability integral transform (PIT): F before each result, and at it."""
+        pit = np.empty((len(self), 2))
+        _pit(self.steps, observed.values, observed.censoring, pit)
+        return pit
 
     def means(self) -> Floats:
         """(rows,): the means, which exist only if every result is exact."""
@@ -122,19 +135,6 @@ def _add_up(mass: Floats, steps: Steps) -> None:
 
 
 @kernel
-def _estimate(weights: Floats, steps: Steps, censoring: Censoring, scratch: Floats) -> None:
-    for row in range(len(steps.starts) - 1):
-        start, stop = steps.starts[row], steps.starts[row + 1]
-        if stop == start:
-            continue
-        for k in range(start, stop):
-            censoring[k - start] = steps.censoring[steps.results[k]]
-        sides, mass = censoring[: stop - start], steps.cumulative[start:stop]
-        estimate_mass(sides, weights[start:stop], _TURNBULL_TOLERANCE, mass, scratch)
-    _add_up(steps.cumulative, steps)
-
-
-@kernel
 def _quantiles(steps: Steps, levels: Floats, values: Floats, censoring: Censoring) -> None:
     for row in range(len(values)):
         own_levels = levels[min(row, len(levels) - 1)]
@@ -154,7 +154,7 @@ def _quantiles(steps: Steps, levels: Floats, values: Floats, censoring: Censorin
 
 
 @inline_kernel
-def _first_step_past(steps: Steps, row: int, value: float, strict: bool) -> int:
+def first_step_past(steps: Steps, row: int, value: float, strict: bool) -> int:
     """The row's first step that sorts after the event Y <= value, or Y < value."""
     last_side = BELOW if strict else EXACT
     low, high = steps.starts[row], steps.starts[row + 1]
@@ -173,7 +173,7 @@ def _first_step_past(steps: Steps, row: int, value: float, strict: bool) -> int:
 def cdf_bounds_at(steps: Steps, row: int, value: float, strict: bool) -> tuple[float, float]:
     """The least and the most that one row's P(Y <= value), or P(Y < value), can be."""
     start, stop = steps.starts[row], steps.starts[row + 1]
-    k = _first_step_past(steps, row, value, strict)
+    k = first_step_past(steps, row, value, strict)
     least = most = steps.cumulative[k - 1] if k > start else 0.0
     if k > start and steps.censoring[steps.results[k - 1]] == ABOVE:
         least = steps.cumulative[k - 2] if k - 1 > start else 0.0
@@ -192,21 +192,12 @@ def _cdf_bounds(steps: Steps, values: Floats, strict: Booleans, bounds: Floats) 
 
 
 @kernel
-def _undecided_share(
-    steps: Steps, weights: Floats, values: Floats, strict: bool, shares: Floats
-) -> None:
-    for row in range(len(shares)):
-        start, stop = steps.starts[row], steps.starts[row + 1]
-        past = _first_step_past(steps, row, values[row], strict)
-        undecided, first, last = 0.0, stop, start
-        for k in range(start, stop):
-            if steps.censoring[steps.results[k]] == (ABOVE if k < past else BELOW):
-                undecided += weights[k]
-                first, last = (min(first, k), stop) if k < past else (start, max(last, k + 1))
-        within_reach = 0.0
-        for k in range(first, last):
-            within_reach += weights[k]
-        shares[row] = undecided / within_reach if undecided else 0.0
+def _pit(steps: Steps, values: Floats, censoring: Censoring, pit: Floats) -> None:
+    for row in range(len(pit)):
+        side = censoring[row]
+        before = 0.0 if side == BELOW else cdf_bounds_at(steps, row, values[row], side != ABOVE)[0]
+        through = 1.0 if side == ABOVE else cdf_bounds_at(steps, row, values[row], side == BELOW)[1]
+        pit[row, 0], pit[row, 1] = before, through
 
 
 @kernel

@@ -1,154 +1,96 @@
-"""How a guided forest predicts: its neighbours' residuals correct the guide's distribution.
+"""The guided forest: an ordinal regression, corrected by the residuals of a row's neighbours."""
 
-Training row i fell in [L_i, U_i] of its own distribution by the guide. So
-
-    H(u) = sum of w_i * clip((u - L_i) / (U_i - L_i), 0, 1)
-
-is how often such patients fall at or under the guide's level u, and F(y) = H(the guide's CDF at y).
-H is found exactly at the edges of some cells, and is linear within each.
-"""
-
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from engine.cpm.guide import Guide
-from engine.cpm.links import inverse_link
-from engine.data.outcome import ABOVE
-from engine.kernels.compiling import inline_kernel, kernel
-from engine.kernels.dtypes import Censoring, Floats, Indices, Records
-from engine.predicting.weights import Weights
-
-MOST_CELLS = 1024
-_NEGLIGIBLE = 1e-15
-_SPAN = np.dtype(
-    [("first", "u4"), ("last", "u4"), ("in_first", "f8"), ("in_last", "f8"), ("density", "f8")]
+from engine.cpm.guide import Guide, effects_at, linear_predictor, slots_of, with_linear_predictor
+from engine.data.estimators import estimator_for
+from engine.data.parameters import LINKS
+from engine.kernels.dtypes import Floats, Integers
+from engine.model.stored_forest import StoredForest
+from engine.predicting import corrections, guided_intervals, leaf_tables
+from engine.predicting.confidence import LittleBags
+from engine.predicting.distributions import Distributions
+from engine.predicting.predictor import AdditiveModel, Predictor
+from engine.predicting.weights import (
+    NOBODY,
+    LeftOut,
+    Weights,
+    by_result,
+    each_row,
+    find_leaves,
+    weigh,
 )
 
 
-class Cells(NamedTuple):
-    """The cells of [0, 1], and how each training row's interval is spread over them."""
+class SupportMasses(NamedTuple):
+    """A block's predictions on the guide's support, with what they were made of."""
 
-    edges: Floats
-    spans: Records  # (rows,) its first and last cell, its share in each, and its density between
-    usual: Floats  # (edges,) H with all rows weighted alike
-
-
-class Corrections(NamedTuple):
-    """What a block's predictions are made of."""
-
-    mu: Floats  # (rows,) mu
-    edges: Floats
-    cdfs: Floats  # (rows, edges) H
-    usual: Floats
-
-    def at(self, levels: Floats) -> Floats:
-        """(rows, levels): H."""
-        rows = [np.interp(own, self.edges, cdf) for own, cdf in zip(levels, self.cdfs, strict=True)]
-        return np.reshape(rows, levels.shape)
+    masses: Floats  # (rows, support points)
+    effective_neighbours: Floats
+    corrections: corrections.Corrections
+    by_row: Weights | None  # the forest weights, where low-support warnings need them
 
 
-def cells_of(guide: Guide) -> Cells:
-    """The ends of the intervals are the edges. Of too many, those at spread-out ranks are."""
-    lower, upper = guide.lower, guide.upper
-    ends = np.sort(np.concatenate([[0.0], lower, upper, [1.0]]))
-    if len(edges := np.unique(ends)) > MOST_CELLS + 1:
-        ranks = np.sin(np.linspace(0, np.pi / 2, MOST_CELLS // 2)) ** 2 * (len(ends) - 1)
-        edges = np.union1d(ends[ranks.round().astype(np.int64)], np.linspace(0, 1, MOST_CELLS // 2))
-    spans, widths = np.empty(len(lower), _SPAN), upper - lower
-    first, last = np.searchsorted(edges, lower, "right") - 1, np.searchsorted(edges, upper) - 1
-    spans["first"], spans["last"] = first, last
-    spans["in_first"] = (np.minimum(edges[first + 1], upper) - lower) / widths
-    spans["in_last"] = (last > first) * (upper - edges[last]) / widths
-    spans["density"] = (last > first + 1) / widths
-    n_rows = len(lower)
-    alike = Weights(
-        np.array([0, n_rows]), np.arange(n_rows, dtype=np.uint32), np.ones(n_rows), np.ones(1)
-    )
-    cells = Cells(edges, spans, np.empty(0))
-    return cells._replace(usual=cdfs_of(cells, alike)[0])
+class GuidedPredictor(Predictor):
+    """Predicts by the guide's CDF, passed through the forest's correction."""
 
+    trees_predict_alone = False
+    why_no_weights = "With a guide, predictions are not weighted training results."
 
-def cdfs_of(cells: Cells, by_row: Weights) -> Floats:
-    """(rows, edges): H, from weights on training rows. It is zero for a row without any."""
-    cdfs = np.zeros((len(by_row.starts) - 1, len(cells.edges)))
-    _sum_intervals(cells, by_row, cdfs, np.empty(len(cells.edges)))
-    return cdfs
+    def __init__(self, forest: StoredForest, guide: Guide) -> None:
+        self.guide, self._slots = guide, slots_of(guide, forest.features)
+        self._cells = corrections.cells_of(guide)
+        self._rows = each_row(forest.trees, len(guide.lower))
+        # An upper limit is listed even without mass, since a gap may start at it.
+        self._is_listed = np.isinf(forest.outcome.distinct.upper[guide.support])
+        self._keeps_weights = estimator_for(forest.outcome).redistributes_weight
+        super().__init__(forest, max(self._rows.most_reached, len(guide.support)))
+        if not self._keeps_weights:
+            self.table_bytes = leaf_tables.table_bytes(forest.trees, self._cells)
+        effects = partial(effects_at, self._slots, guide.effects)
+        self.additive_model = AdditiveModel(LINKS[guide.link[0]], effects)
+        self.why_no_intervals = guided_intervals.why_no_intervals(forest)
+        self.interval_warning = guided_intervals.interval_warning(forest)
 
+    def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
+        """The distributions of one block of rows."""
+        return self.to_distributions(self.support_masses(keys, left_out))
 
-def correct(guide: Guide, cells: Cells, cdfs: Floats, mu: Floats) -> tuple[Floats, Corrections]:
-    """(rows, support): the masses, from each row's H."""
-    corrections = Corrections(mu, cells.edges, cdfs, cells.usual)
-    masses = np.zeros((len(mu), len(guide.support)))
-    _spread_over_support(guide.link[0], guide.intercepts, corrections, masses)
-    return masses, corrections
+    def support_masses(self, keys: Integers, left_out: LeftOut) -> SupportMasses:
+        """The probability of each support point, for one block of rows."""
+        trees, mu, by_row = self.forest.trees, left_out.mu, None
+        if left_out is NOBODY:
+            mu = linear_predictor(self._slots, self.guide.effects, keys)
+        keys = with_linear_predictor(keys, mu)
+        if left_out is NOBODY and self.table_bytes:
+            spans = find_leaves(trees, keys, self.scratch)
+            cdfs, neighbours = leaf_tables.look_up(self._tables, trees, spans)
+        else:
+            by_row = weigh(trees, keys, left_out, self._rows, self.scratch)
+            cdfs, neighbours = corrections.cdfs_of(self._cells, by_row), by_row.effective_neighbours
+        masses, found = corrections.correct(self.guide, self._cells, cdfs, mu)
+        return SupportMasses(masses, neighbours, found, by_row if self._keeps_weights else None)
 
+    def to_distributions(self, found: SupportMasses) -> Distributions:
+        """Turn masses on the support into step functions."""
+        weights = corrections.without_zeros(
+            found.masses, self.guide.support, self._is_listed, found.effective_neighbours
+        )
+        block = Distributions(self.forest.outcome, weights, weights.values)
+        block.corrections = found.corrections
+        if found.by_row:
+            block.neighbours = by_result(found.by_row, self.forest.outcome.result_of_row)
+        return block
 
-def without_zeros(
-    masses: Floats, support: Indices, sides: Censoring, neighbours: Floats
-) -> Weights:
-    """Masses as weights on results. ``sides`` are by place."""
-    starts, room = np.empty(len(masses) + 1, np.int64), masses.size
-    weights = Weights(starts, np.empty(room, np.uint32), np.empty(room), neighbours)
-    _list_masses(masses, support, sides, weights)
-    return weights
+    def little_bags(self, keys: Integers, block: Distributions, confidence: float) -> LittleBags:
+        """What gives the confidence intervals of a block's predictions."""
+        if self.why_no_intervals:
+            return super().little_bags(keys, block, confidence)
+        return guided_intervals.GuidedLittleBags(self.forest, keys, self.scratch, block, confidence)
 
-
-@kernel
-def _sum_intervals(cells: Cells, by_row: Weights, cdfs: Floats, changes: Floats) -> None:
-    """Write H. A density starts and stops with each wide interval, so none takes a loop."""
-    for row in range(len(cdfs)):
-        cdf, masses = cdfs[row], cdfs[row][1:]
-        changes[:] = 0.0
-        neighbours = slice(by_row.starts[row], by_row.starts[row + 1])
-        labels, weights = by_row.labels[neighbours], by_row.values[neighbours]
-        for k in range(len(labels)):
-            span, weight = cells.spans[labels[k]], weights[k]
-            masses[span["first"]] += weight * span["in_first"]
-            masses[span["last"]] += weight * span["in_last"]
-            if span["density"]:
-                changes[span["first"] + 1] += weight * span["density"]
-                changes[span["last"]] -= weight * span["density"]
-        density = total = 0.0
-        for cell in range(len(masses)):
-            density += changes[cell]
-            total += masses[cell] + max(density, 0.0) * (cells.edges[cell + 1] - cells.edges[cell])
-            masses[cell] = total
-        for edge in range(len(cdf) * (total > 0)):
-            cdf[edge] /= total
-
-
-@kernel
-def _spread_over_support(
-    link: int, intercepts: Floats, corrections: Corrections, masses: Floats
-) -> None:
-    for row in range(len(masses)):
-        cdf, cell, reached = corrections.cdfs[row], 0, 0.0
-        for k in range(len(intercepts)):
-            if reached >= cdf[-1]:
-                break
-            level = inverse_link(link, intercepts[k] - corrections.mu[row])
-            through, cell = _interpolate(corrections.edges, cdf, level, cell)
-            if through - reached > _NEGLIGIBLE:
-                masses[row, k], reached = through - reached, through
-        masses[row, -1] = (cdf[-1] - reached) * (cdf[-1] - reached > _NEGLIGIBLE)
-
-
-@kernel
-def _list_masses(masses: Floats, support: Indices, sides: Censoring, weights: Weights) -> None:
-    """An upper limit is listed even without mass, since a gap may start at it."""
-    weights.starts[0] = count = 0
-    for row in range(len(masses)):
-        for k in range(len(support) * (weights.effective_neighbours[row] > 0)):
-            weights.labels[count], weights.values[count] = support[k], masses[row, k]
-            count += masses[row, k] > 0 or sides[k] == ABOVE
-        weights.starts[row + 1] = count
-
-
-@inline_kernel
-def _interpolate(edges: Floats, cdf: Floats, level: float, cell: int) -> tuple[float, int]:
-    """H at a level, and the level's cell, which is ``cell`` or a later one."""
-    while cell + 2 < len(edges) and edges[cell + 1] <= level:
-        cell += 1
-    fraction = (level - edges[cell]) / (edges[cell + 1] - edges[cell])
-    return cdf[cell] + fraction * (cdf[cell + 1] - cdf[cell]), cell
+    @cached_property
+    def _tables(self) -> leaf_tables.LeafTables:
+        return leaf_tables.tabulate(self.forest.trees, self._cells)

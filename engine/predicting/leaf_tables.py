@@ -1,6 +1,6 @@
 """A guided forest of few, large leaves, summed leaf by leaf in advance.
 
-A row's H is the mean of its leaves' own (see `guided`), and the sum of its squared weights is the
+A row's H (see `corrections`) is the mean of its leaves', and the sum of its squared weights is the
 mean overlap of two of its leaves. With both in tables, predicting never visits a training row.
 """
 
@@ -12,10 +12,10 @@ from engine.data.features import count_below
 from engine.kernels.compiling import inline_kernel, kernel
 from engine.kernels.dtypes import Floats, Indices, Integers
 from engine.model.trees import Trees, first_bound
-from engine.predicting.guided import Cells, cdfs_of
+from engine.predicting.corrections import Cells, cdfs_of
 from engine.predicting.weights import Weights
 
-_MOST_LEAVES, _MOST_MEMBERS = 2048, 4_000_000  # The tables then take 50 MB, and about a second.
+MOST_LEAVES, _MOST_MEMBERS = 2048, 4_000_000  # The tables then take 50 MB, and about a second.
 _FEWEST_ROWS_IN_A_LEAF = 150
 
 
@@ -30,7 +30,7 @@ def table_bytes(trees: Trees, cells: Cells) -> int:
     """What the tables would take, or zero if they would not repay it."""
     n_leaves, n_members = len(trees.splits) + len(trees.leaf_rows), trees.leaf_rows.size
     pays = (
-        n_leaves <= _MOST_LEAVES and _FEWEST_ROWS_IN_A_LEAF * n_leaves <= n_members <= _MOST_MEMBERS
+        n_leaves <= MOST_LEAVES and _FEWEST_ROWS_IN_A_LEAF * n_leaves <= n_members <= _MOST_MEMBERS
     )
     return 8 * n_leaves * (n_leaves + len(cells.edges)) * pays
 

@@ -1,72 +1,85 @@
-"""Mixing the paper's forest into a guided one's prediction, on the guide's places."""
+"""A blend: the mixture of a guided forest and an unguided one, on the guide's support."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from engine.cpm.guide import Guide
-from engine.data.outcome import ABOVE, BELOW, Outcome
+from engine.data.observations import ABOVE, BELOW
 from engine.kernels.compiling import inline_kernel, kernel
 from engine.kernels.dtypes import Censoring, Floats, Indices, Integers
 from engine.predicting.distributions import Distributions, Steps
+from engine.predicting.guided import GuidedPredictor
+from engine.predicting.predictor import Predictor
+from engine.predicting.weights import NOBODY, LeftOut
 
 
-class Places(NamedTuple):
-    """Where each result's mass goes."""
+class _Targets(NamedTuple):
+    """Where on the guide's support each result's mass goes."""
 
-    of_result: Integers  # its own place; or for one beyond a limit, the nearest that it can be at
+    of_result: Integers  # its support point; for a censored result, the nearest that it can be at
     sides: Censoring  # by result
 
 
-def places_for(guide: Guide, outcome: Outcome) -> Places:
-    """Work them out."""
-    results, sides = np.arange(len(outcome.values)), outcome.censoring
-    own = np.searchsorted(guide.support_ends, results).clip(max=len(guide.support) - 1)
-    own -= (sides == BELOW) & (guide.support[own] > results)
-    own += (sides == ABOVE) & (
-        (guide.support[own] < results) | (sides[guide.support[own]] == ABOVE)
-    )
-    return Places(own.clip(0, len(guide.support) - 1), sides)
+class MixturePredictor(Predictor):
+    """Gives the unguided component a fixed share of each prediction."""
+
+    trees_predict_alone, why_no_weights = False, GuidedPredictor.why_no_weights
+
+    def __init__(self, guided: GuidedPredictor, unguided: Predictor, share: float) -> None:
+        super().__init__(guided.forest, max(guided.cells_per_row, unguided.cells_per_row))
+        self._guided, self._unguided, self._share = guided, unguided, share
+        self._targets = _targets(guided.guide, guided.forest.outcome.censoring)
+        self.table_bytes, self.additive_model = guided.table_bytes, guided.additive_model
+
+    def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
+        """The distributions of one block of rows."""
+        guided, share = self._guided.support_masses(keys, left_out), self._share
+        unguided = self._unguided.distributions(keys, left_out)
+        buffer = np.empty(guided.masses.shape[1])
+        _blend(guided.masses, unguided.steps, share, self._targets, buffer)
+        # This is the fewest that the mixture can have, as if both had the same neighbours.
+        one, other = guided.effective_neighbours, unguided.weights.effective_neighbours
+        with np.errstate(divide="ignore"):
+            neighbours = ((1 - share) / np.sqrt(one) + share / np.sqrt(other)) ** -2
+        return self._guided.to_distributions(guided._replace(effective_neighbours=neighbours))
 
 
-def blend_in(masses: Floats, plain: Distributions, share: float, places: Places) -> None:
-    """Give the paper's forest its share of (rows, places) guided masses, in place."""
-    _blend(masses, plain.steps, share, places, np.empty(masses.shape[1]))
-
-
-def blended_neighbours(guided: Floats, plain: Floats, share: float) -> Floats:
-    """The fewest effective neighbours that a blend can have: as if the two had the same ones."""
-    with np.errstate(divide="ignore"):
-        return np.asarray(((1 - share) / np.sqrt(guided) + share / np.sqrt(plain)) ** -2)
+def _targets(guide: Guide, sides: Censoring) -> _Targets:
+    results, support = np.arange(len(sides)), guide.support
+    points = np.searchsorted(guide.support_ends, results).clip(max=len(support) - 1)
+    points -= (sides == BELOW) & (support[points] > results)
+    points += (sides == ABOVE) & ((support[points] < results) | (sides[support[points]] == ABOVE))
+    return _Targets(points.clip(0, len(support) - 1), sides)
 
 
 @kernel
-def _blend(masses: Floats, steps: Steps, share: float, places: Places, own: Floats) -> None:
+def _blend(masses: Floats, steps: Steps, share: float, targets: _Targets, unguided: Floats) -> None:
     for row in range(len(masses)):
-        guided, own[:] = masses[row], 0.0
+        guided, unguided[:] = masses[row], 0.0
         span = slice(steps.starts[row], steps.starts[row + 1])
-        _gather(steps.results[span], steps.cumulative[span], places, guided, own)
-        for place in range(len(guided)):
-            guided[place] += share * (own[place] - guided[place])
+        _gather(steps.results[span], steps.cumulative[span], targets, guided, unguided)
+        for point in range(len(guided)):
+            guided[point] += share * (unguided[point] - guided[point])
 
 
 @inline_kernel
 def _gather(
-    results: Indices, cumulative: Floats, places: Places, guided: Floats, own: Floats
+    results: Indices, cumulative: Floats, targets: _Targets, guided: Floats, unguided: Floats
 ) -> None:
     """Mass that is only known to lie beyond a limit is shared out there as the guided mass is."""
     for k in range(len(results)):
         mass = cumulative[k] - (cumulative[k - 1] if k else 0.0)
-        place = first = last = places.of_result[results[k]]
-        if places.sides[results[k]] == BELOW:
-            first = min(places.of_result[results[k - 1]], place) if k else 0
-        elif places.sides[results[k]] == ABOVE:
+        point = first = last = targets.of_result[results[k]]
+        if targets.sides[results[k]] == BELOW:
+            first = min(targets.of_result[results[k - 1]], point) if k else 0
+        elif targets.sides[results[k]] == ABOVE:
             last = len(guided) - 1
         total = 0.0
         for other in range(first, (last + 1) * (mass > 0 and first < last)):
             total += guided[other]
         if total > 0:
             for other in range(first, last + 1):
-                own[other] += mass * guided[other] / total
+                unguided[other] += mass * guided[other] / total
         else:
-            own[place] += mass
+            unguided[point] += mass

@@ -1,26 +1,41 @@
-"""Passing predicted CDFs through an increasing map, which recalibrates them."""
+"""A recalibrated predictor, which passes another's CDFs through an increasing map."""
 
 import numpy as np
 
 from engine.data.features import count_below
 from engine.kernels.compiling import kernel
-from engine.kernels.dtypes import Floats
+from engine.kernels.dtypes import Floats, Integers, freeze
 from engine.model.stored_forest import CdfMap
 from engine.predicting.distributions import Distributions, Steps
+from engine.predicting.predictor import Predictor
+from engine.predicting.weights import NOBODY, LeftOut
 
 
-def pass_through(block: Distributions, cdf_map: CdfMap) -> None:
-    """Replace each F by map(F), in place. Mass beyond a limit stays beyond it."""
-    masses = np.empty(len(block.steps.cumulative))
-    _pass_through(block.steps, cdf_map, masses)
-    block.weights = block.weights._replace(values=masses)
+class RecalibratedPredictor(Predictor):
+    """Replaces each F by map(F). Mass beyond a limit stays beyond it."""
 
+    why_no_intervals = (
+        "A recalibrated version has no confidence intervals: they would omit its map's error."
+    )
 
-def followed_by(first: CdfMap | None, second: CdfMap) -> CdfMap:
-    """One map that does what two do in turn."""
-    if first is None:
-        return second
-    return CdfMap(first.before, np.maximum.accumulate(np.interp(first.after, *second)))
+    def __init__(self, base: Predictor, cdf_map: CdfMap) -> None:
+        if isinstance(base, RecalibratedPredictor):  # Two maps in turn are stored as one.
+            before, after = base.cdf_map
+            cdf_map = CdfMap(before, np.maximum.accumulate(np.interp(after, *cdf_map)))
+            base = base.base
+        freeze(*cdf_map)
+        super().__init__(base.forest._replace(cdf_map=cdf_map), base.cells_per_row)
+        self.base: Predictor = base
+        self.cdf_map: CdfMap = cdf_map
+        self.table_bytes = base.table_bytes
+
+    def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
+        """The distributions of one block of rows."""
+        block = self.base.distributions(keys, left_out)
+        masses = np.empty(len(block.steps.cumulative))
+        _pass_through(block.steps, self.cdf_map, masses)
+        block.weights = block.weights._replace(values=masses)
+        return block
 
 
 @kernel

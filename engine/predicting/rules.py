@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from engine.data.estimators import estimator_for
 from engine.data.features import MISSING_KEY, value_of_key
-from engine.data.outcome import ABOVE, BELOW
 from engine.kernels.dtypes import Indices, Integers
 from engine.model import trees as layout
 from engine.model.stored_forest import StoredForest
@@ -89,8 +89,8 @@ def _condition(forest: StoredForest, tree: layout.Tree, node: int, is_right: boo
 
 def _wilcoxon_z(forest: StoredForest, rows: Indices, left: Indices) -> float:
     """The z of section 2.2, whose variance allows for ties. Scores are Peto and Peto's."""
-    _, sides, cdf = _distribution(forest, rows).row(0)
-    scores = np.where(sides == BELOW, 0, np.append(0, cdf[:-1])) + np.where(sides == ABOVE, 1, cdf)
+    steps = _distribution(forest, rows).steps
+    scores = np.add(*forest.outcome.cdf_intervals(steps.results, steps.cumulative))
     by_row = scores[np.unique(forest.outcome.result_of_row[rows], return_inverse=True)[1]] - 1
     n = len(rows)
     variance = by_row @ by_row * len(left) * (n - len(left)) / (n * (n - 1))
@@ -108,4 +108,5 @@ def _distribution(forest: StoredForest, rows: Indices) -> Distributions:
     weights = Weights(
         np.array([0, len(results)]), results.astype(np.uint32), counts / len(rows), np.ones(1)
     )
-    return Distributions(weights, forest.outcome, is_ranked=False)
+    masses = estimator_for(forest.outcome).masses(*weights[:3])
+    return Distributions(forest.outcome, weights, masses)

@@ -10,7 +10,7 @@ import numpy as np
 
 from engine.kernels import bitset
 from engine.kernels.compiling import inline_kernel, kernel, prefetch
-from engine.kernels.dtypes import Floats, Indices, Integers
+from engine.kernels.dtypes import Floats, Indices, Integers, freeze, row_dtype
 from engine.model.trees import (
     Cursors,
     Trees,
@@ -51,13 +51,26 @@ def label_rows(trees: Trees, of_row: Indices) -> Labels:
     return Labels(of_row, min(int(of_row[-1]) + 1, len(trees.leaf_rows) * int(largest_leaf)))
 
 
+def each_row(trees: Trees, n_rows: int) -> Labels:
+    """The labels under which weights stay apart for each training row."""
+    rows = np.arange(n_rows, dtype=row_dtype(n_rows))
+    freeze(rows)
+    return label_rows(trees, rows)
+
+
+def by_result(by_row: Weights, result_of_row: Indices) -> Weights:
+    """Label weights on training rows by those rows' results. Tied results are not summed."""
+    results = result_of_row[by_row.labels[: by_row.starts[-1]]]
+    return by_row._replace(labels=results.astype(np.uint32))
+
+
 class LeftOut(NamedTuple):
     """The patients that out-of-bag prediction keeps away from their own rows."""
 
     patient_of_query: Indices  # (rows being predicted,) empty for new patients
     patient_of_row: Indices  # (training rows,)
     in_bag: Indices  # see `sampling.in_bag_bits`
-    mu: Floats  # (rows being predicted,) a guide's mu, fitted without the patient
+    mu: Floats  # (rows being predicted,) the linear predictor, fitted without the patient
 
 
 class Scratch(NamedTuple):

@@ -9,6 +9,7 @@ from fractions import Fraction
 import numpy as np
 from scipy.stats import rankdata
 
+from engine.base import fitted
 from engine.data import sampling
 from engine.data.features import value_of_key
 from engine.model.trees import FEATURE_BITS, KIND_SHIFT, LEVEL_MASK
@@ -144,7 +145,7 @@ class ReferenceForest:
 
 def engine_splits(forest, tree):
     """(feature, split point) of one of the engine's trees, depth first."""
-    trees = forest._predictor.forest.trees
+    trees = fitted(forest).predictor.forest.trees
     splits = trees.splits[trees.split_starts[tree] : trees.split_starts[tree + 1]]
     pending = [0][: len(splits)]
     while pending:

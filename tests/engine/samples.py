@@ -2,6 +2,10 @@
 
 import numpy as np
 
+from engine.base import fitted
+from engine.data import prepare_cohort
+from engine.data.observations import observe
+
 CATEGORICAL = [2, 3]
 
 
@@ -21,8 +25,12 @@ def mixed(seed, n=90, missing=0.0, n_levels=6):
     return X, y
 
 
+def cohort_of(X, y, *, categorical=(), groups=None, censoring=None):
+    return prepare_cohort(X, observe(y, censoring, groups), categorical)
+
+
 def same_forest(one, other):
-    ours, theirs = (forest._predictor.forest.trees for forest in (one, other))
+    ours, theirs = (fitted(forest).predictor.forest.trees for forest in (one, other))
     return all(np.array_equal(a, b) for a, b in zip(ours, theirs, strict=True))
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import engine
 from engine import ForestError, WilcoxonForest
+from engine.base import fitted
 from tests.engine.reference import quantile
 from tests.engine.samples import CATEGORICAL, mixed, same_forest
 
@@ -145,7 +146,7 @@ def test_size_is_linear_in_rows_and_trees_even_with_one_huge_leaf():
     rng = np.random.default_rng(0)
     X = rng.random((4000, 2))
     forest = WilcoxonForest(50).fit(X, np.where(X[:, 0] < 0.6, -1, rng.random(4000)))
-    size = sum(array.nbytes for array in forest._predictor.forest.to_arrays().values())
+    size = sum(array.nbytes for array in fitted(forest).predictor.forest.to_arrays().values())
     assert size < 4 * 4000 * 50
 
 
@@ -160,7 +161,7 @@ def test_a_batch_needs_no_dense_matrix_and_no_copy_of_the_forest():
     forest.predict(X)
     batch = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert one_row < forest._predictor.forest.trees.leaf_rows.nbytes / 20
+    assert one_row < fitted(forest).predictor.forest.trees.leaf_rows.nbytes / 20
     assert batch < 20_000 * 20_000 * 8 / 100
 
 

@@ -24,10 +24,13 @@ RECORDED = [path.parent for path in Path(__file__).parent.glob("*/answers.json")
 
 
 def assert_kept(recorded, found):
-    """An answer may gain keys, and differ by the rounding of another machine."""
+    """An answer may gain keys and warnings, and differ by the rounding of another machine."""
     if isinstance(recorded, dict):
         for key, value in recorded.items():
-            assert_kept(value, found[key])
+            if key == "warnings":
+                assert [warning for warning in found[key] if warning in value] == value
+            else:
+                assert_kept(value, found[key])
     elif isinstance(recorded, list):
         for value, other in zip(recorded, found, strict=True):
             assert_kept(value, other)

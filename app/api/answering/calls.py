@@ -28,12 +28,12 @@ from app.api.schemas import (
 from app.api.service import Service
 from app.errors import Fault, InputError
 from app.models.explanations import explain
-from app.models.inputs import PredictionWarning
-from app.models.predictions import Prediction, Question
+from app.models.predictions import Prediction, PredictionWarning, Question, as_json
 from app.models.what_if import default_values, what_if
 from app.problem import problem
 from app.reports.schema import ReportContent
 from engine.kernels import n_threads
+from engine.warnings import ForestWarning
 from models_store import PRODUCTION
 
 _CHUNK = 512
@@ -52,8 +52,8 @@ class Call:
         self.version = served.version
         self._warnings: list[PredictionWarning] = []
         if stale:
-            message = f"{stale}, so this is the old one."
-            self._warnings.append({"code": "stale_version", "feature": None, "message": message})
+            warning = ForestWarning("stale_version", f"{stale}, so this is the old one.")
+            self._warnings.append(as_json(warning))
 
     @classmethod
     async def begin(cls, request: Request) -> Self:
@@ -89,7 +89,7 @@ class Call:
         question = self._question(body, cdf=body.cdf)
         counter = self._counter(body)
         try:
-            row = self._model.reader.read(body.features)
+            row = self._model.encoder.encode_patient(body.features)
         except InputError as error:
             if counter:  # Its message quotes values, and its traceback holds the body.
                 counter.hold(InputError("", [Fault(where, "") for where, _ in error.faults]))

@@ -14,12 +14,12 @@ import numpy as np
 
 from app.datasets.bins import Layout
 from app.models.model import Model, Read
+from app.privacy import SMALLEST_GROUP
 from engine.kernels import Integers
 from models_store import Database
 from models_store.feature_counts import write_counts
 from models_store.schema import FeatureCounts, now
 
-FEWEST_AT_ONCE = 20
 _MOST_ROWS_HELD = 1024
 
 
@@ -87,7 +87,7 @@ class FeatureCounter:
         """Add to today's total whatever is enough patients. The rest waits, even for days."""
         self._count_held()
         with self._adding:
-            ready = Seen(*(own if own.n >= FEWEST_AT_ONCE else Counts() for own in self._waiting))
+            ready = Seen(*(own if own.n >= SMALLEST_GROUP else Counts() for own in self._waiting))
             if ready.predicted.n:  # A few refusals go with them, since those hold no values.
                 ready = self._waiting
             pairs = zip(ready, self._waiting, strict=True)

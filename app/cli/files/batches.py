@@ -11,7 +11,7 @@ from typing import Any
 from app.cli import options
 from app.cli.files.source import Source, typical_row
 from app.cli.files.writers import Writer
-from app.cli.terminal import note, progress_bars
+from app.cli.terminal import progress_bars, warn
 from app.datasets.patient_files import PatientFile, Patients, id_column_of
 from app.errors import MOST_FAULTS_SHOWN, Fault, InputError, quoted
 from app.models.model import Model
@@ -55,10 +55,10 @@ def open_source(
         details.outcome_type == "censored",
         details.features,
         lambda X: model.predict_rows(X, question),
-        lambda X: model.figures(X, question),
+        lambda X: model.predict_arrays(X, question),
         n_threads(options.n_jobs()),
         model.predict_rows(typical, question)[0],
-        model.figures(typical, question),
+        model.predict_arrays(typical, question),
     )
 
 
@@ -71,9 +71,8 @@ def predict_file(source: Source, file: DataFile, keep: Sequence[str], writer: ty
         kept = [name for name in dict.fromkeys(keep) if name != id_column]
         output = writer(source, id_column, kept)
         patients = PatientFile(table, spec, source.features, [*filter(None, [id_column]), *kept])
-        _tell_what_is_skipped(patients, is_matchable=bool(id_column or kept))
-        for remark in table.source.notes:
-            note(f"Warning: {remark}")
+        for warning in patients.warnings():
+            warn(warning)
         sys.stdout.write(output.header)
         shows_bar = sys.stderr.isatty() and not sys.stdout.isatty()
         advance = (bars if shows_bar else silent)("Predicting", patients.n_rows)
@@ -90,16 +89,6 @@ def predict_file(source: Source, file: DataFile, keep: Sequence[str], writer: ty
     sys.stdout.flush()
     if faults:
         raise InputError(f"Some rows of {table.name} were not predicted.", faults, n_faults)
-
-
-def _tell_what_is_skipped(patients: PatientFile, *, is_matchable: bool) -> None:
-    if patients.n_blank and not is_matchable:
-        note(
-            f"Warning: {patients.n_blank:,} empty rows are skipped, so the output is that much "
-            "shorter."
-        )
-    if patients.n_not_picked:
-        note(f"Warning: {patients.n_not_picked:,} rows are skipped by the spec's [where].")
 
 
 def _in_order(

@@ -11,14 +11,14 @@ import numpy as np
 from app.cli.files.source import Entry, Source, typical_row
 from app.errors import InputError
 from app.models.catalog import VersionInfo
-from app.models.formatting import COMPARATORS
 from app.models.prediction_arrays import PredictionArrays
 from app.secrets import secret
 from app.specs.spec import Spec
+from engine.data import COMPARATORS
 from engine.kernels import Floats
 
 _BATCH_ROWS = 1000
-_PAUSES = (0.5, 1, 2, 4, 8)
+RETRY_PAUSES = (0.5, 1, 2, 4, 8)
 _PASSING_STATUSES = (408, 429, 502, 503, 504)
 
 
@@ -147,7 +147,7 @@ def _with_retries(
     client: httpx.Client, method: str, path: str, arguments: dict[str, Any]
 ) -> httpx.Response:
     """Predicting changes nothing, so whatever a restart or a proxy interrupts is asked again."""
-    for pause in _PAUSES:
+    for pause in RETRY_PAUSES:
         try:
             response = client.request(method, path, **arguments)
             if response.status_code not in _PASSING_STATUSES:

@@ -9,10 +9,9 @@ from numpy.typing import NDArray
 from pydantic_core import to_json
 
 from app.cli.files.source import Source
+from app.datasets.encoding.encoder import REFUSED_FEATURES, outcome_kind
 from app.datasets.patient_files import Patients
 from app.errors import MOST_FAULTS_SHOWN, InputError, listed
-from app.models.formatting import interval_end, quantile_text
-from app.models.inputs import REFUSED_FEATURES
 from app.models.prediction_arrays import PredictionArrays
 from app.problem import problem
 from app.tables.results import format_number
@@ -53,7 +52,7 @@ class CsvWriter:
     rows_at_once = 5000
 
     def __init__(self, source: Source, id_column: str | None, kept: Sequence[str]) -> None:
-        self._source, self._outcome = source, source.spec.outcome
+        self._source, self._outcome = source, outcome_kind(source.spec.outcome)
         self._example = source.example
         self._names = [name for name, _ in self._columns(source.example_figures)]
         _check_kept(kept, [*self._names, "error"])
@@ -88,28 +87,36 @@ class CsvWriter:
             )
             yield (
                 name,
-                _each_once(values, lambda v: quantile_text(v.real, int(v.imag), self._outcome)),
+                _each_once(values, lambda v: self._outcome.text(v.real, int(v.imag))),
             )
             for end, values in _ends(figures.quantile_intervals, j):
                 yield (
                     f"{name} confidence {end}",
-                    _each_once(values, lambda v: interval_end(v, self._outcome)),
+                    _each_once(values, self._outcome.value),
                 )
         for j, event in enumerate(example["probabilities"]):
             name, (least, most) = f"P({event['threshold']})", figures.bounds[:, j].T
-            yield name, _numbers(np.where(least == most, least, np.nan))
+            yield name, format_numbers(np.where(least == most, least, np.nan))
             if self._source.is_censored:
-                yield from [(f"{name} min", _numbers(least)), (f"{name} max", _numbers(most))]
+                yield from [
+                    (f"{name} min", format_numbers(least)),
+                    (f"{name} max", format_numbers(most)),
+                ]
             for end, values in _ends(figures.probability_intervals, j):
-                yield f"{name} confidence {end}", _numbers(np.where(least == most, values, np.nan))
+                yield (
+                    f"{name} confidence {end}",
+                    format_numbers(np.where(least == most, values, np.nan)),
+                )
         if figures.masses is not None:
-            for label, masses in zip(self._outcome.levels or (), figures.masses.T, strict=True):
-                yield f"P(={label})", _numbers(masses)
+            for label, masses in zip(
+                self._outcome.spec.levels or (), figures.masses.T, strict=True
+            ):
+                yield f"P(={label})", format_numbers(masses)
         if figures.means is not None:
-            yield "mean", _numbers(figures.means)
+            yield "mean", format_numbers(figures.means)
         yield (
             "effective_neighbours",
-            _numbers(np.array([round(n, 1) for n in figures.neighbours.tolist()])),
+            format_numbers(np.array([round(n, 1) for n in figures.neighbours.tolist()])),
         )
         messages = [
             " ".join(warning["message"] for warning in own) if own else None
@@ -140,7 +147,7 @@ def _each_once(values: NDArray[Any], word: Callable[[Any], float | str | None]) 
     return _inert(pl.Series(texts, dtype=pl.String)).gather(places)
 
 
-def _numbers(values: Floats) -> pl.Series:
+def format_numbers(values: Floats) -> pl.Series:
     """As `format_number`, which polars differs from only where there is an exponent."""
     texts = pl.Series(values, nan_to_null=True).cast(pl.String).str.strip_suffix(".0")
     sizes = np.abs(values)

@@ -8,7 +8,9 @@ import polars as pl
 
 from app.datasets import roles, value_checks
 from app.datasets.drafting.survey import Guess, Survey
-from app.datasets.features import read_dates, usable_labels
+from app.datasets.encoding.features import DateFeature
+from app.datasets.encoding.records import RefusedValueError
+from app.datasets.file_features import usable_labels
 from app.specs.spec import MAX_LEVELS, FeatureSpec
 from app.specs.toml_text import as_key, as_toml
 from app.tables import columns
@@ -110,8 +112,13 @@ def _why_not(
         return "it numbers the rows"
     if kind == "date":
         order = next(iter(orders_shown(whole.unique())), None)
-        _, refused = read_dates(cells, FeatureSpec(type="date", date_order=order))
-        return next(iter(refused.values()), "").rstrip(".")
+        encoder = DateFeature(name, FeatureSpec(type="date", date_order=order))
+        try:
+            for text in cells.unique().sort():
+                encoder.encode(text)
+        except RefusedValueError as error:
+            return str(error).rstrip(".")
+        return None
     if kind == "categorical" and not guess.is_numeric:
         n_words = present.head(2000).str.count_matches(r"\S+").to_numpy()
         is_prose = (

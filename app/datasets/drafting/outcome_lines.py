@@ -8,7 +8,7 @@ import numpy as np
 
 from app.datasets import roles, value_checks
 from app.datasets.drafting.survey import Survey
-from app.datasets.events import event_key
+from app.datasets.encoding.times import event_key
 from app.datasets.value_checks import ValueCounts
 from app.specs.spec import CensoringSpec
 from app.specs.toml_text import as_toml
@@ -134,7 +134,7 @@ def _scale_lines(survey: Survey) -> Iterator[str]:
 
 def _limit_lines(survey: Survey, companions: Companions) -> Iterator[str]:
     guess, flag = survey.outcome_guess, companions.flag
-    exact = ValueCounts.of(survey.numbers[guess.results.kinds == Kind.EXACT.value])
+    exact = ValueCounts.of(guess.results.exact_values)
     if limits := guess.limits():
         yield f"# Limits seen, each read as written: {limits}"
     elif not flag and 2 <= len(exact.values) <= _FEW_VALUES:

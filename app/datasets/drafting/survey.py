@@ -9,9 +9,8 @@ import polars as pl
 
 from app.datasets.roles import are_titres
 from app.tables import columns
-from app.tables.columns import Readings
 from app.tables.files import Table
-from app.tables.results import Kind, format_number, is_titre, same_unit, stated_unit
+from app.tables.results import Readings, format_number, is_titre, same_unit, stated_unit
 from app.tables.vocabulary import Vocabulary
 from engine.kernels import Floats
 
@@ -29,10 +28,9 @@ class Guess(NamedTuple):
 
     def limits(self) -> str:
         """The limits that its texts state, in brief."""
-        values, kinds, _ = self.results
         parts = []
-        for sign, kind in [("<", Kind.BELOW), (">", Kind.ABOVE)]:
-            counts = sorted(Counter(values[kinds == kind.value].tolist()).items())
+        for sign, limits in self.results.limits():
+            counts = sorted(limits.items())
             if len(counts) > _MOST_LIMITS_LISTED:
                 low, high = (format_number(counts[at][0]) for at in (0, -1))
                 n_rows = sum(count for _, count in counts)

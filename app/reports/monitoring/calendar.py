@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.datasets.contents import Dates
-from app.reports.rows import SMALLEST_GROUP
+from app.privacy import SMALLEST_GROUP
 from engine.assessment import count_patients
 from engine.kernels import Booleans, Floats, Indices
 

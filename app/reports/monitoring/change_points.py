@@ -14,6 +14,7 @@ from app.reports import schema, verdicts
 from app.reports.checks import checks_of
 from app.reports.distribution_metrics import crps_metrics
 from app.reports.findings import name_faults
+from app.reports.monitoring import FALSE_ALARM_RATE
 from app.reports.monitoring.calendar import Span
 from app.reports.monitoring.subsets import Subsets
 from app.reports.rows import ScoredRows
@@ -21,7 +22,6 @@ from app.reports.schema import Estimate
 from app.specs.spec import OutcomeSpec
 from engine.kernels import Floats
 
-_FALSE_ALARMS = 0.02
 _TOLERATED_LOSS_OF_SKILL = 0.05
 
 
@@ -53,7 +53,7 @@ def find_change_point(
     def worse(one: list[Span], other: list[Span]) -> Deterioration:
         picks = (own[0]._replace(stop=own[-1].stop).holds(days) for own in (one, other))
         rows, others = parts.take(*picks)
-        return _worse(rows, others, outcome, _FALSE_ALARMS / n_looks)
+        return _worse(rows, others, outcome, FALSE_ALARM_RATE / n_looks)
 
     starts = [(how, at) for at in range(1, len(spans)) if (how := worse(spans[at:], spans[:at]))]
     if not starts:

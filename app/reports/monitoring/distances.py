@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from app.datasets.bins import Bins
+from app.reports.monitoring import FALSE_ALARM_RATE
 from app.reports.monitoring.reference import ReferenceDistribution, shares_of
 from app.tables.results import format_number
 from engine.kernels import Integers
 
 TOLERANCE = 0.1
 IN_TRAINING, WHEN_RECALIBRATED = "in training", "when recalibrated"
-_FALSE_ALARMS = 0.02  # the chance of any, in a year of daily looks
 _LOOKS, _SHIFTS_OF_A_FEATURE = 365, 4
 _FOR_REPEATS = 2  # Dashboards ask about a patient again, so predictions vary more than patients do.
 _FEW_LEVELS = 10
@@ -94,7 +94,7 @@ class FeatureDistances:
     def _needed(self, n: float, n_before: float, bias: float = 0, n_ways: int = 1) -> float:
         """By the inequalities of Dvoretzky, Kiefer and Wolfowitz, and of McDiarmid."""
         n /= _FOR_REPEATS
-        rarity = math.log(2 * self._n_shifts * n_ways / _FALSE_ALARMS)
+        rarity = math.log(2 * self._n_shifts * n_ways / FALSE_ALARM_RATE)
         squared = (rarity + math.log(_LOOKS)) / (2 * n) + rarity / (2 * max(n_before, 1))
         return max(TOLERANCE, TOLERANCE / 2 + bias + math.sqrt(squared))
 

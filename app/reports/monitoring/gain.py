@@ -6,7 +6,7 @@ from app.errors import InputError
 from app.reports.rows import ScoredRows
 from app.reports.schema import Finding, Gain, stored
 from engine.assessment import ClusteredSample
-from engine.data import EXACT, Results
+from engine.data import CensoredValues
 
 _WORTH_HAVING = 0.002
 _SOME_OUT_OF_REACH, _TOO_MANY_OUT_OF_REACH = 0.05, 0.5
@@ -14,7 +14,7 @@ _MUCH_UNCHECKED = 0.2
 
 
 def judge_gain(
-    parent: int, before: ScoredRows, after: ScoredRows, trained_on: Results
+    parent: int, before: ScoredRows, after: ScoredRows, trained_on: CensoredValues
 ) -> tuple[Gain, list[Finding]]:
     """From the same rows, scored by the parent and under maps that were fitted without them."""
     sample = ClusteredSample(before.patients)
@@ -54,10 +54,10 @@ def _out_of_reach(parent: int, rows: ScoredRows) -> str | None:
     return text if share > _SOME_OUT_OF_REACH else None
 
 
-def _unchecked(rows: ScoredRows, trained_on: Results) -> str | None:
+def _unchecked(rows: ScoredRows, trained_on: CensoredValues) -> str | None:
     scored_range, known = (
         rows.options.scored_range,
-        trained_on.values[trained_on.censoring == EXACT],
+        trained_on.values[trained_on.is_exact],
     )
     beyond = (known < scored_range.lower) | (known > scored_range.upper)
     if beyond.sum() <= _MUCH_UNCHECKED * len(known):

@@ -9,15 +9,15 @@ from app.reports import schema, verdicts
 from app.reports.checks import checks_of
 from app.reports.findings import shares_of
 from app.reports.metrics import group_metrics
+from app.reports.monitoring import FALSE_ALARM_RATE
 from app.reports.monitoring.calendar import Span, divide
 from app.reports.monitoring.change_points import ChangePoint, find_change_point, named_faults
 from app.reports.monitoring.subsets import Subsets
+from app.reports.sample_warnings import MANY_MISSING
 from app.reports.schema import Finding
 from app.specs.spec import OutcomeSpec
 
-_FALSE_ALARMS = 0.02
 _MOST_NAMED = 6
-MANY_MISSING = 0.1
 
 
 def by_period(parts: Subsets, outcome: OutcomeSpec) -> tuple[schema.Periods, list[Finding]]:
@@ -25,7 +25,7 @@ def by_period(parts: Subsets, outcome: OutcomeSpec) -> tuple[schema.Periods, lis
     dates = parts.dataset.dates
     assert dates is not None
     spans = divide(dates, parts.rows.patients)
-    level = _FALSE_ALARMS / verdicts.count_checks(len(outcome.thresholds)) / max(len(spans), 1)
+    level = FALSE_ALARM_RATE / verdicts.count_checks(len(outcome.thresholds)) / max(len(spans), 1)
     periods = [_period(parts, dates, span, outcome, level) for span in spans]
     slip = find_change_point(parts, dates.of_rows, spans, outcome)
     start, stop = (None if at is None else spans[at].label for at in (slip or (None, None))[:2])

@@ -15,14 +15,14 @@ from engine.assessment.row_scores import crps
 from engine.cpm.guide_fitting import GuideFit
 from engine.cpm.links import inverse_links
 from engine.data.cohort import Cohort, plan_sampling, subset
-from engine.data.outcome import BELOW, Outcome
+from engine.data.outcome import Outcome
 from engine.data.parameters import Parameters
 from engine.data.sampling import assign_folds
-from engine.data.turnbull import overall_masses
 from engine.growing.whole_forest import grow_forest
 from engine.kernels.dtypes import Booleans, Floats, Integers, freeze
 from engine.predicting.distributions import Distributions
-from engine.predicting.predictor import OutOfBag, Predictor
+from engine.predicting.loading import load_predictor
+from engine.predicting.training_rows import OutOfBag
 
 _MOST_ROWS = 3000
 _MOST_CUTS = 64
@@ -54,7 +54,7 @@ class RankScore:
     def on(cls, censoring_model: CensoringModel) -> Self:
         """Choose the rows and the cuts."""
         cohort = censoring_model.cohort
-        n_rows, masses = len(cohort.keys), overall_masses(cohort.outcome)
+        n_rows, masses = len(cohort.keys), cohort.estimator.marginal_masses()
         rows = np.linspace(0, n_rows - 1, min(n_rows, _MOST_ROWS)).round().astype(np.int64)
         holders = np.flatnonzero(masses)
         midranks = _midranks(masses[holders])
@@ -64,8 +64,7 @@ class RankScore:
             crossed = np.searchsorted(midranks, edges[:-1] + width / 2) - 1
             cuts, counts = np.unique(cuts[crossed], return_counts=True)
             widths = counts * width
-        sides = censoring_model.sides(rows, cuts + 1)
-        return cls(rows, cuts, widths, sides.is_under, sides.weights)
+        return cls(rows, cuts, widths, *censoring_model.events(rows, cuts + 1)[:2])
 
     def of_forest(self, cohort: Cohort, parameters: Parameters, fit: GuideFit | None) -> Trial:
         """The losses of a forest, found with fewer trees than it would have.
@@ -78,32 +77,34 @@ class RankScore:
         if not plan.leaves_some_out:
             few = replace(parameters, n_estimators=min(parameters.n_estimators, 2 * _TREES))
             errors = self._errors(cohort, _across_folds(cohort, few, self.rows))
-            return Trial(self._losses(errors**2), np.array([errors, errors]))
-        fit, seed = fit and self._only_at_cuts(fit), parameters.random_state
+            return Trial(self.losses(errors**2), np.array([errors, errors]))
+        seed = parameters.random_state
+        fit = self._only_at_cuts(fit) if fit and parameters.is_guided else None
         halves = (
             replace(parameters, n_estimators=_TREES, random_state=s) for s in (seed, seed ^ 1)
         )
         one, other = (self._errors(cohort, _out_of_bag(cohort, h, fit, self.rows)) for h in halves)
         noise = (one - other) ** 2 / 2 * _TREES * plan.share_left_out / parameters.n_estimators
-        return Trial(self._losses(one * other + noise), np.array([one, other]))
+        return Trial(self.losses(one * other + noise), np.array([one, other]))
 
     def between(self, one: Trial, other: Trial) -> Floats:
         """(rows,): as a loss, but with the product of two forests' errors for the square."""
-        return self._losses(np.mean(one.errors * other.errors[::-1], axis=0))
+        return self.losses(np.mean(one.errors * other.errors[::-1], axis=0))
 
     def of_guide(self, cohort: Cohort, fit: GuideFit) -> Floats:
         """(rows,): the losses of the guide by itself, each row's patient left out."""
         mu = fit.held_out_linear_predictor(cohort.keys[self.rows], self.rows)
         cdf = inverse_links(fit.guide.link[0], self._intercepts(fit) - mu[:, None])
-        return self._losses((cdf - self.is_under) ** 2)
+        return self.losses((cdf - self.is_under) ** 2)
 
-    def _losses(self, squares: Floats) -> Floats:
+    def losses(self, squares: Floats) -> Floats:
+        """(rows,): squared errors at the cuts, weighted and integrated."""
         return np.asarray(np.sum(squares * self.weights * self.widths, axis=1))
 
     def _errors(self, cohort: Cohort, blocks: Blocks) -> Floats:
         """(rows, cuts). A row that is in every bag, in all candidates alike, has none."""
-        outcome, errors = cohort.outcome, np.zeros(self.weights.shape)
-        values, is_strict = outcome.values[self.cuts], outcome.censoring[self.cuts] == BELOW
+        errors = np.zeros(self.weights.shape)
+        values, is_strict = cohort.outcome.thresholds_after(self.cuts)
         for at, _, predicted in blocks:
             cdf = predicted.cdf_bounds(values, is_strict).mean(axis=-1)
             errors[at] = (cdf - self.is_under[at]) * ~predicted.is_empty[:, None]
@@ -114,7 +115,7 @@ class RankScore:
         return fit.guide.intercepts.take(support, mode="clip")
 
     def _only_at_cuts(self, fit: GuideFit) -> GuideFit:
-        """The same guide with few support, which predicts sooner."""
+        """The same guide with few support points, which predicts sooner."""
         support = np.append(self.cuts, fit.guide.support[-1]).astype(np.uint32)
         guide = fit.guide._replace(
             support=support, support_ends=support, intercepts=self._intercepts(fit)
@@ -130,10 +131,9 @@ def exact_rank_crps(cohort: Cohort, parameters: Parameters, rows: Integers) -> F
         blocks = _out_of_bag(cohort, parameters, None, rows)
     else:
         blocks = _across_folds(cohort, parameters, rows)
-    midranks, losses = _midranks(overall_masses(outcome)), np.empty(len(rows))
-    in_order = outcome.values + 1j * outcome.censoring  # Complex numbers sort as results do.
-    for at, own, predicted in blocks:
-        positions = midranks[np.searchsorted(in_order, own.values + 1j * own.censoring)]
+    midranks, losses = _midranks(cohort.estimator.marginal_masses()), np.empty(len(rows))
+    for at, grown_on, predicted in blocks:
+        positions = midranks[outcome.cuts_after(grown_on.distinct) - 1]
         losses[at] = crps(predicted, positions, midranks[outcome.result_of_row[rows[at]]])
     return np.nan_to_num(losses)
 
@@ -145,7 +145,7 @@ def _midranks(masses: Floats) -> Floats:
 def _out_of_bag(
     cohort: Cohort, parameters: Parameters, fit: GuideFit | None, rows: Integers
 ) -> Blocks:
-    predictor = Predictor(grow_forest(cohort, parameters, n_jobs=1, fit=fit))
+    predictor = load_predictor(grow_forest(cohort, parameters, n_jobs=1, fit=fit))
     out_of_bag, size = OutOfBag(cohort, parameters, fit), predictor.block_size
     for block in (slice(start, start + size) for start in range(0, len(rows), size)):
         arguments = out_of_bag[cohort.given_index[rows[block]]]
@@ -158,7 +158,9 @@ def _across_folds(cohort: Cohort, parameters: Parameters, rows: Integers) -> Blo
     folds = assign_folds(cohort.patient_of_row, n_folds, parameters.random_state)
     for fold in range(n_folds):
         others, held = subset(cohort, folds != fold), np.flatnonzero(folds[rows] == fold)
-        predictor = Predictor(grow_forest(others, replace(parameters, max_samples=1.0), n_jobs=1))
+        predictor = load_predictor(
+            grow_forest(others, replace(parameters, max_samples=1.0), n_jobs=1)
+        )
         for start in range(0, len(held), predictor.block_size):
             at = held[start : start + predictor.block_size]
             yield at, others.outcome, predictor.distributions(cohort.keys[rows[at]])

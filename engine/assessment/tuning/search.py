@@ -13,11 +13,11 @@ from engine.assessment.tuning.choice import choose, guide_clearly_helps, mix
 from engine.assessment.tuning.rank_score import RankScore, Trial, exact_rank_crps
 from engine.cpm.guide_fitting import GuideFit, fit_guide
 from engine.data.cohort import Cohort, plan_sampling
-from engine.data.outcome import BELOW
 from engine.data.parameters import BLEND_KEYS, Parameters, SearchSpace
 from engine.errors import GuideError
 from engine.growing.whole_forest import guide_for
 from engine.kernels.parallel import Progress, run_tasks
+from engine.warnings import ForestWarning
 
 _TREES_IN_A_GRID = (100, 200)
 _USUAL_WALK = 13
@@ -34,7 +34,7 @@ class Tuning(NamedTuple):
     chosen: Setting | None = None
     chosen_score: float | None = None  # the blend's, if there is one
     guide_alone: float | None = None
-    why_no_guide: str | None = None
+    warning: ForestWarning | None = None  # why the guide was dropped
 
 
 def expected_steps(cohort: Cohort, search_space: SearchSpace) -> int:
@@ -44,10 +44,14 @@ def expected_steps(cohort: Cohort, search_space: SearchSpace) -> int:
 
 
 def tune(
-    cohort: Cohort, search_space: SearchSpace, n_jobs: int | None, progress: Progress | None = None
+    cohort: Cohort,
+    search_space: SearchSpace,
+    n_jobs: int | None,
+    progress: Progress | None = None,
+    censoring_model: CensoringModel | None = None,
 ) -> Tuning:
     """Search the candidates. An optional guide is dropped if it cannot be fitted."""
-    base, spaces, why_no_guide = search_space.parameters, _spaces(cohort, search_space), None
+    base, spaces, warning = search_space.parameters, _spaces(cohort, search_space), None
     fit = guide_for(cohort, base)
     if not search_space.is_tuned:
         return Tuning(base, fit, {})
@@ -55,10 +59,10 @@ def tune(
         try:
             fit = fit_guide(cohort)
         except GuideError as error:
-            why_no_guide = str(error)
+            warning = ForestWarning("no_guide", f"{error} Tuning went on without it.")
             del spaces["additive"]
 
-    censoring_model = CensoringModel(cohort, n_jobs)
+    censoring_model = censoring_model or CensoringModel(cohort, n_jobs)
     score = RankScore.on(censoring_model)
     task = partial(run_tasks, partial(_try, search_space, score, fit), cohort, n_jobs=n_jobs)
     trials = _search([*spaces.values()], task, expected_steps(cohort, search_space), progress)
@@ -70,11 +74,8 @@ def tune(
     # Under a blunt assay's limit, a guide has a number where the paper's forest has a bound. No
     # score can check that number, so there the guide must earn its place.
     has_both = len({setting.guide for setting in losses}) > 1
-    if (
-        has_both
-        and BELOW in censoring_model.forests.by_side
-        and not guide_clearly_helps(losses, patients)
-    ):
+    must_earn_it = has_both and censoring_model.forests.has_lower_limits
+    if must_earn_it and not guide_clearly_helps(losses, patients):
         losses = {setting: own for setting, own in losses.items() if setting.guide == "none"}
     chosen = choose(losses, simplest, patients)
     parameters, chosen_score = (
@@ -82,7 +83,8 @@ def tune(
         scores[chosen],
     )
     best = {s.guide: s for s in sorted(losses, key=scores.__getitem__, reverse=True)}
-    if simplest and chosen != simplest and len(best) > 1 and not base.honest:
+    may_blend = search_space.may_blend and not base.honest and len(best) > 1
+    if may_blend and simplest and chosen != simplest:
         guided, other = best["additive"], best["none"]
         between = score.between(trials[guided], trials[other])
         if mixture := mix(losses[guided], losses[other], between, patients):
@@ -90,7 +92,7 @@ def tune(
             parameters = _blended(guided, other, mixture.share, search_space)
     guide_alone = float(score.of_guide(cohort, fit).mean()) if fit else None
     fit = fit if parameters.is_guided else None
-    return Tuning(parameters, fit, scores, chosen, chosen_score, guide_alone, why_no_guide)
+    return Tuning(parameters, fit, scores, chosen, chosen_score, guide_alone, warning)
 
 
 def _search(
@@ -126,7 +128,7 @@ def _try(
 ) -> Trial:
     base = search_space.parameters
     trial = _with_enough_trees(setting.applied_to(base).with_plain_leaves(), search_space)
-    if is_plain_grid(search_space) and cohort.outcome.is_ranked:
+    if is_plain_grid(search_space) and not cohort.estimator.redistributes_weight:
         n_trees, rows = int(np.clip(base.n_estimators // 5, *_TREES_IN_A_GRID)), score.rows
         if not plan_sampling(cohort, base).leaves_some_out:
             n_trees, rows = min(n_trees, base.n_estimators), np.arange(len(cohort.keys))

@@ -135,7 +135,7 @@ def test_empty_rows_are_said_to_be_skipped_where_no_id_lines_the_output_up(examp
 
 
 def test_a_reset_or_a_bad_gateway_is_asked_again(examples, client, tmp_path, monkeypatch):
-    monkeypatch.setattr("app.cli.files.remote._PAUSES", [0] * 5)
+    monkeypatch.setattr("app.cli.files.remote.RETRY_PAUSES", [0] * 5)
     troubles = itertools.cycle(["reset", 502, 504, None])
 
     class Proxy(BaseHTTPRequestHandler):
@@ -238,4 +238,4 @@ def test_predicting_here_imports_no_server_client_or_training(examples):
 
 @pytest.mark.parametrize("number", [0.0, 1e-5, 0.000123, 2.5e-300, 1e15, 1e16, 123456789.125, -7.0])
 def test_a_number_is_written_in_csv_as_python_writes_it(number):
-    assert writers._numbers(np.array([number])).item() == repr(number).removesuffix(".0")
+    assert writers.format_numbers(np.array([number])).item() == repr(number).removesuffix(".0")

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from tests.product import clinic, spec_text
+from tests.product import clinic, messages, spec_text
 
 RNG = np.random.default_rng(5)
 N = 120
@@ -162,9 +162,9 @@ CASES = {
 @pytest.mark.parametrize(("given", "warning", "settled"), CASES.values(), ids=CASES)
 def test_a_warning_names_the_key_that_settles_it(read, given, warning, settled):
     given = {"x": AGE, "y": VL} | given
-    (caution,) = read(**given).cautions
+    (caution,) = messages(read(**given).stored_warnings)
     assert re.search(warning, caution)
-    assert read(**given | settled).cautions == []
+    assert messages(read(**given | settled).stored_warnings) == []
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -185,17 +185,21 @@ def test_honest_columns_raise_nothing(read, seed):
     for at, y in enumerate(columns):
         x = rng.permutation(columns[at - 1]) if seed % 2 else y + rng.normal(size=n) * y.std() / 2
         assert (
-            read(
-                x=x, y=y, site_id=rng.integers(1, 9, n), unit=rng.choice(["ICU", "ward"], n)
-            ).cautions
+            messages(
+                read(
+                    x=x, y=y, site_id=rng.integers(1, 9, n), unit=rng.choice(["ICU", "ward"], n)
+                ).stored_warnings
+            )
             == []
         )
 
 
 def test_two_features_that_add_up_to_the_outcome_are_named(read):
-    (caution,) = read(
-        x_spec='"numeric"\nchange = "numeric"', x=AGE, change=(CT - AGE).round(1), y=CT
-    ).cautions
+    (caution,) = messages(
+        read(
+            x_spec='"numeric"\nchange = "numeric"', x=AGE, change=(CT - AGE).round(1), y=CT
+        ).stored_warnings
+    )
     assert "follows exactly from 'x' and 'change'" in caution
 
 

@@ -3,12 +3,17 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from app.errors import InputError
+from tests.product import messages
 
 FLAGS = 'censoring = { column = "flag", below = ["1"], above = [2] }'
 
 
 def results(dataset):
-    return [f"{'=><'[side]}{value:g}" for value, side in zip(*dataset.outcomes, strict=True)]
+    results = dataset.observations
+    return [
+        f"{'=><'[side]}{value:g}"
+        for value, side in zip(results.values, results.censoring, strict=True)
+    ]
 
 
 def test_a_common_limit_ties_only_what_is_known_to_lie_beyond_it(read):
@@ -34,9 +39,9 @@ def test_not_detected_without_a_limit_names_the_key_to_set(read):
 
 
 def test_unknown_text_is_an_error_until_the_spec_lists_it_as_missing(read):
-    y = [5, "Collect New ClusteredSample", -999, "NA", 7]
+    y = [5, "Collect New Sample", -999, "NA", 7]
     with pytest.raises(
-        InputError, match=r"row 3, column 'y': 'Collect New ClusteredSample'.*outcome\.missing"
+        InputError, match=r"row 3, column 'y': 'Collect New Sample'.*outcome\.missing"
     ):
         read(y=y)
     dataset = read('missing = ["collect new sample", -999]', y=y)
@@ -100,7 +105,7 @@ def test_too_many_levels_are_refused(read):
 
 def test_a_patients_rows_share_a_number_and_each_needs_an_id(read):
     top = 'id_column = "id"'
-    assert read(top=top, id=["b", "007", "B ", "7"]).patients.tolist() == [0, 1, 0, 2]
+    assert read(top=top, id=["b", "007", "B ", "7"]).observations.patients.tolist() == [0, 1, 0, 2]
     with pytest.raises(InputError, match="row 3, column 'id': every row needs"):
         read(top=top, id=["a", ""])
 
@@ -113,11 +118,13 @@ def test_duplicated_rows_are_counted_only_without_an_id(read):
 
 def test_levels_that_look_alike_are_kept_apart_with_a_warning(read):
     dataset = read(x_spec='"categorical"', x=["Peru", "Perú", "A+", "A-", 1.5, 15])
-    assert dataset.notes == ["x has the levels 'Peru', 'Perú', which are kept apart. Are they one?"]
+    assert messages(dataset.warnings) == [
+        "x has the levels 'Peru', 'Perú', which are kept apart. Are they one?"
+    ]
 
 
 def test_codes_that_are_one_number_are_merged_with_a_warning(read):
-    (note,) = read(x_spec='"categorical"', x=["1.1", "1.10", "2", "2.0"]).notes
+    (note,) = messages(read(x_spec='"categorical"', x=["1.1", "1.10", "2", "2.0"]).warnings)
     assert "'1.1', '1.10'" in note
 
 
@@ -166,7 +173,10 @@ def test_each_row_can_have_its_own_limit(read):
     assert results(read(key, y=["", "", 70, ""], lod=[20, 50, "", ""])) == ["<20", "<50", "=70"]
     everywhere = read(key, y=["TND", "", 70, 10], lod=[20, 50, 50, 20])
     assert results(everywhere) == ["<20", "=70", "<20"]
-    assert "1 rows with a limit and a blank result are left out" in everywhere.cautions[0]
+    assert (
+        "1 rows with a limit and a blank result are left out"
+        in messages(everywhere.stored_warnings)[0]
+    )
     flagged = {"y": ["", "", 25, ""], "lod": [20, 20, 50, 20], "flag": [1, 2, 1, 0]}
     assert results(read(f"{key}\n{FLAGS}\nupper_limit = 900", **flagged)) == ["<20", ">900", "<50"]
     with pytest.raises(InputError, match=r"row 3.*outcome\.upper_limit"):
@@ -201,7 +211,9 @@ def test_where_picks_rows_before_anything_is_read(read):
     }
     dataset = read(top='where = { test = "ALT", week = [4, 8, 12] }', **columns)
     assert (results(dataset), dataset.summary.rows_not_picked) == (["=1", "=3"], 2)
-    assert dataset.cautions == ["No row has '12' in 'week', which [where] asks for."]
+    assert messages(dataset.stored_warnings) == [
+        "No row has '12' in 'week', which [where] asks for."
+    ]
     with pytest.raises(InputError, match="asks for 'AST', and the column has 'ALT', 'note'"):
         read(top='where = { test = "AST" }', **columns)
 

@@ -12,6 +12,7 @@ from app.datasets.drafting.draft import draft_spec
 from app.errors import InputError
 from app.specs.spec_file import parse_spec, read_spec
 from app.tables.files import DataFile
+from tests.product import messages
 from tests.shared import shared
 
 RNG = np.random.default_rng(2)
@@ -163,7 +164,9 @@ def test_each_shared_case_gets_its_right_reading(name, outcome, keys, expected):
         read, names = dataset.summary, [feature.name for feature in dataset.features]
         n_dates = sum(feature.type == "date" for feature in dataset.features)
         counts = f"{read.rows_used} rows, {read.rows_below} below, {read.rows_above} above"
-        found = " ".join([f"{counts}, {read.patients} patients, {names}", *dataset.cautions])
+        found = " ".join(
+            [f"{counts}, {read.patients} patients, {names}", *messages(dataset.stored_warnings)]
+        )
         found += f" {n_dates} dates" * bool(n_dates)
     assert re.search(expected, found, re.DOTALL), found
 

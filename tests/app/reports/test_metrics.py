@@ -10,10 +10,10 @@ from app.reports.metrics import compute_metrics
 from app.reports.rows import ScoredRows, group_by
 from app.specs.spec import OutcomeSpec
 from app.tables.names import Levels
-from engine.assessment import ScoredRange
+from engine.assessment import Events, ScoredRange
 from engine.assessment.row_scores import ScoringOptions, score_rows
-from engine.assessment.threshold_events import Events
-from engine.data.outcome import Outcome, Results
+from engine.data.observations import observe
+from engine.data.outcome import Outcome
 from engine.predicting.distributions import Distributions
 from engine.predicting.weights import Weights
 
@@ -25,12 +25,12 @@ def assess(n=4000, shift=0.0, spread=1.0, limit=None, threshold="<=0", subgroups
     rng = np.random.default_rng(seed)
     x = rng.normal(size=n)
     y = np.clip(np.round(x + rng.normal(size=n), 1), -7, 7)
-    values, sides, observed = GRID, np.zeros(len(GRID), np.int8), Results(y, np.zeros(n, np.int8))
+    values, sides, observed = GRID, np.zeros(len(GRID), np.int8), observe(y, np.zeros(n, np.int8))
     edges = GRID[:-1] + 0.05
     if limit is not None:
         values, edges = np.r_[limit, GRID[limit <= GRID]], edges[edges > limit - 0.1]
         sides = np.r_[-1, np.zeros(len(values) - 1)].astype(np.int8)
-        observed = Results(np.maximum(y, limit), -(y < limit).astype(np.int8))
+        observed = observe(np.maximum(y, limit), -(y < limit).astype(np.int8))
     mass = np.diff(stats.norm.cdf(edges, (x + shift)[:, None], np.c_[spread]), prepend=0, append=1)
     labels = np.tile(np.arange(len(values), dtype=np.uint32), n)
     weights = Weights(np.arange(n + 1) * len(values), labels, mass.ravel(), np.ones(n))
@@ -44,18 +44,14 @@ def assess(n=4000, shift=0.0, spread=1.0, limit=None, threshold="<=0", subgroups
     (parsed,) = spec.parsed_thresholds()
     options = ScoringOptions(scale, np.array([parsed.value]), np.array([parsed.is_strict]))
     scores = score_rows(
-        Distributions(weights, outcome, is_ranked=True),
+        Distributions(outcome, weights, weights.values),
         scale.positions(outcome),
         observed,
         options,
     )
-    events = Events(
-        1.0 * (y < parsed.value if parsed.is_strict else y <= parsed.value),
-        np.ones(n),
-        np.ones(n, bool),
-        0,
-    )
-    rows = ScoredRows(scores, observed, np.arange(n), [events], options)
+    occurred = np.c_[y < parsed.value if parsed.is_strict else y <= parsed.value]
+    events = Events(occurred, np.ones((n, 1)), np.ones((n, 1), bool), np.ones((n, 1), bool))
+    rows = ScoredRows(scores, observed, events, options)
     groupings = [group_by(*column, rows.patients) for column in (subgroups or {}).items()]
     figures = compute_metrics(rows, spec, groupings)
     found = find(figures, compute_checks(rows, [parsed], groupings))

@@ -18,7 +18,7 @@ from app.errors import InputError
 from app.specs.spec_file import parse_spec
 from app.tables import sizes
 from app.tables.files import DataFile, open_table
-from tests.product import clinic, spec_text
+from tests.product import clinic, messages, spec_text
 
 TABLE = clinic(60).with_columns(pl.col("baseline") * 7, pl.col("age") / 7)
 CLEAN = TABLE.write_csv()
@@ -110,8 +110,8 @@ def assert_same(found, expected, decimals=None):
     assert_array_equal(
         *(d.X if decimals is None else d.X.round(decimals) for d in (found, expected))
     )
-    assert_array_equal(found.outcomes, expected.outcomes)
-    assert_array_equal(found.patients, expected.patients)
+    assert_array_equal(found.observations.sort_keys, expected.observations.sort_keys)
+    assert_array_equal(found.observations.patients, expected.observations.patients)
 
 
 @pytest.mark.parametrize("form", SAVED_AS)
@@ -151,7 +151,7 @@ def test_float32_in_parquet_is_the_number_that_csv_would_hold(read):
 
 def test_windows_1252_is_said_to_be_a_guess_that_can_be_overridden(read):
     assert read(CLEAN.encode("cp1252")).features[2].levels == ["Brazil", "Chile", "Perú"]
-    assert "--encoding" in read(CLEAN.encode("cp1252")).notes[0]
+    assert "--encoding" in messages(read(CLEAN.encode("cp1252")).warnings)[0]
     assert read(CLEAN.encode("cp850"), encoding="cp850").features[2].levels[2] == "Perú"
 
 
@@ -261,7 +261,7 @@ def test_texts_in_a_typed_file_follow_the_decimal_mark_and_its_numbers_do_not(re
         read(content, XY)
     dataset = read(content, XY, decimal=",")
     assert dataset.X.ravel().tolist() == [1.125, 2]
-    assert dataset.outcomes.values.tolist() == [250_000, 1_250_000]
+    assert dataset.observations.values.tolist() == [250_000, 1_250_000]
 
 
 def test_an_absent_json_key_is_refused_and_not_read_as_a_level(read):
@@ -301,7 +301,7 @@ def test_aligned_columns_keep_their_blanks_and_their_words(read):
     )
     dataset = read(content, XY + '\nsite = "categorical"')
     assert_array_equal(dataset.X, [[1, 1], [np.nan, 0], [3, np.nan]])
-    assert_array_equal(dataset.outcomes, [[20, 100_000, 7], [-1, 0, 0]])
+    assert_array_equal(dataset.observations.sort_keys, [20 - 1j, 100_000, 7])
 
 
 def test_rows_keep_their_numbers_when_quotation_marks_begin_late_in_a_file(read):

@@ -106,6 +106,6 @@ def test_a_worker_that_dies_midway_changes_nothing_and_losing_all_stores_nothing
 
 
 def test_a_scheduler_that_is_not_there_is_named(wrf, monkeypatch):
-    monkeypatch.setattr(cluster, "_PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr(cluster, "TIMEOUT_SECONDS", 0.2)
     run = wrf.train(spec_text(), clinic(), "--scheduler", f"127.0.0.1:{free_port()}")
     assert "cannot be reached" in run.err

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 from engine import ForestError, WilcoxonForest
 from engine.assessment import fit_map
+from engine.base import fitted
 from engine.model.stored_forest import CdfMap, StoredForest
 from tests.app.training.test_times import TIMES, follow_up
 from tests.product import PATIENT, Wrf, clinic, features_of, predict, predict_batch, spec_text
@@ -209,7 +210,9 @@ def test_what_would_mislead_is_refused(wrf):
     ],
 )
 def test_a_stored_map_that_would_break_a_cdf_is_refused(before, after):
-    forest = WilcoxonForest(2).fit(np.arange(20.0)[:, None], np.arange(20.0))._predictor.forest
+    forest = fitted(
+        WilcoxonForest(2).fit(np.arange(20.0)[:, None], np.arange(20.0))
+    ).predictor.forest
     damaged = forest._replace(cdf_map=CdfMap(np.array(before, float), np.array(after, float)))
     with pytest.raises(ForestError, match="cdf_map"):
         StoredForest.from_arrays(damaged.to_arrays())

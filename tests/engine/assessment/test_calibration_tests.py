@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from sksurv.metrics import concordance_index_censored
 
-from engine.assessment import ClusteredSample, concordance, fit_pit_normal
-from engine.data import Results
+from engine.assessment import ClusteredSample, concordance_index, fit_pit_normal
+from engine.data.observations import observe
 
 
 def test_shift_and_spread_are_scipys_fit_to_censored_normal_scores():
@@ -37,9 +37,7 @@ def test_concordance_is_scikit_survivals_under_ties_and_its_interval_a_bootstrap
     rng = np.random.default_rng(0)
     risk = rng.integers(0, 8, 300).astype(float)
     time, is_event = np.ceil(rng.exponential(40 / (1 + risk))), rng.random(300) < 0.6
-    found = concordance(
-        risk, Results(time, (~is_event).astype(np.int8)), ClusteredSample(np.arange(300))
-    )
+    found = concordance_index(risk, observe(time, (~is_event).astype(np.int8)))
 
     def reference(rows):
         return concordance_index_censored(is_event[rows], time[rows], risk[rows])[0]

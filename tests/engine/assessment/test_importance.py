@@ -4,20 +4,20 @@ from numpy.testing import assert_allclose
 
 from benchmarks import scenarios
 from engine import WilcoxonForest
-from engine.assessment import CensoringModel, ScoredRange, ScoringOptions, forest_importance
+from engine.assessment import CensoringModel, ScoredRange, ScoringOptions
+from engine.assessment.importance_by_forest import forest_importance
 from engine.assessment.importance_by_tree import draw_permutations, permutation_importance
-from engine.assessment.threshold_events import find_events
+from engine.base import fitted
 from engine.data.cohort import plan_sampling
-from engine.predicting import OutOfBag
 from tests.engine.reference import ReferenceForest
 from tests.engine.samples import CATEGORICAL, mixed
 
 
 def importance(forest, threshold):
-    cohort, trees = forest._cohort, forest._predictor.forest.trees
-    events = [find_events(CensoringModel(cohort, 1), threshold, False)]
+    cohort, trees = fitted(forest).cohort, fitted(forest).predictor.forest.trees
+    events = CensoringModel(cohort, 1).threshold_events(np.array([threshold]), False)
     return permutation_importance(
-        trees, cohort, forest._parameters, cohort.outcome.values, events, 2
+        trees, cohort, fitted(forest).parameters, cohort.outcome.values, events, 2
     ).percents
 
 
@@ -41,9 +41,9 @@ def test_importance_is_equation_8(visits):
     baseline, increase = 0, np.zeros((4, 2))
     for number, tree in enumerate(reference.trees):
         order, shifts = draw_permutations(
-            plan_sampling(forest._cohort, forest._parameters), number, 4
+            plan_sampling(fitted(forest).cohort, fitted(forest).parameters), number, 4
         )
-        rows = forest._cohort.given_index[order]
+        rows = fitted(forest).cohort.given_index[order]
         assert sorted(rows) == np.flatnonzero(~reference.bags[number]).tolist()
         baseline += mean_losses(tree, rows, X[rows])
         for j, shift in enumerate(shifts):
@@ -66,12 +66,12 @@ def test_a_guided_forests_importance_goes_through_mu_and_is_not_flattered_by_man
     X = np.column_stack([rng.normal(size=(1500, 2)), np.arange(1500) % 300])
     y = X[:, 0] + rng.normal(size=1500)
     forest = WilcoxonForest(30, guide="additive", max_depth=0).fit(X, y, categorical=[2])
-    cohort = forest._cohort
+    cohort = fitted(forest).cohort
     percents = forest_importance(
-        forest._predictor,
-        OutOfBag(cohort, forest._parameters, forest._guide_fit),
+        fitted(forest).predictor,
+        fitted(forest).out_of_bag(),
         ScoringOptions(ScoredRange(), np.zeros(1), np.zeros(1, bool)),
-        [find_events(CensoringModel(cohort, 1), 0, False)],
+        CensoringModel(cohort, 1).threshold_events(np.zeros(1), False),
         None,
         2,
     ).percents
@@ -84,10 +84,11 @@ def test_a_guided_forests_importance_goes_through_mu_and_is_not_flattered_by_man
 def test_a_sample_of_rows_gives_the_importance_of_all_within_its_error(monkeypatch):
     rows = scenarios.draw("1.2", 6000, np.random.default_rng(0))
     forest = WilcoxonForest(100, max_features=2, min_samples_leaf=20).fit(rows.X, rows.y)
-    cohort, trees = forest._cohort, forest._predictor.forest.trees
-    arguments = (trees, cohort, forest._parameters, cohort.outcome.values, [], 2)
+    cohort, trees = fitted(forest).cohort, fitted(forest).predictor.forest.trees
+    no_events = CensoringModel(cohort, 1).threshold_events(np.empty(0), False)
+    arguments = (trees, cohort, fitted(forest).parameters, cohort.outcome.values, no_events, 2)
     whole = permutation_importance(*arguments)
-    monkeypatch.setattr("engine.assessment.importance_by_tree._ROWS_FOR_ALL_TREES", 1)
+    monkeypatch.setattr("engine.assessment.importance_by_tree.ROWS_FOR_ALL_TREES", 1)
     sampled = permutation_importance(*arguments)
     assert (sampled.errors > whole.errors).all()
     assert 0.2 < np.abs((sampled.percents - whole.percents) / sampled.errors).max() < 3

@@ -10,12 +10,10 @@ from engine import WilcoxonForest
 from engine.assessment import CensoringModel, ScoredRange, calibration, held_out
 from engine.assessment.cluster_robust import ClusteredSample
 from engine.assessment.row_scores import ScoringOptions, crps_ignoring_features
-from engine.assessment.threshold_events import find_events
-from engine.data.cohort import prepare_cohort
-from engine.data.outcome import Results
+from engine.base import fitted
+from engine.data.observations import observe
 from engine.data.parameters import Parameters, SearchSpace
-from engine.predicting import OutOfBag
-from tests.engine.samples import censor, mixed
+from tests.engine.samples import censor, cohort_of, mixed
 
 NO_THRESHOLDS = (np.empty(0), np.empty(0, bool))
 
@@ -23,7 +21,7 @@ NO_THRESHOLDS = (np.empty(0), np.empty(0, bool))
 def out_of_bag_scores(forest, scale):
     options = ScoringOptions(scale, *NO_THRESHOLDS)
     return held_out.score_out_of_bag(
-        forest._predictor, OutOfBag(forest._cohort, forest._parameters), options, 1
+        fitted(forest).predictor, fitted(forest).out_of_bag(), options, 1
     )
 
 
@@ -67,7 +65,7 @@ def test_the_scored_range_ends_where_few_rows_could_tell(limits, expected):
     texts = np.repeat(list(limits), list(limits.values())).tolist()
     values = [*(float(text[1:]) for text in texts), *np.linspace(2, 8, 100)]
     censoring = np.array([*(1 if text[0] == ">" else -1 for text in texts), *[0] * 100], np.int8)
-    assert ScoredRange.identified_by([Results(np.array(values), censoring)])[:2] == expected
+    assert ScoredRange.identified_by([observe(np.array(values), censoring)])[:2] == expected
 
 
 def test_cramer_von_mises_agrees_with_scipy():
@@ -162,17 +160,14 @@ def test_results_that_a_limit_hides_do_not_bias_the_event_rate(side, shares_with
     y = np.exp(4 + site + 2 * rng.normal(size=8000))
     limits = np.where(rng.random(8000) < np.take(shares_with_a_blunt_assay, site), 400, 20)
     values, censoring = censor(y, lower=limits)
-    cohort = prepare_cohort(
-        np.column_stack([site, noise]), -side * values, censoring=-side * censoring
-    )
-    occurred, weights, is_covered, n_undecided = find_events(
-        CensoringModel(cohort, 1), -side * 80, side < 0
-    )
+    cohort = cohort_of(np.column_stack([site, noise]), -side * values, censoring=-side * censoring)
+    events = CensoringModel(cohort, 1).threshold_events(np.array([-side * 80]), side < 0)
+    occurred, weights, is_known, is_covered = events.take(np.s_[:, 0])
     is_under = occurred if side < 0 else 1 - occurred
 
     is_assessable = np.take(shares_with_a_blunt_assay, site) < 1
     truth, is_decided = np.mean(y[is_assessable] < 80), (censoring == 0) | (values < 80)
-    assert n_undecided == np.sum(~is_decided)
+    assert (is_known == is_decided).all()
     assert (is_covered == is_assessable).all()
     assert not weights[~is_assessable].any()
     assert np.average(is_under, weights=weights) == pytest.approx(truth, abs=0.015)
@@ -182,7 +177,7 @@ def test_results_that_a_limit_hides_do_not_bias_the_event_rate(side, shares_with
 def test_cross_validation_scores_each_row_by_the_other_patients_alone():
     y = np.random.default_rng(0).normal(size=12)
     patients = np.array([3, 1, 2, 0] * 3)
-    cohort = prepare_cohort(np.zeros((12, 1)), y, groups=patients)
+    cohort = cohort_of(np.zeros((12, 1)), y, groups=patients)
     scores = held_out.cross_validate(
         cohort, SearchSpace(Parameters(5)), 4, ScoringOptions(ScoredRange(), *NO_THRESHOLDS), 2
     )

@@ -11,16 +11,15 @@ from engine import ForestError, WilcoxonForest
 from engine.assessment import CensoringModel
 from engine.assessment.tuning.rank_score import RankScore
 from engine.assessment.tuning.search import expected_steps, tune
-from engine.data.cohort import prepare_cohort
 from engine.data.parameters import GUIDES, RANK_CRITERIA, Parameters, SearchSpace
-from tests.engine.samples import censor, mixed, smooth
+from tests.engine.samples import censor, cohort_of, mixed, smooth
 
 DEFAULT = SearchSpace(Parameters(), [], [], GUIDES, RANK_CRITERIA, may_grow_fewer_trees=True)
 PLAIN = SearchSpace(Parameters(), [], [])
 
 
 def tuned(X, y, search_space=DEFAULT, **data):
-    return forest_of(tune(prepare_cohort(X, y, **data), search_space, -1)).fit(X, y, **data)
+    return forest_of(tune(cohort_of(X, y, **data), search_space, -1)).fit(X, y, **data)
 
 
 def rank_crps(weights, y):
@@ -33,20 +32,20 @@ def rank_crps(weights, y):
 def test_tuning_is_the_same_under_an_increasing_transformation_and_any_thread_count():
     X, y = mixed(0, n=200)
     y, censoring = censor(y, np.resize([-2, 0.5], 200))
-    plain, skewed = (prepare_cohort(X, values, censoring=censoring) for values in (y, np.exp(y)))
+    plain, skewed = (cohort_of(X, values, censoring=censoring) for values in (y, np.exp(y)))
     one, other = tune(plain, DEFAULT, 1), tune(skewed, DEFAULT, 3)
     assert one._replace(fit=None) == other._replace(fit=None)
 
 
 def test_a_list_is_the_grid_and_what_is_set_stays_set():
     search_space = SearchSpace(Parameters(max_features=3), None, [2, 60])
-    tuning = tune(prepare_cohort(*mixed(0, n=200)), search_space, 1)
+    tuning = tune(cohort_of(*mixed(0, n=200)), search_space, 1)
     assert list(tuning.scores) == [("none", "wilcoxon", 3, 2), ("none", "wilcoxon", 3, 60)]
     assert tuning.parameters == Parameters(max_features=3, min_samples_leaf=2)
 
 
 def test_progress_adds_up_to_what_was_announced():
-    cohort, steps = prepare_cohort(*mixed(0, n=200)), []
+    cohort, steps = cohort_of(*mixed(0, n=200)), []
     tune(cohort, DEFAULT, 1, steps.append)
     assert sum(steps) == expected_steps(cohort, DEFAULT)
 
@@ -54,7 +53,7 @@ def test_progress_adds_up_to_what_was_announced():
 def test_another_criterion_keeps_its_grid_and_its_exact_score():
     X, y = mixed(0, n=100)
     search_space = SearchSpace(Parameters(criterion="squared_error"), [], [])
-    scores = tune(prepare_cohort(X, y), search_space, 1).scores
+    scores = tune(cohort_of(X, y), search_space, 1).scores
     assert [setting[2:] for setting in scores] == [(m, n) for m in (2, 3, 4) for n in (5, 10)]
     forest = WilcoxonForest(200, criterion="squared_error", max_features=2).fit(X, y)
     assert next(iter(scores.values())) == pytest.approx(
@@ -66,7 +65,7 @@ def test_another_criterion_keeps_its_grid_and_its_exact_score():
 def test_a_score_is_that_of_the_forests_own_number_of_trees(n_trees):
     """Out of bag, 2.7 times as many trees stand for a forest. Leaves of 1 are the noisiest."""
     X, y, _ = smooth(0, 1000)
-    cohort, settings = prepare_cohort(X, y), {"max_features": 2, "min_samples_leaf": 1}
+    cohort, settings = cohort_of(X, y), {"max_features": 2, "min_samples_leaf": 1}
     losses = (
         RankScore.on(CensoringModel(cohort, 1))
         .of_forest(cohort, Parameters(n_trees, **settings), None)
@@ -82,13 +81,13 @@ def test_limits_that_go_with_the_features_do_not_move_the_best_forecast(side):
     rng = np.random.default_rng(0)
     x = rng.integers(0, 2, 3000)
     y, limit = rng.normal(size=3000), rng.normal(np.where(x, 0, -1.5))
-    cohort = prepare_cohort(x[:, None], -side * np.maximum(y, limit), censoring=side * (y < limit))
+    cohort = cohort_of(x[:, None], -side * np.maximum(y, limit), censoring=side * (y < limit))
     score = RankScore.on(CensoringModel(cohort, 1))
     cuts, is_blunt = cohort.outcome.values[score.cuts], x[cohort.given_index] == 1
     shifts = np.linspace(-0.6, 0.6, 25)
     for rows in (is_blunt, ~is_blunt):
         errors = (special.ndtr(cuts - shift) - score.is_under for shift in shifts)
-        losses = [score._losses(error**2)[rows].mean() for error in errors]
+        losses = [score.losses(error**2)[rows].mean() for error in errors]
         assert abs(shifts[np.argmin(losses)]) < 0.11
 
 
@@ -99,7 +98,7 @@ def test_a_few_high_limits_cost_about_their_own_rows():
     scores = [
         list(
             tune(
-                prepare_cohort(X, v, censoring=c), SearchSpace(Parameters(), [2], [5, 160]), 1
+                cohort_of(X, v, censoring=c), SearchSpace(Parameters(), [2], [5, 160]), 1
             ).scores.values()
         )
         for v, c in [(y, censoring), diluted]
@@ -146,7 +145,7 @@ def test_a_truth_that_is_part_trend_and_part_tree_gets_a_blend_that_beats_both()
         return X, mean + np.random.default_rng(seed + 1).normal(size=1500) / 2, mean
 
     (X, y, _), (new, _, mean) = draw(0), draw(2)
-    tuning = tune(prepare_cohort(X, y), DEFAULT, -1)
+    tuning = tune(cohort_of(X, y), DEFAULT, -1)
     blended = tuning.parameters
     errors = [
         np.std(forest_of(tuning._replace(parameters=own)).fit(X, y).predict(new) - mean)
@@ -162,9 +161,9 @@ def test_a_truth_without_noise_gets_the_smallest_leaves():
 
 
 def test_without_a_guide_tuning_goes_on_unless_one_was_asked_for():
-    cohort = prepare_cohort(np.arange(9)[:, None], np.arange(9))
+    cohort = cohort_of(np.arange(9)[:, None], np.arange(9))
     tuning = tune(cohort, DEFAULT, 1)
     assert {setting.guide for setting in tuning.scores} == {"none"}
-    assert "at least 10 patients" in tuning.why_no_guide
+    assert "at least 10 patients" in tuning.warning.message
     with pytest.raises(ForestError, match="at least 10 patients"):
         tune(cohort, SearchSpace(Parameters(guide="additive"), [], []), 1)

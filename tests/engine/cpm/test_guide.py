@@ -13,16 +13,15 @@ from engine.cpm.guide_design import design_for
 from engine.cpm.guide_fitting import fit_guide
 from engine.cpm.guide_intercepts import cuts_of
 from engine.cpm.guide_regression import Regression
-from engine.data.cohort import prepare_cohort
 from engine.data.features import to_keys
 from engine.data.parameters import LINKS
-from tests.engine.samples import CATEGORICAL, OUTCOME_KINDS, smooth
+from tests.engine.samples import CATEGORICAL, OUTCOME_KINDS, cohort_of, smooth
 
 ERRORS = dict(zip(LINKS, [stats.norm, stats.logistic, stats.gumbel_r, stats.gumbel_l], strict=True))
 
 
 def regression_for(cohort, link):
-    design, cuts = design_for(cohort), cuts_of(cohort.outcome)
+    design, cuts = design_for(cohort), cuts_of(cohort.estimator)
     return Regression(design, cuts, cohort.outcome.result_of_row, LINKS.index(link))
 
 
@@ -33,10 +32,10 @@ def mu(fit, cohort, X):
 @pytest.mark.parametrize("link", LINKS)
 def test_without_penalties_the_guide_is_statsmodels_ordered_model(link, monkeypatch):
     monkeypatch.setattr(guide_regression, "PSEUDO_ROWS", 0)
-    monkeypatch.setattr(guide_design, "_MOST_KNOTS", 4)
+    monkeypatch.setattr(guide_design, "MOST_KNOTS", 4)
     X, y, _ = smooth(0, 400)
     X[::9, 0], y = np.nan, np.digitize(y, [-0.5, 0.5, 1, 2, 3])
-    cohort = prepare_cohort(X, y, categorical=CATEGORICAL)
+    cohort = cohort_of(X, y, categorical=CATEGORICAL)
     regression, X, y = regression_for(cohort, link), X[cohort.given_index], np.sort(y)
     flat = regression.start(np.full(len(regression.design.kind_of_group), 1e12))
     ours = regression.solve(np.arange(400), flat, tunes_penalties=False).coefficients
@@ -58,7 +57,7 @@ def test_without_penalties_the_guide_is_statsmodels_ordered_model(link, monkeypa
 def test_the_derivatives_are_those_of_the_likelihood_of_each_results_interval(link, kind):
     rng, (X, y, _) = np.random.default_rng(0), smooth(1, 120)
     y, censoring = OUTCOME_KINDS[kind](y, rng)
-    cohort = prepare_cohort(X, y, categorical=CATEGORICAL, censoring=censoring)
+    cohort = cohort_of(X, y, categorical=CATEGORICAL, censoring=censoring)
     regression, rows = regression_for(cohort, link), np.arange(120)
     cuts, n_knots = regression.cuts, regression.n_knots
     y, censoring = y[cohort.given_index], censoring[cohort.given_index]
@@ -77,11 +76,11 @@ def test_the_derivatives_are_those_of_the_likelihood_of_each_results_interval(li
         return np.log(upper - lower).sum()
 
     def gradient(coefficients):
-        return regression._data_derivatives(coefficients, rows).gradient
+        return regression.data_derivatives(coefficients, rows).gradient
 
-    assert regression._log_likelihood(at, rows) == pytest.approx(likelihood(at))
+    assert regression.log_likelihood(at, rows) == pytest.approx(likelihood(at))
     assert_allclose(gradient(at), approx_fprime(at, likelihood, centered=True), atol=1e-3)
-    information = regression._data_derivatives(at, rows).information
+    information = regression.data_derivatives(at, rows).information
     assert_allclose(information, -approx_fprime(at, gradient, centered=True), atol=1e-2, rtol=1e-5)
 
 
@@ -89,7 +88,7 @@ def test_the_derivatives_are_those_of_the_likelihood_of_each_results_interval(li
 def test_the_true_link_and_shifts_are_found_from_censored_times(link):
     rng, (X, _, mean) = np.random.default_rng(0), smooth(2, 4000)
     y, limit = mean + ERRORS[link].rvs(size=4000, random_state=rng), rng.normal(2 + X[:, 0], 2)
-    cohort = prepare_cohort(
+    cohort = cohort_of(
         X, np.exp(np.minimum(y, limit)), categorical=CATEGORICAL, censoring=1 * (y > limit)
     )
     fit = fit_guide(cohort)
@@ -99,7 +98,7 @@ def test_the_true_link_and_shifts_are_found_from_censored_times(link):
 
 def test_an_effect_is_flat_beyond_the_training_range_and_zero_on_average():
     X, y, _ = smooth(3, 300)
-    cohort = prepare_cohort(X, y, categorical=CATEGORICAL)
+    cohort = cohort_of(X, y, categorical=CATEGORICAL)
     fit, ends = fit_guide(cohort), np.tile(X[0], (4, 1))
     ends[:, 0] = -1e308, X[:, 0].min(), X[:, 0].max(), 1e308
     at_ends = mu(fit, cohort, ends)
@@ -111,7 +110,7 @@ def test_a_rows_place_in_the_guide_owes_nothing_to_its_own_patient():
     """Each patient has a level of their own, which fits them well and predicts nobody else."""
     rng, patient = np.random.default_rng(0), np.arange(600) // 10
     y = rng.normal(size=60)[patient] + rng.normal(size=600) / 2
-    cohort = prepare_cohort(patient[:, None], y, categorical=[0], groups=patient)
+    cohort = cohort_of(patient[:, None], y, categorical=[0], groups=patient)
     fit = fit_guide(cohort)
     left_out = fit.held_out_linear_predictor(cohort.keys, np.arange(600))
     assert np.std(left_out) < 0.1 * np.std(fit.mu) + 1e-3
@@ -122,15 +121,15 @@ def test_copies_of_each_patients_row_do_not_relax_the_penalties():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(80, 10))
     y = X[:, 0] + rng.normal(size=80)
-    copied = prepare_cohort(X.repeat(20, 0), y.repeat(20), groups=np.arange(1600) // 20)
-    once, often = (mu(fit_guide(c), c, X) for c in (prepare_cohort(X, y), copied))
+    copied = cohort_of(X.repeat(20, 0), y.repeat(20), groups=np.arange(1600) // 20)
+    once, often = (mu(fit_guide(c), c, X) for c in (cohort_of(X, y), copied))
     assert np.corrcoef(often, once)[0, 1] > 0.98  # The links, and so the scales, may differ.
 
 
 def test_the_guide_has_the_same_bits_whatever_the_threads_of_blas_and_restores_them():
     X, y, _ = smooth(4, 1500)
     X[:, 2] = np.arange(1500) % 300
-    cohort, guides = prepare_cohort(X, y, categorical=CATEGORICAL), []
+    cohort, guides = cohort_of(X, y, categorical=CATEGORICAL), []
     for n_threads in (1, 2):
         with threadpool_limits(n_threads, "blas"):
             before = threadpool_info()

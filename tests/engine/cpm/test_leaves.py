@@ -5,6 +5,7 @@ from scipy import stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from engine import ForestError, WilcoxonForest, WilcoxonTree
+from engine.base import fitted
 from engine.cpm import leaf_fitting
 from engine.data.parameters import LINKS
 from engine.model.stored_forest import StoredForest
@@ -72,7 +73,7 @@ def test_a_row_gets_the_same_bits_alone_in_a_batch_and_once_restored():
     assert_array_equal(
         np.concatenate([forest.predict(x[None]) for x in X[:20]]), forest.predict(X)[:20]
     )
-    arrays = forest._predictor.forest.to_arrays()
+    arrays = fitted(forest).predictor.forest.to_arrays()
     assert_array_equal(StoredForest.from_arrays(arrays).cpm.effects, arrays["cpm.shifts"])
     for name in ("cpm.link", "cpm.intercepts", "cpm.shifts"):
         with pytest.raises(ForestError, match=name):

@@ -4,8 +4,9 @@ from numpy.testing import assert_allclose
 from sklearn.isotonic import IsotonicRegression
 
 from engine.data import turnbull
+from engine.data.observations import observe
 from engine.data.outcome import sort_outcome
-from engine.data.turnbull_newton import can_hold_mass, maximise
+from engine.data.turnbull import can_hold_mass, maximise
 from tests.engine.samples import censor
 
 
@@ -29,7 +30,9 @@ def test_no_result_could_use_more_mass(method, seed):
     rng = np.random.default_rng(seed)
     n, width = [6, 40, 400][seed % 3], [0, 0.02, 0.3, 1, 3][seed % 5]
     lower = rng.normal(size=n)
-    censoring = sort_outcome(*censor(rng.normal(size=n), lower, lower + width))[0].censoring.copy()
+    censoring = sort_outcome(observe(*censor(rng.normal(size=n), lower, lower + width)))[
+        0
+    ].censoring.copy()
     weights = rng.exponential(size=n) ** 2 + 1e-4
     mass, places = method(censoring, weights), np.arange(n)
     allows = np.select(

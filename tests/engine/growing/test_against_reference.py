@@ -5,13 +5,13 @@ from scipy import stats
 
 from engine import WilcoxonForest
 from engine.data import sampling
-from engine.data.cohort import plan_sampling, prepare_cohort
+from engine.data.cohort import plan_sampling
 from engine.data.parameters import Parameters
 from engine.growing import depth_first
 from engine.growing.node_scores import NO_RESIDUALS
 from engine.growing.node_search import Task, settings_for
 from tests.engine.reference import ReferenceForest, engine_splits, quantile
-from tests.engine.samples import CATEGORICAL, mixed
+from tests.engine.samples import CATEGORICAL, cohort_of, mixed
 
 
 def both(X, y, *, groups=None, **parameters):
@@ -71,7 +71,7 @@ def test_out_of_bag_predictions_equal_the_reference(visits):
 def test_the_split_score_satisfies_proposition_1(seed):
     X, y = mixed(seed, n=150)
     x, n = X[:, 0], len(y)
-    cohort = prepare_cohort(x[:, None], y)
+    cohort = cohort_of(x[:, None], y)
     settings = settings_for(cohort, Parameters(min_samples_leaf=1, max_depth=1))
     grower = depth_first.Grower(Task(cohort.codes, cohort.outcome, settings, NO_RESIDUALS))
     _, (reduction,) = grower.grow(np.arange(n, dtype=np.uint16), 0)
@@ -89,7 +89,7 @@ def test_the_split_score_satisfies_proposition_1(seed):
 
 @pytest.mark.parametrize(("n", "expected"), [(1, 1), (10, 7), (1000, 632), (1001, 633)])
 def test_a_tree_grows_on_the_ceiling_of_0_632_n_distinct_rows(n, expected):
-    plan = plan_sampling(prepare_cohort(np.zeros((n, 1)), np.arange(n)), Parameters())
+    plan = plan_sampling(cohort_of(np.zeros((n, 1)), np.arange(n)), Parameters())
     drawn = sampling.parts_of_rows(plan, 3)
     assert (drawn.sum(), drawn.max()) == (expected, 1)
 

@@ -5,6 +5,7 @@ from scipy import stats
 from sklearn.tree import DecisionTreeRegressor
 
 from engine import ForestError, WilcoxonForest, WilcoxonTree
+from engine.base import fitted
 from engine.data import sampling
 from engine.data.cohort import plan_sampling
 from engine.predicting.rules import tree_rules
@@ -47,7 +48,7 @@ def test_rank_pruning_finds_the_subtree_of_least_cost(penalty):
     X, y = mixed(0, n=120)
     ranks = stats.rankdata(y)
     whole = WilcoxonTree(min_samples_leaf=4).fit(X, y)
-    rules = tree_rules(whole._predictor.forest)
+    rules = tree_rules(fitted(whole).predictor.forest)
 
     def least_cost(rule, rows):
         as_a_leaf = np.var(ranks[rows]) * rows.sum() + penalty
@@ -75,7 +76,7 @@ def test_cross_validated_pruning_keeps_the_true_splits_and_little_else():
             tree.weights(X).toarray(),
             WilcoxonTree(ccp_lambda="cv").fit(X, np.exp(y)).weights(X).toarray(),
         )
-        sizes.append(len(tree._predictor.forest.trees.splits) + 1)
+        sizes.append(len(fitted(tree).predictor.forest.trees.splits) + 1)
     assert min(sizes) == np.median(sizes) == 3
 
 
@@ -111,8 +112,8 @@ def test_a_bootstrap_tree_is_scikit_learns_on_the_repeated_rows():
     forest = WilcoxonForest(
         1, criterion="squared_error", bootstrap=True, max_features=None, min_samples_leaf=20
     )
-    cohort = forest.fit(X, y)._cohort
-    times = sampling.parts_of_rows(plan_sampling(cohort, forest._parameters), 0)
+    cohort = fitted(forest.fit(X, y)).cohort
+    times = sampling.parts_of_rows(plan_sampling(cohort, fitted(forest).parameters), 0)
     bag = cohort.given_index.repeat(times)
     leaves = DecisionTreeRegressor(min_samples_leaf=20).fit(X[bag], y[bag]).apply(X)
     assert len(bag) == 300
@@ -148,7 +149,7 @@ def test_an_option_that_does_not_apply_is_refused(settings):
 def test_rules_give_each_splits_z_and_each_leafs_size_and_median():
     X, y = mixed(0, n=200)
     root, *children = tree_rules(
-        WilcoxonTree(max_depth=1).fit(X, y, categorical=CATEGORICAL)._predictor.forest
+        fitted(WilcoxonTree(max_depth=1).fit(X, y, categorical=CATEGORICAL)).predictor.forest
     )
     left = X[:, children[0].condition.feature] <= children[0].condition.point
     test = stats.mannwhitneyu(y[left], y[~left], use_continuity=False, method="asymptotic")

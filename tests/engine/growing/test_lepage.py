@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from engine import ForestError, WilcoxonForest, WilcoxonTree
+from engine.base import fitted
 from tests.engine.reference import numeric_splits
 from tests.engine.samples import OUTCOME_KINDS, censor, smooth
 
@@ -73,7 +74,7 @@ def test_a_guided_split_is_the_best_for_residuals_that_lie_anywhere_in_their_int
     X, y, _ = smooth(0, 120)
     y, censoring = OUTCOME_KINDS[kind](y, np.random.default_rng(0))
     stump = WilcoxonForest(1, guide="additive", criterion=criterion, max_depth=1, **SINGLE)
-    stored = stump.fit(X, y, censoring=censoring)._predictor.forest
+    stored = fitted(stump.fit(X, y, censoring=censoring)).predictor.forest
     draws = np.linspace(stored.guide.lower, stored.guide.upper, 4001)
     scores = [draws.mean(axis=0), np.abs(draws - draws.mean()).mean(axis=0)]
 
@@ -81,7 +82,7 @@ def test_a_guided_split_is_the_best_for_residuals_that_lie_anywhere_in_their_int
         own = scores[: 1 + (criterion == "lepage")]
         return sum(stats.pearsonr(score, 1.0 * left)[0] ** 2 for score in own)
 
-    columns = [*X[stump._cohort.given_index].T, stump._guide_fit.mu]
+    columns = [*X[fitted(stump).cohort.given_index].T, fitted(stump).tuning.fit.mu]
     sides = (goes_left(x) for x in columns for _, goes_left in numeric_splits(x))
     found = np.isin(np.arange(120), stored.trees.leaf_rows[0, : stored.trees.leaf_bounds[1]])
     assert statistic(found) == pytest.approx(

@@ -3,9 +3,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from engine import ForestError, WilcoxonForest
+from engine.base import fitted
 from engine.data.features import to_keys
 from engine.model.stored_forest import StoredForest
-from engine.predicting.predictor import Predictor
+from engine.predicting.loading import load_predictor
 from tests.engine.samples import CATEGORICAL, mixed
 
 X, Y = mixed(0, n=300, missing=0.05, n_levels=100)
@@ -18,12 +19,14 @@ def forest():
 
 @pytest.fixture
 def arrays(forest):
-    return {name: array.copy() for name, array in forest._predictor.forest.to_arrays().items()}
+    return {
+        name: array.copy() for name, array in fitted(forest).predictor.forest.to_arrays().items()
+    }
 
 
 def means(arrays):
     restored = StoredForest.from_arrays(arrays)
-    return Predictor(restored).distributions(to_keys(X, restored.features)).means()
+    return load_predictor(restored).distributions(to_keys(X, restored.features)).means()
 
 
 def test_a_restored_forest_predicts_the_same(forest, arrays):

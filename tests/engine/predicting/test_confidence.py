@@ -5,6 +5,7 @@ from scipy import stats
 from statsmodels.stats.proportion import proportion_confint
 
 from engine import ForestError, WilcoxonForest
+from engine.base import fitted
 from engine.data import sampling
 from engine.data.cohort import plan_sampling
 from engine.model.stored_forest import StoredForest
@@ -14,10 +15,10 @@ from tests.engine.samples import CATEGORICAL, censor, mixed
 
 def halves(forest, tree):
     """The given rows that chose a tree's splits, and those that fill its leaves."""
-    cohort = forest._cohort
-    return sampling.draw_rows(plan_sampling(cohort, forest._parameters), tree, cohort.given_index)[
-        :2
-    ]
+    cohort = fitted(forest).cohort
+    return sampling.draw_rows(
+        plan_sampling(cohort, fitted(forest).parameters), tree, cohort.given_index
+    )[:2]
 
 
 def test_an_honest_tree_is_grown_and_filled_by_separate_patients():
@@ -59,7 +60,7 @@ def test_out_of_bag_uses_only_trees_that_never_saw_the_patient():
     groups = np.repeat(np.arange(30), np.resize([1, 3, 5], 30))
     forest = WilcoxonForest(300, honest=True).fit(X, y, groups=groups)
     assert not forest.weights(None).toarray()[groups[:, None] == groups].any()
-    assert StoredForest.from_arrays(forest._predictor.forest.to_arrays()).bags.size == 10
+    assert StoredForest.from_arrays(fitted(forest).predictor.forest.to_arrays()).bags.size == 10
 
 
 def test_without_splits_the_intervals_are_those_of_a_plain_sample():

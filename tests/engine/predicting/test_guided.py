@@ -6,11 +6,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 from engine import ForestError, WilcoxonForest
+from engine.base import fitted
 from engine.cpm.guide_intercepts import MAX_SUPPORT_POINTS
 from engine.data.features import to_keys
 from engine.model.stored_forest import StoredForest
 from engine.model.trees import leaves_of, one_tree
-from engine.predicting.predictor import Predictor
+from engine.predicting.loading import load_predictor
 from tests.engine.cpm.test_guide import ERRORS
 from tests.engine.samples import CATEGORICAL, OUTCOME_KINDS, censor, same_forest, smooth
 
@@ -27,8 +28,8 @@ def observed(kind, n, seed=0):
 
 def plain_cdf(forest, X, new, slack):
     """F just after each place but the last, from the formulas and the stored arrays."""
-    stored = forest._predictor.forest
-    guide, X = stored.guide, X[forest._cohort.given_index]
+    stored = fitted(forest).predictor.forest
+    guide, X = stored.guide, X[fitted(forest).cohort.given_index]
 
     def mu(rows):
         total = np.zeros(len(rows))
@@ -55,6 +56,7 @@ def plain_cdf(forest, X, new, slack):
 
 @pytest.mark.parametrize("kind", OUTCOME_KINDS)
 @pytest.mark.parametrize(("n", "widest_cell"), [(300, 0), (2500, 0.002)])
+@pytest.mark.filterwarnings("ignore:mostly_undecided")
 def test_a_plain_reference_reproduces_f(kind, n, widest_cell):
     """With few rows, exactly. With many, at a level of the guide within one cell of the true."""
     data, _ = observed(kind, n)
@@ -63,7 +65,7 @@ def test_a_plain_reference_reproduces_f(kind, n, widest_cell):
         guided(10, criterion="lepage").fit(**data),
         data["X"][:12] + np.array([0.1, 0, 0, 0]),
     )
-    stored = forest._predictor.forest
+    stored = fitted(forest).predictor.forest
     support = stored.guide.support[:-1]
     values, is_strict = stored.outcome.values[support], stored.outcome.censoring[support] < 0
     least, most = forest.predict_cdf_bounds(new, values)
@@ -135,8 +137,8 @@ def test_the_steps_are_bounded_in_number_and_close_even_far_out():
     X, y, _ = smooth(0, 20_000, noise=0.5)
     y[:4000] = np.where(y[:4000] > 0, y[:4000], 0)  # A tie among distinct results.
     forest, new = guided(20, min_samples_leaf=500).fit(X, y), np.array([[2.5, 2, 0, 0]])
-    block = forest._predictor.distributions(to_keys(new, forest._cohort.features))
-    assert len(forest._predictor.forest.guide.support) <= MAX_SUPPORT_POINTS
+    block = fitted(forest).predictor.distributions(to_keys(new, fitted(forest).cohort.features))
+    assert len(fitted(forest).predictor.forest.guide.support) <= MAX_SUPPORT_POINTS
     assert np.diff(block.row(0)[2]).max() < 0.02
     at_most, below = (forest.predict_cdf(X[:4000], [0], strict=s).mean() for s in (False, True))
     assert at_most - below == pytest.approx(np.mean(y == 0), abs=0.005)
@@ -245,6 +247,7 @@ BLEND = {"share": 0.3, "n_estimators": 90, "max_features": 3, "min_samples_leaf"
 
 @pytest.mark.parametrize("kind", OUTCOME_KINDS)
 @pytest.mark.parametrize("is_out_of_bag", [False, True])
+@pytest.mark.filterwarnings("ignore:mostly_undecided")
 def test_a_blend_is_the_weighted_mean_of_its_two_forests(kind, is_out_of_bag):
     """Where the paper's forest has only bounds, the blend keeps within what those allow."""
     data, _ = observed(kind, 500)
@@ -269,7 +272,9 @@ def test_a_blend_keeps_to_the_guides_places():
     forests = guided(blend=settings), guided(), guided(guide="none", min_samples_leaf=300)
     blend, one, other = (forest.fit(X, y).predict_cdf(X[:50], y[:50]) for forest in forests)
     assert_allclose(blend, (one + other) / 2, atol=0.005)
-    block = forests[0]._predictor.distributions(to_keys(X[:1], forests[0]._cohort.features))
+    block = fitted(forests[0]).predictor.distributions(
+        to_keys(X[:1], fitted(forests[0]).cohort.features)
+    )
     assert len(block.row(0)[0]) <= MAX_SUPPORT_POINTS
 
 
@@ -297,7 +302,7 @@ def forest(request):
 
 
 def test_each_damaged_array_of_a_guide_is_refused(forest):
-    arrays = forest._predictor.forest.to_arrays()
+    arrays = fitted(forest).predictor.forest.to_arrays()
     for name, array in arrays.items():
         if name.startswith(("guide.", "jackknife.", "bias.", "blend.", "partner.leaf")):
             others = {other: arrays[other] for other in arrays if other != name}
@@ -310,8 +315,11 @@ def test_each_damaged_array_of_a_guide_is_refused(forest):
 
 
 def test_a_restored_forest_predicts_the_same(forest):
-    X, restored = smooth(1, 20)[0], StoredForest.from_arrays(forest._predictor.forest.to_arrays())
-    block = Predictor(restored).distributions(to_keys(X, restored.features))
+    X, restored = (
+        smooth(1, 20)[0],
+        StoredForest.from_arrays(fitted(forest).predictor.forest.to_arrays()),
+    )
+    block = load_predictor(restored).distributions(to_keys(X, restored.features))
     assert_array_equal(
         block.cdf_bounds(np.array([2.0]), np.array([False]))[..., 0], forest.predict_cdf(X, [2])
     )
@@ -323,11 +331,11 @@ def test_a_restored_forest_predicts_the_same(forest):
 def test_tables_of_large_leaves_give_what_the_rows_give(settings, monkeypatch):
     X, y, _ = smooth(0, 4000)
     forest = guided(26, min_samples_leaf=200, **settings)
-    stored = forest.fit(X, y, groups=np.arange(4000) ** 2 // 5000)._predictor.forest
+    stored = fitted(forest.fit(X, y, groups=np.arange(4000) ** 2 // 5000)).predictor.forest
     keys = to_keys(X[:40], stored.features)
-    tabled = Predictor(stored)
-    monkeypatch.setattr("engine.predicting.leaf_tables._MOST_LEAVES", 0)
-    plain = Predictor(stored)
+    tabled = load_predictor(stored)
+    monkeypatch.setattr("engine.predicting.leaf_tables.MOST_LEAVES", 0)
+    plain = load_predictor(stored)
     assert tabled.table_bytes > plain.table_bytes == 0
 
     one, other = tabled.distributions(keys), plain.distributions(keys)

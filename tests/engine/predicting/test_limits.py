@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from engine import ForestError, WilcoxonForest
+from engine.base import fitted
+from engine.data.observations import observe
 from engine.data.outcome import sort_outcome
 from engine.growing import node_scores
 from tests.engine.reference import as_intervals, turnbull
@@ -86,6 +88,7 @@ def test_no_splits_give_the_reverse_kaplan_meier_estimate_on_tcereg():
     assert_allclose(found[0], expected, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:mostly_undecided")
 def test_no_splits_give_turnbulls_estimate_on_utidata():
     table = pl.read_csv(shared("data/utidata.csv"), null_values="NA", infer_schema_length=None)
     table = table.drop_nulls("RNA")
@@ -120,7 +123,7 @@ def test_a_prediction_is_turnbulls_estimate_under_the_forest_weights(seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_node_is_scored_by_peto_and_peto(seed):
     _, y, censoring = overlapping_limits(seed, 120)
-    outcome, order = sort_outcome(y, censoring)
+    outcome, order = sort_outcome(observe(y, censoring))
     rows, found = np.arange(0, 120, 2, dtype=np.uint16), np.empty(60)
     node_scores.peto_scores(outcome, rows, node_scores.new_node_results(120), found)
     lower, upper = as_intervals(y[order][rows], censoring[order][rows])
@@ -132,10 +135,11 @@ def test_a_node_is_scored_by_peto_and_peto(seed):
 def test_limits_alone_are_no_reason_to_split():
     x = np.repeat([0.0, 1.0], 30)
     forest = WilcoxonForest(5).fit(x[:, None], np.where(x, 400, 20), censoring=np.full(60, -1))
-    assert len(forest._predictor.forest.trees.splits) == 0
+    assert len(fitted(forest).predictor.forest.trees.splits) == 0
 
 
 @pytest.mark.parametrize("limits_depend_on_a_feature", [False, True])
+@pytest.mark.filterwarnings("ignore:mostly_undecided")
 def test_several_limits_are_unbiased_and_beat_substitution(limits_depend_on_a_feature):
     rng = np.random.default_rng(0)
     X = rng.random((7000, 5))

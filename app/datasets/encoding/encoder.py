@@ -1,0 +1,154 @@
+"""The encoder, through which files, requests and posted results all pass.
+
+It is made of a version's spec and features, so it is stored with the version.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from app.datasets.contents import Dataset
+from app.datasets.encoding.baselines import Baselines
+from app.datasets.encoding.features import FEATURE_ENCODERS
+from app.datasets.encoding.measurements import NumericOutcome
+from app.datasets.encoding.outcomes import OrdinalOutcome, OutcomeKind
+from app.datasets.encoding.records import Records, RefusedValueError
+from app.datasets.encoding.times import TimeToEvent
+from app.datasets.summaries import DataSummary, Feature, LimitCount
+from app.errors import MOST_FAULTS_SHOWN, Fault, InputError, suggestion
+from app.specs.spec import OutcomeSpec, Spec
+from app.tables.names import Levels
+from app.tables.results import ABSENT
+from engine.data import Observations, hash_rows, number_patients
+from engine.kernels import Floats, Indices
+from engine.predicting import Flagged
+from engine.warnings import ForestWarning
+
+REFUSED_FEATURES = "Some features cannot be used."
+_MOST_SUGGESTIONS, _MOST_LIMITS_LISTED = 5, 12
+
+
+def outcome_kind(spec: OutcomeSpec) -> OutcomeKind:
+    """The kind of outcome that a spec describes."""
+    return (OrdinalOutcome if spec.levels else TimeToEvent if spec.event else NumericOutcome)(spec)
+
+
+class Encoder:
+    """Turns raw values into the features and the observations of one model."""
+
+    def __init__(self, spec: Spec, features: Sequence[Feature]) -> None:
+        self.spec, self.features, self.outcome = spec, list(features), outcome_kind(spec.outcome)
+        self._encoders = {
+            f.name: FEATURE_ENCODERS[f.type](
+                f.name, spec.features[f.name], f.levels or (), f.nullable
+            )
+            for f in features
+        }
+        ranges = [feature.training_range or (-math.inf, math.inf) for feature in features]
+        self._lows, self._highs = np.reshape(ranges, (-1, 2)).T
+
+    def encode_patient(self, features: Mapping[str, Any]) -> list[float]:
+        """One request's row. Raises `InputError` with all of the patient's faults."""
+        row, faults = [], []
+        for name, encoder in self._encoders.items():
+            try:
+                row.append(encoder.encode(features.get(name, ABSENT)))
+            except RefusedValueError as error:
+                faults.append(Fault(f"features.{name}", str(error)))
+        if faults or len(features) > len(row):
+            raise InputError(REFUSED_FEATURES, [*self.unknown_features(features), *faults])
+        return row
+
+    def unknown_features(self, features: Mapping[str, Any]) -> Iterator[Fault]:
+        """A fault for each name in a request that is none of the model's features."""
+        absent = [name for name in self._encoders if name not in features]
+        unknown = [name for name in features if name not in self._encoders]
+        for at, name in enumerate(unknown[:MOST_FAULTS_SHOWN]):
+            hint = suggestion(name, absent) if at < _MOST_SUGGESTIONS else ""
+            yield Fault(f"features.{name[:200]}", f"the model has no such feature.{hint}")
+
+    def encode_features(self, records: Records) -> Floats:
+        """(rows, features). Bad values are recorded in the records."""
+        columns = [encoder.encode_column(records) for encoder in self._encoders.values()]
+        return np.column_stack(columns)
+
+    def encode_dataset(self, records: Records, baselines: Baselines, sha256: str) -> Dataset:
+        """The picked rows that have a result. The others are dropped from the records."""
+        n_read, picked = len(records), np.flatnonzero(is_picked := records.matches(self.spec.where))
+        records.keep(is_picked)
+        baselines.carry(records)
+        results = self.outcome.encode(records)
+        has_result = ~np.isnan(results.values)
+        unit = self.outcome.settle_unit(records, has_result)
+        # A row whose result was refused is still read, so that its other faults are reported too.
+        records.keep(has_result | records.is_refused)
+        X, patients = self.encode_features(records), _patients(records)
+        records.raise_faults()
+
+        observed = Observations(results.lower[has_result], results.upper[has_result], patients)
+        n_below, n_above = observed.count_censored()
+        n_missing = zip(self.spec.features, np.isnan(X).sum(axis=0).tolist(), strict=True)
+        summary = DataSummary(
+            file=records.name,
+            sha256=sha256,
+            rows_read=n_read,
+            rows_used=len(X),
+            rows_without_outcome=len(picked) - len(X),
+            rows_not_picked=n_read - len(picked),
+            patients=len(np.unique(patients)) if records.id_column else None,
+            duplicated_rows=0 if records.id_column else _count_duplicates(X, observed),
+            missing={name: count for name, count in n_missing if count},
+            limits=[] if self.outcome.is_time else _commonest_limits(observed),
+            rows_below=n_below,
+            rows_above=n_above,
+        )
+        # A number's groups would be named by some patients' own values.
+        subgroups = {
+            feature.name: Levels(X[:, j], feature.level_labels or feature.levels)
+            for j, feature in enumerate(self.features)
+            if feature.levels and feature.name in self.spec.report.subgroups
+        }
+        rows = picked[has_result]
+        warnings = [*self.outcome.warnings(records), *baselines.warnings(rows)]
+        outcome = self.spec.outcome.model_copy(update={"unit": unit})
+        spec = self.spec.model_copy(update={"outcome": outcome})
+        return Dataset(X, observed, rows, self.features, subgroups, summary, warnings, spec)
+
+    def check_range(self, X: Floats) -> Flagged:
+        """Flag the rows that have a value outside the training range."""
+        is_outside = (self._lows > X) | (self._highs < X)
+
+        def warnings_of(row: int) -> Iterator[ForestWarning]:
+            for j in np.flatnonzero(is_outside[row]).tolist():
+                feature = self.features[j]
+                low, high = (feature.shown(end[j], ".7g") for end in (self._lows, self._highs))
+                message = (
+                    f"{feature.label} is {feature.shown(X[row, j] + 0.0)}, outside the training "
+                    f"range of {low} to {high}. It is treated as the nearest value inside."
+                )
+                yield ForestWarning("outside_training_range", message, feature.name)
+
+        return Flagged(np.logical_or.reduce(is_outside, axis=1), warnings_of)
+
+
+def _patients(records: Records) -> Indices:
+    if records.id_column is None:
+        return number_patients(None, len(records))
+    ids, patients = records.patients()
+    if "" in ids:
+        reason = "every row needs its patient's id."
+        records.refuse(records.id_column, patients == ids.index(""), reason)
+    return number_patients(patients, len(records))
+
+
+def _count_duplicates(X: Floats, observed: Observations) -> int:
+    rows = np.column_stack([X, observed.lower, observed.upper]) + 0.0
+    return len(X) - len(np.unique(hash_rows(np.where(np.isnan(rows), np.nan, rows).view(np.int64))))
+
+
+def _commonest_limits(observed: Observations) -> list[LimitCount]:
+    limits = observed.limits()
+    commonest = sorted(limits, key=lambda limit: -limit.rows)[:_MOST_LIMITS_LISTED]
+    return [LimitCount(**limit._asdict()) for limit in limits if limit in commonest]

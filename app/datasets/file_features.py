@@ -1,0 +1,135 @@
+"""What a file shows of its features: their levels, their labels and the order of their dates."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from app.datasets.cells import Cells
+from app.datasets.encoding.encoder import Encoder
+from app.datasets.encoding.features import FEATURE_ENCODERS
+from app.datasets.encoding.records import Records
+from app.datasets.summaries import describe_feature
+from app.errors import Fault, InputError, listed, quoted
+from app.specs.spec import MAX_LEVELS, FeatureSpec, Spec
+from app.tables import columns
+from app.tables.dates import DateOrder
+from app.tables.names import Levels, level_key, look_alikes, merged_codes, tidy
+from app.tables.source import ROW, Codebook
+from engine.kernels import Floats
+from engine.warnings import ForestWarning
+
+
+class TrainingEncoder(Encoder):
+    """An encoder for a new model. It learns the features from the rows that it encodes."""
+
+    def __init__(self, spec: Spec, whole: pl.DataFrame) -> None:
+        super().__init__(spec, [])
+        self._whole = whole
+
+    def encode_features(self, records: Records) -> Floats:
+        """(rows, features). Afterwards, `features` describes them."""
+        assert isinstance(records, Cells)
+        X = np.full((len(records), len(self.spec.features)), np.nan)
+        for j, (name, spec) in enumerate(self.spec.features.items()):
+            n_faults = records.n_faults
+            levels = _learn_levels(records, name, spec) if spec.type == "categorical" else None
+            if records.n_faults == n_faults:
+                X[:, j] = FEATURE_ENCODERS[spec.type](name, spec, levels or ()).encode_column(
+                    records
+                )
+            if len(X) and records.n_faults == n_faults and np.isnan(X[:, j]).all():
+                records.refuse_column(name, self._why_empty(records, name))
+            self.features.append(describe_feature(name, spec, X[:, j], levels))
+        return X
+
+    def level_warnings(self, cells: Cells) -> Iterator[ForestWarning]:
+        """Warn of levels that may be one, and of codes that may be two."""
+        categorical = [(f.name, f.levels) for f in self.features if f.levels]
+        for name, levels in categorical:
+            for alike in look_alikes(levels)[:3]:
+                message = (
+                    f"{name} has the levels {listed(alike)}, which are kept apart. Are they one?"
+                )
+                yield ForestWarning("similar_levels", message, name)
+        for name, _ in categorical:
+            for codes in merged_codes(cells[name].unique().sort().to_list())[:3]:
+                message = (
+                    f"{name} has the codes {listed(codes)}, which are one number, so one level."
+                )
+                yield ForestWarning("similar_levels", message, name)
+
+    def _why_empty(self, cells: Cells, name: str) -> str:
+        rows = self._whole[ROW]
+        is_elsewhere = ~columns.is_missing(self._whole[name]) & ~rows.is_in(cells[ROW].implode())
+        if not is_elsewhere.any():
+            return "it has no values. Leave it out of the spec."
+        return (
+            "its values are all in rows that are not used, such as row "
+            f"{rows.filter(is_elsewhere)[0]}. To carry them from each patient's baseline row, "
+            f"set id_column and features.{name}.baseline = true."
+        )
+
+
+def settle_date_order(
+    shown: set[DateOrder], name: str, spec: FeatureSpec, file_name: str
+) -> FeatureSpec:
+    """The feature with the order that a file's dates prove. One that disagrees refuses them all."""
+    orders = shown | ({spec.date_order} if spec.date_order else set())
+    if len(orders) > 1:
+        cause = (
+            "both orders" if len(shown) > 1 else f"the order {shown.pop()}, not {spec.date_order}"
+        )
+        reason = f"its dates have day and month in {cause}. Write them as 2024-01-31."
+        fault = Fault(f"column {quoted(name)}", reason)
+        raise InputError(f"{file_name} has dates that could be misread.", [fault])
+    return spec.model_copy(update={"date_order": next(iter(orders), None)})
+
+
+def _learn_levels(cells: Cells, name: str, spec: FeatureSpec) -> list[str]:
+    # Spellings outnumber levels, but not by this much; counting them first keeps a refusal quick.
+    if cells[name].n_unique() <= 10 * MAX_LEVELS:
+        levels = read_coded_levels(cells[name], spec)
+        if len(levels.labels) <= MAX_LEVELS:
+            return levels.labels
+    reason = f"it has more than {MAX_LEVELS:,} levels, which is the limit. Is it an id, or numeric?"
+    cells.refuse_column(name, reason)
+    return []
+
+
+def read_coded_levels(cells: pl.Series, spec: FeatureSpec) -> Levels:
+    """A feature's levels. A level's label stands for its code."""
+    if code_of := spec.code_by_label():
+        keys = {text: level_key(text) for text in cells.unique()}
+        cells = cells.replace({text: code_of[key] for text, key in keys.items() if key in code_of})
+    return columns.read_levels(cells, spec.missing)
+
+
+def with_codebook(spec: FeatureSpec, codebook: Codebook, cells: pl.Series) -> FeatureSpec:
+    """The feature with the labels, and the codes for a missing value, that its file declares."""
+    listed = spec.vocabulary().listed
+    special = [
+        code
+        for code in sorted(codebook.special_missing)
+        if level_key(code) not in listed and code not in cells
+    ]
+    changes: dict[str, Any] = {"missing": [*spec.missing, *special]}
+    if spec.type == "categorical" and codebook.value_labels and not spec.labels:
+        changes["labels"] = usable_labels(codebook, cells)
+    return spec.model_copy(update=changes)
+
+
+def usable_labels(codebook: Codebook, cells: pl.Series) -> dict[str, str]:
+    """A file's labels of the codes in use, but for any that could be taken for another level."""
+    in_use = set(cells.unique())
+    labels = {
+        level_key(code): tidy(label)[:200].strip()
+        for code, label in codebook.value_labels.items()
+        if code in in_use
+    }
+    counts = Counter([*map(level_key, in_use), *map(level_key, labels.values())])
+    return {
+        code: label for code, label in labels.items() if label and counts[level_key(label)] == 1
+    }

@@ -1,0 +1,70 @@
+"""Warnings that the patients in some data may not be a fair sample."""
+
+from collections.abc import Iterator
+
+from app.datasets.contents import Dataset
+from app.datasets.encoding.encoder import outcome_kind
+from app.datasets.encoding.posted_records import POSTED
+from app.datasets.summaries import DataSummary
+from app.models.details import Details
+from engine.assessment import informative_cluster_size
+from engine.warnings import ForestWarning
+
+TRAINING_FILE = ForestWarning(
+    "training_file", "This is the file that the model was trained on, so its figures are flattered."
+)
+MANY_MISSING = 0.1
+_FEW_DUPLICATES, _OFTEN_CENSORED = 0.01, 0.05
+
+
+def of_new_data(details: Details, data: DataSummary) -> Iterator[ForestWarning]:
+    """For the data on which a trained version is assessed or recalibrated."""
+    censored = (details.data.rows_above or 0) / details.data.rows_used
+    is_time = outcome_kind(details.spec.outcome).is_time
+    if is_time and censored > _OFTEN_CENSORED and not data.rows_above:
+        subject, advice = f"time in {data.file}", "Leaving out patients without the event"
+        if data.file == POSTED:
+            subject = "posted time"
+            advice = (
+                'Send a patient who is without the event after 365 as ">365". Leaving them out, or '
+                "sending 365,"
+            )
+        yield ForestWarning(
+            "no_censored_times",
+            f"No {subject} is censored, though {censored:.0%} were in training. {advice} "
+            "overstates the observed risk.",
+        )
+    if details.has_seen(data):
+        yield TRAINING_FILE
+    missing = data.rows_without_outcome / (data.rows_used + data.rows_without_outcome)
+    if missing > MANY_MISSING:
+        yield ForestWarning(
+            "missing_results",
+            f"{missing:.0%} of the rows have no result. If those are still to come, the early "
+            "ones are a biased sample, since who is tested first is seldom chance. Repeat this "
+            "when more are in.",
+        )
+
+
+def of_held_out_rows(data: DataSummary) -> Iterator[ForestWarning]:
+    """For data whose rows are each predicted from the others."""
+    if data.duplicated_rows > _FEW_DUPLICATES * data.rows_used:
+        yield ForestWarning(
+            "duplicated_rows",
+            f"{data.duplicated_rows:,} rows repeat an earlier row. If they are the same "
+            "patients, every figure here is flattered: set id_column.",
+        )
+
+
+def of_cluster_size(dataset: Dataset, *, is_by_patient: bool) -> Iterator[ForestWarning]:
+    """For data that a model is fitted to, in which either each row or each patient counts once."""
+    if sign := informative_cluster_size(dataset.cohort):
+        effect = (
+            "predicts a visit and not a patient, and may be off for a new one. To predict a "
+            "patient, keep one row for each"
+        )
+        if is_by_patient:
+            effect = "predicts a new patient, since each counts once, and may be off for a visit"
+        results = "higher" if sign > 0 else "lower"
+        message = f"Patients with more rows have {results} results, so this model {effect}."
+        yield ForestWarning("informative_cluster_size", message)

@@ -1,0 +1,65 @@
+"""Fitting a model to a cohort: the one path that the estimators and `wrf train` both take."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from engine.assessment.censoring_model import CensoringModel
+from engine.assessment.tuning.search import Tuning, expected_steps, tune
+from engine.cpm.leaves import separation_warning
+from engine.data.cohort import Cohort, plan_sampling
+from engine.data.parameters import Parameters, SearchSpace
+from engine.growing.whole_forest import grow_forest
+from engine.kernels.parallel import Progress
+from engine.predicting.answers import Check
+from engine.predicting.checks import prediction_checks
+from engine.predicting.loading import load_predictor
+from engine.predicting.predictor import Predictor
+from engine.predicting.training_rows import OutOfBag
+from engine.warnings import ForestWarning
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """A predictor, with what is needed to assess it on its training rows."""
+
+    cohort: Cohort
+    tuning: Tuning
+    predictor: Predictor
+    censoring_model: CensoringModel
+    warnings: list[ForestWarning]
+
+    @property
+    def parameters(self) -> Parameters:
+        """The parameters that the forest was grown with."""
+        return self.tuning.parameters
+
+    @property
+    def has_out_of_bag_rows(self) -> bool:
+        """Whether each tree leaves some patients out."""
+        return plan_sampling(self.cohort, self.parameters).leaves_some_out
+
+    @cached_property
+    def checks(self) -> list[Check]:
+        """The checks that its predictions go through."""
+        return prediction_checks(self.predictor.forest, self.censoring_model.forests)
+
+    def out_of_bag(self) -> OutOfBag:
+        """The training rows, as the trees that did not grow on them see them."""
+        return OutOfBag(self.cohort, self.parameters, self.tuning.fit)
+
+
+def fit_model(
+    cohort: Cohort,
+    space: SearchSpace,
+    n_jobs: int | None,
+    begin: Callable[[str, int], Progress | None] = lambda _stage, _n_steps: None,
+) -> FittedModel:
+    """Tune and grow a forest. ``begin`` is told of each stage, and of its number of steps."""
+    censoring_model = CensoringModel(cohort, n_jobs)
+    progress = begin("Tuning", expected_steps(cohort, space)) if space.is_tuned else None
+    tuning = tune(cohort, space, n_jobs, progress, censoring_model)
+    progress = begin("Growing", tuning.parameters.n_trees)
+    forest = grow_forest(cohort, tuning.parameters, n_jobs, progress, tuning.fit)
+    warnings = list(filter(None, [separation_warning(forest.cpm), tuning.warning]))
+    return FittedModel(cohort, tuning, load_predictor(forest), censoring_model, warnings)

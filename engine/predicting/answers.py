@@ -1,0 +1,56 @@
+"""What is asked of a block of rows, the numbers that answer it, and the form of their warnings."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.kernels.dtypes import Booleans, Censoring, Floats, Integers
+from engine.predicting.distributions import Distributions
+from engine.predicting.predictor import Predictor
+from engine.predicting.weights import NOBODY, LeftOut
+from engine.warnings import ForestWarning
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """The quantiles and the probabilities that are wanted for each row."""
+
+    levels: Floats = field(default_factory=lambda: np.empty(0))
+    values: Floats = field(default_factory=lambda: np.empty(0))
+    is_strict: Booleans = field(default_factory=lambda: np.empty(0, bool))  # P(Y < value)
+
+    def threshold_text(self, index: int) -> str:
+        """One of the thresholds, as warnings name it."""
+        return f"{'<' if self.is_strict[index] else '<='}{self.values[index]:.15g}"
+
+
+class Answers(NamedTuple):
+    """One block's answers, with all that a check of them may need."""
+
+    keys: Integers
+    query: Query
+    distributions: Distributions
+    quantiles: Floats  # (rows, levels)
+    censoring: Censoring  # (rows, levels) of the quantiles
+    bounds: Floats  # (rows, values, 2) of the CDF; equal where it is known
+
+
+class Flagged(NamedTuple):
+    """The rows that a check warns of. Their warnings are worded only when they are shown."""
+
+    is_flagged: Booleans
+    warnings_of: Callable[[int], Iterable[ForestWarning]]
+
+
+Check = Callable[[Answers], Flagged]
+
+
+def answer(
+    predictor: Predictor, keys: Integers, query: Query, left_out: LeftOut = NOBODY
+) -> Answers:
+    """Answer a query for one block of rows."""
+    block = predictor.distributions(keys, left_out)
+    bounds = block.cdf_bounds(query.values, query.is_strict)
+    return Answers(keys, query, block, *block.quantiles(query.levels), bounds)

@@ -1,0 +1,152 @@
+"""How a guided forest predicts: its neighbours' residuals correct the guide's distribution.
+
+Training row i fell in [L_i, U_i] of its own distribution by the guide. So
+
+    H(u) = sum of w_i * clip((u - L_i) / (U_i - L_i), 0, 1)
+
+is how often such patients fall at or under the guide's level u, and F(y) = H(the guide's CDF at y).
+H is found exactly at the edges of some cells, and is linear within each.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.cpm.guide import Guide
+from engine.cpm.links import inverse_link
+from engine.kernels.compiling import inline_kernel, kernel
+from engine.kernels.dtypes import Booleans, Floats, Indices, Records
+from engine.predicting.weights import Weights
+
+MOST_CELLS = 1024
+_NEGLIGIBLE = 1e-15
+_SPAN = np.dtype(
+    [("first", "u4"), ("last", "u4"), ("in_first", "f8"), ("in_last", "f8"), ("density", "f8")]
+)
+
+
+class Cells(NamedTuple):
+    """The cells of [0, 1], and how each training row's interval is spread over them."""
+
+    edges: Floats
+    spans: Records  # (rows,) its first and last cell, its share in each, and its density between
+    usual: Floats  # (edges,) H with all rows weighted alike
+
+
+class Corrections(NamedTuple):
+    """What a block's predictions are made of."""
+
+    mu: Floats  # (rows,) mu
+    edges: Floats
+    cdfs: Floats  # (rows, edges) H
+    usual: Floats
+
+    def at(self, levels: Floats) -> Floats:
+        """(rows, levels): H."""
+        rows = [np.interp(own, self.edges, cdf) for own, cdf in zip(levels, self.cdfs, strict=True)]
+        return np.reshape(rows, levels.shape)
+
+
+def cells_of(guide: Guide) -> Cells:
+    """The ends of the intervals are the edges. Of too many, those at spread-out ranks are."""
+    lower, upper = guide.lower, guide.upper
+    ends = np.sort(np.concatenate([[0.0], lower, upper, [1.0]]))
+    if len(edges := np.unique(ends)) > MOST_CELLS + 1:
+        ranks = np.sin(np.linspace(0, np.pi / 2, MOST_CELLS // 2)) ** 2 * (len(ends) - 1)
+        edges = np.union1d(ends[ranks.round().astype(np.int64)], np.linspace(0, 1, MOST_CELLS // 2))
+    spans, widths = np.empty(len(lower), _SPAN), upper - lower
+    first, last = np.searchsorted(edges, lower, "right") - 1, np.searchsorted(edges, upper) - 1
+    spans["first"], spans["last"] = first, last
+    spans["in_first"] = (np.minimum(edges[first + 1], upper) - lower) / widths
+    spans["in_last"] = (last > first) * (upper - edges[last]) / widths
+    spans["density"] = (last > first + 1) / widths
+    n_rows = len(lower)
+    alike = Weights(
+        np.array([0, n_rows]), np.arange(n_rows, dtype=np.uint32), np.ones(n_rows), np.ones(1)
+    )
+    cells = Cells(edges, spans, np.empty(0))
+    return cells._replace(usual=cdfs_of(cells, alike)[0])
+
+
+def cdfs_of(cells: Cells, by_row: Weights) -> Floats:
+    """(rows, edges): H, from weights on training rows. It is zero for a row without any."""
+    cdfs = np.zeros((len(by_row.starts) - 1, len(cells.edges)))
+    _sum_intervals(cells, by_row, cdfs, np.empty(len(cells.edges)))
+    return cdfs
+
+
+def correct(guide: Guide, cells: Cells, cdfs: Floats, mu: Floats) -> tuple[Floats, Corrections]:
+    """(rows, support): the masses, from each row's H."""
+    corrections = Corrections(mu, cells.edges, cdfs, cells.usual)
+    masses = np.zeros((len(mu), len(guide.support)))
+    _spread_over_support(guide.link[0], guide.intercepts, corrections, masses)
+    return masses, corrections
+
+
+def without_zeros(
+    masses: Floats, support: Indices, is_kept: Booleans, neighbours: Floats
+) -> Weights:
+    """Masses as sparse weights. Support points that are marked as kept are listed in any case."""
+    starts, room = np.empty(len(masses) + 1, np.int64), masses.size
+    weights = Weights(starts, np.empty(room, np.uint32), np.empty(room), neighbours)
+    _list_masses(masses, support, is_kept, weights)
+    return weights
+
+
+@kernel
+def _sum_intervals(cells: Cells, by_row: Weights, cdfs: Floats, changes: Floats) -> None:
+    """Write H. A density starts and stops with each wide interval, so none takes a loop."""
+    for row in range(len(cdfs)):
+        cdf, masses = cdfs[row], cdfs[row][1:]
+        changes[:] = 0.0
+        neighbours = slice(by_row.starts[row], by_row.starts[row + 1])
+        labels, weights = by_row.labels[neighbours], by_row.values[neighbours]
+        for k in range(len(labels)):
+            span, weight = cells.spans[labels[k]], weights[k]
+            masses[span["first"]] += weight * span["in_first"]
+            masses[span["last"]] += weight * span["in_last"]
+            if span["density"]:
+                changes[span["first"] + 1] += weight * span["density"]
+                changes[span["last"]] -= weight * span["density"]
+        density = total = 0.0
+        for cell in range(len(masses)):
+            density += changes[cell]
+            total += masses[cell] + max(density, 0.0) * (cells.edges[cell + 1] - cells.edges[cell])
+            masses[cell] = total
+        for edge in range(len(cdf) * (total > 0)):
+            cdf[edge] /= total
+
+
+@kernel
+def _spread_over_support(
+    link: int, intercepts: Floats, corrections: Corrections, masses: Floats
+) -> None:
+    for row in range(len(masses)):
+        cdf, cell, reached = corrections.cdfs[row], 0, 0.0
+        for k in range(len(intercepts)):
+            if reached >= cdf[-1]:
+                break
+            level = inverse_link(link, intercepts[k] - corrections.mu[row])
+            through, cell = _interpolate(corrections.edges, cdf, level, cell)
+            if through - reached > _NEGLIGIBLE:
+                masses[row, k], reached = through - reached, through
+        masses[row, -1] = (cdf[-1] - reached) * (cdf[-1] - reached > _NEGLIGIBLE)
+
+
+@kernel
+def _list_masses(masses: Floats, support: Indices, is_kept: Booleans, weights: Weights) -> None:
+    weights.starts[0] = count = 0
+    for row in range(len(masses)):
+        for k in range(len(support) * (weights.effective_neighbours[row] > 0)):
+            weights.labels[count], weights.values[count] = support[k], masses[row, k]
+            count += masses[row, k] > 0 or is_kept[k]
+        weights.starts[row + 1] = count
+
+
+@inline_kernel
+def _interpolate(edges: Floats, cdf: Floats, level: float, cell: int) -> tuple[float, int]:
+    """H at a level, and the level's cell, which is ``cell`` or a later one."""
+    while cell + 2 < len(edges) and edges[cell + 1] <= level:
+        cell += 1
+    fraction = (level - edges[cell]) / (edges[cell + 1] - edges[cell])
+    return cdf[cell] + fraction * (cdf[cell + 1] - cdf[cell]), cell

@@ -1,0 +1,41 @@
+"""A cohort's rows, as the arguments with which a `Predictor` predicts them."""
+
+from engine.cpm.guide_fitting import GuideFit
+from engine.data.cohort import Cohort, plan_sampling
+from engine.data.parameters import Parameters
+from engine.data.sampling import in_bag_bits
+from engine.kernels.dtypes import Integers
+from engine.predicting.weights import NOBODY, LeftOut
+
+
+class TrainingRows:
+    """The rows in the caller's order, predicted by all trees as if they were new."""
+
+    def __init__(self, cohort: Cohort) -> None:
+        self.cohort, self._rows = cohort, cohort.row_of_given
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, block: slice | Integers) -> tuple[Integers, LeftOut]:
+        rows = self._rows[block]
+        return self.with_keys(rows, self.cohort.keys[rows])
+
+    def with_keys(self, rows: Integers, keys: Integers) -> tuple[Integers, LeftOut]:
+        """The arguments for rows in the cohort's order, as if they had these features."""
+        return keys, NOBODY
+
+
+class OutOfBag(TrainingRows):
+    """The same rows, predicted only by the trees that did not grow on their patient."""
+
+    def __init__(self, cohort: Cohort, parameters: Parameters, fit: GuideFit | None = None) -> None:
+        super().__init__(cohort)
+        self.parameters, self._fit = parameters, fit
+        self._in_bag = in_bag_bits(plan_sampling(cohort, parameters), parameters.n_samples)
+
+    def with_keys(self, rows: Integers, keys: Integers) -> tuple[Integers, LeftOut]:
+        """The arguments for rows in the cohort's order, as if they had these features."""
+        patients = self.cohort.patient_of_row
+        mu = self._fit.held_out_linear_predictor(keys, rows) if self._fit else NOBODY.mu
+        return keys, LeftOut(patients[rows], patients, self._in_bag, mu)

@@ -1,0 +1,18 @@
+"""The one type of warning, for the engine and the product alike."""
+
+from dataclasses import dataclass
+
+
+@dataclass(unsafe_hash=True)
+class ForestWarning(UserWarning):
+    """A reason to take data, a model or a prediction with care.
+
+    It is created where its cause is known. Python, the commands, the API and reports only show it.
+    """
+
+    code: str  # stable, for programs
+    message: str
+    subject: str | None = None  # the feature that it is about, if any
+
+    def __str__(self) -> str:
+        return self.message
