@@ -217,7 +217,7 @@ def _check_match(details: Details, forest: StoredForest) -> None:
         and all(map(_is_whole, details.features))
         and stored.had_missing.tolist() == [feature.nullable for feature in details.features]
         and (not labels or np.isin(forest.outcome.values, np.arange(len(labels))).all())
-        and (details.outcome_type == "censored" or not forest.outcome.censoring.any())
+        and (details.outcome_type == "censored" or forest.outcome.is_exact)
     )
     counted = details.feature_counts
     if counted is not None and (len(counted) != Layout(details.features).size or min(counted) < 0):
