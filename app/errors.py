@@ -1,4 +1,4 @@
-"""What the product raises when it is given something that it cannot use."""
+"""`InputError`, which refuses bad input, and helpers for wording its messages."""
 
 import difflib
 import reprlib
@@ -34,7 +34,7 @@ class InputError(Exception):
         super().__init__("\n".join(lines))
 
     def within(self, field: str, instead_of: str = "") -> "InputError":
-        """The same faults, as parts of another field."""
+        """The same error, with its faults nested under another field."""
         parts = [fault.where.removeprefix(instead_of).removeprefix(".") for fault in self.faults]
         pairs = zip(parts, self.faults, strict=True)
         return InputError(self.summary, [Fault(f"{field}.{at}", f.message) for at, f in pairs])
@@ -48,7 +48,7 @@ def quoted(value: object) -> str:
 
 
 def listed(names: Sequence[str]) -> str:
-    """The first several of some names."""
+    """Quote the first few names, and count the others."""
     hidden = len(names) - _MOST_NAMES_SHOWN
     shown = ", ".join(map(quoted, names[:_MOST_NAMES_SHOWN]))
     return f"{shown} and {hidden:,} more" if hidden > 0 else shown
@@ -62,7 +62,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 
 def odd_character(text: str) -> str:
-    """A sentence on a character that passes for a space or a plain mark, if there is one."""
+    """A sentence naming the first non-ASCII space or punctuation mark in a text, or nothing."""
     for character in text:
         if not (character.isascii() or character.isalnum()):
             name = unicodedata.name(character, "control character").lower()

@@ -1,4 +1,4 @@
-"""How long work tells its caller that it is getting on."""
+"""Progress reporting for long work."""
 
 from collections.abc import Callable
 
@@ -7,5 +7,5 @@ Progress = Callable[[str, int], Callable[[int], object]]
 
 
 def silent(_stage: str, _steps: int) -> Callable[[int], object]:
-    """Progress that shows nothing."""
+    """A progress callback that shows nothing."""
     return lambda _finished: None

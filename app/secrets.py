@@ -1,4 +1,4 @@
-"""Secrets, from a variable or from the file that its `_FILE` twin names."""
+"""Secrets, from an environment variable or from the file that its `_FILE` variant names."""
 
 import os
 from pathlib import Path
@@ -7,7 +7,7 @@ from app.errors import InputError
 
 
 def secret(variable: str) -> str | None:
-    """A variable's value, wherever it is given."""
+    """Read a secret from its file or from its variable."""
     return from_file(variable) or os.environ.get(variable) or None
 
 

@@ -65,10 +65,10 @@ def main() -> None:
         }
         table = []
         for name, (command, yardstick) in pairs.items():
-            rounds = in_turns({"own": command, "other": yardstick}, 1 + ROUNDS)
-            own, other = (seconds[1:] for seconds in rounds.values())  # The first may compile.
+            rounds = in_turns({"ours": command, "other": yardstick}, 1 + ROUNDS)
+            ours, other = (seconds[1:] for seconds in rounds.values())  # The first may compile.
             table.append(
-                [name, spread(own, duration), spread(other, duration), spread(own / other)]
+                [name, spread(ours, duration), spread(other, duration), spread(ours / other)]
             )
         first = in_turns({"first": compiling}, ROUNDS)["first"]
         table.append(["Compiling, in a first `wrf train`", spread(first, duration), "", ""])

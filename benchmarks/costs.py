@@ -166,11 +166,11 @@ def shapes() -> None:
                 name,
                 *(
                     f"{duration(s)} ({s / base:.1f}×)"
-                    for s, base in zip(own[:3], figures["Reference"], strict=False)
+                    for s, base in zip(costs[:3], figures["Reference"], strict=False)
                 ),
-                f"{own[3] / 1e6:.0f} MB",
+                f"{costs[3] / 1e6:.0f} MB",
             ]
-            for name, own in figures.items()
+            for name, costs in figures.items()
         ),
     )
 

@@ -131,12 +131,12 @@ def boosted(rows: Workload, new: Workload) -> list[float]:
 
 def print_contest(tasks: list[str], figures: dict[str, NDArray[np.float64]]) -> None:
     """Medians, and the first contender's lead over the best of the others in each round."""
-    own, *peers = figures.values()
+    first, *peers = figures.values()
     table = []
     for k, task in enumerate(tasks):
         show = duration if k < len(tasks) - 1 else lambda size: f"{size / 1e6:,.1f} MB"
         medians = [np.median(rounds[:, k]) for rounds in figures.values()]
-        lead = np.fmin.reduce(np.broadcast_arrays(*(peer[:, k] for peer in peers))) / own[:, k]
+        lead = np.fmin.reduce(np.broadcast_arrays(*(peer[:, k] for peer in peers))) / first[:, k]
         cells = ["" if np.isnan(median) else show(median) for median in medians]
         table.append([task, *cells, "" if np.isnan(lead).any() else spread(lead)])
     print_table(["", *figures, "Against the best peer"], table)

@@ -190,16 +190,16 @@ def print_agreement(ours: Figures, paper: Figures) -> None:
 def print_margins(ours: Figures, paper: Figures) -> None:
     """Whether Wilcoxon splits win here too, wherever they win by over 3% in the paper."""
     print("Where the paper's margin is over 3%:")
-    for study, rival, own in [("tree", "SSE", "Wilcoxon"), ("forest", "QRF", "WRF")]:
+    for study, rival, method in [("tree", "SSE", "Wilcoxon"), ("forest", "QRF", "WRF")]:
         wins = [
-            np.mean(ours[setting, own][m]) < np.mean(ours[setting, rival][m])
+            np.mean(ours[setting, method][m]) < np.mean(ours[setting, rival][m])
             for setting in settings(study)
             for m in (*RMSES, *CRPS)
-            if (setting, own) in ours
-            and paper[setting, own].get(m, 1) < 0.97 * paper[setting, rival].get(m, 0)
+            if (setting, method) in ours
+            and paper[setting, method].get(m, 1) < 0.97 * paper[setting, rival].get(m, 0)
         ]
         if wins:
-            print(f"{own} beats {rival} on {sum(wins)} of the {len(wins)} such figures.")
+            print(f"{method} beats {rival} on {sum(wins)} of the {len(wins)} such figures.")
 
 
 def main() -> None:

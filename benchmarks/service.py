@@ -167,8 +167,8 @@ def main() -> None:
             )
             counting = in_turns(
                 {
-                    name: partial(load, own.url + ROUTE, key, brief, 8, home, 1)
-                    for name, own in [("on", one), ("off", uncounted)]
+                    name: partial(load, server.url + ROUTE, key, brief, 8, home, 1)
+                    for name, server in [("on", one), ("off", uncounted)]
                 },
                 5 * ROUNDS,
             )
@@ -186,8 +186,8 @@ def main() -> None:
             }
             busy = in_turns(
                 {
-                    name: partial(beside, url, key, brief, *own, home)
-                    for name, own in others.items()
+                    name: partial(beside, url, key, brief, *work, home)
+                    for name, work in others.items()
                 },
                 3,
             )
@@ -206,25 +206,25 @@ def main() -> None:
         (
             [
                 name,
-                f"{np.median(own[:, 0]):,.0f}",
-                spread(own[:, 0] / bare_rates, "{:.0%}".format),
-                *map(duration, np.median(own[:, 1:], axis=0)),
+                f"{np.median(rounds[:, 0]):,.0f}",
+                spread(rounds[:, 0] / bare_rates, "{:.0%}".format),
+                *map(duration, np.median(rounds[:, 1:], axis=0)),
             ]
-            for name, own in loads.items()
+            for name, rounds in loads.items()
         ),
     )
     rows = [
         *(
-            [f"p99 of one connection during {name}", spread(own[:, 0], duration)]
-            for name, own in busy.items()
+            [f"p99 of one connection during {name}", spread(rounds[:, 0], duration)]
+            for name, rounds in busy.items()
         ),
         [
             "A 10,000-row batch, beside that load",
             spread(busy["10,000-row batches"][:, 1], duration),
         ],
         *(
-            [f"Explaining ten features by `{n}`", spread(own, duration)]
-            for n, own in explaining.items()
+            [f"Explaining ten features by `{n}`", spread(seconds, duration)]
+            for n, seconds in explaining.items()
         ),
         [
             "The rate with drift counted, over that without",

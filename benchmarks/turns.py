@@ -37,7 +37,7 @@ def in_turns(
             n_disturbed += is_disturbed
     if n_disturbed:
         print(f"The host disturbed {n_disturbed} turns of {list(contenders)}.", file=sys.stderr)
-    return {name: np.array(own, dtype=float) for name, own in figures.items()}
+    return {name: np.array(values, dtype=float) for name, values in figures.items()}
 
 
 def stolen_seconds() -> float:

@@ -36,11 +36,9 @@ async def require_key(keyring: Keyring, headers: Headers, action: str) -> Key:
         hint = _SCOPE_HINTS.get(action, "")
         raise RefusalError(401, f"{hint}Send a live API key as `Authorization: Bearer KEY`.")
     if action not in _ACTIONS_BY_SCOPE.get(key.scope, ()):
-        raise RefusalError(
-            403,
-            f"This key's scope is {key.scope}, and this needs {action}: "
-            f"`wrf keys create LABEL --scope {action}`.",
-        )
+        advice = f"`wrf keys create LABEL --scope {action}`"
+        message = f"This key's scope is {key.scope}, and this needs {action}: {advice}."
+        raise RefusalError(403, message)
     return key
 
 

@@ -39,9 +39,8 @@ class Application(FastAPI):
                 for field in schema.get("properties", {}).values():
                     field.pop("default", None)  # Client generators take it to mean "always there".
             document["components"]["schemas"].update(found["$defs"])
-            document["components"]["securitySchemes"] = {
-                "key": {"type": "http", "scheme": "bearer"}
-            }
+            bearer = {"type": "http", "scheme": "bearer"}
+            document["components"]["securitySchemes"] = {"key": bearer}
             document["security"] = [{"key": []}]
         return super().openapi()
 

@@ -41,9 +41,8 @@ async def read_body(request: Request, settings: ServerSettings) -> bytes:
     """Read the body, and refuse it as soon as it is known to exceed the size limit."""
     limit, body, headers = settings.max_body_bytes, bytearray(), request.headers
     if headers.get("content-encoding", "identity").lower() not in ("identity", "utf-8", ""):
-        raise RefusalError(
-            415, "Send the body uncompressed: no Content-Encoding, such as gzip, is read here."
-        )
+        advice = "Send the body uncompressed: no Content-Encoding, such as gzip, is read here."
+        raise RefusalError(415, advice)
     declared = headers.get("content-length", "")
     if not declared.isdecimal() or int(declared) <= limit:
         try:
@@ -100,9 +99,8 @@ def past_a_limit(field: str, count: str, limit: int, status: int = 422) -> Refus
 def documented_body(schema: type[BaseModel]) -> dict[str, Any]:
     """The OpenAPI description of a body that `parse_body` reads."""
     reference = {"$ref": f"#/components/schemas/{schema.__name__}"}
-    return {
-        "requestBody": {"required": True, "content": {"application/json": {"schema": reference}}}
-    }
+    content = {"application/json": {"schema": reference}}
+    return {"requestBody": {"required": True, "content": content}}
 
 
 def _list_limits(settings: ServerSettings) -> dict[str, tuple[int, int]]:
@@ -150,11 +148,9 @@ def _too_many_values(raw: bytes, settings: ServerSettings, limits: BodyLimits) -
         return past_a_limit(field, f"at least {len(given):,}", limit, status)
     allowed = f"{limits.patients:,} patients" if limits.patients > 1 else "one patient"
     message = f"it has more values than the limit of {allowed} with {limits.features} features."
-    return RefusalError(
-        413 if limits.patients > 1 else 422,
-        "The request is past a limit.",
-        [Fault(field[:200], message if limits.features else "it has too many values.")],
-    )
+    fault = Fault(field[:200], message if limits.features else "it has too many values.")
+    status = 413 if limits.patients > 1 else 422
+    return RefusalError(status, "The request is past a limit.", [fault])
 
 
 def _why_not_json(message: str) -> str:

@@ -1,7 +1,7 @@
 """Prometheus metrics. Every label comes from the registry or the routes, never from a client."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest
@@ -18,27 +18,16 @@ class Metrics:
     def __init__(self) -> None:
         self._all_workers = shared_metrics.share()
         self._registry = registry = CollectorRegistry()
-        version = ["model", "version"]
-
-        def counter(name: str, meaning: str, labels: list[str]) -> Counter:
-            return Counter(name, meaning, labels, registry=registry)
-
+        version, feature = ["model", "version"], ["model", "version", "feature"]
+        counter = partial(Counter, registry=registry)
+        histogram = partial(Histogram, registry=registry, buckets=_SECONDS)
         requests = counter("wrf_requests", "Requests", ["route", *version, "status"])
-        seconds = Histogram(
-            "wrf_request_seconds",
-            "Time to answer",
-            ["route", *version],
-            registry=registry,
-            buckets=_SECONDS,
-        )
+        seconds = histogram("wrf_request_seconds", "Time to answer", ["route", *version])
         self.requests, self.seconds = cache(requests.labels), cache(seconds.labels)
         self.predictions = cache(counter("wrf_predictions", "Patients predicted", version).labels)
-        self.out_of_range = counter(
-            "wrf_out_of_range_inputs", "Values outside the training range", [*version, "feature"]
-        ).labels
-        self.load_failures = counter(
-            "wrf_load_failures", "Versions that failed to load", version
-        ).labels
+        outside = counter("wrf_out_of_range_inputs", "Values outside the training range", feature)
+        failures = counter("wrf_load_failures", "Versions that failed to load", version)
+        self.out_of_range, self.load_failures = outside.labels, failures.labels
 
         def gauge(name: str, meaning: str, over_workers: Any, labels: Sequence[str] = ()) -> Gauge:
             return Gauge(name, meaning, labels, registry=registry, multiprocess_mode=over_workers)
@@ -51,7 +40,7 @@ class Metrics:
         self._keys_age = gauge("wrf_keys_age_seconds", "Age of the oldest list of keys", "livemax")
         self._served = gauge("wrf_served_version", "What an alias answers with", "liveall", alias)
         self._promoted = gauge("wrf_promoted_version", "What an alias names", "liveall", alias)
-        feature, newest = [*version, "feature"], "livemostrecent"
+        newest = "livemostrecent"
         self._drifted = gauge("wrf_feature_drifted", "1 if it has drifted", newest, feature)
         self._distance = gauge("wrf_feature_drift", "Its distance from training", newest, feature)
         self._features: set[tuple[str, int, str]] = set()

@@ -12,6 +12,7 @@ VERSION_PARAMETER: dict[str, Any] = {
     "description": "A version's number, or an alias. Left out: the alias `production`.",
     "schema": {"type": "string"},
 }
+BY_VERSION = {"parameters": [VERSION_PARAMETER]}  # as a route's `openapi_extra`
 
 
 def requested_version(request: Request) -> str | None:

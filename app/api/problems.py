@@ -46,9 +46,8 @@ def problem_response(
 ) -> Response:
     """A problem document as a response."""
     default_headers = {401: {"WWW-Authenticate": "Bearer"}, 503: RETRY_SOON}.get(status)
-    return Response(
-        json.dumps(problem(status, detail, faults)), status, headers or default_headers, MEDIA_TYPE
-    )
+    content = json.dumps(problem(status, detail, faults))
+    return Response(content, status, headers or default_headers, MEDIA_TYPE)
 
 
 def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
@@ -88,9 +87,8 @@ async def respond_to(request: Request, error: Exception) -> Response:
         case RefusalError():
             return problem_response(error.status, error.detail, error.faults)
         case RequestValidationError():
-            return problem_response(
-                422, "The request is not valid.", validation_faults(error.errors())
-            )
+            faults = validation_faults(error.errors())
+            return problem_response(422, "The request is not valid.", faults)
         case HTTPException():
             detail = _why_no_route(request, error) or f"{error.detail}."
             return problem_response(error.status_code, detail, headers=error.headers)

@@ -41,6 +41,10 @@ _EXAMPLE_FEATURES: dict[str, Any] = {
 }
 
 
+def _example(body: dict[str, Any]) -> ConfigDict:
+    return ConfigDict(json_schema_extra={"examples": [body]})
+
+
 class RequestBody(BaseModel):
     """An unknown field is an error, and no value is converted."""
 
@@ -70,12 +74,8 @@ class Counted(Options):
 class PredictRequest(Counted):
     """One patient. The example fits the demo's models."""
 
-    model_config = ConfigDict(
-        json_schema_extra={
-            "examples": [
-                {"features": _EXAMPLE_FEATURES, "quantiles": [0.5, 0.95], "thresholds": ["<=200"]}
-            ]
-        }
+    model_config = _example(
+        {"features": _EXAMPLE_FEATURES, "quantiles": [0.5, 0.95], "thresholds": ["<=200"]}
     )
 
     features: Features
@@ -83,7 +83,7 @@ class PredictRequest(Counted):
 
 
 def _check_id(given: Any) -> Any:
-    """Say it once, where pydantic would give an error for each member of the union."""
+    """Raise one error for a bad id, where pydantic would give one for each member of the union."""
     if type(given) is float:  # It may have lost digits, and then be another patient's.
         raise ValueError('an id with a decimal point is refused. Send 7 or "7", not 7.0.')
     if not (given is None or type(given) is int or (type(given) is str and len(given) <= 200)):
@@ -103,11 +103,7 @@ class Patient(RequestBody):
 class BatchRequest(Counted):
     """Many patients. The example fits the demo's models."""
 
-    model_config = ConfigDict(
-        json_schema_extra={
-            "examples": [{"patients": [{"id": "007", "features": _EXAMPLE_FEATURES}]}]
-        }
-    )
+    model_config = _example({"patients": [{"id": "007", "features": _EXAMPLE_FEATURES}]})
 
     # Each patient is checked later, by itself, so that it can be refused in its place.
     patients: list[
@@ -119,9 +115,7 @@ class BatchRequest(Counted):
 class WhatIfRequest(Options):
     """One patient, and one feature to vary. The example fits the demo's models."""
 
-    model_config = ConfigDict(
-        json_schema_extra={"examples": [{"features": _EXAMPLE_FEATURES, "feature": "base_cd4"}]}
-    )
+    model_config = _example({"features": _EXAMPLE_FEATURES, "feature": "base_cd4"})
 
     features: Features
     feature: str = Field(description="The feature to vary. Its own value may be left out.")
@@ -135,7 +129,7 @@ class WhatIfRequest(Options):
 class ExplainRequest(RequestBody):
     """One patient, and whom to compare them with. The example fits the demo's models."""
 
-    model_config = ConfigDict(json_schema_extra={"examples": [{"features": _EXAMPLE_FEATURES}]})
+    model_config = _example({"features": _EXAMPLE_FEATURES})
 
     features: Features
     reference: Features | None = Field(

@@ -41,9 +41,8 @@ def check_can_serve(settings: ServerSettings) -> None:
         socket.create_server((settings.host, settings.port), family=family).close()
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "unknown host"
-        raise InputError(
-            f"Cannot listen on {settings.host} port {settings.port}: {cause}. See --port."
-        ) from None
+        message = f"Cannot listen on {settings.host} port {settings.port}: {cause}. See --port."
+        raise InputError(message) from None
 
 
 def serve(settings: ServerSettings) -> None:

@@ -9,6 +9,7 @@ from app.reports.monitoring import DEFAULT_DAYS, MOST_DAYS
 from app.settings import Settings
 
 _PORT = 8000
+LogLevel = Literal["debug", "info", "warning", "error"]
 Origin = Annotated[str, StringConstraints(pattern=r"^https?://[^/\s*]+$")]
 
 
@@ -53,6 +54,4 @@ class ServerSettings(Settings):
     drift_keep_days: int = Field(400, ge=1, le=MOST_DAYS)
     drift_metric_days: int = Field(DEFAULT_DAYS, ge=1, le=MOST_DAYS)
 
-    log_level: Annotated[
-        Literal["debug", "info", "warning", "error"], BeforeValidator(str.lower)
-    ] = "info"
+    log_level: Annotated[LogLevel, BeforeValidator(str.lower)] = "info"

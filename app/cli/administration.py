@@ -14,7 +14,6 @@ from app.cli.terminal import note, say, show_json, show_table
 keys = Typer(help="Create and revoke API keys.", no_args_is_help=True)
 db = Typer(help="Look after the registry.", no_args_is_help=True)
 
-
 _KEY_COLUMNS = {
     "id": "Id",
     "label": "Label",
@@ -25,6 +24,7 @@ _KEY_COLUMNS = {
     "revoked_at": "Revoked",
     "revoked_by": "By",
 }
+_SCOPES_HELP = "metrics reads only /metrics; report also posts results; admin also moves aliases."
 _SECONDS_IN = {"d": 86_400, "h": 3600, "m": 60, "s": 1}
 
 
@@ -40,12 +40,7 @@ class Scope(StrEnum):
 @keys.command()
 def create(
     label: Annotated[str, Argument(metavar="LABEL", help="Who or what will use the key.")],
-    scope: Annotated[
-        Scope,
-        Option(
-            help="metrics reads only /metrics; report also posts results; admin also moves aliases."
-        ),
-    ] = Scope.PREDICT,
+    scope: Annotated[Scope, Option(help=_SCOPES_HELP)] = Scope.PREDICT,
     expires: Annotated[
         str | None, Option(metavar="WHEN", help="Such as 90d, 12h, or 2030-01-31 (in UTC).")
     ] = None,
@@ -55,19 +50,15 @@ def create(
     """Print a new key, once. From then on, every server of this registry asks for a key."""
     from models_store.keys import create_key, list_keys
 
-    expires_at = None if expires is None else _moment(expires)
+    expiry = None if expires is None else _parse_expiry(expires)
+    actor = options.actor()
     with options.open_registry() as registry:
         if first and list_keys(registry.database):
             note("A key was created before, so none is created now.")
             return
         supplied = sys.stdin.readline().strip() if stdin else None
         secret = create_key(
-            registry.database,
-            label,
-            scope.value,
-            supplied,
-            expires_at=expires_at,
-            actor=options.actor(),
+            registry.database, label, scope.value, supplied, expires_at=expiry, actor=actor
         )
     note(f"Created the {scope} key {label!r}. Only its hash is stored, so keep it now.")
     if not stdin:
@@ -82,10 +73,8 @@ def list_all(as_json: options.Json = False) -> None:
     from models_store.keys import list_keys
 
     with options.open_registry() as registry:
-        rows = [
-            {name: getattr(key, name) for name in _KEY_COLUMNS}
-            for key in list_keys(registry.database)
-        ]
+        found = list_keys(registry.database)
+    rows = [{name: getattr(key, name) for name in _KEY_COLUMNS} for key in found]
     if as_json:
         show_json({"keys": to_jsonable_python(rows)})
     else:
@@ -124,7 +113,7 @@ def clean(
     say(f"Removed {len(removed)} artifacts that no version names.")
 
 
-def _moment(text: str) -> datetime:
+def _parse_expiry(text: str) -> datetime:
     from app.errors import InputError, quoted
 
     try:

@@ -30,20 +30,11 @@ def list_models(as_json: options.Json = False) -> None:
     elif not models:
         say("The registry is empty. Train a model with `wrf train`, or try `wrf demo`.")
     else:
-        show_table(
-            ["Model", "Outcome", "Newest", "Aliases"],
-            [
-                (
-                    m.name,
-                    m.outcome,
-                    m.versions[-1],
-                    "(retired)"
-                    if m.retired
-                    else ", ".join(f"{a}: {n}" for a, n in m.aliases.items()),
-                )
-                for m in models
-            ],
-        )
+        rows = []
+        for m in models:
+            aliases = ", ".join(f"{alias}: {number}" for alias, number in m.aliases.items())
+            rows.append((m.name, m.outcome, m.versions[-1], "(retired)" if m.retired else aliases))
+        show_table(["Model", "Outcome", "Newest", "Aliases"], rows)
 
 
 @commands.command()
@@ -137,8 +128,8 @@ def _show_version(info: "VersionInfo") -> None:
     say(f"{info.name} version {info.version}" + "".join(f" ({alias})" for alias in info.aliases))
     if info.description:
         say(info.description)
-    for caution in info.cautions:
-        say(f"Caution: {caution}")
+    for warning in info.cautions:
+        say(f"Caution: {warning}")
     unit = f", {outcome.unit}" if outcome.unit else ""
     levels = f": {' < '.join(outcome.levels)}" if outcome.levels else ""
     settings = [f"{key}={value}" for key, value in info.parameters.items() if value is not None]
@@ -158,33 +149,16 @@ def _show_version(info: "VersionInfo") -> None:
 def _show_history(registry: "Registry", name: str) -> None:
     from app.models import catalog
 
+    rows: list[tuple[object, ...]] = []
+    for info in catalog.describe_versions(registry, registry.versions(name)):
+        data, aliases = info.lineage.data, ", ".join(info.aliases)
+        rows.append((info.version, info.lineage.created_at, data.rows_used, data.file, aliases))
     say()
-    show_table(
-        ["Version", "Created", "Rows", "Data", "Aliases"],
-        [
-            (
-                v.version,
-                v.lineage.created_at,
-                v.lineage.data.rows_used,
-                v.lineage.data.file,
-                ", ".join(v.aliases),
-            )
-            for v in catalog.describe_versions(registry, registry.versions(name))
-        ],
-    )
-    if moves := registry.history(name):
+    show_table(["Version", "Created", "Rows", "Data", "Aliases"], rows)
+    rows = []
+    for move in registry.history(name):
+        target = None if move.action == "retire" else move.number
+        rows.append((move.moved_at, move.alias, move.action, move.previous, target, move.actor))
+    if rows:
         say()
-        show_table(
-            ["Moved", "Alias", "Action", "From", "To", "By"],
-            [
-                (
-                    m.moved_at,
-                    m.alias,
-                    m.action,
-                    m.previous,
-                    None if m.action == "retire" else m.number,
-                    m.actor,
-                )
-                for m in moves
-            ],
-        )
+        show_table(["Moved", "Alias", "Action", "From", "To", "By"], rows)

@@ -39,40 +39,35 @@ def drift(
         say(f"{found.model} version {found.version}. {found.text}")
         if found.predictions or found.refusals:
             say()
-            show_table(
-                ["Feature", "Drifted", "Distance", ""],
-                [
-                    (own.feature, "yes" * own.drifted, figure(own.distance, ".2f"), own.text)
-                    for own in found.features
-                ],
-            )
+            rows = [
+                (row.feature, "yes" * row.drifted, figure(row.distance, ".2f"), row.text)
+                for row in found.features
+            ]
+            show_table(["Feature", "Drifted", "Distance", ""], rows)
     raise Exit(_HAS_DRIFTED * found.drifted)
 
 
+@options.reads_file
 def recalibrate(
+    reading: options.Reading,
     name: options.Name,
     data: options.Data,
     version: options.Version = None,
     as_json: options.Json = False,
-    decimal: options.Decimal = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
 ) -> None:
     """Register a new version, which is this one with its probabilities suited to local results."""
-    from app.cli.training import show_new_version, tell_what_was_read
+    from app.cli.training import show_data_summary, show_new_version
     from app.datasets.dataset import read_dataset
     from app.models import catalog
-    from app.training import recalibrating
+    from app.training.recalibrating import recalibrate
 
     with options.open_registry() as registry:
         parent = catalog.current_version(registry, name, version)
         details = catalog.details_of(parent)
-        file = options.data_file(data, decimal, encoding, sheet)
+        file = reading.file(data)
         registry.check_writable(name)
         dataset = read_dataset(details.spec, file, details.features, is_fitted_to=True)
-        tell_what_was_read(dataset)
+        show_data_summary(dataset)
         with progress_bars() as progress:
-            made = recalibrating.recalibrate(
-                registry, parent, dataset, options.n_jobs(), progress, warn
-            )
+            made = recalibrate(registry, parent, dataset, options.n_jobs(), progress, warn)
         show_new_version(registry, made, as_json=as_json, is_promoted=False)

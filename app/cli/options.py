@@ -2,11 +2,16 @@
 
 import getpass
 import os
+from collections.abc import Callable
 from enum import StrEnum
+from functools import partial, wraps
+from inspect import Signature, signature
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from typer import Argument, Option
+
+from app.cli.terminal import note
 
 if TYPE_CHECKING:
     from app.tables.files import DataFile
@@ -20,16 +25,11 @@ class Mark(StrEnum):
     COMMA = "comma"
 
 
-_READING = "Reading the file"
+_FORMATS = "CSV, Excel, Parquet, JSON Lines, SAS, Stata or SPSS; - for standard input."
+_reading = partial(Option, rich_help_panel="Reading the file")
 
 Name = Annotated[str, Argument(metavar="NAME", help="The model's name.")]
-Data = Annotated[
-    Path,
-    Argument(
-        metavar="DATA",
-        help="CSV, Excel, Parquet, JSON Lines, SAS, Stata or SPSS; - for standard input.",
-    ),
-]
+Data = Annotated[Path, Argument(metavar="DATA", help=_FORMATS)]
 Version = Annotated[
     str | None, Option(help="A number or an alias. Left out: production, or else the newest.")
 ]
@@ -39,29 +39,42 @@ Scheduler = Annotated[
     str | None,
     Option(metavar="ADDRESS", help="Grow trees on this Dask cluster, which gets the data."),
 ]
-Decimal = Annotated[
-    Mark | None,
-    Option(help="The decimal mark, where 1,250 could be either.", rich_help_panel=_READING),
-]
-Encoding = Annotated[
-    str | None,
-    Option(help="For text that is not UTF-8, UTF-16 or Windows-1252.", rich_help_panel=_READING),
-]
-Sheet = Annotated[str | None, Option(help="The sheet of a workbook.", rich_help_panel=_READING)]
 
 
-def data_file(
-    path: Path, decimal: Mark | None, encoding: str | None, sheet: str | None
-) -> "DataFile":
-    """A file, with the options that say how to read it."""
-    from app.tables.files import DataFile
+class Reading(NamedTuple):
+    """The options that say how to read a file. Every `reads_file` command has each field."""
 
-    marks: dict[Mark | None, Any] = {Mark.POINT: ".", Mark.COMMA: ",", None: None}
-    return DataFile(path, marks[decimal], encoding, sheet)
+    decimal: Annotated[
+        Mark | None, _reading(help="The decimal mark, where 1,250 could be either.")
+    ] = None
+    encoding: Annotated[
+        str | None, _reading(help="For text that is not UTF-8, UTF-16 or Windows-1252.")
+    ] = None
+    sheet: Annotated[str | None, _reading(help="The sheet of a workbook.")] = None
+
+    def file(self, path: Path) -> "DataFile":
+        """The file at a path, to be read with these options."""
+        from app.tables.files import DataFile
+
+        marks: dict[Mark | None, Any] = {Mark.POINT: ".", Mark.COMMA: ",", None: None}
+        return DataFile(path, marks[self.decimal], self.encoding, self.sheet)
+
+
+def reads_file(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of `Reading` in place of a command's ``reading`` parameter."""
+
+    @wraps(command)
+    def run(**arguments: Any) -> None:
+        reading = Reading(*map(arguments.pop, Reading._fields))
+        command(reading=reading, **arguments)
+
+    others = [p for p in signature(command).parameters.values() if p.name != "reading"]
+    run.__signature__ = Signature([*others, *signature(Reading).parameters.values()])  # type: ignore[attr-defined]
+    return run
 
 
 def open_registry(timeout: float | None = None) -> "Registry":
-    """The registry that the environment names. Its ``timeout`` gives way to the environment's."""
+    """Open the registry that the environment names. A timeout set there overrides ``timeout``."""
     from app.settings import Settings
 
     settings = Settings.from_environment()
@@ -71,15 +84,13 @@ def open_registry(timeout: float | None = None) -> "Registry":
 
 
 def warn_if_retired(registry: "Registry", name: str) -> None:
-    """Say so, if a model that is being looked at was withdrawn."""
-    from app.cli.terminal import note
-
+    """Warn if the model has been retired."""
     if name in registry.snapshot().retired:
         note(f"Warning: {name} is retired, and no server answers for it.")
 
 
 def n_jobs(scheduler: str | None = None) -> int:
-    """The threads that the environment allows. One job would never leave for a cluster."""
+    """The threads that the environment allows; two for a cluster, as joblib keeps one job here."""
     from app.settings import Settings
 
     threads = Settings.from_environment().threads or -1

@@ -15,7 +15,9 @@ class Format(StrEnum):
     JSONL = "jsonl"
 
 
+@options.reads_file
 def predict(
+    reading: options.Reading,
     name: options.Name,
     data: options.Data,
     version: Annotated[str, Option(help="A number or an alias.")] = "production",
@@ -32,18 +34,13 @@ def predict(
     url: Annotated[
         str | None, Option(help="Ask a running service instead, with the key in WRF_API_KEY.")
     ] = None,
-    decimal: options.Decimal = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
 ) -> None:
     """Predict each row of a file, in order. A row that is refused gets an error in its place."""
     from app.cli.files import batches, writers
 
     is_csv = output_format is Format.CSV
     request = batches.parse_request(quantiles, thresholds, confidence, cdf=not (is_csv or no_cdf))
-    file = options.data_file(data, decimal, encoding, sheet)
+    writer = writers.CsvWriter if is_csv else writers.JsonLinesWriter
     kept = [name.strip() for name in keep.split(",") if name.strip()]
     with batches.open_source(name, version, url, request) as source:
-        batches.predict_file(
-            source, file, kept, writers.CsvWriter if is_csv else writers.JsonLinesWriter
-        )
+        batches.predict_file(source, reading.file(data), kept, writer)

@@ -9,7 +9,9 @@ from app.cli import options
 from app.cli.terminal import note, progress_bars, show_json
 
 
+@options.reads_file
 def evaluate(
+    reading: options.Reading,
     name: options.Name,
     data: options.Data,
     version: options.Version = None,
@@ -23,13 +25,10 @@ def evaluate(
     ] = None,
     as_json: options.Json = False,
     scheduler: options.Scheduler = None,
-    decimal: options.Decimal = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
 ) -> None:
     """Store a report of a version on new data."""
     from app.cli import summaries
-    from app.cli.training import tell_what_was_read
+    from app.cli.training import show_data_summary
     from app.datasets.dataset import read_dataset
     from app.errors import InputError
     from app.models import catalog
@@ -43,10 +42,10 @@ def evaluate(
     with options.open_registry() as registry:
         found = catalog.current_version(registry, name, version)
         details = complete_details(registry, found)
-        file = options.data_file(data, decimal, encoding, sheet)
+        file = reading.file(data)
         registry.check_writable()  # before the long part
         dataset = read_dataset(details.spec, file, None if cv else details.features, by)
-        tell_what_was_read(dataset)
+        show_data_summary(dataset)
         with on_cluster(scheduler, dataset.cohort), progress_bars() as progress:
             assessment = Assessment(details, dataset, options.n_jobs(scheduler), progress)
             stored = versions.evaluate(registry, found, assessment, cv)
@@ -87,7 +86,9 @@ def report(
         summaries.show_others([as_report(row) for row in rows if row is not chosen][:10])
 
 
+@options.reads_file
 def compare(
+    reading: options.Reading,
     name: options.Name,
     first: Annotated[str, Argument(metavar="FIRST", help="A number or an alias.")],
     second: Annotated[str, Argument(metavar="SECOND", help="A number or an alias.")],
@@ -95,15 +96,12 @@ def compare(
         Path | None, Argument(metavar="[DATA]", help="New data, on which to score both.")
     ] = None,
     as_json: options.Json = False,
-    decimal: options.Decimal = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
 ) -> None:
     """Set two versions side by side. Given data, add their paired difference in CRPS."""
     from app.cli import summaries
     from app.reports import comparison
 
-    file = None if data is None else options.data_file(data, decimal, encoding, sheet)
+    file = None if data is None else reading.file(data)
     with options.open_registry() as registry, progress_bars() as progress:
         versions = [registry.resolve(name, reference) for reference in (first, second)]
         compared = comparison.compare(registry, versions, file, options.n_jobs(), progress)

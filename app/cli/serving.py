@@ -5,6 +5,7 @@ import shlex
 import socket
 import threading
 import time
+from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -45,11 +46,12 @@ def demo(
         server.check_can_serve(settings)
     with options.open_registry() as registry:
         known = registry.holdings().keys() | registry.snapshot().retired
-        if lacking := [name for name in MODELS if name not in known]:
+        if absent := [name for name in MODELS if name not in known]:
             data, specs = write_demo_files(settings.home.expanduser() / "demo")
             note(f"The synthetic cohort and its specs are in {data.parent}.")
-            for name in lacking:
-                version = train_from_files(registry, specs[name], DataFile(data), promote=True)
+            for name in absent:
+                spec, file = specs[name], DataFile(data)
+                version = train_from_files(registry, spec, file, promote=True, scheduler=None)
                 note(f"Registered and promoted {version}.")
         if no_serve:
             return
@@ -57,7 +59,7 @@ def demo(
         (info,) = describe_versions(registry, [current_version(registry, "vl-6m", None)])
         needs_key = settings.auth == "keys" and bool(list_keys(registry.database))
     request = {"features": info.example_request.features, "quantiles": [0.5, 0.95], "cdf": False}
-    threading.Thread(target=_invite, args=(settings, request, needs_key), daemon=True).start()
+    threading.Thread(target=_show_curl, args=(settings, request, needs_key), daemon=True).start()
     server.serve(settings)
 
 
@@ -67,16 +69,14 @@ def _settings(**flags: object) -> "ServerSettings":
     return ServerSettings.from_environment(**flags)
 
 
-def _invite(settings: "ServerSettings", request: object, needs_key: bool) -> None:
+def _show_curl(settings: "ServerSettings", request: object, needs_key: bool) -> None:
     """Print a request to try, as soon as the server takes connections."""
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
     while True:
         time.sleep(0.2)
-        try:
+        with suppress(OSError):
             socket.create_connection((host, settings.port), timeout=1).close()
-        except OSError:
-            continue
-        break
+            break
     url = f"http://{f'[{host}]' if ':' in host else host}:{settings.port}"
     key = ' -H "Authorization: Bearer $WRF_API_KEY"' if needs_key else ""
     note(f"\nServing synthetic models. Open {url}/ or {url}/docs, or try this. Ctrl+C stops.\n")

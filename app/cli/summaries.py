@@ -9,27 +9,25 @@ _MOST_FEATURES_SHOWN = 5
 
 
 def show_report(report: Report) -> None:
-    """A report's findings and headline figures."""
+    """Print a report's findings and main metrics."""
     say(f"{report.model} version {report.version}: {report.method}, report {report.id}")
     say(f"{report.rows:,} rows of {report.data.file}. In brackets: 95% confidence intervals.\n")
     for finding in report.findings:
         say(f"[{VERDICTS[finding.verdict]}] {finding.text}" if finding.verdict else finding.text)
-    if whole := _whole_distribution(report):
+    if whole := _distribution_metrics(report):
         say()
         show_table(["Whole distribution", ""], whole.items())
     if thresholds := report.thresholds:
         say()
-        show_table(
-            ["Threshold", *(t.threshold for t in thresholds)],
-            [
-                ["Events, non-events", *(f"{t.events:,}, {t.non_events:,}" for t in thresholds)],
-                ["Brier score", *(figure(t.brier, ".3f") for t in thresholds)],
-                ["Brier skill", *(figure(t.brier_skill, ".0%") for t in thresholds)],
-                ["AUROC", *(figure(t.auroc, ".3f") for t in thresholds)],
-                ["Intercept", *(figure(t.calibration_intercept, ".2f") for t in thresholds)],
-                ["Slope", *(figure(t.calibration_slope, ".2f") for t in thresholds)],
-            ],
-        )
+        rows = [
+            ["Events, non-events", *(f"{t.events:,}, {t.non_events:,}" for t in thresholds)],
+            ["Brier score", *(figure(t.brier, ".3f") for t in thresholds)],
+            ["Brier skill", *(figure(t.brier_skill, ".0%") for t in thresholds)],
+            ["AUROC", *(figure(t.auroc, ".3f") for t in thresholds)],
+            ["Intercept", *(figure(t.calibration_intercept, ".2f") for t in thresholds)],
+            ["Slope", *(figure(t.calibration_slope, ".2f") for t in thresholds)],
+        ]
+        show_table(["Threshold", *(t.threshold for t in thresholds)], rows)
     if report.by_period and report.by_period.periods:
         say()
         show_table(*period_table(report.by_period))
@@ -49,23 +47,19 @@ def show_report(report: Report) -> None:
 
 
 def show_others(reports: list[Report]) -> None:
-    """A list of further reports."""
+    """Print a list of a model's other reports."""
     if reports:
         say()
-        show_table(
-            ["Earlier reports (--id)", "Version", "Method", "Data", "Created"],
-            [(r.id, r.version, r.method, r.data.file, r.created_at) for r in reports],
-        )
+        rows = [(r.id, r.version, r.method, r.data.file, r.created_at) for r in reports]
+        show_table(["Earlier reports (--id)", "Version", "Method", "Data", "Created"], rows)
 
 
 def show_comparison(comparison: Comparison) -> None:
-    """Two versions as two columns."""
-    first, second = map(_facts, comparison.versions)
+    """Print two versions as two columns."""
+    first, second = map(_comparison_column, comparison.versions)
     numbers = [side.info.version for side in comparison.versions]
-    show_table(
-        ["", *(f"Version {number}" for number in numbers)],
-        [(name, first.get(name), second.get(name)) for name in first | second],
-    )
+    rows = [(name, first.get(name), second.get(name)) for name in first | second]
+    show_table(["", *(f"Version {number}" for number in numbers)], rows)
     if comparison.paired:
         _show_paired(comparison.paired, *numbers)
     else:
@@ -81,37 +75,27 @@ def _show_paired(paired: Paired, first: int, second: int) -> None:
     verdict = f"Version {first if side > 0 else second} is" if side else "Neither is clearly"
     difference = figure(paired.crps_difference)
     say(f"  Version {second} minus version {first}: {difference}. {verdict} better.")
-    for caution in paired.cautions:
-        say(caution)
+    for warning in paired.cautions:
+        say(warning)
 
 
-def _whole_distribution(report: Report) -> dict[str, str]:
-    if (whole := report.distribution) is None:
+def _distribution_metrics(report: Report) -> dict[str, str]:
+    if (overall := report.distribution) is None:
         return {}
-    return {
-        f"Mean CRPS, {whole.score_unit}": figure(whole.crps_mean),
-        "CRPS skill": figure(whole.crps_skill, ".1%"),
-        **{
-            f"{i.level:.0%} intervals cover": figure(i.coverage, ".1%")
-            + (f", of the {i.patients:,} patients who can tell" if i.patients else "")
-            for i in whole.intervals
-        },
-        **_survival(report),
-    }
+    metrics = {f"Mean CRPS, {overall.score_unit}": figure(overall.crps_mean)}
+    metrics["CRPS skill"] = figure(overall.crps_skill, ".1%")
+    for check in overall.intervals:
+        among = f", of the {check.patients:,} patients who can tell" if check.patients else ""
+        metrics[f"{check.level:.0%} intervals cover"] = figure(check.coverage, ".1%") + among
+    if times := report.survival:
+        metrics["Events, censored"] = f"{times.events:,}, {times.censored:,}"
+        metrics["Concordance"] = figure(times.concordance, ".3f")
+        metrics["Integrated Brier score"] = figure(times.integrated_brier, ".3f")
+        metrics["D-calibration, p"] = figure(times.d_calibration_p_value, ".2f")
+    return metrics
 
 
-def _survival(report: Report) -> dict[str, str]:
-    if (times := report.survival) is None:
-        return {}
-    return {
-        "Events, censored": f"{times.events:,}, {times.censored:,}",
-        "Concordance": figure(times.concordance, ".3f"),
-        "Integrated Brier score": figure(times.integrated_brier, ".3f"),
-        "D-calibration, p": figure(times.d_calibration_p_value, ".2f"),
-    }
-
-
-def _facts(side: Side) -> dict[str, object]:
+def _comparison_column(side: Side) -> dict[str, object]:
     info, data = side.info, side.info.lineage.data
     facts: dict[str, object] = {
         "Aliases": ", ".join(info.aliases),
@@ -121,7 +105,7 @@ def _facts(side: Side) -> dict[str, object]:
         **{key: value for key, value in info.parameters.items() if value is not None},
     }
     if report := side.report:
-        facts |= {"Assessed": report.method, **_whole_distribution(report)}
+        facts |= {"Assessed": report.method, **_distribution_metrics(report)}
         for t in report.thresholds:
             facts[f"P({t.threshold}) Brier score"] = figure(t.brier, ".3f")
             facts[f"P({t.threshold}) slope"] = figure(t.calibration_slope, ".2f")

@@ -22,12 +22,12 @@ def printable(text: str) -> str:
 
 
 def say(text: str = "") -> None:
-    """Write a result."""
+    """Write a result to standard output."""
     print(printable(text), flush=True)
 
 
 def note(text: str) -> None:
-    """Write a remark."""
+    """Write a remark to standard error."""
     print(printable(text), file=sys.stderr, flush=True)
 
 
@@ -37,7 +37,7 @@ def warn(warning: Warning) -> None:
 
 
 def show_json(document: object) -> None:
-    """Write a result for a program."""
+    """Write a result as JSON."""
     print(json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False))
 
 
@@ -63,9 +63,8 @@ def progress_bars() -> Iterator[Progress]:
         progress.TimeElapsedColumn(),
     )
     is_shown = sys.stderr.isatty()
-    bars = progress.Progress(
-        *columns, console=Console(stderr=True), disable=not is_shown, redirect_stdout=False
-    )
+    console = Console(stderr=True)
+    bars = progress.Progress(*columns, console=console, disable=not is_shown, redirect_stdout=False)
 
     def start(stage: str, steps: int) -> Callable[[int], object]:
         if not is_shown:

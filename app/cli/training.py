@@ -18,32 +18,30 @@ if TYPE_CHECKING:
 _MOST_LIMITS_NAMED = 6
 
 
+@options.reads_file
 def init(
+    reading: options.Reading,
     data: options.Data,
     outcome: Annotated[str, Option(metavar="COLUMN", help="The column to predict.")],
-    decimal: options.Decimal = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
 ) -> None:
     """Print a draft spec for a file."""
     from app.datasets.drafting.draft import draft_spec
 
-    print(draft_spec(options.data_file(data, decimal, encoding, sheet), outcome), end="")
+    print(draft_spec(reading.file(data), outcome), end="")
 
 
+@options.reads_file
 def train(
+    reading: options.Reading,
     spec: Annotated[Path, Argument(metavar="SPEC", help="The model's TOML spec.")],
     data: options.Data,
     promote: Annotated[bool, Option("--promote", help="Also put it in production.")] = False,
     as_json: options.Json = False,
     scheduler: options.Scheduler = None,
-    decimal: options.Decimal = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
 ) -> None:
     """Train a model, and register it as the next version with its report."""
     with options.open_registry() as registry:
-        file = options.data_file(data, decimal, encoding, sheet)
+        file = reading.file(data)
         version = train_from_files(registry, spec, file, promote=promote, scheduler=scheduler)
         show_new_version(registry, version, as_json=as_json, is_promoted=promote)
 
@@ -51,7 +49,7 @@ def train(
 def show_new_version(
     registry: "Registry", version: "Version", *, as_json: bool, is_promoted: bool
 ) -> None:
-    """A version's first report, and what to do next."""
+    """Print a new version's first report, and what to do next."""
     from app.cli import summaries
     from app.models.catalog import describe_versions
     from app.reports.schema import as_report
@@ -69,37 +67,26 @@ def show_new_version(
 
 
 def train_from_files(
-    registry: "Registry",
-    spec_path: Path,
-    file: "DataFile",
-    *,
-    promote: bool,
-    scheduler: str | None = None,
+    registry: "Registry", path: Path, file: "DataFile", *, promote: bool, scheduler: str | None
 ) -> "Version":
-    """Read, train and register, telling the user of each."""
+    """Read the spec at ``path`` and the data, then train and register, showing progress."""
     from app.datasets.dataset import read_dataset
     from app.specs.spec_file import read_spec
-    from app.training import versions
     from app.training.cluster import on_cluster
+    from app.training.versions import train
 
-    spec = read_spec(spec_path)
+    spec = read_spec(path)
     registry.check_writable(spec.name)  # before the long part
     dataset = read_dataset(spec, file)
-    tell_what_was_read(dataset)
+    show_data_summary(dataset)
+    actor = options.actor() if promote else None
+    n_jobs = options.n_jobs(scheduler)
     with progress_bars() as progress, on_cluster(scheduler, dataset.cohort):
-        return versions.train(
-            registry,
-            spec,
-            dataset,
-            promoted_by=options.actor() if promote else None,
-            n_jobs=options.n_jobs(scheduler),
-            progress=progress,
-        )
+        return train(registry, spec, dataset, promoted_by=actor, n_jobs=n_jobs, progress=progress)
 
 
-def tell_what_was_read(dataset: "Dataset") -> None:
-    """Rows used and dropped, missing values, and the share of results at each limit."""
-
+def show_data_summary(dataset: "Dataset") -> None:
+    """Print the rows used and dropped, the missing values, and the share at each limit."""
     from app.datasets.encoding.encoder import outcome_kind
 
     read, used = dataset.summary, dataset.summary.rows_used

@@ -115,11 +115,8 @@ def current_version(registry: Registry, name: str, reference: str | None) -> Ver
 
 def describe_versions(registry: Registry, versions: list[Version]) -> list[VersionInfo]:
     """Describe versions, with the aliases that now name them."""
-    holdings = registry.holdings()
-    return [
-        _describe(version, holdings[version.model].aliases if version.model in holdings else {})
-        for version in versions
-    ]
+    aliases = {name: holding.aliases for name, holding in registry.holdings().items()}
+    return [_describe(version, aliases.get(version.model, {})) for version in versions]
 
 
 def describe_move(move: AliasMove) -> Move:
@@ -135,12 +132,12 @@ def describe_move(move: AliasMove) -> Move:
 
 
 def details_of(version: Version) -> Details:
-    """What a version's row records."""
+    """Parse the details that a version's row stores."""
     return Details.model_validate(version.details)
 
 
 def describe_outcome(details: Details) -> Outcome:
-    """A version's outcome."""
+    """Describe a version's outcome."""
     spec = details.spec.outcome
     return Outcome(
         column=spec.column,

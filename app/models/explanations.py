@@ -11,7 +11,7 @@ from app.errors import Fault, InputError
 from app.models.model import Features, Model, example_features
 from app.models.prediction_arrays import of_events
 from app.models.predictions import PredictionWarning, Probability, Quantile, Question, as_json
-from app.models.shapley import MOST_PLAYERS, Shares, shapley_values
+from app.models.shapley import MOST_PLAYERS, ShapleyValues, shapley_values
 from engine.data import CensoredValues, to_keys
 from engine.kernels import Booleans, Floats, Integers
 from engine.predicting import answer
@@ -79,33 +79,32 @@ class Explanation(TypedDict):
 def explain(
     model: Model, features: Features, reference: Features | None, question: Question, n_jobs: int
 ) -> Explanation:
-    """Share out the difference from a reference; by default, the cohort's typical patient."""
+    """Attribute the difference from a reference (by default, the typical patient) to features."""
     rows = np.array([_read_reference(model, reference), model.encoder.encode_patient(features)])
     keys = to_keys(rows, model.predictor.forest.features)
     differing = np.flatnonzero(keys[0] != keys[1])
     if len(differing) > MOST_PLAYERS:
         message = f"{len(differing):,} features differ from it, and the limit is {MOST_PLAYERS:,}."
         raise InputError("What is asked cannot be answered.", [Fault("reference", message)])
-    shares = shapley_values(
-        partial(_figures_between, model, keys, differing, question, n_jobs), len(differing)
-    )
-    theirs, own = model.predict_rows(rows, question)
-    sharing = _Sharing(model, differing, shares)
-    for warning in theirs["warnings"]:
+    payoff = partial(_predict_coalitions, model, keys, differing, question, n_jobs)
+    shapley = shapley_values(payoff, len(differing))
+    base, patient = model.predict_rows(rows, question)
+    attribution = _Attribution(model, differing, shapley)
+    for warning in base["warnings"]:
         warning["message"] = f"In the reference: {warning['message']}"
-    events = zip(theirs["probabilities"], own["probabilities"], strict=True)
-    quantiles = zip(theirs["quantiles"], own["quantiles"], strict=True)
-    n_events = len(question.thresholds)
+    events = zip(base["probabilities"], patient["probabilities"], strict=True)
+    pairs = zip(base["quantiles"], patient["quantiles"], strict=True)
+    quantiles = enumerate(pairs, len(question.thresholds))
     return {
         "model": model.name,
         "version": model.number,
         "unit": model.details.spec.outcome.unit,
-        "method": "exact" if shares.standard_errors is None else "sampled",
+        "method": "exact" if shapley.standard_errors is None else "sampled",
         "note": NOTE,
         "reference": dict(example_features(model.details) if reference is None else reference),
-        "probabilities": [sharing.probability(at, *pair) for at, pair in enumerate(events)],
-        "quantiles": [sharing.quantile(at, *pair) for at, pair in enumerate(quantiles, n_events)],
-        "warnings": [*own["warnings"], *theirs["warnings"], *sharing.warnings],
+        "probabilities": [attribution.probability(at, *pair) for at, pair in enumerate(events)],
+        "quantiles": [attribution.quantile(at, *pair) for at, pair in quantiles],
+        "warnings": [*patient["warnings"], *base["warnings"], *attribution.warnings],
     }
 
 
@@ -118,87 +117,80 @@ def _read_reference(model: Model, reference: Features | None) -> list[float]:
         raise error.within("reference", instead_of="features") from None
 
 
-def _figures_between(
+def _predict_coalitions(
     model: Model,
     keys: Integers,
     differing: Integers,
     question: Question,
     n_jobs: int,
-    is_the_patients: Booleans,
+    coalitions: Booleans,
 ) -> Floats:
-    """(profiles, thresholds and then levels), for mixes of the two rows. NaN is hidden."""
+    """(coalitions, thresholds then levels): predictions for mixes of two rows. NaN is censored."""
 
-    def figures(rows: slice) -> Floats:
-        mixed = np.tile(keys[0], (len(is_the_patients[rows]), 1))
-        mixed[:, differing] = np.where(is_the_patients[rows], *keys[::-1, differing])
+    def predict(rows: slice) -> Floats:
+        mixed = np.tile(keys[0], (len(coalitions[rows]), 1))
+        mixed[:, differing] = np.where(coalitions[rows], *keys[::-1, differing])
         answers = answer(model.predictor, mixed, question)
         least, most = of_events(answers.bounds, question).transpose(2, 0, 1)
         quantiles = CensoredValues.from_codes(answers.quantiles, answers.censoring)
         least, most = np.hstack([least, quantiles.lower]), np.hstack([most, quantiles.upper])
         return np.where(least == most, least, np.nan)
 
-    return np.concatenate([*model.predictor.map_blocks(figures, len(is_the_patients), n_jobs)])
+    return np.concatenate([*model.predictor.map_blocks(predict, len(coalitions), n_jobs)])
 
 
-class _Sharing:
-    """Puts Shapley values into an answer's shape, and notes those that do not exist."""
+class _Attribution:
+    """Formats Shapley values for the answer, and warns of those that censoring leaves undefined."""
 
-    def __init__(self, model: Model, differing: Integers, shares: Shares) -> None:
+    def __init__(self, model: Model, differing: Integers, shapley: ShapleyValues) -> None:
         self._names, self._outcome = list(model.details.spec.features), model.encoder.outcome
-        self._values, self._errors = np.zeros((2, len(self._names), shares.values.shape[1]))
-        self._values[differing] = shares.values
-        if shares.standard_errors is not None:
-            self._errors[differing] = shares.standard_errors
+        self._values, self._errors = np.zeros((2, len(self._names), shapley.values.shape[1]))
+        self._values[differing] = shapley.values
+        if shapley.standard_errors is not None:
+            self._errors[differing] = shapley.standard_errors
         self.warnings: list[PredictionWarning] = []
 
-    def probability(self, at: int, theirs: Probability, own: Probability) -> ExplainedProbability:
-        ends = theirs["probability"], own["probability"]
+    def probability(self, j: int, base: Probability, patient: Probability) -> ExplainedProbability:
+        ends = base["probability"], patient["probability"]
         return {
-            "threshold": own["threshold"],
+            "threshold": patient["threshold"],
             "reference": ends[0],
             "patient": ends[1],
-            "reference_bounds": theirs["bounds"],
-            "patient_bounds": own["bounds"],
-            **self._shared(at, f"P({own['threshold']})", *ends),
+            "reference_bounds": base["bounds"],
+            "patient_bounds": patient["bounds"],
+            **self._shared(j, f"P({patient['threshold']})", *ends),
         }
 
-    def quantile(self, at: int, theirs: Quantile, own: Quantile) -> ExplainedQuantile:
+    def quantile(self, at: int, base: Quantile, patient: Quantile) -> ExplainedQuantile:
         ends = [
             None if one["comparator"] or isinstance(one["value"], str) else one["value"]
-            for one in (theirs, own)
+            for one in (base, patient)
         ]
-        subject = "The median" if own["level"] == 0.5 else f"The quantile at {own['level']}"
+        subject = "The median" if patient["level"] == 0.5 else f"The quantile at {patient['level']}"
         why_not = self._outcome.why_no_distances
+        refusal = self._unexplained(_NO_DISTANCES.format(why_not)) if why_not else None
         return {
-            "level": own["level"],
+            "level": patient["level"],
             "reference": ends[0],
             "patient": ends[1],
-            "reference_text": theirs["text"],
-            "patient_text": own["text"],
-            **(
-                self._none(_NO_DISTANCES.format(why_not))
-                if why_not
-                else self._shared(at, subject, *ends)
-            ),
+            "reference_text": base["text"],
+            "patient_text": patient["text"],
+            **(refusal or self._shared(at, subject, *ends)),
         }
 
-    def _shared(self, at: int, subject: str, theirs: float | None, own: float | None) -> _Shared:
-        values, errors = self._values[:, at], self._errors[:, at]
-        hidden = ["the patient"] * (own is None) + ["the reference"] * (theirs is None)
+    def _shared(self, at: int, subject: str, base: float | None, patient: float | None) -> _Shared:
+        values, errors = self._values[:, at].tolist(), self._errors[:, at].tolist()
+        hidden = ["the patient"] * (patient is None) + ["the reference"] * (base is None)
         if hidden or np.isnan(values).any():
-            cause = self._outcome.censored_by
-            return self._none(_HIDDEN.format(subject, cause, " and ".join(hidden) or _BETWEEN))
+            cause, whom = self._outcome.censored_by, " and ".join(hidden) or _BETWEEN
+            return self._unexplained(_HIDDEN.format(subject, cause, whom))
         contributions: list[Contribution] = [
-            {
-                "feature": self._names[j],
-                "contribution": values.item(j),
-                "standard_error": errors.item(j),
-            }
+            {"feature": self._names[j], "contribution": values[j], "standard_error": errors[j]}
             for j in np.argsort(-np.abs(values), kind="stable").tolist()
         ]
         return {"contributions": contributions, "why_not": None}
 
-    def _none(self, reason: str) -> _Shared:
+    def _unexplained(self, reason: str) -> _Shared:
         warning = as_json(ForestWarning("not_explained", reason))
         if warning not in self.warnings:
             self.warnings.append(warning)

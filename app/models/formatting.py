@@ -1,4 +1,4 @@
-"""Arrays of predictions, put into the words and the shape of a prediction."""
+"""Formatting of arrays of predictions as the API's JSON objects."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from engine.data import COMPARATORS
 
 
 class Formatter:
-    """Makes one version's predictions."""
+    """Formats the predictions of one version."""
 
     def __init__(self, name: str, number: int, outcome: OutcomeKind) -> None:
         self._name, self._number, self._outcome = name, number, outcome
@@ -20,7 +20,7 @@ class Formatter:
     def predictions(
         self, arrays: PredictionArrays, question: Question, confidence_warning: str | None
     ) -> list[Prediction]:
-        """One for each row."""
+        """Format one prediction for each row."""
         levels, values = question.levels.tolist(), arrays.quantiles.tolist()
         sides, bounds = arrays.censoring.tolist(), arrays.bounds.tolist()
         means = None if arrays.means is None else arrays.means.tolist()
@@ -54,10 +54,8 @@ class Formatter:
         def interval(lower: float | str | None, upper: float | str | None) -> ConfidenceInterval:
             return {"confidence": confidence, "lower": lower, "upper": upper}
 
-        of_quantiles, of_events = (
-            np.asarray(part).tolist()
-            for part in (arrays.quantile_intervals, arrays.probability_intervals)
-        )
+        of_quantiles = np.asarray(arrays.quantile_intervals).tolist()
+        of_events = np.asarray(arrays.probability_intervals).tolist()
         for row, prediction in enumerate(predictions):
             for quantile, ends in zip(prediction["quantiles"], of_quantiles[row], strict=True):
                 quantile["confidence_interval"] = interval(*map(self._outcome.value, ends))

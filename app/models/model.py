@@ -30,10 +30,10 @@ from engine.predicting import (
 )
 from models_store import Artifact, ArtifactError, Registry, Stored, Version
 
-_QUESTIONS_KEPT = 32
+_QUESTIONS_CACHED = 32
 
 Features = Mapping[str, Any]
-Read = list[float] | InputError
+Encoded = list[float] | InputError
 
 
 class Model:
@@ -55,9 +55,8 @@ class Model:
         self._formatter = Formatter(name, number, self.encoder.outcome)
         self._has_mean = self.details.outcome_type == "numeric"
         self._checks = prediction_checks(self.predictor.forest, censoring_forests)
-        self._question = lru_cache(_QUESTIONS_KEPT)(
-            partial(_question, self.details, self.predictor)
-        )
+        parse = partial(_question, self.details, self.predictor)
+        self._question = lru_cache(_QUESTIONS_CACHED)(parse)
 
     @classmethod
     def load(cls, registry: Registry, version: Version | Stored) -> Self:
@@ -71,12 +70,9 @@ class Model:
     def warm_up(self) -> None:
         """Compile or load every kernel for these very arrays, so that no request waits for it."""
         first = (self.details.spec.outcome.levels or ["0"])[0]
-        question = self.question(
-            thresholds=[f"<={first}"],
-            cdf=True,
-            confidence=None if self.predictor.why_no_intervals else 0.95,
-        )
-        self.predict(example_features(self.details), question)
+        confidence = None if self.predictor.why_no_intervals else 0.95
+        question = self.question(thresholds=[f"<={first}"], cdf=True, confidence=confidence)
+        self.predict_rows([self.encoder.encode_patient(example_features(self.details))], question)
 
     def question(
         self,
@@ -88,13 +84,8 @@ class Model:
     ) -> Question:
         """Check what is asked. None asks for the usual quantiles, or the spec's thresholds."""
         levels = DEFAULT_QUANTILES if quantiles is None else tuple(quantiles)
-        return self._question(
-            levels, None if thresholds is None else tuple(thresholds), cdf, confidence
-        )
-
-    def predict(self, features: Features, question: Question) -> Prediction:
-        """Predict one patient, or raise `InputError`."""
-        return self.predict_rows([self.encoder.encode_patient(features)], question)[0]
+        texts = None if thresholds is None else tuple(thresholds)
+        return self._question(levels, texts, cdf, confidence)
 
     def predict_each(
         self, patients: Sequence[Features], question: Question
@@ -102,24 +93,25 @@ class Model:
         """Predict patients in order, a block at a time. A refused one gives its error."""
         size = self.predictor.block_size
         for start in range(0, len(patients), size):
-            yield from self.predict_read(self.read_each(patients[start : start + size]), question)
+            encoded = self.encode_each(patients[start : start + size])
+            yield from self.predict_encoded(encoded, question)
 
-    def read_each(self, patients: Sequence[Features]) -> list[Read]:
-        """Each patient's row, or why there is none."""
-        read: list[Read] = []
+    def encode_each(self, patients: Sequence[Features]) -> list[Encoded]:
+        """Encode each patient as a row, or as the error that refuses them."""
+        encoded: list[Encoded] = []
         for features in patients:
             try:
-                read.append(self.encoder.encode_patient(features))
+                encoded.append(self.encoder.encode_patient(features))
             except InputError as error:
-                read.append(error.with_traceback(None))
-        return read
+                encoded.append(error.with_traceback(None))
+        return encoded
 
-    def predict_read(
-        self, read: Sequence[Read], question: Question
+    def predict_encoded(
+        self, encoded: Sequence[Encoded], question: Question
     ) -> Iterator[Prediction | InputError]:
-        """`predict_each`, for what `read_each` gave."""
+        """Like `predict_each`, for patients that `encode_each` has encoded."""
         size = self.predictor.block_size
-        for block in (read[start : start + size] for start in range(0, len(read), size)):
+        for block in (encoded[at : at + size] for at in range(0, len(encoded), size)):
             rows = [row for row in block if isinstance(row, list)]
             predictions = iter(self.predict_rows(rows, question) if rows else ())
             yield from (next(predictions) if isinstance(row, list) else row for row in block)
@@ -133,10 +125,10 @@ class Model:
         return self._formatter.predictions(arrays, question, warning.message if warning else None)
 
     def predict_arrays(self, X: Floats, question: Question) -> PredictionArrays:
-        """The numbers of those predictions. Rows that are alike are predicted once."""
+        """Predict encoded rows as arrays. Duplicate rows are predicted once."""
         keys, size = to_keys(X, self.predictor.forest.features), self.predictor.block_size
-        if alike := distinct_rows(keys):
-            return self.predict_arrays(X[alike[0]], question).take(alike[1])
+        if distinct := distinct_rows(keys):
+            return self.predict_arrays(X[distinct[0]], question).take(distinct[1])
         if len(X) <= size:
             return self._predict_block(X, keys, question)
         blocks = [slice(start, start + size) for start in range(0, len(X), size)]
@@ -214,7 +206,7 @@ def _check_match(details: Details, forest: StoredForest) -> None:
         and np.diff(stored.level_starts).tolist() == counts
         and stored.is_categorical.tolist() == [count > 0 for count in counts]
         and stored.levels.tolist() == [code for count in counts for code in range(count)]
-        and all(map(_is_whole, details.features))
+        and all(map(_is_consistent, details.features))
         and stored.had_missing.tolist() == [feature.nullable for feature in details.features]
         and (not labels or np.isin(forest.outcome.values, np.arange(len(labels))).all())
         and (details.outcome_type == "censored" or forest.outcome.is_exact)
@@ -226,8 +218,6 @@ def _check_match(details: Details, forest: StoredForest) -> None:
         raise ForestError("its details describe another forest.")
 
 
-def _is_whole(feature: Feature) -> bool:
-    n_levels = len(feature.levels or ())
-    return (feature.type == "categorical") == (n_levels > 0) and len(
-        feature.level_labels or ()
-    ) in (0, n_levels)
+def _is_consistent(feature: Feature) -> bool:
+    n_levels, n_labels = len(feature.levels or ()), len(feature.level_labels or ())
+    return (feature.type == "categorical") == (n_levels > 0) and n_labels in (0, n_levels)

@@ -1,6 +1,7 @@
 """The numbers of many predictions, in columns."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from engine.predicting import Answers, StepCdf
 class PredictionArrays(NamedTuple):
     """One row for each patient. What was not asked for, or does not exist, is None."""
 
-    quantiles: Floats  # (rows, levels); for an ordinal outcome, places in the scale
+    quantiles: Floats  # (rows, levels); for an ordinal outcome, indices of its levels
     censoring: Censoring  # (rows, levels)
     bounds: Floats  # (rows, thresholds, 2) equal where the probability is known
     neighbours: Floats
@@ -27,16 +28,16 @@ class PredictionArrays(NamedTuple):
 
     @classmethod
     def join(cls, blocks: Sequence["PredictionArrays"]) -> "PredictionArrays":
-        """Blocks of rows, end to end."""
+        """Concatenate blocks of rows."""
         return cls._make(
-            parts[0] and [item for part in parts for item in part]
-            if not isinstance(parts[0], np.ndarray)
-            else np.concatenate(parts)
+            np.concatenate(parts)
+            if isinstance(parts[0], np.ndarray)
+            else parts[0] and [*chain(*parts)]
             for parts in zip(*blocks, strict=True)
         )
 
     def take(self, rows: Integers) -> "PredictionArrays":
-        """Some rows, perhaps several times each."""
+        """Select rows by index. An index may repeat."""
         parts: list[Any] = list(self)
         return PredictionArrays._make(
             part[rows] if isinstance(part, np.ndarray) else part and [part[row] for row in rows]
@@ -47,13 +48,13 @@ class PredictionArrays(NamedTuple):
 def summarise(
     answers: Answers, question: Question, outcome: OutcomeSpec, has_mean: bool
 ) -> PredictionArrays:
-    """A block's answers, as yet without warnings and intervals."""
+    """Collect a block's answers into arrays, as yet without warnings or confidence intervals."""
     block, masses, cdfs = answers.distributions, None, None
     if outcome.levels:
         complete = np.zeros((len(block), len(outcome.levels)))
         for row in range(len(block)):
-            places, _, cumulative = block.row(row)
-            complete[row, places.astype(np.int64)] = cumulative
+            indices, _, cumulative = block.row(row)
+            complete[row, indices.astype(np.int64)] = cumulative
         complete = np.maximum.accumulate(complete, axis=1)
         masses = np.diff(complete, prepend=0)
         if question.with_cdf:
@@ -73,7 +74,7 @@ def summarise(
 
 
 def of_events(of_cdf: Floats, question: Question) -> Floats:
-    """Turn (rows, thresholds, 2) ends for the CDF into those for each threshold, in place."""
+    """Turn (rows, thresholds, 2) bounds on the CDF into bounds on each event, in place."""
     for t, threshold in enumerate(question.thresholds):
         if threshold.is_complement:
             of_cdf[:, t] = 1 - of_cdf[:, t, ::-1]

@@ -16,7 +16,7 @@ def promote(
 ) -> tuple[Version, AliasMove | None]:
     """Check a version and point an alias at it.
 
-    While the store is away, an artifact whose id is ``in_memory`` counts as checked.
+    While the store is unreachable, an artifact whose id is ``in_memory`` counts as checked.
     """
     version = registry.resolve(name, reference)
     try:
@@ -32,7 +32,7 @@ def roll_back(
 ) -> tuple[AliasMove | None, UnavailableError | None]:
     """Undo a promotion. Return the move, and why the earlier version went unchecked, if it did.
 
-    Servers may well have that version in memory, so a store that is away does not stop this.
+    Servers may well have that version in memory, so an unreachable store does not stop this.
     """
     version, unchecked = registry.earlier_version(name, alias), None
     try:

@@ -8,14 +8,8 @@ from typing_extensions import TypedDict
 
 from app.datasets.summaries import Feature
 from app.errors import Fault, InputError, suggestion
+from app.models import predictions
 from app.models.model import Features, Model
-from app.models.predictions import (
-    LevelProbability,
-    PredictionWarning,
-    Probability,
-    Quantile,
-    Question,
-)
 
 NOTE = (
     "This describes the model, and is no treatment effect. It shows how predictions differ "
@@ -27,12 +21,12 @@ class WhatIfPoint(TypedDict):
     """The prediction at one value of the feature."""
 
     value: float | str | bool | None
-    quantiles: list[Quantile]
-    probabilities: list[Probability]
+    quantiles: list[predictions.Quantile]
+    probabilities: list[predictions.Probability]
     mean: float | None
-    levels: list[LevelProbability] | None
+    levels: list[predictions.LevelProbability] | None
     effective_neighbours: float
-    warnings: list[PredictionWarning]
+    warnings: list[predictions.PredictionWarning]
 
 
 class WhatIf(TypedDict):
@@ -44,17 +38,21 @@ class WhatIf(TypedDict):
     feature: str
     note: Annotated[str, Field(examples=[NOTE])]
     points: list[WhatIfPoint]
-    warnings: list[PredictionWarning]
+    warnings: list[predictions.PredictionWarning]
 
 
 def default_values(model: Model, name: str) -> Sequence[float | str]:
-    """A feature's levels, or its grid."""
+    """The values to try if none are given: a feature's levels, or its grid of percentiles."""
     feature = _feature(model, name)
     return feature.levels or feature.grid or [feature.typical]
 
 
 def what_if(
-    model: Model, features: Features, name: str, values: Sequence[Any], question: Question
+    model: Model,
+    features: Features,
+    name: str,
+    values: Sequence[Any],
+    question: predictions.Question,
 ) -> WhatIf:
     """Predict one patient at each of some values of one feature."""
     patient = {**features, name: _feature(model, name).typical}
@@ -63,9 +61,8 @@ def what_if(
     answers = model.predict_each([{**patient, name: value} for value in values], question)
     for at, (value, answer) in enumerate(zip(values, answers, strict=True)):
         if isinstance(answer, InputError):
-            raise InputError(
-                "A value cannot be used.", [Fault(f"values.{at}", answer.faults[0].message)]
-            )
+            fault = Fault(f"values.{at}", answer.faults[0].message)
+            raise InputError("A value cannot be used.", [fault])
         points.append(
             {
                 "value": value,

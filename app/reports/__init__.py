@@ -1,1 +1,1 @@
-"""Calibration reports: their schema, their figures, and the sentences that follow."""
+"""Calibration reports: their schema, their metrics, and the findings that follow from those."""

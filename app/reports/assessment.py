@@ -39,17 +39,17 @@ from engine.data import Observations, Outcome, to_keys
 from engine.fitting import FittedModel
 from engine.predicting import Predictor, RecalibratedPredictor
 
-_FOLDS_WITHOUT_A_BAG, _FOLDS_OF_A_MAP = 5, 10
+_FOLDS_IF_NO_OOB, _MAP_FOLDS = 5, 10
+_NONE_OUT_OF_BAG = "No row was out of bag, so there can be no report. Grow more trees."
 
 
 def scoring_options(
     outcome: OutcomeSpec, samples: Sequence[Observations], forests: Sequence[Outcome]
 ) -> ScoringOptions:
-    """What some samples are scored on, by forests other than their own."""
+    """The range, grid and thresholds on which some forests' predictions of samples are scored."""
     thresholds, is_time = outcome.parsed_thresholds(), outcome_kind(outcome).is_time
-    options = ScoringOptions.on(
-        samples, forests, is_log10=outcome.scale == "log10", is_time=is_time
-    )
+    is_log10 = outcome.scale == "log10"
+    options = ScoringOptions.on(samples, forests, is_log10=is_log10, is_time=is_time)
     return options._replace(
         threshold_values=np.array([threshold.value for threshold in thresholds], dtype=np.float64),
         is_strict=np.array([threshold.is_strict for threshold in thresholds], dtype=bool),
@@ -76,29 +76,24 @@ class Assessment:
             advance = self._progress("Scoring out of bag", len(cohort.keys))
             scores = score_out_of_bag(predictor, out_of_bag, options, self._n_jobs, advance)
             if not scores.is_predicted.any():
-                raise InputError(
-                    "No row was out of bag, so there can be no report. Grow more trees."
-                )
+                raise InputError(_NONE_OUT_OF_BAG)
             rows = ScoredRows.weighted_by(model.censoring_model, scores, options, is_internal=True)
             method = schema.Method(kind="out_of_bag")
         else:
-            method, rows = self._cross_validated(min(_FOLDS_WITHOUT_A_BAG, cohort.n_patients))
+            method, rows = self._cross_validated(min(_FOLDS_IF_NO_OOB, cohort.n_patients))
         report, ranked = self._report(method, rows), []
         if model.has_out_of_bag_rows:
             begin = partial(self._progress, "Permuting features")
             arguments = (model.censoring_model, options, rows.ipcw, self._n_jobs, begin)
             ranked = self._ranked(importance(predictor, out_of_bag, *arguments))
         order = [entry.feature for entry in ranked] or list(self.details.spec.features)
-        return report.model_copy(
-            update={
-                "importance": ranked,
-                "tuning": model_summary.tuning_table(model.tuning),
-                "tuning_summary": model_summary.tuning_summary(model.tuning),
-                "guide": model_summary.guide_figures(
-                    predictor, cohort, self.details.features, order
-                ),
-            }
-        )
+        summaries = {
+            "importance": ranked,
+            "tuning": model_summary.tuning_table(model.tuning),
+            "tuning_summary": model_summary.tuning_summary(model.tuning),
+            "guide": model_summary.guide_effects(predictor, cohort, self.details.features, order),
+        }
+        return report.model_copy(update=summaries)
 
     def on_new_data(self, predictor: Predictor) -> schema.ReportContent:
         """The report of a trained forest on rows that it has not seen."""
@@ -119,28 +114,24 @@ class Assessment:
         before = self.score_new_rows(predictor, options)
         keys, pit = to_keys(self.dataset.X, predictor.forest.features), before.scores.pit
         scores = cross_validate_map(
-            predictor, keys, observed, pit, _FOLDS_OF_A_MAP, options, self._n_jobs
+            predictor, keys, observed, pit, _MAP_FOLDS, options, self._n_jobs
         )
         after = ScoredRows.weighted_by(self._censoring_model, scores, options, is_internal=True)
-        report = self._report(schema.Method(kind="cross_validation", folds=_FOLDS_OF_A_MAP), after)
+        report = self._report(schema.Method(kind="cross_validation", folds=_MAP_FOLDS), after)
         gain, findings = judge_gain(parent, before, after, predictor.forest.outcome.by_row)
-        return (
-            RecalibratedPredictor(predictor, fit_map(pit, observed.patients)),
-            report.model_copy(update={"gain": gain, "findings": [*findings, *report.findings]}),
-        )
+        report = report.model_copy(update={"gain": gain, "findings": [*findings, *report.findings]})
+        return RecalibratedPredictor(predictor, fit_map(pit, observed.patients)), report
 
     def score_new_rows(self, predictor: Predictor, options: ScoringOptions) -> ScoredRows:
-        """Score the data by a trained forest."""
-        keys, observed = (
-            to_keys(self.dataset.X, predictor.forest.features),
-            self.dataset.observations,
-        )
+        """Score a trained predictor on the data."""
+        keys = to_keys(self.dataset.X, predictor.forest.features)
+        observed = self.dataset.observations
         advance = self._progress("Scoring", len(keys))
         scores = score_new_rows(predictor, keys, observed, options, self._n_jobs, advance)
         return ScoredRows.weighted_by(self._censoring_model, scores, options, is_internal=False)
 
     def _options(self, *forests: Outcome) -> ScoringOptions:
-        """Settle the thresholds, which for times may come from the results of training."""
+        """Make the scoring options. For times, the thresholds may come from the training data."""
         trained_on = forests[0] if forests else self.dataset.cohort.outcome
         self._outcome = with_horizons(self.details.spec.outcome, trained_on)
         return scoring_options(self._outcome, [self.dataset.observations], forests)
@@ -153,7 +144,6 @@ class Assessment:
         return schema.Method(kind="cross_validation", folds=n_folds), rows
 
     def _ranked(self, found: Importance) -> list[schema.Importance]:
-        spec = self.details.spec
         texts = [threshold.text for threshold in self._outcome.parsed_thresholds()]
         entries = [
             schema.Importance(
@@ -162,7 +152,7 @@ class Assessment:
                 crps_error=finite(errors[0]),
                 brier=dict(zip(texts, map(finite, row[1:]), strict=True)),
             )
-            for name, row, errors in zip(spec.features, *found, strict=True)
+            for name, row, errors in zip(self.details.spec.features, *found, strict=True)
         ]
         return sorted(entries, key=lambda entry: -(entry.crps or 0))
 
@@ -174,27 +164,22 @@ class Assessment:
             for column, (codes, labels) in dataset.subgroups.items()
         ]
         quietly = np.errstate(over="ignore", invalid="ignore")  # An overflow is reported as null.
+        thresholds = self._outcome.parsed_thresholds()
         with ThreadPoolExecutor(1 + (self._n_jobs != 1)) as threads:
-            figuring = threads.submit(quietly(compute_metrics), rows, self._outcome, groupings)
-            checking = threads.submit(
-                quietly(compute_checks), rows, self._outcome.parsed_thresholds(), groupings
-            )
-        figures, checks = figuring.result(), checking.result()
-        cautions = [
-            schema.Finding(subject="data", verdict="inconclusive", text=text)
-            for text in dict.fromkeys(self._warnings(method, figures.rows))
-        ]
+            measuring = threads.submit(quietly(compute_metrics), rows, self._outcome, groupings)
+            checking = threads.submit(quietly(compute_checks), rows, thresholds, groupings)
+        metrics, checks = measuring.result(), checking.result()
+        warnings = map(schema.data_warning, dict.fromkeys(self._warnings(method, metrics.rows)))
         periods, over_time = None, list[schema.Finding]()
         if dataset.dates:
-            parts = Subsets(
-                dataset.take(is_predicted), rows, bool(self._censoring_model.forests.by_side)
-            )
+            is_conditional = bool(self._censoring_model.forests.by_side)
+            parts = Subsets(dataset.take(is_predicted), rows, is_conditional)
             periods, over_time = quietly(by_period)(parts, self._outcome)
         return schema.ReportContent(
-            **dict(figures),
+            **dict(metrics),
             method=method,
             data=dataset.summary,
-            findings=[*cautions, *find(figures, checks), *over_time],
+            findings=[*warnings, *find(metrics, checks), *over_time],
             by_period=periods,
             checks=checks,
             importance=[],

@@ -1,4 +1,4 @@
-"""The tests behind a report's verdicts. Each patient counts once, however many rows they have."""
+"""Calibration tests behind the verdicts: PIT tests, and each threshold's intercept and slope."""
 
 from collections.abc import Sequence
 
@@ -22,7 +22,7 @@ from engine.assessment import (
 )
 from engine.kernels import Floats
 
-_BLURRED = 0.1
+_WIDE_PIT = 0.1
 _LEAST_SHARE_COVERED = 0.1
 # Standard deviations of the predictions' logits.
 _TOO_LITTLE_TO_MATTER, _LITTLE_ENOUGH_TO_BE_NOISE = 0.2, 0.5
@@ -31,11 +31,11 @@ _TOO_LITTLE_TO_MATTER, _LITTLE_ENOUGH_TO_BE_NOISE = 0.2, 0.5
 def compute_checks(
     rows: ScoredRows, thresholds: Sequence[Threshold], groupings: Sequence[Grouping]
 ) -> schema.Checks:
-    """For all rows, and for each group."""
+    """Test the calibration of all rows, and of each subgroup."""
     groups = [
-        schema.GroupChecks(column=grouping.column, level=level, **dict(checks_of(own, thresholds)))
+        schema.GroupChecks(column=grouping.column, level=name, **dict(checks_of(part, thresholds)))
         for grouping in groupings
-        for level, own in grouping.groups(rows)
+        for name, part in grouping.groups(rows)
     ]
     return schema.Checks(**dict(checks_of(rows, thresholds)), groups=groups)
 
@@ -54,20 +54,15 @@ def hardly_vary(forecasts: Forecasts, slope: schema.Estimate | None, is_internal
 
 
 def checks_of(rows: ScoredRows, thresholds: Sequence[Threshold]) -> schema.ChecksOfRows:
-    """For some rows as one."""
+    """Test the calibration of some rows. Each patient counts once, however many rows they have."""
     weights = patient_weights(rows.patients)
     sample = ClusteredSample(rows.patients, weights)
     correlation = correlation_within_patients(rows.scores.pit, sample)
+    is_empty = rows.options.scored_range.is_empty
     return schema.ChecksOfRows(
-        distribution=(
-            None
-            if rows.options.scored_range.is_empty
-            else _distribution(rows.scores.pit, sample, correlation)
-        ),
+        distribution=None if is_empty else _pit_tests(rows.scores.pit, sample, correlation),
         thresholds=[
-            _threshold(
-                rows.forecasts(t, threshold), threshold, weights, correlation, rows.is_internal
-            )
+            _threshold(rows, t, threshold, weights, correlation)
             for t, threshold in enumerate(thresholds)
         ],
     )
@@ -77,20 +72,19 @@ def _stored(test: CalibrationTest) -> schema.Check:
     return schema.Check(estimate=stored(test.estimate), p_value=test.p_value)
 
 
-def _distribution(
+def _pit_tests(
     pit: Floats, sample: ClusteredSample, correlation: float
 ) -> schema.DistributionChecks:
+    """PIT tests of uniformity: the normal scores' shift and spread, and the 80% coverage."""
     shift, spread, *fitted = fit_pit_normal(pit, sample, correlation)
     width = sample.shares @ (pit[:, 1] - pit[:, 0])
     n_informative = sample.n_patients * (1 - width)
-    coverage, below_median = (
-        stored(own) if n_informative >= SMALLEST_GROUP else None for own in fitted
-    )
+    coverage, below_median = map(stored, fitted) if n_informative >= SMALLEST_GROUP else [None] * 2
     covered = calibration.pit_at_most(pit, 0.9) - calibration.pit_at_most(pit, 0.1)
     p_value = sample.p_value(covered - 0.8, np.full(len(pit), 0.8 * 0.2), correlation)
     return schema.DistributionChecks(
         patients=sample.n_patients,
-        is_blurred=width > _BLURRED,
+        is_blurred=width > _WIDE_PIT,
         shift=_stored(shift),
         spread=_stored(spread),
         coverage=_stored(CalibrationTest(sample.proportion(covered), p_value)),
@@ -103,13 +97,10 @@ def _distribution(
 
 
 def _threshold(
-    forecasts: Forecasts,
-    threshold: Threshold,
-    weights: Floats,
-    correlation: float,
-    is_internal: bool,
+    rows: ScoredRows, t: int, threshold: Threshold, weights: Floats, correlation: float
 ) -> schema.ThresholdChecks | None:
-    predicted, events, patients, *_ = forecasts
+    """Test the calibration intercept and slope of the t-th threshold."""
+    predicted, events, patients, *_ = forecasts = rows.forecasts(t, threshold)
     if not len(events) or forecasts.is_covered.mean() < _LEAST_SHARE_COVERED:
         return None
     sample = ClusteredSample(patients, forecasts.weights * weights[forecasts.is_assessed])
@@ -121,5 +112,5 @@ def _threshold(
         predicted_rate=sample.mean(predicted).value,
         observed_rate=stored(sample.proportion(events)),
         intercept=intercept,
-        slope=None if hardly_vary(forecasts, slope.estimate, is_internal) else slope,
+        slope=None if hardly_vary(forecasts, slope.estimate, rows.is_internal) else slope,
     )

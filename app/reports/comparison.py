@@ -36,7 +36,7 @@ class Paired(Record):
 
 
 class Comparison(Record):
-    """Two versions."""
+    """Two versions, and their paired scores if data were given."""
 
     versions: tuple[Side, Side]
     paired: Paired | None
@@ -50,17 +50,14 @@ def compare(
     progress: Progress,
 ) -> Comparison:
     """Set two versions side by side and, given a file, score both on it."""
-    first, second = (
-        Side(
-            info=info,
-            report=next(map(as_report, registry.reports(info.name, info.version)[::-1]), None),
-        )
-        for info in describe_versions(registry, versions)
-    )
-    paired = None
-    if file is not None:
-        paired = _paired(registry, versions, file, n_jobs, progress)
+    first, second = (_side(registry, info) for info in describe_versions(registry, versions))
+    paired = None if file is None else _paired(registry, versions, file, n_jobs, progress)
     return Comparison(versions=(first, second), paired=paired)
+
+
+def _side(registry: Registry, info: VersionInfo) -> Side:
+    reports = registry.reports(info.name, info.version)
+    return Side(info=info, report=as_report(reports[-1]) if reports else None)
 
 
 def _paired(
@@ -70,9 +67,8 @@ def _paired(
     outcome, other = (model.details.spec.outcome for model in models)
     for key in ("column", "unit", "scale", "levels", "missing", "event"):
         if getattr(outcome, key) != getattr(other, key):
-            raise InputError(
-                f"The versions differ in outcome.{key}, so their scores do not compare."
-            )
+            message = f"The versions differ in outcome.{key}, so their scores do not compare."
+            raise InputError(message)
     datasets = [read_dataset(model.details.spec, file, model.details.features) for model in models]
     options = scoring_options(
         outcome.model_copy(update={"thresholds": []}),
@@ -87,13 +83,10 @@ def _paired(
         .crps
         for model, dataset in zip(models, datasets, strict=True)
     )
-    data = min(
-        datasets, key=lambda dataset: dataset.observations.patients.max()
-    )  # the one with ids, if any
+    # If only one version has an id column, its dataset has the fewer patients.
+    data = min(datasets, key=lambda dataset: dataset.observations.patients.max())
     sample = ClusteredSample(data.observations.patients)
-    is_seen = any(
-        complete_details(registry, version).has_seen(data.summary) for version in versions
-    )
+    is_seen = any(complete_details(registry, each).has_seen(data.summary) for each in versions)
     return Paired(
         data=data.summary,
         score_unit=models[0].encoder.outcome.score_unit,

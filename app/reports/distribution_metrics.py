@@ -1,4 +1,4 @@
-"""A report's figures for the whole predicted distribution."""
+"""Metrics of the whole predicted distribution: CRPS, PIT histogram, coverage and pinball loss."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -19,15 +19,16 @@ from engine.assessment import (
     crps_ignoring_features,
 )
 from engine.data import CensoredValues
-from engine.kernels import Booleans, Floats
+from engine.kernels import Floats
 
 _PIT_BINS = 20
 _FEW_HIDDEN = 0.05
 
 
 def distribution_metrics(rows: ScoredRows, outcome: OutcomeSpec) -> schema.DistributionFigures:
-    """On a scale that is not empty."""
-    pit, scored_range, is_hidden = rows.scores.pit, rows.options.scored_range, _is_hidden(rows)
+    """Compute all of these metrics. The scored range must not be empty."""
+    pit, scored_range = rows.scores.pit, rows.options.scored_range
+    is_hidden = scored_range.hides(rows.observed)
     median = None
     if is_hidden.mean() <= _FEW_HIDDEN:
         median = stored(ClusteredSample(rows.patients[~is_hidden]).median(rows.crps[~is_hidden]))
@@ -49,7 +50,7 @@ def distribution_metrics(rows: ScoredRows, outcome: OutcomeSpec) -> schema.Distr
 
 
 def crps_metrics(rows: ScoredRows) -> dict[str, Any]:
-    """The mean CRPS, and its skill."""
+    """Compute the mean CRPS, and its skill score against the marginal distribution."""
     sample, crps = ClusteredSample(rows.patients), rows.crps
     if rows.ipcw:
         reference = rows.ipcw.crps(rows.ipcw.marginal_cdf(), rows.options.grid.widths)
@@ -64,16 +65,14 @@ def crps_metrics(rows: ScoredRows) -> dict[str, Any]:
 def interval_check(
     rows: ScoredRows, outcome: OutcomeSpec, level: float
 ) -> schema.IntervalCheck | None:
-    """How one central interval fared, unless limits hide that."""
+    """The coverage and width of a central prediction interval, unless censoring hides them."""
     scored_range, ends = rows.options.scored_range, INTERVALS[level]
     weights = rows.ipcw and rows.ipcw.in_intervals[:, list(INTERVALS).index(level)]
     if (sample := _sample(rows, weights if _is_weighted(rows, outcome) else None)) is None:
         return None
     below, through = (calibration.pit_at_most(rows.scores.pit, end) for end in ends)
-    observed, (lower, upper) = (
-        scored_range.coarsen(rows.observed),
-        (_quantiles(rows, end) for end in ends),
-    )
+    observed = scored_range.coarsen(rows.observed)
+    lower, upper = (_quantiles(rows, end) for end in ends)
     is_within = calibration.is_at_most(lower, observed) & calibration.is_at_most(observed, upper)
     widths = scored_range.positions(upper) - scored_range.positions(lower)
     return schema.IntervalCheck(
@@ -86,35 +85,28 @@ def interval_check(
 
 
 def _quantile_checks(rows: ScoredRows, outcome: OutcomeSpec) -> Iterator[schema.QuantileCheck]:
-    scored_range, ipcw, is_weighted = (
-        rows.options.scored_range,
-        rows.ipcw,
-        _is_weighted(rows, outcome),
-    )
+    scored_range, ipcw = rows.options.scored_range, rows.ipcw
     observed, positions = scored_range.coarsen(rows.observed), scored_range.positions(rows.observed)
     in_range = _sample(rows, ipcw.in_range if ipcw else None)
+    is_weighted = _is_weighted(rows, outcome)
     for j, level in enumerate(LEVELS.tolist()):
         if sample := _sample(rows, ipcw.at_levels[:, j] if ipcw and is_weighted else None):
             predicted = _quantiles(rows, level)
             losses = calibration.pinball_losses(positions, scored_range.positions(predicted), level)
+            share_below = sample.proportion(calibration.pit_at_most(rows.scores.pit, level))
+            is_at_most = calibration.is_at_most(observed, predicted)
             yield schema.QuantileCheck(
                 level=level,
-                non_exceedance=stored(
-                    sample.proportion(calibration.pit_at_most(rows.scores.pit, level))
-                ),
-                non_exceedance_with_ties=sample.shares
-                @ calibration.is_at_most(observed, predicted),
+                non_exceedance=stored(share_below),
+                non_exceedance_with_ties=sample.shares @ is_at_most,
                 pinball_loss=in_range and stored(in_range.mean(losses, least=0)),
             )
 
 
-def _is_hidden(rows: ScoredRows) -> Booleans:
-    return rows.options.scored_range.hides(rows.observed)
-
-
 def _is_weighted(rows: ScoredRows, outcome: OutcomeSpec) -> bool:
-    """Whether so many results are hidden that spreading them over their PITs proves nothing."""
-    return outcome_kind(outcome).is_time or bool(_is_hidden(rows).mean() > _FEW_HIDDEN)
+    """Whether coverage needs IPCW, because too many results are censored to rely on their PITs."""
+    is_hidden = rows.options.scored_range.hides(rows.observed)
+    return outcome_kind(outcome).is_time or bool(is_hidden.mean() > _FEW_HIDDEN)
 
 
 def _sample(rows: ScoredRows, weights: Floats | None) -> ClusteredSample | None:

@@ -3,18 +3,10 @@
 import math
 from collections.abc import Iterator
 
+from app.reports import schema
 from app.reports.metrics import ENOUGH_EVENTS
-from app.reports.schema import (
-    Checks,
-    DistributionChecks,
-    DistributionFigures,
-    Estimate,
-    Finding,
-    Metrics,
-    ThresholdChecks,
-    ThresholdFigures,
-)
-from app.reports.verdicts import GroupMiscalibration, Judgement, Miscalibration, judge
+from app.reports.schema import DistributionChecks, Estimate, Finding, Metrics
+from app.reports.verdicts import GroupMiscalibration, Judgement, Judgements, Miscalibration, judge
 from app.tables.results import format_number
 
 _OF_DISTRIBUTIONS = {
@@ -39,58 +31,48 @@ _MOST_GROUPS_NAMED = 5
 _MOST_PATIENTS_NAMED = 10**7
 
 
-def find(figures: Metrics, checks: Checks) -> list[Finding]:
-    """What is well calibrated, what is not, and what the data leave open."""
+def find(metrics: Metrics, checks: schema.Checks) -> list[Finding]:
+    """State what is well calibrated, what is not, and what is inconclusive."""
     judged = judge(checks)
-    if figures.distribution and checks.distribution and judged.distribution:
-        has_groups = any(fault.threshold is None for fault in judged.groups)
-        whole = [
-            _distribution(
-                figures, figures.distribution, checks.distribution, judged.distribution, has_groups
-            ),
-            *_skill(figures.distribution, checks.distribution.informative_patients),
-        ]
-    else:
-        text = "The whole distribution cannot be assessed: the limits leave no range in common."
-        whole = [Finding(subject="distribution", verdict="inconclusive", text=text)]
-    parts = zip(figures.thresholds, checks.thresholds, judged.thresholds, strict=True)
-    return [*whole, *(_threshold(*own, figures) for own in parts), *_subgroups(judged.groups)]
+    overall = _distribution(metrics, checks.distribution, judged)
+    parts = zip(metrics.thresholds, checks.thresholds, judged.thresholds, strict=True)
+    return [*overall, *(_threshold(*part, metrics) for part in parts), *_subgroups(judged.groups)]
 
 
 def _distribution(
-    figures: Metrics,
-    whole: DistributionFigures,
-    checks: DistributionChecks,
-    judgement: Judgement,
-    has_faulty_groups: bool,
-) -> Finding:
+    metrics: Metrics, checks: DistributionChecks | None, judged: Judgements
+) -> Iterator[Finding]:
+    overall, judgement = metrics.distribution, judged.distribution
+    if not (overall and checks and judgement):
+        text = "The whole distribution cannot be assessed: the limits leave no range in common."
+        yield Finding(subject="distribution", verdict="inconclusive", text=text)
+        return
     verdict, more = judgement.verdict, ""
+    is_time = metrics.survival is not None
     if verdict == "miscalibrated":
-        claim = _worded(judgement.faults, _OF_TIMES if figures.survival else _OF_DISTRIBUTIONS)
-    elif has_faulty_groups:
+        claim = _worded(judgement.faults, _OF_TIMES if is_time else _OF_DISTRIBUTIONS)
+    elif any(fault.threshold is None for fault in judged.groups):
         verdict, claim = "miscalibrated", "show no clear fault on average, but do in subgroups"
     elif verdict == "calibrated":
         claim = "are well calibrated"
     else:
         claim = f"show no clear fault, but {checks.patients:,} patients are too few to tell"
-        more = _ruled_out(checks) + _to_settle(judgement, figures.patients)
+        more = _ruled_out(checks) + _patients_needed(judgement, metrics.patients)
     text = f"The predicted distributions {claim}{_evidence(checks)}.{more}"
-    return Finding(
-        subject="distribution",
-        verdict=verdict,
-        text=text + _range(whole, figures.survival is not None) + _counting(figures),
-    )
+    text += _range(overall, is_time) + _counting(metrics)
+    yield Finding(subject="distribution", verdict=verdict, text=text)
+    yield from _skill(overall, checks.informative_patients)
 
 
-def shares_of(checks: DistributionChecks) -> tuple[Estimate | None, Estimate | None]:
-    """In the 80% intervals, and below the median. Ties would make the plain shares look right."""
+def pit_shares(checks: DistributionChecks) -> tuple[Estimate | None, Estimate | None]:
+    """The shares in the 80% intervals and below the median; fitted ones, if ties would flatter."""
     if not checks.is_blurred:
         return checks.coverage.estimate, checks.below_median
     return checks.fitted_coverage, checks.fitted_below_median
 
 
 def _evidence(checks: DistributionChecks) -> str:
-    covered, under = shares_of(checks)
+    covered, under = pit_shares(checks)
     if covered is None or under is None:
         return ""
     lead, about = ("allowing for ties and limits, ", "about ") if checks.is_blurred else ("", "")
@@ -101,7 +83,7 @@ def _evidence(checks: DistributionChecks) -> str:
 
 
 def _ruled_out(checks: DistributionChecks) -> str:
-    covered, shift = shares_of(checks)[0], checks.shift.estimate
+    covered, shift = pit_shares(checks)[0], checks.shift.estimate
     if covered is None or shift is None or shift.low is None or shift.high is None:
         return " The data rule out little."
     # These are 95% intervals, and a fault takes more. So the ideal itself is never ruled out.
@@ -112,39 +94,36 @@ def _ruled_out(checks: DistributionChecks) -> str:
     )
 
 
-def _to_settle(judgement: Judgement, n_patients: int) -> str:
-    if not (needed := judgement.times_as_many * n_patients) < _MOST_PATIENTS_NAMED:
+def _patients_needed(judgement: Judgement, n_patients: int) -> str:
+    if not (needed := judgement.sample_size_factor * n_patients) < _MOST_PATIENTS_NAMED:
         return ""
     step = 10 ** math.floor(math.log10(needed / 2))
     return f" About {math.ceil(needed / step) * step:,} patients would settle it."
 
 
-def _counting(figures: Metrics) -> str:
-    return " Each patient counts once." if figures.rows > figures.patients else ""
+def _counting(metrics: Metrics) -> str:
+    return " Each patient counts once." if metrics.rows > metrics.patients else ""
 
 
-def _range(figures: DistributionFigures, is_time: bool) -> str:
+def _range(overall: schema.DistributionFigures, is_time: bool) -> str:
     ends = [
         f"{side} {format_number(float(f'{end:.6g}'))}"
-        for side, end in [("below", figures.scored_from), ("above", figures.scored_to)]
+        for side, end in [("below", overall.scored_from), ("above", overall.scored_to)]
         if end is not None
     ]
-    if figures.share_hidden:
+    if overall.share_hidden:
         beyond = f" Nothing {' or '.join(ends)} is scored." if ends else ""
-        share = f"{figures.share_hidden:.{1 if figures.share_hidden < 0.01 else 0}%}"
+        share = f"{overall.share_hidden:.{1 if overall.share_hidden < 0.01 else 0}%}"
         hidden = "times that are censored" if is_time else "results that limits hide"
-        return (
-            f"{beyond} The figures allow for the {share} of "
-            f"{hidden}{' inside the scored range' * bool(ends)}."
-        )
-    share = f"{1 - figures.share_scored:.0%}"
-    return (
-        f" Results {' or '.join(ends)} ({share}) count as ties." if figures.share_scored < 1 else ""
-    )
+        where = " inside the scored range" if ends else ""
+        return f"{beyond} The figures allow for the {share} of {hidden}{where}."
+    if overall.share_scored < 1:
+        return f" Results {' or '.join(ends)} ({1 - overall.share_scored:.0%}) count as ties."
+    return ""
 
 
-def _skill(figures: DistributionFigures, n_patients: float) -> Iterator[Finding]:
-    if (skill := figures.crps_skill) is None:
+def _skill(overall: schema.DistributionFigures, n_patients: float) -> Iterator[Finding]:
+    if (skill := overall.crps_skill) is None:
         return
     # The distribution that ignores the features has seen these very results, which flatters it.
     if skill.side_of(0) > 0:
@@ -157,15 +136,15 @@ def _skill(figures: DistributionFigures, n_patients: float) -> Iterator[Finding]
 
 
 def _threshold(
-    own: ThresholdFigures,
-    checks: ThresholdChecks | None,
+    entry: schema.ThresholdFigures,
+    checks: schema.ThresholdChecks | None,
     judgement: Judgement | None,
-    figures: Metrics,
+    metrics: Metrics,
 ) -> Finding:
-    name = f"P({own.threshold})"
+    name = f"P({entry.threshold})"
     if checks is None or judgement is None:
         text = f"{name} cannot be assessed: limits hide which side of it nearly all results are on."
-        return Finding(subject=own.threshold, verdict="inconclusive", text=text)
+        return Finding(subject=entry.threshold, verdict="inconclusive", text=text)
     rate, slope = checks.observed_rate, checks.slope and checks.slope.estimate
     evidence = f"{checks.predicted_rate:.1%} predicted on average, {rate.value:.1%} observed"
     evidence += f", slope {slope:.2f}" if slope else ""
@@ -176,11 +155,10 @@ def _threshold(
     else:
         text = f"{name} shows no clear fault: {evidence}."
         text += _rates_ruled_out(rate, checks.predicted_rate)
-        text += _to_settle(judgement, figures.patients)
-    text += "".join(_remarks(own, checks, judgement, figures.survival is not None)) + _counting(
-        figures
-    )
-    return Finding(subject=own.threshold, verdict=judgement.verdict, text=text)
+        text += _patients_needed(judgement, metrics.patients)
+    text += "".join(_remarks(entry, checks, judgement, metrics.survival is not None))
+    text += _counting(metrics)
+    return Finding(subject=entry.threshold, verdict=judgement.verdict, text=text)
 
 
 def _rates_ruled_out(rate: Estimate, predicted: float) -> str:
@@ -190,46 +168,48 @@ def _rates_ruled_out(rate: Estimate, predicted: float) -> str:
 
 
 def _remarks(
-    figures: ThresholdFigures, checks: ThresholdChecks, judgement: Judgement, is_time: bool
+    entry: schema.ThresholdFigures,
+    checks: schema.ThresholdChecks,
+    judgement: Judgement,
+    is_time: bool,
 ) -> Iterator[str]:
-    if not (figures.events and figures.non_events):
+    if not (entry.events and entry.non_events):
         yield " Every result is on one side of it."
     elif checks.slope is None:
         yield " The predictions hardly vary, or events are very few, so the slope is not judged."
-    elif figures.too_few and judgement.verdict != "calibrated":
+    elif entry.too_few and judgement.verdict != "calibrated":
         yield (
             f" With {checks.patients_with_event:,} and {checks.patients_without:,} patients on "
             f"its two sides, there are too few for a precise curve ({ENOUGH_EVENTS} on each)."
         )
-    if figures.undecided:
+    if entry.undecided:
         yield (
             f" {'Censoring hides' if is_time else 'Limits hide'} the answer for "
-            f"{figures.undecided:,} results; the others are weighted to make up for them."
+            f"{entry.undecided:,} results; the others are weighted to make up for them."
         )
-    if figures.not_covered:
-        yield f" This does not cover {figures.not_covered:,} rows whose limits seldom tell."
+    if entry.not_covered:
+        yield f" This does not cover {entry.not_covered:,} rows whose limits seldom tell."
 
 
 def _subgroups(faults: list[GroupMiscalibration]) -> Iterator[Finding]:
     if faults:
         named = "; ".join(map(_group_fault, faults[:_MOST_GROUPS_NAMED]))
         more = f"; and {n} more" if (n := len(faults) - _MOST_GROUPS_NAMED) > 0 else ""
-        yield Finding(
-            subject="subgroups", verdict="miscalibrated", text=f"In subgroups: {named}{more}."
-        )
+        text = f"In subgroups: {named}{more}."
+        yield Finding(subject="subgroups", verdict="miscalibrated", text=text)
 
 
-def _group_fault(own: GroupMiscalibration) -> str:
-    where = f"where {own.group.column} is {own.group.level}"
-    if own.threshold is not None:
-        return f"{name_faults(own.threshold, own.faults)} {where}"
-    covered = shares_of(own.group.distribution)[0] if own.group.distribution else None
+def _group_fault(found: GroupMiscalibration) -> str:
+    where = f"where {found.group.column} is {found.group.level}"
+    if found.threshold is not None:
+        return f"{name_faults(found.threshold, found.faults)} {where}"
+    covered = pit_shares(found.group.distribution)[0] if found.group.distribution else None
     evidence = f", with 80% intervals that cover {covered.value:.0%}" if covered else ""
-    return f"{name_faults(None, own.faults)} {where}{evidence}"
+    return f"{name_faults(None, found.faults)} {where}{evidence}"
 
 
 def name_faults(threshold: str | None, faults: list[Miscalibration]) -> str:
-    """A clause about a threshold, or about the whole distributions."""
+    """Describe the miscalibration of a threshold, or of the whole distribution, in a clause."""
     if threshold is None:
         return f"the distributions {_worded(faults, _OF_DISTRIBUTIONS)}"
     return f"P({threshold}) {_worded(faults, _OF_A_PROBABILITY)}"

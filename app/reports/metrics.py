@@ -1,4 +1,4 @@
-"""A report's figures, from the scores of each row."""
+"""A report's metrics, from the scores of each row: Brier score, AUROC, reliability, net benefit."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -15,10 +15,7 @@ from app.reports.schema import stored
 from app.reports.survival_metrics import observed_risk, survival_metrics
 from app.specs.spec import OutcomeSpec
 from app.specs.thresholds import Threshold
-from engine.assessment import (
-    ClusteredSample,
-    count_patients,
-)
+from engine.assessment import ClusteredSample, count_patients
 from engine.kernels import Booleans, Floats
 
 ENOUGH_EVENTS = 200
@@ -29,24 +26,23 @@ _CUTOFFS = [0.01, 0.02, *(step / 20 for step in range(1, 20)), 0.98, 0.99]
 def compute_metrics(
     rows: ScoredRows, outcome: OutcomeSpec, groupings: Sequence[Grouping]
 ) -> schema.Metrics:
-    """All figures."""
+    """Compute the metrics of the whole distribution, of each threshold and of each subgroup."""
     thresholds, is_empty = outcome.parsed_thresholds(), rows.options.scored_range.is_empty
+    is_time = outcome_kind(outcome).is_time
     return schema.Metrics(
         rows=len(rows.patients),
         patients=count_patients(rows.patients),
         distribution=None if is_empty else distribution_metrics(rows, outcome),
-        thresholds=[_threshold(rows, t, own, outcome) for t, own in enumerate(thresholds)],
+        thresholds=[_threshold(rows, t, entry, outcome) for t, entry in enumerate(thresholds)],
         subgroups=[
             schema.Subgroups(
                 column=grouping.column,
-                groups=[group_metrics(own, outcome, level) for level, own in grouping.groups(rows)],
+                groups=[group_metrics(part, outcome, name) for name, part in grouping.groups(rows)],
                 withheld=grouping.n_withheld,
             )
             for grouping in groupings
         ],
-        survival=survival_metrics(rows, rows.ipcw)
-        if outcome_kind(outcome).is_time and rows.ipcw
-        else None,
+        survival=survival_metrics(rows, rows.ipcw) if rows.ipcw and is_time else None,
     )
 
 
@@ -63,21 +59,21 @@ def _threshold_metrics(rows: ScoredRows, t: int, threshold: Threshold) -> dict[s
         return counts
     sample, losses = ClusteredSample(patients, weights), (predicted - events) ** 2
     rate = sample.proportion(events)
-    figures = {
+    metrics = {
         "predicted_rate": sample.mean(predicted).value,
         "observed_rate": stored(rate),
         "brier": stored(sample.mean(losses, 0, 1)),
     }
     if n_events and n_others:
         intercept, slope = sample.calibration(predicted, events)
-        figures |= {
+        metrics |= {
             "brier_skill": stored(sample.skill(losses, (rate.value - events) ** 2)),
             "calibration_intercept": stored(intercept),
         }
         if not (rows.is_internal and hardly_vary(forecasts, stored(slope), is_internal=True)):
-            figures["auroc"] = stored(sample.auroc(predicted, events))
-            figures["calibration_slope"] = stored(slope)
-    return counts | figures
+            metrics["auroc"] = stored(sample.auroc(predicted, events))
+            metrics["calibration_slope"] = stored(slope)
+    return counts | metrics
 
 
 def _threshold(
@@ -97,7 +93,7 @@ def _threshold(
 
 
 def _bins(predicted: Floats) -> Iterator[Booleans]:
-    """Of about equal size. They never part equal predictions, and are never tiny."""
+    """Yield masks of about equal size, which are never tiny and never split tied predictions."""
     ordered = np.sort(predicted[~np.isnan(predicted)])
     start, size = 0, max(SMALLEST_GROUP, len(ordered) // _RELIABILITY_BINS)
     while start < len(ordered):
@@ -140,16 +136,16 @@ def _net_benefit(forecasts: Forecasts) -> Iterator[schema.NetBenefit]:
 
 
 def group_metrics(rows: ScoredRows, outcome: OutcomeSpec, level: str) -> schema.Group:
-    """The headline figures of some rows."""
-    whole = dict.fromkeys(["crps_mean", "crps_skill", "coverage_80"])
+    """Compute the main metrics of one subgroup or period."""
+    overall = dict.fromkeys(["crps_mean", "crps_skill", "coverage_80"])
     if not rows.options.scored_range.is_empty:
         interval = interval_check(rows, outcome, 0.8)
-        whole = {**crps_metrics(rows), "coverage_80": interval and interval.coverage}
+        overall = {**crps_metrics(rows), "coverage_80": interval and interval.coverage}
     return schema.Group(
         level=level,
         rows=len(rows.patients),
         patients=count_patients(rows.patients),
-        **whole,
+        **overall,
         thresholds=[
             schema.ThresholdHeadline(**_threshold_metrics(rows, t, threshold))
             for t, threshold in enumerate(outcome.parsed_thresholds())

@@ -18,16 +18,14 @@ _MOST_LEVELS = 30
 def tuning_table(tuning: Tuning) -> list[schema.TuningCandidate]:
     """Every setting that was tried, and then the blend of two of them, if that was chosen."""
     chosen, blend = tuning.chosen, tuning.parameters.blend
+    best = None if blend else chosen
     table = [
-        schema.TuningCandidate(**own._asdict(), score=score, chosen=own == chosen and not blend)
-        for own, score in tuning.scores.items()
+        schema.TuningCandidate(**tried._asdict(), score=score, chosen=tried == best)
+        for tried, score in tuning.scores.items()
     ]
     if blend and chosen and tuning.chosen_score is not None:
-        table.append(
-            schema.TuningCandidate(
-                **chosen._asdict(), blend=dict(blend), score=tuning.chosen_score, chosen=True
-            )
-        )
+        settings = {**chosen._asdict(), "blend": dict(blend)}
+        table.append(schema.TuningCandidate(**settings, score=tuning.chosen_score, chosen=True))
     return table
 
 
@@ -43,26 +41,25 @@ def tuning_summary(tuning: Tuning) -> schema.TuningSummary | None:
     )
 
 
-def guide_figures(
+def guide_effects(
     predictor: Predictor, cohort: Cohort, features: Sequence[Feature], order: Sequence[str]
 ) -> schema.GuideFigures | None:
-    """The guide's effects, for the first features of an order."""
+    """The terms of the guide's linear predictor, for the first features in ``order``."""
     if (model := predictor.additive_model) is None:
         return None
     column_of = {f.name: j for j, f in enumerate(features)}
-    usual = [0.0 if feature.levels else feature.number(feature.typical) for feature in features]
+    typical_row = [0.0 if f.levels else f.number(f.typical) for f in features]
 
     def effect(j: int, feature: Feature) -> schema.Effect:
         codes = _common_codes(cohort, j, len(feature.levels)) if feature.levels else []
         points = codes if feature.levels else list(map(feature.number, feature.grid or []))
-        rows = np.tile(usual, (len(points) + feature.nullable, 1))
+        rows = np.tile(typical_row, (len(points) + feature.nullable, 1))
         rows[:, j] = [*points, *[np.nan] * feature.nullable]
         found = model.effects_at(j, to_keys(rows, cohort.features)[:, j]).tolist()
+        labels = feature.level_labels or feature.levels or []
         return schema.Effect(
             feature=feature.name,
-            values=[(feature.level_labels or feature.levels)[code] for code in codes]
-            if feature.levels
-            else feature.grid or [],
+            values=[labels[code] for code in codes] if feature.levels else feature.grid or [],
             effects=found[: len(points)],
             if_missing=found[-1] if feature.nullable else None,
         )
@@ -72,7 +69,7 @@ def guide_figures(
 
 
 def _common_codes(cohort: Cohort, j: int, n_levels: int) -> list[int]:
-    """The largest levels. The effect of a very small one would speak of its few patients."""
+    """The codes of the largest levels. A rare level's effect would disclose its few patients."""
     pairs = np.unique(cohort.keys[:, j] * cohort.n_patients + cohort.patient_of_row)
     counts = np.bincount(pairs // cohort.n_patients, minlength=n_levels)[:n_levels]
     largest = np.argsort(-counts, kind="stable")[:_MOST_LEVELS]

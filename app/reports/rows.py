@@ -27,14 +27,14 @@ _MOST_NUMBERS_AS_GROUPS = 12
 
 
 class Forecasts(NamedTuple):
-    """One threshold, for the rows that can be assessed at it."""
+    """One threshold's predicted probabilities and events, for the rows that can be assessed."""
 
     predicted: Floats
     events: Floats
     patients: Indices
     weights: Floats
     is_assessed: Booleans  # for all rows
-    is_covered: Booleans  # for all rows: assessed, or made up for by the weights of others
+    is_covered: Booleans  # for all rows: assessed, or represented by the IPCW weights of others
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class ScoredRows:
         return self.observed.patients
 
     def take(self, is_kept: Booleans) -> "ScoredRows":
-        """Some of the rows."""
+        """Select rows by a mask."""
         return replace(
             self,
             scores=self.scores.take(is_kept),
@@ -74,30 +74,24 @@ class ScoredRows:
 
     @property
     def crps(self) -> Floats:
-        """(rows,): weighted for what limits hide."""
+        """(rows,): each row's CRPS, with IPCW weights where results are censored."""
         if self.ipcw:
             return self.ipcw.crps(self.scores.cdf.astype(np.float64), self.options.grid.widths)
         return self.scores.crps
 
     def forecasts(self, t: int, threshold: Threshold) -> Forecasts:
-        """For the t-th threshold."""
+        """The predicted probabilities and events of the t-th threshold."""
         occurred, weights, _, is_covered = self.events.take(np.s_[:, t])
         predicted, events = self.scores.probabilities[:, t], occurred.astype(np.float64)
         if threshold.is_complement:
             predicted, events = 1 - predicted, 1 - events
         is_used = (weights > 0) & ~np.isnan(predicted)
-        return Forecasts(
-            predicted[is_used],
-            events[is_used],
-            self.patients[is_used],
-            weights[is_used],
-            is_used,
-            is_covered & ~np.isnan(predicted),
-        )
+        used = predicted[is_used], events[is_used], self.patients[is_used], weights[is_used]
+        return Forecasts(*used, is_used, is_covered & ~np.isnan(predicted))
 
 
 class Grouping(NamedTuple):
-    """The groups of one column that are large enough to speak of."""
+    """The subgroups of one column that are large enough to report."""
 
     column: str
     codes: Indices  # by row
@@ -110,7 +104,7 @@ class Grouping(NamedTuple):
 
 
 def group_by(column: str, levels: Levels, patients: Indices) -> Grouping:
-    """The largest levels of a column; or if it has many numbers, such as age, its quartiles."""
+    """Group by a column's largest levels, or by quartiles if it has many numbers, as age does."""
     codes, labels = _as_quartiles(levels)
     numbers, labels = np.nan_to_num(codes, nan=len(labels)).astype(np.int64), [*labels, "(missing)"]
     sizes = np.bincount(numbers)

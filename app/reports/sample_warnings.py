@@ -18,7 +18,7 @@ _FEW_DUPLICATES, _OFTEN_CENSORED = 0.01, 0.05
 
 
 def of_new_data(details: Details, data: DataSummary) -> Iterator[ForestWarning]:
-    """For the data on which a trained version is assessed or recalibrated."""
+    """Warn about the data on which a trained version is assessed or recalibrated."""
     censored = (details.data.rows_above or 0) / details.data.rows_used
     is_time = outcome_kind(details.spec.outcome).is_time
     if is_time and censored > _OFTEN_CENSORED and not data.rows_above:
@@ -47,7 +47,7 @@ def of_new_data(details: Details, data: DataSummary) -> Iterator[ForestWarning]:
 
 
 def of_held_out_rows(data: DataSummary) -> Iterator[ForestWarning]:
-    """For data whose rows are each predicted from the others."""
+    """Warn of duplicates, which leak into out-of-bag and cross-validated predictions."""
     if data.duplicated_rows > _FEW_DUPLICATES * data.rows_used:
         yield ForestWarning(
             "duplicated_rows",
@@ -57,7 +57,7 @@ def of_held_out_rows(data: DataSummary) -> Iterator[ForestWarning]:
 
 
 def of_cluster_size(dataset: Dataset, *, is_by_patient: bool) -> Iterator[ForestWarning]:
-    """For data that a model is fitted to, in which either each row or each patient counts once."""
+    """Warn of informative cluster size, in a fit that counts each row or each patient once."""
     if sign := informative_cluster_size(dataset.cohort):
         effect = (
             "predicts a visit and not a patient, and may be off for a new one. To predict a "

@@ -39,12 +39,12 @@ class Estimate(Record):
 
 
 def finite(value: float) -> float | None:
-    """A figure as JSON can hold it."""
+    """The value, or None if it is infinite or NaN, which JSON cannot hold."""
     return float(value) if math.isfinite(value) else None
 
 
 def stored(estimate: tuple[float, float, float]) -> Any:
-    """An estimate as it is stored: null if it has no value."""
+    """Convert (value, low, high) to an `Estimate`, or to None if the value is not finite."""
     value, low, high = map(finite, estimate)
     return None if value is None else Estimate(value=value, low=low, high=high)
 
@@ -67,6 +67,11 @@ class Finding(Record):
     subject: str = Field(description="`distribution`, `skill`, `data`, a threshold, and so on.")
     verdict: Verdict | None
     text: str
+
+
+def data_warning(text: str) -> Finding:
+    """A data-quality warning, as a finding."""
+    return Finding(subject="data", verdict="inconclusive", text=text)
 
 
 class QuantileCheck(Record):
@@ -385,6 +390,6 @@ class ReportSummary(Record):
 
 
 def as_report(row: StoredReport) -> Report:
-    """A stored report with its identity."""
+    """Build a report from its row in the registry."""
     identity = {"id": row.id, "model": row.model, "version": row.number}
     return Report.model_validate({**row.content, **identity, "created_at": row.created_at})

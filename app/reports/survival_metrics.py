@@ -1,4 +1,4 @@
-"""What a report adds for times to an event."""
+"""Survival metrics: Kaplan-Meier risks, concordance, IPCW Brier scores and D-calibration."""
 
 from collections.abc import Iterator
 
@@ -30,12 +30,12 @@ _HARDLY_VARIES = 0.03
 
 
 def with_horizons(outcome: OutcomeSpec, trained_on: Outcome) -> OutcomeSpec:
-    """Where a spec for times has no thresholds, a report takes the events' rounded quartiles."""
+    """Give a time to an event that has no thresholds the rounded quartiles of its event times."""
     times, end = trained_on.by_row, estimator_for(trained_on).observable_range()[1]
     events = times.values[times.is_exact & (times.values <= end)]
     if not outcome_kind(outcome).is_time or outcome.thresholds or not len(events):
         return outcome
-    horizons = sorted({_rounded(time) for time in np.quantile(events, [0.25, 0.5, 0.75])})
+    horizons = sorted({float(f"{time:.2g}") for time in np.quantile(events, [0.25, 0.5, 0.75])})
     return outcome.model_copy(update={"thresholds": [f"<={format_number(h)}" for h in horizons]})
 
 
@@ -46,14 +46,11 @@ def observed_risk(times: Observations, threshold: Threshold) -> schema.Estimate 
 
 
 def survival_metrics(rows: ScoredRows, ipcw: IpcwWeights) -> schema.SurvivalFigures:
-    """Concordance, Brier scores over time, and D-calibration."""
-    sample, cdf, edges = (
-        ClusteredSample(rows.patients),
-        rows.scores.cdf.astype(np.float64),
-        rows.options.grid.edges,
-    )
+    """Compute Harrell's concordance, the Brier scores over time, and D-calibration."""
+    sample = ClusteredSample(rows.patients)
+    cdf, edges = rows.scores.cdf.astype(np.float64), rows.options.grid.edges
     shares = np.diff(edges) / (edges[-1] - edges[0] or 1)
-    risks = np.sum(cdf * shares, axis=1)  # The share of that time which is lost to the event.
+    risks = np.sum(cdf * shares, axis=1)  # The restricted mean time lost, as a share.
     harrell = stored(concordance_index(risks, rows.observed))
     is_noise = rows.is_internal and np.std(risks) < _HARDLY_VARIES
     histogram = calibration.pit_histogram(rows.scores.pit, _D_BINS, patient_weights(rows.patients))
@@ -71,7 +68,7 @@ def survival_metrics(rows: ScoredRows, ipcw: IpcwWeights) -> schema.SurvivalFigu
 
 
 def _curve(rows: ScoredRows, ipcw: IpcwWeights, cdf: Floats) -> Iterator[schema.SurvivalPoint]:
-    """At times that are evenly spread, each the middle of a cell of the grid."""
+    """Yield predicted and Kaplan-Meier risks, and Brier scores, at evenly spaced grid times."""
     middles, sample = rows.options.grid.middles, ClusteredSample(rows.patients)
     briers, reference = ipcw.briers(cdf), ipcw.briers(ipcw.marginal_cdf())
     targets = np.linspace(middles[0], middles[-1], _TIMES + 1)[1:] if len(middles) else middles
@@ -85,7 +82,3 @@ def _curve(rows: ScoredRows, ipcw: IpcwWeights, cdf: Floats) -> Iterator[schema.
                 brier=stored(sample.mean(briers[:, cell], 0, 1)),
                 brier_without_features=reference[:, cell].mean(),
             )
-
-
-def _rounded(time: float) -> float:
-    return float(f"{time:.2g}")

@@ -34,13 +34,12 @@ def on_cluster(address: str | None, cohort: Cohort) -> Iterator[None]:
             with parallel_config(backend=_backend(client, cohort)):
                 yield
         except (CancelledError, KilledWorker) as error:
-            raise InputError(
-                f"The cluster lost this work, and nothing was stored: {error}"
-            ) from None
+            message = f"The cluster lost this work, and nothing was stored: {error}"
+            raise InputError(message) from None
 
 
 def _check_workers(client: Any) -> None:
-    """Another release could grow another forest, without a word."""
+    """Require this release on every worker, since another could silently grow other trees."""
     try:
         client.wait_for_workers(1, timeout=TIMEOUT_SECONDS)
         digests = set(client.run(source_digest).values())

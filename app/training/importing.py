@@ -21,10 +21,8 @@ def import_version(registry: Registry, path: Path) -> Version:
             checked = []
             for report in reports:
                 content = ReportContent.model_validate(report.content)
-                if (content.card.training_data, content.card.parameters) != (
-                    details.data,
-                    details.parameters,
-                ):
+                card = content.card
+                if card.training_data != details.data or card.parameters != details.parameters:
                     raise ArtifactError("a report is about another model.")
                 checked.append(report._replace(content=content.model_dump(mode="json")))
             rewritten = artifact._replace(details=details.model_dump(mode="json"))

@@ -1,4 +1,4 @@
-"""From a version and local results to a new version, whose CDFs suit those patients."""
+"""Recalibration: from a version and local results to a new version that is calibrated for them."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -47,23 +47,19 @@ def recalibrate(
     dataset = replace(dataset, warnings=[*dataset.warnings, *found])
     earlier = details.recalibration.all_data if details.recalibration else []
     made = Recalibration(parent=parent.number, data=dataset.summary, earlier_data=earlier)
-    details = details.model_copy(
-        update={
-            "recalibration": made,
-            "feature_counts": Layout(dataset.features).count(dataset.X).tolist(),
-            "package_version": metadata.version("wilcoxon-forest"),
-        }
-    )
+    changes = {
+        "recalibration": made,
+        "feature_counts": Layout(dataset.features).count(dataset.X).tolist(),
+        "package_version": metadata.version("wilcoxon-forest"),
+    }
+    details = details.model_copy(update=changes)
     assessment = Assessment(details, dataset, n_jobs, progress)
     predictor, report = assessment.of_recalibration(model.predictor, parent.number)
     local = [f"In recalibrating on {made.data.file}: {text}" for text in dataset.stored_warnings]
     details = details.model_copy(update={"cautions": [*details.cautions, *local]})
     arrays = {**registry.load(parent).arrays, **predictor.forest.to_arrays()}
-    return registry.register(
-        parent.model,
-        Artifact(arrays, details.model_dump(mode="json")),
-        [NewReport(report.model_dump(mode="json"))],
-    )
+    artifact = Artifact(arrays, details.model_dump(mode="json"))
+    return registry.register(parent.model, artifact, [NewReport(report.model_dump(mode="json"))])
 
 
 def _check_usable(details: Details, parent: Version, dataset: Dataset) -> None:
@@ -78,12 +74,9 @@ def _check_usable(details: Details, parent: Version, dataset: Dataset) -> None:
             f"Recalibrating needs results from at least {FEWEST_PATIENTS} patients, and a few "
             f"hundred to do it well. There are {n_patients}."
         )
-    n_known = count_patients(observed.patients[observed.is_exact])
-    if n_known < FEWEST_KNOWN:
+    if (n_known := count_patients(observed.patients[observed.is_exact])) < FEWEST_KNOWN:
         kind = outcome_kind(details.spec.outcome).uncensored_result
-        raise InputError(
-            f"Recalibrating needs at least {FEWEST_KNOWN} patients with {kind}. There are "
-            f"{n_known}."
-        )
+        needed = f"at least {FEWEST_KNOWN} patients with {kind}"
+        raise InputError(f"Recalibrating needs {needed}. There are {n_known}.")
     if len(dataset.cohort.outcome.values) == 1:
         raise InputError("Every result is the same, so no map can be fitted.")

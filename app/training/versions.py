@@ -34,7 +34,7 @@ def train(
     """Tune, grow and assess the spec's forest, and register it with its report."""
     _check_trainable(spec, dataset)
     model = fit_model(dataset.cohort, spec.forest.search_space(), n_jobs, progress)
-    of_sample = of_cluster_size(dataset, is_by_patient=False)
+    cluster_warnings = of_cluster_size(dataset, is_by_patient=False)
     details = Details(
         spec=dataset.spec.model_copy(update={"name": spec.name, "forest": spec.forest}),
         features=dataset.features,
@@ -42,7 +42,7 @@ def train(
         data=dataset.summary,
         feature_counts=Layout(dataset.features).count(dataset.X).tolist(),
         package_version=metadata.version("wilcoxon-forest"),
-        cautions=list(map(str, [*dataset.stored_warnings, *of_sample, *model.warnings])),
+        cautions=list(map(str, [*dataset.stored_warnings, *cluster_warnings, *model.warnings])),
     )
     report = Assessment(details, dataset, n_jobs, progress).of_training(model)
     arrays = model.predictor.forest.to_arrays() | model.censoring_model.forests.to_arrays()
@@ -52,10 +52,7 @@ def train(
 
 
 def evaluate(
-    registry: Registry,
-    version: Version,
-    assessment: Assessment,
-    n_folds: int | None = None,
+    registry: Registry, version: Version, assessment: Assessment, n_folds: int | None = None
 ) -> Report:
     """Store a report of the version on new data; or, given folds, of its spec cross-validated."""
     if n_folds is None:

@@ -1,6 +1,6 @@
 """Formatting of a report's estimates and verdicts for display."""
 
-from app.reports.schema import Estimate, Periods, Verdict
+from app.reports.schema import Estimate, Periods, ThresholdHeadline, Verdict
 
 VERDICTS: dict[Verdict, str] = {
     "calibrated": "Calibrated",
@@ -23,7 +23,9 @@ def period_table(by_period: Periods) -> tuple[list[str], list[list[str]]]:
     def percent(estimate: Estimate | None) -> str:
         return figure(estimate and estimate.value, ".0%")
 
-    thresholds = [entry.threshold for entry in by_period.periods[0].thresholds]
+    def rates(entry: ThresholdHeadline) -> str:
+        return f"{figure(entry.predicted_rate, '.0%')}, {percent(entry.observed_rate)}"
+
     headers = ["Patients", "No result", "CRPS", "Skill", "In 80% interval", "Below median"]
     rows = [
         [
@@ -33,13 +35,9 @@ def period_table(by_period: Periods) -> tuple[list[str], list[list[str]]]:
             f"{period.rows_without_outcome:,}",
             figure(period.crps_mean and period.crps_mean.value),
             *map(percent, (period.crps_skill, period.coverage_80, period.below_median)),
-            *(
-                f"{figure(t.predicted_rate, '.0%')}, "
-                f"{figure(t.observed_rate and t.observed_rate.value, '.0%')}"
-                for t in period.thresholds
-            ),
+            *map(rates, period.thresholds),
         ]
         for period in by_period.periods
     ]
-    rates = [f"{text} predicted, seen" for text in thresholds]
-    return [by_period.column, "Fault", *headers, *rates], rows
+    headers += [f"{entry.threshold} predicted, seen" for entry in by_period.periods[0].thresholds]
+    return [by_period.column, "Fault", *headers], rows

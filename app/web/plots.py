@@ -4,16 +4,7 @@ import html
 from collections.abc import Sequence
 from typing import Any
 
-from app.reports.schema import (
-    DistributionFigures,
-    Effect,
-    Estimate,
-    Importance,
-    Period,
-    Report,
-    SurvivalPoint,
-    ThresholdFigures,
-)
+from app.reports import schema
 
 Plot = dict[str, Any]
 
@@ -24,12 +15,12 @@ _MAX_EFFECTS_DRAWN = 24
 _MAX_PERIOD_TICKS = 6
 
 
-def report_plots(report: Report) -> dict[str, Plot]:
+def report_plots(report: schema.Report) -> dict[str, Plot]:
     """The report's plots, keyed by the id of their element on the page."""
     plots = {}
     if report.distribution:
-        plots["pit"] = _pit(report.distribution)
-        plots["quantiles"] = _quantiles(report.distribution)
+        plots["pit"] = _pit(report.distribution.pit_histogram)
+        plots["quantiles"] = _quantiles(report.distribution.quantiles)
     if report.by_period and len(report.by_period.periods) > 1 and report.distribution:
         plots |= _periods(report.by_period.periods)
     if report.survival and report.survival.curve:
@@ -72,7 +63,7 @@ def _line(x: Sequence[float], y: Sequence[float], name: str = "Ideal", dash: str
     return {"x": x, "y": y, "name": name, "mode": "lines", "line": line, "hoverinfo": "skip"}
 
 
-def _points(x: Sequence[float], estimates: Sequence[Estimate]) -> Plot:
+def _points(x: Sequence[float], estimates: Sequence[schema.Estimate]) -> Plot:
     return {
         "x": x,
         "y": [estimate.value for estimate in estimates],
@@ -88,7 +79,7 @@ def _points(x: Sequence[float], estimates: Sequence[Estimate]) -> Plot:
     }
 
 
-def _periods(periods: Sequence[Period]) -> dict[str, Plot]:
+def _periods(periods: Sequence[schema.Period]) -> dict[str, Plot]:
     def series(name: str, metric: str, colour: str = _BLUE) -> Plot:
         known = {at: e for at, period in enumerate(periods) if (e := getattr(period, metric))}
         points = _points(list(known), list(known.values()))
@@ -96,9 +87,8 @@ def _periods(periods: Sequence[Period]) -> dict[str, Plot]:
 
     ticks = range(0, len(periods), -(-len(periods) // _MAX_PERIOD_TICKS))
     x = {"tickvals": list(ticks), "ticktext": [periods[at].level for at in ticks]}
-    ideals = [
-        _line([0, len(periods) - 1], [share] * 2) | {"showlegend": False} for share in (0.8, 0.5)
-    ]
+    ends = [0, len(periods) - 1]
+    ideals = [_line(ends, [share] * 2) | {"showlegend": False} for share in (0.8, 0.5)]
     shares = [
         series("In the 80% interval", "coverage_80"),
         series("Below the median", "below_median", _ORANGE),
@@ -109,35 +99,25 @@ def _periods(periods: Sequence[Period]) -> dict[str, Plot]:
     }
 
 
-def _pit(figures: DistributionFigures) -> Plot:
-    n = len(figures.pit_histogram)
+def _pit(shares: Sequence[float]) -> Plot:
+    n = len(shares)
     centres = [(k + 0.5) / n for k in range(n)]
-    bars = {
-        "type": "bar",
-        "x": centres,
-        "y": figures.pit_histogram,
-        "marker": {"color": _BLUE},
-        "name": "",
-    }
+    bars = {"type": "bar", "x": centres, "y": shares, "marker": {"color": _BLUE}, "name": ""}
     x = _axis("Predicted percentile of the result", range=[-0.02, 1.02])
     y = _axis("Share of results")
     return _plot([bars, _line([0, 1], [1 / n, 1 / n])], x, y, bargap=0.06)
 
 
-def _quantiles(figures: DistributionFigures) -> Plot:
-    levels = [check.level for check in figures.quantiles]
-    points = _points(levels, [check.non_exceedance for check in figures.quantiles])
-    return _plot(
-        [_line([0, 1], [0, 1]), points],
-        _axis("Level of the predicted quantile"),
-        _axis("Results below it"),
-    )
+def _quantiles(checks: Sequence[schema.QuantileCheck]) -> Plot:
+    points = _points([check.level for check in checks], [check.non_exceedance for check in checks])
+    x, y = _axis("Level of the predicted quantile"), _axis("Results below it")
+    return _plot([_line([0, 1], [0, 1]), points], x, y)
 
 
-def _survival(curve: Sequence[SurvivalPoint], unit: str | None) -> dict[str, Plot]:
+def _survival(curve: Sequence[schema.SurvivalPoint], unit: str | None) -> dict[str, Plot]:
     times, x = [point.time for point in curve], _axis(html.escape(unit or "Time", quote=False), "")
     event_free = [
-        Estimate(value=1 - e.value, low=1 - (e.high or 0), high=1 - (e.low or 0))
+        schema.Estimate(value=1 - e.value, low=1 - (e.high or 0), high=1 - (e.low or 0))
         for e in (point.observed for point in curve)
     ]
     shares = [
@@ -154,32 +134,27 @@ def _survival(curve: Sequence[SurvivalPoint], unit: str | None) -> dict[str, Plo
     }
 
 
-def _reliability(figures: ThresholdFigures) -> Plot:
-    predicted = [point.predicted for point in figures.reliability]
-    observed = [point.observed for point in figures.reliability]
+def _reliability(metrics: schema.ThresholdFigures) -> Plot:
+    predicted = [point.predicted for point in metrics.reliability]
+    observed = [point.observed for point in metrics.reliability]
     ends = [end for e in observed for end in (e.low, e.value, e.high) if end is not None]
     span = [min(predicted + ends), max(predicted + ends)]
     x, y = _axis("Predicted probability"), _axis("Observed share")
     return _plot([_line(span, span), _points(predicted, observed)], x, y)
 
 
-def _net_benefit(figures: ThresholdFigures) -> Plot:
-    cutoffs = [point.cutoff for point in figures.net_benefit]
-    on_all = [point.act_on_all for point in figures.net_benefit]
+def _net_benefit(metrics: schema.ThresholdFigures) -> Plot:
+    cutoffs = [point.cutoff for point in metrics.net_benefit]
+    on_all = [point.act_on_all for point in metrics.net_benefit]
     top = max(on_all[0], 0.01)
-    return _plot(
-        [
-            _points(cutoffs, [point.model for point in figures.net_benefit]),
-            _line(cutoffs, on_all, "Act on all"),
-            _line([0, 1], [0, 0], "Act on none", "dot"),
-        ],
-        _axis("Probability at which one would act"),
-        _axis("Net benefit", ".2f", range=[-0.15 * top, 1.15 * top]),
-        **_LEGEND,
-    )
+    model = _points(cutoffs, [point.model for point in metrics.net_benefit])
+    defaults = [_line(cutoffs, on_all, "Act on all"), _line([0, 1], [0, 0], "Act on none", "dot")]
+    x = _axis("Probability at which one would act")
+    y = _axis("Net benefit", ".2f", range=[-0.15 * top, 1.15 * top])
+    return _plot([model, *defaults], x, y, **_LEGEND)
 
 
-def _importance(entries: Sequence[Importance]) -> Plot:
+def _importance(entries: Sequence[schema.Importance]) -> Plot:
     # plotly reads a few HTML tags in labels, so a feature's name is escaped.
     names = [html.escape(entry.feature, quote=False) for entry in entries]
     bars = {"type": "bar", "orientation": "h", "y": names, "x": [entry.crps for entry in entries]}
@@ -188,7 +163,7 @@ def _importance(entries: Sequence[Importance]) -> Plot:
     return _plot([bars | {"marker": {"color": _BLUE}}], x, y)
 
 
-def _effect(effect: Effect, y_limit: float) -> Plot:
+def _effect(effect: schema.Effect, y_limit: float) -> Plot:
     trace: Plot = {"x": effect.values, "y": effect.effects, "name": "", "marker": {"color": _BLUE}}
     numbers = [value for value in effect.values if isinstance(value, float)]
     if numbers:

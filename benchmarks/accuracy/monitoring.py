@@ -68,7 +68,7 @@ class Demo:
         """The features that have drifted in a window."""
         layout, none = Layout(self.model.details.features), np.zeros(X.shape[1], int)
         found = compare_counts(self.model, layout.split(layout.count(X)), none, len(X))
-        return [own.feature for own in found if own.drifted]
+        return [drift.feature for drift in found if drift.drifted]
 
 
 @contextmanager
@@ -132,7 +132,7 @@ def over_time(demo: Demo, rng: np.random.Generator, factor: float) -> list[bool]
     dataset = demo.draw(len(days), rng, lambda y: y * np.where(days >= 485, factor, 1))
     report = demo.report(replace(dataset, dates=Dates("day", days, np.empty(0), 1)))
     assert report.by_period
-    is_named = report.by_period.slipped_in or any(own.faults for own in report.by_period.periods)
+    is_named = report.by_period.slipped_in or any(p.faults for p in report.by_period.periods)
     return [bool(is_named), report.by_period.slipped_in in ("1971-04", "1971-05", "1971-06")]
 
 
@@ -145,7 +145,7 @@ def periods() -> None:
         }
     print_table(
         ["Results rise by", "A slip or a fault is named", "Dated within a month"],
-        ([f"{k - 1:.0%}", *(f"{share:.0%}" for share in own)] for k, own in found.items()),
+        ([f"{k - 1:.0%}", *(f"{share:.0%}" for share in shares)] for k, shares in found.items()),
     )
 
 
@@ -155,7 +155,7 @@ def recovery(demo: Demo, rng: np.random.Generator, change: Change, n: int) -> li
     mapped, report = assessment.of_recalibration(demo.model.predictor, 1)
     changed = replace(test, observations=observe(change(test.observations.values)))
     reports = [demo.report(test), demo.report(changed), demo.report(changed, mapped)]
-    return [*(own.distribution.crps_mean.value for own in reports), report.gain.is_clear]
+    return [*(each.distribution.crps_mean.value for each in reports), report.gain.is_clear]
 
 
 def recalibration() -> None:
@@ -174,7 +174,7 @@ def recalibration() -> None:
             found = np.array(replicates(partial(recovery, change=change, n=n), 20))
             before, after, mended, is_claimed = found.T
             won = with_error((after - mended) / (after - before), 2) if any(after - before) else ""
-            means = [f"{own.mean():.1f}" for own in (before, after, mended)]
+            means = [f"{crps.mean():.1f}" for crps in (before, after, mended)]
             rows.append([name, *means, won, f"{is_claimed.mean():.0%}"])
     headers = ["CRPS before", "After", "Recalibrated", "Share won back", "A gain is claimed"]
     print_table(["Results", *headers], rows)

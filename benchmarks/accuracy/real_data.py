@@ -41,16 +41,16 @@ def compare(keep: Path | None) -> None:
     table, ratios = [], []
     for name, columns in SETS.items():
         rows = load(name, columns)
-        own = losses(ours, rows)
+        loss = losses(ours, rows)
         others = [
             losses(method, rows, keep and keep / f"{name.replace('/', '-')} {peer}.npy")
             for peer, method in PEERS.items()
         ]
         best = min(others, key=np.mean)
-        ratios.append([own.mean() / other.mean() - 1 for other in (*others, best)])
-        gap = f"{ratios[-1][-1]:+.1%} ± {stats.sem(own - best) / best.mean():.1%}"
-        means = (f"{part.mean():#.4g}" for part in (own, *others))
-        table.append([name, columns.split()[0], f"{len(own):,}", *means, gap])
+        ratios.append([loss.mean() / other.mean() - 1 for other in (*others, best)])
+        gap = f"{ratios[-1][-1]:+.1%} ± {stats.sem(loss - best) / best.mean():.1%}"
+        means = (f"{part.mean():#.4g}" for part in (loss, *others))
+        table.append([name, columns.split()[0], f"{len(loss):,}", *means, gap])
     table.append(
         ["Ours against each, on average", "", "", "", *(f"{r:+.1%}" for r in np.mean(ratios, 0))]
     )

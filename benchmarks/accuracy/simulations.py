@@ -105,7 +105,7 @@ def out_of_bag() -> None:
 
     def replicate(scenario: str, visits: int, number: int) -> float:
         generator = np.random.default_rng(number)
-        (X, y, own), (new, fresh, other) = (
+        (X, y, best), (new, fresh, other) = (
             draw(scenario, visits, n, generator) for n in (2000, 20_000)
         )
         forest = tuned(X, y, groups=np.arange(len(y)) // visits)
@@ -118,7 +118,7 @@ def out_of_bag() -> None:
             to_keys(new, predictor.forest.features),
             observe(fresh, np.zeros(len(new), np.int8)),
         )
-        inside = score_out_of_bag(predictor, rows, options, 1).crps.mean() / own
+        inside = score_out_of_bag(predictor, rows, options, 1).crps.mean() / best
         return inside / (score_new_rows(predictor, keys, results, options, 1).crps.mean() / other)
 
     cases = [(scenario, visits) for scenario in ("Linear", "Spread") for visits in (1, 5)]

@@ -67,12 +67,12 @@ def briers() -> None:
         times = np.linspace(*np.quantile(rows.y[is_event], [0.1, 0.9]), 30)
         curves = np.empty((3, len(rows.y), len(times)))
         by_fold = each(
-            lambda fold, own=(rows, is_event, times): _survival_curves(*own, fold), range(FOLDS)
+            lambda fold, data=(rows, is_event, times): _survival_curves(*data, fold), range(FOLDS)
         )
-        for fold, own in enumerate(by_fold):
-            curves[:, rows.folds == fold] = own
+        for fold, predicted in enumerate(by_fold):
+            curves[:, rows.folds == fold] = predicted
         outcome = Surv.from_arrays(is_event, rows.y)
-        ours, *others = (integrated_brier_score(outcome, outcome, own, times) for own in curves)
+        ours, *others = (integrated_brier_score(outcome, outcome, curve, times) for curve in curves)
         scores = (f"{score:.4f}" for score in (ours, *others))
         table.append(
             [

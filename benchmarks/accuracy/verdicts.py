@@ -43,8 +43,8 @@ def forecast_rows(
     and a ``slope`` of its own.
     """
     patients = np.arange(len(sizes), dtype=np.uint32).repeat(sizes)
-    x, own = generator.normal(size=(2, len(sizes)))[:, patients]
-    y = x + np.sqrt(correlation) * own + np.sqrt(1 - correlation) * generator.normal(size=len(x))
+    x, effect = generator.normal(size=(2, len(sizes)))[:, patients]
+    y = x + np.sqrt(correlation) * effect + np.sqrt(1 - correlation) * generator.normal(size=len(x))
     limit = generator.normal(-2 * special.ndtri(censored), np.sqrt(2), len(x))
     observed = observe(np.minimum(y, limit), (y > limit).astype(np.int8), patients)
     before = special.ndtr((observed.values - x - faults.get("shift", 0)) / faults.get("spread", 1))
@@ -82,12 +82,12 @@ def _row(n: int, shape: str, censored: float, number: int) -> list[str]:
         if not faults:
             cells.append(f"{100 * np.mean(list(map(has_an_alarm, reports))):.1f}")
         counts = [
-            Counter(own.verdict if own else None for own in parts)
+            Counter(part.verdict if part else None for part in parts)
             for parts in zip(*((r.distribution, *r.thresholds) for r in reports), strict=True)
         ]
         shares = (
-            "/".join(f"{100 * own[v] / REPLICATES:.0f}" for v in ("calibrated", "miscalibrated"))
-            for own in counts
+            "/".join(f"{100 * count[v] / REPLICATES:.0f}" for v in ("calibrated", "miscalibrated"))
+            for count in counts
         )
         cells.append(", ".join(shares))
     return [f"{n:,}", shape, f"{censored:.0%}", *cells]

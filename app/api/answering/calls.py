@@ -1,4 +1,4 @@
-"""One request for predictions, from its bytes to its answer's."""
+"""The handling of one prediction request, from the bytes of its body to those of its response."""
 
 import asyncio
 import hashlib
@@ -8,23 +8,14 @@ from typing import Any, Self
 from fastapi import Request, Response
 from pydantic_core import to_json
 
-from app.api.answering.counting import FeatureCounter, Seen
+from app.api import schemas
+from app.api.answering.counting import FeatureCounter, Totals
 from app.api.bodies import Body, BodyLimits, parse_body, past_a_limit, read_body, validated
 from app.api.capacity import SMALL_BODY
 from app.api.parameters import requested_version
 from app.api.problems import RefusalError
 from app.api.registry_cache.loaded import Served
-from app.api.schemas import (
-    BatchRequest,
-    Counted,
-    ExplainRequest,
-    KnownPatient,
-    Options,
-    Patient,
-    PredictRequest,
-    ReportRequest,
-    WhatIfRequest,
-)
+from app.api.schemas import Patient
 from app.api.service import Service
 from app.errors import Fault, InputError
 from app.models.explanations import explain
@@ -39,8 +30,6 @@ from models_store import PRODUCTION
 _CHUNK = 512
 _MOST_THREADS_TO_EXPLAIN = 4
 _BYTES_OF_A_CONTRIBUTION = 250  # in memory, which is more than as JSON
-
-Answer = Callable[[], Response]
 
 
 class Call:
@@ -57,7 +46,7 @@ class Call:
 
     @classmethod
     async def begin(cls, request: Request) -> Self:
-        """Read the body, and find the version. One that is slow to send gets no older version."""
+        """Read the body before resolving the version, so a slow upload gets no outdated one."""
         service: Service = request.app.state.service
         name, reference = request.path_params["name"], requested_version(request)
         reference = PRODUCTION if reference is None else reference
@@ -72,9 +61,9 @@ class Call:
             return await self.in_thread(self._single)
         row, question = self._read_single()
         prediction = await self._service.micro_batcher.predict(self._model, row, question)
-        return self._respond(to_json(self._noted(prediction)))
+        return self._respond(to_json(self._record(prediction)))
 
-    async def in_thread(self, answer: Answer) -> Response:
+    async def in_thread(self, answer: Callable[[], Response]) -> Response:
         """Answer on a thread. Large bodies take turns, so that one at a time is parsed."""
         is_large = len(self._raw) >= SMALL_BODY
         threads = self._service.batches.threads if is_large else self._service.prediction_threads
@@ -82,10 +71,10 @@ class Call:
 
     def _single(self) -> Response:
         row, question = self._read_single()
-        return self._respond(to_json(self._noted(self._model.predict_rows([row], question)[0])))
+        return self._respond(to_json(self._record(self._model.predict_rows([row], question)[0])))
 
     def _read_single(self) -> tuple[list[float], Question]:
-        body = self._parse(PredictRequest)
+        body = self._parse(schemas.PredictRequest)
         question = self._question(body, cdf=body.cdf)
         counter = self._counter(body)
         try:
@@ -98,55 +87,53 @@ class Call:
             counter.hold(row)
         return row, question
 
-    def _counter(self, body: Counted) -> FeatureCounter | None:
+    def _counter(self, body: schemas.Counted) -> FeatureCounter | None:
         return self._service.drift.counter_for(self._served) if body.count_drift else None
 
     def batch(self) -> Response:
         """Answer a `BatchRequest`."""
-        body = self._parse(BatchRequest, self._settings.max_batch_rows)
+        body = self._parse(schemas.BatchRequest, self._settings.max_batch_rows)
         question = self._question(body, cdf=body.cdf)
-        entries, size, counter, seen = [], 0, self._counter(body), Seen()
+        entries, size, counter, counts = [], 0, self._counter(body), Totals()
         for start in range(0, len(body.patients), _CHUNK):  # Refusals take memory too.
-            patients = [_patient(given) for given in body.patients[start : start + _CHUNK]]
-            read = self._model.read_each(
-                [p.features for _, p in patients if isinstance(p, Patient)]
-            )
-            answers = self._model.predict_read(read, question)
-            seen = seen.plus(counter.count(read)) if counter else seen
+            patients = [_validate_patient(given) for given in body.patients[start : start + _CHUNK]]
+            valid = [patient.features for _, patient in patients if isinstance(patient, Patient)]
+            encoded = self._model.encode_each(valid)
+            answers = self._model.predict_encoded(encoded, question)
+            counts = counts.plus(counter.count(encoded)) if counter else counts
             for patient_id, patient in patients:
                 answer = next(answers) if isinstance(patient, Patient) else patient
                 if isinstance(answer, InputError):
                     entry: Any = {"error": problem(422, answer.summary, answer.faults)}
                 else:
-                    entry = self._noted(answer)
+                    entry = self._record(answer)
                 entries.append(to_json({"id": patient_id, **entry}))
                 size += len(entries[-1])
                 self._check_size(size)
         head = to_json({"model": self._model.name, "version": self._model.number})
         response = self._respond(b'%b,"predictions":[%b]}' % (head[:-1], b",".join(entries)))
         if counter:  # Only now, since a batch whose answer is too large comes again in parts.
-            counter.add(seen)
+            counter.add(counts)
         return response
 
     def what_if(self) -> Response:
         """Answer a `WhatIfRequest`."""
-        body = self._parse(WhatIfRequest)
+        body = self._parse(schemas.WhatIfRequest)
         values = body.values or default_values(self._model, body.feature)
         if len(values) > (most := self._settings.max_what_if_values):
             raise past_a_limit("values", f"{len(values):,}", most)
-        answer = what_if(
-            self._model, body.features, body.feature, values, self._question(body, cdf=False)
-        )
+        question = self._question(body, cdf=False)
+        answer = what_if(self._model, body.features, body.feature, values, question)
         answer["warnings"] += self._warnings
         return self._respond(to_json(answer))
 
     def explanation(self) -> Response:
         """Answer an `ExplainRequest`."""
-        body = self._parse(ExplainRequest, n_patients=2)
+        body = self._parse(schemas.ExplainRequest, n_patients=2)
         levels = [0.5] if body.quantiles is None else body.quantiles
         question = self._model.question(levels, body.thresholds)
-        n_figures = len(question.levels) + len(question.thresholds)
-        self._check_size(n_figures * len(body.features) * _BYTES_OF_A_CONTRIBUTION)
+        n_estimates = len(question.levels) + len(question.thresholds)
+        self._check_size(n_estimates * len(body.features) * _BYTES_OF_A_CONTRIBUTION)
         n_jobs = min(n_threads(self._settings.threads or -1), _MOST_THREADS_TO_EXPLAIN)
         answer = explain(self._model, body.features, body.reference, question, n_jobs)
         answer["warnings"] += self._warnings
@@ -156,12 +143,11 @@ class Call:
         """The report that a `ReportRequest` asks for."""
         from app.reports.monitoring.posted import assess_posted  # Slow to import, and rarely used.
 
+        body = self._parse(schemas.ReportRequest, self._settings.max_batch_rows)
         patients = []
-        for at, given in enumerate(
-            self._parse(ReportRequest, self._settings.max_batch_rows).patients
-        ):
+        for at, given in enumerate(body.patients):
             try:
-                patient = validated(given, KnownPatient, "The request is not valid.")
+                patient = validated(given, schemas.KnownPatient, "The request is not valid.")
             except InputError as error:
                 raise error.within(f"patients.{at}") from None
             patients.append((patient.id, patient.features, patient.outcome))
@@ -171,13 +157,12 @@ class Call:
         limits = BodyLimits(n_patients, len(self._model.details.features))
         return parse_body(self._raw, schema, self._settings, limits)
 
-    def _question(self, options: Options, *, cdf: bool) -> Question:
-        return self._model.question(
-            options.quantiles, options.thresholds, cdf=cdf, confidence=options.confidence
-        )
+    def _question(self, options: schemas.Options, *, cdf: bool) -> Question:
+        quantiles, thresholds = options.quantiles, options.thresholds
+        return self._model.question(quantiles, thresholds, cdf=cdf, confidence=options.confidence)
 
-    def _noted(self, prediction: Prediction) -> Prediction:
-        """Count a prediction, and add what the server has to say of it."""
+    def _record(self, prediction: Prediction) -> Prediction:
+        """Count a prediction in the metrics, and add the server's warnings to it."""
         metrics, labels = self._service.metrics, (self._model.name, self._model.number)
         metrics.predictions(*labels).inc()
         for warning in prediction["warnings"]:
@@ -196,8 +181,8 @@ class Call:
         return Response(content, media_type="application/json")
 
 
-def _patient(given: Any) -> tuple[str | int | None, Patient | InputError]:
-    """A batch's entry with its id, if it has one that can be returned."""
+def _validate_patient(given: Any) -> tuple[str | int | None, Patient | InputError]:
+    """Validate a batch's entry. Return its id, if that is usable, and the patient or the error."""
     try:
         patient = validated(given, Patient, "This patient is not valid.")
     except InputError as error:

@@ -1,7 +1,7 @@
-"""Counting the features that a worker is sent, and adding the counts to the registry.
+"""Feature counts for drift detection: each worker bins its requests and stores daily totals.
 
-A request only leaves its row here. Rows are soon put into bins, and bins stay in memory until they
-hold enough patients to hide any one of them.
+A request only appends its row to a buffer. Rows are soon binned, and the counts stay in memory
+until they cover enough patients to hide any one of them.
 """
 
 import threading
@@ -13,36 +13,36 @@ from typing import NamedTuple
 import numpy as np
 
 from app.datasets.bins import Layout
-from app.models.model import Model, Read
+from app.models.model import Encoded, Model
 from app.privacy import SMALLEST_GROUP
 from engine.kernels import Integers
 from models_store import Database
 from models_store.feature_counts import write_counts
 from models_store.schema import FeatureCounts, now
 
-_MOST_ROWS_HELD = 1024
+_BUFFER_SIZE = 1024
 
 
 class Counts(NamedTuple):
-    """Some patients, and how many of them are in each of some cells."""
+    """A number of patients, and their counts in each cell of a histogram."""
 
     n: int = 0
     cells: Integers | int = 0
 
     def plus(self, other: "Counts") -> "Counts":
-        """Both together."""
+        """Add two sets of counts."""
         return Counts(self.n + other.n, self.cells + other.cells)
 
 
-class Seen(NamedTuple):
-    """Those who were predicted, by bin; and those who were refused, by the features at fault."""
+class Totals(NamedTuple):
+    """Predicted patients by bin, and refused patients by the features at fault."""
 
     predicted: Counts = Counts()
     refused: Counts = Counts()
 
-    def plus(self, other: "Seen") -> "Seen":
-        """Both together."""
-        return Seen(*map(Counts.plus, self, other))
+    def plus(self, other: "Totals") -> "Totals":
+        """Add two sets of counts."""
+        return Totals(*map(Counts.plus, self, other))
 
 
 class FeatureCounter:
@@ -52,54 +52,50 @@ class FeatureCounter:
         self._version = {"model": model.name, "number": model.number, "writer": uuid.uuid4().hex}
         self._layout = Layout(model.details.features)
         self._fields = {f"features.{name}": j for j, name in enumerate(model.details.spec.features)}
-        self._adding, self._writing = threading.Lock(), threading.Lock()
-        self._held: list[Read] = []
-        self._waiting = Seen()
-        self._days: dict[date, Seen] = {}
+        self._lock, self._write_lock = threading.Lock(), threading.Lock()
+        self._buffer: list[Encoded] = []
+        self._pending = Totals()
+        self._days: dict[date, Totals] = {}
         self._unwritten: set[date] = set()
 
-    def hold(self, read: Read) -> None:
-        """Count one patient, later."""
-        with self._adding:
-            self._held.append(read)
-        if len(self._held) >= _MOST_ROWS_HELD:
-            self._count_held()
+    def hold(self, encoded: Encoded) -> None:
+        """Buffer one patient, to be counted later."""
+        with self._lock:
+            self._buffer.append(encoded)
+        if len(self._buffer) >= _BUFFER_SIZE:
+            self._flush_buffer()
 
-    def count(self, read: Sequence[Read]) -> Seen:
-        """Put some patients into bins, for `add`."""
-        rows = [row for row in read if isinstance(row, list)]
-        faults = [fault for row in read if not isinstance(row, list) for fault in row.faults]
+    def count(self, encoded: Sequence[Encoded]) -> Totals:
+        """Bin some patients, without yet adding them to the pending counts."""
+        rows = [row for row in encoded if isinstance(row, list)]
+        faults = [fault for row in encoded if not isinstance(row, list) for fault in row.faults]
         at_fault = [self._fields[where] for where, _ in faults if where in self._fields]
-        return Seen(
-            Counts(len(rows), self._layout.count(np.array(rows))) if rows else Counts(),
-            Counts(
-                len(read) - len(rows),
-                np.bincount(np.array(at_fault, np.int64), minlength=len(self._fields)),
-            ),
-        )
+        predicted = Counts(len(rows), self._layout.count(np.array(rows))) if rows else Counts()
+        by_feature = np.bincount(np.array(at_fault, np.int64), minlength=len(self._fields))
+        return Totals(predicted, Counts(len(encoded) - len(rows), by_feature))
 
-    def add(self, seen: Seen) -> None:
-        """Add what `count` gave."""
-        with self._adding:
-            self._waiting = self._waiting.plus(seen)
+    def add(self, counts: Totals) -> None:
+        """Add the result of `count` to the pending counts."""
+        with self._lock:
+            self._pending = self._pending.plus(counts)
 
     def close(self) -> None:
-        """Add to today's total whatever is enough patients. The rest waits, even for days."""
-        self._count_held()
-        with self._adding:
-            ready = Seen(*(own if own.n >= SMALLEST_GROUP else Counts() for own in self._waiting))
+        """Move the pending counts to today's total, once they cover enough patients."""
+        self._flush_buffer()
+        with self._lock:
+            ready = Totals(*(c if c.n >= SMALLEST_GROUP else Counts() for c in self._pending))
             if ready.predicted.n:  # A few refusals go with them, since those hold no values.
-                ready = self._waiting
-            pairs = zip(ready, self._waiting, strict=True)
-            self._waiting = Seen(*(Counts() if taken.n else own for taken, own in pairs))
+                ready = self._pending
+            pairs = zip(ready, self._pending, strict=True)
+            self._pending = Totals(*(Counts() if taken.n else counts for taken, counts in pairs))
             if ready.predicted.n or ready.refused.n:
                 today = now().date()
-                self._days[today] = self._days.get(today, Seen()).plus(ready)
+                self._days[today] = self._days.get(today, Totals()).plus(ready)
                 self._unwritten.add(today)
 
     def write(self, database: Database) -> None:
         """Store the days' totals that have changed. If that fails, they stay for the next time."""
-        with self._writing:
+        with self._write_lock:
             for day in sorted(self._unwritten):
                 predicted, refused = total = self._days[day]
                 row = FeatureCounts(
@@ -111,13 +107,13 @@ class FeatureCounter:
                     refused_by_feature=np.broadcast_to(refused.cells, len(self._fields)).tolist(),
                 )
                 write_counts(database, row)
-                with self._adding:
+                with self._lock:
                     if self._days[day] is total:
                         self._unwritten.remove(day)
                     for past in self._days.keys() - self._unwritten - {max(self._days)}:
                         del self._days[past]
 
-    def _count_held(self) -> None:
-        with self._adding:
-            held, self._held = self._held, []
-        self.add(self.count(held))
+    def _flush_buffer(self) -> None:
+        with self._lock:
+            buffered, self._buffer = self._buffer, []
+        self.add(self.count(buffered))

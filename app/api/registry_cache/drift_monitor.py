@@ -55,9 +55,8 @@ class DriftMonitor:
     def _write_and_prune(self) -> None:
         self.write()
         if time.monotonic() >= self._prune_at:
-            prune_counts(
-                self._database, now().date() - timedelta(self._settings.drift_keep_days - 1)
-            )
+            first_day = now().date() - timedelta(self._settings.drift_keep_days - 1)
+            prune_counts(self._database, first_day)
             self._prune_at = time.monotonic() + _PRUNING_SECONDS
 
     def _publish(self) -> None:

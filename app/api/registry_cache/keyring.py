@@ -68,11 +68,8 @@ class Keyring:
                 # Nothing deletes keys, so a database restore must be in progress.
                 raise UnavailableError("The table of keys is empty, and was not before.")
             # A revocation is permanent, even if a restore brings the key back.
-            if restored := [
-                key.id
-                for key in keys
-                if not key.revoked_at and key.sha256 in self._revoked - self._warned_of
-            ]:
+            unreported = self._revoked - self._warned_of
+            if restored := [k.id for k in keys if not k.revoked_at and k.sha256 in unreported]:
                 log.error("revoked_keys_are_back", extra={"facts": {"key_ids": restored}})
                 self._warned_of |= {key.sha256 for key in keys if key.id in restored}
             self._revoked |= {key.sha256 for key in keys if key.revoked_at}

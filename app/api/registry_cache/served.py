@@ -51,9 +51,8 @@ class ServedModels:
         """Ask the registry for what `named` does not know. This blocks."""
         found = self._registry.resolve(name, reference)
         self.poller.read()
-        return self.named(name, reference) or Stored(
-            name, found.number, found.artifact_id, found.manifest_sha256
-        )
+        stored = Stored(name, found.number, found.artifact_id, found.manifest_sha256)
+        return self.named(name, reference) or stored
 
     def stale_for(self, name: str, alias: str) -> str | None:
         """Why an alias does not yet serve its promoted version, or None unless that is overdue."""

@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, Query, Request
 from fastapi.responses import HTMLResponse
 
-from app.api.parameters import VERSION_PARAMETER, only_parameters
+from app.api.parameters import BY_VERSION, only_parameters
 from app.api.problems import documented
 from app.api.service import ThisService
 from app.reports.monitoring import DEFAULT_DAYS, MOST_DAYS
@@ -27,17 +27,13 @@ async def _drift(
     return await service.ask_registry(lambda registry: find_drift(registry.database, model, days))
 
 
-@router.get("/v1/models/{name}/drift", openapi_extra={"parameters": [VERSION_PARAMETER]})
+@router.get("/v1/models/{name}/drift", openapi_extra=BY_VERSION)
 async def get_drift(drift: Annotated[Drift, Depends(_drift)]) -> Drift:
     """Say which features have moved since training, and how."""
     return drift
 
 
-@router.get(
-    "/v1/models/{name}/drift/html",
-    response_class=HTMLResponse,
-    openapi_extra={"parameters": [VERSION_PARAMETER]},
-)
+@router.get("/v1/models/{name}/drift/html", response_class=HTMLResponse, openapi_extra=BY_VERSION)
 def get_drift_page(drift: Annotated[Drift, Depends(_drift)]) -> str:
     """The same as one self-contained page."""
     return render_drift(drift)

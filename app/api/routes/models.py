@@ -6,7 +6,7 @@ from fastapi import APIRouter, Depends, Path, Request
 
 from app.api.access import require_key
 from app.api.bodies import BodyLimits, documented_body, parse_body, read_body
-from app.api.parameters import VERSION_PARAMETER, RequestedVersion, no_parameters
+from app.api.parameters import BY_VERSION, VERSION_PARAMETER, RequestedVersion, no_parameters
 from app.api.problems import documented
 from app.api.schemas import AliasRequest, AliasResponse, ModelList, VersionList
 from app.api.service import ThisService
@@ -27,11 +27,7 @@ async def list_models(service: ThisService) -> ModelList:
     return ModelList(models=[model for model in models if not model.retired])
 
 
-@router.get(
-    "/v1/models/{name}",
-    responses=documented(404),
-    openapi_extra={"parameters": [VERSION_PARAMETER]},
-)
+@router.get("/v1/models/{name}", responses=documented(404), openapi_extra=BY_VERSION)
 async def get_model(name: str, version: RequestedVersion, service: ThisService) -> VersionInfo:
     """Describe a version: its features, outcome, parameters and lineage, and an example request."""
     reference = PRODUCTION if version is None else version

@@ -6,17 +6,12 @@ from fastapi import APIRouter, Request, Response
 from fastapi.routing import APIRoute
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from app.api import schemas
 from app.api.answering.calls import Call
 from app.api.bodies import Body, documented_body
 from app.api.parameters import VERSION_PARAMETER
 from app.api.problems import REFUSALS, documented, respond_to
-from app.api.schemas import (
-    BatchRequest,
-    BatchResponse,
-    ExplainRequest,
-    PredictRequest,
-    WhatIfRequest,
-)
+from app.api.schemas import BatchRequest, ExplainRequest, PredictRequest, WhatIfRequest
 from app.api.service import Service
 from app.models.explanations import Explanation
 from app.models.predictions import Prediction
@@ -50,12 +45,11 @@ router = APIRouter(
     responses=documented(401, 403, 404, 408, 413, 415, 421, 422, 503),
 )
 
-_NAME_PARAMETER = {"name": "name", "in": "path", "required": True, "schema": {"type": "string"}}
-
 
 def _openapi(schema: type[Body]) -> dict[str, Any]:
-    name = {**_NAME_PARAMETER, "example": "vl-6m"}
-    return {"parameters": [name, VERSION_PARAMETER], **documented_body(schema)}
+    name = {"name": "name", "in": "path", "required": True, "schema": {"type": "string"}}
+    parameters = [name | {"example": "vl-6m"}, VERSION_PARAMETER]
+    return {"parameters": parameters, **documented_body(schema)}
 
 
 @router.post(
@@ -69,7 +63,7 @@ async def predict(request: Request) -> Response:
 
 @router.post(
     "/v1/models/{name}/predict/batch",
-    response_model=BatchResponse,
+    response_model=schemas.BatchResponse,
     openapi_extra=_openapi(BatchRequest),
 )
 async def predict_batch(request: Request) -> Response:

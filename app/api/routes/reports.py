@@ -6,7 +6,7 @@ from fastapi.responses import HTMLResponse
 from app.api.access import require_key
 from app.api.answering.calls import Call
 from app.api.bodies import documented_body
-from app.api.parameters import VERSION_PARAMETER, RequestedVersion, no_parameters
+from app.api.parameters import BY_VERSION, RequestedVersion, no_parameters
 from app.api.problems import documented
 from app.api.schemas import ReportList, ReportRequest
 from app.api.service import ThisService
@@ -19,7 +19,7 @@ router = APIRouter(tags=["reports"], responses=documented(404))
 _MOST_REPORTS_LISTED = 200
 
 
-@router.get("/v1/models/{name}/reports", openapi_extra={"parameters": [VERSION_PARAMETER]})
+@router.get("/v1/models/{name}/reports", openapi_extra=BY_VERSION)
 async def list_reports(name: str, version: RequestedVersion, service: ThisService) -> ReportList:
     """List a version's reports, newest first, up to 200."""
 
@@ -36,7 +36,7 @@ async def list_reports(name: str, version: RequestedVersion, service: ThisServic
     "/v1/models/{name}/reports",
     status_code=201,
     responses=documented(408, 413, 415),
-    openapi_extra={"parameters": [VERSION_PARAMETER], **documented_body(ReportRequest)},
+    openapi_extra=BY_VERSION | documented_body(ReportRequest),
 )
 async def post_results(name: str, request: Request, service: ThisService) -> Report:
     """Assess a version on results that have come in. Only the report is kept.
@@ -62,6 +62,4 @@ async def get_report(id: str, service: ThisService) -> Report:
 )
 async def get_report_page(id: str, service: ThisService) -> str:
     """Get a report as one self-contained, printable page."""
-    return await service.ask_registry(
-        lambda registry: render_report(as_report(registry.report(id)))
-    )
+    return await service.ask_registry(lambda r: render_report(as_report(r.report(id))))

@@ -23,13 +23,12 @@ from engine.kernels import n_threads
 def parse_request(
     quantiles: str | None, thresholds: str | None, confidence: float | None, *, cdf: bool
 ) -> dict[str, Any]:
-    """The command's options, as the API's."""
+    """Convert the command's options to those of an API request."""
     try:
         levels = None if quantiles is None else [float(part) for part in _parts(quantiles)]
     except ValueError:
-        raise InputError(
-            f"--quantiles takes levels such as 0.1,0.9, not {quoted(quantiles)}."
-        ) from None
+        message = f"--quantiles takes levels such as 0.1,0.9, not {quoted(quantiles)}."
+        raise InputError(message) from None
     texts = None if thresholds is None else _parts(thresholds)
     return {"quantiles": levels, "thresholds": texts, "confidence": confidence, "cdf": cdf}
 
@@ -76,13 +75,12 @@ def predict_file(source: Source, file: DataFile, keep: Sequence[str], writer: ty
         sys.stdout.write(output.header)
         shows_bar = sys.stderr.isatty() and not sys.stdout.isatty()
         advance = (bars if shows_bar else silent)("Predicting", patients.n_rows)
-        for chunk, text in _in_order(
-            output.lines, patients.chunks(output.rows_at_once), source.n_threads
-        ):
+        chunks = patients.chunks(output.rows_at_once)
+        for chunk, text in _in_order(output.lines, chunks, source.n_threads):
             sys.stdout.write(text)
-            for at, own in sorted(chunk.faults.items()):
-                n_faults += len(own)
-                for field, message in own[: MOST_FAULTS_SHOWN - len(faults)]:
+            for at, row_faults in sorted(chunk.faults.items()):
+                n_faults += len(row_faults)
+                for field, message in row_faults[: MOST_FAULTS_SHOWN - len(faults)]:
                     column = quoted(field.removeprefix("features."))
                     faults.append(Fault(f"row {chunk.rows[at]}, column {column}", message))
             advance(len(chunk.rows))

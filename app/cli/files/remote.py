@@ -19,7 +19,7 @@ from engine.kernels import Floats
 
 _BATCH_ROWS = 1000
 RETRY_PAUSES = (0.5, 1, 2, 4, 8)
-_PASSING_STATUSES = (408, 429, 502, 503, 504)
+_TRANSIENT_STATUSES = (408, 429, 502, 503, 504)
 
 
 class _TooLargeError(InputError):
@@ -50,8 +50,8 @@ def source_at(client: httpx.Client, name: str, version: str, request: dict[str, 
         ]
         return list(_predict(client, info, patients, request | options))
 
-    def figures(entries: Sequence[Entry]) -> PredictionArrays:
-        return _figures(entries, info.outcome.levels, request["confidence"] is not None)
+    def arrays(entries: Sequence[Entry]) -> PredictionArrays:
+        return _to_arrays(entries, info.outcome.levels, request["confidence"] is not None)
 
     # The example is no patient. A server too old to know of recalibration counts nothing anyway.
     counts = "recalibration" in info.lineage.model_fields_set
@@ -61,17 +61,17 @@ def source_at(client: httpx.Client, name: str, version: str, request: dict[str, 
         info.outcome.type == "censored",
         info.features,
         predictions,
-        lambda X: figures(predictions(X)),
+        lambda X: arrays(predictions(X)),
         n_threads=1,
         example=examples[0],
-        example_figures=figures(examples),
+        example_arrays=arrays(examples),
     )
 
 
-def _figures(
+def _to_arrays(
     entries: Sequence[Entry], labels: list[str] | None, has_intervals: bool
 ) -> PredictionArrays:
-    """Predictions, put back into columns."""
+    """Convert the API's predictions back into arrays."""
 
     def number(value: Any) -> Any:
         return labels.index(value) if labels else value
@@ -129,28 +129,27 @@ def _call(client: httpx.Client, method: str, path: str, **arguments: Any) -> Any
         response = _with_retries(client, method, path, arguments)
     except (httpx.HTTPError, ValueError) as error:
         raise InputError(f"The service at --url cannot be asked: {error}.") from None
+    status = response.status_code
     try:
         document = response.json()
         if response.is_success:
             return document
         detail = document["detail"]
     except (KeyError, TypeError, ValueError):
-        raise InputError(
-            f"--url answered {response.status_code}, but not as this service does."
-        ) from None
-    hint = " Set WRF_API_KEY." if response.status_code == httpx.codes.UNAUTHORIZED else ""
-    kind = _TooLargeError if response.status_code == 413 else InputError
-    raise kind(f"The service answered {response.status_code}: {detail}{hint}")
+        raise InputError(f"--url answered {status}, but not as this service does.") from None
+    hint = " Set WRF_API_KEY." if status == httpx.codes.UNAUTHORIZED else ""
+    kind = _TooLargeError if status == 413 else InputError
+    raise kind(f"The service answered {status}: {detail}{hint}")
 
 
 def _with_retries(
     client: httpx.Client, method: str, path: str, arguments: dict[str, Any]
 ) -> httpx.Response:
-    """Predicting changes nothing, so whatever a restart or a proxy interrupts is asked again."""
+    """Retry transient failures with back-off, which is safe because predicting is idempotent."""
     for pause in RETRY_PAUSES:
         try:
             response = client.request(method, path, **arguments)
-            if response.status_code not in _PASSING_STATUSES:
+            if response.status_code not in _TRANSIENT_STATUSES:
                 return response
         except (httpx.NetworkError, httpx.RemoteProtocolError, httpx.ConnectTimeout) as error:
             is_first_call = method == "GET"

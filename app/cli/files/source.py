@@ -1,4 +1,4 @@
-"""One version of a model, wherever it is, with a question for it."""
+"""The source of a file's predictions: one version, local or remote, and one question for it."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -15,16 +15,16 @@ Entry = Mapping[str, Any]
 
 
 class Source(NamedTuple):
-    """Its two functions take rows as the forest does, and any number of threads may call them."""
+    """A version whose two functions predict encoded rows. Any number of threads may call them."""
 
     spec: Spec
     is_censored: bool
     features: Sequence[Feature]
     predictions: Callable[[Floats], Sequence[Entry]]
-    figures: Callable[[Floats], PredictionArrays]
+    arrays: Callable[[Floats], PredictionArrays]
     n_threads: int
-    example: Entry  # with its figures, it shows writers their columns
-    example_figures: PredictionArrays
+    example: Entry  # with its arrays, it shows writers their columns
+    example_arrays: PredictionArrays
 
 
 def typical_row(features: Sequence[Feature]) -> Floats:

@@ -8,7 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 from pydantic_core import to_json
 
-from app.cli.files.source import Source
+from app.cli.files.source import Entry, Source
 from app.datasets.encoding.encoder import REFUSED_FEATURES, outcome_kind
 from app.datasets.patient_files import Patients
 from app.errors import MOST_FAULTS_SHOWN, InputError, listed
@@ -31,120 +31,94 @@ class JsonLinesWriter:
         _check_kept(kept, [*["id"] * bool(id_column), *source.example, "error"])
 
     def lines(self, patients: Patients) -> str:
-        """The lines of some rows."""
+        """Predict a chunk of rows, and format it as JSON Lines."""
         answers = iter(self._source.predictions(patients.X) if len(patients.X) else ())
         carried, lines = [column.to_list() for column in patients.carried], []
         for at in range(len(patients.rows)):
-            faults = patients.faults.get(at)
-            entry = (
-                {"error": problem(422, REFUSED_FEATURES, faults[:MOST_FAULTS_SHOWN])}
-                if faults
-                else next(answers)
-            )
+            if faults := patients.faults.get(at):
+                entry: Entry = {"error": problem(422, REFUSED_FEATURES, faults[:MOST_FAULTS_SHOWN])}
+            else:
+                entry = next(answers)
             first = {name: column[at] for name, column in zip(self._names, carried, strict=True)}
             lines.append(to_json({**first, **entry}) + b"\n")
         return b"".join(lines).decode()
 
 
 class CsvWriter:
-    """One column for each figure. A probability that limits hide is blank, between its bounds."""
+    """Writes a column for each estimate. A censored probability is blank, beside its bounds."""
 
     rows_at_once = 5000
 
     def __init__(self, source: Source, id_column: str | None, kept: Sequence[str]) -> None:
         self._source, self._outcome = source, outcome_kind(source.spec.outcome)
-        self._example = source.example
-        self._names = [name for name, _ in self._columns(source.example_figures)]
+        self._names = [name for name, _ in self._columns(source.example_arrays)]
         _check_kept(kept, [*self._names, "error"])
         names = [*filter(None, [id_column]), *kept, *self._names, "error"]
-        self.header = _as_csv(_inert(pl.Series([name])) for name in names)
+        self.header = _as_csv(_escape(pl.Series([name])) for name in names)
 
     def lines(self, patients: Patients) -> str:
-        """The lines of some rows."""
+        """Predict a chunk of rows, and format it as CSV."""
         n_rows = len(patients.rows)
         errors = pl.Series([None] * n_rows, dtype=pl.String)
         if len(patients.X):
-            columns = [column for _, column in self._columns(self._source.figures(patients.X))]
+            columns = [column for _, column in self._columns(self._source.arrays(patients.X))]
         else:
             columns = [errors.clear()] * len(self._names)
         if refused := sorted(patients.faults):
-            reasons = [
-                " ".join(map(str, patients.faults[at][:MOST_FAULTS_SHOWN])) for at in refused
-            ]
-            errors = errors.scatter(refused, reasons)
-            places = (errors.is_null().cum_sum().cast(pl.Int64) - 1).scatter(refused, None)
-            columns = [column.gather(places) for column in columns]
-        return _as_csv([*map(_inert, patients.carried), *columns, errors])
+            faults = (patients.faults[at][:MOST_FAULTS_SHOWN] for at in refused)
+            errors = errors.scatter(refused, [" ".join(map(str, of_row)) for of_row in faults])
+            indices = (errors.is_null().cum_sum().cast(pl.Int64) - 1).scatter(refused, None)
+            columns = [column.gather(indices) for column in columns]
+        return _as_csv([*map(_escape, patients.carried), *columns, errors])
 
-    def _columns(self, figures: PredictionArrays) -> Iterator[tuple[str, pl.Series]]:
-        example, n_rows = self._example, len(figures.neighbours)
+    def _columns(self, arrays: PredictionArrays) -> Iterator[tuple[str, pl.Series]]:
+        example, outcome = self._source.example, self._outcome
         for name in ("model", "version"):
-            yield name, pl.repeat(str(example[name]), n_rows, eager=True)
+            yield name, pl.repeat(str(example[name]), len(arrays.neighbours), eager=True)
         for j, quantile in enumerate(example["quantiles"]):
-            name, values = (
-                f"q{quantile['level']}",
-                figures.quantiles[:, j] + 1j * figures.censoring[:, j],
-            )
-            yield (
-                name,
-                _each_once(values, lambda v: self._outcome.text(v.real, int(v.imag))),
-            )
-            for end, values in _ends(figures.quantile_intervals, j):
-                yield (
-                    f"{name} confidence {end}",
-                    _each_once(values, self._outcome.value),
-                )
+            name = f"q{quantile['level']}"
+            values = arrays.quantiles[:, j] + 1j * arrays.censoring[:, j]
+            yield name, _format_distinct(values, lambda v: outcome.text(v.real, int(v.imag)))
+            for end, values in _ends(arrays.quantile_intervals, j):
+                yield f"{name} confidence {end}", _format_distinct(values, outcome.value)
         for j, event in enumerate(example["probabilities"]):
-            name, (least, most) = f"P({event['threshold']})", figures.bounds[:, j].T
-            yield name, format_numbers(np.where(least == most, least, np.nan))
+            name, (least, most) = f"P({event['threshold']})", arrays.bounds[:, j].T
+            is_known = least == most
+            yield name, format_numbers(np.where(is_known, least, np.nan))
             if self._source.is_censored:
-                yield from [
-                    (f"{name} min", format_numbers(least)),
-                    (f"{name} max", format_numbers(most)),
-                ]
-            for end, values in _ends(figures.probability_intervals, j):
-                yield (
-                    f"{name} confidence {end}",
-                    format_numbers(np.where(least == most, values, np.nan)),
-                )
-        if figures.masses is not None:
-            for label, masses in zip(
-                self._outcome.spec.levels or (), figures.masses.T, strict=True
-            ):
+                yield f"{name} min", format_numbers(least)
+                yield f"{name} max", format_numbers(most)
+            for end, values in _ends(arrays.probability_intervals, j):
+                yield f"{name} confidence {end}", format_numbers(np.where(is_known, values, np.nan))
+        if arrays.masses is not None:
+            for label, masses in zip(outcome.spec.levels or (), arrays.masses.T, strict=True):
                 yield f"P(={label})", format_numbers(masses)
-        if figures.means is not None:
-            yield "mean", format_numbers(figures.means)
-        yield (
-            "effective_neighbours",
-            format_numbers(np.array([round(n, 1) for n in figures.neighbours.tolist()])),
-        )
-        messages = [
-            " ".join(warning["message"] for warning in own) if own else None
-            for own in figures.warnings
-        ]
-        yield "warnings", _inert(pl.Series(messages, dtype=pl.String))
+        if arrays.means is not None:
+            yield "mean", format_numbers(arrays.means)
+        neighbours = np.array([round(n, 1) for n in arrays.neighbours.tolist()])
+        yield "effective_neighbours", format_numbers(neighbours)
+        messages = [" ".join(w["message"] for w in row) if row else None for row in arrays.warnings]
+        yield "warnings", _escape(pl.Series(messages, dtype=pl.String))
 
 
 Writer = CsvWriter | JsonLinesWriter
 
 
-def _check_kept(kept: Sequence[str], own: Sequence[str]) -> None:
-    if clashing := sorted(set(own) & set(kept)):
-        raise InputError(
-            f"--keep cannot take {listed(clashing)}: the output has that name too. Rename the "
-            "column."
-        )
+def _check_kept(kept: Sequence[str], reserved: Sequence[str]) -> None:
+    if clashing := sorted(set(reserved) & set(kept)):
+        advice = "the output has that name too. Rename the column."
+        raise InputError(f"--keep cannot take {listed(clashing)}: {advice}")
 
 
 def _ends(intervals: Floats | None, j: int) -> Iterable[tuple[str, Floats]]:
     return () if intervals is None else zip(("lower", "upper"), intervals[:, j].T, strict=True)
 
 
-def _each_once(values: NDArray[Any], word: Callable[[Any], float | str | None]) -> pl.Series:
-    """Quantiles are results of training, so few are different."""
-    distinct, places = np.unique(values, return_inverse=True)
-    texts = [format_number(w) if isinstance(w, float) else w for w in map(word, distinct.tolist())]
-    return _inert(pl.Series(texts, dtype=pl.String)).gather(places)
+def _format_distinct(values: NDArray[Any], show: Callable[[Any], float | str | None]) -> pl.Series:
+    """Format each distinct value once. Quantiles are training results, so few are distinct."""
+    distinct, indices = np.unique(values, return_inverse=True)
+    texts = [format_number(w) if isinstance(w, float) else w for w in map(show, distinct.tolist())]
+    return _escape(pl.Series(texts, dtype=pl.String)).gather(indices)
 
 
 def format_numbers(values: Floats) -> pl.Series:
@@ -156,8 +130,8 @@ def format_numbers(values: Floats) -> pl.Series:
     return texts
 
 
-def _inert(cells: pl.Series) -> pl.Series:
-    """Cells that a spreadsheet shows as they are, and does not run as formulas."""
+def _escape(cells: pl.Series) -> pl.Series:
+    """Escape the cells that a spreadsheet would run as formulas (CSV injection)."""
     is_formula = cells.str.contains(_FORMULA) & ~cells.str.contains(_NEGATIVE_NUMBER)
     return ("'" + cells).zip_with(is_formula.fill_null(False), cells.replace("", None))
 

@@ -1,7 +1,7 @@
-"""A version after it has gone live: who it is asked about, and how it fares as time passes."""
+"""Monitoring of a live version: drift detection, and its performance over time."""
 
 DEFAULT_DAYS, MOST_DAYS = 30, 3650
-"""The length of a window of drift."""
+"""The default and the greatest length of the window for drift detection."""
 
 FALSE_ALARM_RATE = 0.02
-"""Of each kind of monitoring: drift in a year of daily looks, change points, and single periods."""
+"""The type I error rate of each of: a year of daily drift tests, change points, single periods."""

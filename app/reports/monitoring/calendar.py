@@ -14,25 +14,25 @@ _MOST_PERIODS, _ENOUGH_PATIENTS = 36, 100
 
 
 class Span(NamedTuple):
-    """A period: from the start of one month, to that of another."""
+    """A period from the start of one month to the start of a later one."""
 
     label: str
     start: np.datetime64
     stop: np.datetime64
 
     def holds(self, days: Floats) -> Booleans:
-        """Whether each day, counted from 1970, is in it."""
+        """Whether each day, counted from 1970, is in the period."""
         start, stop = (end.astype("M8[D]").astype(np.int64) for end in self[1:])
         return np.asarray((start <= days) & (days < stop))
 
 
 def divide(dates: Dates, patients: Indices) -> list[Span]:
-    """The shortest periods that are few and well filled; or else the longest that are several."""
+    """Choose the shortest periods that are few and large enough, or else the longest of several."""
     is_dated = ~np.isnan(dates.of_rows)
     days, patients = dates.of_rows[is_dated], patients[is_dated]
     months = days.astype(np.int64).astype("M8[D]").astype("M8[M]").astype(np.int64)
     spans: list[Span] = []
-    for length in (own for own in _MONTHS_IN.values() if own >= dates.precision):
+    for length in (n for n in _MONTHS_IN.values() if n >= dates.precision):
         longer = _spans(months // length, length, patients)
         spans = longer if len(longer) > 1 or not spans else spans
         sizes = [count_patients(patients[span.holds(days)]) for span in spans]
@@ -42,7 +42,7 @@ def divide(dates: Dates, patients: Indices) -> list[Span]:
 
 
 def _spans(numbers: Indices, length: int, patients: Indices) -> list[Span]:
-    """A period with too few patients to speak of is joined to the next, or else to the last."""
+    """Make the periods. One with too few patients is merged with the next, or else the last."""
     runs: list[list[int]] = []
     first = None
     for number in np.unique(numbers).tolist():
@@ -54,7 +54,7 @@ def _spans(numbers: Indices, length: int, patients: Indices) -> list[Span]:
         runs[-1][1] = int(numbers.max())
     return [
         Span(
-            " to ".join(dict.fromkeys(_name(own, length) for own in (first, last))),
+            " to ".join(dict.fromkeys(_name(end, length) for end in (first, last))),
             np.datetime64(first * length, "M"),
             np.datetime64((last + 1) * length, "M"),
         )

@@ -1,7 +1,7 @@
-"""When a model began to fare worse, and whether that passed.
+"""Change point detection: when a model's performance got worse, and whether it recovered.
 
-A slip may be too small to see in any one period. So at each boundary, all rows after it are held
-against all before it, and all those looks share one chance of a false alarm.
+A change may be too small to see in any one period. So at each boundary, all later rows are compared
+with all earlier ones, with a Bonferroni correction over the boundaries.
 """
 
 import math
@@ -26,7 +26,7 @@ _TOLERATED_LOSS_OF_SKILL = 0.05
 
 
 class Deterioration(NamedTuple):
-    """How some rows fare worse than others. It is false if they do not."""
+    """How some rows are predicted worse than others. It is falsy if they are not."""
 
     strength: float  # in standard errors
     faults: list[str]
@@ -37,89 +37,88 @@ class Deterioration(NamedTuple):
 
 
 class ChangePoint(NamedTuple):
-    """The periods from ``start`` to just before ``stop``, which is None if it lasts."""
+    """A deterioration from period ``start`` to just before ``stop``, which is None if it lasts."""
 
     start: int
     stop: int | None
-    how: Deterioration
+    change: Deterioration
 
 
 def find_change_point(
     parts: Subsets, days: Floats, spans: list[Span], outcome: OutcomeSpec
 ) -> ChangePoint | None:
-    """The clearest one, if there is any."""
-    n_looks = (verdicts.count_checks(len(outcome.thresholds)) + 1) * max(len(spans) - 1, 1)
+    """Find the most significant change point, if there is one."""
+    n_tests = (verdicts.count_checks(len(outcome.thresholds)) + 1) * max(len(spans) - 1, 1)
 
     def worse(one: list[Span], other: list[Span]) -> Deterioration:
-        picks = (own[0]._replace(stop=own[-1].stop).holds(days) for own in (one, other))
-        rows, others = parts.take(*picks)
-        return _worse(rows, others, outcome, FALSE_ALARM_RATE / n_looks)
+        masks = (run[0]._replace(stop=run[-1].stop).holds(days) for run in (one, other))
+        rows, others = parts.take(*masks)
+        return _deterioration(rows, others, outcome, FALSE_ALARM_RATE / n_tests)
 
-    starts = [(how, at) for at in range(1, len(spans)) if (how := worse(spans[at:], spans[:at]))]
+    boundaries = range(1, len(spans))
+    starts = [(change, at) for at in boundaries if (change := worse(spans[at:], spans[:at]))]
     if not starts:
         return None
-    how, start = max(starts)
+    change, start = max(starts)
     stops = [
         (ended, at)
         for at in range(start + 1, len(spans))
         if (ended := worse(spans[start:at], spans[at:])) and not worse(spans[at:], spans[:start])
     ]
     if not stops:
-        return ChangePoint(start, None, how)
+        return ChangePoint(start, None, change)
     stop = max(stops)[1]
-    return ChangePoint(start, stop, worse(spans[start:stop], spans[:start]) or how)
+    return ChangePoint(start, stop, worse(spans[start:stop], spans[:start]) or change)
 
 
 def named_faults(checks: schema.ChecksOfRows, outcome: OutcomeSpec, level: float) -> list[str]:
-    """A clause for each subject that has a fault, at some level of significance."""
+    """Describe the miscalibration of the distribution and each threshold that is significant."""
     subjects = [None, *(threshold.text for threshold in outcome.parsed_thresholds())]
     pairs = zip(subjects, verdicts.all_faults(checks, level), strict=True)
     return [name_faults(subject, faults) for subject, faults in pairs if faults]
 
 
-def _worse(
+def _deterioration(
     rows: ScoredRows, others: ScoredRows, outcome: OutcomeSpec, level: float
 ) -> Deterioration:
-    needed = -special.ndtri(level)
-    own, usual = (checks_of(part, outcome.parsed_thresholds()) for part in (rows, others))
-    pairs = zip(_figures(usual), _figures(own), strict=True)
+    critical_z = -special.ndtri(level)
+    checks, baseline = (checks_of(part, outcome.parsed_thresholds()) for part in (rows, others))
+    pairs = zip(_estimates(baseline), _estimates(checks), strict=True)
     strength = max((_worsening(rule, one, other) for (rule, one), (_, other) in pairs), default=0)
-    found = Deterioration(
-        strength, named_faults(own, outcome, level) if strength > needed else [], []
-    )
+    faults = named_faults(checks, outcome, level) if strength > critical_z else []
     if not rows.options.scored_range.is_empty:
         skill, before = (crps_metrics(part)["crps_skill"] for part in (rows, others))
-        drop = _standard_errors_apart(before, skill)
-        if drop > needed and before.value - skill.value > _TOLERATED_LOSS_OF_SKILL:
+        drop = _z_of_difference(before, skill)
+        if drop > critical_z and before.value - skill.value > _TOLERATED_LOSS_OF_SKILL:
             text = f"the CRPS skill is {skill.value:z.0%}, against {before.value:z.0%} before"
-            return Deterioration(max(strength, drop), found.faults, [text])
-    return found
+            return Deterioration(max(strength, drop), faults, [text])
+    return Deterioration(strength, faults, [])
 
 
-def _figures(checks: schema.ChecksOfRows) -> Iterator[tuple[verdicts.Tolerance, Estimate | None]]:
+def _estimates(checks: schema.ChecksOfRows) -> Iterator[tuple[verdicts.Tolerance, Estimate | None]]:
     if whole := checks.distribution:
         yield verdicts.SHIFT, whole.shift.estimate
         yield verdicts.SPREAD, whole.spread.estimate
         yield verdicts.COVERAGE, whole.coverage.estimate
-    for own in checks.thresholds:
-        yield verdicts.INTERCEPT, own.intercept.estimate if own else None
-        yield verdicts.SLOPE, own.slope.estimate if own and own.slope else None
+    for entry in checks.thresholds:
+        yield verdicts.INTERCEPT, entry.intercept.estimate if entry else None
+        yield verdicts.SLOPE, entry.slope.estimate if entry and entry.slope else None
 
 
 def _worsening(rule: verdicts.Tolerance, before: Estimate | None, after: Estimate | None) -> float:
-    """How clearly a figure has moved, if that is away from its ideal and past its tolerance."""
+    """The z-score of a metric's change, if it moved away from its ideal and past its tolerance."""
     if before is None or after is None:
         return 0
     if abs(rule.distance(after.value)) <= max(rule.most, abs(rule.distance(before.value))):
         return 0
-    return abs(_standard_errors_apart(before, after))
+    return abs(_z_of_difference(before, after))
 
 
-def _standard_errors_apart(first: Estimate | None, second: Estimate | None) -> float:
-    """Each interval is measured on the side that faces the other, since it may be lopsided."""
+def _z_of_difference(first: Estimate | None, second: Estimate | None) -> float:
+    """The z-score of first - second. Intervals may be asymmetric, so their facing sides count."""
     if first is None or second is None:
         return 0
-    lower, upper = sorted([first, second], key=lambda own: own.value)
+    lower, upper = sorted([first, second], key=lambda estimate: estimate.value)
     if lower.high is None or upper.low is None:
         return 0
     margin = math.hypot(lower.high - lower.value, upper.value - upper.low)

@@ -1,7 +1,7 @@
-"""How far one feature has moved from its reference, whether that matters, and in what words.
+"""Kolmogorov-Smirnov and total-variation distances of one feature from its reference.
 
 A distance is a share of patients. It is flagged from `TOLERANCE` on, however many predictions there
-are. Among few, it must also pass what chance could give by half that tolerance.
+are. In a small sample, it must also exceed the sampling error by half that tolerance.
 """
 
 import math
@@ -10,21 +10,21 @@ from typing import NamedTuple
 import numpy as np
 
 from app.datasets.bins import Bins
+from app.models.details import Details
 from app.reports.monitoring import FALSE_ALARM_RATE
 from app.reports.monitoring.reference import ReferenceDistribution, shares_of
 from app.tables.results import format_number
 from engine.kernels import Integers
 
 TOLERANCE = 0.1
-IN_TRAINING, WHEN_RECALIBRATED = "in training", "when recalibrated"
-_LOOKS, _SHIFTS_OF_A_FEATURE = 365, 4
-_FOR_REPEATS = 2  # Dashboards ask about a patient again, so predictions vary more than patients do.
+_DAILY_TESTS, _TESTS_PER_FEATURE = 365, 4
+_DESIGN_EFFECT = 2  # Dashboards ask about a patient repeatedly, so predictions are clustered.
 _FEW_LEVELS = 10
-_VAGUE = 0.02  # Bounds that are further apart are not given as one share.
+_WIDE_BOUNDS = 0.02  # Bounds that are further apart are not given as one share.
 
 
 class Distance(NamedTuple):
-    """One way in which a feature can move."""
+    """One measure of a feature's drift, with its critical value and a description."""
 
     distance: float
     flagged_from: float
@@ -32,19 +32,21 @@ class Distance(NamedTuple):
 
     @property
     def is_flagged(self) -> bool:
-        """Whether it is too large to matter little, or to be chance."""
+        """Whether the distance is both large enough to matter and significant."""
         return bool(self.distance >= self.flagged_from)
 
 
 class FeatureDistances:
-    """Measures one feature of a version that has some number of them."""
+    """Measures the drift of one of a version's features."""
 
-    def __init__(self, reference: ReferenceDistribution, n_features: int, when: str) -> None:
-        self._reference, self._bins, self._when = reference, reference.bins, when
-        self._n_shifts = n_features * _SHIFTS_OF_A_FEATURE
+    def __init__(self, reference: ReferenceDistribution, details: Details) -> None:
+        self._reference, self._bins = reference, reference.bins
+        self._is_recalibrated = details.recalibration is not None
+        self._when = "when recalibrated" if self._is_recalibrated else "in training"
+        self._n_tests = len(details.features) * _TESTS_PER_FEATURE
 
     def of_values(self, counts: Integers) -> Distance | None:
-        """The largest gap between the two CDFs; for levels, the share that would have to move."""
+        """The Kolmogorov-Smirnov distance; for levels, the total-variation distance."""
         base, n = self._reference, int(counts[:-1].sum())
         if not n:
             return None
@@ -52,29 +54,25 @@ class FeatureDistances:
         gaps = shares - shares.clip(base.least, base.most)
         if not self._bins.feature.levels:
             at = int(np.abs(gaps).argmax()) if gaps.any() else 1
-            shift = Distance(abs(gaps[at]), self._needed(n, n_before), self._medians(counts))
-            more = (
-                f"; {shares[at]:.0%} are {_up_to(self._bins, at)}, against "
-                f"{self._share(at, gaps[at])}"
-            )
+            shift = Distance(abs(gaps[at]), self._cutoff(n, n_before), self._medians(counts))
+            before = self._share(at, gaps[at])
+            detail = f"{shares[at]:.0%} are {_up_to(self._bins, at)}, against {before}"
             if len(self._bins.edges) <= 2:  # The median of a flag says little.
-                return shift._replace(text=f"{more[2:]} {self._when}")
-            return shift._replace(text=shift.text + more * shift.is_flagged)
+                return shift._replace(text=f"{detail} {self._when}")
+            return shift._replace(text=f"{shift.text}; {detail}") if shift.is_flagged else shift
         at = int(np.abs(gaps).argmax() if gaps.any() else shares.argmax())
         level = (self._bins.feature.level_labels or self._bins.feature.levels)[at]
-        text = (
-            f"{shares[at]:.0%} have the level {level}, against {self._share(at, gaps[at])} "
-            f"{self._when}"
-        )
-        usual = (shares + shares.clip(base.least, base.most)) / 2
-        noise = np.sqrt(usual * (1 - usual) * (1 / n + 1 / max(n_before, 1))).sum() / 2
+        before = self._share(at, gaps[at])
+        text = f"{shares[at]:.0%} have the level {level}, against {before} {self._when}"
+        pooled = (shares + shares.clip(base.least, base.most)) / 2
+        noise = np.sqrt(pooled * (1 - pooled) * (1 / n + 1 / max(n_before, 1))).sum() / 2
         moved = max(gaps.clip(min=0).sum(), -gaps.clip(max=0).sum())
-        whole = Distance(moved, self._needed(n, n_before, bias=noise), text)
-        if whole.is_flagged and moved > 1.5 * abs(gaps[at]):
-            whole = whole._replace(text=f"{moved:.0%} have moved between levels, and {text}")
+        total = Distance(moved, self._cutoff(n, n_before, bias=noise), text)
+        if total.is_flagged and moved > 1.5 * abs(gaps[at]):
+            total = total._replace(text=f"{moved:.0%} have moved between levels, and {text}")
         # Among many levels, noise in all of them would hide a jump in one.
-        one = Distance(abs(gaps[at]), self._needed(n, n_before, n_ways=len(gaps)), text)
-        return worst([whole, one]) if len(gaps) > _FEW_LEVELS else whole
+        single = Distance(abs(gaps[at]), self._cutoff(n, n_before, n_levels=len(gaps)), text)
+        return worst([total, single]) if len(gaps) > _FEW_LEVELS else total
 
     def of_missing(self, counts: Integers) -> Distance | None:
         """The change in the share that is missing."""
@@ -82,25 +80,25 @@ class FeatureDistances:
         if not (n and self._bins.feature.nullable):
             return None
         text = f"{counts[-1] / n:.0%} are missing, against {base.missing:.0%} {self._when}"
-        return Distance(abs(counts[-1] / n - base.missing), self._needed(n, base.n_patients), text)
+        return Distance(abs(counts[-1] / n - base.missing), self._cutoff(n, base.n_patients), text)
 
     def of_refusals(self, n_refused: int, n_sent: int) -> Distance | None:
         """The share of patients refused for this feature, as for a new level or another unit."""
         if not n_refused:
             return None
         text = f"{n_refused:,} of {n_sent:,} patients were refused for it"
-        return Distance(n_refused / n_sent, self._needed(n_sent, math.inf), text)
+        return Distance(n_refused / n_sent, self._cutoff(n_sent, math.inf), text)
 
-    def _needed(self, n: float, n_before: float, bias: float = 0, n_ways: int = 1) -> float:
-        """By the inequalities of Dvoretzky, Kiefer and Wolfowitz, and of McDiarmid."""
-        n /= _FOR_REPEATS
-        rarity = math.log(2 * self._n_shifts * n_ways / FALSE_ALARM_RATE)
-        squared = (rarity + math.log(_LOOKS)) / (2 * n) + rarity / (2 * max(n_before, 1))
+    def _cutoff(self, n: float, n_before: float, bias: float = 0, n_levels: int = 1) -> float:
+        """The critical value, by the Dvoretzky-Kiefer-Wolfowitz and McDiarmid inequalities."""
+        n /= _DESIGN_EFFECT
+        log_term = math.log(2 * self._n_tests * n_levels / FALSE_ALARM_RATE)
+        squared = (log_term + math.log(_DAILY_TESTS)) / (2 * n) + log_term / (2 * max(n_before, 1))
         return max(TOLERANCE, TOLERANCE / 2 + bias + math.sqrt(squared))
 
     def _share(self, at: int, gap: float) -> str:
         least, most = self._reference.least[at], self._reference.most[at]
-        if most - least <= _VAGUE:
+        if most - least <= _WIDE_BOUNDS:
             return f"{(least + most) / 2:.0%}"
         if gap:
             return f"at most {most:.0%}" if gap > 0 else f"at least {least:.0%}"
@@ -109,18 +107,18 @@ class FeatureDistances:
     def _medians(self, counts: Integers) -> str:
         feature, before = self._bins.feature, self._reference.counts
         usual = shown(self._bins, feature.typical_number())
-        if before is not None and self._when != IN_TRAINING:
+        if before is not None and self._is_recalibrated:
             usual = _median(self._bins, before) if before[:-1].any() else "none"
         return f"median {_median(self._bins, counts)}, against {usual} {self._when}"
 
 
 def worst(shifts: list[Distance]) -> Distance:
-    """The one that is furthest past being flagged, or nearest to it."""
+    """The distance that is largest relative to its critical value."""
     return max(shifts, key=lambda shift: shift.distance / shift.flagged_from)
 
 
 def shown(bins: Bins, number: float) -> str:
-    """One of a feature's numbers, for people."""
+    """Format a value of the feature for display."""
     is_date = bins.feature.type == "date"
     return bins.feature.shown(number) if is_date else format_number(float(f"{number:z.7g}"))
 
@@ -131,7 +129,7 @@ def _up_to(bins: Bins, at: int) -> str:
 
 
 def _median(bins: Bins, counts: Integers) -> str:
-    """Read off the bins. Where the one that holds it is wide, only its ends are given."""
+    """Interpolate the median from the bins. If its bin is wide, give only the bin's ends."""
     edges, shares = bins.edges, shares_of(bins, counts)
     at = int(shares.searchsorted(0.5 - 1e-12))
     if at % 2:

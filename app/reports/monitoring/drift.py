@@ -1,4 +1,4 @@
-"""The patients that a version was lately asked about, beside those that it was fitted to."""
+"""Drift detection: compares the features of recent predictions with those of training."""
 
 from datetime import date, timedelta
 from itertools import pairwise
@@ -10,13 +10,7 @@ from app.datasets.bins import Layout
 from app.models.model import Model
 from app.record import Record
 from app.reports.monitoring import DEFAULT_DAYS
-from app.reports.monitoring.distances import (
-    IN_TRAINING,
-    WHEN_RECALIBRATED,
-    FeatureDistances,
-    shown,
-    worst,
-)
+from app.reports.monitoring.distances import FeatureDistances, shown, worst
 from app.reports.monitoring.reference import (
     ReferenceDistribution,
     reference_distributions,
@@ -28,13 +22,7 @@ from models_store.feature_counts import read_counts
 from models_store.schema import now
 
 _MOST_LEVELS_SHOWN = 12
-_CUTS_SHOWN = (
-    0.09,
-    0.29,
-    0.49,
-    0.69,
-    0.89,
-)  # Edges are rounded percentiles, so can fall just short.
+_CUTS_SHOWN = (0.09, 0.29, 0.49, 0.69, 0.89)  # Edges are rounded percentiles, so can fall short.
 
 
 class Share(Record):
@@ -76,7 +64,7 @@ class Drift(Record):
 
 
 def find_drift(database: Database, model: Model, days: int = DEFAULT_DAYS) -> Drift:
-    """Compare what the servers have counted with the version's reference."""
+    """Detect drift by comparing the servers' feature counts with the reference distributions."""
     since, features = now().date() - timedelta(days - 1), model.details.features
     layout, n_predicted, n_refused = Layout(features), 0, 0
     by_bin, refused = np.zeros(layout.size, np.int64), np.zeros(len(features), np.int64)
@@ -92,47 +80,47 @@ def find_drift(database: Database, model: Model, days: int = DEFAULT_DAYS) -> Dr
         since=since,
         predictions=n_predicted,
         refusals=n_refused,
-        drifted=any(own.drifted for own in found),
+        drifted=any(drift.drifted for drift in found),
         text=_summary(found, n_predicted, n_refused, since),
-        features=sorted(found, key=lambda own: -(own.distance or 0) * own.drifted),
+        features=sorted(found, key=lambda drift: -(drift.distance or 0) * drift.drifted),
     )
 
 
 def compare_counts(
     model: Model, counts: list[Integers], refused: Integers, n_sent: int
 ) -> list[FeatureDrift]:
-    """Each feature, from its counts by bin and the patients who were refused for it."""
-    when, found = WHEN_RECALIBRATED if model.details.recalibration else IN_TRAINING, []
-    for reference, own, n_refused in zip(
-        reference_distributions(model), counts, refused.tolist(), strict=True
-    ):
-        distances, feature = FeatureDistances(reference, len(counts), when), reference.bins.feature
-        values, missing = distances.of_values(own), distances.of_missing(own)
-        refusals = distances.of_refusals(n_refused, n_sent)
-        shifts = [shift for shift in (values, missing, refusals) if shift]
-        told = [s for s in shifts if s.is_flagged] + [s for s in shifts if s is refusals]
-        leading = worst(shifts) if shifts else None
-        if not (leading and leading.is_flagged):
-            told = [*shifts[:1], *told]
-        text = "; ".join(dict.fromkeys(s.text for s in told)) or "nothing was counted"
-        if reference.is_vague and not (leading and leading.is_flagged):
-            text = f"cannot tell, since this version kept too little of training: {text}"
-        found.append(
-            FeatureDrift(
-                feature=feature.name,
-                label=feature.label,
-                drifted=bool(leading and leading.is_flagged),
-                distance=leading and leading.distance,
-                flagged_from=leading and leading.flagged_from,
-                text=text,
-                comparable=not reference.is_vague,
-                missing=own[-1] / own.sum() if own.any() else None,
-                missing_before=reference.missing,
-                refused=n_refused,
-                shares=_shares(reference, own) if own[:-1].any() else [],
-            )
-        )
-    return found
+    """Test each feature for drift, given its counts by bin and the patients refused for it."""
+    features = zip(reference_distributions(model), counts, refused.tolist(), strict=True)
+    return [_feature_drift(model, *feature, n_sent) for feature in features]
+
+
+def _feature_drift(
+    model: Model, reference: ReferenceDistribution, counts: Integers, n_refused: int, n_sent: int
+) -> FeatureDrift:
+    distances = FeatureDistances(reference, model.details)
+    refusals = distances.of_refusals(n_refused, n_sent)
+    shifts = [s for s in (distances.of_values(counts), distances.of_missing(counts), refusals) if s]
+    leading = worst(shifts) if shifts else None
+    drifted = bool(leading and leading.is_flagged)
+    described = [s for s in shifts if s.is_flagged] + [s for s in shifts if s is refusals]
+    if not drifted:
+        described = [*shifts[:1], *described]
+    text = "; ".join(dict.fromkeys(s.text for s in described)) or "nothing was counted"
+    if reference.is_vague and not drifted:
+        text = f"cannot tell, since this version kept too little of training: {text}"
+    return FeatureDrift(
+        feature=reference.bins.feature.name,
+        label=reference.bins.feature.label,
+        drifted=drifted,
+        distance=leading and leading.distance,
+        flagged_from=leading and leading.flagged_from,
+        text=text,
+        comparable=not reference.is_vague,
+        missing=counts[-1] / counts.sum() if counts.any() else None,
+        missing_before=reference.missing,
+        refused=n_refused,
+        shares=_shares(reference, counts) if counts[:-1].any() else [],
+    )
 
 
 def _summary(found: list[FeatureDrift], n_predicted: int, n_refused: int, since: date) -> str:
@@ -140,12 +128,12 @@ def _summary(found: list[FeatureDrift], n_predicted: int, n_refused: int, since:
         return f"No predictions have been counted since {since}, so nothing is known of drift."
     refusals = f" and {n_refused:,} refusals" if n_refused else ""
     among = f"Among {n_predicted:,} predictions{refusals} since {since}"
-    blind = [own.feature for own in found if not (own.comparable or own.drifted)]
-    gap = f" This version kept too little of training to tell for {', '.join(blind)}." * bool(blind)
-    if names := [own.feature for own in found if own.drifted]:
+    vague = ", ".join(drift.feature for drift in found if not (drift.comparable or drift.drifted))
+    gap = f" This version kept too little of training to tell for {vague}." if vague else ""
+    if names := [drift.feature for drift in found if drift.drifted]:
         return f"{among}, {', '.join(names)} {'have' if names[1:] else 'has'} drifted.{gap}"
-    usual = min(np.median([own.flagged_from or 1 for own in found]), 1.0)
-    verdict = "no drift shows" if blind else "no feature has drifted"
+    usual = min(np.median([drift.flagged_from or 1 for drift in found]), 1.0)
+    verdict = "no drift shows" if vague else "no feature has drifted"
     return f"{among}, {verdict}. Shifts under about {usual:.2f} are not flagged.{gap}"
 
 
@@ -162,7 +150,7 @@ def _shares(reference: ReferenceDistribution, counts: Integers) -> list[Share]:
     cuts = np.unique(at_edges.searchsorted(_CUTS_SHOWN).clip(max=max(len(at_edges) - 2, 0)))
     names = [shown(bins, edge) for edge in bins.edges[cuts]]
     labels = [f"≤{names[0]}", *(f">{a} to {b}" for a, b in pairwise(names)), f">{names[-1]}"]
-    shares, least, most = (np.r_[0, own[2 * cuts + 1], 1] for own in (shares, least, most))
+    shares, least, most = (np.r_[0, cdf[2 * cuts + 1], 1] for cdf in (shares, least, most))
     lows, highs = (least[1:] - most[:-1]).clip(0, 1), (most[1:] - least[:-1]).clip(0, 1)
     return [
         Share(label=label, share=share, before=(low, high))

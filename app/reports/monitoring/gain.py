@@ -1,33 +1,33 @@
-"""What a recalibration gains over its parent."""
+"""The reduction in CRPS that a recalibration gains over its parent version."""
 
 import numpy as np
 
 from app.errors import InputError
 from app.reports.rows import ScoredRows
-from app.reports.schema import Finding, Gain, stored
+from app.reports.schema import Finding, Gain, data_warning, stored
 from engine.assessment import ClusteredSample
 from engine.data import CensoredValues
 
-_WORTH_HAVING = 0.002
-_SOME_OUT_OF_REACH, _TOO_MANY_OUT_OF_REACH = 0.05, 0.5
+_SMALLEST_GAIN = 0.002
+_SOME_OUTSIDE_SUPPORT, _TOO_MANY_OUTSIDE_SUPPORT = 0.05, 0.5
 _MUCH_UNCHECKED = 0.2
 
 
 def judge_gain(
     parent: int, before: ScoredRows, after: ScoredRows, trained_on: CensoredValues
 ) -> tuple[Gain, list[Finding]]:
-    """From the same rows, scored by the parent and under maps that were fitted without them."""
+    """Compare the parent's CRPS with the cross-validated CRPS after recalibration, row by row."""
     sample = ClusteredSample(before.patients)
     reduction = stored(sample.skill(after.crps, before.crps))
     gain = Gain(
         parent=parent,
         parent_crps=stored(sample.mean(before.crps, least=0)),
         crps_reduction=reduction,
-        is_clear=bool(reduction and reduction.side_of(0) > 0 and reduction.value > _WORTH_HAVING),
+        is_clear=bool(reduction and reduction.side_of(0) > 0 and reduction.value > _SMALLEST_GAIN),
     )
     if gain.is_clear:
         text = f"Recalibration lowers the CRPS of version {parent} by {reduction:.1%}."
-    elif reduction and reduction.value > _WORTH_HAVING:
+    elif reduction and reduction.value > _SMALLEST_GAIN:
         text = (
             "Nothing was gained that these data can show: recalibration lowers the CRPS of version "
             f"{parent} by {reduction:.1%}, which could be chance. More patients would tell."
@@ -35,37 +35,32 @@ def judge_gain(
     else:
         change = f": the CRPS changes by {-reduction.value:+.1%}" if reduction else ""
         text = f"Nothing was gained{change}. Keep version {parent}."
-    cautions = filter(None, [_out_of_reach(parent, before), _unchecked(before, trained_on)])
-    return gain, [
-        Finding(subject="recalibration", verdict=None, text=text),
-        *(Finding(subject="data", verdict="inconclusive", text=own) for own in cautions),
-    ]
+    warnings = filter(None, [_outside_support(parent, before), _unchecked(before, trained_on)])
+    finding = Finding(subject="recalibration", verdict=None, text=text)
+    return gain, [finding, *map(data_warning, warnings)]
 
 
-def _out_of_reach(parent: int, rows: ScoredRows) -> str | None:
+def _outside_support(parent: int, rows: ScoredRows) -> str | None:
     lowest, highest = rows.scores.pit.T
     share = np.mean((highest == 0) | (lowest == 1))
     text = (
         f"{share:.0%} of the results are beyond all that version {parent} thought possible for "
         "their patients, and no map can reach there. Check their unit, or train on local data."
     )
-    if share > _TOO_MANY_OUT_OF_REACH:
+    if share > _TOO_MANY_OUTSIDE_SUPPORT:
         raise InputError(text)
-    return text if share > _SOME_OUT_OF_REACH else None
+    return text if share > _SOME_OUTSIDE_SUPPORT else None
 
 
 def _unchecked(rows: ScoredRows, trained_on: CensoredValues) -> str | None:
-    scored_range, known = (
-        rows.options.scored_range,
-        trained_on.values[trained_on.is_exact],
-    )
-    beyond = (known < scored_range.lower) | (known > scored_range.upper)
+    lower, upper = rows.options.scored_range.lower, rows.options.scored_range.upper
+    known = trained_on.values[trained_on.is_exact]
+    beyond = (known < lower) | (known > upper)
     if beyond.sum() <= _MUCH_UNCHECKED * len(known):
         return None
-    ends = [f"below {scored_range.lower:g}"] * bool(np.any(known < scored_range.lower))
-    ends += [f"above {scored_range.upper:g}"] * bool(np.any(known > scored_range.upper))
+    ends = [f"below {lower:g}"] * bool(np.any(known < lower))
+    ends += [f"above {upper:g}"] * bool(np.any(known > upper))
     return (
         f"These data tell little {' or '.join(ends)}, where {beyond.mean():.0%} of training's "
-        "known results were. The map changes probabilities there too, and nothing here checks "
-        "that."
+        "known results were. The map changes probabilities there too, and nothing here checks that."
     )

@@ -14,7 +14,7 @@ from engine.assessment import count_patients
 
 
 def assess_posted(model: Model, posted: Sequence[Posted], sha256: str) -> ReportContent:
-    """The report, or a refusal of the whole request."""
+    """Report on the posted patients, or raise `InputError` if any one cannot be used."""
     encoder, records = model.encoder, PostedRecords(posted, model.details.spec)
     for row, (_, features, _) in enumerate(posted):
         if len(records.faults) < MOST_FAULTS_SHOWN:

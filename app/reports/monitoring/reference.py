@@ -1,4 +1,4 @@
-"""How each feature was distributed among the patients that a version was fitted to."""
+"""The reference for drift detection: each feature's distribution in a version's training data."""
 
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -11,14 +11,13 @@ from app.models.model import Model
 from engine.kernels import Floats, Integers
 from engine.model import possible_ranges
 
-_WIDEST_USEFUL = 0.2
+_WIDEST_USEFUL_BOUNDS = 0.2
 
 
 class ReferenceDistribution(NamedTuple):
-    """One feature. Shares are of the values that are present.
+    """One feature's distribution: the share of each level, or a number's CDF over the bins.
 
-    They are those of each level; for a number, those in each bin and all before it. A version that
-    kept no counts gives only bounds.
+    Missing values are left out. For a version that stored no counts, these are only bounds.
     """
 
     bins: Bins
@@ -31,39 +30,36 @@ class ReferenceDistribution(NamedTuple):
     @property
     def is_vague(self) -> bool:
         """Whether the bounds are so far apart that a large shift could lie between them."""
-        return bool((self.most - self.least).max() > _WIDEST_USEFUL)
+        return bool((self.most - self.least).max() > _WIDEST_USEFUL_BOUNDS)
 
 
-_known: WeakKeyDictionary[Model, list[ReferenceDistribution]] = WeakKeyDictionary()
+_cache: WeakKeyDictionary[Model, list[ReferenceDistribution]] = WeakKeyDictionary()
 
 
 def reference_distributions(model: Model) -> list[ReferenceDistribution]:
-    """One for each feature. A recalibrated version's are of the patients it was suited to."""
-    if model not in _known:
+    """Each feature's distribution in the data of training, or of the latest recalibration."""
+    if model not in _cache:
         details, layout = model.details, Layout(model.details.features)
         data = details.recalibration.data if details.recalibration else details.data
-        n_patients = data.patients or data.rows_used
+        n = data.patients or data.rows_used
         if details.feature_counts is None:
-            _known[model] = [
-                _from_trees(model, j, bins, n_patients) for j, bins in enumerate(layout.bins)
-            ]
+            _cache[model] = [_from_trees(model, j, bins, n) for j, bins in enumerate(layout.bins)]
         else:
             pairs = zip(layout.bins, layout.split(details.feature_counts), strict=True)
-            _known[model] = [_from_counts(bins, counts, n_patients) for bins, counts in pairs]
-    return _known[model]
+            _cache[model] = [_from_counts(bins, counts, n) for bins, counts in pairs]
+    return _cache[model]
 
 
 def shares_of(bins: Bins, counts: Integers) -> Floats:
-    """Counts as a `ReferenceDistribution` has them."""
+    """Turn counts by bin into the share of each level, or into a numeric feature's CDF."""
     shares = counts[:-1] / max(counts[:-1].sum(), 1)
     return np.asarray(shares if bins.feature.levels else shares.cumsum())
 
 
 def _from_counts(bins: Bins, counts: Integers, n_patients: int) -> ReferenceDistribution:
     shares, missing = shares_of(bins, counts), counts[-1] / max(counts.sum(), 1)
-    return ReferenceDistribution(
-        bins, shares, shares + (not counts[:-1].any()), missing, n_patients, counts
-    )
+    most = shares + (not counts[:-1].any())
+    return ReferenceDistribution(bins, shares, most, missing, n_patients, counts)
 
 
 def _from_trees(model: Model, j: int, bins: Bins, n_patients: int) -> ReferenceDistribution:
@@ -98,10 +94,10 @@ def _ends(bins: Bins) -> Floats:
 
 
 def _narrow_by_grid(bins: Bins, least: Floats, most: Floats, n_present: float) -> None:
-    """A percentile lies between its rounded neighbours. Equal ones were merged, somewhere."""
+    """Tighten the CDF's bounds with the stored percentiles, which are rounded and deduplicated."""
     grid = [bins.feature.number(point) for point in bins.feature.grid or ()]
-    places, n_merged = 2 * bins.edges.searchsorted(grid) + 1, len(GRID_LEVELS) - len(grid)
+    positions, n_merged = 2 * bins.edges.searchsorted(grid) + 1, len(GRID_LEVELS) - len(grid)
     for k in range(len(grid) - 1):
-        under, over = slice(places[k] + 1), slice(places[k + 1], None)
+        under, over = slice(positions[k] + 1), slice(positions[k + 1], None)
         least[over] = least[over].clip(min=GRID_LEVELS[k] - 1 / n_present)
         most[under] = most[under].clip(max=GRID_LEVELS[k + 1 + n_merged])

@@ -1,4 +1,4 @@
-"""Counting what a server is sent, and the routes, command and metric that tell of it."""
+"""Counting what a server is sent, and the routes, command and metric that report drift."""
 
 import sqlite3
 from contextlib import closing
@@ -57,7 +57,7 @@ def test_a_halved_feature_alone_is_flagged_by_route_page_command_and_metric(own_
     assert now_ == pytest.approx(halved["baseline"].median(), rel=0.03)
     assert before == pytest.approx(clinic()["baseline"].median(), abs=2)
     assert first["missing"] == halved["baseline"].null_count() / 500
-    assert sum(own["share"] for own in first["shares"]) == pytest.approx(1)
+    assert sum(entry["share"] for entry in first["shares"]) == pytest.approx(1)
     assert first["text"][1:] in page
     run = own_examples("drift", "cd4")
     assert (run.status, "baseline has drifted" in run.out) == (3, True)
@@ -213,9 +213,9 @@ def test_two_replicas_of_two_workers_count_right_through_an_outage_and_a_restart
     with wrf.process("serve") as again:
         send(again, 4)
     found = wrf.json("drift", "cd4")
-    site = next(own for own in found["features"] if own["feature"] == "site")
+    site = next(entry for entry in found["features"] if entry["feature"] == "site")
     assert found["predictions"] == 500
-    assert {own["label"]: round(500 * own["share"]) for own in site["shares"]} == dict(
+    assert {entry["label"]: round(500 * entry["share"]) for entry in site["shares"]} == dict(
         NEW["site"].value_counts().rows()
     )
 

@@ -134,7 +134,7 @@ def test_empty_rows_are_said_to_be_skipped_where_no_id_lines_the_output_up(examp
     assert "1 empty rows are skipped" in run.err
 
 
-def test_a_reset_or_a_bad_gateway_is_asked_again(examples, client, tmp_path, monkeypatch):
+def test_a_reset_or_a_bad_gateway_is_retried(examples, client, tmp_path, monkeypatch):
     monkeypatch.setattr("app.cli.files.remote.RETRY_PAUSES", [0] * 5)
     troubles = itertools.cycle(["reset", 502, 504, None])
 

@@ -63,7 +63,7 @@ def test_a_threshold_below_a_common_limit_cannot_be_assessed(wrf):
     assert "P(<50) cannot be assessed" in run.out
 
 
-def test_several_limits_do_not_bias_a_thresholds_figures(wrf):
+def test_several_limits_do_not_bias_a_thresholds_metrics(wrf):
     table = clinic(5000)
     wrf.train(spec_text("assays").replace("leaf = 8", "leaf = 60"), table)
     (threshold,) = wrf.json("report", "assays")["thresholds"]

@@ -67,14 +67,14 @@ def model(models, request):
 def compared(model, X):
     layout = Layout(model.details.features)
     found = compare_counts(model, layout.split(layout.count(X)), np.zeros(6, int), len(X))
-    return {own.feature: own for own in found}
+    return {drift.feature: drift for drift in found}
 
 
 def flagged(model, X):
-    return {name: own.text for name, own in compared(model, X).items() if own.drifted}
+    return {name: drift.text for name, drift in compared(model, X).items() if drift.drifted}
 
 
-def test_distances_are_kolmogorov_and_smirnovs_and_the_total_variation(models):
+def test_distances_are_kolmogorov_smirnov_and_total_variation(models):
     before, X = patients(3000, 0), patients(3000, 1)
     X[:, 0], X[:, 1], X[:1000, 3] = X[:, 0] * 1.5, X[:, 1] + 1, 2
     found = compared(models[0], X)

@@ -74,7 +74,7 @@ def test_one_stray_limit_costs_about_its_own_row(wrf):
             assert report["distribution"][figure]["value"] == pytest.approx(expected, rel=0.01)
 
 
-def test_limits_inside_the_range_leave_the_figures_as_they_would_be_without_them(wrf):
+def test_limits_inside_the_range_leave_the_metrics_as_they_would_be_without_them(wrf):
     rng = np.random.default_rng(0)
     x, noise, new_x, new_noise = rng.normal(size=(4, 4000))
     train(wrf, {"x": x, "y": written((5 + x + noise).round(2), 3)})
@@ -91,9 +91,9 @@ def test_limits_inside_the_range_leave_the_figures_as_they_would_be_without_them
     assert hidden["distribution"]["share_hidden"] > 0.25
     assert "too narrow" in findings(hidden)["distribution"]["text"]
     for figure in (
-        lambda own: own["crps_mean"],
-        lambda own: own["intervals"][1]["coverage"],
-        lambda own: own["quantiles"][4]["pinball_loss"],
+        lambda metrics: metrics["crps_mean"],
+        lambda metrics: metrics["intervals"][1]["coverage"],
+        lambda metrics: metrics["quantiles"][4]["pinball_loss"],
     ):
         one, other = (figure(report["distribution"])["value"] for report in (whole, hidden))
         assert other == pytest.approx(one, rel=0.04)
@@ -129,10 +129,10 @@ def test_a_site_with_only_a_blunt_assay_gets_a_bound_or_a_warning(wrf, forest):
 @pytest.mark.parametrize("goes_with_the_result", [False, True])
 def test_training_warns_if_sicker_patients_have_more_rows(wrf, goes_with_the_result):
     rng = np.random.default_rng(0)
-    x, own, other = rng.normal(size=(3, 400))
-    n_rows = 1 + rng.poisson(np.exp(1 + 0.6 * (own if goes_with_the_result else other)))
+    x, effect, other = rng.normal(size=(3, 400))
+    n_rows = 1 + rng.poisson(np.exp(1 + 0.6 * (effect if goes_with_the_result else other)))
     patient = np.arange(400).repeat(n_rows)
-    y = (x + own)[patient] + rng.normal(size=len(patient)) / 2
+    y = (x + effect)[patient] + rng.normal(size=len(patient)) / 2
     report = train(wrf, {"id": patient, "x": x[patient], "y": y}, top='id_column = "id"')
     texts = wrf.json("models", "show", "m")["cautions"] + [report["findings"][0]["text"]]
     assert (

@@ -36,10 +36,12 @@ def evaluate(wrf, table, name="cd4"):
     ]
 
 
-def test_each_period_has_the_figures_of_its_rows_alone(wrf):
+def test_each_period_has_the_metrics_of_its_rows_alone(wrf):
     table = dated()
     found, (finding,) = evaluate(wrf, table)
-    assert [own["level"] for own in found["periods"]] == [f"2024-{m:02}" for m in range(1, 13)]
+    assert [period["level"] for period in found["periods"]] == [
+        f"2024-{m:02}" for m in range(1, 13)
+    ]
     assert (found["slipped_in"], finding["verdict"]) == (None, None)
     february = found["periods"][1]
     alone = wrf.json(
@@ -59,23 +61,23 @@ def test_each_period_has_the_figures_of_its_rows_alone(wrf):
         ("cd4", pl.col("cd4").shuffle(seed=0), "the CRPS skill is -"),
     ],
 )
-def test_it_says_when_the_model_slipped_and_how(wrf, name, value, words):
+def test_a_change_point_is_dated_and_described(wrf, name, value, words):
     found, (finding,) = evaluate(wrf, changed(dated(), SLIP, name, value), name)
     assert (found["slipped_in"], finding["verdict"]) == ("2024-09", "miscalibrated")
     assert words in finding["text"]
     assert found["recovered_in"] is None
 
 
-def test_a_slip_too_small_for_any_one_period_is_found_in_all_of_them_together(wrf):
+def test_a_change_point_too_small_for_any_one_period_is_found_in_all_of_them_together(wrf):
     table = dated(4000, n_days=1096)
     found, _ = evaluate(
         wrf, changed(table, pl.col("seen").dt.year() > 2025, "cd4", pl.col("cd4") + 11)
     )
     assert "2025-09" <= found["slipped_in"] <= "2026-04"
-    assert sum(bool(own["faults"]) for own in found["periods"]) < 4
+    assert sum(bool(period["faults"]) for period in found["periods"]) < 4
 
 
-def test_a_fault_that_was_always_there_or_that_passed_is_no_lasting_slip(wrf):
+def test_a_fault_that_was_always_there_or_that_passed_is_no_lasting_change_point(wrf):
     found, (finding,) = evaluate(wrf, dated().with_columns(pl.col("cd4") + 40))
     assert (found["slipped_in"], finding["verdict"]) == (None, "miscalibrated")
     for month in (2, 11):
@@ -89,7 +91,7 @@ def test_a_fault_that_was_always_there_or_that_passed_is_no_lasting_slip(wrf):
 
 @pytest.mark.parametrize(("rate", "slipped_in"), [(1, None), (2, "2026")])
 @pytest.mark.system
-def test_follow_up_that_ends_on_a_closing_date_is_no_slip_and_hides_none(wrf, rate, slipped_in):
+def test_administrative_censoring_is_no_change_point_and_hides_none(wrf, rate, slipped_in):
     wrf.train(TIMES.replace("leaf = 20", 'leaf = 300\nguide = "additive"'), follow_up(8000))
     rng = np.random.default_rng(1)
     x, day = rng.normal(size=3000), rng.integers(0, 1096, 3000)
@@ -105,10 +107,10 @@ def test_follow_up_that_ends_on_a_closing_date_is_no_slip_and_hides_none(wrf, ra
     found, _ = evaluate(wrf, table, "m")
     assert (found["slipped_in"] and found["slipped_in"][:4]) == slipped_in
     assert found["periods"][-1]["thresholds"][0]["observed_rate"] is None
-    assert rate > 1 or not any(own["faults"] for own in found["periods"])
+    assert rate > 1 or not any(period["faults"] for period in found["periods"])
 
 
-def test_an_assay_whose_limit_rises_is_no_slip(wrf):
+def test_an_assay_whose_limit_rises_is_no_change_point(wrf):
     table = changed(dated(3000), SLIP & (pl.col("vl") < 400), "vl", pl.lit("<400"))
     found, (finding,) = evaluate(wrf, table, "vl")
     assert (found["slipped_in"], finding["verdict"]) == (None, None)
@@ -138,10 +140,10 @@ def test_periods_are_as_short_as_the_dates_and_patients_allow(
 ):
     found, _ = evaluate(wrf, dated(n, 1, n_days).with_columns(pl.col("seen").dt.strftime(form)))
     assert (found["periods"][0]["level"], len(found["periods"])) == (first, n_periods)
-    assert sum(own["rows"] for own in found["periods"]) == n
+    assert sum(period["rows"] for period in found["periods"]) == n
 
 
-def test_missing_results_and_dates_are_told_of(wrf):
+def test_missing_results_and_dates_are_reported(wrf):
     is_late = (pl.col("seen").dt.month() == 12) & (pl.col("smoker") == 1)
     table = changed(changed(dated(), is_late, "cd4", None), pl.col("id") == "003", "seen", None)
     found, findings = evaluate(wrf, table)

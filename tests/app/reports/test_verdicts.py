@@ -13,7 +13,7 @@ def reports(n_reports, sizes, **options):
 
 
 def verdicts(found):
-    return [own.verdict for report in found for own in (report.distribution, *report.thresholds)]
+    return [part.verdict for report in found for part in (report.distribution, *report.thresholds)]
 
 
 @pytest.mark.parametrize("correlation", [0, 0.7])
@@ -49,6 +49,6 @@ def test_twice_the_tolerance_is_seldom_called_calibrated(model, censored):
 
 def test_the_number_of_patients_that_would_settle_it_does():
     found = reports(20, np.ones(200, int))
-    needed = 200 * np.median([report.distribution.times_as_many for report in found])
+    needed = 200 * np.median([report.distribution.sample_size_factor for report in found])
     later = [report.distribution.verdict for report in reports(60, np.ones(round(needed), int))]
     assert 0.65 < later.count("calibrated") / 60 < 0.95

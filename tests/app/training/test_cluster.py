@@ -55,7 +55,7 @@ def arrays(wrf, name, number):
         }
 
 
-def figures(report):
+def metrics(report):
     return {
         key: value for key, value in report.items() if key not in ("id", "version", "created_at")
     }
@@ -74,13 +74,13 @@ def test_a_cluster_gives_the_local_forest_and_reports_and_gets_the_data_once(
     )
     assert len(sent) == 1
     assert arrays(wrf, "assays", 1) == arrays(wrf, "assays", 2)
-    assert figures(local) == figures(remote)
+    assert metrics(local) == metrics(remote)
     assert n_finished(dask) == 8 + 30  # candidates and groves
 
     local, remote = (
         wrf.json("evaluate", "assays", data, "--cv", 3, *option) for option in ([], dask.option)
     )
-    assert figures(local) == figures(remote)
+    assert metrics(local) == metrics(remote)
     assert n_finished(dask) == 8 + 30 + 3
 
     monkeypatch.setattr(cluster, "source_digest", os.getpid)

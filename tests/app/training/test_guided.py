@@ -106,7 +106,7 @@ def test_it_is_exported_imported_and_compared_with_the_papers_forest(tuned, wrf)
     assert wrf.json("models", "compare", "cd4", 1, 2, new)["paired"]["crps_difference"]["low"] > 0
 
 
-def test_a_guide_that_steps_aside_says_so_wherever_the_version_is_described(wrf):
+def test_a_dropped_guide_is_reported_wherever_the_version_is_described(wrf):
     run = wrf.train(untouched(), TABLE.head(9))
     reason = "The guide cannot be fitted: it needs at least 10 patients."
     assert reason in " ".join(run.out.split())

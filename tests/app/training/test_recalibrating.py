@@ -130,12 +130,12 @@ def test_every_answer_is_the_parents_cdf_passed_through_the_map(own_examples, na
 
 
 @pytest.mark.system
-def test_with_results_below_a_limit_and_censored_times_it_mends_the_rates(wrf):
+def test_with_results_below_a_limit_and_censored_times_it_corrects_the_rates(wrf):
     wrf.train(TIMES, follow_up(2000), "--promote")
-    for own, local in [("vl", shifted), ("m", partial(follow_up, rate=2))]:
-        assert recalibrate(wrf, local(800, 1), own)["report"]["gain"]["is_clear"]
+    for name, local in [("vl", shifted), ("m", partial(follow_up, rate=2))]:
+        assert recalibrate(wrf, local(800, 1), name)["report"]["gain"]["is_clear"]
         file = wrf.write("test.csv", local(3000, 2))
-        rates = [wrf.json("evaluate", own, file, "--version", v)["thresholds"][0] for v in (1, 2)]
+        rates = [wrf.json("evaluate", name, file, "--version", v)["thresholds"][0] for v in (1, 2)]
         before, after = (abs(t["predicted_rate"] - t["observed_rate"]["value"]) for t in rates)
         assert after < 0.04 < 0.1 < before
 

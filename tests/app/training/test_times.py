@@ -66,7 +66,7 @@ def test_training_speaks_briefly_and_lists_no_patients_time(trained):
 
 
 @pytest.mark.system
-def test_the_figures_are_those_of_scikit_survival_and_lifelines(trained, tmp_path):
+def test_the_metrics_are_those_of_scikit_survival_and_lifelines(trained, tmp_path):
     wrf, table = trained.copy_to(tmp_path / "copy"), follow_up(1500, seed=1)
     data, is_event = wrf.write("new.csv", table), table["status"].to_numpy() == 1
     report, outcome = wrf.json("evaluate", "m", data), Surv.from_arrays(is_event, table["days"])
@@ -75,7 +75,7 @@ def test_the_figures_are_those_of_scikit_survival_and_lifelines(trained, tmp_pat
     def risks(times):
         thresholds = ",".join(f"<={time!r}" for time in times)
         answers = wrf.predictions("m", data, "--thresholds", thresholds, "--no-cdf")
-        return np.array([[p["probability"] for p in own["probabilities"]] for own in answers])
+        return np.array([[p["probability"] for p in answer["probabilities"]] for answer in answers])
 
     times = [point["time"] for point in figures["curve"]]
     briers = brier_score(outcome, outcome, 1 - risks(times), times)[1]
@@ -115,7 +115,7 @@ def test_the_figures_are_those_of_scikit_survival_and_lifelines(trained, tmp_pat
     assert figures["d_calibration"] == pytest.approx(shares / 1500, abs=0.002)
 
 
-def test_censoring_hides_no_fault_and_makes_up_no_figure(trained, tmp_path):
+def test_censoring_hides_no_fault_and_makes_up_no_metric(trained, tmp_path):
     wrf = trained.copy_to(tmp_path / "copy")
     report = wrf.json("evaluate", "m", wrf.write("new.csv", follow_up(3000, seed=2, rate=0.5)))
     whole, _, threshold = report["findings"]
@@ -146,7 +146,7 @@ def test_a_model_that_is_the_wrong_way_round_is_called_so(trained, tmp_path):
     assert "points the wrong way" in report["findings"][-1]["text"]
 
 
-def test_three_events_and_a_threshold_that_few_reach_give_no_figures_to_act_on(wrf):
+def test_three_events_and_a_threshold_that_few_reach_give_no_metrics_to_act_on(wrf):
     table = follow_up(400).with_columns(status=pl.Series([1] * 3 + [0] * 397))
     wrf.train(SPEC.format('event = "status"\nthresholds = ["<=800", "<=990"]', QUICK), table)
     report = wrf.json("report", "m")
