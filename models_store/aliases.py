@@ -1,6 +1,7 @@
 """Moving aliases inside a transaction that holds the model's lock, and the history of moves."""
 
 import re
+from functools import partial
 
 import sqlalchemy as sa
 from sqlalchemy.orm import Session
@@ -25,7 +26,10 @@ def move(session: Session, to: Version, alias: str, action: str, actor: str) -> 
         return None
     session.merge(Alias(model=to.model, alias=alias, number=to.number))
     session.get_one(Counter, to.model).retired_at = None
-    return _record(session, to.model, alias, action, existing.get(alias), to.number, actor)
+    row = AliasMove(model=to.model, alias=alias, action=action, actor=actor)
+    row.previous, row.number = existing.get(alias), to.number
+    session.add(row)
+    return row
 
 
 def earlier_version(session: Session, model: str, alias: str) -> Version:
@@ -53,13 +57,14 @@ def retire(session: Session, model: str, actor: str) -> list[AliasMove]:
     if counter.retired_at:
         return []
     counter.retired_at = now()
+    retirement = partial(AliasMove, model=model, action="retire", actor=actor)
     moves = []
     for row in _aliases(session, model):
-        moves.append(_record(session, model, row.alias, "retire", row.number, row.number, actor))
+        moves.append(retirement(alias=row.alias, previous=row.number, number=row.number))
         session.delete(row)
-    return moves or [
-        _record(session, model, PRODUCTION, "retire", None, counter.last_number, actor)
-    ]
+    moves = moves or [retirement(alias=PRODUCTION, previous=None, number=counter.last_number)]
+    session.add_all(moves)
+    return moves
 
 
 def _aliases(session: Session, model: str) -> list[Alias]:
@@ -77,19 +82,3 @@ def _check_name(alias: str, existing: list[str]) -> None:
             raise RegistryError(
                 f"{alias!r} differs from the alias {known!r} only in letter case. Write {known!r}."
             )
-
-
-def _record(
-    session: Session,
-    model: str,
-    alias: str,
-    action: str,
-    previous: int | None,
-    number: int,
-    actor: str,
-) -> AliasMove:
-    row = AliasMove(
-        model=model, alias=alias, action=action, previous=previous, number=number, actor=actor
-    )
-    session.add(row)
-    return row

@@ -18,6 +18,7 @@ FORMAT_VERSION = 1
 _INDEX = "bundle.json"
 _MAX_FILES = 100
 _MAX_JSON_BYTES = 256 << 20
+_PARSING_ERRORS = (EOFError, LookupError, OverflowError, RuntimeError, TypeError, ValueError)
 
 
 def export_bundle(registry: Registry, version: Version, path: Path) -> None:
@@ -52,25 +53,14 @@ def open_bundle(path: Path) -> Iterator[tuple[Artifact, list[NewReport]]]:
             index = json.loads(Path(folder, _INDEX).read_bytes())
             if index["format_version"] != FORMAT_VERSION:
                 raise ArtifactError("it has a newer format. Upgrade wilcoxon-forest")
-            reports = [
-                NewReport(
-                    entry["content"],
-                    min(datetime.fromisoformat(entry["created_at"]).astimezone(UTC), now()),
-                )
-                for entry in index["reports"]
-            ]
+            reports = []
+            for entry in index["reports"]:
+                created_at = datetime.fromisoformat(entry["created_at"]).astimezone(UTC)
+                reports.append(NewReport(entry["content"], min(created_at, now())))
             artifact = read_artifact(Path(folder), index["manifest_sha256"])
         except ArtifactError as error:
             raise ArtifactError(f"{error}.") from None
-        except (
-            EOFError,
-            LookupError,
-            OverflowError,
-            RuntimeError,
-            TypeError,
-            ValueError,
-            zipfile.BadZipFile,
-        ):
+        except (zipfile.BadZipFile, *_PARSING_ERRORS):
             raise ArtifactError("it is damaged, or was not made by `wrf models export`.") from None
         yield artifact, reports
 

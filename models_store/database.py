@@ -74,9 +74,8 @@ class Database:
             found = self._revision(connection)
         if found != REVISION:
             if not self.is_sqlite:  # A shared database changes only when its operator says so.
-                raise UnavailableError(
-                    f"The database {self} is not up to date: run `wrf db upgrade`."
-                )
+                message = f"The database {self} is not up to date: run `wrf db upgrade`."
+                raise UnavailableError(message)
             self.upgrade()
         self._is_checked = True
 

@@ -20,9 +20,8 @@ def create_engine(location: str | Path, timeout: float, **options: Any) -> sa.En
     try:
         url = sa.make_url(location)
     except (sa.exc.ArgumentError, ValueError):
-        raise RegistryError(
-            "The database URL is not of the form scheme://user@host/name."
-        ) from None
+        message = "The database URL is not of the form scheme://user@host/name."
+        raise RegistryError(message) from None
     if url.get_backend_name() == "sqlite":
         return _sqlite_engine(url, timeout, options)
     if url.get_backend_name() not in ("postgres", "postgresql"):

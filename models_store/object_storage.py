@@ -13,17 +13,9 @@ from filelock import FileLock
 from models_store.artifact import MANIFEST, Artifact, is_artifact_file
 from models_store.database import TIMEOUT_SECONDS
 from models_store.errors import ArtifactError, RegistryError, UnavailableError
-from models_store.storage import (
-    ARTIFACT_ID,
-    NUMBERS,
-    FolderStorage,
-    highest_number,
-    translate_errors,
-)
+from models_store.storage import ARTIFACT_ID, NUMBERS, FolderStorage, max_number, translate_errors
 
-_TRANSFER_SECONDS = (
-    600  # for one file, in case the store is too slow but never hits the read time-out
-)
+_TRANSFER_SECONDS = 600  # for one file, in case a slow store never hits the read time-out
 
 
 class ObjectStorage(FolderStorage):
@@ -124,7 +116,7 @@ class ObjectStorage(FolderStorage):
     def last_number(self, model: str) -> int:
         """The highest version number that was marked for a model, or 0."""
         with translate_errors(self._url):
-            return highest_number(self._names(f"{NUMBERS}/{model}"))
+            return max_number(self._names(f"{NUMBERS}/{model}"))
 
     def mark_number(self, model: str, number: int) -> None:
         """Record that a version number has been used."""

@@ -227,9 +227,7 @@ class Registry:
                     f"The database {self.database} has never held a model, so these artifacts "
                     "may belong to another. Nothing was removed."
                 )
-        orphans = sorted(
-            id_ for id_, age in ages.items() if id_ not in named and age >= min_age_seconds
-        )
+        orphans = sorted(id_ for id_ in ages.keys() - named if ages[id_] >= min_age_seconds)
         for artifact_id in orphans:
             self.storage.remove(artifact_id)
         return orphans

@@ -59,7 +59,7 @@ class FolderStorage:
 
     def last_number(self, model: str) -> int:
         """The highest version number that was marked for a model, or 0."""
-        return highest_number(path.name for path in (self.root / NUMBERS / model).glob("*"))
+        return max_number(path.name for path in (self.root / NUMBERS / model).glob("*"))
 
     def mark_number(self, model: str, number: int) -> None:
         """Record a used version number outside the database, so that no restore can reuse it."""
@@ -68,7 +68,7 @@ class FolderStorage:
             (self.root / NUMBERS / model / str(number)).touch()
 
 
-def highest_number(names: Iterable[str]) -> int:
+def max_number(names: Iterable[str]) -> int:
     """The highest version number among some files' names, or 0."""
     return max((int(name) for name in names if re.fullmatch(r"[0-9]{1,8}", name)), default=0)
 

@@ -1,1 +1,1 @@
-"""A table, read as a spec says; and the draft of a spec for a table."""
+"""Reading a table by its spec, checking its data quality, and drafting a spec for a table."""

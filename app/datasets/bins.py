@@ -9,10 +9,10 @@ from engine.kernels import Floats, Integers
 
 
 class Bins:
-    """One feature's: one for each level, and a last for the missing value.
+    """One feature's histogram bins: one for each level, and the last for missing values.
 
     A number's edges are the ends of its training range and the percentiles between. Each edge is a
-    bin of its own (an odd one), and so is each stretch beside them, so that ties blur nothing.
+    bin by itself (at an odd index), as is each interval beside them, so ties are counted exactly.
     """
 
     def __init__(self, feature: Feature) -> None:
@@ -23,16 +23,16 @@ class Bins:
 
     @property
     def seems_whole(self) -> bool:
-        """Whether training seems to have had whole numbers alone."""
+        """Whether training seems to have had only whole numbers."""
         return bool((self.edges % 1 == 0).all())
 
     def count(self, values: Floats) -> Integers:
-        """(size,): how many of some values, as the forest takes them, are in each."""
-        places: Floats | Integers = values
+        """Count encoded values in each bin. The result has shape (size,)."""
+        indices: Floats | Integers = values
         if not self.feature.levels:
-            places = self.edges.searchsorted(values) + self.edges.searchsorted(values, "right")
-        places = np.where(np.isnan(values), self.size - 1, places)
-        return np.bincount(places.astype(np.int64), minlength=self.size)
+            indices = self.edges.searchsorted(values) + self.edges.searchsorted(values, "right")
+        indices = np.where(np.isnan(values), self.size - 1, indices)
+        return np.bincount(indices.astype(np.int64), minlength=self.size)
 
 
 class Layout:
@@ -40,13 +40,13 @@ class Layout:
 
     def __init__(self, features: Sequence[Feature]) -> None:
         self.bins = [Bins(feature) for feature in features]
-        self._ends = np.cumsum([own.size for own in self.bins])
+        self._ends = np.cumsum([bins.size for bins in self.bins])
         self.size = int(self._ends[-1])
 
     def count(self, X: Floats) -> Integers:
-        """(size,): of (rows, features)."""
-        return np.concatenate([own.count(x) for own, x in zip(self.bins, X.T, strict=True)])
+        """Count a (rows, features) matrix in all bins. The result has shape (size,)."""
+        return np.concatenate([bins.count(x) for bins, x in zip(self.bins, X.T, strict=True)])
 
     def split(self, counts: Integers | list[int]) -> list[Integers]:
-        """Each feature's counts."""
+        """Split the concatenated counts into one array for each feature."""
         return np.split(np.asarray(counts), self._ends[:-1])

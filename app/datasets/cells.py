@@ -1,6 +1,8 @@
 """A table's cells, as records."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from app.tables.source import ROW
 from app.tables.vocabulary import Vocabulary
 from engine.kernels import Booleans, Integers
 
-_MOST_IN_A_COLUMN = 5
+_MAX_FAULTS_PER_COLUMN = 5
 
 
 class Cells(Records):
@@ -25,7 +27,7 @@ class Cells(Records):
         super().__init__(file_name, id_column if id_column in frame.columns else None, frame.height)
         self.frame, self.n_faults = frame, 0
         self.notation: Mapping[str, columns.Notation] = {}
-        """Of each column that is read as results."""
+        """How each column that is read as results writes its numbers."""
         self._faults: list[Fault] = []
 
     def __contains__(self, column: str) -> bool:
@@ -39,11 +41,11 @@ class Cells(Records):
         return columns.distinct(self[column] if rows is None else self[column].gather(rows))
 
     def results(self, column: str, vocabulary: Vocabulary) -> Readings:
-        """A whole column as laboratory results."""
+        """Read a whole column as laboratory results."""
         return columns.read_results(self[column], self.notation[column], vocabulary)
 
     def read(self, column: str, value: Any, vocabulary: Vocabulary, key: str) -> Reading:
-        """One result. An unknown word may mean two things, only one of which drops the row."""
+        """Read one result. An unknown word is refused, since it may mean censored or missing."""
         try:
             return columns.read_cell(value, self.notation[column], vocabulary)
         except UnreadableError as error:
@@ -64,7 +66,7 @@ class Cells(Records):
         self.frame = self.frame.filter(pl.Series(is_kept))
 
     def advice(self, for_a_file: str, for_a_request: str) -> str:
-        """Whoever supplies a file can change the spec."""
+        """Choose the advice for a file, whose supplier can change the spec."""
         return for_a_file
 
     def refuse(self, column: str, is_bad: ArrayLike, reason: Reason) -> None:
@@ -72,17 +74,17 @@ class Cells(Records):
         positions = np.flatnonzero(is_bad)
         self.n_faults += len(positions)
         self.is_refused[positions] = True
-        # Repeats of a value wait their turn, so that each kind of fault is shown.
+        # Distinct values come before repeats, so that each kind of fault is shown.
         candidates = positions[: 1000 * MOST_FAULTS_SHOWN]
         is_first = self[column].gather(candidates).is_first_distinct().to_numpy()
         firsts, repeats = candidates[is_first][:MOST_FAULTS_SHOWN], candidates[~is_first]
-        room = max(0, _MOST_IN_A_COLUMN - len(firsts))
-        for at in sorted([*firsts.tolist(), *repeats[:room].tolist()]):
+        n_repeats = max(0, _MAX_FAULTS_PER_COLUMN - len(firsts))
+        for at in sorted([*firsts.tolist(), *repeats[:n_repeats].tolist()]):
             message = reason if isinstance(reason, str) else reason(at)
             self._faults.append(Fault(f"row {self[ROW][at]}, column {quoted(column)}", message))
 
     def refuse_column(self, column: str, reason: str) -> None:
-        """Record a fault of a whole column."""
+        """Record a fault of a whole column once, without naming rows."""
         self.n_faults += 1
         self._faults.append(Fault(f"column {quoted(column)}", reason))
 
@@ -90,13 +92,9 @@ class Cells(Records):
         """Raise `InputError` if anything was refused. Each column gets its share of the message."""
         if not self._faults:
             return
-        seen: dict[str, int] = {}
-        turns = []
-        for fault in self._faults:
-            column = fault.where.partition("column ")[2]
-            turns.append(seen.setdefault(column, 0))
-            seen[column] += 1
-        shown = sorted(np.argsort(turns, kind="stable")[:MOST_FAULTS_SHOWN])
+        counters: dict[str, Iterator[int]] = defaultdict(count)
+        ranks = [next(counters[fault.where.partition("column ")[2]]) for fault in self._faults]
+        shown = sorted(np.argsort(ranks, kind="stable")[:MOST_FAULTS_SHOWN])
         faults = [self._faults[at] for at in shown]
         summary = summary or f"{self.name} has values that cannot be used."
         raise InputError(summary, faults, self.n_faults)

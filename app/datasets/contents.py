@@ -30,7 +30,7 @@ class Dataset:
 
     X: Floats
     observations: Observations
-    rows: Integers  # where each stood among all the records
+    rows: Integers  # each row's position among all the records
     features: list[Feature]
     subgroups: dict[str, Levels]
     summary: DataSummary
@@ -44,7 +44,7 @@ class Dataset:
         return [warning for warning in self.warnings if warning.code not in _UNSTORED]
 
     def take(self, is_kept: Booleans) -> "Dataset":
-        """Some of the rows, without their subgroups. The summary is still that of all."""
+        """Select rows and drop the subgroups. The summary still describes all rows."""
         return replace(
             self,
             X=self.X[is_kept],

@@ -6,64 +6,73 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from app.datasets import roles, value_checks
 from app.datasets.contents import Dataset
-from app.datasets.value_checks import ValueCounts
+from app.datasets.value_checks import ValueCounts, heaping_at_end, heaping_at_limit
 from app.errors import listed, quoted
-from app.specs.spec import ColumnSpec, Spec
+from app.specs.spec import Spec
 from app.specs.toml_text import as_toml
 from app.tables import columns
 from app.tables.columns import Notation
 from app.tables.dates import read_date
 from app.tables.files import Table
 from app.tables.names import level_key, name_key
-from app.tables.results import format_number, is_inclusive, stated_unit
+from app.tables.results import format_number, stated_unit
 from app.tables.source import ROW
-from engine.kernels import Floats
+from app.tables.vocabulary import is_inclusive
+from engine.kernels import Booleans, Floats
 from engine.warnings import ForestWarning
 
-_MOST_OF_A_KIND = 5
-_MOST_PAIRED = 60
+_MAX_PER_CHECK = 5
+_MAX_PAIRED_FEATURES = 60
 _LARGEST_SCORE = 1000
 _PLACEHOLDER_DAY = read_date("1900-01-01", None)
-_NO_NUMBER = re.compile(r"know|refus|missing|applicable|answer|detect|limit|below|above|lo[dq]\b")
+_NON_NUMERIC_LABEL = re.compile(
+    r"know|refus|missing|applicable|answer|detect|limit|below|above|lo[dq]\b"
+)
 _LOW_WORDS = re.compile(r"<.*|neg(?:ativ[eo]?)?|non[ -]?reactive|suppressed|trace")
 
 
-class Read(NamedTuple):
-    """A file as the spec has read it."""
+class ParsedFile(NamedTuple):
+    """A file at each stage of being read by a spec."""
 
     spec: Spec
     table: Table
     stored: pl.DataFrame  # the rows that `where` picks, as the file stores them
-    picked: pl.DataFrame  # the same rows, as they were read
-    is_used: NDArray[np.bool_]  # by picked row
+    picked: pl.DataFrame  # the same rows, decoded and with baselines carried forward
+    is_used: Booleans  # whether each picked row has a result
     notation: Mapping[str, Notation]
     dataset: Dataset
 
+    def other_columns(self) -> list[str]:
+        """The columns that are not the id, the outcome, or one of its auxiliary columns."""
+        outcome = self.spec.outcome
+        claimed = {ROW, outcome.column, self.spec.id_column, *outcome.auxiliary_columns().values()}
+        return [name for name in self.picked.columns if name not in claimed]
 
-def data_quality_warnings(read: Read, *, is_fitted_to: bool) -> Iterator[ForestWarning]:
-    """Run every check. The choice of features is questioned only where a model is fitted."""
-    used = read.picked.filter(read.is_used)
+
+def data_quality_warnings(file: ParsedFile, *, is_fitted_to: bool) -> Iterator[ForestWarning]:
+    """Run every check. Leakage and baselines are checked only in data that a model is fitted to."""
+    used = file.picked.filter(file.is_used)
     checks = {
-        "dropped_results": _of_dropped_rows(read),
-        "patient_id": _of_ids(read.spec, used),
-        "mixed_units": _of_units(read, used),
-        "misread_results": () if read.spec.outcome.levels else _of_results(read, used),
-        "labelled_number": _of_labelled_numbers(read, used),
+        "dropped_results": _check_dropped_rows(file),
+        "patient_id": _check_ids(file, used),
+        "mixed_units": _check_units(file, used),
+        "misread_results": () if file.spec.outcome.levels else _check_results(file),
+        "labelled_number": _check_value_labels(file, used),
     }
     yield from (ForestWarning(code, text) for code, texts in checks.items() for text in texts)
-    feature_checks = {"sentinel_value": _of_feature_values(read)}
+    feature_checks = {"sentinel_value": _check_sentinels(file)}
     if is_fitted_to:
-        feature_checks |= {"leakage": _of_leakage(read), "baseline_only": _of_baselines(read, used)}
+        feature_checks["leakage"] = _check_leakage(file)
+        feature_checks["baseline_only"] = _check_baselines(file, used)
     for code, pairs in feature_checks.items():
         found = [ForestWarning(code, text, name) for name, text in pairs]
-        if (n_more := len(found) - _MOST_OF_A_KIND) > 0:
-            found[_MOST_OF_A_KIND - 1].message += f" The like holds for {n_more:,} more features."
-        yield from found[:_MOST_OF_A_KIND]
-    if n_rows := read.dataset.summary.duplicated_rows:
+        if (n_more := len(found) - _MAX_PER_CHECK) > 0:
+            found[_MAX_PER_CHECK - 1].message += f" The like holds for {n_more:,} more features."
+        yield from found[:_MAX_PER_CHECK]
+    if n_rows := file.dataset.summary.duplicated_rows:
         yield ForestWarning(
             "duplicated_rows",
             f"{n_rows:,} duplicated rows. If they are the same patients, they flatter every "
@@ -71,78 +80,59 @@ def data_quality_warnings(read: Read, *, is_fitted_to: bool) -> Iterator[ForestW
         )
 
 
-def _unclaimed(spec: Spec, frame: pl.DataFrame) -> list[str]:
-    claimed = {ROW, spec.outcome.column, spec.id_column, *spec.outcome.companions().values()}
-    return [name for name in frame.columns if name not in claimed]
-
-
-def _of_dropped_rows(read: Read) -> Iterator[str]:
-    """Leaving out the results beyond a limit would leave a model of the others alone."""
-    outcome = read.spec.outcome
-    codebook, is_dropped = read.table.codebook(outcome.column), ~read.is_used
-    for text, count in (
-        read.stored[outcome.column]
-        .filter(is_dropped)
-        .value_counts(name=ROW)
-        .sort(outcome.column)
-        .head(100)
-        .rows()
-    ):
+def _check_dropped_rows(file: ParsedFile) -> Iterator[str]:
+    """Warn if dropped rows look censored, since leaving those out would bias the model."""
+    outcome = file.spec.outcome
+    codebook, is_dropped = file.table.codebook(outcome.column), ~file.is_used
+    dropped = file.stored[outcome.column].filter(is_dropped)
+    for text, count in dropped.value_counts(name=ROW).sort(outcome.column).head(100).rows():
         label = codebook.value_labels.get(text)
         is_listed = level_key(text) in map(level_key, outcome.missing)
-        said = name_key(label or text)
-        is_a_side = (
-            roles.side_in_words(said)
-            or _LOW_WORDS.fullmatch(said)
-            or (label and re.search("detect|limit|lo[dq]", said))
-        )
-        if is_a_side or (text in codebook.special_missing and not (label or is_listed)):
+        wording = name_key(label or text)
+        is_censored = roles.side_in_words(wording) or _LOW_WORDS.fullmatch(wording)
+        is_labelled_limit = label and re.search("detect|limit|lo[dq]", wording)
+        is_unexplained = text in codebook.special_missing and not (label or is_listed)
+        if is_censored or is_labelled_limit or is_unexplained:
             yield (
                 f"{count:,} rows with the result {quoted(text)}{f' ({label})' if label else ''} "
                 "are left out as having none. If it means beyond the limit, list it in "
                 "outcome.below or outcome.above, and not in outcome.missing."
             )
-    if fuller := roles.find_fuller_outcome(
-        read.picked.filter(is_dropped), _unclaimed(read.spec, read.picked), outcome.column
-    ):
+    without_result = file.picked.filter(is_dropped)
+    if fuller := roles.find_fuller_outcome(without_result, file.other_columns(), outcome.column):
         yield (
             f"Rows with no result are left out, but {quoted(fuller)} has results beyond a limit "
             f"for some. To keep them, set outcome.column = {as_toml(fuller)}."
         )
-    if not read.dataset.observations.is_exact.any() and outcome.censoring:
+    if not file.dataset.observations.is_exact.any() and outcome.censoring:
         yield "Every result is beyond a limit. Is outcome.censoring the wrong way round?"
     if outcome.limit_column and not outcome.censoring:
-        is_blank = (read.picked[outcome.column] == "") & ~columns.is_missing(
-            read.picked[outcome.limit_column]
-        )
-        if count := is_blank.filter(is_dropped).sum():
+        has_limit = ~columns.is_missing(without_result[outcome.limit_column])
+        if count := ((without_result[outcome.column] == "") & has_limit).sum():
             yield (
                 f"{count:,} rows with a limit and a blank result are left out. If they were below "
                 'it, name their flag in outcome.censoring, or set outcome.below = [""].'
             )
 
 
-def _of_labelled_numbers(read: Read, used: pl.DataFrame) -> Iterator[str]:
-    """A file may say, by a label, that one of a column's numbers is none."""
-    spec = read.spec
-    numeric: dict[str, tuple[str, ColumnSpec]] = {
-        n: (f"features.{n}", f) for n, f in spec.features.items() if f.type == "numeric"
-    }
-    if not spec.outcome.levels:
-        numeric[spec.outcome.column] = ("outcome", spec.outcome)
-    for name, (key, column) in numeric.items():
-        for code, label in read.table.codebook(name).value_labels.items():
+def _check_value_labels(file: ParsedFile, used: pl.DataFrame) -> Iterator[str]:
+    """Warn of numbers whose value label, such as "refused", shows that they are codes."""
+    spec, outcome = file.spec, file.spec.outcome
+    for name in spec.features_of("numeric") + ([] if outcome.levels else [outcome.column]):
+        key = f"features.{name}" if name in spec.features else "outcome"
+        column = spec.features.get(name, outcome)
+        for code, label in file.table.codebook(name).value_labels.items():
             is_listed = level_key(code) in column.vocabulary().listed
-            if _NO_NUMBER.search(name_key(label)) and not is_listed and code in used[name]:
+            if _NON_NUMERIC_LABEL.search(name_key(label)) and not is_listed and code in used[name]:
                 yield (
                     f"{quoted(name)} has {code}, labelled {quoted(label)}, and it is read as a "
                     f"number. If it is none, list it in {key}.missing, {key}.below or {key}.above."
                 )
 
 
-def _of_ids(spec: Spec, used: pl.DataFrame) -> Iterator[str]:
-    names = _unclaimed(spec, used)
-    likely = roles.find_id(used, [*names, *filter(None, [spec.id_column])])
+def _check_ids(file: ParsedFile, used: pl.DataFrame) -> Iterator[str]:
+    spec = file.spec
+    likely = roles.find_id(used, [*file.other_columns(), *filter(None, [spec.id_column])])
     if likely is None or likely == spec.id_column:
         return
     n_ids = used[likely].n_unique()
@@ -153,27 +143,18 @@ def _of_ids(spec: Spec, used: pl.DataFrame) -> Iterator[str]:
             f"rows. Repeats flatter every score unless you set id_column = {as_toml(likely)}."
         )
     elif likely in spec.features:
-        yield (
-            f"The feature {quoted(likely)} looks like an id. Make it the id_column, or leave it "
-            "out."
-        )
+        advice = "Make it the id_column, or leave it out."
+        yield f"The feature {quoted(likely)} looks like an id. {advice}"
 
 
-def _of_units(read: Read, used: pl.DataFrame) -> Iterator[str]:
-    spec, headers, names = read.spec, read.table.headers, _unclaimed(read.spec, used)
-    if test := roles.find_test(
-        used, [name for name in names if name not in spec.where], spec.outcome.column
-    ):
-        tests = used[test].unique(maintain_order=True).to_list()
-        yield (
-            f"The results are of several tests, by {quoted(test)}: {listed(tests[:10])}. Pick one "
-            "in [where]."
-        )
-    column = (
-        None
-        if spec.outcome.unit_column
-        else roles.find_unit(used, names, spec.outcome.column, headers)
-    )
+def _check_units(file: ParsedFile, used: pl.DataFrame) -> Iterator[str]:
+    spec, headers, names = file.spec, file.table.headers, file.other_columns()
+    unfiltered = [name for name in names if name not in spec.where]
+    if test := roles.find_test(used, unfiltered, spec.outcome.column):
+        tests = listed(used[test].unique(maintain_order=True).to_list()[:10])
+        yield f"The results are of several tests, by {quoted(test)}: {tests}. Pick one in [where]."
+    candidates = [] if spec.outcome.unit_column else names
+    column = roles.find_unit(used, candidates, spec.outcome.column, headers)
     if column and len(units := columns.spelt_units(used[column])) > 1:
         yield (
             f"The results are in mixed units, by {quoted(column)}: {listed(list(units)[:10])}. "
@@ -189,19 +170,17 @@ def _of_units(read: Read, used: pl.DataFrame) -> Iterator[str]:
             )
 
 
-def _of_results(read: Read, used: pl.DataFrame) -> Iterator[str]:
-    spec, outcome = read.spec, read.spec.outcome
-    texts = read.picked[outcome.column]
-    readings = columns.read_results(texts, read.notation[outcome.column], outcome.vocabulary())
-    written, exact = readings.values, np.where(read.is_used, readings.exact_values, np.nan)
-    numbers = read.dataset.observations.values
-    names = _unclaimed(spec, used)
-    is_declared = outcome.censoring or outcome.event
-    if not is_declared and (
-        flag := roles.find_flag(read.picked, names, outcome.column, written, read.table.headers)
-    ):
-        is_flagged = columns.is_among(read.picked[flag.column], [*flag.below, *flag.above])
-        if n_misread := (is_flagged & ~_is_beyond(read)).sum():
+def _check_results(file: ParsedFile) -> Iterator[str]:
+    outcome, observed = file.spec.outcome, file.dataset.observations
+    texts, numbers = file.picked[outcome.column], observed.values
+    readings = columns.read_results(texts, file.notation[outcome.column], outcome.vocabulary())
+    exact = np.where(file.is_used, readings.exact_values, np.nan)
+    names = [] if outcome.censoring or outcome.event else file.other_columns()
+    headers = file.table.headers
+    if flag := roles.find_flag(file.picked, names, outcome.column, readings.values, headers):
+        is_misread = columns.is_among(file.picked[flag.column], [*flag.below, *flag.above])
+        is_misread[file.is_used] &= observed.is_exact
+        if n_misread := is_misread.sum():
             yield (
                 f"{quoted(flag.column)} seems to flag {n_misread:,} results as beyond a limit, "
                 f"which are not read so. If it does, set outcome.censoring = {as_toml(flag)}, and "
@@ -212,63 +191,52 @@ def _of_results(read: Read, used: pl.DataFrame) -> Iterator[str]:
     if outcome.negative_limits is None and (negative := value_checks.negative_sentinels(stated)):
         codes = [code for code in codes if code >= 0]
         yield (
-            f"The outcome has the negative values {_numbers(negative)}, apart from the rest. If "
-            "-50 means <50 and -1 undetectable, set outcome.negative_limits = true; if they mean "
-            "no result, list them in outcome.missing; if they are results, set "
+            f"The outcome has the negative values {_format_numbers(negative)}, apart from the "
+            "rest. If -50 means <50 and -1 undetectable, set outcome.negative_limits = true; if "
+            "they mean no result, list them in outcome.missing; if they are results, set "
             "outcome.negative_limits = false."
         )
     if codes := [code for code in codes if code in numbers or code < 0]:
-        yield _of_codes("The outcome", _numbers(codes), "outcome")
+        yield _sentinel_message("The outcome", _format_numbers(codes), "outcome")
     if outcome.at_limit is None and not outcome.event:
-        yield from _of_heaping(read, codes)
-    worded = texts.filter(read.is_used & np.isnan(exact)).unique().sort()
+        yield from _check_heaping(file, codes)
+    worded = texts.filter(file.is_used & np.isnan(exact)).unique().sort()
     is_a_score = (numbers == np.round(numbers)).all() and np.abs(numbers).max() <= _LARGEST_SCORE
-    if (
-        outcome.whole_numbers is None
-        and is_a_score
-        and (inclusive := list(filter(is_inclusive, worded)))
-    ):
+    may_be_whole = outcome.whole_numbers is None and is_a_score
+    if may_be_whole and (inclusive := list(filter(is_inclusive, worded))):
         yield (
             f'Results such as {listed(inclusive[:3])} are read without their "or equal", as an '
             "assay's are. For a count or a score, set outcome.whole_numbers = true; for an assay, "
             "false."
         )
     if outcome.unit:
-        yield from _of_scales(texts, exact)
+        yield from _check_magnitudes(texts, exact)
 
 
-def _is_beyond(read: Read) -> NDArray[np.bool_]:
-    is_beyond = np.zeros(len(read.is_used), dtype=bool)
-    is_beyond[read.is_used] = ~read.dataset.observations.is_exact
-    return is_beyond
-
-
-def _of_heaping(read: Read, codes: list[float]) -> Iterator[str]:
-    outcome, observed = read.spec.outcome, read.dataset.observations
-    exact, of_all = ValueCounts.of(observed.values[observed.is_exact]), observed.is_exact.mean()
+def _check_heaping(file: ParsedFile, codes: list[float]) -> Iterator[str]:
+    outcome, observed = file.spec.outcome, file.dataset.observations
+    exact, p_exact = ValueCounts.of(observed.values[observed.is_exact]), observed.is_exact.mean()
     keys = ("lower_limit", "upper_limit")
     for side, key, n_censored in zip((-1, 1), keys, observed.count_censored(), strict=True):
         limit = getattr(outcome, key)
-        if limit is not None and (share := value_checks.heaping_at_limit(exact, limit)):
+        if limit is not None and (share := heaping_at_limit(exact, limit)):
             yield (
-                f"{share * of_all:.0%} of the results equal the limit, {format_number(limit)}, "
+                f"{share * p_exact:.0%} of the results equal the limit, {format_number(limit)}, "
                 'and are read as exact. If that means beyond it, set outcome.at_limit = "beyond"; '
                 'if not, "exact".'
             )
-        elif (
-            limit is None and not n_censored and (share := value_checks.heaping_at_end(exact, side))
-        ):
+        elif limit is None and not n_censored and (share := heaping_at_end(exact, side)):
             end, name = (exact.values[0], "lowest") if side < 0 else (exact.values[-1], "highest")
             if end not in codes and end != -1:
                 yield (
-                    f"{share * of_all:.0%} of the results equal the {name}, {format_number(end)}. "
+                    f"{share * p_exact:.0%} of the results equal the {name}, {format_number(end)}. "
                     f"If that stands for results beyond a limit, set outcome.{key} to the limit "
                     'and outcome.at_limit = "beyond"; if not, outcome.at_limit = "exact".'
                 )
 
 
-def _of_scales(texts: pl.Series, numbers: Floats) -> Iterator[str]:
-    """A unit that only some results state may not be that of the others."""
+def _check_magnitudes(texts: pl.Series, numbers: Floats) -> Iterator[str]:
+    """Warn if the results that state a unit differ in magnitude from those that do not."""
     with_letters = texts.filter(texts.str.contains(r"[^0-9.,eE+ -]")).unique().head(5000)
     has_unit = texts.is_in([text for text in with_letters if stated_unit(text)]).to_numpy()
     sizes = [np.abs(part[~np.isnan(part)]) for part in (numbers[has_unit], numbers[~has_unit])]
@@ -282,12 +250,12 @@ def _of_scales(texts: pl.Series, numbers: Floats) -> Iterator[str]:
             )
 
 
-def _of_feature_values(read: Read) -> Iterator[tuple[str, str]]:
+def _check_sentinels(file: ParsedFile) -> Iterator[tuple[str, str]]:
     """Look for sentinel values, such as 999, that stand for no value."""
-    for column, (name, feature) in zip(read.dataset.X.T, read.spec.features.items(), strict=True):
+    for column, (name, feature) in zip(file.dataset.X.T, file.spec.features.items(), strict=True):
         subject, key = f"The feature {quoted(name)}", f"features.{name}"
         if feature.type == "date" and (column == _PLACEHOLDER_DAY).any():
-            yield name, _of_codes(subject, "1900-01-01", key)
+            yield name, _sentinel_message(subject, "1900-01-01", key)
         if feature.type == "numeric":
             counted = ValueCounts.of(column)
             codes = {*value_checks.sentinel_values(counted)}
@@ -300,28 +268,25 @@ def _of_feature_values(read: Read) -> Iterator[tuple[str, str]]:
             if sum(code < 0 for code in found) > 1:
                 advice = f" If -50 means <50, set {key}.negative_limits = true.{advice}"
             if found:
-                yield name, _of_codes(subject, _numbers(found), key) + advice
+                yield name, _sentinel_message(subject, _format_numbers(found), key) + advice
 
 
-def _of_codes(subject: str, codes: str, key: str) -> str:
-    return (
-        f"{subject} has the values {codes}, far from the rest. If they are codes for "
-        f"no value, list them in {key}.missing."
-    )
+def _sentinel_message(subject: str, codes: str, key: str) -> str:
+    advice = f"If they are codes for no value, list them in {key}.missing."
+    return f"{subject} has the values {codes}, far from the rest. {advice}"
 
 
-def _of_leakage(read: Read) -> Iterator[tuple[str, str]]:
-    X, observed, features = read.dataset.X, read.dataset.observations, read.spec.features
+def _check_leakage(file: ParsedFile) -> Iterator[tuple[str, str]]:
+    X, observed, features = file.dataset.X, file.dataset.observations, file.spec.features
     order = np.nextafter(observed.values, observed.lower / 2 + observed.upper / 2)
+    censoring, has_censoring = observed.censoring.astype(float), not observed.is_exact.all()
     for column, (name, feature) in zip(X.T, features.items(), strict=True):
         if feature.type == "categorical":
             is_copy = value_checks.partitions_the_outcome(column, order)
         else:
             is_copy = value_checks.nearly_copies(column, order)
-        is_flag = not observed.is_exact.all() and value_checks.partitions_the_outcome(
-            np.nan_to_num(column, nan=np.inf), observed.censoring.astype(float)
-        )
-        if is_copy or is_flag:
+        levels = np.nan_to_num(column, nan=np.inf)
+        if is_copy or (has_censoring and value_checks.partitions_the_outcome(levels, censoring)):
             message = (
                 f"The feature {quoted(name)} nearly copies the outcome, or flags it, which "
                 "flatters every score. Unless it is known beforehand, remove it from [features]; "
@@ -329,26 +294,27 @@ def _of_leakage(read: Read) -> Iterator[tuple[str, str]]:
             )
             yield name, message
     numeric = [j for j, feature in enumerate(features.values()) if feature.type == "numeric"]
-    if pair := value_checks.pair_that_sums_to(X[:, numeric[:_MOST_PAIRED]], observed.values):
+    if pair := value_checks.pair_that_sums_to(
+        X[:, numeric[:_MAX_PAIRED_FEATURES]], observed.values
+    ):
         one, other = (list(features)[numeric[at]] for at in pair)
         message = f"The outcome follows exactly from {quoted(one)} and {quoted(other)}."
         yield other, f"{message} Remove the later one from [features]."
 
 
-def _of_baselines(read: Read, used: pl.DataFrame) -> Iterator[tuple[str, str]]:
-    if (id_column := read.spec.id_column) and used[id_column].n_unique() <= used.height / 1.5:
-        for column, (name, feature) in zip(
-            read.dataset.X.T, read.spec.features.items(), strict=True
-        ):
-            has_gaps = feature.baseline is None and np.isnan(column).any()
-            if has_gaps and roles.is_given_at_baseline(read.picked[name], read.picked[id_column]):
-                message = (
-                    f"The feature {quoted(name)} is given only in each patient's first row, so is "
-                    f"missing in the others. To carry it to them, set features.{name}.baseline = "
-                    "true."
-                )
-                yield name, message
+def _check_baselines(file: ParsedFile, used: pl.DataFrame) -> Iterator[tuple[str, str]]:
+    spec, id_column = file.spec, file.spec.id_column
+    if not id_column or used[id_column].n_unique() > used.height / 1.5:
+        return
+    for column, (name, feature) in zip(file.dataset.X.T, spec.features.items(), strict=True):
+        has_gaps = feature.baseline is None and np.isnan(column).any()
+        if has_gaps and roles.is_given_at_baseline(file.picked[name], file.picked[id_column]):
+            message = (
+                f"The feature {quoted(name)} is given only in each patient's first row, so is "
+                f"missing in the others. To carry it to them, set features.{name}.baseline = true."
+            )
+            yield name, message
 
 
-def _numbers(values: list[float]) -> str:
+def _format_numbers(values: list[float]) -> str:
     return ", ".join(map(format_number, values))

@@ -10,28 +10,22 @@ import polars as pl
 from app.datasets import rows
 from app.datasets.cells import Cells
 from app.datasets.contents import Dataset
-from app.datasets.data_quality import Read, data_quality_warnings
+from app.datasets.data_quality import ParsedFile, data_quality_warnings
 from app.datasets.encoding.baselines import Baselines
 from app.datasets.encoding.encoder import Encoder
-from app.datasets.file_features import (
-    TrainingEncoder,
-    read_coded_levels,
-    settle_date_order,
-    with_codebook,
-)
+from app.datasets.file_features import TrainingEncoder, complete_spec, read_coded_levels
 from app.datasets.period_column import read_periods
-from app.datasets.roles import are_titres, may_describe_outcome
+from app.datasets.roles import may_describe_outcome
 from app.datasets.summaries import Feature
 from app.errors import InputError, listed, quoted
 from app.specs.spec import FeatureSpec, ReportSpec, Spec
 from app.tables import columns
-from app.tables.dates import orders_shown
 from app.tables.files import DataFile, Table, open_table
 from app.tables.names import Levels, name_key
 from app.tables.results import ABSENT
 from engine.warnings import ForestWarning
 
-_MOST_OVERLOOKED_COLUMNS = 30
+_MAX_OVERLOOKED_COLUMNS = 30
 
 
 def read_dataset(
@@ -42,7 +36,7 @@ def read_dataset(
     *,
     is_fitted_to: bool = False,
 ) -> Dataset:
-    """Read a file, or report all its faults. ``known`` features hold it to a trained model.
+    """Read a file, or report all its faults. ``known`` are a trained model's features.
 
     Data that a model is fitted to, as a new one always is, are also checked for leakage.
     """
@@ -54,7 +48,7 @@ def read_dataset(
             warnings += _absent_columns(spec, table)
             spec = _without_absent_columns(spec, table)
         raw, sha256 = _read_with_overlooked_columns(table, spec), table.sha256()
-    whole = rows.decoded(raw, table, rows.meant_texts(spec, known or ()))
+    whole = rows.decoded(raw, table, rows.declared_texts(spec, known or ()))
     cells = Cells(whole, table.name, spec.id_column)
     if not (is_picked := cells.matches(spec.where)).any():
         raise cells.none_match(spec.where, "where")
@@ -63,10 +57,9 @@ def read_dataset(
     baselines = Baselines(spec, cells)
     picked = Cells(whole.filter(is_picked), table.name, spec.id_column)
     baselines.carry(picked)
-    spec = _completed(spec, table, whole, picked.frame, is_new=not known)
-    numeric = [name for name, feature in spec.features.items() if feature.type == "numeric"]
-    numbers = filter(None, [spec.outcome.column, spec.outcome.limit_column, *numeric])
-    cells.notation = columns.find_notation(table, [picked.frame], list(numbers))
+    spec = complete_spec(spec, table, whole, picked.frame, is_new=not known)
+    numeric = [spec.outcome.column, spec.outcome.limit_column, *spec.features_of("numeric")]
+    cells.notation = columns.find_notation(table, [picked.frame], list(filter(None, numeric)))
     for column in spec.columns():
         picked.refuse(column, picked[column] == ABSENT, "this key is absent. Give it, or null.")
     picked.raise_faults()
@@ -76,12 +69,13 @@ def read_dataset(
     if not len(dataset.X):
         raise InputError(f"No row of {table.name} has a result in {quoted(spec.outcome.column)}.")
     is_used = np.isin(np.flatnonzero(is_picked), dataset.rows)
-    read = Read(spec, table, raw.filter(is_picked), picked.frame, is_used, cells.notation, dataset)
+    stored = raw.filter(is_picked)
+    parsed = ParsedFile(spec, table, stored, picked.frame, is_used, cells.notation, dataset)
     warnings += [
         *(encoder.level_warnings(cells) if isinstance(encoder, TrainingEncoder) else ()),
         *dataset.warnings,
         *rows.absent_values(whole, spec.where),
-        *data_quality_warnings(read, is_fitted_to=is_fitted_to or not known),
+        *data_quality_warnings(parsed, is_fitted_to=is_fitted_to or not known),
     ]
     subgroups = {
         name: _read_subgroup(cells[name], spec.features.get(name)) for name in spec.report.subgroups
@@ -96,42 +90,25 @@ def _absent_columns(spec: Spec, table: Table) -> Iterator[ForestWarning]:
         (spec.where, "no row is left out by them"),
     ]:
         if absent := [name for name in names if name not in table]:
-            yield ForestWarning(
-                "absent_column", f"{table.name} lacks {listed(absent)}, so {effect}."
-            )
+            message = f"{table.name} lacks {listed(absent)}, so {effect}."
+            yield ForestWarning("absent_column", message)
 
 
 def _without_absent_columns(spec: Spec, table: Table) -> Spec:
-    """New data need not have the columns that only pick or group rows."""
+    """Drop absent columns that only pick or group rows, which new data need not have."""
     subgroups = [name for name in spec.report.subgroups if name in table]
     where = {name: values for name, values in spec.where.items() if name in table}
     return spec.model_copy(update={"report": ReportSpec(subgroups=subgroups), "where": where})
 
 
 def _read_with_overlooked_columns(table: Table, spec: Spec) -> pl.DataFrame:
-    """The spec's columns, and any that it may have overlooked: ids, flags, units and tests."""
+    """Read the spec's columns, and any that it may have overlooked: ids, flags, units and tests."""
     taken = set(map(name_key, spec.columns()))
     others = [name for name in table.unique_headers() if name_key(name) not in taken]
-    if overlooked := list(filter(may_describe_outcome, others))[:_MOST_OVERLOOKED_COLUMNS]:
+    if overlooked := list(filter(may_describe_outcome, others))[:_MAX_OVERLOOKED_COLUMNS]:
         with suppress(InputError):  # If the fault is in the spec's columns, it is raised below.
             return table.read([*spec.columns(), *overlooked])
     return table.read(spec.columns())
-
-
-def _completed(
-    spec: Spec, table: Table, whole: pl.DataFrame, picked: pl.DataFrame, *, is_new: bool
-) -> Spec:
-    """The spec with what the file settles, so that later files and requests are read alike."""
-    outcome, features = spec.outcome, dict(spec.features)
-    for name, feature in spec.features.items():
-        if is_new:
-            features[name] = with_codebook(feature, table.codebook(name), picked[name])
-        if feature.type == "date":
-            shown = orders_shown(whole[name].unique())
-            features[name] = settle_date_order(shown, name, features[name], table.name)
-    if is_new and not (outcome.unit or outcome.levels) and are_titres(picked[outcome.column]):
-        outcome = outcome.model_copy(update={"unit": "titre"})
-    return spec.model_copy(update={"outcome": outcome, "features": features})
 
 
 def _read_subgroup(cells: pl.Series, feature: FeatureSpec | None) -> Levels:

@@ -11,11 +11,13 @@ from app.datasets.cells import Cells
 from app.datasets.encoding.encoder import Encoder
 from app.datasets.encoding.features import FEATURE_ENCODERS
 from app.datasets.encoding.records import Records
+from app.datasets.roles import are_titres
 from app.datasets.summaries import describe_feature
 from app.errors import Fault, InputError, listed, quoted
 from app.specs.spec import MAX_LEVELS, FeatureSpec, Spec
 from app.tables import columns
-from app.tables.dates import DateOrder
+from app.tables.dates import DateOrder, orders_shown
+from app.tables.files import Table
 from app.tables.names import Levels, level_key, look_alikes, merged_codes, tidy
 from app.tables.source import ROW, Codebook
 from engine.kernels import Floats
@@ -30,36 +32,31 @@ class TrainingEncoder(Encoder):
         self._whole = whole
 
     def encode_features(self, records: Records) -> Floats:
-        """(rows, features). Afterwards, `features` describes them."""
+        """Encode a (rows, features) matrix, and describe its columns in `features`."""
         assert isinstance(records, Cells)
         X = np.full((len(records), len(self.spec.features)), np.nan)
         for j, (name, spec) in enumerate(self.spec.features.items()):
             n_faults = records.n_faults
             levels = _learn_levels(records, name, spec) if spec.type == "categorical" else None
             if records.n_faults == n_faults:
-                X[:, j] = FEATURE_ENCODERS[spec.type](name, spec, levels or ()).encode_column(
-                    records
-                )
+                encoder = FEATURE_ENCODERS[spec.type](name, spec, levels or ())
+                X[:, j] = encoder.encode_column(records)
             if len(X) and records.n_faults == n_faults and np.isnan(X[:, j]).all():
                 records.refuse_column(name, self._why_empty(records, name))
             self.features.append(describe_feature(name, spec, X[:, j], levels))
         return X
 
     def level_warnings(self, cells: Cells) -> Iterator[ForestWarning]:
-        """Warn of levels that may be one, and of codes that may be two."""
+        """Warn of levels that may be duplicates, and of distinct codes that were merged."""
         categorical = [(f.name, f.levels) for f in self.features if f.levels]
         for name, levels in categorical:
             for alike in look_alikes(levels)[:3]:
-                message = (
-                    f"{name} has the levels {listed(alike)}, which are kept apart. Are they one?"
-                )
-                yield ForestWarning("similar_levels", message, name)
+                text = f"{name} has the levels {listed(alike)}, which are kept apart. Are they one?"
+                yield ForestWarning("similar_levels", text, name)
         for name, _ in categorical:
             for codes in merged_codes(cells[name].unique().sort().to_list())[:3]:
-                message = (
-                    f"{name} has the codes {listed(codes)}, which are one number, so one level."
-                )
-                yield ForestWarning("similar_levels", message, name)
+                text = f"{name} has the codes {listed(codes)}, which are one number, so one level."
+                yield ForestWarning("similar_levels", text, name)
 
     def _why_empty(self, cells: Cells, name: str) -> str:
         rows = self._whole[ROW]
@@ -73,16 +70,30 @@ class TrainingEncoder(Encoder):
         )
 
 
+def complete_spec(
+    spec: Spec, table: Table, whole: pl.DataFrame, picked: pl.DataFrame, *, is_new: bool
+) -> Spec:
+    """Add to a spec what the file shows, so that later files and requests are read alike."""
+    outcome, features = spec.outcome, dict(spec.features)
+    for name, feature in spec.features.items():
+        if is_new:
+            features[name] = _with_codebook(feature, table.codebook(name), picked[name])
+        if feature.type == "date":
+            shown = orders_shown(whole[name].unique())
+            features[name] = settle_date_order(shown, name, features[name], table.name)
+    if is_new and not (outcome.unit or outcome.levels) and are_titres(picked[outcome.column]):
+        outcome = outcome.model_copy(update={"unit": "titre"})
+    return spec.model_copy(update={"outcome": outcome, "features": features})
+
+
 def settle_date_order(
     shown: set[DateOrder], name: str, spec: FeatureSpec, file_name: str
 ) -> FeatureSpec:
-    """The feature with the order that a file's dates prove. One that disagrees refuses them all."""
+    """Set a feature's date order to the one that a file shows. A conflict refuses the file."""
     orders = shown | ({spec.date_order} if spec.date_order else set())
     if len(orders) > 1:
-        cause = (
-            "both orders" if len(shown) > 1 else f"the order {shown.pop()}, not {spec.date_order}"
-        )
-        reason = f"its dates have day and month in {cause}. Write them as 2024-01-31."
+        how = "both orders" if len(shown) > 1 else f"the order {shown.pop()}, not {spec.date_order}"
+        reason = f"its dates have day and month in {how}. Write them as 2024-01-31."
         fault = Fault(f"column {quoted(name)}", reason)
         raise InputError(f"{file_name} has dates that could be misread.", [fault])
     return spec.model_copy(update={"date_order": next(iter(orders), None)})
@@ -100,21 +111,18 @@ def _learn_levels(cells: Cells, name: str, spec: FeatureSpec) -> list[str]:
 
 
 def read_coded_levels(cells: pl.Series, spec: FeatureSpec) -> Levels:
-    """A feature's levels. A level's label stands for its code."""
+    """Read a feature's levels. A level's label stands for its code."""
     if code_of := spec.code_by_label():
         keys = {text: level_key(text) for text in cells.unique()}
         cells = cells.replace({text: code_of[key] for text, key in keys.items() if key in code_of})
     return columns.read_levels(cells, spec.missing)
 
 
-def with_codebook(spec: FeatureSpec, codebook: Codebook, cells: pl.Series) -> FeatureSpec:
-    """The feature with the labels, and the codes for a missing value, that its file declares."""
+def _with_codebook(spec: FeatureSpec, codebook: Codebook, cells: pl.Series) -> FeatureSpec:
+    """Add to a feature the value labels and missing-value codes that its file declares."""
     listed = spec.vocabulary().listed
-    special = [
-        code
-        for code in sorted(codebook.special_missing)
-        if level_key(code) not in listed and code not in cells
-    ]
+    unlisted = (code for code in codebook.special_missing if level_key(code) not in listed)
+    special = sorted(code for code in unlisted if code not in cells)
     changes: dict[str, Any] = {"missing": [*spec.missing, *special]}
     if spec.type == "categorical" and codebook.value_labels and not spec.labels:
         changes["labels"] = usable_labels(codebook, cells)
@@ -122,7 +130,7 @@ def with_codebook(spec: FeatureSpec, codebook: Codebook, cells: pl.Series) -> Fe
 
 
 def usable_labels(codebook: Codebook, cells: pl.Series) -> dict[str, str]:
-    """A file's labels of the codes in use, but for any that could be taken for another level."""
+    """A file's labels of the codes in use, except any that could be taken for another level."""
     in_use = set(cells.unique())
     labels = {
         level_key(code): tidy(label)[:200].strip()
@@ -130,6 +138,4 @@ def usable_labels(codebook: Codebook, cells: pl.Series) -> dict[str, str]:
         if code in in_use
     }
     counts = Counter([*map(level_key, in_use), *map(level_key, labels.values())])
-    return {
-        code: label for code, label in labels.items() if label and counts[level_key(label)] == 1
-    }
+    return {code: text for code, text in labels.items() if text and counts[level_key(text)] == 1}

@@ -26,9 +26,9 @@ from engine.warnings import ForestWarning
 
 
 class Patients(NamedTuple):
-    """Some rows of a file."""
+    """A batch of a file's rows, encoded for prediction."""
 
-    rows: Integers  # their numbers
+    rows: Integers  # their row numbers in the file
     carried: list[pl.Series]  # the id, and the columns that are to be kept
     X: Floats  # the rows that have no fault
     faults: dict[int, list[Fault]]  # by position
@@ -41,7 +41,7 @@ def id_column_of(table: Table, spec: Spec) -> str | None:
 
 
 class _Chunk(Cells):
-    """Cells whose faults refuse their own row alone."""
+    """Cells in which a fault refuses only the row that has it."""
 
     def __init__(self, frame: pl.DataFrame, file_name: str) -> None:
         super().__init__(frame, file_name)
@@ -60,7 +60,7 @@ class PatientFile:
         self, table: Table, spec: Spec, known: Sequence[Feature], kept: Sequence[str]
     ) -> None:
         self._table, self._spec, self._kept = table, spec, kept
-        self._meant = rows.meant_texts(spec, known)
+        self._declared = rows.declared_texts(spec, known)
         optional = [name for name in (spec.id_column, *spec.selectors()) if name and name in table]
         self._names = [*spec.features, *optional, *kept]
         carried = [name for name, feature in spec.features.items() if feature.baseline is not None]
@@ -68,11 +68,8 @@ class PatientFile:
         self._baselines = Baselines(spec, self._cells(whole))
 
         self.n_rows = self._n_not_picked = self._n_blank = 0
-        self._orders: dict[str, set[DateOrder]] = {
-            name: set() for name, feature in spec.features.items() if feature.type == "date"
-        }
-        numeric = [name for name, feature in spec.features.items() if feature.type == "numeric"]
-        self._notation = find_notation(table, self._surveyed(), numeric)
+        self._orders: dict[str, set[DateOrder]] = {name: set() for name in spec.features_of("date")}
+        self._notation = find_notation(table, self._surveyed(), spec.features_of("numeric"))
         features = spec.features | {
             name: settle_date_order(shown, name, spec.features[name], table.name)
             for name, shown in self._orders.items()
@@ -82,27 +79,23 @@ class PatientFile:
     def warnings(self) -> Iterator[ForestWarning]:
         """Warn of the rows that are skipped, and of how the others are read."""
         if self._n_blank and not self._kept:  # Nothing in the output then matches rows up.
-            skipped = (
-                f"{self._n_blank:,} empty rows are skipped, so the output is that much shorter."
-            )
-            yield ForestWarning("skipped_rows", skipped)
+            text = f"{self._n_blank:,} empty rows are skipped, so the output is that much shorter."
+            yield ForestWarning("skipped_rows", text)
         if self._n_not_picked:
-            skipped = f"{self._n_not_picked:,} rows are skipped by the spec's [where]."
-            yield ForestWarning("skipped_rows", skipped)
+            text = f"{self._n_not_picked:,} rows are skipped by the spec's [where]."
+            yield ForestWarning("skipped_rows", text)
         yield from (ForestWarning("file_layout", note) for note in self._table.source.notes)
         yield from self._baselines.warnings(used=np.empty(0, np.int64))
 
-    def chunks(self, most_rows: int) -> Iterator[Patients]:
-        """The rows that the spec picks, some at a time."""
+    def chunks(self, max_rows: int) -> Iterator[Patients]:
+        """Read the rows that the spec picks, in batches."""
         for stored, cells in self._chunks():
             is_picked = cells.matches(self._spec.where)
-            parts = (
-                part.filter(is_picked).iter_slices(most_rows) for part in (stored, cells.frame)
-            )
+            parts = (part.filter(is_picked).iter_slices(max_rows) for part in (stored, cells.frame))
             yield from map(self._patients, *parts)
 
     def _cells(self, stored: pl.DataFrame) -> Cells:
-        decoded = rows.decoded(stored, self._table, self._meant)
+        decoded = rows.decoded(stored, self._table, self._declared)
         return Cells(decoded, self._table.name, self._spec.id_column)
 
     def _chunks(self) -> Iterator[tuple[pl.DataFrame, Cells]]:
@@ -111,7 +104,7 @@ class PatientFile:
             yield stored, cells
 
     def _surveyed(self) -> Iterator[pl.DataFrame]:
-        """The picked rows, counted on their way to the search for a decimal mark."""
+        """Yield the picked rows, while counting them and noting the order of their dates."""
         last = None
         for _, cells in self._chunks():
             picked = cells.frame.filter(cells.matches(self._spec.where))

@@ -16,22 +16,19 @@ from app.tables.source import ROW
 from engine.kernels import Booleans
 
 _YEAR = r"(?P<year>(?:19|20|21)\d\d)"
-_COARSE = [  # with the months that each spans
-    (re.compile(form, re.ASCII | re.IGNORECASE), months)
-    for form, months in [
-        (rf"{_YEAR}(?:[.,]0+)?", 12),
-        (rf"{_YEAR}[- ]?Q(?P<part>[1-4])", 3),
-        (rf"{_YEAR}[-/]?(?P<part>0[1-9]|1[0-2])", 1),
-        (rf"(?P<part>0?[1-9]|1[0-2])[-/]{_YEAR}", 1),
-        (rf"(?P<name>[a-z]{{3,9}})[- ]{_YEAR}", 1),
-    ]
-]
+_MONTHS_SPANNED = {
+    rf"{_YEAR}(?:[.,]0+)?": 12,
+    rf"{_YEAR}[- ]?Q(?P<part>[1-4])": 3,
+    rf"{_YEAR}[-/]?(?P<part>0[1-9]|1[0-2])": 1,
+    rf"(?P<part>0?[1-9]|1[0-2])[-/]{_YEAR}": 1,
+    rf"(?P<name>[a-z]{{3,9}})[- ]{_YEAR}": 1,
+}
 _ADVICE = "Write it as 2024-01-31, 2024-01, 2024-Q1 or 2024, with all four digits of the year."
 
 
 class _PeriodColumn(DateFeature):
     def _why_not(self, error: NotADateError) -> str:
-        """A spec's `date_order` is no help for a column that is no feature."""
+        """Explain a bad date without suggesting `date_order`, which only features have."""
         return f"{error.problem} {_ADVICE}"
 
 
@@ -40,14 +37,14 @@ def read_periods(cells: Cells, is_picked: Booleans, has_result: Booleans, spec: 
     cells.keep(is_picked)
     (name,) = (column for column in cells.frame.columns if column != ROW)
     declared = spec.features.get(name)
-    reading = FeatureSpec(type="date", missing=declared.missing if declared else [])
+    feature = FeatureSpec(type="date", missing=declared.missing if declared else [])
     if declared and declared.type == "date":
-        reading = declared
+        feature = declared
     coarse = {text: found for text in cells[name].unique() if (found := _first_day(text))}
     days_of = {text: day for text, (day, _) in coarse.items()}
     cells.frame = cells.frame.with_columns(pl.col(name).replace(days_of))
-    reading = settle_date_order(orders_shown(cells[name].unique()), name, reading, cells.name)
-    days = _PeriodColumn(name, reading).encode_column(cells)
+    feature = settle_date_order(orders_shown(cells[name].unique()), name, feature, cells.name)
+    days = _PeriodColumn(name, feature).encode_column(cells)
     cells.raise_faults()
     if np.isnan(days[has_result]).all():
         raise InputError(f"No row with a result has a date in {quoted(name)}.")
@@ -56,9 +53,9 @@ def read_periods(cells: Cells, is_picked: Booleans, has_result: Booleans, spec: 
 
 
 def _first_day(text: str) -> tuple[str, int] | None:
-    """Of a month, a quarter or a year; and the months that it spans."""
-    for form, months in _COARSE:
-        if match := form.fullmatch(text):
+    """The first day of a month, a quarter or a year, and the number of months that it spans."""
+    for form, months in _MONTHS_SPANNED.items():
+        if match := re.fullmatch(form, text, re.ASCII | re.IGNORECASE):
             found = match.groupdict()
             if "name" in found:
                 return f"1 {found['name']} {found['year']}", months

@@ -1,4 +1,4 @@
-"""Recognising the columns that are no features: ids, flags, limits, units and names of tests.
+"""Detection of the columns that are not features: ids, flags, limits, units and test names.
 
 The names and codes are those of CDISC, OMOP, REDCap, NHANES, HICDEP and the Water Quality Portal.
 """
@@ -21,8 +21,7 @@ _PERSON = re.compile(
     r"(?:u?subj(?:ect)?|pat(?:ient|iente)?|paciente|participant|person|individual|volunteer"
     r"|respondent|animal|rat|mouse|chick)(?: ?(?:id|no|nr|num|number|code|key))?"
     r"|(?:child|study subject|pt|p) ?id(?: ?num)?|id ?(?:pat(?:ient)?|paciente|subj(?:ect)?)"
-    r"|seqn|mrn|eid"
-    r"|record id"
+    r"|seqn|mrn|eid|record id"
 )
 _SOME_ID = re.compile(
     r"(?:.* )?id|id(?:num|no|code| .*)|(?:record|study|case) ?(?:id|no|num|number)|record"
@@ -30,8 +29,8 @@ _SOME_ID = re.compile(
 _NOT_A_PERSON = re.compile(
     r"surgeon|physician|nurse|rater|ward|practice|facility|school|cluster|plate|device|order|"
     r"concept|site|cent(?:er|re)|hospital|clinic|provider|doctor|visit|measurement|observation"
-    r"|sample"
-    r"|specimen|drug|arm|group|treat|test|lab|unit|region|country|type|batch|event|encounter|row"
+    r"|sample|specimen|drug|arm|group|treat|test|lab|unit|region|country|type|batch|event"
+    r"|encounter|row"
 )
 _FLAG = re.compile(
     r"cens|cen$|flag|qual(?:ifier)?\b|remark|bdl|bl[oq]|bql|^(?:lbd|urd)\w+lc$|operator|comparator"
@@ -60,35 +59,34 @@ _SIDES = {
     **dict.fromkeys(["<", "<=", "≤", "lt", "4171756", "4171754", "nd"], Kind.BELOW),
     **dict.fromkeys([">", ">=", "≥", "gt", "4172704", "4171755"], Kind.ABOVE),
 }
+_SIGNS = ("", "=", "<", "<=", "≤", ">", ">=", "≥")
+_SIDE_OF_KIND = {Kind.NOT_DETECTED: Kind.BELOW, Kind.OVER_RANGE: Kind.ABOVE}
+_DETECTED = re.compile(r"(?<!non)(?<!non )(?<!not )(?<!un)(?<!below )detect(?:ed|s)?\b")
 _AS_TEXT = re.compile(r"(?:stresc|orres|avalc|value source value|result text)$")
 _DERIVED = re.compile(
     r"p?chg|r2(?:base|anr..)|(?:a|\w\w)(?:nrind|toxgr\w*)|aval ?cat\d|p?chgcat\d|shift\d|aval"
 )
-_MOST_FLAGS = 8
-_MOST_LIMITS = 12
+_MAX_FLAGS = 8
+_MAX_LIMITS = 12
 
 
 def words(name: str) -> str:
     """A header as lower-case words: `Result_MeasureUnit` is `result measure unit`."""
-    return " ".join(
-        re.split(r"[\W_]+", name_key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
-    ).strip()
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return re.sub(r"[\W_]+", " ", name_key(spaced)).strip()
 
 
 def may_describe_outcome(name: str) -> bool:
     """Whether a column, by its name, may say how the outcome is to be read."""
-    said = words(name)
-    return is_named_id(name) or any(
-        p.search(said) for p in (_FLAG, _UNIT, _TEST, _MAYBE_A_TEST, _AS_TEXT)
-    )
+    header, patterns = words(name), (_FLAG, _UNIT, _TEST, _MAYBE_A_TEST, _AS_TEXT)
+    return is_named_id(name) or any(pattern.search(header) for pattern in patterns)
 
 
 def is_named_id(name: str) -> bool:
     """Whether a header could name a patient."""
-    said = words(name)
-    return bool(
-        _PERSON.fullmatch(said) or (_SOME_ID.fullmatch(said) and not _NOT_A_PERSON.search(said))
-    )
+    header = words(name)
+    is_generic_id = _SOME_ID.fullmatch(header) and not _NOT_A_PERSON.search(header)
+    return bool(_PERSON.fullmatch(header) or is_generic_id)
 
 
 def is_named_flag(name: str) -> bool:
@@ -97,19 +95,15 @@ def is_named_flag(name: str) -> bool:
 
 
 def find_id(frame: pl.DataFrame, names: Iterable[str]) -> str | None:
-    """The patient: a column named for one, before a mere id; then the one that repeats."""
-    merits = {}
+    """Find the patient id. A name for a person ranks first, and then a column with repeats."""
+    scores = {}
     for name in filter(is_named_id, names):
         n_ids = frame[name].n_unique()
         if n_ids >= min(3, frame.height) and is_missing(frame[name]).sum() <= frame.height / 20:
-            said = words(name)  # CDISC's USUBJID is unique where its SUBJID may restart by site.
-            merits[name] = (
-                said == "usubjid",
-                bool(_PERSON.fullmatch(said)),
-                n_ids < frame.height,
-                n_ids,
-            )
-    return max(merits, key=merits.__getitem__, default=None)
+            # CDISC's USUBJID is unique where its SUBJID may restart by site.
+            is_usubjid, is_person = words(name) == "usubjid", bool(_PERSON.fullmatch(words(name)))
+            scores[name] = (is_usubjid, is_person, n_ids < frame.height, n_ids)
+    return max(scores, key=scores.__getitem__, default=None)
 
 
 def find_test(frame: pl.DataFrame, names: Sequence[str], outcome: str) -> str | None:
@@ -123,15 +117,15 @@ def find_test(frame: pl.DataFrame, names: Sequence[str], outcome: str) -> str | 
 def find_unit(
     frame: pl.DataFrame, names: Iterable[str], of: str, headers: Sequence[str]
 ) -> str | None:
-    """The column that gives another's units."""
-    merits = {}
+    """Find the column that gives the units of the column ``of``."""
+    scores = {}
     for name in names:
         if is_named_unit(name) and (units := spelt_units(frame[name])):
-            n_shared, owner = _owner(name, of, headers)
+            n_shared, parent = _parent_column(name, of, headers)
             are_spelt = all(_A_UNIT.fullmatch(name_key(unit)) for unit in list(units)[:2])
-            if owner == of and (n_shared or are_spelt or "concept" in words(name)):
-                merits[name] = (n_shared, are_spelt)
-    return max(merits, key=merits.__getitem__, default=None)
+            if parent == of and (n_shared or are_spelt or "concept" in words(name)):
+                scores[name] = (n_shared, are_spelt)
+    return max(scores, key=scores.__getitem__, default=None)
 
 
 def is_named_unit(name: str) -> bool:
@@ -141,16 +135,14 @@ def is_named_unit(name: str) -> bool:
 
 def named_after(name: str, headers: Sequence[str]) -> str:
     """The column whose name begins or ends another's, or ""."""
-    return _owner(name, "", headers)[1]
+    return _parent_column(name, "", headers)[1]
 
 
 def is_given_at_baseline(cells: pl.Series, ids: pl.Series) -> bool:
     """Whether most patients have a value in their first row, and none has one in a later row."""
     is_given, is_first = ~is_missing(cells), ids.is_first_distinct()
-    has_later_rows = (~is_first).sum() >= 5
-    return (
-        has_later_rows and not (is_given & ~is_first).any() and is_given.sum() > is_first.sum() / 2
-    )
+    has_later_rows, is_given_later = (~is_first).sum() >= 5, (is_given & ~is_first).any()
+    return has_later_rows and not is_given_later and is_given.sum() > is_first.sum() / 2
 
 
 def find_limit(names: Iterable[str], outcome: str, headers: Sequence[str]) -> list[str]:
@@ -158,9 +150,9 @@ def find_limit(names: Iterable[str], outcome: str, headers: Sequence[str]) -> li
     return [
         name
         for name in names
-        if _LIMIT.search(said := words(name))
-        and not re.search(r"unit|type|upper|uloq", said)
-        and _owner(name, outcome, headers)[1] == outcome
+        if _LIMIT.search(header := words(name))
+        and not re.search(r"unit|type|upper|uloq", header)
+        and _parent_column(name, outcome, headers)[1] == outcome
     ]
 
 
@@ -169,49 +161,40 @@ def find_flag(
 ) -> CensoringSpec | None:
     """The column that flags results beyond a limit, where its values or its results prove it."""
     for name in names:
-        if (
-            not 2 <= frame[name].n_unique() <= _MOST_FLAGS
-            or _owner(name, outcome, headers)[1] != outcome
-        ):
+        is_flag_like = 2 <= frame[name].n_unique() <= _MAX_FLAGS
+        if not is_flag_like or _parent_column(name, outcome, headers)[1] != outcome:
             continue
-        texts, text_of_row = distinct(frame[name])
-        sides = {text: _stated_side(text) for text in texts}
-        is_stated = any(sides.values()) and (is_named_flag(name) or _are_signs(texts))
-        if not is_stated and is_named_flag(name):
-            sides = {
-                text: _piled_side(numbers, text_of_row == at)
-                for at, text in enumerate(texts)
-                if flag_key(text)
-            }
-            for text in flags_meaning_below(name, texts):  # A flag in place of the result
-                if (
-                    np.isnan(numbers[text_of_row == texts.index(text)]).all()
-                    and not np.isnan(numbers).all()
-                ):
-                    sides[text] = Kind.BELOW
-        elif not is_stated:
-            is_blank = np.isnan(numbers)
-            sides = {
-                t: side
-                for at, (t, side) in enumerate(sides.items())
-                if is_blank[text_of_row == at].all() and flag_key(t) != "nd"
-            }
-        below, above = (
-            _one_spelling(t for t in sides if sides[t] is s) for s in (Kind.BELOW, Kind.ABOVE)
-        )
-        exact = _one_spelling(text for text in texts if not sides.get(text))
+        sides = _flag_sides(frame[name], numbers)
+        below = _one_spelling(text for text in sides if sides[text] is Kind.BELOW)
+        above = _one_spelling(text for text in sides if sides[text] is Kind.ABOVE)
+        exact = _one_spelling(text for text in sides if sides[text] is None)
         if (below or above) and exact:
-            return CensoringSpec(
-                column=name, below=below, above=above, exact=exact if len(exact) > 1 else None
-            )
+            listed = exact if len(exact) > 1 else None
+            return CensoringSpec(column=name, below=below, above=above, exact=listed)
     return None
 
 
+def _flag_sides(flags: pl.Series, numbers: Floats) -> dict[str, Kind | None]:
+    """The side on which each value of a possible flag censors the result, or None if exact."""
+    (texts, text_of_row), is_named = distinct(flags), is_named_flag(flags.name)
+    sides = {text: _SIDES.get(flag_key(text)) or side_in_words(text) for text in texts}
+    if any(sides.values()) and (is_named or all(flag_key(text) in _SIGNS for text in texts)):
+        return sides
+    is_blank, meaning_below = np.isnan(numbers), flags_meaning_below(flags.name, texts)
+    for at, text in enumerate(texts):
+        replaces_result = is_blank[text_of_row == at].all()
+        if not is_named:
+            sides[text] = sides[text] if replaces_result and flag_key(text) != "nd" else None
+        elif text in meaning_below and replaces_result and not is_blank.all():
+            sides[text] = Kind.BELOW
+        else:
+            sides[text] = _heaped_side(numbers, text_of_row == at) if flag_key(text) else None
+    return sides
+
+
 def flags_meaning_below(name: str, texts: Iterable[str]) -> list[str]:
-    """Which of a flag's values would mean below a limit. Under "detected", that is the no."""
-    is_positive = re.search(
-        r"(?<!non)(?<!non )(?<!not )(?<!un)(?<!below )detect(?:ed|s)?\b", words(name)
-    )
+    """Which of a flag's values would mean below a limit. For "detected", it is "no"."""
+    is_positive = _DETECTED.search(words(name))
     keys = ("0", "no", "n") if is_positive else ("1", "yes", "y", "<", "u")
     return [text for text in texts if flag_key(text) in keys]
 
@@ -219,12 +202,8 @@ def flags_meaning_below(name: str, texts: Iterable[str]) -> list[str]:
 def find_fuller_outcome(frame: pl.DataFrame, names: Iterable[str], outcome: str) -> str | None:
     """A column that has results such as `<10` in rows where the outcome has nothing."""
     is_blank = is_missing(frame[outcome])
-    for name in names:
-        texts = (
-            frame[name].filter(is_blank)
-            if _AS_TEXT.search(words(name))
-            else pl.Series([], dtype=pl.String)
-        )
+    for name in (name for name in names if _AS_TEXT.search(words(name))):
+        texts = frame[name].filter(is_blank)
         if texts.str.contains("^[<>≤≥]").any() or any(map(side_in_words, texts.unique().head(100))):
             return name
     return None
@@ -239,39 +218,25 @@ def is_derived_by_name(name: str, outcome: str) -> bool:
 def are_titres(cells: pl.Series) -> bool:
     """Whether every number in a column is a dilution."""
     with_digits = cells.filter(cells.str.contains("[1-9]"))
-    return (
-        len(with_digits) > 0
-        and with_digits.str.contains("[:\uff1a]").all()
-        and all(map(is_titre, with_digits.unique()))
-    )
+    have_colons = len(with_digits) > 0 and with_digits.str.contains("[:\uff1a]").all()
+    return have_colons and all(map(is_titre, with_digits.unique()))
 
 
 def side_in_words(text: str) -> Kind | None:
     """The side of the assay's range that a text without a number plainly means."""
     with suppress(UnreadableError):
-        return {Kind.NOT_DETECTED: Kind.BELOW, Kind.OVER_RANGE: Kind.ABOVE}.get(
-            read_result(text).kind
-        )
+        return _SIDE_OF_KIND.get(read_result(text).kind)
     return None
 
 
-def _stated_side(text: str) -> Kind | None:
-    return _SIDES.get(flag_key(text)) or side_in_words(text)
-
-
-def _are_signs(texts: list[str]) -> bool:
-    return all(flag_key(text) in ("", "=", "<", "<=", "≤", ">", ">=", "≥") for text in texts)
-
-
-def _piled_side(numbers: Floats, is_flagged: np.ndarray) -> Kind | None:
-    """Flagged rows hold limits: a few values, on one side of results that vary."""
-    flagged, others = (
-        part[~np.isnan(part)] for part in (numbers[is_flagged], numbers[~is_flagged])
-    )
+def _heaped_side(numbers: Floats, is_flagged: np.ndarray) -> Kind | None:
+    """The side of the other results on which flagged rows heap at a few values, as limits do."""
+    has_number = ~np.isnan(numbers)
+    flagged, others = numbers[has_number & is_flagged], numbers[has_number & ~is_flagged]
     n_limits = len(np.unique(flagged))
     if not len(flagged) or len(np.unique(others)) <= 2 * n_limits + 2:
         return None
-    if n_limits > min(_MOST_LIMITS, len(flagged) / 2):
+    if n_limits > min(_MAX_LIMITS, len(flagged) / 2):
         return None
     share_below = np.mean(others < np.median(flagged))
     return Kind.BELOW if share_below < 0.4 else Kind.ABOVE if share_below > 0.8 else None
@@ -281,27 +246,20 @@ def _one_spelling(texts: Iterable[str]) -> list[str]:
     return [text[:200] for text in {flag_key(text): text for text in texts}.values()]
 
 
-def _owner(name: str, default: str, headers: Sequence[str]) -> tuple[int, str]:
+def _parent_column(name: str, default: str, headers: Sequence[str]) -> tuple[int, str]:
     """The column that another is named after, and by how many letters; or else ``default``."""
-    own, merits = _letters(name), {default: 0}
+    letters, scores = _letters(name), {default: 0}
     for header in headers:
         other = _letters(header)
-        stem = other[:-1] if len(other) > 6 and not own.startswith(other) else other
-        is_kin = (
-            header != name
-            and bool(stem)
-            and (not may_describe_outcome(header) or bool(_AS_TEXT.search(words(header))))
-        )
-        if (
-            is_kin
-            and (own.startswith(stem) or own.endswith(other))
-            and (len(stem) > 2 or other in words(name).split())
-        ):
-            merits[header] = len(stem)
-    best = max(merits, key=merits.__getitem__)
-    return merits[best], best
+        stem = other[:-1] if len(other) > 6 and not letters.startswith(other) else other
+        is_affix = header != name and stem and (letters.startswith(stem) or letters.endswith(other))
+        is_distinctive = is_affix and (len(stem) > 2 or other in words(name).split())
+        if is_distinctive and (not may_describe_outcome(header) or _AS_TEXT.search(words(header))):
+            scores[header] = len(stem)
+    best = max(scores, key=scores.__getitem__)
+    return scores[best], best
 
 
 def _letters(name: str) -> str:
-    """In NHANES, the comment code LBDBCDLC belongs to LBXBCD."""
+    """A header without separators. NHANES's comment code LBDBCDLC is made to match LBXBCD."""
     return re.sub(r"^(lb|ur)d(?=\w+lc$)", r"\1x", words(name).replace(" ", ""))

@@ -1,5 +1,6 @@
-"""From a file's rows to the spec's: its codebook, and `[where]`."""
+"""Decoding a file's rows by its codebook, and checking the values that `[where]` asks for."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 import polars as pl
@@ -12,37 +13,34 @@ from app.tables.names import level_key
 from engine.warnings import ForestWarning
 
 
-def meant_texts(spec: Spec, known: Sequence[Feature] = ()) -> dict[str, list[str]]:
+def declared_texts(spec: Spec, known: Sequence[Feature] = ()) -> dict[str, list[str]]:
     """The texts to which the spec, or a trained model, gives a meaning in each column."""
     outcome, flags = spec.outcome, spec.outcome.censoring
-
-    def by_column() -> Iterator[tuple[str, Sequence[str]]]:
-        yield outcome.column, [*outcome.below, *outcome.above, *(outcome.levels or ())]
-        if flags:
-            yield flags.column, [*flags.below, *flags.above, *(flags.exact or ())]
-        if outcome.event:
-            yield outcome.event.column, outcome.event.values or ()
-        if outcome.unit_column and outcome.unit:
-            yield outcome.unit_column, [outcome.unit]
-        yield from spec.where.items()
-        for name, feature in spec.features.items():
-            yield name, [*feature.below, *feature.above, *feature.missing]
-            yield from (feature.baseline or {}).items()
-        yield from ((feature.name, feature.levels or ()) for feature in known)
-
-    meant: dict[str, list[str]] = {}
-    for column, texts in by_column():
-        meant.setdefault(column, []).extend(texts)
-    meant[outcome.column] += outcome.missing
-    return meant
+    texts: dict[str, list[str]] = defaultdict(list)
+    texts[outcome.column] += [*outcome.below, *outcome.above, *outcome.missing]
+    texts[outcome.column] += outcome.levels or ()
+    if flags:
+        texts[flags.column] += [*flags.below, *flags.above, *(flags.exact or ())]
+    if outcome.event:
+        texts[outcome.event.column] += outcome.event.values or ()
+    if outcome.unit_column and outcome.unit:
+        texts[outcome.unit_column].append(outcome.unit)
+    for name, feature in spec.features.items():
+        texts[name] += [*feature.below, *feature.above, *feature.missing]
+    for where in (spec.where, *(feature.baseline or {} for feature in spec.features.values())):
+        for column, values in where.items():
+            texts[column] += values
+    for trained in known:
+        texts[trained.name] += trained.levels or ()
+    return texts
 
 
-def decoded(frame: pl.DataFrame, table: Table, meant: Mapping[str, Sequence[str]]) -> pl.DataFrame:
-    """Blank a file's special missing values, and put a label where the spec speaks of labels."""
+def decoded(frame: pl.DataFrame, table: Table, texts: Mapping[str, Sequence[str]]) -> pl.DataFrame:
+    """Blank a file's special missing values, and replace codes by labels that the spec uses."""
     for column in frame.columns[:-1]:
         _, labels, special = table.codebook(column)
         if labels or special:
-            keys = set(map(level_key, meant.get(column, ())))
+            keys = set(map(level_key, texts.get(column, ())))
             changes = dict.fromkeys(special, "")
             changes |= {code: label for code, label in labels.items() if level_key(label) in keys}
             changes = {code: new for code, new in changes.items() if level_key(code) not in keys}

@@ -35,7 +35,7 @@ class Feature(Record):
     )
 
     def shown(self, number: float, form: str = ".10g") -> str:
-        """One of the feature's numbers, which may stand for a date."""
+        """Format one of the feature's numbers, which may stand for a date."""
         return format_date(number) if self.type == "date" else format(number, form)
 
     def number(self, value: float | str) -> float:
@@ -43,18 +43,18 @@ class Feature(Record):
         return read_date(value, None) if isinstance(value, str) else value
 
     def typical_number(self) -> float:
-        """`typical`, as the forest takes it."""
+        """The typical value, encoded as a number."""
         return self.levels.index(str(self.typical)) if self.levels else self.number(self.typical)
 
     def value(self, number: float) -> float | str | None:
-        """One of the forest's numbers, as a request gives it."""
+        """Decode a number to the value that a request would give."""
         if math.isnan(number):
             return None
         if self.levels:
             return self.levels[int(number)]
         return format_date(number) if self.type == "date" else number
 
-    def seen(self, most_levels: int = 30) -> str:
+    def seen(self, max_levels: int = 30) -> str:
         """The range, or the first levels, that training saw."""
         if self.training_range:
             return " to ".join(self.shown(end, ",.7g") for end in self.training_range)
@@ -63,8 +63,8 @@ class Feature(Record):
             level if label == level else f"{level} ({label})"
             for level, label in zip(levels, self.level_labels or levels, strict=True)
         ]
-        hidden = len(names) - most_levels
-        return ", ".join(names[:most_levels]) + (f" and {hidden:,} more" if hidden > 0 else "")
+        hidden = len(names) - max_levels
+        return ", ".join(names[:max_levels]) + (f" and {hidden:,} more" if hidden > 0 else "")
 
 
 class LimitCount(Record):
@@ -93,10 +93,9 @@ class DataSummary(Record):
 
     @property
     def rows_at_other_limits(self) -> int:
-        """Results beyond a limit that is not listed."""
-        return max(
-            (self.rows_below or 0) + (self.rows_above or 0) - sum(at.rows for at in self.limits), 0
-        )
+        """The number of results beyond a limit that `limits` does not list."""
+        n_censored = (self.rows_below or 0) + (self.rows_above or 0)
+        return max(n_censored - sum(limit.rows for limit in self.limits), 0)
 
 
 def describe_feature(

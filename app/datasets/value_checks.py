@@ -1,4 +1,4 @@
-"""What a statistician would notice in a column of numbers, or between it and the outcome."""
+"""Sentinel, heaping and leakage checks on columns of numbers."""
 
 import re
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class ValueCounts(NamedTuple):
 
     @classmethod
     def of(cls, numbers: Floats) -> "ValueCounts":
-        """Count all but NaN."""
+        """Count each distinct number, ignoring NaN."""
         return cls(*np.unique(numbers[~np.isnan(numbers)], return_counts=True))
 
     def excess(self, at: int) -> float:
@@ -58,47 +58,46 @@ def heaping_at_end(counted: ValueCounts, side: int) -> float:
 
 
 def negative_sentinels(counted: ValueCounts) -> list[float]:
-    """A few negative whole numbers, among results that do not run on through zero."""
+    """Find a few negative whole numbers that stand apart from otherwise non-negative results."""
     negative, others = counted.values[counted.values < 0], counted.values[counted.values >= 0]
     if not 0 < len(negative) <= 12 or len(others) <= _NEIGHBOURS or not _are_whole(negative):
         return []
     step = (others[_NEIGHBOURS] - others[0]) / _NEIGHBOURS
     low, high = np.quantile(others, [0.1, 0.9])
-    are_round = all(
-        len(f"{-value:.0f}".rstrip("0")) <= 2 or is_sentinel(value) for value in negative
-    )
+    are_round = all(len(f"{-x:.0f}".rstrip("0")) <= 2 or is_sentinel(x) for x in negative)
     is_skewed = are_round and others[0] > 0 and high >= 20 * low and np.median(others) < high / 4
     is_apart = others[0] - negative[-1] > 5 * step and (counted.counts[0] > 1 or are_round)
     return negative.tolist() if is_skewed or is_apart else []
 
 
 def sentinel_values(counted: ValueCounts) -> list[float]:
-    """Numbers such as 999 beyond all others, and any that repeats far from the rest."""
+    """Find sentinels such as 999 beyond all other values, or else a repeated extreme outlier."""
     values, counts = counted
     ends = {*range(min(4, len(values))), *range(max(0, len(values) - 4), len(values))}
     suspects = sorted(at for at in ends if is_sentinel(values[at]))
-    for tried in (
-        suspects,
-        *([at] for at in (0, len(values) - 1) if len(values) and counts[at] >= 3),
-    ):
-        rest = np.delete(values, tried)
-        if len(rest) < (2 if tried is suspects else 8):
-            continue
-        span, found = float(rest[-1]) - float(rest[0]), []
-        for at in tried:
-            gap = max(float(rest[0]) - float(values[at]), float(values[at]) - float(rest[-1]))
-            if tried is not suspects:
-                is_far = gap > 3 * span and values[at] != 0
-            elif counts[at] == 1:
-                is_far = gap > span and abs(values[at]) > 98
-            else:
-                is_far = gap > span * (0.5 if len(rest) > _NEIGHBOURS else 2) or (
-                    gap > 0 and abs(values[at]) > 900 and counted.excess(at) >= 3
-                )
-            found += [float(values[at])] * bool(is_far)
-        if found:
-            return found
+    rest, found = np.delete(values, suspects), []
+    for at in suspects if len(rest) >= 2 else ():
+        gap, span = _gap_and_span(values[at], rest)
+        if counts[at] == 1:
+            is_far = gap > span and abs(values[at]) > 98
+        else:
+            is_heaped = gap > 0 and abs(values[at]) > 900 and counted.excess(at) >= 3
+            is_far = is_heaped or gap > span * (0.5 if len(rest) > _NEIGHBOURS else 2)
+        if is_far:
+            found.append(float(values[at]))
+    if found or len(values) <= 8:
+        return found
+    for at in (0, -1):
+        gap, span = _gap_and_span(values[at], np.delete(values, at))
+        if counts[at] >= 3 and gap > 3 * span and values[at] != 0:
+            return [float(values[at])]
     return []
+
+
+def _gap_and_span(value: float, others: Floats) -> tuple[float, float]:
+    """How far a value lies outside the range of some sorted others, and that range's width."""
+    low, high = float(others[0]), float(others[-1])
+    return max(low - float(value), float(value) - high), high - low
 
 
 def is_sentinel(value: float) -> bool:
@@ -118,38 +117,29 @@ def nearly_copies(feature: Floats, outcome: Floats) -> bool:
 
 
 def partitions_the_outcome(levels: Floats, outcome: Floats) -> bool:
-    """Whether each level holds its own stretch of the outcome, as a flag or a grade of it would."""
+    """Whether the levels cover disjoint ranges of the outcome, as a flag or a grade of it would."""
     x, y = _paired(levels, outcome)
-    ranges = (
-        pl.DataFrame({"x": x, "y": y})
-        .group_by("x")
-        .agg(low=pl.min("y"), high=pl.max("y"), n=pl.len())
-    )
+    by_level = pl.DataFrame({"x": x, "y": y}).group_by("x")
+    ranges = by_level.agg(low=pl.min("y"), high=pl.max("y"), n=pl.len()).sort("low", "high")
     if len(x) < 20 or not 2 <= ranges.height <= len(x) / 4 or ranges["n"].sort()[-2] < 3:
         return False
-    ranges = ranges.sort("low", "high")
-    is_apart = (ranges["high"][:-1] <= ranges["low"][1:]).all()
-    # Levels of an outcome with few values can touch by chance.
-    return bool(
-        is_apart
-        and (len(np.unique(y)) > _FEW_VALUES or (ranges["high"][:-1] < ranges["low"][1:]).all())
-    )
+    highs, next_lows = ranges["high"][:-1], ranges["low"][1:]
+    may_touch = len(np.unique(y)) > _FEW_VALUES  # With few values, levels can touch by chance.
+    return (highs <= next_lows if may_touch else highs < next_lows).all()
 
 
 def pair_that_sums_to(features: Floats, outcome: Floats) -> tuple[int, int] | None:
-    """Two columns whose sum or difference is the outcome, as a baseline's and a change's is."""
+    """Find two columns whose sum or difference is the outcome, such as a baseline and a change."""
     rows = np.arange(len(outcome))[:: len(outcome) // 200 + 1]
     X, y = features[rows], outcome[rows, None, None]
     if len(np.unique(y)) <= _FEW_VALUES:
         return None
     with np.errstate(over="ignore", invalid="ignore"):
+        first, second = X[:, :, None], X[:, None, :]
+        tolerance = np.ptp(np.quantile(y, [0.25, 0.75])) / 1000
         for sign in (1, -1):
-            errors = np.abs(X[:, :, None] + sign * X[:, None, :] - y)
-            is_exact = (
-                (errors <= np.ptp(np.quantile(y, [0.25, 0.75])) / 1000)
-                & (X[:, None, :] != 0)
-                & (X[:, :, None] != 0)
-            )
+            errors = np.abs(first + sign * second - y)
+            is_exact = (errors <= tolerance) & (first != 0) & (second != 0)
             is_pair = (is_exact.mean(axis=0) > 0.6) & ~np.eye(len(X.T), dtype=bool)
             for one, other in np.argwhere(is_pair):
                 return int(one), int(other)

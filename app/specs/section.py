@@ -1,4 +1,4 @@
-"""What all tables of a spec share."""
+"""The base class of a spec's TOML tables."""
 
 from collections.abc import Sequence
 

@@ -4,13 +4,7 @@ from collections.abc import Sequence
 from datetime import date
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    StringConstraints,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints, model_validator
 
 from app.errors import quoted
 from app.specs.forest_spec import ForestSpec
@@ -26,7 +20,7 @@ from models_store.queries import MODEL_NAME
 MAX_FEATURES = 5_000
 MAX_LEVELS = 10_000
 MAX_THRESHOLDS = 50
-_OF_RESULTS = ("not_detected_limit", "upper_limit", "below", "above", "negative_limits")
+_RESULT_KEYS = ("not_detected_limit", "upper_limit", "below", "above", "negative_limits")
 
 
 def _as_text(value: Any) -> Any:
@@ -35,12 +29,9 @@ def _as_text(value: Any) -> Any:
     return level_key(value) if isinstance(value, int | float) else value
 
 
-def _as_table(value: Any) -> Any:
-    return {"type": value} if isinstance(value, str) else value
-
-
-def _as_column(value: Any) -> Any:
-    return {"column": value} if isinstance(value, str) else value
+def _shorthand_for(key: str) -> BeforeValidator:
+    """Let a plain text stand for a table that has only this key."""
+    return BeforeValidator(lambda value: {key: value} if isinstance(value, str) else value)
 
 
 def _as_list(value: Any) -> Any:
@@ -48,16 +39,14 @@ def _as_list(value: Any) -> Any:
 
 
 def _as_rows(value: Any) -> Any:
-    """`true` asks for whichever row has a value."""
+    """Read `baseline = true` as an empty filter, which picks whichever row has a value."""
     return ({} if value else None) if isinstance(value, bool) else value
 
 
 def _check_name(name: str) -> str:
-    if not MODEL_NAME.fullmatch(name):
-        raise ValueError(
-            "start with a letter or digit, and use up to 64 of those, '.', '_' and '-'."
-        )
-    return name
+    if MODEL_NAME.fullmatch(name):
+        return name
+    raise ValueError("start with a letter or digit, and use up to 64 of those, '.', '_' and '-'.")
 
 
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200)]
@@ -103,12 +92,9 @@ class ColumnSpec(Section):
 
     def vocabulary(self) -> Vocabulary:
         """What the column's texts and codes mean."""
-        meanings = {
-            Kind.MISSING: self.missing,
-            Kind.NOT_DETECTED: self.below,
-            Kind.OVER_RANGE: self.above,
-        }
-        listed = {level_key(text): kind for kind, texts in meanings.items() for text in texts}
+        listed = dict.fromkeys(map(level_key, self.missing), Kind.MISSING)
+        listed |= dict.fromkeys(map(level_key, self.below), Kind.NOT_DETECTED)
+        listed |= dict.fromkeys(map(level_key, self.above), Kind.OVER_RANGE)
         return Vocabulary(self.unit, listed, bool(self.negative_limits))
 
     @model_validator(mode="after")
@@ -130,29 +116,21 @@ class OutcomeSpec(ColumnSpec):
     limit_column: Name | None = None
     unit_column: Name | None = None
     censoring: CensoringSpec | None = None
-    event: Annotated[EventSpec | None, BeforeValidator(_as_column)] = None
+    event: Annotated[EventSpec | None, _shorthand_for("column")] = None
     levels: list[Text] | None = Field(None, min_length=2, max_length=MAX_LEVELS)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.levels:
             _require_distinct(self.levels, "level")
-            keys = [
-                "scale",
-                "lower_limit",
-                "at_limit",
-                "whole_numbers",
-                "limit_column",
-                "censoring",
-            ]
-            self._refuse([*keys, *_OF_RESULTS, "event"], "to an outcome with `levels`")
+            keys = ["scale", "lower_limit", "at_limit", "whole_numbers", "limit_column"]
+            keys += ["censoring", *_RESULT_KEYS, "event"]
+            self._refuse(keys, "to an outcome with `levels`")
         if self.event:
             keys = ["censoring", "not_detected_limit", "limit_column", "negative_limits"]
             self._refuse(keys, "to a time with an `event`")
-        if (
-            self.at_limit == "beyond"
-            and (self.lower_limit, self.upper_limit, self.limit_column) == (None,) * 3
-        ):
+        limits = {self.lower_limit, self.upper_limit, self.limit_column}
+        if self.at_limit == "beyond" and limits == {None}:
             raise ValueError("`at_limit` needs `lower_limit`, `upper_limit` or `limit_column`.")
         _require_increasing(self, "lower_limit", "upper_limit")
         try:
@@ -165,8 +143,8 @@ class OutcomeSpec(ColumnSpec):
         """What the column's texts and codes mean."""
         return super().vocabulary()._replace(has_whole_numbers=bool(self.whole_numbers))
 
-    def companions(self) -> dict[str, str]:
-        """The other columns that tell of each result, by role."""
+    def auxiliary_columns(self) -> dict[str, str]:
+        """The other columns that say how to read each result, by role."""
         roles = {
             "flag": self.censoring and self.censoring.column,
             "event": self.event and self.event.column,
@@ -178,9 +156,8 @@ class OutcomeSpec(ColumnSpec):
     @property
     def has_limits(self) -> bool:
         """Whether the spec itself says that results can lie beyond a limit."""
-        return bool(
-            self.event or self.limit_column or {self.lower_limit, self.upper_limit} != {None}
-        )
+        has_fixed_limit = self.lower_limit is not None or self.upper_limit is not None
+        return bool(self.event or self.limit_column or has_fixed_limit)
 
     def parsed_thresholds(self) -> list[Threshold]:
         """The thresholds that are answered by default, and assessed in reports."""
@@ -199,12 +176,12 @@ class FeatureSpec(ColumnSpec):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        own = {
-            "numeric": ["min", "max", *_OF_RESULTS],
+        keys_by_type = {
+            "numeric": ["min", "max", *_RESULT_KEYS],
             "categorical": ["labels"],
             "date": ["date_order"],
         }
-        for kind, keys in own.items():
+        for kind, keys in keys_by_type.items():
             if kind != self.type:
                 self._refuse(keys, f"to a {self.type} feature")
         _require_increasing(self, "min", "max")
@@ -214,7 +191,7 @@ class FeatureSpec(ColumnSpec):
         return self
 
     def labels_of(self, levels: Sequence[str]) -> list[str]:
-        """What to show for some levels."""
+        """Each level's label, or the level itself if it has none."""
         label_of = {level_key(code): label for code, label in self.labels.items()}
         return [label_of.get(level_key(level), level) for level in levels]
 
@@ -238,7 +215,7 @@ class Spec(Section):
     id_column: Name | None = None
     where: Where = Field({}, max_length=20)
     outcome: OutcomeSpec
-    features: dict[Name, Annotated[FeatureSpec, BeforeValidator(_as_table)]] = Field(
+    features: dict[Name, Annotated[FeatureSpec, _shorthand_for("type")]] = Field(
         min_length=1, max_length=MAX_FEATURES
     )
     forest: ForestSpec = ForestSpec()
@@ -255,7 +232,7 @@ class Spec(Section):
                 'none. Use "wilcoxon", which needs only their order.'
             )
         roles = {name_key(self.outcome.column): "the outcome"}
-        for role, column in outcome.companions().items():
+        for role, column in outcome.auxiliary_columns().items():
             _claim(roles, column, f"the outcome's {role}")
         if not self.id_column and any(f.baseline is not None for f in self.features.values()):
             raise ValueError("`baseline` needs an `id_column`, to find each patient's rows.")
@@ -269,15 +246,13 @@ class Spec(Section):
 
     def columns(self) -> list[str]:
         """Every column that training reads."""
-        outcome = [self.outcome.column, *self.outcome.companions().values()]
-        names = [
-            self.id_column,
-            *outcome,
-            *self.features,
-            *self.report.subgroups,
-            *self.selectors(),
-        ]
-        return list(dict.fromkeys(name for name in names if name))
+        outcome = [self.outcome.column, *self.outcome.auxiliary_columns().values()]
+        names = [self.id_column, *outcome, *self.features, *self.report.subgroups]
+        return list(dict.fromkeys(filter(None, [*names, *self.selectors()])))
+
+    def features_of(self, feature_type: str) -> list[str]:
+        """The names of the features of one type."""
+        return [name for name, feature in self.features.items() if feature.type == feature_type]
 
     def selectors(self) -> list[str]:
         """The columns that pick rows."""

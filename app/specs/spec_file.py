@@ -14,7 +14,7 @@ from app.specs.section import Section
 from app.specs.spec import Spec
 from app.tables.encoding import FALLBACK, marked_encoding
 
-_MOST_BYTES = 2 << 20
+_MAX_BYTES = 2 << 20
 _SECTIONS: dict[str, type[Section]] = {
     "outcome": spec.OutcomeSpec,
     "censoring": spec.CensoringSpec,
@@ -28,10 +28,10 @@ def read_spec(path: Path) -> Spec:
     """Read and check a spec, however an editor encoded it."""
     try:
         with path.open("rb") as file:
-            raw = file.read(_MOST_BYTES + 1)
+            raw = file.read(_MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"The spec {path} cannot be read: {error.strerror}.") from None
-    if len(raw) > _MOST_BYTES:
+    if len(raw) > _MAX_BYTES:
         raise InputError(f"{path.name} is too large to be a spec. The spec comes before the data.")
     try:
         text = raw.decode(marked_encoding(raw) or "utf-8")

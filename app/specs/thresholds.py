@@ -17,7 +17,7 @@ class Threshold(NamedTuple):
     """An event of the outcome, in terms of the CDF."""
 
     text: str
-    value: float  # for an ordinal outcome, the level's place in the scale
+    value: float  # for an ordinal outcome, the level's position in the scale
     is_strict: bool  # whether it is about P(Y < value), not P(Y <= value)
     is_complement: bool  # whether its probability is one minus that
 
@@ -35,7 +35,6 @@ def parse_threshold(text: str, levels: Sequence[str] | None = None) -> Threshold
             raise ValueError(f"{quoted(operand)} is not one of the levels {listed(levels)}.")
         value = float(keys.index(level_key(operand)))
     elif not _NUMBER.fullmatch(operand) or not math.isfinite(value := float(operand)):
-        raise ValueError(
-            f"{quoted(text)} needs a plain number, like 1000 or 0.5, after {comparator}."
-        )
+        message = f"{quoted(text)} needs a plain number, like 1000 or 0.5, after {comparator}."
+        raise ValueError(message)
     return Threshold(comparator + operand, value, comparator in ("<", ">="), ">" in comparator)

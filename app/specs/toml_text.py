@@ -10,7 +10,7 @@ from app.tables.results import format_number
 
 
 def as_toml(value: Any) -> str:
-    """A text, a number, a truth, or a list or an inline table of those."""
+    """Write a string, a number, a boolean, a list or an inline table as TOML."""
     if isinstance(value, BaseModel):
         value = value.model_dump(exclude_defaults=True)
     if isinstance(value, dict):
@@ -23,5 +23,5 @@ def as_toml(value: Any) -> str:
 
 
 def as_key(name: str) -> str:
-    """A name, quoted if need be."""
+    """Write a name as a TOML key, quoted if need be."""
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else as_toml(name)

@@ -49,26 +49,22 @@ def find_notation(
     for chunk in chunks:
         for column in columns:
             evidence[column] += _count_marks(chunk[column], is_typed)
-    own = {column: marks.most_common(1)[0][0] for column, marks in evidence.items() if marks}
-    in_file = set(own.values())
+    by_column = {name: marks.most_common(1)[0][0] for name, marks in evidence.items() if marks}
+    in_file = set(by_column.values())
     shared = next(iter(in_file)) if len(in_file) == 1 else None
     # One slip such as `72,5` must not turn every `1,250` of a decimal-point file into 1.25.
     n_commas = sum(marks[","] for marks in evidence.values())
     if shared == "," and n_commas < _ENOUGH_COMMAS and not table.source.is_semicolon_separated:
         shared = None
     in_doubt = table.source.is_semicolon_separated or "," in in_file
-    notation = {}
-    for column in columns:
-        mark = "." if own.get(column) == "." else shared
-        notation[column] = Notation(table.file.decimal or mark, is_typed, in_doubt)
-    return notation
+    usual = Notation(table.file.decimal or shared, is_typed, in_doubt)
+    with_point = usual._replace(decimal=table.file.decimal or ".")
+    return {name: with_point if by_column.get(name) == "." else usual for name in columns}
 
 
 def read_results(cells: pl.Series, notation: Notation, vocabulary: Vocabulary) -> Readings:
     """Read plain numbers all at once, and each other distinct text by itself."""
-    is_point = notation.decimal == "." or (
-        notation.decimal is None and not notation.point_is_in_doubt
-    )
+    is_point = notation.decimal == "." if notation.decimal else not notation.point_is_in_doubt
     is_plain = cells.str.contains(_PLAIN if is_point or notation.has_typed_numbers else _INTEGER)
     if not is_point:
         is_plain &= ~cells.str.contains(COULD_BE_THOUSANDS)

@@ -50,22 +50,21 @@ def read_date(text: str, order: DateOrder | None) -> float:
         raise NotADateError(f"{quoted(text)} is not a date, such as 2024-01-31.")
     if "first" in parts:
         is_plain = parts["first"] == parts["second"] and len(parts["year"]) == 4
-        order = order or ("dmy" if is_plain else _own_order(parts))
+        order = order or ("dmy" if is_plain else _order_shown(parts))
         if order is None:
             raise NotADateError(
                 f"{quoted(text)} does not show which is the day and which the month.",
                 'Write it as 2024-01-31, or train with date_order = "dmy" or "mdy" for this '
                 "feature.",
             )
-        parts[{"dmy": "day", "mdy": "month"}[order]] = parts["first"]
-        parts[{"dmy": "month", "mdy": "day"}[order]] = parts["second"]
+        first, second = parts["first"], parts["second"]
+        parts["day"], parts["month"] = (first, second) if order == "dmy" else (second, first)
     year, month = int(parts["year"]), _MONTHS.get(parts["month"]) or int(parts["month"])
     if len(parts["year"]) == 2:
         year += 2000 if year < _CENTURY_TURNS_AT else 1900
         if year > date.today().year + 1:
-            raise NotADateError(
-                f"{quoted(text)} could be in {year - 100} or {year}.", "Write all four digits."
-            )
+            problem = f"{quoted(text)} could be in {year - 100} or {year}."
+            raise NotADateError(problem, "Write all four digits.")
     try:
         day = date(year, month, int(parts["day"]))
     except ValueError:
@@ -88,8 +87,8 @@ def looks_like_a_date(text: str) -> bool:
 
 def orders_shown(texts: Iterable[str]) -> set[DateOrder]:
     """The orders of day and month that some of these dates prove."""
-    found = (_own_order(parts) for text in texts if (parts := _parts(text)) and "first" in parts)
-    return {order for order in found if order}
+    numeric = (parts for parts in map(_parts, texts) if parts and "first" in parts)
+    return {order for order in map(_order_shown, numeric) if order}
 
 
 def _parts(text: str) -> dict[str, str] | None:
@@ -101,7 +100,7 @@ def _parts(text: str) -> dict[str, str] | None:
     return None
 
 
-def _own_order(parts: dict[str, str]) -> DateOrder | None:
+def _order_shown(parts: dict[str, str]) -> DateOrder | None:
     """With a year of two digits, even which number is the year is not known."""
     is_day = int(parts["first"]) > 12, int(parts["second"]) > 12
     if len(parts["year"]) == 2 or is_day[0] == is_day[1]:

@@ -46,9 +46,8 @@ def open_delimited(path: Path, encoding: str, wanted: Sequence[str]) -> Source:
     layout = max(layouts, key=lambda tried: (tried.n_named, len(tried.headers)))
     spaced = _try_delimiter(sample, " ", wanted)
     is_plain = not set(_DELIMITERS) & set("".join(spaced.headers))
-    if is_plain and (
-        spaced.n_named > layout.n_named or (not layout.n_named and len(layout.headers) == 1)
-    ):
+    has_no_delimiter = not layout.n_named and len(layout.headers) == 1
+    if is_plain and (spaced.n_named > layout.n_named or has_no_delimiter):
         layout = _try_fixed_width(path, encoding, spaced)
     check_size(path, n_columns=len(layout.headers))
     note = f"{path.name} is not UTF-8, so it was read as Windows-1252. If wrong, use --encoding."
@@ -151,15 +150,10 @@ def _rows(
     with path.open(encoding=encoding, newline="") as file:
         # A title may hold anything, so only the rows under the header are read strictly.
         above = csv.reader(file, delimiter=layout.delimiter, skipinitialspace=True)
-        below = csv.reader(
-            map(_without_padding(layout.delimiter), file),
-            delimiter=layout.delimiter,
-            skipinitialspace=True,
-            strict=True,
-        )
-        fields = (
-            (split_at(line, layout.boundaries) for line in file) if layout.boundaries else below
-        )
+        lines = map(_without_padding(layout.delimiter), file)
+        below = csv.reader(lines, delimiter=layout.delimiter, skipinitialspace=True, strict=True)
+        fixed_width = (split_at(line, layout.boundaries) for line in file)
+        fields = fixed_width if layout.boundaries else below
         try:
             deque(islice(above, layout.header_row), maxlen=0)
             number += n_skipped
@@ -176,9 +170,8 @@ def _rows(
                 if len(faults) == MOST_FAULTS_SHOWN:
                     break
         except csv.Error as error:
-            faults.append(
-                Fault(f"row {number + 1}", f"its quotation marks do not pair up ({error}).")
-            )
+            message = f"its quotation marks do not pair up ({error})."
+            faults.append(Fault(f"row {number + 1}", message))
     if faults:
         raise InputError(
             f"Some rows of {path.name} do not fit its header. Quote values that hold "

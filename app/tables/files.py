@@ -7,7 +7,7 @@ import tempfile
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from itertools import dropwhile
 from pathlib import Path
@@ -154,42 +154,30 @@ def _open_source(
     return open_delimited(path, encoding, wanted)
 
 
-@contextmanager
-def _unpacked(path: Path) -> Iterator[Path]:
+def _unpacked(path: Path) -> AbstractContextManager[Path]:
     """The path itself, or what it unpacks to, under the same name."""
     check_size(path, n_bytes=path.stat().st_size)
-    if format_of(path) != "gzip":
-        yield path
-        return
-    with ExitStack() as stack:
-        try:
-            with gzip.open(path) as stream:
-                copy = stack.enter_context(_copied(stream, path.name))
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise InputError(
-                f"{path.name} is compressed, but damaged or cut short: {error}."
-            ) from None
-        yield copy
+    return _copied(gzip.open(path), path.name) if format_of(path) == "gzip" else nullcontext(path)
 
 
-@contextmanager
-def _rereadable(path: Path) -> Iterator[Path]:
+def _rereadable(path: Path) -> AbstractContextManager[Path]:
     """The path itself, or a temporary copy of a pipe."""
     if path.is_file():
-        yield path
-        return
+        return nullcontext(path)
     if str(path) != "-" and (path.is_dir() or not path.exists()):
         raise InputError(f"There is no file {path}.")
-    with _copied(sys.stdin.buffer if str(path) == "-" else path.open("rb"), "input") as copy:
-        yield copy
+    return _copied(sys.stdin.buffer if str(path) == "-" else path.open("rb"), "input")
 
 
 @contextmanager
 def _copied(stream: BinaryIO | gzip.GzipFile, name: str) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, name)
-        with stream, copy.open("wb") as out:
-            while block := stream.read(1 << 20):
-                out.write(block)
-                check_size(copy, n_bytes=out.tell())
+        try:
+            with stream, copy.open("wb") as out:
+                while block := stream.read(1 << 20):
+                    out.write(block)
+                    check_size(copy, n_bytes=out.tell())
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise InputError(f"{name} is compressed, but damaged or cut short: {error}.") from None
         yield copy

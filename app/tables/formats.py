@@ -20,35 +20,24 @@ _SUPPORTED: dict[Format, bytes] = {
     "por": rb".{40}ASCII SPSS PORT FILE",
 }
 _UNPACK = "Unpack it first; of the packed formats, only gzip is read."
-_FROM_R = 'In R: write.csv({}, "data.csv", row.names = FALSE)'
+_UNPACK_OR_RESAVE = f"{_UNPACK} If R wrote it, save it as CSV there."
+_FROM_RDS = 'In R: write.csv(readRDS(FILE), "data.csv", row.names = FALSE)'
+_FROM_RDATA = 'In R: write.csv(get(load(FILE)), "data.csv", row.names = FALSE)'
+_FROM_CPORT = "In SAS, run PROC CIMPORT, and give the .sas7bdat."
+_FROM_SQLITE = "sqlite3 -csv -header FILE 'SELECT * FROM table'"
 _EXPORT = "Export the table as CSV."
+_FROM_XML = f"{_EXPORT} Excel may open it."
 _UNSUPPORTED = [
-    (
-        rb"[XAB]\n\x00\x00\x00[\x02\x03]|A\n[23]\n\d{6}\n",
-        "an R object (.rds)",
-        _FROM_R.format("readRDS(FILE)"),
-    ),
-    (rb"RD[XAB][23]\n", "an R workspace (.RData)", _FROM_R.format("get(load(FILE))")),
-    (
-        rb"BZh[1-9]1AY&SY",
-        "compressed with bzip2",
-        f"{_UNPACK} If R wrote it, save it as CSV there.",
-    ),
-    (rb"\xfd7zXZ\x00", "compressed with xz", f"{_UNPACK} If R wrote it, save it as CSV there."),
+    (rb"[XAB]\n\x00\x00\x00[\x02\x03]|A\n[23]\n\d{6}\n", "an R object (.rds)", _FROM_RDS),
+    (rb"RD[XAB][23]\n", "an R workspace (.RData)", _FROM_RDATA),
+    (rb"BZh[1-9]1AY&SY", "compressed with bzip2", _UNPACK_OR_RESAVE),
+    (rb"\xfd7zXZ\x00", "compressed with xz", _UNPACK_OR_RESAVE),
     (rb"\x28\xb5\x2f\xfd", "compressed with Zstandard", _UNPACK),
     (rb"7z\xbc\xaf", "a 7-Zip archive", _UNPACK),
     (rb"Rar!\x1a\x07", "a RAR archive", _UNPACK),
     (rb".{257}ustar", "a tar archive", _UNPACK),
-    (
-        rb"\*\*COMPRESSED\*\*",
-        "a SAS CPORT file",
-        "In SAS, run PROC CIMPORT, and give the .sas7bdat.",
-    ),
-    (
-        rb"SQLite format 3\x00",
-        "a SQLite database",
-        "sqlite3 -csv -header FILE 'SELECT * FROM table'",
-    ),
+    (rb"\*\*COMPRESSED\*\*", "a SAS CPORT file", _FROM_CPORT),
+    (rb"SQLite format 3\x00", "a SQLite database", _FROM_SQLITE),
     (rb"\x00\x01\x00\x00Standard (?:Jet|ACE) DB", "an Access database", _EXPORT),
     (rb"ARROW1\x00|FEA1\x00", "an Arrow or Feather file", "Save it as Parquet."),
     (rb"Obj\x01", "an Avro file", "Save it as Parquet."),
@@ -56,11 +45,7 @@ _UNSUPPORTED = [
     (rb"\x93NUMPY", "a NumPy array", "Save it as CSV, with a header."),
     (rb"\x80[\x02-\x05]", "a Python pickle", "If you trust it, load it and save it as Parquet."),
     (rb"%PDF-", "a PDF", "Ask for the table itself, as CSV or xlsx."),
-    (
-        rb"(?:\xef\xbb\xbf)?\s*<(?i:\?xml|!doctype|html|table)",
-        "XML or a web page",
-        f"{_EXPORT} Excel may open it.",
-    ),
+    (rb"(?:\xef\xbb\xbf)?\s*<(?i:\?xml|!doctype|html|table)", "XML or a web page", _FROM_XML),
 ]
 
 

@@ -29,9 +29,8 @@ def open_parquet(path: Path) -> Source:
     def chunks(positions: Sequence[int]) -> Iterator[pl.DataFrame]:
         for at in positions:
             if schema.dtypes()[at].is_nested():
-                raise InputError(
-                    f"The column {quoted(schema.names()[at])} holds lists, not values."
-                )
+                name = schema.names()[at]
+                raise InputError(f"The column {quoted(name)} holds lists, not values.")
         cells = {at: pl.nth(at).cast(pl.String).fill_null("") for at in positions}
         texts = frame.select(
             as_typed(c) if schema.dtypes()[at].is_numeric() else c for at, c in cells.items()

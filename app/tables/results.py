@@ -95,7 +95,6 @@ _TITRE_UNITS = ("titre", "titer")
 _SPREADSHEET_TIME = re.compile(
     r"(?:(?:1899-12-3[01]|1900-01-0\d)[ t])\d\d:\d\d:\d\d.*|\d\d:\d\d:00"
 )
-_INCLUSIVE = re.compile("[≤≦≥≧]|[<>]=|=[<>]")
 _NUMBER = re.compile(
     r"(?P<sign>[+-]?)(?P<digits>[.,]?[0-9](?:[0-9]|[.,' ](?=[0-9]))*\.?)"
     r"(?:(?: ?e| ?[x*] ?10 ?(?:\^|\*\*))(?P<exponent>[+-]?[0-9]{1,3}))?"
@@ -156,11 +155,6 @@ def is_titre(text: str) -> bool:
     return bool(_TITRE.fullmatch(_simplify(text)))
 
 
-def is_inclusive(text: str) -> bool:
-    """Whether a text says "or equal"."""
-    return bool(_INCLUSIVE.search(text.translate(FULL_WIDTH)))
-
-
 def same_unit(one: str, other: str) -> bool:
     """Whether two texts spell one unit."""
     return _spelling(one) == _spelling(other)
@@ -211,23 +205,21 @@ def _number(text: str, stated: re.Match[str], decimal: DecimalMark | None) -> fl
     if not values:
         raise UnreadableError(f"{quoted(text)} has its separators in impossible places.")
     if stated["exponent"] and len(values) == 2:  # Nobody groups thousands in 1,250E+3.
-        return _finite(text, min(values.values(), key=abs))
-    if decimal is None and len(set(values.values())) == 2 and "," in stated["digits"]:
+        value = min(values.values(), key=abs)
+    elif decimal is None and len(set(values.values())) == 2 and "," in stated["digits"]:
         raise AmbiguousError(
             f"{quoted(text)} could be {format_number(values['.'])} or {format_number(values[','])}."
         )
-    return _finite(text, values.get(decimal or ".", next(iter(values.values()))))
+    else:
+        value = values.get(decimal or ".", next(iter(values.values())))
+    if not math.isfinite(value):
+        raise UnreadableError(f"{quoted(text)} is too large a number.")
+    return value
 
 
 def _value(stated: re.Match[str], digits: re.Match[str]) -> float:
     whole = re.sub(r"\D", "", digits["whole"])
     return float(f"{stated['sign']}0{whole}.{digits['part'] or 0}e{stated['exponent'] or 0}")
-
-
-def _finite(text: str, value: float) -> float:
-    if not math.isfinite(value):
-        raise UnreadableError(f"{quoted(text)} is too large a number.")
-    return value
 
 
 def _looks_like_a_unit(text: str) -> bool:

@@ -15,6 +15,7 @@ from app.tables.results import format_number
 from app.tables.sizes import MAX_CELLS, MAX_ROWS, check_size
 from app.tables.source import ROW, Codebook, Source, as_typed, chunk_rows
 
+_READSTAT_ERRORS = (pyreadstat.PyreadstatError, pyreadstat.ReadstatError)
 _MEMBER = b"HEADER RECORD*******MEMB"
 _NAMES = {"sas7bdat": "SAS", "xport": "SAS transport", "dta": "Stata", "sav": "SPSS", "por": "SPSS"}
 
@@ -66,14 +67,7 @@ def _read(path: Path, kind: str, encoding: str | None, **options: Any) -> tuple[
     try:
         with warnings.catch_warnings(action="ignore"):
             return getattr(pyreadstat, f"read_{kind}")(str(path), output_format="dict", **options)  # type: ignore[no-any-return]
-    except (
-        pyreadstat.PyreadstatError,
-        pyreadstat.ReadstatError,
-        LookupError,
-        TypeError,
-        ValueError,
-        OverflowError,
-    ) as error:
+    except (*_READSTAT_ERRORS, LookupError, TypeError, ValueError, OverflowError) as error:
         is_unicode, message = isinstance(error, UnicodeError), str(error)
         is_text = is_unicode or "encoding" in message or "character set" in message
         hint = " Name its encoding, as in --encoding latin1." if is_text else ""

@@ -1,20 +1,16 @@
 """What the texts and codes of one column mean, beyond what any laboratory's do."""
 
 import math
+import re
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
 from app.errors import quoted
-from app.tables.names import level_key
-from app.tables.results import (
-    DecimalMark,
-    Kind,
-    Reading,
-    UnreadableError,
-    is_inclusive,
-    read_result,
-)
+from app.tables.names import FULL_WIDTH, level_key
+from app.tables.results import DecimalMark, Kind, Reading, UnreadableError, read_result
+
+_INCLUSIVE = re.compile("[≤≦≥≧]|[<>]=|=[<>]")
 
 
 class Vocabulary(NamedTuple):
@@ -29,10 +25,10 @@ class Vocabulary(NamedTuple):
         """Read a text or a number, or raise `UnreadableError`."""
         if self.listed and (kind := self.listed.get(level_key(value))):
             return Reading(kind)
-        is_text = isinstance(value, str)
-        kind, number = (
-            read_result(str(value), self.unit, decimal) if is_text else (Kind.EXACT, float(value))
-        )
+        if isinstance(value, str):
+            kind, number = read_result(value, self.unit, decimal)
+        else:
+            kind, number = Kind.EXACT, float(value)
         if self.has_negative_limits and kind is Kind.EXACT and number < 0:
             return Reading(Kind.NOT_DETECTED) if number == -1 else Reading(Kind.BELOW, -number)
         if self.has_whole_numbers and not math.isnan(number):
@@ -41,3 +37,8 @@ class Vocabulary(NamedTuple):
             if is_inclusive(str(value)):
                 number -= kind.value  # At most 3 is under 4.
         return Reading(kind, number)
+
+
+def is_inclusive(text: str) -> bool:
+    """Whether a text says "or equal"."""
+    return bool(_INCLUSIVE.search(text.translate(FULL_WIDTH)))

@@ -21,9 +21,8 @@ def open_workbook(path: Path, sheet: str | None, wanted: Sequence[str]) -> Sourc
         _check_unpacked_size(path)
         book = fastexcel.read_excel(path.read_bytes())
         if sheet is not None and sheet not in book.sheet_names:
-            raise InputError(
-                f"{path.name} has no sheet {quoted(sheet)}: {listed(book.sheet_names)}."
-            )
+            sheets = listed(book.sheet_names)
+            raise InputError(f"{path.name} has no sheet {quoted(sheet)}: {sheets}.")
         cells = {name: _cells(book, name) for name in ([sheet] if sheet else book.sheet_names)}
     except (fastexcel.FastExcelError, zipfile.BadZipFile) as error:
         cause = str(error).partition("\n")[0]

@@ -1,4 +1,4 @@
-"""The whole draft, and the role of each column in it."""
+"""Assembly of a draft spec, which gives each column of the file a role."""
 
 import re
 from collections import Counter
@@ -9,14 +9,14 @@ import polars as pl
 
 from app.datasets import roles, rows
 from app.datasets.drafting.feature_lines import feature_line
-from app.datasets.drafting.outcome_lines import find_companions, outcome_lines
+from app.datasets.drafting.outcome_lines import find_auxiliary_columns, outcome_lines
 from app.datasets.drafting.survey import Survey
 from app.specs.toml_text import as_key, as_toml
 from app.tables.columns import is_missing
 from app.tables.files import DataFile, open_table
 from app.tables.names import name_key
 
-_MOST_VALUES_LISTED = 20
+_MAX_VALUES_LISTED = 20
 _VISIT = re.compile(r"a?visit(?: ?name)?|redcap event name")
 
 
@@ -25,32 +25,23 @@ def draft_spec(file: DataFile, outcome: str) -> str:
     with open_table(file, [outcome]) as table:
         others = table.unique_headers()
         outcome = next((name for name in others if name_key(name) == name_key(outcome)), outcome)
-        whole = rows.decoded(
-            table.read([outcome, *others] if outcome in others else [outcome]), table, {}
-        )
+        stored = table.read([outcome, *others] if outcome in others else [outcome])
+        whole = rows.decoded(stored, table, {})
     others.remove(outcome)
     id_column, test = roles.find_id(whole, others), roles.find_test(whole, others, outcome)
-    everything = Survey(table, whole, outcome, id_column)
-    # Across tests, a copy of the outcome would not look like one. So the commonest is surveyed.
-    survey = (
-        everything
-        if test is None
-        else Survey(
-            table, whole.filter(whole[test] == _counts(whole[test])[0][0]), outcome, id_column
-        )
-    )
-    companions = find_companions(
-        everything, [name for name in others if name not in (id_column, test)]
-    )
-    name = re.sub(
-        r"[^a-z0-9]+", "-", f"{Path(file.path.name.removesuffix('.gz')).stem}-{outcome}".lower()
-    ).strip("-")[:64]
-    taken = {id_column, test, *companions.columns()}
-    features = [feature_line(name, survey, everything) for name in others if name not in taken]
+    survey = all_rows = Survey(table, whole, outcome, id_column)
+    if test is not None:  # Across tests, a copy of the outcome would not look like one.
+        commonest_test = whole.filter(whole[test] == _counts(whole[test])[0][0])
+        survey = Survey(table, commonest_test, outcome, id_column)
+    candidates = [name for name in others if name not in (id_column, test)]
+    auxiliary = find_auxiliary_columns(all_rows, candidates)
+    stem = Path(file.path.name.removesuffix(".gz")).stem
+    name = re.sub(r"[^a-z0-9]+", "-", f"{stem}-{outcome}".lower()).strip("-")[:64]
+    taken = auxiliary.columns()
+    features = [feature_line(name, survey, all_rows) for name in candidates if name not in taken]
     if test and all(line.startswith("#") for line in features):
-        features.append(
-            f'{as_key(test)} = "categorical"  # The file has no other feature: add some.'
-        )
+        remark = "The file has no other feature: add some."
+        features.append(f'{as_key(test)} = "categorical"  # {remark}')
     with_results = whole.filter(~is_missing(whole[outcome]))
     lines = [
         f"# A draft from {whole.height:,} rows. Check each guess before training.",
@@ -60,7 +51,7 @@ def draft_spec(file: DataFile, outcome: str) -> str:
         *_where_lines(with_results, test, others),
         "",
         "[outcome]",
-        *outcome_lines(everything, companions, is_one_test=test is None),
+        *outcome_lines(all_rows, auxiliary, one_test=test is None),
         "",
         "[features]",
         "# Keep only what is known at the time of prediction.",
@@ -79,23 +70,16 @@ def _id_line(id_column: str | None, frame: pl.DataFrame) -> str:
 
 
 def _where_lines(frame: pl.DataFrame, test: str | None, names: list[str]) -> Iterator[str]:
-    visits = [
-        name for name in names if _VISIT.fullmatch(roles.words(name)) and frame[name].n_unique() > 1
-    ]
+    named_visit = [name for name in names if _VISIT.fullmatch(roles.words(name))]
+    visits = [name for name in named_visit if frame[name].n_unique() > 1]
     if test or visits:
-        yield ""
-        if test:
-            yield (
-                "# Needed: the rows are of several tests. Pick one, and remove the # from both "
-                "lines."
-            )
-        else:
-            yield "# To use one visit only, pick it, and remove the # from both lines."
-        yield "# [where]"
+        needed = "Needed: the rows are of several tests. Pick one"
+        advice = needed if test else "To use one visit only, pick it"
+        yield from ("", f"# {advice}, and remove the # from both lines.", "# [where]")
     for name in filter(None, [test, *visits] if frame.height else []):
         counts = _counts(frame[name])
-        shown = ", ".join(f"{as_toml(value)} ({n:,})" for value, n in counts[:_MOST_VALUES_LISTED])
-        more = ", ..." * (len(counts) > _MOST_VALUES_LISTED)
+        shown = ", ".join(f"{as_toml(value)} ({n:,})" for value, n in counts[:_MAX_VALUES_LISTED])
+        more = ", ..." * (len(counts) > _MAX_VALUES_LISTED)
         yield f"# {as_key(name)} = {as_toml(counts[0][0])}  # Rows: {shown}{more}"
 
 

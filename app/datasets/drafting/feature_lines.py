@@ -26,54 +26,37 @@ _COUNTER = re.compile(
 _CODE = re.compile(r".* (?:id|code)")
 
 
-def feature_line(name: str, survey: Survey, everything: Survey) -> str:
-    """One column, as a feature or as a comment that says why not."""
-    cells = survey.frame[name]
-    present = cells.filter(~columns.is_missing(cells))
-    n_distinct = present.n_unique()
-    if n_distinct <= MAX_LEVELS:
-        n_distinct = len(columns.read_levels(present).labels)
-    guess = survey.guess(name)
-    keys = _keys(name, present, n_distinct, guess, survey)
-    if everything.id_column and roles.is_given_at_baseline(
-        everything.frame[name], everything.frame[everything.id_column]
-    ):
+def feature_line(name: str, survey: Survey, all_rows: Survey) -> str:
+    """A column's line in the draft: a feature, or a comment that says why it is left out."""
+    guess, id_column = survey.guess(name), all_rows.id_column
+    keys, whole = _keys(name, guess, survey), all_rows.frame[name]
+    if is_carried := id_column and roles.is_given_at_baseline(whole, all_rows.frame[id_column]):
         keys["baseline"] = True
     line = f"{as_key(name)} = {as_toml(keys if len(keys) > 1 else keys['type'])}"
-    is_carried = "baseline" in keys
-    if reason := _why_not(name, keys["type"], present, n_distinct, guess, survey, everything):
+    if reason := _why_left_out(whole, keys["type"], guess, survey):
         return f"# {line}  # Left out: {reason}."
-    is_numeric, n_missing, results = (
-        keys["type"] == "numeric",
-        len(cells) - len(present),
-        guess.results,
-    )
+    is_numeric, results, n_distinct = keys["type"] == "numeric", guess.results, guess.n_distinct
+    n_missing = survey.frame.height - len(guess.present)
     codes = is_numeric and value_checks.sentinel_values(value_checks.ValueCounts.of(results.values))
+    may_be_codes = is_numeric and n_distinct <= _FEW_VALUES
+    unreadable = [text[:60] for text in list(results.refused)[:3]]
     remarks = [
         (keys["type"] == "categorical", f"{n_distinct:,} levels"),
-        (
-            is_numeric and n_distinct <= _FEW_VALUES,
-            f'{n_distinct} values: "categorical" if they are codes',
-        ),
+        (may_be_codes, f'{n_distinct} values: "categorical" if they are codes'),
         (is_carried, "carried from each patient's first row: is that the baseline?"),
         (n_missing and not is_carried, f"{n_missing:,} missing"),
         (codes, f"are {as_toml(codes)} codes for `missing`?"),
         (is_numeric and guess.limits(), "has limits"),
         (is_numeric and Kind.NOT_DETECTED.value in results.kinds, "needs a not_detected_limit"),
         (is_numeric and Kind.OVER_RANGE.value in results.kinds, "needs an upper_limit"),
-        (
-            is_numeric and results.refused,
-            f"cannot read {as_toml([text[:60] for text in list(results.refused)[:3]])}",
-        ),
+        (is_numeric and unreadable, f"cannot read {as_toml(unreadable)}"),
     ]
     comment = "; ".join(remark for applies, remark in remarks if applies)
     return line + (f"  # {comment}" if comment else "")
 
 
-def _keys(
-    name: str, present: pl.Series, n_distinct: int, guess: Guess, survey: Survey
-) -> dict[str, Any]:
-    codebook = survey.table.codebook(name)
+def _keys(name: str, guess: Guess, survey: Survey) -> dict[str, Any]:
+    codebook, present, n_distinct = survey.table.codebook(name), guess.present, guess.n_distinct
     labels = usable_labels(codebook, present) if codebook.value_labels else {}
     are_codes = (
         len(labels) > n_distinct / 2
@@ -90,16 +73,10 @@ def _keys(
     return {key: value for key, value in keys.items() if value}
 
 
-def _why_not(
-    name: str,
-    kind: str,
-    present: pl.Series,
-    n_distinct: int,
-    guess: Guess,
-    survey: Survey,
-    everything: Survey,
-) -> str | None:
-    cells, whole = survey.frame[name], everything.frame[name]
+def _why_left_out(whole: pl.Series, kind: str, guess: Guess, survey: Survey) -> str | None:
+    """Why a column should not be a feature, or None. ``whole`` also has the unsurveyed rows."""
+    name, cells = whole.name, survey.frame[whole.name]
+    present, n_distinct = guess.present, guess.n_distinct
     if n_distinct <= 1 and (len(present) or whole.n_unique() <= 2):
         return "it never varies"
     if name_key(name) in map(name_key, [survey.outcome, survey.id_column or ""]):
@@ -121,18 +98,13 @@ def _why_not(
         return None
     if kind == "categorical" and not guess.is_numeric:
         n_words = present.head(2000).str.count_matches(r"\S+").to_numpy()
-        is_prose = (
-            len(present) and n_words.mean() >= 4 and n_distinct > max(_FEW_VALUES, len(present) / 5)
-        )
-        is_unique = (
-            n_distinct > max(_MANY_LEVELS, len(present) / 2)
-            or n_distinct == len(present) > _FEW_VALUES
-        )
-        if is_prose or is_unique or n_distinct > MAX_LEVELS:
-            return "it is free text" if is_prose else "its values are all but unique"
-    digits = [
-        column.str.replace_all(r"[^0-9]", "") for column in (cells, survey.frame[survey.outcome])
-    ]
+        is_wordy = len(present) and n_words.mean() >= 4
+        if is_wordy and n_distinct > max(_FEW_VALUES, len(present) / 5):
+            return "it is free text"
+        has_too_many = n_distinct > min(max(_MANY_LEVELS, len(present) / 2), MAX_LEVELS)
+        if has_too_many or n_distinct == len(present) > _FEW_VALUES:
+            return "its values are all but unique"
+    digits = [survey.frame[c].str.replace_all(r"[^0-9]", "") for c in (name, survey.outcome)]
     if guess.is_numeric and (digits[0] == digits[1]).all():
         return "it repeats the outcome"
     if kind == "numeric" and value_checks.nearly_copies(guess.results.values, survey.numbers):
@@ -148,8 +120,7 @@ def _numbers_the_rows(name: str, cells: pl.Series) -> bool:
     numbers = cells.cast(pl.Float64, strict=False).to_numpy()
     if len(cells) <= _FEW_VALUES or np.isnan(numbers).any():
         return False
-    is_counting = numbers[0] in (0, 1) and (np.diff(numbers) == 1).all()
-    is_named = _COUNTER.fullmatch(roles.words(name))
-    return bool(
-        is_counting or (is_named and (name.lower().endswith("seq") or cells.is_unique().all()))
-    )
+    if numbers[0] in (0, 1) and (np.diff(numbers) == 1).all():
+        return True
+    is_named = bool(_COUNTER.fullmatch(roles.words(name)))
+    return is_named and (name.lower().endswith("seq") or cells.is_unique().all())

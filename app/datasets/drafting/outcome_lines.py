@@ -21,69 +21,60 @@ _TIME = re.compile(
 )
 _EVENT = re.compile(r"status|event|death|dead|died|recur|relapse|fail|progress|delta|stat$")
 _FEW_VALUES = 10
-_MOST_LEVELS = 50
-_MOST_TEXTS = 20
+_MAX_LEVELS = 50
+_MAX_TEXTS = 20
 
 
-class Companions(NamedTuple):
-    """The columns that tell of the outcome."""
+class AuxiliaryColumns(NamedTuple):
+    """The columns that say how to read the outcome: its flag, limits, unit and event."""
 
     flag: CensoringSpec | None
-    possible_flag: str | None  # named as one, with nothing to prove it
+    flag_column: str | None  # without `flag`, only its name suggests that it is one
     limits: list[str]
     unit: str | None
     events: list[str]
 
     def columns(self) -> list[str | None]:
-        """All of them."""
-        flag = self.flag.column if self.flag else self.possible_flag
-        return [flag, self.unit, *self.limits, *self.events]
+        """The names of all these columns."""
+        return [self.flag_column, self.unit, *self.limits, *self.events]
 
 
-def find_companions(survey: Survey, names: list[str]) -> Companions:
-    """Look among some columns."""
+def find_auxiliary_columns(survey: Survey, names: list[str]) -> AuxiliaryColumns:
+    """Find the outcome's auxiliary columns among ``names``."""
     frame, outcome, headers = survey.frame, survey.outcome, survey.table.headers
     flag = roles.find_flag(frame, names, outcome, survey.numbers, headers)
     few = [name for name in names if 2 <= frame[name].n_unique() <= _FEW_VALUES]
-    possible = [
+    named_flags = [n for n in few if roles.is_named_flag(n) and frame[n].n_unique() <= 4]
+    possible = (name for name in named_flags if roles.named_after(name, headers) in ("", outcome))
+    flag_column = flag.column if flag else next(possible, None)
+    limits = [
         name
-        for name in few
-        if roles.is_named_flag(name)
-        and frame[name].n_unique() <= 4
-        and roles.named_after(name, headers) in ("", outcome)
+        for name in roles.find_limit(names, outcome, headers)
+        if name != flag_column
+        and survey.guess(name).is_numeric
+        and (roles.words(name) != "limit" or _lacks_limits(survey, flag))
     ]
-    flagged = flag.column if flag else next(iter(possible), None)
+    unit = roles.find_unit(frame, names, outcome, headers)
+    events = [name for name in few if _EVENT.search(name_key(name)) and name != flag_column]
     is_a_time = _TIME.search(name_key(outcome))
-    return Companions(
-        flag,
-        None if flag else flagged,
-        [
-            name
-            for name in roles.find_limit(names, outcome, headers)
-            if name != flagged
-            and survey.guess(name).is_numeric
-            and (roles.words(name) != "limit" or _lacks_limits(survey, flag))
-        ],
-        roles.find_unit(frame, names, outcome, headers),
-        [name for name in few if is_a_time and _EVENT.search(name_key(name)) and name != flagged],
-    )
+    return AuxiliaryColumns(flag, flag_column, limits, unit, events if is_a_time else [])
 
 
-def outcome_lines(survey: Survey, companions: Companions, *, is_one_test: bool) -> Iterator[str]:
-    """The outcome's keys. What is only a guess is a comment."""
+def outcome_lines(survey: Survey, auxiliary: AuxiliaryColumns, *, one_test: bool) -> Iterator[str]:
+    """The lines of `[outcome]`. A key that is only a guess is commented out."""
     yield f"column = {as_toml(survey.outcome)}"
     if fuller := roles.find_fuller_outcome(survey.frame, survey.frame.columns[:-1], survey.outcome):
         yield f"# Use {as_toml(fuller)} instead: it has results beyond a limit where this is blank."
     if label := (survey.table.codebook(survey.outcome).label or "").strip():
         yield f"label = {as_toml(label[:200])}"
     if survey.outcome_guess.is_numeric:
-        yield from _unit_lines(survey, companions.unit)
-        yield from _scale_lines(survey) if is_one_test else ()
-        yield from _limit_lines(survey, companions)
+        yield from _unit_lines(survey, auxiliary.unit)
+        yield from _scale_lines(survey) if one_test else ()
+        yield from _limit_lines(survey, auxiliary)
+        yield from _text_lines(survey)
     else:
         yield from _level_lines(survey)
-    yield from _text_lines(survey) if survey.outcome_guess.is_numeric else ()
-    yield from _event_lines(survey, companions.events)
+    yield from _event_lines(survey, auxiliary.events)
 
 
 def _lacks_limits(survey: Survey, flag: CensoringSpec | None) -> bool:
@@ -92,21 +83,18 @@ def _lacks_limits(survey: Survey, flag: CensoringSpec | None) -> bool:
         return False
     is_below = survey.outcome_guess.results.kinds == Kind.NOT_DETECTED.value
     if flag:
-        is_below |= columns.is_among(survey.frame[flag.column], flag.below) & np.isnan(
-            survey.numbers
-        )
+        is_flagged = columns.is_among(survey.frame[flag.column], flag.below)
+        is_below |= is_flagged & np.isnan(survey.numbers)
     return bool(is_below.any())
 
 
 def _level_lines(survey: Survey) -> Iterator[str]:
     cells, refused = survey.frame[survey.outcome], survey.outcome_guess.results.refused
     causes = [error for error in refused.values() if not isinstance(error, UnknownTextError)]
+    labels = columns.read_levels(cells).labels if cells.n_unique() <= 10 * _MAX_LEVELS else None
     if len(causes) > len(refused) / 2:
         yield f"# These results cannot be read: {causes[0]}"
-    elif (
-        cells.n_unique() > 10 * _MOST_LEVELS
-        or len(labels := columns.read_levels(cells).labels) > _MOST_LEVELS
-    ):
+    elif labels is None or len(labels) > _MAX_LEVELS:
         some = as_toml([text[:60] for text in list(refused)[:5]])
         yield f"# Too many different texts for a scale, and too few numbers. Unreadable: {some}"
     else:
@@ -132,8 +120,8 @@ def _scale_lines(survey: Survey) -> Iterator[str]:
             yield 'scale = "log10"  # The results span orders of magnitude.'
 
 
-def _limit_lines(survey: Survey, companions: Companions) -> Iterator[str]:
-    guess, flag = survey.outcome_guess, companions.flag
+def _limit_lines(survey: Survey, auxiliary: AuxiliaryColumns) -> Iterator[str]:
+    guess, flag = survey.outcome_guess, auxiliary.flag
     exact = ValueCounts.of(guess.results.exact_values)
     if limits := guess.limits():
         yield f"# Limits seen, each read as written: {limits}"
@@ -145,20 +133,18 @@ def _limit_lines(survey: Survey, companions: Companions) -> Iterator[str]:
         n_flagged = columns.is_among(survey.frame[flag.column], [*flag.below, *flag.above]).sum()
         yield f"censoring = {as_toml(flag)}  # {n_flagged:,} results are beyond a limit."
         if re.fullmatch(r"(?:lb|ur)d\w+lc", name_key(flag.column)):
-            yield (
-                "# NHANES stores these as the limit over the root of 2: set lower_limit to the "
-                "limit."
-            )
-    elif column := companions.possible_flag:
+            advice = "set lower_limit to the limit."
+            yield f"# NHANES stores these as the limit over the root of 2: {advice}"
+    elif column := auxiliary.flag_column:
         labels = columns.read_levels(survey.frame[column]).labels
         below = roles.flags_meaning_below(column, labels)
         yield f"# If this column, with {as_toml(labels)}, flags results beyond a limit, say how:"
         yield f"# censoring = {as_toml({'column': column, 'below': below, 'above': []})}"
     is_needed = _lacks_limits(survey, flag)
-    for at, column in enumerate(companions.limits):
+    for at, column in enumerate(auxiliary.limits):
         mark = "" if is_needed and not at else "# "
         yield f"{mark}limit_column = {as_toml(column)}  # Each row's own limit."
-    if is_needed and not companions.limits:
+    if is_needed and not auxiliary.limits:
         yield "# not_detected_limit = 20  # Needed: some results were not detected."
     if Kind.OVER_RANGE.value in guess.results.kinds:
         yield "# upper_limit = 1e7  # Needed: some results are above the assay's range."
@@ -166,10 +152,8 @@ def _limit_lines(survey: Survey, companions: Companions) -> Iterator[str]:
     for side, key in [(-1, "lower_limit"), (1, "upper_limit")]:
         if not (flag or negative) and (share := value_checks.heaping_at_end(exact, side)):
             end = format_number(exact.values[0 if side < 0 else -1])
-            yield (
-                f'# at_limit = "beyond"  # With {key} = {end}, if the {share:.0%} at {end} are '
-                "beyond it."
-            )
+            remark = f"With {key} = {end}, if the {share:.0%} at {end} are beyond it."
+            yield f'# at_limit = "beyond"  # {remark}'
     if negative:
         yield "# negative_limits = true  # If -50 means <50, and -1 undetectable."
 
@@ -177,22 +161,18 @@ def _limit_lines(survey: Survey, companions: Companions) -> Iterator[str]:
 def _text_lines(survey: Survey) -> Iterator[str]:
     refused, codebook = survey.outcome_guess.results.refused, survey.table.codebook(survey.outcome)
     words = [text for text, error in refused.items() if isinstance(error, UnknownTextError)]
-    if others := [
-        error for text, error in refused.items() if not isinstance(error, UnknownTextError)
-    ]:
+    if others := [error for error in refused.values() if not isinstance(error, UnknownTextError)]:
         yield f"# {len(others):,} different results will be refused. {others[0]}"
-    if words := [text[:200] for text in words[:_MOST_TEXTS]]:
+    if words := [text[:200] for text in words[:_MAX_TEXTS]]:
         yield "# Needed: put each of these texts in one of the two lists, or in `above`."
         yield f"# below = {as_toml(words)}  # Below the limit, which must then be set."
         yield f"# missing = {as_toml(words)}  # No result: these rows are left out."
     elif codes := value_checks.sentinel_values(ValueCounts.of(survey.numbers)):
         yield f"# missing = {as_toml(codes)}  # If these mean no result."
-    if special := sorted(codebook.special_missing)[:_MOST_TEXTS]:
+    if special := sorted(codebook.special_missing)[:_MAX_TEXTS]:
         meanings = as_toml([codebook.value_labels.get(code, code) for code in special])
-        yield (
-            f"# below = {as_toml(special)}  # Special missing values, {meanings}: keep any that "
-            "mean below the limit."
-        )
+        remark = f"Special missing values, {meanings}: keep any that mean below the limit."
+        yield f"# below = {as_toml(special)}  # {remark}"
 
 
 def _event_lines(survey: Survey, names: list[str]) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""A file's columns, read with no spec to go by."""
+"""Type inference for a file's columns, before there is a spec."""
 
 from collections import Counter
 from functools import cached_property
@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from app.datasets.roles import are_titres
+from app.specs.spec import MAX_LEVELS
 from app.tables import columns
 from app.tables.files import Table
 from app.tables.results import Readings, format_number, is_titre, same_unit, stated_unit
@@ -16,22 +17,24 @@ from engine.kernels import Floats
 
 _SAMPLE = 2000
 _MOSTLY = 0.8
-_MOST_LIMITS_LISTED = 6
+_MAX_LIMITS_LISTED = 6
 
 
 class Guess(NamedTuple):
-    """A column as results."""
+    """What a column appears to hold, when it is read as laboratory results."""
 
     results: Readings  # of a sample only, unless it is numeric
     unit: str | None  # what most of its numbers state
     is_numeric: bool
+    present: pl.Series  # the cells that are not missing
+    n_distinct: int  # among those; the spellings of one level count once
 
     def limits(self) -> str:
-        """The limits that its texts state, in brief."""
+        """Summarise the limits that its texts state."""
         parts = []
         for sign, limits in self.results.limits():
             counts = sorted(limits.items())
-            if len(counts) > _MOST_LIMITS_LISTED:
+            if len(counts) > _MAX_LIMITS_LISTED:
                 low, high = (format_number(counts[at][0]) for at in (0, -1))
                 n_rows = sum(count for _, count in counts)
                 parts.append(f"{len(counts):,} from {sign}{low} to {sign}{high} ({n_rows:,})")
@@ -51,17 +54,17 @@ class Survey:
 
     @cached_property
     def outcome_guess(self) -> Guess:
-        """The outcome as results."""
+        """The guess for the outcome column."""
         return self.guess(self.outcome)
 
     @cached_property
     def numbers(self) -> Floats:
         """The number or the limit that each result states, or NaN."""
-        results, _, is_numeric = self.outcome_guess
-        return results.values if is_numeric else np.full(self.frame.height, np.nan)
+        guess = self.outcome_guess
+        return guess.results.values if guess.is_numeric else np.full(self.frame.height, np.nan)
 
     def guess(self, name: str) -> Guess:
-        """A column as results. A few words among many numbers do not make it levels."""
+        """Infer what a column holds. A few words among many numbers do not make it categorical."""
         cells, notation = self.frame[name], self._notation[name]
         notation = notation._replace(decimal=notation.decimal or ".")  # Any will do, for a type.
         present = cells.filter(~columns.is_missing(cells))
@@ -71,12 +74,13 @@ class Survey:
         is_refused = sample.is_in(list(results.refused))
         words = [text for text in results.refused if not (stated_unit(text) or is_titre(text))]
         n_numbers = sample.filter(~is_refused).n_unique()
-        is_numeric = len(sample) > 0 and (
-            is_refused.sum() <= (1 - _MOSTLY) * len(sample) or n_numbers >= max(8, 2 * len(words))
-        )
+        is_mostly_read = is_refused.sum() <= (1 - _MOSTLY) * len(sample)
+        is_numeric = len(sample) > 0 and (is_mostly_read or n_numbers >= max(8, 2 * len(words)))
         if is_numeric:
             results = columns.read_results(cells, notation, Vocabulary(unit))
-        return Guess(results, unit, is_numeric)
+        if (n_distinct := present.n_unique()) <= MAX_LEVELS:
+            n_distinct = len(columns.read_levels(present).labels)
+        return Guess(results, unit, is_numeric, present, n_distinct)
 
 
 def _usual_unit(sample: pl.Series) -> str | None:

@@ -33,14 +33,13 @@ class Baselines:
         records.raise_faults(f"{records.name} has several baselines for a patient.")
 
     def carry(self, records: Records) -> None:
-        """Give each row its patient's values. A row without an id keeps its own."""
+        """Give each row its patient's values. A row without an id is left unchanged."""
         for name, (by_patient, unclear, _) in self._found.items():
             (ids, patients), (values, index) = records.patients(), records.distinct(name)
             is_carried = np.array([bool(key) and key not in unclear for key in ids], bool)[patients]
             carried = [by_patient.get(key, "") for key in ids]
-            records.substitute(
-                name, carried + values, np.where(is_carried, patients, len(ids) + index)
-            )
+            sources = np.where(is_carried, patients, len(ids) + index)
+            records.substitute(name, carried + values, sources)
 
     def warnings(self, used: Integers) -> Iterator[ForestWarning]:
         """Warn where a value may not be the one at baseline. ``used`` are the rows that count."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from app.datasets.contents import Dataset
 from app.datasets.encoding.baselines import Baselines
-from app.datasets.encoding.features import FEATURE_ENCODERS
+from app.datasets.encoding.features import FEATURE_ENCODERS, FeatureEncoder
 from app.datasets.encoding.measurements import NumericOutcome
 from app.datasets.encoding.outcomes import OrdinalOutcome, OutcomeKind
 from app.datasets.encoding.records import Records, RefusedValueError
@@ -27,7 +27,7 @@ from engine.predicting import Flagged
 from engine.warnings import ForestWarning
 
 REFUSED_FEATURES = "Some features cannot be used."
-_MOST_SUGGESTIONS, _MOST_LIMITS_LISTED = 5, 12
+_MAX_SUGGESTIONS, _MAX_LIMITS_LISTED = 5, 12
 
 
 def outcome_kind(spec: OutcomeSpec) -> OutcomeKind:
@@ -40,17 +40,15 @@ class Encoder:
 
     def __init__(self, spec: Spec, features: Sequence[Feature]) -> None:
         self.spec, self.features, self.outcome = spec, list(features), outcome_kind(spec.outcome)
-        self._encoders = {
-            f.name: FEATURE_ENCODERS[f.type](
-                f.name, spec.features[f.name], f.levels or (), f.nullable
-            )
-            for f in features
-        }
+        self._encoders: dict[str, FeatureEncoder] = {}
+        for f in features:
+            make = FEATURE_ENCODERS[f.type]
+            self._encoders[f.name] = make(f.name, spec.features[f.name], f.levels or (), f.nullable)
         ranges = [feature.training_range or (-math.inf, math.inf) for feature in features]
         self._lows, self._highs = np.reshape(ranges, (-1, 2)).T
 
     def encode_patient(self, features: Mapping[str, Any]) -> list[float]:
-        """One request's row. Raises `InputError` with all of the patient's faults."""
+        """Encode one request's row. Raises `InputError` with all of the patient's faults."""
         row, faults = [], []
         for name, encoder in self._encoders.items():
             try:
@@ -66,16 +64,16 @@ class Encoder:
         absent = [name for name in self._encoders if name not in features]
         unknown = [name for name in features if name not in self._encoders]
         for at, name in enumerate(unknown[:MOST_FAULTS_SHOWN]):
-            hint = suggestion(name, absent) if at < _MOST_SUGGESTIONS else ""
+            hint = suggestion(name, absent) if at < _MAX_SUGGESTIONS else ""
             yield Fault(f"features.{name[:200]}", f"the model has no such feature.{hint}")
 
     def encode_features(self, records: Records) -> Floats:
-        """(rows, features). Bad values are recorded in the records."""
+        """Encode a (rows, features) matrix. Bad values are recorded in the records."""
         columns = [encoder.encode_column(records) for encoder in self._encoders.values()]
         return np.column_stack(columns)
 
     def encode_dataset(self, records: Records, baselines: Baselines, sha256: str) -> Dataset:
-        """The picked rows that have a result. The others are dropped from the records."""
+        """Encode the picked rows that have a result. The others are dropped from the records."""
         n_read, picked = len(records), np.flatnonzero(is_picked := records.matches(self.spec.where))
         records.keep(is_picked)
         baselines.carry(records)
@@ -104,7 +102,7 @@ class Encoder:
             rows_below=n_below,
             rows_above=n_above,
         )
-        # A number's groups would be named by some patients' own values.
+        # Numeric subgroups are left out, since their names would reveal patients' values.
         subgroups = {
             feature.name: Levels(X[:, j], feature.level_labels or feature.levels)
             for j, feature in enumerate(self.features)
@@ -150,5 +148,5 @@ def _count_duplicates(X: Floats, observed: Observations) -> int:
 
 def _commonest_limits(observed: Observations) -> list[LimitCount]:
     limits = observed.limits()
-    commonest = sorted(limits, key=lambda limit: -limit.rows)[:_MOST_LIMITS_LISTED]
+    commonest = sorted(limits, key=lambda limit: -limit.rows)[:_MAX_LIMITS_LISTED]
     return [LimitCount(**limit._asdict()) for limit in limits if limit in commonest]

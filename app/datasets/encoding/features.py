@@ -19,6 +19,7 @@ from engine.kernels import Floats
 
 NO_LOWER_LIMIT = "a result that was not detected needs a limit."
 NO_UPPER_LIMIT = "a result above the assay's range needs a limit."
+_NEVER_MISSING = "a value is needed, since this feature was never missing in training."
 
 
 class FeatureEncoder(ABC):
@@ -31,18 +32,16 @@ class FeatureEncoder(ABC):
         self._missing_keys = MISSING_TEXTS | {level_key(text) for text in spec.missing}
 
     def encode(self, value: Any, records: Records | None = None) -> float:
-        """One value, of some records or else of a request. Raises `RefusedValueError`."""
+        """Encode one value, from records or else from a request. Raises `RefusedValueError`."""
         if value == ABSENT:
             raise RefusedValueError("this feature is required.")
         number = self._encode(value, records)
         if math.isnan(number) and not self._is_nullable:
-            raise RefusedValueError(
-                "a value is needed, since this feature was never missing in training."
-            )
+            raise RefusedValueError(_NEVER_MISSING)
         return number
 
     def encode_column(self, records: Records) -> Floats:
-        """The feature in all of some records. Bad values are recorded there."""
+        """Encode the feature's whole column. Bad values are recorded in the records."""
         return records.map(self.name, partial(self.encode, records=records))
 
     @abstractmethod
@@ -60,7 +59,7 @@ class NumericFeature(FeatureEncoder):
         self._max = sys.float_info.max if spec.max is None else spec.max
 
     def encode_column(self, records: Records) -> Floats:
-        """As for any feature, but plain numbers that need no rule are taken all at once."""
+        """Encode plain numbers in bulk, and only the other values one at a time."""
         numbers = records.results(self.name, self._vocabulary).exact_values
         rows = np.flatnonzero(~((self._min <= numbers) & (numbers <= self._max)))
         numbers[rows] = records.map(self.name, partial(self.encode, records=records), rows)
@@ -77,17 +76,15 @@ class NumericFeature(FeatureEncoder):
         if kind in _UNSTATED_LIMITS:
             direction, setting, reason = _UNSTATED_LIMITS[kind]
             if (limit := getattr(self._spec, setting)) is None:
-                raise RefusedValueError(
-                    f"{quoted(value)}: {reason} Set {key}.{setting} in the spec."
-                )
+                advice = f"Set {key}.{setting} in the spec."
+                raise RefusedValueError(f"{quoted(value)}: {reason} {advice}")
             number = math.nextafter(limit, direction)
         elif kind is not Kind.EXACT:
             number = math.nextafter(number, kind.value * math.inf)
         if number < self._min or number > self._max:
             end, name = (self._min, "minimum") if number < self._min else (self._max, "maximum")
-            raise RefusedValueError(
-                f"{format_number(number)} is impossible: the {name} is {format_number(end)}."
-            )
+            bound = f"the {name} is {format_number(end)}"
+            raise RefusedValueError(f"{format_number(number)} is impossible: {bound}.")
         return number
 
 
@@ -130,9 +127,8 @@ class CategoricalFeature(FeatureEncoder):
         key = level_key(self._code_by_label[key]) if key in self._code_by_label else key
         if key in self._by_key or key in self._missing_keys:
             return self._by_key.get(key, math.nan)
-        raise RefusedValueError(
-            f"{quoted(value)} is not one of the known levels: {listed(self._levels)}."
-        )
+        levels = listed(self._levels)
+        raise RefusedValueError(f"{quoted(value)} is not one of the known levels: {levels}.")
 
 
 FEATURE_ENCODERS: dict[str, type[FeatureEncoder]] = {

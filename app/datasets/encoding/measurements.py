@@ -15,6 +15,7 @@ from engine.data import CensoredValues
 from engine.kernels import Censoring, Floats
 
 _BELOW, _EXACT, _ABOVE, _UNLISTED = Kind.BELOW.value, Kind.EXACT.value, Kind.ABOVE.value, 9
+_LimitsBySide = dict[int, Floats]
 
 
 class NumericOutcome(OutcomeKind):
@@ -34,9 +35,7 @@ class NumericOutcome(OutcomeKind):
         results = CensoredValues(lower, upper)
         if spec.scale == "log10":
             values = results.values
-            records.refuse(
-                spec.column, values <= 0, lambda row: _no_logarithm(records, values[row])
-            )
+            records.refuse(spec.column, values <= 0, lambda at: _no_logarithm(records, values[at]))
         return results
 
     def _read(self, records: Records, row_limits: Floats) -> CensoredValues:
@@ -54,12 +53,8 @@ class NumericOutcome(OutcomeKind):
         for kind, (side, problem, keys, example) in _UNSTATED_LIMITS.items():
             is_beyond = kinds == kind.value
             advice = records.advice(f"Set {keys} in the spec.", f'Send it as in "{example}".')
-            reason = f"{problem} {advice}"
-            records.refuse(
-                column,
-                is_beyond & np.isnan(limits[side]),
-                lambda row: f"{records.shown(column, row)}: {reason}",  # noqa: B023
-            )
+            reason = f"$value: {problem} {advice}"
+            records.refuse_quoting(column, is_beyond & np.isnan(limits[side]), reason)
             values[is_beyond], kinds[is_beyond] = limits[side][is_beyond], side
         kinds[np.isnan(values)] = _EXACT
         if spec.censoring and spec.censoring.column in records:
@@ -67,7 +62,7 @@ class NumericOutcome(OutcomeKind):
         return CensoredValues.from_codes(values, kinds)
 
     def _row_limits(self, records: Records) -> Floats:
-        """Each row's own lower limit, or NaN."""
+        """Read each row's lower limit from `limit_column`, or NaN."""
         if (column := self.spec.limit_column) is None or column not in records:
             return np.full(len(records), np.nan)
         return _read_results(records, column, Vocabulary(self.spec.unit), key="")[0]
@@ -81,7 +76,7 @@ _UNSTATED_LIMITS = {
 
 
 def flag_key(text: str) -> str:
-    """What a flag says, however it is spelt; "" if nothing."""
+    """Normalise the spelling of a flag. A missing one is ""."""
     key = level_key(text)
     return {"true": "1", "false": "0"}.get(key, "" if key in MISSING_TEXTS else key)
 
@@ -89,7 +84,7 @@ def flag_key(text: str) -> str:
 def _read_results(
     records: Records, column: str, vocabulary: Vocabulary, key: str = "outcome"
 ) -> tuple[Floats, Censoring]:
-    """A column's values and their kinds. What cannot be read is refused."""
+    """Read a column's values and their kinds. What cannot be read is refused."""
     values, kinds, _ = records.results(column, vocabulary)
     unread = np.flatnonzero(kinds == Kind.MISSING.value)
     records.map(column, lambda value: records.read(column, value, vocabulary, key).value, unread)
@@ -97,11 +92,7 @@ def _read_results(
 
 
 def _apply_flags(
-    records: Records,
-    spec: CensoringSpec,
-    values: Floats,
-    codes: Censoring,
-    limits: dict[int, Floats],
+    records: Records, spec: CensoringSpec, values: Floats, codes: Censoring, limits: _LimitsBySide
 ) -> None:
     """Censor the flagged results, in place. One unlisted flag means exact; a second is refused."""
     meanings = {_EXACT: spec.exact or [], _BELOW: spec.below, _ABOVE: spec.above}
@@ -110,10 +101,9 @@ def _apply_flags(
     keys, key_of_text = np.unique([*map(flag_key, texts)], return_inverse=True)
     key_of_row = key_of_text[index]
     sides = np.array([side_of_key.get(key, _UNLISTED) for key in keys])[key_of_row]
+    has_flag = (keys != "")[key_of_row]
     for side, limit in limits.items():  # Dropping these rows would drop only extreme results.
-        is_bare = (
-            np.isnan(values) & (sides == side) & ~records.is_refused & (keys != "")[key_of_row]
-        )
+        is_bare = np.isnan(values) & (sides == side) & ~records.is_refused & has_flag
         setting = "not_detected_limit or outcome.limit_column" if side == _BELOW else "upper_limit"
         reason = f"this flag has no limit beside it. Give the limit, or set outcome.{setting}."
         records.refuse(column, is_bare & np.isnan(limit), reason)
@@ -123,17 +113,10 @@ def _apply_flags(
     if spec.exact is None and is_unlisted.any():
         is_unlisted &= key_of_row != np.bincount(key_of_row[is_unlisted]).argmax()
     advice = "List the flags in outcome.censoring under `below`, `above` and `exact`."
-    records.refuse(
-        column,
-        is_unlisted,
-        lambda row: f"the flag {records.shown(column, row)} has no meaning. {advice}",
-    )
+    records.refuse_quoting(column, is_unlisted, f"the flag $value has no meaning. {advice}")
     is_flagged = ~np.isnan(values) & np.isin(sides, (_BELOW, _ABOVE))
-    records.refuse(
-        column,
-        is_flagged & (codes == -sides),
-        lambda row: f"the flag {records.shown(column, row)} contradicts the result's own text.",
-    )
+    reason = "the flag $value contradicts the result's own text."
+    records.refuse_quoting(column, is_flagged & (codes == -sides), reason)
     codes[is_flagged] = sides[is_flagged]
 
 

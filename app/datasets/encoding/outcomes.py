@@ -28,7 +28,7 @@ class OutcomeKind(ABC):
     censored_by = "a limit"
     uncensored_result = "a result inside the limits"
     why_no_distances: str | None = None
-    """Why differences between its quantiles mean nothing, if they do not."""
+    """Why differences between its quantiles are meaningless, or None if they are meaningful."""
 
     def __init__(self, spec: OutcomeSpec) -> None:
         self.spec = spec
@@ -38,7 +38,7 @@ class OutcomeKind(ABC):
         """Each row's result, or NaN if it has none. Bad values are recorded in the records."""
 
     def warnings(self, records: Records) -> Iterator[ForestWarning]:
-        """What a reader must know of how the rows that have a result were read."""
+        """Warn of anything doubtful in how the rows that have a result were read."""
         return iter(())
 
     def why_nothing_to_learn(self, results: CensoredValues) -> str | None:
@@ -47,7 +47,7 @@ class OutcomeKind(ABC):
         return f"Every result in {self.spec.column!r} is the same" if is_constant else None
 
     def type(self, has_limits: bool) -> OutcomeType:
-        """The catalog's name for it, given whether training had results beyond a limit."""
+        """The outcome's type in the catalog, given whether training had results beyond a limit."""
         return "censored" if has_limits or self.spec.has_limits else "numeric"
 
     @property
@@ -56,15 +56,15 @@ class OutcomeKind(ABC):
         return "log10 " * (self.spec.scale == "log10") + (self.spec.unit or "units")
 
     def value(self, number: float) -> float | str | None:
-        """One of the forest's numbers as an answer gives it. An infinite one is null."""
+        """Decode a predicted number for a response. An infinite one is null."""
         return number if math.isfinite(number) else None
 
     def text(self, number: float, censoring: int) -> str:
-        """A quantile, ready to show."""
+        """Format a quantile, with its comparator if it is censored."""
         return (COMPARATORS[censoring] or "") + format_number(number)
 
     def settle_unit(self, records: Records, has_result: Booleans) -> str | None:
-        """The one unit of all results, by the spec's `unit_column`. A second unit is refused."""
+        """Find the unit of all results in the spec's `unit_column`. A second unit is refused."""
         column, wanted = self.spec.unit_column, self.spec.unit
         if column is None or column not in records:
             return wanted
@@ -100,7 +100,7 @@ class OrdinalOutcome(OutcomeKind):
         return CensoredValues(positions, positions)
 
     def type(self, has_limits: bool) -> OutcomeType:
-        """The catalog's name for it."""
+        """The outcome's type in the catalog."""
         return "ordinal"
 
     def value(self, number: float) -> str:
@@ -114,6 +114,5 @@ class OrdinalOutcome(OutcomeKind):
     def _position(self, value: Any) -> float:
         if (key := level_key(as_text(value, "a level"))) in self._positions:
             return self._positions[key]
-        raise RefusedValueError(
-            f"{quoted(value)} is not one of outcome.levels: {listed(self._levels)}.{MISSING_HINT}"
-        )
+        problem = f"{quoted(value)} is not one of outcome.levels: {listed(self._levels)}."
+        raise RefusedValueError(problem + MISSING_HINT)

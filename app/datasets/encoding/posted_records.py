@@ -23,7 +23,7 @@ _ID = "\0id"
 
 
 class PostedRecords(Records):
-    """A patient who has no id is a patient of their own. A fault is named by its field."""
+    """Posted results. Each row without an id is a separate patient. Faults name their field."""
 
     def __init__(self, posted: Sequence[Posted], spec: Spec) -> None:
         ids = [tidy("" if given is None else str(given)) for given, _, _ in posted]
@@ -42,12 +42,12 @@ class PostedRecords(Records):
         return column in self._columns
 
     def distinct(self, column: str, rows: Integers | None = None) -> tuple[list[Any], Integers]:
-        """Every row's value by itself, since JSON values need not be hashable."""
+        """Treat every row's value as distinct, since JSON values need not be hashable."""
         values = [self._columns[column][row] for row in self._rows[... if rows is None else rows]]
         return values, np.arange(len(values))
 
     def results(self, column: str, vocabulary: Vocabulary) -> Readings:
-        """A whole column as laboratory results."""
+        """Read a whole column as laboratory results."""
         values, kinds = np.full(len(self), np.nan), np.full(len(self), Kind.MISSING.value, np.int8)
         for row, value in enumerate(self.distinct(column)[0]):
             with suppress(RefusedValueError):
@@ -56,7 +56,7 @@ class PostedRecords(Records):
         return Readings(values, kinds, {})
 
     def read(self, column: str, value: Any, vocabulary: Vocabulary, key: str) -> Reading:
-        """One result."""
+        """Read one result."""
         return read_json_result(value, vocabulary)
 
     def substitute(self, column: str, values: list[Any], index: Integers) -> None:
@@ -78,10 +78,6 @@ class PostedRecords(Records):
             message = reason if isinstance(reason, str) else reason(row)
             self.faults.append((self._rows[row], Fault(field, message)))
 
-    def refuse_column(self, column: str, reason: str) -> None:
-        """Record a fault of every row."""
-        self.refuse(column, np.ones(len(self)), reason)
-
     def raise_faults(self, summary: str | None = None) -> None:
         """Refuse all patients for any one's fault, since leaving some out could bias a report."""
         if self.faults:
@@ -89,5 +85,5 @@ class PostedRecords(Records):
             raise InputError("Some patients cannot be used, so no report was made.", faults)
 
     def advice(self, for_a_file: str, for_a_request: str) -> str:
-        """A caller can change the request, but not the spec."""
+        """Choose the advice for a request, whose sender cannot change the spec."""
         return for_a_request

@@ -2,7 +2,7 @@
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -52,11 +52,11 @@ class Records(ABC):
 
     @abstractmethod
     def results(self, column: str, vocabulary: Vocabulary) -> Readings:
-        """A whole column as laboratory results. What cannot be read is missing, and not refused."""
+        """Read a column as laboratory results. An unreadable value is missing, not refused."""
 
     @abstractmethod
     def read(self, column: str, value: Any, vocabulary: Vocabulary, key: str) -> Reading:
-        """One of those results, or `RefusedValueError`. ``key`` is the column's in the spec."""
+        """Read one result, or raise `RefusedValueError`. ``key`` is the column's spec key."""
 
     @abstractmethod
     def substitute(self, column: str, values: list[Any], index: Integers) -> None:
@@ -67,24 +67,29 @@ class Records(ABC):
         """Record the bad values of a column."""
 
     @abstractmethod
-    def refuse_column(self, column: str, reason: str) -> None:
-        """Record a fault of a whole column."""
-
-    @abstractmethod
     def raise_faults(self, summary: str | None = None) -> None:
         """Raise `InputError` if anything was refused."""
 
     @abstractmethod
     def advice(self, for_a_file: str, for_a_request: str) -> str:
-        """The remedy that is open to whoever supplied these records."""
+        """Choose the advice that whoever supplied these records can follow."""
 
     def keep(self, is_kept: Booleans) -> None:
         """Drop the other rows."""
         self.is_refused = self.is_refused[is_kept]
 
-    def shown(self, column: str, row: int) -> str:
-        """One value, quoted for a message."""
-        return quoted(self.distinct(column, np.array([row]))[0][0])
+    def refuse_column(self, column: str, reason: str) -> None:
+        """Record a fault of a whole column, as a fault of every row."""
+        self.refuse(column, np.ones(len(self)), reason)
+
+    def refuse_quoting(self, column: str, is_bad: ArrayLike, reason: str) -> None:
+        """Record the bad values of a column. Each is quoted in place of `$value` in the reason."""
+
+        def explain(row: int) -> str:
+            (value,), _ = self.distinct(column, np.array([row]))
+            return reason.replace("$value", quoted(value))
+
+        self.refuse(column, is_bad, explain)
 
     def map(
         self, column: str, encode: Callable[[Any], float], rows: Integers | None = None
@@ -103,15 +108,13 @@ class Records(ABC):
             self.refuse(column, np.isin(of_row, list(reasons)), lambda row: reasons[of_row[row]])
         return numbers[index]
 
-    def is_among(self, column: str, levels: Iterable[str]) -> Booleans:
-        """Which rows spell one of some levels."""
-        keys, (values, index) = set(map(level_key, levels)), self.distinct(column)
-        return np.array([level_key(value) in keys for value in values], dtype=bool)[index]
-
     def matches(self, where: Where) -> Booleans:
-        """Which rows are picked. A column that the records lack picks all."""
-        picks = [self.is_among(column, where[column]) for column in where if column in self]
-        return np.asarray(np.all([np.ones(len(self), bool), *picks], axis=0))
+        """Which rows `where` picks. A column that the records lack picks all."""
+        is_picked = np.ones(len(self), bool)
+        for column in filter(self.__contains__, where):
+            keys, (values, index) = set(map(level_key, where[column])), self.distinct(column)
+            is_picked &= np.array([level_key(value) in keys for value in values], bool)[index]
+        return is_picked
 
     def none_match(self, where: Where, key: str) -> InputError:
         """The error for a choice of rows that leaves none."""
@@ -134,7 +137,7 @@ class Records(ABC):
 
 
 def read_json_result(value: Any, vocabulary: Vocabulary) -> Reading:
-    """A value of a request as a laboratory result, or `RefusedValueError`."""
+    """Read a request's value as a laboratory result, or raise `RefusedValueError`."""
     if value is None:
         return Reading(Kind.MISSING)
     has_codes = vocabulary.listed or vocabulary.has_negative_limits

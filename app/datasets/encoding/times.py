@@ -20,7 +20,7 @@ _SPELLINGS = {"true": "1", "yes": "1", "y": "1", "false": "0", "no": "0", "n": "
 
 
 def event_key(text: str) -> str:
-    """What a cell says, however it is spelt: "1", "0", "" if missing, or else its own key."""
+    """Normalise an event indicator to "1", "0", "" if missing, or else its `level_key`."""
     key = level_key(text)
     return _SPELLINGS.get(key, "" if key in MISSING_TEXTS else key)
 
@@ -52,22 +52,21 @@ class TimeToEvent(NumericOutcome):
             )
 
     def why_nothing_to_learn(self, results: CensoredValues) -> str | None:
-        """Some time must end in the event."""
+        """Require at least one observed event."""
         if np.isinf(results.upper).all():
             return f"No time ends in the event, by {self._column!r}"
         return super().why_nothing_to_learn(results)
 
     def text(self, number: float, censoring: int) -> str:
-        """A quantile, which may lie past the end of follow-up."""
+        """Format a quantile, which may lie past the end of follow-up."""
         return super().text(number, censoring).replace(">", "not reached by ")
 
     def _read(self, records: Records, row_limits: Floats) -> CensoredValues:
         times = super()._read(records, row_limits)
         times = self._censored(records, times) if self._column in records else times
         values, hint = times.values, records.advice(MISSING_HINT, "")
-        records.refuse(
-            self.spec.column, values < 0, lambda row: f"{values[row]:g} is before the start.{hint}"
-        )
+        column = self.spec.column
+        records.refuse(column, values < 0, lambda at: f"{values[at]:g} is before the start.{hint}")
         return times
 
     def _censored(self, records: Records, times: CensoredValues) -> CensoredValues:
@@ -84,11 +83,8 @@ class TimeToEvent(NumericOutcome):
             column, lambda text: key in self._event_keys if (key := event_key(text)) else np.nan
         )
         lower, upper = np.where(np.isnan(status), np.nan, [times.lower, times.upper])
-        records.refuse(
-            column,
-            np.isinf(np.where(status == 1, upper, lower)),
-            lambda row: f"{records.shown(column, row)} contradicts the time's own text.",
-        )
+        is_contradicted = np.isinf(np.where(status == 1, upper, lower))
+        records.refuse_quoting(column, is_contradicted, "$value contradicts the time's own text.")
         return CensoredValues(lower, np.where((status == 0) & (lower == upper), np.inf, upper))
 
     def _seen(self, records: Records) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""Training says what a statistician would notice, and is quiet once the spec settles it."""
+"""Training raises data-quality warnings, and each stops once the spec addresses it."""
 
 import re
 
@@ -168,7 +168,7 @@ def test_a_warning_names_the_key_that_settles_it(read, given, warning, settled):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_honest_columns_raise_nothing(read, seed):
+def test_clean_columns_raise_no_warning(read, seed):
     rng = np.random.default_rng(seed)
     n = int(rng.choice([30, 100, 1000]))
     z = rng.normal(size=n)

@@ -66,7 +66,7 @@ def test_a_flag_that_contradicts_the_text_is_refused(read):
         read(FLAGS, y=["<20", 5], flag=[2, 0])
 
 
-def test_ordinal_labels_take_their_place_in_the_scale(read):
+def test_ordinal_labels_are_encoded_as_positions_in_the_scale(read):
     levels = 'levels = ["none", "mild", "severe"]'
     assert results(read(levels, y=["SEVERE", " none", "NA", "mild"])) == ["=2", "=0", "=1"]
     with pytest.raises(
