@@ -1,4 +1,4 @@
-"""What a forest and a single tree share: fitting, and every question that they answer."""
+"""The base class of the forest and the single tree, with their fitting and prediction methods."""
 
 import warnings
 from collections.abc import Callable, Iterable
@@ -8,10 +8,11 @@ from operator import attrgetter
 from typing import Any, Literal, Self, overload
 
 import numpy as np
-import scipy  # Its submodules load on first use, which a server never comes to.
+import scipy  # Its submodules load on first use, and a server never uses them.
 from numpy.typing import ArrayLike, NDArray
 
-from engine.assessment.metrics import crps_importance, mean_crps
+from engine.assessment.held_out import mean_crps
+from engine.assessment.importance_by_forest import crps_importance
 from engine.data.coding import Coding
 from engine.data.cohort import prepare_cohort
 from engine.data.columns import as_levels, as_numbers
@@ -34,9 +35,9 @@ from engine.warnings import ForestWarning
 
 Arrays = tuple[NDArray[Any], ...]
 Blocks = Callable[[slice], tuple[Integers, LeftOut]]
-"""Gives a block of rows as a predictor takes it."""
+"""Returns a block of rows as the arguments of `Predictor.distributions`."""
 
-_NOTHING_ASKED = Query()
+_EMPTY_QUERY = Query()
 
 
 class Estimator(ScikitLearnProtocol):
@@ -73,11 +74,8 @@ class Estimator(ScikitLearnProtocol):
         warn_if_misaligned(X, y=y, groups=groups, censoring=censoring, event=event)
         coding, matrix = Coding.learn(X, categorical)
         model = fit_model(prepare_cohort(matrix, observed, coding.categorical), space, self.n_jobs)
-        self._model, self._coding, self._is_time = (
-            model,
-            coding,
-            event is not None or is_structured(y),
-        )
+        self._model, self._coding = model, coding
+        self._is_time = event is not None or is_structured(y)
         self._describe(is_tuned=space.is_tuned)
         for warning in model.warnings:
             warnings.warn(warning, stacklevel=2)
@@ -101,9 +99,8 @@ class Estimator(ScikitLearnProtocol):
         A quantile beyond a limit is given as `fit` takes such a result: the limit, and a
         censoring of -1 or +1. Without ``return_censoring``, such a quantile raises a warning.
         """
-        values, censoring = self._answer(
-            X, Query(as_levels(levels)), attrgetter("quantiles", "censoring")
-        )
+        query = Query(as_levels(levels))
+        values, censoring = self._answer(X, query, attrgetter("quantiles", "censoring"))
         if return_censoring:
             return values, censoring
         if censoring.any():
@@ -121,21 +118,21 @@ class Estimator(ScikitLearnProtocol):
 
         Raises `ForestError` where a limit leaves the probability unknown.
         """
-        least, most = self.predict_cdf_bounds(X, values, strict=strict)
-        if (least != most).any():
-            row, column = np.argwhere(least != most)[0]
+        lower, upper = self.predict_cdf_bounds(X, values, strict=strict)
+        if (lower != upper).any():
+            row, column = np.argwhere(lower != upper)[0]
             value = as_numbers("values", values)[column]
             raise ForestError(
                 f"For row {row}, a limit leaves the CDF at {value:.15g} "
-                f"anywhere from {least[row, column]:.3g} to {most[row, column]:.3g}. "
+                f"anywhere from {lower[row, column]:.3g} to {upper[row, column]:.3g}. "
                 "Use predict_cdf_bounds."
             )
-        return least
+        return lower
 
     def predict_cdf_bounds(
         self, X: ArrayLike | None, values: ArrayLike, *, strict: bool = False
     ) -> tuple[Floats, Floats]:
-        """The least and the most that `predict_cdf` can be. They are equal where it is known."""
+        """The lower and upper bounds of `predict_cdf`. They are equal where it is identified."""
         wanted = as_numbers("values", values)
         query = Query(values=wanted, is_strict=np.full(len(wanted), bool(strict)))
         (bounds,) = self._answer(X, query, lambda found: (found.bounds,))
@@ -148,7 +145,7 @@ class Estimator(ScikitLearnProtocol):
                 "Some results lie beyond a limit, so there is no mean. Use quantiles."
             )
         try:
-            return self._answer(X, _NOTHING_ASKED, lambda found: (found.distributions.means(),))[0]
+            return self._answer(X, _EMPTY_QUERY, lambda found: (found.distributions.means(),))[0]
         except ForestError:
             if is_probe_by_mapie(X):
                 return np.array([np.nan])
@@ -168,8 +165,8 @@ class Estimator(ScikitLearnProtocol):
         Under censoring it covers the scored range, with inverse probability of censoring weights.
         """
         model, observed = fitted(self), read_observations(y, censoring, event)
-        is_told = censoring is not None or event is not None or is_structured(y)
-        if not is_told and (self._is_time or model.cohort.estimator.redistributes_weight):
+        has_censoring = censoring is not None or event is not None or is_structured(y)
+        if not has_censoring and (self._is_time or model.cohort.estimator.redistributes_weight):
             raise ForestError(
                 "This forest was fitted with limits among its results, so score needs censoring or "
                 "event too. In scikit-learn's searches, enable metadata routing or give a "
@@ -192,15 +189,15 @@ class Estimator(ScikitLearnProtocol):
         if self._importances is None:
             model = self._model
             rows = model.out_of_bag() if model.has_out_of_bag_rows else TrainingRows(model.cohort)
-            rises = crps_importance(model.predictor, rows, model.censoring_model, self.n_jobs)
-            rises = np.nan_to_num(rises).clip(min=0)
-            self._importances: Floats | None = rises / (rises.sum() or 1)
+            increases = crps_importance(model.predictor, rows, model.censoring_model, self.n_jobs)
+            increases = np.nan_to_num(increases).clip(min=0)
+            self._importances: Floats | None = increases / (increases.sum() or 1)
         return self._importances
 
     def effective_neighbours(self, X: ArrayLike | None) -> Floats:
-        """(rows,): one over the sum of squared weights."""
+        """(rows,): Kish's effective sample size, which is one over the sum of squared weights."""
         return self._answer(
-            X, _NOTHING_ASKED, lambda found: (found.distributions.weights.effective_neighbours,)
+            X, _EMPTY_QUERY, lambda found: (found.distributions.weights.effective_neighbours,)
         )[0]
 
     def weights(self, X: ArrayLike | None) -> "scipy.sparse.csr_array":
@@ -222,7 +219,8 @@ class Estimator(ScikitLearnProtocol):
         """Set the attributes of a fitted estimator, and remove those of an earlier fit."""
         for name in ("feature_names_in_", "best_params_"):
             vars(self).pop(name, None)
-        self.n_features_in_, names, self._importances = len(self._coding), self._coding.names, None
+        self.n_features_in_, names = len(self._coding), self._coding.names
+        self._importances = None
         if names and all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, dtype=object)
         if is_tuned:
@@ -234,7 +232,7 @@ class Estimator(ScikitLearnProtocol):
         return None if X is None else self._coding.keys(X, features)
 
     def _blocks(self, keys: Integers | None) -> tuple[int, Blocks]:
-        """The number of rows, and their blocks. Without keys, the training rows are out of bag."""
+        """Return the number of rows and their blocks; without keys, of the out-of-bag rows."""
         if keys is None:
             out_of_bag = self._model.out_of_bag()
             return len(out_of_bag), out_of_bag.__getitem__
@@ -277,7 +275,7 @@ class Estimator(ScikitLearnProtocol):
 
 
 def fitted(estimator: Estimator) -> FittedModel:
-    """An estimator's fitted model, or the error that says that it has none."""
+    """Return an estimator's fitted model, or raise the error for an unfitted one."""
     if not hasattr(estimator, "_model"):
         raise not_fitted_error()
     return estimator._model

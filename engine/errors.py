@@ -1,4 +1,4 @@
-"""What the engine raises."""
+"""The engine's exceptions."""
 
 
 class ForestError(ValueError):
@@ -6,7 +6,7 @@ class ForestError(ValueError):
 
 
 class NotAValueError(ForestError, TypeError):
-    """A cell holds a list, or another thing that no feature can be."""
+    """A cell holds a list, or another object that cannot be a feature's value."""
 
 
 class GuideError(ForestError):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from engine.assessment.censoring_model import CensoringModel
+from engine.assessment.ipcw import CensoringModel
 from engine.assessment.tuning.search import Tuning, expected_steps, tune
 from engine.cpm.leaves import separation_warning
 from engine.data.cohort import Cohort, plan_sampling
@@ -41,11 +41,11 @@ class FittedModel:
 
     @cached_property
     def checks(self) -> list[Check]:
-        """The checks that its predictions go through."""
+        """The checks that raise warnings about its predictions."""
         return prediction_checks(self.predictor.forest, self.censoring_model.forests)
 
     def out_of_bag(self) -> OutOfBag:
-        """The training rows, as the trees that did not grow on them see them."""
+        """The training rows, each to be predicted by the trees for which it is out of bag."""
         return OutOfBag(self.cohort, self.parameters, self.tuning.fit)
 
 
@@ -55,7 +55,7 @@ def fit_model(
     n_jobs: int | None,
     begin: Callable[[str, int], Progress | None] = lambda _stage, _n_steps: None,
 ) -> FittedModel:
-    """Tune and grow a forest. ``begin`` is told of each stage, and of its number of steps."""
+    """Tune and grow a forest. ``begin`` is called with each stage's name and number of steps."""
     censoring_model = CensoringModel(cohort, n_jobs)
     progress = begin("Tuning", expected_steps(cohort, space)) if space.is_tuned else None
     tuning = tune(cohort, space, n_jobs, progress, censoring_model)

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from engine.assessment.metrics import crps_importance
+from engine.assessment.importance_by_forest import crps_importance
 from engine.base import Estimator, fitted
 from engine.data.columns import as_levels, as_numbers
 from engine.data.parameters import SINGLE_TREE, MaxFeatures, Parameters, SearchSpace
@@ -114,17 +114,17 @@ class WilcoxonForest(Estimator):
     ) -> ConfidenceIntervals:
         if X is None:
             raise ForestError("Confidence intervals are for new rows, not out-of-bag ones.")
-        predictor, (n_rows, blocks) = fitted(self).predictor, self._blocks(self._keys(X))
+        predictor = fitted(self).predictor
+        keys = self._coding.keys(X, self._model.cohort.features)
 
         def of_block(block: slice) -> Intervals:
-            keys, _ = blocks(block)
-            return question(predictor.little_bags(keys, predictor.distributions(keys), confidence))
+            predicted = predictor.distributions(keys[block])
+            return question(predictor.little_bags(keys[block], predicted, confidence))
 
-        parts = predictor.map_blocks(of_block, n_rows, self.n_jobs)
+        parts = predictor.map_blocks(of_block, len(keys), self.n_jobs)
         intervals = ConfidenceIntervals(*np.concatenate([*parts], axis=1))
-        intervals.warning = (
-            predictor.interval_warning.message if predictor.interval_warning else None
-        )
+        warning = predictor.interval_warning
+        intervals.warning = warning.message if warning else None
         return intervals
 
     def importance(self) -> Floats:
@@ -132,9 +132,8 @@ class WilcoxonForest(Estimator):
         model = fitted(self)
         if not model.has_out_of_bag_rows:
             raise ForestError("Importance needs rows that are out of bag. Lower max_samples.")
-        return crps_importance(
-            model.predictor, model.out_of_bag(), model.censoring_model, self.n_jobs
-        )
+        rows = model.out_of_bag()
+        return crps_importance(model.predictor, rows, model.censoring_model, self.n_jobs)
 
     def _search_space(self) -> SearchSpace:
         settings = {field.name: getattr(self, field.name) for field in fields(WilcoxonForest)}
@@ -168,7 +167,7 @@ class WilcoxonTree(Estimator):
     Args:
         ccp_lambda: The cost of a leaf in rank-based pruning, in units of squared midranks; or
             "cv" to choose it by ten-fold cross-validation. None leaves the tree unpruned.
-        random_state: Decides between equally good splits, and deals the folds.
+        random_state: Decides between equally good splits, and assigns the folds.
 
     `WilcoxonForest` describes the other arguments.
     """

@@ -13,7 +13,7 @@ _ROUTED = {"fit": ("categorical", "groups", "censoring", "event"), "score": ("ce
 
 
 class ScikitLearnProtocol:
-    """What `clone`, searches and pipelines ask of a regressor."""
+    """The methods that `clone`, searches and pipelines require of a regressor."""
 
     _estimator_type = "regressor"  # for releases before 1.6
 
@@ -22,14 +22,14 @@ class ScikitLearnProtocol:
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
     def set_params(self, **parameters: Any) -> Self:
-        """Change some of them. They are checked by `fit`."""
+        """Set constructor arguments by name. `fit` validates them."""
         if unknown := sorted(parameters.keys() - self.get_params().keys()):
             raise ForestError(f"{type(self).__name__} has no parameter {unknown[0]!r}.")
         vars(self).update(parameters)
         return self
 
     def get_metadata_routing(self) -> Any:
-        """All of `fit`'s and `score`'s arguments are asked for, as none may be dropped."""
+        """Request all metadata of `fit` and `score`, since dropping any changes the result."""
         from sklearn.utils.metadata_routing import MetadataRequest
 
         if hasattr(self, "_metadata_request"):
@@ -76,7 +76,7 @@ def is_probe_by_mapie(X: Any) -> bool:
 
 
 def not_fitted_error() -> ForestError:
-    """It is also scikit-learn's `NotFittedError`, for a program that has imported that."""
+    """The error for an unfitted model. If scikit-learn is loaded, it is a `NotFittedError` too."""
     exceptions = sys.modules.get("sklearn.exceptions")
     kind = _with_base(exceptions.NotFittedError) if exceptions else ForestError
     return kind("This model has not been fitted. Call fit first.")
@@ -84,6 +84,5 @@ def not_fitted_error() -> ForestError:
 
 @cache
 def _with_base(base: type) -> type[ForestError]:
-    return type(
-        "NotFittedError", (ForestError, base), {"__reduce__": lambda _: (not_fitted_error, ())}
-    )
+    members = {"__reduce__": lambda _: (not_fitted_error, ())}
+    return type("NotFittedError", (ForestError, base), members)

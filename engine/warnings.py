@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(unsafe_hash=True)
 class ForestWarning(UserWarning):
-    """A reason to take data, a model or a prediction with care.
+    """A reason to treat data, a model or a prediction with caution.
 
     It is created where its cause is known. Python, the commands, the API and reports only show it.
     """

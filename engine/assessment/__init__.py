@@ -7,19 +7,18 @@ from engine.assessment.calibration_tests import (
     fit_pit_normal,
     intercept_and_slope,
 )
-from engine.assessment.censoring_model import CensoringModel, Events, kaplan_meier
 from engine.assessment.cluster_robust import (
     ClusteredSample,
     count_patients,
+    informative_cluster_size,
     logits_of,
     patient_weights,
 )
-from engine.assessment.cluster_size import informative_cluster_size
 from engine.assessment.concordance import concordance_index
 from engine.assessment.held_out import cross_validate, score_new_rows, score_out_of_bag
+from engine.assessment.importance_by_forest import importance
 from engine.assessment.importance_by_tree import Importance
-from engine.assessment.ipcw import IpcwWeights, ipcw_weights
-from engine.assessment.metrics import importance
+from engine.assessment.ipcw import CensoringModel, Events, IpcwWeights, ipcw_weights, kaplan_meier
 from engine.assessment.recalibration import cross_validate_map, fit_map
 from engine.assessment.row_scores import (
     INTERVALS,

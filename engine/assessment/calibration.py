@@ -20,57 +20,53 @@ def pit_at_most(pit: Floats, level: float) -> Floats:
 
 
 def pit_histogram(pit: Floats, n_bins: int, weights: Floats | None = None) -> Floats:
-    """The share of the PIT in each of equal bins."""
-    inner = [
-        np.average(pit_at_most(pit, edge / n_bins), weights=weights) for edge in range(1, n_bins)
-    ]
+    """The PIT histogram: the share of the non-randomised PIT in each of equal bins."""
+    edges = np.arange(1, n_bins) / n_bins
+    inner = [np.average(pit_at_most(pit, edge), weights=weights) for edge in edges]
     return np.diff([0, *inner, 1])
 
 
 def largest_pit_gap(pit: Floats, weights: Floats | None = None) -> float:
-    """The greatest distance between the PIT's CDF and the uniform one, over each percent."""
+    """The Kolmogorov-Smirnov distance of the PIT from uniform, evaluated at each percent."""
     weights, levels = np.ones(len(pit)) if weights is None else weights, np.arange(1, 100) / 100
     before, width = pit[:, 0], pit[:, 1] - pit[:, 0]
-    # Only a row whose range holds a level needs working out there. All others count whole or not.
-    first, stop = (
-        np.searchsorted(levels, before),
-        np.searchsorted(levels, np.maximum(before, pit[:, 1])),
-    )
+    # Only a row whose PIT interval contains a level counts in part there. Others count 0 or 1.
+    first = np.searchsorted(levels, before)
+    stop = np.searchsorted(levels, np.maximum(before, pit[:, 1]))
     shares = np.cumsum(np.bincount(stop, weights, 100))[:99]
     rows = np.flatnonzero(first < stop)
     while len(rows):
-        shares += np.bincount(
-            first[rows], weights[rows] * (levels[first[rows]] - before[rows]) / width[rows], 99
-        )
+        parts = weights[rows] * (levels[first[rows]] - before[rows]) / width[rows]
+        shares += np.bincount(first[rows], parts, 99)
         first[rows] += 1
         rows = rows[first[rows] < stop[rows]]
     return float(np.abs(shares / weights.sum() - levels).max())
 
 
 def mid_pit(pit: Floats) -> Floats:
-    """The middle of each row's range. Under heavy ties it is not uniform, even if F is true."""
+    """The mid-PIT. Under heavy ties it is not uniform, even if F is true."""
     return np.asarray(pit.mean(axis=1))
 
 
 def randomised_pit(pit: Floats) -> Floats:
-    """A draw from each row's range, with a fixed seed. It is uniform if F is true."""
+    """The randomised PIT, drawn with a fixed seed. It is uniform if F is true."""
     draws = np.random.default_rng(_PIT_SEED).random(len(pit))
     return np.asarray(pit[:, 0] + draws * (pit[:, 1] - pit[:, 0]))
 
 
 def cramer_von_mises(values: Floats) -> float:
-    """W^2 of section 3.2 of the paper."""
+    """The Cramér-von Mises statistic W^2 for uniformity (section 3.2 of the paper)."""
     m = len(values)
     return float(np.sum((np.sort(values) - (2 * np.arange(m) + 1) / (2 * m)) ** 2) + 1 / (12 * m))
 
 
 def is_at_most(one: CensoredValues, other: CensoredValues) -> Booleans:
-    """Compare results that are coarsened to the same range."""
+    """Whether each of ``one`` is at most ``other``, once both are coarsened to the same range."""
     return np.asarray(one.sort_keys <= other.sort_keys)
 
 
 def pinball_losses(observed: Floats, quantiles: Floats, level: float) -> Floats:
-    """(rows,): the check function of section 2.1."""
+    """(rows,): the pinball loss, which is the check function of the paper's section 2.1."""
     errors = observed - quantiles
     return np.asarray(np.maximum(level * errors, (level - 1) * errors))
 

@@ -1,8 +1,8 @@
-"""How far predictions are off in place and in spread, with a test of each.
+"""Calibration tests: the PIT test of location and spread, and the intercept and slope of a risk.
 
-If they are right, a result's PIT is uniform, and its normal score is standard normal. So a normal
-distribution is fitted to those scores. A tie or a limit gives only an interval of them, and counts
-for as much as that says: results that say nothing cannot make a model look calibrated.
+If predictions are right, a result's PIT is uniform, and its normal score is standard normal. So a
+normal distribution is fitted to those scores. A tied or censored result gives an interval-censored
+score, so uninformative results cannot make a model look calibrated.
 """
 
 from typing import NamedTuple
@@ -14,47 +14,46 @@ from engine.assessment.cluster_robust import ClusteredSample, Estimate, logits_o
 from engine.kernels.dtypes import Floats
 
 _TAIL = 0.01
-"""Beyond this, a PIT counts only as being so far out. A forest's can be 0 or 1."""
-_FURTHEST, _NARROWEST, _OPEN = 6.0, 1e-4, 1e3
+"""A PIT further into a tail than this is censored there, since a forest's can be 0 or 1."""
+_MAX_SCORE, _MIN_WIDTH, _OPEN = 6.0, 1e-4, 1e3
 _NEWTON_STEPS = 50
 _MIDDLE_80 = (special.ndtri(0.1), special.ndtri(0.9))
 
 
 class CalibrationTest(NamedTuple):
-    """A figure, and the chance of its being as far from the ideal if the predictions are right."""
+    """An estimate, and the p-value for the null hypothesis that the predictions are calibrated."""
 
     estimate: Estimate
     p_value: float
 
 
 def correlation_within_patients(pit: Floats, sample: ClusteredSample) -> float:
-    """Of the mid-PITs of two rows of one patient."""
+    """The intraclass correlation of the mid-PITs of one patient's rows."""
     middles = pit.mean(axis=1)
     return sample.correlation(middles - sample.shares @ middles)
 
 
 class PitNormalFit(NamedTuple):
-    """The normal distribution that the scores have."""
+    """The normal distribution that is fitted to the normal scores of the PITs."""
 
-    shift: CalibrationTest  # its mean, with its deviation held at one
-    spread: CalibrationTest  # its deviation, with the mean free
+    shift: CalibrationTest  # its mean, with its SD held at one
+    spread: CalibrationTest  # its SD, with the mean free
     coverage: Estimate  # of 80% intervals, by both together
     below_median: Estimate
 
 
 def fit_pit_normal(pit: Floats, sample: ClusteredSample, correlation: float) -> PitNormalFit:
-    """Fit and test it."""
+    """Run the PIT test: fit a normal distribution, with score tests of its mean and spread."""
     ends = normal_scores(pit)
     scores, information = _derivatives(ends, np.array([0.0, 1.0]))
     shifted, influence = _maximise(ends, sample, n_free=1)
-    shift = CalibrationTest(
-        sample.interval(shifted[0], influence[:, 0], float),
-        sample.p_value(scores[:, 0], information[:, 0, 0], correlation),
-    )
+    p_value = sample.p_value(scores[:, 0], information[:, 0, 0], correlation)
+    shift = CalibrationTest(sample.interval(shifted[0], influence[:, 0], float), p_value)
     both, influence = _maximise(ends, sample, n_free=2)
     precision = both[1]
     shares = [_share(np.array(z), both, influence, sample) for z in (_MIDDLE_80, (-_OPEN, 0.0))]
-    spread = sample.interval(-np.log(precision), -influence[:, 1] / precision, _exp)
+    on_log_sd = -influence[:, 1] / precision
+    spread = sample.interval(-np.log(precision), on_log_sd, lambda end: np.exp(min(end, 50)))
     spread = spread._replace(value=1 / precision)
     if np.isnan(shifted[0]):
         return PitNormalFit(shift, CalibrationTest(spread, 1.0), *shares)
@@ -69,7 +68,7 @@ def fit_pit_normal(pit: Floats, sample: ClusteredSample, correlation: float) -> 
 def intercept_and_slope(
     probabilities: Floats, events: Floats, sample: ClusteredSample, correlation: float
 ) -> tuple[CalibrationTest, CalibrationTest]:
-    """`ClusteredSample.calibration`, with score tests, which hold also for very few events."""
+    """The calibration intercept and slope, with score tests, which hold even for few events."""
     logits = logits_of(probabilities)
     intercept, slope = sample.calibration(probabilities, events)
     p = special.expit(logits)
@@ -86,41 +85,36 @@ def intercept_and_slope(
 def _share(
     ends: Floats, parameters: Floats, influence: Floats, sample: ClusteredSample
 ) -> Estimate:
-    """Of the fitted distribution, between two scores."""
+    """The fitted distribution's probability between two normal scores, with its interval."""
     if np.isnan(parameters[0]):
         return Estimate(np.nan)
-    share = float(_chances(ends[:, None], parameters)[1].clip(1e-9, 1 - 1e-9)[0])
+    share = float(_probabilities(ends[:, None], parameters)[1].clip(1e-9, 1 - 1e-9)[0])
     by_logit = _derivatives(ends[:, None], parameters)[0][0] / (1 - share)
     interval = sample.interval(special.logit(share), influence @ by_logit, special.expit)
     return interval._replace(value=share)
 
 
-def _exp(value: float) -> float:
-    return float(np.exp(min(value, 50)))
-
-
 def normal_scores(pit: Floats) -> Floats:
-    """(2, rows): the ends of each interval."""
+    """(2, rows): the ends of each PIT interval, as standard normal quantiles."""
     before, through = pit.T
     lower = np.where(through <= _TAIL, 0, np.minimum(before, 1 - _TAIL))
     upper = np.where(before >= 1 - _TAIL, 1, np.maximum(through, _TAIL))
     ends = special.ndtri([lower, upper])
-    ends = np.where(np.abs(ends) > _FURTHEST, np.sign(ends) * _OPEN, ends)
-    return np.array([ends[0], np.maximum(ends[1], ends[0] + _NARROWEST)])
+    ends = np.where(np.abs(ends) > _MAX_SCORE, np.sign(ends) * _OPEN, ends)
+    return np.array([ends[0], np.maximum(ends[1], ends[0] + _MIN_WIDTH)])
 
 
-def _chances(ends: Floats, parameters: Floats) -> tuple[Floats, Floats]:
-    """The parameters are the mean over the deviation, and one over the deviation."""
+def _probabilities(ends: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+    """The standardised ends and each interval's probability. Parameters are (mean, 1) / SD."""
     latent = parameters[1] * ends - parameters[0]
     lower, upper = special.ndtr(np.where(latent[0] > 0, -latent, latent))  # in the thinner tail
-    chances = np.abs(upper - lower)
-    return latent, np.maximum(chances, 1e-300)
+    return latent, np.maximum(np.abs(upper - lower), 1e-300)
 
 
 def _derivatives(ends: Floats, parameters: Floats) -> tuple[Floats, Floats]:
     """Each row's gradient (rows, 2), and its information (rows, 2, 2)."""
-    latent, chances = _chances(ends, parameters)
-    heights = np.exp(-(latent**2) / 2) / np.sqrt(2 * np.pi) / chances * np.array([[-1], [1]])
+    latent, masses = _probabilities(ends, parameters)
+    heights = np.exp(-(latent**2) / 2) / np.sqrt(2 * np.pi) / masses * np.array([[-1], [1]])
     scores, bends = np.array([-heights.sum(axis=0), (heights * ends).sum(axis=0)]), heights * latent
     between = -(bends * ends).sum(axis=0)
     curvature = np.array([[bends.sum(axis=0), between], [between, (bends * ends**2).sum(axis=0)]])
@@ -128,10 +122,10 @@ def _derivatives(ends: Floats, parameters: Floats) -> tuple[Floats, Floats]:
 
 
 def _maximise(ends: Floats, sample: ClusteredSample, n_free: int) -> tuple[Floats, Floats]:
-    """The parameters, and each row's influence on the free ones. NaN if they have no maximum."""
+    """The maximum likelihood estimate and each row's influence on it; NaN if there is none."""
 
     def likelihood(at: Floats) -> float:
-        return float(sample.shares @ np.log(_chances(ends, at)[1])) if at[1] > 0 else -np.inf
+        return float(sample.shares @ np.log(_probabilities(ends, at)[1])) if at[1] > 0 else -np.inf
 
     parameters, free = np.array([0.0, 1.0]), slice(n_free)
     for _ in range(_NEWTON_STEPS):

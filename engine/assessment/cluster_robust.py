@@ -1,7 +1,7 @@
-"""Estimates with 95% confidence intervals that treat a patient's rows as one observation.
+"""Estimates with cluster-robust 95% confidence intervals, in which a patient is a cluster.
 
 Each estimate is linearised into one influence for each row, and these are summed by patient
-(the cluster-robust sandwich). Rows may have weights.
+(the sandwich estimator). Rows may have weights.
 """
 
 from collections.abc import Callable
@@ -10,16 +10,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from engine.data.cohort import Cohort
 from engine.kernels.dtypes import Floats, Indices
 
-CLIP = 1e-4
+_CLIP = 1e-4
 """How near to 0 and 1 a probability may be when its logit is taken."""
 _NEWTON_STEPS = 50
-_SEPARATED = 50
+_MAX_COEFFICIENT = 50  # A larger one indicates separation.
+_STANDARD_ERRORS, _MIN_RANK_DIFFERENCE = 3, 0.02  # for informative cluster size
 
 
 class Estimate(NamedTuple):
-    """A figure and its 95% confidence interval. NaN is whatever the rows cannot give."""
+    """An estimate and its 95% confidence interval. A part that cannot be estimated is NaN."""
 
     value: float
     low: float = np.nan
@@ -27,12 +29,12 @@ class Estimate(NamedTuple):
 
 
 def logits_of(probabilities: Floats) -> Floats:
-    """Finite ones."""
-    return np.asarray(special.logit(np.clip(probabilities, CLIP, 1 - CLIP)))
+    """The logits of probabilities, which are clipped so that all are finite."""
+    return np.asarray(special.logit(np.clip(probabilities, _CLIP, 1 - _CLIP)))
 
 
 def count_patients(patients: Indices) -> int:
-    """How many there are among some rows."""
+    """Count the distinct patients among some rows."""
     return int(np.count_nonzero(np.bincount(patients)))
 
 
@@ -41,8 +43,21 @@ def patient_weights(patients: Indices) -> Floats:
     return np.asarray(1 / np.bincount(patients)[patients])
 
 
+def informative_cluster_size(cohort: Cohort) -> int:
+    """Test for informative cluster size: +1 if patients with more rows rank higher, -1, or 0."""
+    cdf = np.cumsum(cohort.estimator.marginal_masses())
+    ranks = np.add(*cohort.outcome.cdf_intervals(np.arange(len(cdf)), cdf)) / 2
+    n_rows = np.bincount(cohort.patient_of_row)
+    means = np.bincount(cohort.patient_of_row, ranks[cohort.outcome.result_of_row]) / n_rows
+    difference = np.average(means, weights=n_rows) - means.mean()
+    sizes, sign = np.log(n_rows), np.sign(difference)
+    products = (sizes - sizes.mean()) * (means - means.mean())
+    is_significant = sign * products.sum() > _STANDARD_ERRORS * np.sqrt(np.sum(products**2))
+    return int(sign) if is_significant and abs(difference) > _MIN_RANK_DIFFERENCE else 0
+
+
 class ClusteredSample:
-    """Rows, by the patient that each belongs to and the weight that it has."""
+    """Weighted rows, clustered by patient. Its methods give cluster-robust estimates."""
 
     def __init__(self, patients: Indices, weights: Floats | None = None) -> None:
         self._patient_of_row = (np.cumsum(np.bincount(patients) > 0) - 1)[patients]
@@ -51,12 +66,12 @@ class ClusteredSample:
         self.shares = weights / weights.sum()
 
     def mean(self, values: Floats, least: float = -np.inf, most: float = np.inf) -> Estimate:
-        """The mean of something that cannot lie outside [least, most]."""
+        """The weighted mean, with its interval clipped to [least, most]."""
         mean = float(self.shares @ values)
         return self.interval(mean, values - mean, lambda end: min(max(end, least), most))
 
     def proportion(self, events: Floats) -> Estimate:
-        """A share, with Wilson's interval for the effective number of rows."""
+        """A proportion, with the Wilson score interval for the effective sample size."""
         share = min(max(float(self.shares @ events), 0.0), 1.0)
         by_patient = np.bincount(self._patient_of_row, self.shares)
         n = 1 / (by_patient @ by_patient)  # If a patient's rows always agree.
@@ -68,7 +83,7 @@ class ClusteredSample:
         return Estimate(share, max(min(centre - half, share), 0), min(max(centre + half, share), 1))
 
     def skill(self, losses: Floats, reference: Floats) -> Estimate:
-        """One minus the ratio of mean losses."""
+        """The skill score: one minus the ratio of the mean loss to that of a reference."""
         loss, base = self.shares @ losses, self.shares @ reference
         if not base > 0:
             return Estimate(np.nan)
@@ -76,7 +91,7 @@ class ClusteredSample:
         return self.interval(1 - loss / base, influence, lambda end: min(end, 1))
 
     def median(self, values: Floats) -> Estimate:
-        """The median, with the interval that inverts that of the share below it (Woodruff)."""
+        """The median, with Woodruff's interval, which inverts that of the share below it."""
         median = float(np.median(values))
         half = self._half_width((values <= median) - self.shares @ (values <= median))
         if np.isnan(half):
@@ -94,37 +109,31 @@ class ClusteredSample:
         area = float(self.shares @ (events * outranks) / cases.sum())
         if not 1e-9 < area < 1 - 1e-9:
             return Estimate(round(area))
-        influence = np.where(
-            events, (outranks - area) / cases.sum(), (is_outranked - area) / controls.sum()
-        )
+        placements = np.where(events, outranks, is_outranked)
+        influence = (placements - area) / np.where(events, cases.sum(), controls.sum())
         logit = self.interval(special.logit(area), influence / (area * (1 - area)), special.expit)
         return Estimate(area, logit.low, logit.high)
 
     def calibration(self, probabilities: Floats, events: Floats) -> tuple[Estimate, Estimate]:
-        """The intercept with the slope held at one, and the slope, of events on logit(p)."""
+        """The logistic calibration intercept (with the slope held at one), and the slope."""
         logits = logits_of(probabilities)
         ones = np.ones((1, len(events)))
         intercept = self._logistic(ones, logits, events)
-        slope = self._logistic(np.vstack([ones, logits]), np.zeros(len(events)), events)
-        return intercept, slope
+        return intercept, self._logistic(np.vstack([ones, logits]), np.zeros(len(events)), events)
 
     def correlation(self, centred: Floats) -> float:
-        """Between two rows of one patient, from 0 to 1."""
+        """The intraclass correlation between two rows of one patient, clipped to [0, 1]."""
         weighted = self.shares * centred
-        totals, sizes = (
-            np.bincount(self._patient_of_row, part) for part in (weighted, self.shares)
-        )
+        totals = np.bincount(self._patient_of_row, weighted)
+        sizes = np.bincount(self._patient_of_row, self.shares)
         pairs = (sizes @ sizes - self.shares @ self.shares) * (self.shares @ centred**2)
-        return (
-            float(np.clip((totals @ totals - weighted @ weighted) / pairs, 0, 1))
-            if pairs > 1e-14
-            else 0.0
-        )
+        products = totals @ totals - weighted @ weighted
+        return float(np.clip(products / pairs, 0, 1)) if pairs > 1e-14 else 0.0
 
     def p_value(self, scores: Floats, variances: Floats, correlation: float) -> float:
-        """Two-sided, for scores having the mean zero, in which case they have these variances.
+        """The two-sided score test of a zero mean, given the scores' variances under the null.
 
-        The variance of their mean is the greater of what that implies and what the patients show.
+        The variance of their mean is the greater of the model-based and the cluster-robust one.
         Either alone is far too small now and then, when events are rare or patients are few.
         """
         mean, deviations = self.shares @ scores, self.shares * np.sqrt(np.maximum(variances, 0))
@@ -149,7 +158,10 @@ class ClusteredSample:
         fitted, deviance = fit(coefficients)
         for _ in range(_NEWTON_STEPS):
             information = (design * (self.shares * fitted * (1 - fitted))) @ design.T
-            if np.linalg.eigvalsh(information)[0] < 1e-12 or abs(coefficients).max() > _SEPARATED:
+            if (
+                np.linalg.eigvalsh(information)[0] < 1e-12
+                or abs(coefficients).max() > _MAX_COEFFICIENT
+            ):
                 break
             inverse, errors = np.linalg.inv(information), events - fitted
             step = inverse @ (design @ (self.shares * errors))
@@ -167,9 +179,8 @@ class ClusteredSample:
         return float(totals @ totals * self.n_patients / (self.n_patients - 1))
 
     def _half_width(self, influence: Floats) -> float:
-        return float(
-            special.stdtrit(self.n_patients - 1, 0.975) * np.sqrt(self._variance(influence))
-        )
+        t = special.stdtrit(self.n_patients - 1, 0.975)
+        return float(t * np.sqrt(self._variance(influence)))
 
     def interval(self, value: float, influence: Floats, end: Callable[[float], float]) -> Estimate:
         """An estimate from each row's influence on it. ``end`` transforms the interval's ends."""

@@ -11,13 +11,13 @@ from engine.kernels.dtypes import Booleans, Floats, Integers
 
 
 def concordance_index(risks: Floats, times: Observations) -> Estimate:
-    """Over the pairs whose earlier time is an event. Equal risks count a half."""
+    """The concordance index, over pairs whose earlier time is an event. Tied risks count half."""
     outcome, order = sort_outcome(times)
     results, sample = outcome.result_of_row.astype(np.int64), ClusteredSample(times.patients)
     ranks = np.unique(risks[order], return_inverse=True)[1]
     is_event, is_later = times.is_exact[order], np.isfinite(times.lower[order])
-    as_earlier = _against_those_before(-results[::-1], ranks[::-1].copy(), is_later[::-1].copy())
-    as_later = _against_those_before(results, ranks.max() - ranks, is_event)
+    as_earlier = _count_earlier(-results[::-1], ranks[::-1].copy(), is_later[::-1].copy())
+    as_later = _count_earlier(results, ranks.max() - ranks, is_event)
     counts = np.empty((len(order), 2))
     counts[order] = as_earlier[::-1] * is_event[:, None] + as_later * is_later[:, None]
     agreeing, pairs = counts.T
@@ -30,7 +30,7 @@ def concordance_index(risks: Floats, times: Observations) -> Estimate:
     return sample.interval(special.logit(share), influence, special.expit)._replace(value=share)
 
 
-def _against_those_before(times: Integers, ranks: Integers, is_counted: Booleans) -> Floats:
+def _count_earlier(times: Integers, ranks: Integers, is_counted: Booleans) -> Floats:
     """(rows, 2): how many counted rows at earlier times rank lower, and how many there are."""
     counts = np.empty((len(times), 2))
     _count(times, ranks, is_counted, np.zeros(ranks.max() + 2, np.int64), counts)
@@ -49,12 +49,14 @@ def _count(
                 fenwick[node] += 1
                 node += node & -node
             total, n_added = total + is_counted[n_added], n_added + 1
-        counts[row, 0] = (_below(fenwick, ranks[row]) + _below(fenwick, ranks[row] + 1)) / 2
+        counts[row, 0] = (
+            _prefix_sum(fenwick, ranks[row]) + _prefix_sum(fenwick, ranks[row] + 1)
+        ) / 2
         counts[row, 1] = total
 
 
 @inline_kernel
-def _below(fenwick: Integers, rank: int) -> int:
+def _prefix_sum(fenwick: Integers, rank: int) -> int:
     total = 0
     while rank:
         total += fenwick[rank]

@@ -1,10 +1,11 @@
-"""Scoring every row of a cohort by a forest that has not seen it."""
+"""Scoring held-out rows: new ones, out of bag, or by cross-validation."""
 
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
+from engine.assessment.ipcw import CensoringModel, ipcw_weights
 from engine.assessment.row_scores import RowScores, ScoringOptions, score_rows
 from engine.assessment.tuning.search import tune
 from engine.data.cohort import Cohort, subset
@@ -29,9 +30,7 @@ def score_new_rows(
     progress: Progress | None = None,
 ) -> RowScores:
     """Score rows that played no part in the forest."""
-    return _score(
-        predictor, lambda block: (keys[block], NOBODY), observed, options, n_jobs, progress
-    )
+    return _score(predictor, lambda at: (keys[at], NOBODY), observed, options, n_jobs, progress)
 
 
 def score_out_of_bag(
@@ -41,25 +40,34 @@ def score_out_of_bag(
     n_jobs: int | None,
     progress: Progress | None = None,
 ) -> RowScores:
-    """Score the forest's own rows, in the order given."""
+    """Score the training rows out of bag, in the order given."""
     observed = rows.cohort.observations
     return _score(predictor, rows.__getitem__, observed, options, n_jobs, progress)
 
 
+def mean_crps(predictor: Predictor, keys: Integers, cohort: Cohort, n_jobs: int | None) -> float:
+    """The mean CRPS of a new cohort, whose ``keys`` are the forest's, in the caller's order."""
+    observed = cohort.observations
+    options = ScoringOptions.for_crps(observed, predictor.forest.outcome)
+    scores = score_new_rows(predictor, keys, observed, options, n_jobs)
+    ipcw = ipcw_weights(CensoringModel(cohort, n_jobs), options, scores)
+    crps = ipcw.crps(scores.cdf.astype(np.float64), options.grid.widths) if ipcw else scores.crps
+    return float(np.average(crps, weights=observed.weights))
+
+
 def cross_validate(
     cohort: Cohort,
-    search_space: SearchSpace,
+    space: SearchSpace,
     n_folds: int,
     options: ScoringOptions,
     n_jobs: int | None,
     progress: Progress | None = None,
 ) -> RowScores:
     """Score each fold of patients by a forest tuned and grown on the others, in the order given."""
-    folds = assign_folds(cohort.patient_of_row, n_folds, search_space.parameters.random_state)
+    folds = assign_folds(cohort.patient_of_row, n_folds, space.parameters.random_state)
+    task = partial(_score_fold, space, folds, options)
     blocks = []
-    for block in run_tasks(
-        partial(_score_fold, search_space, n_folds, options), cohort, range(n_folds), n_jobs
-    ):
+    for block in run_tasks(task, cohort, range(n_folds), n_jobs):
         blocks.append(block)
         if progress:
             progress(1)
@@ -68,13 +76,11 @@ def cross_validate(
 
 
 def _score_fold(
-    search_space: SearchSpace, n_folds: int, options: ScoringOptions, cohort: Cohort, fold: int
+    space: SearchSpace, folds: Integers, options: ScoringOptions, cohort: Cohort, fold: int
 ) -> RowScores:
-    is_held = (
-        assign_folds(cohort.patient_of_row, n_folds, search_space.parameters.random_state) == fold
-    )
+    is_held = folds == fold
     others = subset(cohort, ~is_held)
-    tuning = tune(others, search_space, n_jobs=1)
+    tuning = tune(others, space, n_jobs=1)
     predictor = load_predictor(grow_forest(others, tuning.parameters, n_jobs=1, fit=tuning.fit))
     observed = cohort.outcome.by_row[is_held]
     return score_new_rows(predictor, cohort.keys[is_held], observed, options, n_jobs=1)

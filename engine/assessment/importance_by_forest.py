@@ -1,60 +1,78 @@
-"""Permutation importance of a whole forest's out-of-bag loss, where single trees have none.
+"""Permutation importance, from the whole forest's out-of-bag loss where single trees have none.
 
-A guided tree does not predict without the guide, through whose mu a feature acts too. And a leaf of
-censored results is no distribution by itself. So a feature is permuted for the whole forest.
+A guided tree cannot predict without the guide, and a feature also acts through the guide's linear
+predictor. Nor is a leaf of censored results a distribution by itself.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
-from engine.assessment.censoring_model import Events
-from engine.assessment.importance_by_tree import Importance
-from engine.assessment.ipcw import IpcwWeights
+from engine.assessment.held_out import score_out_of_bag
+from engine.assessment.importance_by_tree import Importance, permutation_importance
+from engine.assessment.ipcw import CensoringModel, IpcwWeights, ipcw_weights
 from engine.assessment.row_scores import ScoringOptions, cdf_on, crps
 from engine.kernels.dtypes import Floats, Integers
 from engine.kernels.parallel import Progress
 from engine.predicting.predictor import Predictor
-from engine.predicting.training_rows import TrainingRows
+from engine.predicting.training_rows import OutOfBag, TrainingRows
 
-_PREDICTIONS_IN_ALL = 30_000
-_ROWS_FOR_A_FEATURE = (200, 3000)
+_PREDICTION_BUDGET = 30_000
+_ROWS_PER_FEATURE = (200, 3000)
 
 
-def draw_donors(n_rows: int, n_features: int) -> tuple[Integers, Integers]:
-    """The rows to predict, of which few are taken several times, and whose value each is given."""
+def crps_importance(
+    predictor: Predictor, rows: TrainingRows, model: CensoringModel, n_jobs: int | None
+) -> Floats:
+    """(features,): the permutation importance for the CRPS alone."""
+    options, ipcw = ScoringOptions.for_crps(rows.cohort.observations), None
+    if len(options.grid.edges) and predictor.predicts_out_of_bag:
+        ipcw = ipcw_weights(model, options, score_out_of_bag(predictor, rows, options, n_jobs))
+    return importance(predictor, rows, model, options, ipcw, n_jobs).percents[:, 0]
+
+
+def _draw_donors(n_rows: int, n_features: int) -> tuple[Integers, Integers]:
+    """Draw the rows to predict, with repeats if they are few, and a donor of values for each."""
     generator = np.random.default_rng(0)
-    size = int(np.clip(_PREDICTIONS_IN_ALL // n_features, *_ROWS_FOR_A_FEATURE))
+    size = int(np.clip(_PREDICTION_BUDGET // n_features, *_ROWS_PER_FEATURE))
     rows = np.resize(generator.permutation(n_rows), min(size, 5 * n_rows))
     return rows, generator.permutation(rows)
 
 
-def forest_importance(
+def importance(
     predictor: Predictor,
-    training_rows: TrainingRows,
+    training: TrainingRows,
+    model: CensoringModel,
     options: ScoringOptions,
-    events: Events,
     ipcw: IpcwWeights | None,
     n_jobs: int | None,
-    progress: Progress | None = None,
+    begin: Callable[[int], Progress | None] = lambda _n_steps: None,
 ) -> Importance:
-    """As `permutation_importance`, but of the forest's loss. Progress counts features."""
-    cohort = training_rows.cohort
-    rows, donors = draw_donors(*cohort.keys.shape)
-    positions, given = options.scored_range.positions(cohort.outcome), cohort.given_index[rows]
-    observed = positions[cohort.outcome.result_of_row[rows]]
+    """Permutation importance: tree by tree where a single tree has a loss, or else by forest."""
+    cohort = training.cohort
+    events = model.threshold_events(options.threshold_values, options.is_strict)
+    positions = options.scored_range.positions(cohort.outcome)
+    needs_forest = predictor.predicts_out_of_bag and (ipcw or not predictor.trees_predict_alone)
+    if isinstance(training, OutOfBag) and not needs_forest:
+        trees, progress = predictor.forest.trees, begin(training.parameters.n_estimators)
+        return permutation_importance(trees, training, positions, events, n_jobs, progress)
+
+    progress = begin(cohort.keys.shape[1])
+    rows, donors = _draw_donors(*cohort.keys.shape)
+    given, observed = cohort.given_index[rows], positions[cohort.outcome.result_of_row[rows]]
 
     def losses(keys: Integers) -> Floats:
         def of_block(block: slice) -> Floats:
-            predicted = predictor.distributions(*training_rows.with_keys(rows[block], keys[block]))
+            predicted = predictor.distributions(*training.with_keys(rows[block], keys[block]))
             bounds = predicted.cdf_bounds(options.threshold_values, options.is_strict)
             occurred, weights, *_ = events.take(given[block])
             briers = weights * (bounds.mean(axis=-1) - occurred) ** 2
             if ipcw:
-                cdf, widths = cdf_on(options.grid, predicted), options.grid.widths
-                whole = ipcw.take(given[block]).crps(cdf, widths)
+                cdf = cdf_on(options.grid, predicted)
+                scores = ipcw.take(given[block]).crps(cdf, options.grid.widths)
             else:
-                whole = crps(predicted, positions, observed[block])
-            by_row = np.column_stack([whole, briers])
-            return np.where(predicted.is_empty[:, None], 0, by_row)
+                scores = crps(predicted, positions, observed[block])
+            return np.where(predicted.is_empty[:, None], 0, np.column_stack([scores, briers]))
 
         return np.concatenate([*predictor.map_blocks(of_block, len(rows), n_jobs)])
 

@@ -1,6 +1,6 @@
 """Permutation importance, tree by tree and out of bag (equation 8 of the paper).
 
-A permuted row follows its own path until a split on the permuted feature turns it aside. So one
+A permuted row follows its original path until a split on the permuted feature diverts it. So one
 walk down the path finds every feature that changes the row's leaf, however many features exist.
 """
 
@@ -10,28 +10,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.assessment.censoring_model import Events
+from engine.assessment.ipcw import Events
 from engine.data import sampling
-from engine.data.cohort import Cohort, plan_sampling
+from engine.data.cohort import Cohort
 from engine.data.features import count_below
-from engine.data.parameters import Parameters
+from engine.data.sampling import Sampling
 from engine.kernels.compiling import inline_kernel, inner_kernel, kernel
 from engine.kernels.dtypes import Floats, Indices, Integers
 from engine.kernels.parallel import Progress, n_threads
 from engine.model.trees import FEATURE_BITS, Tree, Trees, child, first_bound, one_tree
+from engine.predicting.training_rows import OutOfBag
 
-ROWS_FOR_ALL_TREES, _FEWEST_ROWS_FOR_A_TREE = 600_000, 200
+ROW_BUDGET, _MIN_ROWS_PER_TREE = 600_000, 200
 
 
 class Importance(NamedTuple):
     """How much each loss rises when a feature is permuted. NaN marks a loss that was zero."""
 
     percents: Floats  # (features, 1 + thresholds) the CRPS, then each Brier score
-    errors: Floats  # the standard errors that come of permuting at random, and of sampling rows
+    errors: Floats  # the standard errors from permuting at random and from sampling rows
 
     @classmethod
     def of(cls, increases: Floats, losses: Floats) -> "Importance":
-        """From (draws, features, losses) increases, and the (draws, losses) that they add to."""
+        """Summarise the (draws, features, losses) increases over (draws, losses) baselines."""
         mean = np.where(losses.sum(axis=0) > 1e-12, losses.mean(axis=0), np.nan)
         ratios = increases.mean(axis=0) / mean
         residuals = increases - ratios * losses[:, None]
@@ -52,7 +53,7 @@ class _Rows(NamedTuple):
 
 
 class _Leaves(NamedTuple):
-    """One tree's leaves, summed up so that a loss takes no pass over a leaf."""
+    """One tree's leaves, with running sums so that a loss needs no pass over a leaf."""
 
     rows: Indices
     bounds: Indices
@@ -66,24 +67,23 @@ class _Shuffle(NamedTuple):
 
     left_out: Integers
     shifts: Integers
-    last_turned: Integers  # by feature, the last row that it turned aside
+    last_diverted: Integers  # by feature, the last row that it diverted
 
 
 def permutation_importance(
     trees: Trees,
-    cohort: Cohort,
-    parameters: Parameters,
+    out_of_bag: OutOfBag,
     positions: Floats,
     events: Events,
     n_jobs: int | None,
     progress: Progress | None = None,
 ) -> Importance:
-    """``positions`` are those of the cohort's results. The error is that between trees."""
-    rows, plan = _arrange(cohort, positions, events), plan_sampling(cohort, parameters)
+    """Average the importance over trees. ``positions`` are those of the cohort's results."""
+    rows, plan = _arrange(out_of_bag.cohort, positions, events), out_of_bag.plan
     n_trees, by_tree = len(trees.leaf_rows), []
-    most_rows = max(_FEWEST_ROWS_FOR_A_TREE, ROWS_FOR_ALL_TREES // n_trees)
+    max_rows = max(_MIN_ROWS_PER_TREE, ROW_BUDGET // n_trees)
     with ThreadPoolExecutor(n_threads(n_jobs)) as threads:  # The trees are here, so no cluster.
-        for losses in threads.map(partial(_losses, trees, rows, plan, most_rows), range(n_trees)):
+        for losses in threads.map(partial(_losses, trees, rows, plan, max_rows), range(n_trees)):
             by_tree.append(losses)
             if progress:
                 progress(1)
@@ -108,9 +108,7 @@ def _arrange(cohort: Cohort, positions: Floats, events: Events) -> _Rows:
     )
 
 
-def _losses(
-    trees: Trees, rows: _Rows, plan: sampling.Sampling, most_rows: int, number: int
-) -> Floats:
+def _losses(trees: Trees, rows: _Rows, plan: Sampling, max_rows: int, number: int) -> Floats:
     """For one tree: each feature's increase in mean loss, and last the mean loss itself."""
     (n_rows, n_features), n_thresholds = rows.keys.shape, len(rows.rates)
     tree, start = one_tree(trees, number), first_bound(trees, number)
@@ -122,30 +120,29 @@ def _losses(
         np.full(n_leaves, np.nan),
         np.empty((n_leaves, n_thresholds, 2)),
     )
-    left_out, shifts = draw_permutations(plan, number, n_features, most_rows)
-    losses, room = np.zeros((n_features + 1, n_thresholds + 1)), np.empty((2, n_thresholds + 1))
-    _tree_losses(
-        tree, rows, leaves, _Shuffle(left_out, shifts, np.full(n_features, -1)), room, losses
-    )
+    left_out, shifts = draw_permutations(plan, number, n_features, max_rows)
+    shuffle = _Shuffle(left_out, shifts, np.full(n_features, -1))
+    losses = np.zeros((n_features + 1, n_thresholds + 1))
+    _tree_losses(tree, rows, leaves, shuffle, np.empty((2, n_thresholds + 1)), losses)
     return losses / max(len(left_out), 1)
 
 
 def draw_permutations(
-    plan: sampling.Sampling, tree: int, n_features: int, most_rows: int = ROWS_FOR_ALL_TREES
+    plan: Sampling, tree: int, n_features: int, max_rows: int = ROW_BUDGET
 ) -> tuple[Integers, Integers]:
-    """Some of a tree's out-of-bag rows in random order, and how far each feature is rotated."""
+    """Shuffle a sample of a tree's out-of-bag rows, and draw a cyclic shift for each feature."""
     stream = sampling.branch(sampling.tree_stream(plan.seed, tree), sampling.PERMUTATION)
     left_out = np.flatnonzero(sampling.parts_of_rows(plan, tree) == 0)
     generator = np.random.default_rng(stream % 2**64)
-    if len(left_out) > most_rows:
-        left_out = generator.choice(left_out, most_rows, replace=False)
+    if len(left_out) > max_rows:
+        left_out = generator.choice(left_out, max_rows, replace=False)
     else:
         left_out = generator.permutation(left_out)
     return left_out, generator.integers(len(left_out) or 1, size=n_features)
 
 
 @inner_kernel
-def _sum_up(rows: _Rows, leaves: _Leaves, leaf: int) -> None:
+def _summarise_leaf(rows: _Rows, leaves: _Leaves, leaf: int) -> None:
     start, stop = np.int64(leaves.bounds[leaf]), np.int64(leaves.bounds[leaf + 1])
     total = spread = 0.0
     for k in range(start, stop):
@@ -164,38 +161,35 @@ def _sum_up(rows: _Rows, leaves: _Leaves, leaf: int) -> None:
 @inline_kernel
 def _is_in_leaf(leaves: _Leaves, leaf: int, row: int) -> bool:
     members = leaves.rows[leaves.bounds[leaf] : leaves.bounds[leaf + 1]]
-    place = count_below(members, row)
-    return bool(place < len(members) and members[place] == row)
+    index = count_below(members, row)
+    return bool(index < len(members) and members[index] == row)
 
 
 @kernel
 def _tree_losses(
-    tree: Tree, rows: _Rows, leaves: _Leaves, shuffle: _Shuffle, room: Floats, losses: Floats
+    tree: Tree, rows: _Rows, leaves: _Leaves, shuffle: _Shuffle, buffer: Floats, losses: Floats
 ) -> None:
-    left_out, shifts, last_turned = shuffle
-    own, permuted = room[0], room[1]
+    left_out, shifts, last_diverted = shuffle
+    baseline, permuted = buffer[0], buffer[1]
     for i in range(len(left_out)):
         row, node = left_out[i], 0 if len(tree.splits) else ~0
         keys = rows.keys[row]
-        _write_losses(rows, leaves, row, _descend(tree, node, keys, -1, 0), own)
-        for t in range(len(own)):
-            losses[-1, t] += own[t]
+        _write_losses(rows, leaves, row, _descend(tree, node, keys, -1, 0), baseline)
+        for t in range(len(baseline)):
+            losses[-1, t] += baseline[t]
         while node >= 0:
             split = tree.splits[node]
             feature = split["test"] & FEATURE_BITS
             donor = i + shifts[feature]
             key = rows.keys[left_out[donor - len(left_out) * (donor >= len(left_out))], feature]
-            node, turned = (
-                child(split, keys[feature], tree.level_list),
-                child(split, key, tree.level_list),
-            )
-            if turned != node and last_turned[feature] != i:
-                last_turned[feature] = i
-                _write_losses(
-                    rows, leaves, row, _descend(tree, turned, keys, feature, key), permuted
-                )
-                for t in range(len(own)):
-                    losses[feature, t] += permuted[t] - own[t]
+            node = child(split, keys[feature], tree.level_list)
+            diverted = child(split, key, tree.level_list)
+            if diverted != node and last_diverted[feature] != i:
+                last_diverted[feature] = i
+                leaf = _descend(tree, diverted, keys, feature, key)
+                _write_losses(rows, leaves, row, leaf, permuted)
+                for t in range(len(baseline)):
+                    losses[feature, t] += permuted[t] - baseline[t]
 
 
 @inline_kernel
@@ -220,27 +214,26 @@ def _distance_to_leaf(rows: _Rows, leaves: _Leaves, leaf: int, row: int) -> floa
 def _write_losses(rows: _Rows, leaves: _Leaves, row: int, leaf: int, losses: Floats) -> None:
     """The CRPS and Brier scores of predicting a row by a leaf, less its own patient's rows."""
     if np.isnan(leaves.spreads[leaf]):
-        _sum_up(rows, leaves, leaf)
+        _summarise_leaf(rows, leaves, leaf)
     patient = rows.patient_of_row[row]
-    own_rows = rows.rows_by_patient[rows.patient_starts[patient] : rows.patient_starts[patient + 1]]
+    visits = rows.rows_by_patient[rows.patient_starts[patient] : rows.patient_starts[patient + 1]]
     distance, spread = _distance_to_leaf(rows, leaves, leaf, row), leaves.spreads[leaf]
-    n_own, own_sum = 0, 0.0
-    for own in own_rows:
-        if _is_in_leaf(leaves, leaf, own):
-            position = rows.positions[own]
+    n_excluded, excluded_sum = 0, 0.0
+    for visit in visits:
+        if _is_in_leaf(leaves, leaf, visit):
+            position = rows.positions[visit]
             distance -= abs(position - rows.positions[row])
-            spread -= _distance_to_leaf(rows, leaves, leaf, own) - (n_own * position - own_sum)
-            n_own, own_sum = n_own + 1, own_sum + position
-    size = np.int64(leaves.bounds[leaf + 1]) - np.int64(leaves.bounds[leaf]) - n_own
+            to_excluded = n_excluded * position - excluded_sum
+            spread -= _distance_to_leaf(rows, leaves, leaf, visit) - to_excluded
+            n_excluded, excluded_sum = n_excluded + 1, excluded_sum + position
+    size = np.int64(leaves.bounds[leaf + 1]) - np.int64(leaves.bounds[leaf]) - n_excluded
     losses[0] = distance / size - spread / (size * size)
 
     for t in range(len(rows.rates)):
         occurred, weight = leaves.events[leaf, t, 0], leaves.events[leaf, t, 1]
-        for own in own_rows[: len(own_rows) * (n_own > 0)]:
-            if _is_in_leaf(leaves, leaf, own):
-                occurred, weight = (
-                    occurred - rows.events[own, t, 0],
-                    weight - rows.events[own, t, 1],
-                )
+        for visit in visits[: len(visits) * (n_excluded > 0)]:
+            if _is_in_leaf(leaves, leaf, visit):
+                occurred -= rows.events[visit, t, 0]
+                weight -= rows.events[visit, t, 1]
         probability = occurred / weight if weight > 1e-6 else rows.rates[t]
         losses[t + 1] = rows.events[row, t, 1] * (probability - (rows.events[row, t, 0] > 0)) ** 2

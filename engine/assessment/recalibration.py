@@ -1,9 +1,9 @@
-"""Fitting the map through which a model's CDFs are passed, to suit other patients.
+"""Recalibration: fitting an increasing map of a model's CDFs to a new population.
 
 The map is g(u) = Phi(h(inverse Phi(u))), and h is a quadratic spline whose slope is positive. If
 the new CDFs are right, g is the distribution of the old PITs, so it is fitted to those by maximum
 likelihood. A tie or a limit gives an interval of PITs. A penalty keeps h nearly straight, which is
-a change of place and spread alone, unless the patients show a bend.
+a change of location and scale alone, unless the data show curvature.
 """
 
 import numpy as np
@@ -28,29 +28,28 @@ _TABLE = np.linspace(-6, 6, 481)
 
 
 def fit_map(pit: Floats, patients: Indices) -> CdfMap:
-    """The map that suits some PITs. Each patient counts once."""
-    ends, weights = _areas(normal_scores(pit)), patient_weights(patients)
+    """Fit the recalibration map to PIT intervals. Each patient counts once."""
+    ends, weights = _spline_basis(normal_scores(pit)), patient_weights(patients)
     bends = np.diff(np.eye(len(_KNOTS)), axis=0) / _BEND_SD
-    prior = scipy.linalg.block_diag(
-        _SHIFT_SD**-2, bends.T @ bends + np.eye(len(_KNOTS)) / _SLOPE_SD**2 / len(_KNOTS)
-    )
+    of_slopes = bends.T @ bends + np.eye(len(_KNOTS)) / _SLOPE_SD**2 / len(_KNOTS)
+    prior = scipy.linalg.block_diag(_SHIFT_SD**-2, of_slopes)
 
     def loss(parameters: Floats) -> tuple[float, Floats]:
         slopes = np.exp(parameters[1:])
         latent = parameters[0] + ends @ slopes
         # In the thinner tail, so that no difference is lost to rounding.
         near, far = special.log_ndtr(np.where(latent[0] > 0, -latent, latent[::-1]))
-        log_chances = near + np.log(-np.expm1(far - near))
-        heights = np.exp(-(latent**2) / 2 - log_chances) / np.sqrt(2 * np.pi) * weights
+        log_masses = near + np.log(-np.expm1(far - near))
+        heights = np.exp(-(latent**2) / 2 - log_masses) / np.sqrt(2 * np.pi) * weights
         heights[0] *= -1
         gradient = np.append(heights.sum(), np.tensordot(heights, ends) * slopes)
-        pull = prior @ parameters
-        return float(parameters @ pull / 2 - weights @ log_chances), pull - gradient
+        penalty = prior @ parameters
+        return float(parameters @ penalty / 2 - weights @ log_masses), penalty - gradient
 
     bounds = [(-8.0, 8.0)] + [(-4.0, 4.0)] * len(_KNOTS)
     best = scipy.optimize.minimize(loss, np.zeros(len(prior)), jac=True, bounds=bounds).x
-    after = special.ndtr(best[0] + _areas(_TABLE) @ np.exp(best[1:]))
-    return CdfMap(*(np.concatenate([[0], own, [1]]) for own in (special.ndtr(_TABLE), after)))
+    after = special.ndtr(best[0] + _spline_basis(_TABLE) @ np.exp(best[1:]))
+    return CdfMap(*(np.concatenate([[0], levels, [1]]) for levels in (special.ndtr(_TABLE), after)))
 
 
 def cross_validate_map(
@@ -62,7 +61,7 @@ def cross_validate_map(
     options: ScoringOptions,
     n_jobs: int | None,
 ) -> RowScores:
-    """Score each fold of patients under the map that suits the others, in the order given."""
+    """Score each fold of patients under the map fitted to the others, in the order given."""
     folds, blocks = assign_folds(observed.patients, n_folds, 0), []
     for held in folds == np.arange(n_folds)[:, None]:
         mapped = RecalibratedPredictor(predictor, fit_map(pit[~held], observed.patients[~held]))
@@ -70,8 +69,8 @@ def cross_validate_map(
     return RowScores.join(blocks).take(np.argsort(np.argsort(folds, kind="stable")))
 
 
-def _areas(scores: Floats) -> Floats:
-    """(..., knots): the integral, from 0 to each score, of each knot's part in the slope."""
+def _spline_basis(scores: Floats) -> Floats:
+    """(..., knots): the spline basis, which is each knot's hat function integrated from 0."""
 
     def of_ramps(at: Floats) -> Floats:
         past = at[..., None] - _KNOTS[:-1]

@@ -1,4 +1,4 @@
-"""Predicted distributions held against observed results, row by row."""
+"""Scores of predicted distributions against observed results, row by row: CRPS and PIT."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from engine.assessment.scored_range import NO_GRID, Grid, ScoredRange
 from engine.data.observations import CensoredValues, Observations
 from engine.data.outcome import Outcome
+from engine.errors import ForestError
 from engine.kernels.compiling import kernel
 from engine.kernels.dtypes import Booleans, Censoring, Floats, Integers
 from engine.predicting.distributions import Distributions, Steps
@@ -18,7 +19,7 @@ INTERVALS = {0.5: (0.25, 0.75), 0.8: (0.1, 0.9), 0.9: (0.05, 0.95), 0.95: (0.025
 
 
 class ScoringOptions(NamedTuple):
-    """What rows are scored on."""
+    """The range, the thresholds and the grid on which rows are scored."""
 
     scored_range: ScoredRange
     threshold_values: Floats
@@ -34,23 +35,30 @@ class ScoringOptions(NamedTuple):
         is_log10: bool = False,
         is_time: bool = False,
     ) -> "ScoringOptions":
-        """The whole distribution of some samples, predicted by forests other than their own."""
+        """Choose the range and grid for scoring the samples. ``forests`` are training outcomes."""
         scored_range = ScoredRange.identified_by(samples, forests, is_log10=is_log10)
         options = cls(scored_range, np.empty(0), np.empty(0, dtype=bool))
-        if scored_range.is_empty or not (
-            is_time or any(scored_range.hides(own).any() for own in samples)
-        ):
+        needs_grid = is_time or any(scored_range.hides(sample).any() for sample in samples)
+        if scored_range.is_empty or not needs_grid:
             return options
         # A limit inside the range is no result, so it needs no cell.
-        values = [own.values[~scored_range.hides(own) | is_time] for own in samples]
+        values = [sample.values[~scored_range.hides(sample) | is_time] for sample in samples]
         ends = [end for end in (scored_range.lower, scored_range.upper) if np.isfinite(end)]
         exact = (forest.values[forest.distinct.is_exact] for forest in forests)
         values += [results[[0, -1]] for results in exact if len(results)]
         return options._replace(grid=scored_range.grid(np.concatenate([*values, ends])))
 
+    @classmethod
+    def for_crps(cls, observed: Observations, *forests: Outcome) -> "ScoringOptions":
+        """As `on`, for one sample, and raising an error if the scored range is empty."""
+        options = cls.on([observed], forests)
+        if options.scored_range.is_empty:
+            raise ForestError("The limits leave no range of results on which to score.")
+        return options
+
 
 class RowScores(NamedTuple):
-    """What is kept of each row's prediction."""
+    """The scores of each row, and the parts of its prediction that reports need."""
 
     is_predicted: Booleans  # false where every tree grew on the row
     crps: Floats  # with limits taken for values, so to be replaced if the scored range hides any
@@ -62,11 +70,11 @@ class RowScores(NamedTuple):
 
     @classmethod
     def join(cls, blocks: Iterable["RowScores"]) -> "RowScores":
-        """Blocks of rows, end to end."""
+        """Concatenate blocks of rows."""
         return cls(*map(np.concatenate, zip(*blocks, strict=True)))
 
     def take(self, index: Integers | Booleans) -> "RowScores":
-        """Some of the rows."""
+        """Select rows."""
         return RowScores._make(part[index] for part in self)
 
     @property
@@ -94,14 +102,13 @@ def score_rows(
 
 
 def cdf_on(grid: Grid, block: Distributions) -> Floats:
-    """(rows, cells): the CDF in the middle of each. Where it is bounded, the middle of that."""
-    return np.asarray(
-        block.cdf_bounds(grid.middles, np.zeros(len(grid.middles), bool)).mean(axis=-1)
-    )
+    """(rows, cells): the CDF at each cell's midpoint, or the mean of its bounds there."""
+    bounds = block.cdf_bounds(grid.middles, np.zeros(len(grid.middles), bool))
+    return np.asarray(bounds.mean(axis=-1))
 
 
 def crps(block: Distributions, positions: Floats, observed: Floats) -> Floats:
-    """(rows,): the integral of (F(c) - [observed <= c])^2, with the results at ``positions``."""
+    """(rows,): the CRPS, the integral of (F(c) - [observed <= c])^2, over ``positions``."""
     scores = np.empty(len(block))
     _crps(block.steps, positions, observed, scores)
     return scores

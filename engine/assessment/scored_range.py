@@ -61,7 +61,7 @@ class ScoredRange(NamedTuple):
         return ~results.is_exact & (results.upper > self.lower) & (results.lower < self.upper)
 
     def coarsen(self, results: CensoredValues) -> CensoredValues:
-        """Tie together whatever lies beyond the range."""
+        """Censor results at the ends of the range, so that all beyond an end are tied."""
         return results.clip(self.lower, self.upper)
 
     def positions(self, results: CensoredValues | Outcome) -> Floats:
@@ -69,16 +69,14 @@ class ScoredRange(NamedTuple):
         return self._on_axis(np.clip(results.values, self.lower, self.upper))
 
     def grid(self, values: Floats) -> Grid:
-        """Cells between all of some values; or if they are many, at even ranks and distances."""
+        """Build a grid with the values as edges, thinned by rank and by distance if many."""
         values = np.clip(values, self.lower, self.upper)
         edges = np.unique(values)
         if len(edges) > _CELLS_BY_RANK + _CELLS_BY_DISTANCE:
             inside = values[(edges[0] < values) & (values < edges[-1])]
             by_rank = np.quantile(inside, np.linspace(0, 1, _CELLS_BY_RANK - 1), method="lower")
-            shares, (low, high) = (
-                np.linspace(0, 1, _CELLS_BY_DISTANCE)[1:-1],
-                self._on_axis(edges[[0, -1]]),
-            )
+            shares = np.linspace(0, 1, _CELLS_BY_DISTANCE)[1:-1]
+            low, high = self._on_axis(edges[[0, -1]])
             by_distance = self._off_axis((1 - shares) * low + shares * high)
             edges = np.unique([edges[0], *by_rank, *by_distance, edges[-1]])
         on_axis = self._on_axis(edges)

@@ -1,4 +1,4 @@
-"""What is asked of a block of rows, the numbers that answer it, and the form of their warnings."""
+"""A query about a block of rows, its answers, and the interface of the checks on them."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -22,12 +22,12 @@ class Query:
     is_strict: Booleans = field(default_factory=lambda: np.empty(0, bool))  # P(Y < value)
 
     def threshold_text(self, index: int) -> str:
-        """One of the thresholds, as warnings name it."""
+        """Format a threshold for a warning, such as "<50"."""
         return f"{'<' if self.is_strict[index] else '<='}{self.values[index]:.15g}"
 
 
 class Answers(NamedTuple):
-    """One block's answers, with all that a check of them may need."""
+    """One block's answers, with the inputs that the checks need."""
 
     keys: Integers
     query: Query
@@ -38,7 +38,7 @@ class Answers(NamedTuple):
 
 
 class Flagged(NamedTuple):
-    """The rows that a check warns of. Their warnings are worded only when they are shown."""
+    """The rows that a check flags. Their warnings are built lazily, when they are shown."""
 
     is_flagged: Booleans
     warnings_of: Callable[[int], Iterable[ForestWarning]]

@@ -1,8 +1,8 @@
 """The stored part of the conditional censoring model: forests that predict a row's limits.
 
 Assays differ by site, and follow-up by the year of entry. Under such covariate-dependent censoring,
-a forest of the limits themselves gives the probability of not being censored. Its outcome is a
-limit's number among the results, negated for upper limits so that both are lower limits to it.
+a forest of the limits themselves gives the probability of not being censored. Its outcome is the
+limit's index among the sorted results, negated for upper limits so that both are left-censored.
 """
 
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ _PREFIXES = {BELOW: "lower_limits.", ABOVE: "upper_limits."}
 
 
 def uncensored_probabilities(limits: Distributions, side: int, cuts: Integers) -> Floats:
-    """(rows, cuts): the probability that a row's limit leaves its side of a cut known."""
+    """(rows, cuts): the probability of being uncensored at each cut, from predicted limits."""
     points = -side * (cuts.astype(np.float64) - 0.5)
     return limits.cdf_bounds(points, np.zeros(points.shape[-1], bool))[..., 1]
 
@@ -34,7 +34,7 @@ class CensoringForests:
         self.by_side, self.has_lower_limits = by_side, BELOW in by_side
 
     def uncensored_probabilities(self, keys: Integers, cuts: Integers) -> Floats:
-        """(rows, cuts): for one block of new rows, the lesser of the two sides' probabilities."""
+        """(rows, cuts): the probability of being uncensored, on the side where that is smaller."""
         least = np.ones((len(keys), cuts.shape[-1]))
         for side, predictor in self.by_side.items():
             limits = predictor.distributions(keys)
@@ -42,7 +42,7 @@ class CensoringForests:
         return least
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
-        """What is stored beside the forest, whose features these share."""
+        """The arrays to store. They omit the features, which are those of the main forest."""
         return {
             _PREFIXES[side] + name: array
             for side, predictor in self.by_side.items()
@@ -52,15 +52,15 @@ class CensoringForests:
 
     @classmethod
     def split_off(cls, arrays: Mapping[str, NDArray[Any]]) -> tuple[Self, dict[str, NDArray[Any]]]:
-        """Restore these from an artifact's arrays, and return the others too."""
+        """Restore the censoring forests from an artifact's arrays, and return the other arrays."""
         others = {n: a for n, a in arrays.items() if not n.startswith((*_PREFIXES.values(),))}
-        features, by_side = {n: a for n, a in others.items() if n.startswith("features.")}, {}
+        features = {n: a for n, a in others.items() if n.startswith("features.")}
+        by_side = {}
         for side, prefix in _PREFIXES.items():
-            if own := {
-                n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)
-            }:
+            stored = {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
+            if stored:
                 try:
-                    by_side[side] = predictor_from_arrays(own | features)
+                    by_side[side] = predictor_from_arrays(stored | features)
                 except ForestError as error:
                     raise ForestError(str(error).replace("array ", f"array {prefix}", 1)) from None
         return cls(by_side), others

@@ -2,13 +2,13 @@
 
 The trees of a bag draw from one half-sample of the patients, so the variance between bags, less
 the trees' own noise, estimates the forest's sampling variance (Athey, Tibshirani and Wager 2019).
-A guided forest's intervals are then widened for the guide. None is about a patient's own result.
+A guided forest's intervals are then widened for the guide. They are not prediction intervals.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # Its submodules load on first use, which a server seldom comes to.
+import scipy  # Its submodules load on first use, and a server seldom uses them.
 
 from engine.data.estimators import estimator_for
 from engine.data.features import count_below
@@ -19,7 +19,6 @@ from engine.kernels.compiling import inline_kernel, kernel
 from engine.kernels.dtypes import Booleans, Floats, Indices, Integers, freeze
 from engine.model.stored_forest import StoredForest
 from engine.predicting.distributions import Distributions
-from engine.predicting.weights import Scratch, find_leaves
 from engine.warnings import ForestWarning
 
 FEWEST_BAGS = 20
@@ -60,29 +59,23 @@ class _Leaves(NamedTuple):
 
 
 class LittleBags:
-    """The intervals of one block of new rows."""
+    """The confidence intervals of one block of new rows."""
 
     _residuals = (_NO_RESIDUALS, _NO_RESIDUALS)
 
     def __init__(
-        self,
-        forest: StoredForest,
-        keys: Integers,
-        scratch: Scratch,
-        block: Distributions,
-        confidence: float,
+        self, forest: StoredForest, spans: Indices, block: Distributions, confidence: float
     ) -> None:
         if not 0 < confidence < 1:
             raise ForestError(f"confidence must be between 0 and 1, like 0.95, not {confidence}.")
-        self._forest, self._block = forest, block
+        self._forest, self._spans, self._block = forest, spans, block
         self._z = -scipy.special.ndtri((1 - confidence) / 2)
-        self._spans = find_leaves(forest.trees, keys, scratch)
 
     def of_cdf(self, values: Floats, is_strict: Booleans) -> Intervals:
-        """Intervals for P(Y <= value), or P(Y < value). NaN where a limit hides that.
+        """Intervals for P(Y <= value), or P(Y < value). NaN where censoring leaves that unknown.
 
-        Each spans Wilson's and Wald's. Wald's has no width at 0 and 1; Wilson's leans towards a
-        half, as a forest's smoothing already does, and so would miss a truth near either end.
+        Each is the union of the Wilson and Wald intervals. Wald's has no width at 0 and 1. Wilson's
+        shrinks towards a half, as a forest already does, and so would miss a truth near either end.
         """
         least, most = self._block.cdf_bounds(values, is_strict).transpose(2, 0, 1)
         cuts = np.broadcast_to(self._forest.outcome.cuts_at(values, is_strict), least.shape)
@@ -106,7 +99,7 @@ class LittleBags:
         return end
 
     def _widen_level(self, level: Floats, end: Floats, sign: int, cuts: Integers) -> Floats:
-        """Do the same for the level at which an end of a quantile's interval lies."""
+        """Widen likewise the level at which an end of a quantile's interval lies."""
         return end
 
     def _quantiles(self, levels: Floats) -> CensoredValues:
@@ -118,12 +111,12 @@ class LittleBags:
         return np.where(is_open, sign * np.inf, found.values)
 
     def _points(self, cuts: Integers) -> Floats:
-        """Cuts as `_share_up_to` takes them."""
+        """Convert cuts to the points that `_share_up_to` takes."""
         results = self._forest.outcome.result_of_row
         return np.searchsorted(results, cuts.astype(results.dtype)).astype(np.float64)
 
     def _effective_rows(self, cuts: Integers) -> Floats:
-        """The size of a plain sample whose share would vary as much as this CDF does."""
+        """The effective sample size: that of a simple random sample with this CDF's variance."""
         assert self._forest.bags is not None
         shape, size = cuts.shape, self._forest.bags.size.item()
         leaves = _Leaves(self._forest.trees.leaf_rows, self._spans, *self._residuals)
@@ -131,9 +124,8 @@ class LittleBags:
         _bag_moments(leaves, self._points(cuts), size, moments)
         cdf, between, noise = moments.transpose(2, 0, 1)
         variance = _debias(between, noise, len(self._spans) // size)
-        by_bags = np.divide(
-            cdf * (1 - cdf), variance, out=np.full(shape, np.inf), where=variance > 1e-14
-        )
+        by_bags = np.full(shape, np.inf)
+        np.divide(cdf * (1 - cdf), variance, out=by_bags, where=variance > 1e-14)
         # The results of the neighbours vary this much even if the neighbours were known.
         return np.asarray(np.minimum(by_bags, self._block.weights.effective_neighbours[:, None]))
 
@@ -142,14 +134,13 @@ def _debias(between: Floats, noise: Floats, n_bags: int) -> Floats:
     """The posterior mean of between - noise under a flat prior on [0, inf), so never negative."""
     error = np.maximum(np.maximum(between, noise) * np.sqrt(2 / n_bags), 1e-300)
     ratio = (between - noise) / error
-    return np.asarray(
-        error * (ratio + np.sqrt(2 / np.pi) / scipy.special.erfcx(-ratio / np.sqrt(2)))
-    )
+    inverse_mills = np.sqrt(2 / np.pi) / scipy.special.erfcx(-ratio / np.sqrt(2))
+    return np.asarray(error * (ratio + inverse_mills))
 
 
 @kernel
 def _bag_moments(leaves: _Leaves, points: Floats, size: int, moments: Floats) -> None:
-    """For the share of a leaf's rows before a cut: its mean, its variance by bag, and the noise."""
+    """Write the leaf CDFs' mean, their between-bag variance, and its Monte Carlo noise."""
     n_bags = len(leaves.spans) // size
     for row in range(len(points)):
         for j in range(points.shape[1]):
@@ -170,7 +161,7 @@ def _bag_moments(leaves: _Leaves, points: Floats, size: int, moments: Floats) ->
 
 @inline_kernel
 def _share_up_to(leaves: _Leaves, tree: int, row: int, point: float) -> float:
-    """Of a leaf's rows, up to a level of the guide; or without one, up to a training row."""
+    """A leaf's CDF at a level of the guide or, without a guide, at a training row."""
     leaf = leaves.rows[tree][leaves.spans[tree, row, 0] : leaves.spans[tree, row, 1]]
     if not len(leaves.lower):
         return count_below(leaf, point) / len(leaf)

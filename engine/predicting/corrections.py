@@ -1,11 +1,11 @@
 """How a guided forest predicts: its neighbours' residuals correct the guide's distribution.
 
-Training row i fell in [L_i, U_i] of its own distribution by the guide. So
+Training row i has the PIT interval [L_i, U_i] under the guide. So the weighted CDF of the PITs,
 
     H(u) = sum of w_i * clip((u - L_i) / (U_i - L_i), 0, 1)
 
 is how often such patients fall at or under the guide's level u, and F(y) = H(the guide's CDF at y).
-H is found exactly at the edges of some cells, and is linear within each.
+H is found exactly at the edges of a grid of cells, and is linear within each.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from engine.kernels.compiling import inline_kernel, kernel
 from engine.kernels.dtypes import Booleans, Floats, Indices, Records
 from engine.predicting.weights import Weights
 
-MOST_CELLS = 1024
+MAX_CELLS = 1024
 _NEGLIGIBLE = 1e-15
 _SPAN = np.dtype(
     [("first", "u4"), ("last", "u4"), ("in_first", "f8"), ("in_last", "f8"), ("density", "f8")]
@@ -30,42 +30,40 @@ class Cells(NamedTuple):
 
     edges: Floats
     spans: Records  # (rows,) its first and last cell, its share in each, and its density between
-    usual: Floats  # (edges,) H with all rows weighted alike
+    marginal: Floats  # (edges,) H with all rows weighted alike
 
 
 class Corrections(NamedTuple):
-    """What a block's predictions are made of."""
+    """The linear predictor and the correction H of each row in a block."""
 
-    mu: Floats  # (rows,) mu
+    mu: Floats  # (rows,) the linear predictor
     edges: Floats
     cdfs: Floats  # (rows, edges) H
-    usual: Floats
+    marginal: Floats
 
     def at(self, levels: Floats) -> Floats:
-        """(rows, levels): H."""
-        rows = [np.interp(own, self.edges, cdf) for own, cdf in zip(levels, self.cdfs, strict=True)]
+        """(rows, levels): each row's H at its levels of the guide."""
+        rows = [np.interp(u, self.edges, cdf) for u, cdf in zip(levels, self.cdfs, strict=True)]
         return np.reshape(rows, levels.shape)
 
 
 def cells_of(guide: Guide) -> Cells:
-    """The ends of the intervals are the edges. Of too many, those at spread-out ranks are."""
+    """Build the grid. Its edges are the PIT intervals' ends, thinned by rank if too many."""
     lower, upper = guide.lower, guide.upper
     ends = np.sort(np.concatenate([[0.0], lower, upper, [1.0]]))
-    if len(edges := np.unique(ends)) > MOST_CELLS + 1:
-        ranks = np.sin(np.linspace(0, np.pi / 2, MOST_CELLS // 2)) ** 2 * (len(ends) - 1)
-        edges = np.union1d(ends[ranks.round().astype(np.int64)], np.linspace(0, 1, MOST_CELLS // 2))
+    if len(edges := np.unique(ends)) > MAX_CELLS + 1:
+        ranks = np.sin(np.linspace(0, np.pi / 2, MAX_CELLS // 2)) ** 2 * (len(ends) - 1)
+        edges = np.union1d(ends[ranks.round().astype(np.int64)], np.linspace(0, 1, MAX_CELLS // 2))
     spans, widths = np.empty(len(lower), _SPAN), upper - lower
     first, last = np.searchsorted(edges, lower, "right") - 1, np.searchsorted(edges, upper) - 1
     spans["first"], spans["last"] = first, last
     spans["in_first"] = (np.minimum(edges[first + 1], upper) - lower) / widths
     spans["in_last"] = (last > first) * (upper - edges[last]) / widths
     spans["density"] = (last > first + 1) / widths
-    n_rows = len(lower)
-    alike = Weights(
-        np.array([0, n_rows]), np.arange(n_rows, dtype=np.uint32), np.ones(n_rows), np.ones(1)
-    )
+    rows = np.arange(len(lower), dtype=np.uint32)
+    uniform = Weights(np.array([0, len(rows)]), rows, np.ones(len(rows)), np.ones(1))
     cells = Cells(edges, spans, np.empty(0))
-    return cells._replace(usual=cdfs_of(cells, alike)[0])
+    return cells._replace(marginal=cdfs_of(cells, uniform)[0])
 
 
 def cdfs_of(cells: Cells, by_row: Weights) -> Floats:
@@ -77,25 +75,25 @@ def cdfs_of(cells: Cells, by_row: Weights) -> Floats:
 
 def correct(guide: Guide, cells: Cells, cdfs: Floats, mu: Floats) -> tuple[Floats, Corrections]:
     """(rows, support): the masses, from each row's H."""
-    corrections = Corrections(mu, cells.edges, cdfs, cells.usual)
+    corrections = Corrections(mu, cells.edges, cdfs, cells.marginal)
     masses = np.zeros((len(mu), len(guide.support)))
     _spread_over_support(guide.link[0], guide.intercepts, corrections, masses)
     return masses, corrections
 
 
-def without_zeros(
-    masses: Floats, support: Indices, is_kept: Booleans, neighbours: Floats
+def sparse_weights(
+    masses: Floats, support: Indices, is_kept: Booleans, n_effective: Floats
 ) -> Weights:
-    """Masses as sparse weights. Support points that are marked as kept are listed in any case."""
-    starts, room = np.empty(len(masses) + 1, np.int64), masses.size
-    weights = Weights(starts, np.empty(room, np.uint32), np.empty(room), neighbours)
+    """Convert masses to sparse weights. Points marked ``is_kept`` are listed even without mass."""
+    starts, labels = np.empty(len(masses) + 1, np.int64), np.empty(masses.size, np.uint32)
+    weights = Weights(starts, labels, np.empty(masses.size), n_effective)
     _list_masses(masses, support, is_kept, weights)
     return weights
 
 
 @kernel
 def _sum_intervals(cells: Cells, by_row: Weights, cdfs: Floats, changes: Floats) -> None:
-    """Write H. A density starts and stops with each wide interval, so none takes a loop."""
+    """Write H. The densities of wide intervals go in a difference array, which avoids a loop."""
     for row in range(len(cdfs)):
         cdf, masses = cdfs[row], cdfs[row][1:]
         changes[:] = 0.0

@@ -15,16 +15,16 @@ from engine.predicting.distributions import Distributions
 from engine.predicting.predictor import Predictor
 from engine.predicting.weights import NOBODY, LeftOut, label_rows, weigh
 
-_RESULTS_AT_ONCE = 64
+_STRIP_WIDTH = 64
 
 
-class _Visits(NamedTuple):
-    """The leaves that a block's rows reach. Each has a slot, so its CDF is worked out once."""
+class _ReachedLeaves(NamedTuple):
+    """The leaves that a block's rows reach. Each has a slot, so its CDF is computed once."""
 
     slots: Indices  # (trees, rows)
     effects: Floats  # (trees, slots)
     n_slots: Integers  # (trees,)
-    slot_of_leaf: Integers  # room for one tree
+    slot_of_leaf: Integers  # a buffer for one tree
 
 
 class CpmPredictor(Predictor):
@@ -54,28 +54,25 @@ class CpmPredictor(Predictor):
 def _predict_masses(trees: Trees, cpm: Cpm, keys: Integers, cursors: Cursors) -> Floats:
     """(rows, results): the probability of each result, averaged over the trees' models."""
     (n_trees, n_cuts), n_rows = cpm.intercepts.shape, len(keys)
-    visits = _Visits(
-        np.empty((n_trees, n_rows), np.uint32),
-        np.empty((n_trees, n_rows)),
-        np.empty(n_trees, np.int64),
-        np.empty(np.diff(trees.split_starts).max() + 1, np.int64),
-    )
-    _visit(trees, cpm, keys, np.arange(n_rows, dtype=np.uint32), cursors, visits)
+    slots, effects = np.empty((n_trees, n_rows), np.uint32), np.empty((n_trees, n_rows))
+    slot_of_leaf = np.empty(np.diff(trees.split_starts).max() + 1, np.int64)
+    reached = _ReachedLeaves(slots, effects, np.empty(n_trees, np.int64), slot_of_leaf)
+    _assign_slots(trees, cpm, keys, np.arange(n_rows, dtype=np.uint32), cursors, reached)
     cdf = np.zeros((n_rows, n_cuts + 2))
-    table, totals = np.zeros((2, n_rows, _RESULTS_AT_ONCE))
-    for start in range(0, n_cuts, _RESULTS_AT_ONCE):  # Narrow strips stay in the cache.
-        width = min(_RESULTS_AT_ONCE, n_cuts - start)
-        _sum_cdfs(cpm, start, width, visits, table, totals)
+    table, totals = np.zeros((2, n_rows, _STRIP_WIDTH))
+    for start in range(0, n_cuts, _STRIP_WIDTH):  # Narrow strips stay in the cache.
+        width = min(_STRIP_WIDTH, n_cuts - start)
+        _sum_cdfs(cpm, start, width, reached, table, totals)
         cdf[:, 1 + start : 1 + start + width] = totals[:, :width] / n_trees
     cdf[:, -1] = 1
     return np.maximum(np.diff(cdf), 0)
 
 
 @kernel
-def _visit(
-    trees: Trees, cpm: Cpm, keys: Integers, rows: Indices, cursors: Cursors, visits: _Visits
+def _assign_slots(
+    trees: Trees, cpm: Cpm, keys: Integers, rows: Indices, cursors: Cursors, reached: _ReachedLeaves
 ) -> None:
-    slots, effects, n_slots, slot_of_leaf = visits
+    slots, effects, n_slots, slot_of_leaf = reached
     for tree in range(len(slots)):
         route_rows(one_tree(trees, tree), keys, rows, cursors, slots[tree])
         for leaf in slots[tree]:
@@ -92,15 +89,15 @@ def _visit(
 
 @kernel
 def _sum_cdfs(
-    cpm: Cpm, start: int, width: int, visits: _Visits, table: Floats, totals: Floats
+    cpm: Cpm, start: int, width: int, reached: _ReachedLeaves, table: Floats, totals: Floats
 ) -> None:
     totals[:] = 0.0
-    for tree in range(len(visits.slots)):
-        intercepts, effects = cpm.intercepts[tree][start : start + width], visits.effects[tree]
-        for slot in range(visits.n_slots[tree]):
+    for tree in range(len(reached.slots)):
+        intercepts, effects = cpm.intercepts[tree][start : start + width], reached.effects[tree]
+        for slot in range(reached.n_slots[tree]):
             for k in range(width):
                 table[slot, k] = inverse_link(cpm.link[0], intercepts[k] - effects[slot])
         for row in range(len(totals)):
-            cdf, total = table[visits.slots[tree, row]], totals[row]
+            cdf, total = table[reached.slots[tree, row]], totals[row]
             for k in range(width):
                 total[k] += cdf[k]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from engine.data.features import count_below
 from engine.data.observations import ABOVE, BELOW, EXACT, CensoredValues
 from engine.data.outcome import Outcome
 from engine.kernels.compiling import inline_kernel, kernel
@@ -12,7 +13,7 @@ from engine.kernels.dtypes import Booleans, Censoring, Floats, Indices, Integers
 from engine.predicting.corrections import Corrections
 from engine.predicting.weights import Weights
 
-# A running sum can fall short of a level that it equals on paper. This relative allowance is
+# A running sum can fall short of a level that it equals on paper. This relative tolerance is
 # far above that rounding, and far below the weight of any one row.
 ROUNDING_GUARD = 1e-11
 
@@ -49,13 +50,11 @@ class Distributions:
     def __init__(self, outcome: Outcome, weights: Weights, masses: Floats) -> None:
         """``masses`` are the probabilities of the results that ``weights`` lists."""
         self.weights = weights
-        self.neighbours = weights
-        """The forest's weights on its neighbours' results, where ``weights`` are a model's."""
-        self.corrections: Corrections | None = None
-        """Set by a guided forest."""
+        self.neighbours = weights  # the forest weights, even where a model replaces `weights`
+        self.corrections: Corrections | None = None  # set by a guided forest
         cumulative = np.empty(weights.starts[-1])
         self.steps = Steps(weights.starts, weights.labels, cumulative, *outcome[:2])
-        _add_up(masses, self.steps)
+        _accumulate(masses, self.steps)
 
     def __len__(self) -> int:
         return len(self.steps.starts) - 1
@@ -99,7 +98,7 @@ class Distributions:
         return values, censoring
 
     def cdf_bounds(self, values: Floats, strict: Booleans) -> Floats:
-        """(rows, values, 2): the least and the most that P(Y <= value), or P(Y < value), can be.
+        """(rows, values, 2): the lower and upper bounds of P(Y <= value), or of P(Y < value).
 
         ``values`` is the same for every row, or has a row for each.
         """
@@ -122,7 +121,7 @@ class Distributions:
 
 
 @kernel
-def _add_up(mass: Floats, steps: Steps) -> None:
+def _accumulate(mass: Floats, steps: Steps) -> None:
     for row in range(len(steps.starts) - 1):
         start, stop = steps.starts[row], steps.starts[row + 1]
         source, cumulative = mass[start:stop], steps.cumulative[start:stop]
@@ -137,19 +136,13 @@ def _add_up(mass: Floats, steps: Steps) -> None:
 @kernel
 def _quantiles(steps: Steps, levels: Floats, values: Floats, censoring: Censoring) -> None:
     for row in range(len(values)):
-        own_levels = levels[min(row, len(levels) - 1)]
-        for j in range(len(own_levels)):
-            low, high = steps.starts[row], steps.starts[row + 1] - 1
-            if high < low:
-                values[row, j], censoring[row, j] = np.nan, EXACT
-                continue
-            while low < high:
-                middle = (low + high) >> 1
-                if steps.cumulative[middle] < own_levels[j] * (1 - ROUNDING_GUARD):
-                    low = middle + 1
-                else:
-                    high = middle
-            result = steps.results[low]
+        start, stop = steps.starts[row], steps.starts[row + 1]
+        if stop == start:
+            values[row], censoring[row] = np.nan, EXACT
+            continue
+        cdf, row_levels = steps.cumulative[start : stop - 1], levels[min(row, len(levels) - 1)]
+        for j in range(len(row_levels)):
+            result = steps.results[start + count_below(cdf, row_levels[j] * (1 - ROUNDING_GUARD))]
             values[row, j], censoring[row, j] = steps.values[result], steps.censoring[result]
 
 
@@ -171,24 +164,24 @@ def first_step_past(steps: Steps, row: int, value: float, strict: bool) -> int:
 
 @inline_kernel
 def cdf_bounds_at(steps: Steps, row: int, value: float, strict: bool) -> tuple[float, float]:
-    """The least and the most that one row's P(Y <= value), or P(Y < value), can be."""
+    """The lower and upper bounds of one row's P(Y <= value), or P(Y < value)."""
     start, stop = steps.starts[row], steps.starts[row + 1]
     k = first_step_past(steps, row, value, strict)
-    least = most = steps.cumulative[k - 1] if k > start else 0.0
+    lower = upper = steps.cumulative[k - 1] if k > start else 0.0
     if k > start and steps.censoring[steps.results[k - 1]] == ABOVE:
-        least = steps.cumulative[k - 2] if k - 1 > start else 0.0
+        lower = steps.cumulative[k - 2] if k - 1 > start else 0.0
     reaches_down_to_value = k == start or steps.values[steps.results[k - 1]] < value
     if k < stop and steps.censoring[steps.results[k]] == BELOW and reaches_down_to_value:
-        most = steps.cumulative[k]
-    return least, most
+        upper = steps.cumulative[k]
+    return lower, upper
 
 
 @kernel
 def _cdf_bounds(steps: Steps, values: Floats, strict: Booleans, bounds: Floats) -> None:
     for row in range(len(bounds)):
-        own = values[min(row, len(values) - 1)]
-        for j in range(len(own)):
-            bounds[row, j, 0], bounds[row, j, 1] = cdf_bounds_at(steps, row, own[j], strict[j])
+        points = values[min(row, len(values) - 1)]
+        for j in range(len(points)):
+            bounds[row, j, 0], bounds[row, j, 1] = cdf_bounds_at(steps, row, points[j], strict[j])
 
 
 @kernel

@@ -10,23 +10,16 @@ from engine.data.estimators import estimator_for
 from engine.data.parameters import LINKS
 from engine.kernels.dtypes import Floats, Integers
 from engine.model.stored_forest import StoredForest
-from engine.predicting import corrections, guided_intervals, leaf_tables
-from engine.predicting.confidence import LittleBags
+from engine.predicting import corrections, leaf_tables
+from engine.predicting.confidence import LittleBags, why_no_little_bags
 from engine.predicting.distributions import Distributions
+from engine.predicting.guided_intervals import BIAS_PARTLY_LEFT_OUT, NO_JACKKNIFE, GuidedLittleBags
 from engine.predicting.predictor import AdditiveModel, Predictor
-from engine.predicting.weights import (
-    NOBODY,
-    LeftOut,
-    Weights,
-    by_result,
-    each_row,
-    find_leaves,
-    weigh,
-)
+from engine.predicting.weights import NOBODY, LeftOut, Weights, each_row, find_leaves, weigh
 
 
 class SupportMasses(NamedTuple):
-    """A block's predictions on the guide's support, with what they were made of."""
+    """A block's probabilities on the guide's support, with the corrections behind them."""
 
     masses: Floats  # (rows, support points)
     effective_neighbours: Floats
@@ -52,8 +45,10 @@ class GuidedPredictor(Predictor):
             self.table_bytes = leaf_tables.table_bytes(forest.trees, self._cells)
         effects = partial(effects_at, self._slots, guide.effects)
         self.additive_model = AdditiveModel(LINKS[guide.link[0]], effects)
-        self.why_no_intervals = guided_intervals.why_no_intervals(forest)
-        self.interval_warning = guided_intervals.interval_warning(forest)
+        why_no_jackknife = None if forest.jackknife else NO_JACKKNIFE
+        self.why_no_intervals = why_no_little_bags(forest) or why_no_jackknife
+        if forest.bias and forest.bias.is_likely.item():
+            self.interval_warning = BIAS_PARTLY_LEFT_OUT
 
     def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
         """The distributions of one block of rows."""
@@ -76,20 +71,19 @@ class GuidedPredictor(Predictor):
 
     def to_distributions(self, found: SupportMasses) -> Distributions:
         """Turn masses on the support into step functions."""
-        weights = corrections.without_zeros(
-            found.masses, self.guide.support, self._is_listed, found.effective_neighbours
-        )
+        support, n_effective = self.guide.support, found.effective_neighbours
+        weights = corrections.sparse_weights(found.masses, support, self._is_listed, n_effective)
         block = Distributions(self.forest.outcome, weights, weights.values)
         block.corrections = found.corrections
         if found.by_row:
-            block.neighbours = by_result(found.by_row, self.forest.outcome.result_of_row)
+            block.neighbours = found.by_row.by_result(self.forest.outcome.result_of_row)
         return block
 
     def little_bags(self, keys: Integers, block: Distributions, confidence: float) -> LittleBags:
-        """What gives the confidence intervals of a block's predictions."""
+        """Return the bootstrap of little bags for a block, widened for the guide's error."""
         if self.why_no_intervals:
             return super().little_bags(keys, block, confidence)
-        return guided_intervals.GuidedLittleBags(self.forest, keys, self.scratch, block, confidence)
+        return GuidedLittleBags(self, keys, block, confidence)
 
     @cached_property
     def _tables(self) -> leaf_tables.LeafTables:

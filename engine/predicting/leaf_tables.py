@@ -1,4 +1,4 @@
-"""A guided forest of few, large leaves, summed leaf by leaf in advance.
+"""Precomputed look-up tables for a guided forest of few, large leaves.
 
 A row's H (see `corrections`) is the mean of its leaves', and the sum of its squared weights is the
 mean overlap of two of its leaves. With both in tables, predicting never visits a training row.
@@ -15,37 +15,32 @@ from engine.model.trees import Trees, first_bound
 from engine.predicting.corrections import Cells, cdfs_of
 from engine.predicting.weights import Weights
 
-MOST_LEAVES, _MOST_MEMBERS = 2048, 4_000_000  # The tables then take 50 MB, and about a second.
-_FEWEST_ROWS_IN_A_LEAF = 150
+MAX_LEAVES, _MAX_MEMBERS = 2048, 4_000_000  # The tables then take 50 MB, and about a second.
+_MIN_LEAF_SIZE = 150
 
 
 class LeafTables(NamedTuple):
-    """Leaves are numbered tree after tree."""
+    """The tables, in which leaves are numbered tree after tree."""
 
     cdfs: Floats  # (leaves, edges) H
     overlaps: Floats  # (leaves, leaves) the sum over rows of the two leaves' weights, multiplied
 
 
 def table_bytes(trees: Trees, cells: Cells) -> int:
-    """What the tables would take, or zero if they would not repay it."""
+    """The size of the tables in bytes, or zero if they would not be worth building."""
     n_leaves, n_members = len(trees.splits) + len(trees.leaf_rows), trees.leaf_rows.size
-    pays = (
-        n_leaves <= MOST_LEAVES and _FEWEST_ROWS_IN_A_LEAF * n_leaves <= n_members <= _MOST_MEMBERS
-    )
+    pays = n_leaves <= MAX_LEAVES and _MIN_LEAF_SIZE * n_leaves <= n_members <= _MAX_MEMBERS
     return 8 * n_leaves * (n_leaves + len(cells.edges)) * pays
 
 
 def tabulate(trees: Trees, cells: Cells) -> LeafTables:
-    """Work the tables out."""
+    """Compute each leaf's H, and the overlap of each pair of leaves."""
     firsts = [first_bound(trees, tree) for tree in range(1, len(trees.leaf_rows))]
     bounds = np.split(trees.leaf_bounds.astype(np.int64), firsts)
-    sizes = np.concatenate([np.diff(own) for own in bounds])
-    members = np.concatenate(
-        [rows[own[0] : own[-1]] for rows, own in zip(trees.leaf_rows, bounds, strict=True)]
-    )
-    by_leaf = Weights(
-        np.append(0, sizes.cumsum()), members.astype(np.uint32), np.ones(len(members)), np.empty(0)
-    )
+    sizes = np.concatenate([np.diff(ends) for ends in bounds])
+    by_tree = zip(trees.leaf_rows, bounds, strict=True)
+    members = np.concatenate([rows[ends[0] : ends[-1]] for rows, ends in by_tree]).astype(np.uint32)
+    by_leaf = Weights(np.append(0, sizes.cumsum()), members, np.ones(len(members)), np.empty(0))
     leaves = np.repeat(np.arange(len(sizes)), sizes)[np.argsort(members, kind="stable")]
     shared = np.zeros((len(sizes), len(sizes)))
     _count_shared_rows(leaves, np.append(0, np.bincount(members).cumsum()), shared)
@@ -84,21 +79,21 @@ def _number_leaves(trees: Trees, spans: Indices, leaves: Indices) -> None:
 def _average(tables: LeafTables, leaves: Indices, cdfs: Floats, neighbours: Floats) -> None:
     n_trees = leaves.shape[1]
     for row in range(len(cdfs)):
-        cdf, own, squares = cdfs[row], leaves[row], 0.0
-        _add_rows(tables.cdfs, own, cdf)
+        cdf, reached, squares = cdfs[row], leaves[row], 0.0
+        _add_rows(tables.cdfs, reached, cdf)
         for edge in range(len(cdf)):
             cdf[edge] /= n_trees
         for tree in range(n_trees):
-            overlaps = tables.overlaps[own[tree]]
-            squares += overlaps[own[tree]]
-            for other in own[:tree]:
+            overlaps = tables.overlaps[reached[tree]]
+            squares += overlaps[reached[tree]]
+            for other in reached[:tree]:
                 squares += 2 * overlaps[other]
         neighbours[row] = n_trees * n_trees / squares
 
 
 @inline_kernel
 def _add_rows(table: Floats, rows: Indices, total: Floats) -> None:
-    """In order, but four to a pass, so that the waits for their memory overlap."""
+    """Add table rows in order, four to a pass, so that their cache misses overlap."""
     n_in_fours = len(rows) - len(rows) % 4
     for k in range(0, n_in_fours, 4):
         a, b, c, d = table[rows[k]], table[rows[k + 1]], table[rows[k + 2]], table[rows[k + 3]]

@@ -15,7 +15,7 @@ from engine.predicting.unguided import ForestPredictor
 
 
 def load_predictor(forest: StoredForest) -> Predictor:
-    """The predictor that a forest's parts call for."""
+    """Return the kind of predictor that the forest's stored parts require."""
     if forest.cdf_map:
         return RecalibratedPredictor(load_predictor(forest._replace(cdf_map=None)), forest.cdf_map)
     if forest.guide and forest.unguided and forest.blend:

@@ -1,24 +1,15 @@
 """A blend: the mixture of a guided forest and an unguided one, on the guide's support."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from engine.cpm.guide import Guide
 from engine.data.observations import ABOVE, BELOW
 from engine.kernels.compiling import inline_kernel, kernel
-from engine.kernels.dtypes import Censoring, Floats, Indices, Integers
+from engine.kernels.dtypes import Censoring, Floats, Integers
 from engine.predicting.distributions import Distributions, Steps
 from engine.predicting.guided import GuidedPredictor
 from engine.predicting.predictor import Predictor
 from engine.predicting.weights import NOBODY, LeftOut
-
-
-class _Targets(NamedTuple):
-    """Where on the guide's support each result's mass goes."""
-
-    of_result: Integers  # its support point; for a censored result, the nearest that it can be at
-    sides: Censoring  # by result
 
 
 class MixturePredictor(Predictor):
@@ -38,42 +29,42 @@ class MixturePredictor(Predictor):
         unguided = self._unguided.distributions(keys, left_out)
         buffer = np.empty(guided.masses.shape[1])
         _blend(guided.masses, unguided.steps, share, self._targets, buffer)
-        # This is the fewest that the mixture can have, as if both had the same neighbours.
+        # This is a lower bound, which is reached if both components have the same neighbours.
         one, other = guided.effective_neighbours, unguided.weights.effective_neighbours
         with np.errstate(divide="ignore"):
             neighbours = ((1 - share) / np.sqrt(one) + share / np.sqrt(other)) ** -2
         return self._guided.to_distributions(guided._replace(effective_neighbours=neighbours))
 
 
-def _targets(guide: Guide, sides: Censoring) -> _Targets:
+def _targets(guide: Guide, sides: Censoring) -> Integers:
+    """Each result's support point; for a censored result, the nearest one that it can be at."""
     results, support = np.arange(len(sides)), guide.support
     points = np.searchsorted(guide.support_ends, results).clip(max=len(support) - 1)
     points -= (sides == BELOW) & (support[points] > results)
     points += (sides == ABOVE) & ((support[points] < results) | (sides[support[points]] == ABOVE))
-    return _Targets(points.clip(0, len(support) - 1), sides)
+    return points.clip(0, len(support) - 1)
 
 
 @kernel
-def _blend(masses: Floats, steps: Steps, share: float, targets: _Targets, unguided: Floats) -> None:
+def _blend(masses: Floats, steps: Steps, share: float, targets: Integers, unguided: Floats) -> None:
     for row in range(len(masses)):
         guided, unguided[:] = masses[row], 0.0
-        span = slice(steps.starts[row], steps.starts[row + 1])
-        _gather(steps.results[span], steps.cumulative[span], targets, guided, unguided)
+        _gather(steps, row, targets, guided, unguided)
         for point in range(len(guided)):
             guided[point] += share * (unguided[point] - guided[point])
 
 
 @inline_kernel
-def _gather(
-    results: Indices, cumulative: Floats, targets: _Targets, guided: Floats, unguided: Floats
-) -> None:
-    """Mass that is only known to lie beyond a limit is shared out there as the guided mass is."""
+def _gather(steps: Steps, row: int, targets: Integers, guided: Floats, unguided: Floats) -> None:
+    """Move masses onto the support. Censored mass is spread in proportion to the guided mass."""
+    span = slice(steps.starts[row], steps.starts[row + 1])
+    results, cumulative = steps.results[span], steps.cumulative[span]
     for k in range(len(results)):
         mass = cumulative[k] - (cumulative[k - 1] if k else 0.0)
-        point = first = last = targets.of_result[results[k]]
-        if targets.sides[results[k]] == BELOW:
-            first = min(targets.of_result[results[k - 1]], point) if k else 0
-        elif targets.sides[results[k]] == ABOVE:
+        point = first = last = targets[results[k]]
+        if steps.censoring[results[k]] == BELOW:
+            first = min(targets[results[k - 1]], point) if k else 0
+        elif steps.censoring[results[k]] == ABOVE:
             last = len(guided) - 1
         total = 0.0
         for other in range(first, (last + 1) * (mass > 0 and first < last)):

@@ -12,12 +12,12 @@ from engine.kernels.parallel import n_threads
 from engine.model.stored_forest import StoredForest
 from engine.predicting.confidence import NEEDS_HONESTY, LittleBags
 from engine.predicting.distributions import Distributions
-from engine.predicting.weights import MOST_ROWS, NOBODY, LeftOut, Scratch, Weights, new_scratch
+from engine.predicting.weights import MAX_BLOCK_ROWS, NOBODY, LeftOut, Scratch, Weights, find_leaves
 from engine.warnings import ForestWarning
 
 Answer = TypeVar("Answer")
 
-_MOST_CELLS_IN_A_BLOCK = 1 << 21  # A block's weights then take a few tens of megabytes.
+_MAX_BLOCK_CELLS = 1 << 21  # A block's weights then take a few tens of megabytes.
 
 
 class AdditiveModel(NamedTuple):
@@ -44,7 +44,7 @@ class Predictor(ABC):
     def __init__(self, forest: StoredForest, cells_per_row: int) -> None:
         self.forest, self._thread = forest, threading.local()
         self.cells_per_row = max(len(forest.trees.leaf_rows), cells_per_row)
-        self.block_size = max(1, min(MOST_ROWS, _MOST_CELLS_IN_A_BLOCK // self.cells_per_row))
+        self.block_size = max(1, min(MAX_BLOCK_ROWS, _MAX_BLOCK_CELLS // self.cells_per_row))
 
     def __reduce__(self) -> tuple[Any, ...]:
         from engine.predicting.loading import predictor_from_arrays
@@ -60,8 +60,11 @@ class Predictor(ABC):
         raise ForestError(self.why_no_weights)
 
     def little_bags(self, keys: Integers, block: Distributions, confidence: float) -> LittleBags:
-        """What gives the confidence intervals of a block's predictions."""
-        raise ForestError(self.why_no_intervals)
+        """Return the bootstrap of little bags, which gives a block's confidence intervals."""
+        if self.why_no_intervals:
+            raise ForestError(self.why_no_intervals)
+        spans = find_leaves(self.forest.trees, keys, self.scratch)
+        return LittleBags(self.forest, spans, block, confidence)
 
     @property
     def scratch(self) -> Scratch:
@@ -69,7 +72,7 @@ class Predictor(ABC):
         scratch: Scratch | None = getattr(self._thread, "scratch", None)
         if scratch is None:
             n_rows = len(self.forest.outcome.result_of_row)
-            scratch = self._thread.scratch = new_scratch(self.forest.trees, n_rows)
+            scratch = self._thread.scratch = Scratch.new(self.forest.trees, n_rows)
         return scratch
 
     def map_blocks(
@@ -77,7 +80,7 @@ class Predictor(ABC):
     ) -> Iterator[Answer]:
         """Call ``answer`` for each block of rows, in parallel, and yield the answers in order."""
         size = self.block_size
-        if n_rows <= min(size, MOST_ROWS // 8):
+        if n_rows <= min(size, MAX_BLOCK_ROWS // 8):
             yield answer(slice(0, n_rows))
             return
         width = n_threads(n_jobs)

@@ -19,7 +19,7 @@ class RecalibratedPredictor(Predictor):
     )
 
     def __init__(self, base: Predictor, cdf_map: CdfMap) -> None:
-        if isinstance(base, RecalibratedPredictor):  # Two maps in turn are stored as one.
+        if isinstance(base, RecalibratedPredictor):  # Two maps are stored as their composition.
             before, after = base.cdf_map
             cdf_map = CdfMap(before, np.maximum.accumulate(np.interp(after, *cdf_map)))
             base = base.base

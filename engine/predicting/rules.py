@@ -21,13 +21,13 @@ class Condition(NamedTuple):
 
     feature: int
     is_right: bool
-    point: float | None  # for a numeric feature; infinite if the split parts only the missing
+    point: float | None  # for a numeric feature; infinite if only missing values are split off
     codes: list[int]  # for a categorical one
     takes_missing: bool
 
 
 class Rule(NamedTuple):
-    """One node."""
+    """One node of the tree, with the condition that leads to it."""
 
     depth: int
     condition: Condition | None  # None at the root
@@ -44,19 +44,20 @@ def tree_rules(forest: StoredForest) -> Iterator[Rule]:
     pending: list[tuple[int, int, Condition | None]] = [(0 if len(tree.splits) else ~0, 0, None)]
     while pending:
         node, depth, condition = pending.pop()
-        own = rows[slice(*bounds[spans[node]])]
+        members = rows[slice(*bounds[spans[node]])]
         if node < 0:
-            yield Rule(depth, condition, len(own), None, _median(forest, own))
+            median, censoring = _distribution(forest, members).quantiles(np.array([0.5]))
+            yield Rule(depth, condition, len(members), None, (median.item(), censoring.item()))
             continue
         left, right = int(tree.splits["left"][node]), int(tree.splits["right"][node])
-        z = _wilcoxon_z(forest, np.sort(own), rows[slice(*bounds[spans[left]])])
-        yield Rule(depth, condition, len(own), z, None)
+        z = _wilcoxon_z(forest, np.sort(members), rows[slice(*bounds[spans[left]])])
+        yield Rule(depth, condition, len(members), z, None)
         pending.append((right, depth + 1, _condition(forest, tree, node, True)))
         pending.append((left, depth + 1, _condition(forest, tree, node, False)))
 
 
 def _leaf_spans(tree: layout.Tree) -> Integers:
-    """By child, so with leaves last: a node's first leaf, and the one after its last."""
+    """(nodes, 2): each node's range of leaves, indexed as children are, so with leaves last."""
     n_splits = len(tree.splits)
     spans = np.arange(2 * n_splits + 1)[::-1, None] + np.array([0, 1])
     for split in reversed(range(n_splits)):
@@ -77,18 +78,14 @@ def _condition(forest: StoredForest, tree: layout.Tree, node: int, is_right: boo
         n_levels = int(np.diff(features.level_starts)[feature])
         point, codes, missing = None, list(filter(takes, range(n_levels))), n_levels
     else:
-        point, codes, missing = (
-            np.inf if rule == MISSING_KEY - 1 else value_of_key(rule),
-            [],
-            MISSING_KEY,
-        )
-    return Condition(
-        feature, is_right, point, codes, features.had_missing[feature] and takes(missing)
-    )
+        point = np.inf if rule == MISSING_KEY - 1 else value_of_key(rule)
+        codes, missing = [], MISSING_KEY
+    takes_missing = features.had_missing[feature] and takes(missing)
+    return Condition(feature, is_right, point, codes, takes_missing)
 
 
 def _wilcoxon_z(forest: StoredForest, rows: Indices, left: Indices) -> float:
-    """The z of section 2.2, whose variance allows for ties. Scores are Peto and Peto's."""
+    """The tie-corrected Wilcoxon z of the paper's section 2.2, on Peto-Peto scores."""
     steps = _distribution(forest, rows).steps
     scores = np.add(*forest.outcome.cdf_intervals(steps.results, steps.cumulative))
     by_row = scores[np.unique(forest.outcome.result_of_row[rows], return_inverse=True)[1]] - 1
@@ -98,15 +95,9 @@ def _wilcoxon_z(forest: StoredForest, rows: Indices, left: Indices) -> float:
     return float(total / np.sqrt(variance)) if variance > _ROUNDING_NOISE else 0.0
 
 
-def _median(forest: StoredForest, rows: Indices) -> tuple[float, int]:
-    values, censoring = _distribution(forest, rows).quantiles(np.array([0.5]))
-    return values.item(), censoring.item()
-
-
 def _distribution(forest: StoredForest, rows: Indices) -> Distributions:
     results, counts = np.unique(forest.outcome.result_of_row[rows], return_counts=True)
-    weights = Weights(
-        np.array([0, len(results)]), results.astype(np.uint32), counts / len(rows), np.ones(1)
-    )
+    starts = np.array([0, len(results)])
+    weights = Weights(starts, results.astype(np.uint32), counts / len(rows), np.ones(1))
     masses = estimator_for(forest.outcome).masses(*weights[:3])
     return Distributions(forest.outcome, weights, masses)

@@ -1,4 +1,4 @@
-"""A cohort's rows, as the arguments with which a `Predictor` predicts them."""
+"""Training rows as the arguments of `Predictor.distributions`, in bag or out of bag."""
 
 from engine.cpm.guide_fitting import GuideFit
 from engine.data.cohort import Cohort, plan_sampling
@@ -32,7 +32,8 @@ class OutOfBag(TrainingRows):
     def __init__(self, cohort: Cohort, parameters: Parameters, fit: GuideFit | None = None) -> None:
         super().__init__(cohort)
         self.parameters, self._fit = parameters, fit
-        self._in_bag = in_bag_bits(plan_sampling(cohort, parameters), parameters.n_samples)
+        self.plan = plan_sampling(cohort, parameters)
+        self._in_bag = in_bag_bits(self.plan, parameters.n_samples)
 
     def with_keys(self, rows: Integers, keys: Integers) -> tuple[Integers, LeftOut]:
         """The arguments for rows in the cohort's order, as if they had these features."""

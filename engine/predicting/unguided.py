@@ -5,31 +5,22 @@ from functools import cached_property
 from engine.data.estimators import estimator_for
 from engine.kernels.dtypes import Floats, Integers
 from engine.model.stored_forest import StoredForest
-from engine.predicting import confidence as intervals
+from engine.predicting.confidence import BIAS_LEFT_OUT, why_no_little_bags
 from engine.predicting.distributions import Distributions
 from engine.predicting.predictor import Predictor
-from engine.predicting.weights import (
-    NOBODY,
-    Labels,
-    LeftOut,
-    Weights,
-    by_result,
-    each_row,
-    label_rows,
-    weigh,
-)
+from engine.predicting.weights import NOBODY, Labels, LeftOut, Weights, each_row, label_rows, weigh
 
 
 class ForestPredictor(Predictor):
     """Predicts by the weighted results. Case weights, if given, multiply the forest weights."""
 
-    interval_warning = intervals.BIAS_LEFT_OUT
+    interval_warning = BIAS_LEFT_OUT
 
     def __init__(self, forest: StoredForest, case_weights: Floats | None = None) -> None:
         self._results = label_rows(forest.trees, forest.outcome.result_of_row)
         self._estimator, self._case_weights = estimator_for(forest.outcome), case_weights
         super().__init__(forest, self._results.most_reached)
-        self.why_no_intervals = intervals.why_no_little_bags(forest)
+        self.why_no_intervals = why_no_little_bags(forest)
 
     def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
         """The distributions of one block of rows."""
@@ -39,20 +30,12 @@ class ForestPredictor(Predictor):
             weights = self.weights(keys, left_out)
             rows = weights.labels[: weights.starts[-1]]
             weights.values[: len(rows)] *= self._case_weights[rows]
-            weights = by_result(weights, self.forest.outcome.result_of_row)
+            weights = weights.by_result(self.forest.outcome.result_of_row)
         return Distributions(self.forest.outcome, weights, self._estimator.masses(*weights[:3]))
 
     def weights(self, keys: Integers, left_out: LeftOut = NOBODY) -> Weights:
         """The forest weights of one block of rows, on each training row."""
         return weigh(self.forest.trees, keys, left_out, self._rows, self.scratch)
-
-    def little_bags(
-        self, keys: Integers, block: Distributions, confidence: float
-    ) -> intervals.LittleBags:
-        """What gives the confidence intervals of a block's predictions."""
-        if self.why_no_intervals:
-            return super().little_bags(keys, block, confidence)
-        return intervals.LittleBags(self.forest, keys, self.scratch, block, confidence)
 
     @cached_property
     def _rows(self) -> Labels:

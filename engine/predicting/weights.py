@@ -4,27 +4,19 @@ Rows are routed in blocks, tree by tree, and then weighed one by one. A row's we
 in the order of the trees, so they are the same, bit for bit, alone and in any batch.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from engine.kernels import bitset
 from engine.kernels.compiling import inline_kernel, kernel, prefetch
 from engine.kernels.dtypes import Floats, Indices, Integers, freeze, row_dtype
-from engine.model.trees import (
-    Cursors,
-    Trees,
-    first_bound,
-    new_cursors,
-    one_tree,
-    route_one_row,
-    route_rows,
-)
+from engine.model import trees as layout
+from engine.model.trees import Trees
 
-MOST_ROWS = 512
-"""In one block."""
-_FEWEST_ROWS_TREE_BY_TREE = 24
-_TREES_AHEAD = 12
+MAX_BLOCK_ROWS = 512
+_MIN_ROWS_TREE_BY_TREE = 24
+_PREFETCH_DISTANCE = 12
 _ROWS_SCANNED_FOR_EACH_TREE = 40
 _START, _STOP = 0, 1
 
@@ -37,35 +29,33 @@ class Weights(NamedTuple):
     values: Floats  # sums to one within a row, unless the row has no neighbours
     effective_neighbours: Floats  # (rows,) 1 / sum of w_i^2 over training rows
 
+    def by_result(self, result_of_row: Indices) -> Self:
+        """Relabel weights on training rows by those rows' results. Ties are not summed."""
+        return self._replace(labels=result_of_row[self.labels[: self.starts[-1]]].astype(np.uint32))
+
 
 class Labels(NamedTuple):
-    """What weights are summed by: each training row's result, or the row itself."""
+    """The keys by which weights are summed: each training row's result, or the row itself."""
 
     of_row: Indices  # non-decreasing
     most_reached: int  # by one prediction
 
 
 def label_rows(trees: Trees, of_row: Indices) -> Labels:
-    """Labels, with the room that one prediction can need."""
+    """Pair the labels with the greatest number of them that one prediction can reach."""
     largest_leaf = np.diff(trees.leaf_bounds.view(f"i{trees.leaf_bounds.itemsize}")).max()
     return Labels(of_row, min(int(of_row[-1]) + 1, len(trees.leaf_rows) * int(largest_leaf)))
 
 
 def each_row(trees: Trees, n_rows: int) -> Labels:
-    """The labels under which weights stay apart for each training row."""
+    """Label each training row by itself, so that no weights are summed together."""
     rows = np.arange(n_rows, dtype=row_dtype(n_rows))
     freeze(rows)
     return label_rows(trees, rows)
 
 
-def by_result(by_row: Weights, result_of_row: Indices) -> Weights:
-    """Label weights on training rows by those rows' results. Tied results are not summed."""
-    results = result_of_row[by_row.labels[: by_row.starts[-1]]]
-    return by_row._replace(labels=results.astype(np.uint32))
-
-
 class LeftOut(NamedTuple):
-    """The patients that out-of-bag prediction keeps away from their own rows."""
+    """What out-of-bag prediction needs to exclude each patient's own trees and rows."""
 
     patient_of_query: Indices  # (rows being predicted,) empty for new patients
     patient_of_row: Indices  # (training rows,)
@@ -74,15 +64,29 @@ class LeftOut(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """One thread's room to weigh a row. It is clean between rows, so no call pays to clear it."""
+    """One thread's buffers. Each row leaves them clean, so no call has to clear them."""
 
     weight_of_row: Floats
     neighbours: Indices
     marks: bitset.Bitset
-    cursors: Cursors
+    cursors: layout.Cursors
     rows: Indices
     leaves: Indices
     spans: Indices  # (trees, 2) of one row's leaves, in all trees' `leaf_rows` end to end
+
+    @classmethod
+    def new(cls, trees: Trees, n_rows: int) -> Self:
+        """Allocate the buffers for a forest trained on ``n_rows`` rows."""
+        n_trees = len(trees.leaf_rows)
+        return cls(
+            np.zeros(n_rows),
+            np.empty(n_rows + 1, np.uint32),
+            bitset.new_bitset(n_rows),
+            layout.new_cursors(n_trees),
+            np.empty(MAX_BLOCK_ROWS + 1, np.uint32),
+            np.empty(max(n_trees, MAX_BLOCK_ROWS), np.uint32),
+            np.empty((n_trees, 2), np.uint64),
+        )
 
 
 class _Block(NamedTuple):
@@ -90,26 +94,12 @@ class _Block(NamedTuple):
 
     keys: Integers
     left_out: LeftOut
-    spans: Indices  # room for `find_leaves`
+    spans: Indices  # the output buffer of `find_leaves`
 
 
 NOBODY = LeftOut(
     np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty((0, 0), np.uint8), np.empty(0)
 )
-
-
-def new_scratch(trees: Trees, n_rows: int) -> Scratch:
-    """Room for a forest trained on ``n_rows`` rows."""
-    n_trees = len(trees.leaf_rows)
-    return Scratch(
-        np.zeros(n_rows),
-        np.empty(n_rows + 1, np.uint32),
-        bitset.new_bitset(n_rows),
-        new_cursors(n_trees),
-        np.empty(MOST_ROWS + 1, np.uint32),
-        np.empty(max(n_trees, MOST_ROWS), np.uint32),
-        np.empty((n_trees, 2), np.uint64),
-    )
 
 
 def find_leaves(trees: Trees, keys: Integers, scratch: Scratch) -> Indices:
@@ -124,18 +114,17 @@ def weigh(
 ) -> Weights:
     """Sum each row's forest weights by the labels of the training rows."""
     n_rows = len(keys)
-    room = n_rows * labels.most_reached  # Pages that are never written take no memory.
-    weights = Weights(
-        np.empty(n_rows + 1, np.int64), np.empty(room, np.uint32), np.empty(room), np.empty(n_rows)
-    )
+    size = n_rows * labels.most_reached  # Pages that are never written take no memory.
+    starts = np.empty(n_rows + 1, np.int64)
+    weights = Weights(starts, np.empty(size, np.uint32), np.empty(size), np.empty(n_rows))
     block = _Block(keys, left_out, _new_spans(trees, n_rows))
     _weigh(trees, trees.leaf_rows.ravel(), block, labels.of_row, scratch, weights)
     return weights
 
 
 def _new_spans(trees: Trees, n_rows: int) -> Indices:
-    if n_rows > MOST_ROWS:
-        raise ValueError(f"A block has at most {MOST_ROWS} rows.")
+    if n_rows > MAX_BLOCK_ROWS:
+        raise ValueError(f"A block has at most {MAX_BLOCK_ROWS} rows.")
     return np.empty((len(trees.leaf_rows), n_rows, 2), trees.leaf_bounds.dtype)
 
 
@@ -144,9 +133,9 @@ def _find_leaves(trees: Trees, block: _Block, scratch: Scratch) -> None:
     keys, left_out, spans = block
     n_trees, n_rows = spans.shape[:2]
     rows, leaves = scratch.rows, scratch.leaves
-    if n_rows < _FEWEST_ROWS_TREE_BY_TREE:
+    if n_rows < _MIN_ROWS_TREE_BY_TREE:
         for row in range(n_rows):
-            route_one_row(trees, keys[row], scratch.cursors, leaves)
+            layout.route_one_row(trees, keys[row], scratch.cursors, leaves)
             for tree in range(n_trees):
                 _write_span(trees, tree, leaves[tree], spans[tree, row])
         return
@@ -155,7 +144,9 @@ def _find_leaves(trees: Trees, block: _Block, scratch: Scratch) -> None:
         for row in range(n_rows):
             rows[n_routed] = row
             n_routed += not _is_in_bag(left_out, row, tree)
-        route_rows(one_tree(trees, tree), keys, rows[:n_routed], scratch.cursors, leaves)
+        layout.route_rows(
+            layout.one_tree(trees, tree), keys, rows[:n_routed], scratch.cursors, leaves
+        )
         for row in rows[:n_routed]:
             _write_span(trees, tree, leaves[row], spans[tree, row])
 
@@ -169,43 +160,38 @@ def _is_in_bag(left_out: LeftOut, row: int, tree: int) -> bool:
 
 @inline_kernel
 def _write_span(trees: Trees, tree: int, leaf: int, span: Indices) -> None:
-    bound = np.uint64(first_bound(trees, tree) + leaf)
+    bound = np.uint64(layout.first_bound(trees, tree) + leaf)
     span[_START], span[_STOP] = trees.leaf_bounds[bound], trees.leaf_bounds[bound + np.uint64(1)]
 
 
 @kernel
 def _weigh(
-    trees: Trees,
-    leaf_rows: Indices,
-    block: _Block,
-    label_of_row: Indices,
-    scratch: Scratch,
-    weights: Weights,
+    trees: Trees, leaf_rows: Indices, block: _Block, labels: Indices, scratch: Scratch, out: Weights
 ) -> None:
     keys, left_out, spans = block
     _find_leaves(trees, block, scratch)
-    weights.starts[0], own = 0, scratch.spans
+    out.starts[0], reached = 0, scratch.spans
     for row in range(len(keys)):
         n_leaves, n_columns = 0, trees.leaf_rows.shape[1]
-        for tree in range(len(own)):
-            own[n_leaves, _START] = tree * n_columns + spans[tree, row, _START]
-            own[n_leaves, _STOP] = tree * n_columns + spans[tree, row, _STOP]
+        for tree in range(len(reached)):
+            reached[n_leaves, _START] = tree * n_columns + spans[tree, row, _START]
+            reached[n_leaves, _STOP] = tree * n_columns + spans[tree, row, _STOP]
             n_leaves += not _is_in_bag(left_out, row, tree)
         if len(left_out.patient_of_query):
             patient = left_out.patient_of_query[row]
-            n_neighbours = _spread_out_of_bag(leaf_rows, own[:n_leaves], left_out, patient, scratch)
+            n_found = _spread_out_of_bag(leaf_rows, reached[:n_leaves], left_out, patient, scratch)
         else:
-            n_neighbours = _spread(leaf_rows, own, scratch)
-        _collect(scratch, n_neighbours, label_of_row, weights, row)
+            n_found = _spread(leaf_rows, reached, scratch)
+        _collect(scratch, n_found, labels, out, row)
 
 
 @inline_kernel
 def _spread(leaf_rows: Indices, spans: Indices, scratch: Scratch) -> int:
-    """Share one unit among the rows of each leaf. List the rows that got any, in order."""
+    """Share a unit weight among the rows of each leaf. List the rows with weight, in order."""
     n_trees, n_rows = len(spans), len(scratch.weight_of_row)
     is_dense, n_neighbours = n_rows <= _ROWS_SCANNED_FOR_EACH_TREE * n_trees, 0
     for tree in range(n_trees):
-        _fetch_ahead(leaf_rows, spans, tree)
+        _prefetch_leaf(leaf_rows, spans, tree)
         leaf = leaf_rows[spans[tree, _START] : spans[tree, _STOP]]
         share = 1.0 / len(leaf)
         if is_dense:
@@ -213,7 +199,7 @@ def _spread(leaf_rows: Indices, spans: Indices, scratch: Scratch) -> int:
                 scratch.weight_of_row[leaf[k]] += share
         else:
             for k in range(len(leaf)):
-                n_neighbours = _give(scratch, leaf[k], share, n_neighbours)
+                n_neighbours = _add_weight(scratch, leaf[k], share, n_neighbours)
     return _scan_for_neighbours(scratch) if is_dense else _sort_neighbours(scratch, n_neighbours)
 
 
@@ -221,29 +207,29 @@ def _spread(leaf_rows: Indices, spans: Indices, scratch: Scratch) -> int:
 def _spread_out_of_bag(
     leaf_rows: Indices, spans: Indices, left_out: LeftOut, patient: int, scratch: Scratch
 ) -> int:
-    """As `_spread`, over the trees that did not grow on the patient, and not to their own rows."""
+    """As `_spread`, but over out-of-bag trees, and excluding the patient's own rows."""
     n_neighbours = 0
     for tree in range(len(spans)):
-        _fetch_ahead(leaf_rows, spans, tree)
+        _prefetch_leaf(leaf_rows, spans, tree)
         leaf = leaf_rows[spans[tree, _START] : spans[tree, _STOP]]
         n_others = 0
         for row in leaf:
             n_others += left_out.patient_of_row[row] != patient
         for row in leaf:
             if n_others == len(leaf) or left_out.patient_of_row[row] != patient:
-                n_neighbours = _give(scratch, row, 1.0 / n_others, n_neighbours)
+                n_neighbours = _add_weight(scratch, row, 1.0 / n_others, n_neighbours)
     return _sort_neighbours(scratch, n_neighbours)
 
 
 @inline_kernel
-def _fetch_ahead(leaf_rows: Indices, spans: Indices, at: int) -> None:
-    ahead = min(at + _TREES_AHEAD, len(spans) - 1)
+def _prefetch_leaf(leaf_rows: Indices, spans: Indices, at: int) -> None:
+    ahead = min(at + _PREFETCH_DISTANCE, len(spans) - 1)
     prefetch(leaf_rows, spans[ahead, _START])
     prefetch(leaf_rows, spans[ahead, _STOP] - np.uint64(1))
 
 
 @inline_kernel
-def _give(scratch: Scratch, row: int, share: float, n_neighbours: int) -> int:
+def _add_weight(scratch: Scratch, row: int, share: float, n_neighbours: int) -> int:
     weight = scratch.weight_of_row[row]
     scratch.weight_of_row[row] = weight + share
     scratch.neighbours[np.uint32(n_neighbours)] = row  # Kept only if this is its first share.
@@ -259,7 +245,7 @@ def _sort_neighbours(scratch: Scratch, n_neighbours: int) -> int:
 
 @inline_kernel
 def _scan_for_neighbours(scratch: Scratch) -> int:
-    """Where rows are few beside the shares given, looking at each beats noting them one by one."""
+    """List the rows that have weight by a full scan, which is faster when weights are dense."""
     for start in range(0, len(scratch.weight_of_row), 64):
         block, word = scratch.weight_of_row[start : start + 64], 0
         for k in range(len(block)):

@@ -183,7 +183,7 @@ def test_an_event_is_the_opposite_of_censoring():
             fit(CODED, **options)
 
 
-def test_likely_slips_get_a_warning():
+def test_likely_mistakes_get_a_warning():
     with pytest.warns(UserWarning, match="y has the index of X in another order"):
         fit(PANDAS, pd.Series(Y).sort_values())
     with pytest.warns(UserWarning, match="numbers as text"):

@@ -138,10 +138,8 @@ def test_tuning_importance_and_the_score_are_those_of_the_command(wrf, name):
 
     def arguments(rows):
         texts = rows["vl_text" if name == "assays" else name].cast(str)
-        y, censoring = (
-            texts.str.strip_prefix("<").cast(float),
-            texts.str.starts_with("<").cast(int) * -1,
-        )
+        y = texts.str.strip_prefix("<").cast(float)
+        censoring = texts.str.starts_with("<").cast(int) * -1
         return {"X": rows["age", "baseline", "site", "smoker"], "y": y, "censoring": censoring}
 
     wrf.train(spec, table)

@@ -12,12 +12,12 @@ from engine.data.parameters import RANK_CRITERIA, MaxFeatures, Parameters, Searc
 _LEAF_SIZES = (1, 2, 3, 5, 10, 20, 40, 80, 160, 320)
 _LEAF_SIZES_OF_A_GRID = (5, 10, 20, 40, 80, 160)
 _FIRST_LEAF_SIZE = {"none": 20, "additive": 80}
-_WIDEST_STEP = 3
-"""Leaf sizes this many times apart are neighbours, so noise does not stop a walk of small ones."""
+_MAX_SIZE_RATIO = 3
+"""Leaf sizes this many times apart are neighbours, so noise does not stall the search."""
 
 
 class Setting(NamedTuple):
-    """What tuning chooses."""
+    """One candidate: the values of the parameters that are tuned."""
 
     guide: str
     criterion: str
@@ -32,62 +32,55 @@ class Setting(NamedTuple):
 class Candidates:
     """The settings that a search space allows, for one kind of guide.
 
-    A walk tries the middle one and the simplest, and then the best one's neighbours: in leaf size;
+    A local search tries the middle and the simplest, then the best one's neighbours: in leaf size;
     once none of those is better, in the features and the criterion; and last, in two ways at once.
     It ends when none of any kind is better.
     """
 
-    def __init__(self, cohort: Cohort, search_space: SearchSpace, guide: str) -> None:
+    def __init__(self, cohort: Cohort, space: SearchSpace, guide: str) -> None:
         (n_rows, p), self._guide = cohort.keys.shape, guide
-        base = replace(search_space.parameters, guide=guide)
+        base = replace(space.parameters, guide=guide)
         features: Sequence[MaxFeatures] = [base.max_features]
-        if search_space.max_features is not None:
-            features = search_space.max_features or [
-                "sqrt",
-                math.ceil(0.6 * (p + base.is_guided)),
-                None,
-            ]
+        if space.max_features is not None:
+            features = space.max_features or ["sqrt", math.ceil(0.6 * (p + base.is_guided)), None]
         sizes: Sequence[int | float] = [base.min_samples_leaf]
-        if search_space.min_samples_leaf is not None:
-            sizes = search_space.min_samples_leaf or _leaf_sizes(n_rows, search_space, base)
-        self._criteria = search_space.criterion or [base.criterion]
+        if space.min_samples_leaf is not None:
+            sizes = space.min_samples_leaf or _leaf_sizes(n_rows, space, base)
+        self._criteria = space.criterion or [base.criterion]
         self._features = sorted({replace(base, max_features=m).features_tried(p) for m in features})
         self._sizes = sorted({replace(base, min_samples_leaf=n).leaf_size(n_rows) for n in sizes})
         self.simplest = Setting(guide, self._criteria[0], self._features[0], self._sizes[-1])
-        is_listed = search_space.max_features or search_space.min_samples_leaf
-        self.is_walked = not is_listed and not is_plain_grid(search_space)
+        is_listed = space.max_features or space.min_samples_leaf
+        self.is_local_search = not is_listed and not is_plain_grid(space)
 
     def all(self) -> list[Setting]:
-        """Every setting."""
+        """List every setting of the grid."""
         choices = product(self._criteria, self._features, self._sizes)
         return [Setting(self._guide, *choice) for choice in choices]
 
     def next(self, scores: Mapping[Setting, float]) -> list[Setting]:
-        """The settings to try, given those that were. None is the end."""
-        if not self.is_walked:
+        """Return the next settings to try, given the scores so far. An empty list ends it."""
+        if not self.is_local_search:
             return [setting for setting in self.all() if setting not in scores]
-        size = min(self._sizes, key=lambda size: abs(size - _FIRST_LEAF_SIZE[self._guide]))
-        first = Setting(
-            self._guide, self._criteria[0], self._features[len(self._features) // 2], size
-        )
         tried = [setting for setting in scores if setting.guide == self._guide]
         if not tried:
+            size = min(self._sizes, key=lambda size: abs(size - _FIRST_LEAF_SIZE[self._guide]))
+            middle = self._features[len(self._features) // 2]
+            first = self.simplest._replace(max_features=middle, min_samples_leaf=size)
             return list(dict.fromkeys([first, self.simplest]))
         best = min(tried, key=scores.__getitem__)
-        for neighbours in (self._by_size(best), self._by_the_rest(best), self._by_both(best)):
-            if untried := [setting for setting in neighbours if setting not in scores]:
+        for neighbours in (self._by_size, self._by_features_or_criterion, self._by_both):
+            if untried := [setting for setting in neighbours(best) if setting not in scores]:
                 return untried
         return []
 
     def _by_size(self, best: Setting) -> list[Setting]:
-        low, high = best.min_samples_leaf / _WIDEST_STEP, best.min_samples_leaf * _WIDEST_STEP
+        low, high = best.min_samples_leaf / _MAX_SIZE_RATIO, best.min_samples_leaf * _MAX_SIZE_RATIO
         return [best._replace(min_samples_leaf=n) for n in self._sizes if low <= n <= high]
 
-    def _by_the_rest(self, best: Setting) -> list[Setting]:
-        return [
-            *(best._replace(max_features=count) for count in self._features),
-            *(best._replace(criterion=criterion) for criterion in self._criteria),
-        ]
+    def _by_features_or_criterion(self, best: Setting) -> list[Setting]:
+        by_features = [best._replace(max_features=count) for count in self._features]
+        return by_features + [best._replace(criterion=criterion) for criterion in self._criteria]
 
     def _by_both(self, best: Setting) -> list[Setting]:
         """Good settings lie along a ridge, on which more features go with larger leaves."""
@@ -99,23 +92,22 @@ class Candidates:
         ]
 
 
-def is_plain_grid(search_space: SearchSpace) -> bool:
+def is_plain_grid(space: SearchSpace) -> bool:
     """Whether the search space is for a single tree, CPM leaves or a criterion of distances.
 
     These keep one fixed grid and its score, so that a spec goes on giving the model that it gave.
     """
-    base = search_space.parameters
-    is_open = search_space.guide is not None or search_space.criterion is not None or base.is_guided
+    base = space.parameters
+    is_open = space.guide is not None or space.criterion is not None or base.is_guided
     return not is_open and (
         base.criterion not in RANK_CRITERIA or base.leaf_model == "cpm" or base.n_estimators == 1
     )
 
 
-def _leaf_sizes(n_rows: int, search_space: SearchSpace, base: Parameters) -> list[int]:
-    if is_plain_grid(search_space):
+def _leaf_sizes(n_rows: int, space: SearchSpace, base: Parameters) -> list[int]:
+    if is_plain_grid(space):
         return [size for size in _LEAF_SIZES_OF_A_GRID if size <= max(5, n_rows / 8)]
     # A guide can do without any split, as it does with the largest size here. Without one, leaves
     # stop at about a quarter of a tree's rows.
-    return [
-        size for size in _LEAF_SIZES if size <= max(5, n_rows * (0.7 if base.is_guided else 0.16))
-    ]
+    largest = max(5, n_rows * (0.7 if base.is_guided else 0.16))
+    return [size for size in _LEAF_SIZES if size <= largest]

@@ -1,7 +1,7 @@
-"""The score that tuning lowers: the CRPS on the scale of the outcome's ranks, on held-out rows.
+"""The score that tuning minimises: the CRPS on the scale of the outcome's ranks, on held-out rows.
 
 No increasing transformation of the outcome changes it. It is summed as Brier scores at some cuts,
-whose rows are weighted for what limits hide, so it is proper under censoring.
+with IPCW weights, so it is proper under censoring.
 """
 
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from engine.assessment.censoring_model import CensoringModel
+from engine.assessment.ipcw import CensoringModel
 from engine.assessment.row_scores import crps
 from engine.cpm.guide_fitting import GuideFit
 from engine.cpm.links import inverse_links
@@ -24,8 +24,8 @@ from engine.predicting.distributions import Distributions
 from engine.predicting.loading import load_predictor
 from engine.predicting.training_rows import OutOfBag
 
-_MOST_ROWS = 3000
-_MOST_CUTS = 64
+_MAX_ROWS = 3000
+_MAX_CUTS = 64
 _FOLDS = 5
 _TREES = 50
 
@@ -34,7 +34,7 @@ Blocks = Iterator[tuple[slice | Integers, Outcome, Distributions]]
 
 
 class Trial(NamedTuple):
-    """How one candidate fared."""
+    """One candidate's held-out losses and errors."""
 
     losses: Floats  # (rows,)
     errors: Floats  # (2, rows, cuts) of two small forests, whose noise is independent
@@ -42,7 +42,7 @@ class Trial(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RankScore:
-    """All candidates draw the same samples and are scored on the same rows, so noise cancels."""
+    """The rank CRPS. All candidates share their samples and scored rows, so noise cancels."""
 
     rows: Integers
     cuts: Integers  # the results that they follow
@@ -55,12 +55,12 @@ class RankScore:
         """Choose the rows and the cuts."""
         cohort = censoring_model.cohort
         n_rows, masses = len(cohort.keys), cohort.estimator.marginal_masses()
-        rows = np.linspace(0, n_rows - 1, min(n_rows, _MOST_ROWS)).round().astype(np.int64)
-        holders = np.flatnonzero(masses)
-        midranks = _midranks(masses[holders])
-        cuts, widths = holders[:-1], np.diff(midranks)
-        if len(cuts) > _MOST_CUTS:
-            edges, width = np.linspace(midranks[0], midranks[-1], _MOST_CUTS + 1, retstep=True)
+        rows = np.linspace(0, n_rows - 1, min(n_rows, _MAX_ROWS)).round().astype(np.int64)
+        with_mass = np.flatnonzero(masses)
+        midranks = _midranks(masses[with_mass])
+        cuts, widths = with_mass[:-1], np.diff(midranks)
+        if len(cuts) > _MAX_CUTS:
+            edges, width = np.linspace(midranks[0], midranks[-1], _MAX_CUTS + 1, retstep=True)
             crossed = np.searchsorted(midranks, edges[:-1] + width / 2) - 1
             cuts, counts = np.unique(cuts[crossed], return_counts=True)
             widths = counts * width
@@ -78,17 +78,15 @@ class RankScore:
             few = replace(parameters, n_estimators=min(parameters.n_estimators, 2 * _TREES))
             errors = self._errors(cohort, _across_folds(cohort, few, self.rows))
             return Trial(self.losses(errors**2), np.array([errors, errors]))
-        seed = parameters.random_state
         fit = self._only_at_cuts(fit) if fit and parameters.is_guided else None
-        halves = (
-            replace(parameters, n_estimators=_TREES, random_state=s) for s in (seed, seed ^ 1)
-        )
+        half = replace(parameters, n_estimators=_TREES)
+        halves = half, replace(half, random_state=half.random_state ^ 1)
         one, other = (self._errors(cohort, _out_of_bag(cohort, h, fit, self.rows)) for h in halves)
         noise = (one - other) ** 2 / 2 * _TREES * plan.share_left_out / parameters.n_estimators
         return Trial(self.losses(one * other + noise), np.array([one, other]))
 
     def between(self, one: Trial, other: Trial) -> Floats:
-        """(rows,): as a loss, but with the product of two forests' errors for the square."""
+        """(rows,): the cross term of a blend's loss, from the product of two forests' errors."""
         return self.losses(np.mean(one.errors * other.errors[::-1], axis=0))
 
     def of_guide(self, cohort: Cohort, fit: GuideFit) -> Floats:
@@ -102,7 +100,7 @@ class RankScore:
         return np.asarray(np.sum(squares * self.weights * self.widths, axis=1))
 
     def _errors(self, cohort: Cohort, blocks: Blocks) -> Floats:
-        """(rows, cuts). A row that is in every bag, in all candidates alike, has none."""
+        """(rows, cuts): the errors of the CDF. They are zero for a row that is in every bag."""
         errors = np.zeros(self.weights.shape)
         values, is_strict = cohort.outcome.thresholds_after(self.cuts)
         for at, _, predicted in blocks:
@@ -115,17 +113,16 @@ class RankScore:
         return fit.guide.intercepts.take(support, mode="clip")
 
     def _only_at_cuts(self, fit: GuideFit) -> GuideFit:
-        """The same guide with few support points, which predicts sooner."""
+        """Restrict the guide's support to the cuts, so that it predicts faster."""
         support = np.append(self.cuts, fit.guide.support[-1]).astype(np.uint32)
-        guide = fit.guide._replace(
-            support=support, support_ends=support, intercepts=self._intercepts(fit)
-        )
+        intercepts = self._intercepts(fit)
+        guide = fit.guide._replace(support=support, support_ends=support, intercepts=intercepts)
         freeze(*guide)
         return replace(fit, guide=guide)
 
 
 def exact_rank_crps(cohort: Cohort, parameters: Parameters, rows: Integers) -> Floats:
-    """(rows,): the CRPS of these very trees at every cut, where any two results compare."""
+    """(rows,): the exact rank CRPS of this forest, for results that are totally ordered."""
     outcome = cohort.outcome
     if plan_sampling(cohort, parameters).leaves_some_out:
         blocks = _out_of_bag(cohort, parameters, None, rows)
@@ -153,14 +150,13 @@ def _out_of_bag(
 
 
 def _across_folds(cohort: Cohort, parameters: Parameters, rows: Integers) -> Blocks:
-    """For a single tree, or any forest that has no rows out of bag."""
+    """Predict by cross-validation, for a single tree or a forest with no rows out of bag."""
     n_folds = min(_FOLDS, cohort.n_patients)
     folds = assign_folds(cohort.patient_of_row, n_folds, parameters.random_state)
     for fold in range(n_folds):
         others, held = subset(cohort, folds != fold), np.flatnonzero(folds[rows] == fold)
-        predictor = load_predictor(
-            grow_forest(others, replace(parameters, max_samples=1.0), n_jobs=1)
-        )
+        forest = grow_forest(others, replace(parameters, max_samples=1.0), n_jobs=1)
+        predictor = load_predictor(forest)
         for start in range(0, len(held), predictor.block_size):
             at = held[start : start + predictor.block_size]
             yield at, others.outcome, predictor.distributions(cohort.keys[rows[at]])

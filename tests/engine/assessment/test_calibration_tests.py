@@ -27,7 +27,7 @@ def test_shift_and_spread_are_scipys_fit_to_censored_normal_scores():
     assert max(shift.p_value, spread.p_value) < 0.01
 
 
-def test_results_that_say_nothing_give_no_estimate():
+def test_uninformative_results_give_no_estimate():
     for test in fit_pit_normal(np.tile([0.0, 1.0], (50, 1)), ClusteredSample(np.arange(50)), 0)[:2]:
         assert np.isnan(test.estimate.value)
         assert test.p_value == 1

@@ -18,8 +18,8 @@ from tests.engine.samples import censor, cohort_of, mixed
 NO_THRESHOLDS = (np.empty(0), np.empty(0, bool))
 
 
-def out_of_bag_scores(forest, scale):
-    options = ScoringOptions(scale, *NO_THRESHOLDS)
+def out_of_bag_scores(forest, scored_range):
+    options = ScoringOptions(scored_range, *NO_THRESHOLDS)
     return held_out.score_out_of_bag(
         fitted(forest).predictor, fitted(forest).out_of_bag(), options, 1
     )
@@ -44,11 +44,11 @@ def test_with_limits_the_crps_is_the_brier_score_integrated_over_the_identified_
     X, y = mixed(1, n=150)
     y, censoring = censor(2**y, np.random.default_rng(0).choice([0.3, 1.5], 150), 20)
     forest = WilcoxonForest(40).fit(X, y, censoring=censoring)
-    scale = ScoredRange(1.5, 20, is_log10=True)
+    scored_range = ScoredRange(1.5, 20, is_log10=True)
     edges = np.array([1.5, 2, 4, 8, 16, 20])
     events = (y[:, None] <= edges[:-1]) & (censoring[:, None] != 1)
     expected = (forest.predict_cdf(None, edges[:-1]) - events) ** 2 @ np.diff(np.log10(edges))
-    assert_allclose(out_of_bag_scores(forest, scale).crps, expected, atol=1e-12)
+    assert_allclose(out_of_bag_scores(forest, scored_range).crps, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_with_limits_the_crps_is_the_brier_score_integrated_over_the_identified_
         ({}, (-np.inf, np.inf)),
     ],
 )
-def test_the_scored_range_ends_where_few_rows_could_tell(limits, expected):
+def test_the_scored_range_ends_where_few_rows_are_uncensored(limits, expected):
     texts = np.repeat(list(limits), list(limits.values())).tolist()
     values = [*(float(text[1:]) for text in texts), *np.linspace(2, 8, 100)]
     censoring = np.array([*(1 if text[0] == ">" else -1 for text in texts), *[0] * 100], np.int8)
@@ -153,19 +153,19 @@ def test_separation_gives_no_slope():
 
 
 @pytest.mark.parametrize("side", [-1, 1])
-@pytest.mark.parametrize("shares_with_a_blunt_assay", [(0.5, 0.5), (0.1, 0.6), (0, 1)])
-def test_results_that_a_limit_hides_do_not_bias_the_event_rate(side, shares_with_a_blunt_assay):
+@pytest.mark.parametrize("high_limit_shares", [(0.5, 0.5), (0.1, 0.6), (0, 1)])
+def test_results_that_a_limit_hides_do_not_bias_the_event_rate(side, high_limit_shares):
     rng = np.random.default_rng(0)
     site, noise = rng.integers(0, 2, 8000), rng.normal(size=8000)
     y = np.exp(4 + site + 2 * rng.normal(size=8000))
-    limits = np.where(rng.random(8000) < np.take(shares_with_a_blunt_assay, site), 400, 20)
+    limits = np.where(rng.random(8000) < np.take(high_limit_shares, site), 400, 20)
     values, censoring = censor(y, lower=limits)
     cohort = cohort_of(np.column_stack([site, noise]), -side * values, censoring=-side * censoring)
     events = CensoringModel(cohort, 1).threshold_events(np.array([-side * 80]), side < 0)
     occurred, weights, is_known, is_covered = events.take(np.s_[:, 0])
     is_under = occurred if side < 0 else 1 - occurred
 
-    is_assessable = np.take(shares_with_a_blunt_assay, site) < 1
+    is_assessable = np.take(high_limit_shares, site) < 1
     truth, is_decided = np.mean(y[is_assessable] < 80), (censoring == 0) | (values < 80)
     assert (is_known == is_decided).all()
     assert (is_covered == is_assessable).all()

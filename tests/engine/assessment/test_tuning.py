@@ -76,16 +76,16 @@ def test_a_score_is_that_of_the_forests_own_number_of_trees(n_trees):
 
 
 @pytest.mark.parametrize("side", [-1, 1])
-def test_limits_that_go_with_the_features_do_not_move_the_best_forecast(side):
-    """A proper score is least at the truth. Half of these rows have far blunter limits."""
+def test_covariate_dependent_censoring_does_not_move_the_best_forecast(side):
+    """A proper score is least at the truth. Half of these rows are censored far more heavily."""
     rng = np.random.default_rng(0)
     x = rng.integers(0, 2, 3000)
     y, limit = rng.normal(size=3000), rng.normal(np.where(x, 0, -1.5))
     cohort = cohort_of(x[:, None], -side * np.maximum(y, limit), censoring=side * (y < limit))
     score = RankScore.on(CensoringModel(cohort, 1))
-    cuts, is_blunt = cohort.outcome.values[score.cuts], x[cohort.given_index] == 1
+    cuts, is_more_censored = cohort.outcome.values[score.cuts], x[cohort.given_index] == 1
     shifts = np.linspace(-0.6, 0.6, 25)
-    for rows in (is_blunt, ~is_blunt):
+    for rows in (is_more_censored, ~is_more_censored):
         errors = (special.ndtr(cuts - shift) - score.is_under for shift in shifts)
         losses = [score.losses(error**2)[rows].mean() for error in errors]
         assert abs(shifts[np.argmin(losses)]) < 0.11
@@ -114,8 +114,8 @@ def test_heavy_censoring_does_not_drive_tuning_to_the_largest_leaves():
     forest = tuned(X, y, PLAIN, censoring=censoring)
     coarse = WilcoxonForest(200, max_features=None, min_samples_leaf=160)
     errors = [
-        np.std(own.predict_cdf_bounds(new, [0])[0][:, 0] - special.ndtr(-mean))
-        for own in (forest, coarse.fit(X, y, censoring=censoring))
+        np.std(model.predict_cdf_bounds(new, [0])[0][:, 0] - special.ndtr(-mean))
+        for model in (forest, coarse.fit(X, y, censoring=censoring))
     ]
     assert forest.min_samples_leaf <= 40
     assert errors[0] < 0.75 * errors[1]
@@ -148,8 +148,8 @@ def test_a_truth_that_is_part_trend_and_part_tree_gets_a_blend_that_beats_both()
     tuning = tune(cohort_of(X, y), DEFAULT, -1)
     blended = tuning.parameters
     errors = [
-        np.std(forest_of(tuning._replace(parameters=own)).fit(X, y).predict(new) - mean)
-        for own in (blended, replace(blended, blend=None), blended.unguided_component())
+        np.std(forest_of(tuning._replace(parameters=candidate)).fit(X, y).predict(new) - mean)
+        for candidate in (blended, replace(blended, blend=None), blended.unguided_component())
     ]
     assert errors[0] < min(errors[1:])
     assert tuning.chosen_score < min(tuning.scores.values())

@@ -38,9 +38,8 @@ def test_an_honest_tree_is_grown_and_filled_by_separate_patients():
         while node.children:  # Where one side has no filler, everything takes the other.
             left = node.goes_left(X[rows, node.feature])
             goes_left = left.all() or (left.any() and node.goes_left(x[node.feature]))
-            node, rows = (
-                (node.children[0], rows[left]) if goes_left else (node.children[1], rows[~left])
-            )
+            node = node.children[0 if goes_left else 1]
+            rows = rows[left == goes_left]
         weights[rows] = 1 / len(rows)
     assert_allclose(forest.weights(X).toarray(), expected)
 
@@ -97,10 +96,8 @@ def test_the_intervals_cover_a_known_truth():
             300, honest=True, max_features=2, min_samples_leaf=10, random_state=seed
         )
         forest.fit(X, (X[:, 0] > 0.5) + rng.normal(size=600))
-        of_cdf, of_median = (
-            forest.cdf_confidence_intervals(new, [0.5]),
-            forest.quantile_confidence_intervals(new, [0.5]),
-        )
+        of_cdf = forest.cdf_confidence_intervals(new, [0.5])
+        of_median = forest.quantile_confidence_intervals(new, [0.5])
         truth = stats.norm.cdf(0.5 - shift)
         covered.append(
             [

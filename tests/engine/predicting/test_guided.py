@@ -27,15 +27,15 @@ def observed(kind, n, seed=0):
 
 
 def plain_cdf(forest, X, new, slack):
-    """F just after each place but the last, from the formulas and the stored arrays."""
+    """F just after each support point but the last, from the formulas and the stored arrays."""
     stored = fitted(forest).predictor.forest
     guide, X = stored.guide, X[fitted(forest).cohort.given_index]
 
     def mu(rows):
         total = np.zeros(len(rows))
         for j, x in enumerate(rows.T):
-            own = slice(guide.slot_starts[j], guide.slot_starts[j + 1])
-            (*knots, _), (*effects, if_missing) = guide.knots[own], guide.effects[own]
+            slots = slice(guide.slot_starts[j], guide.slot_starts[j + 1])
+            (*knots, _), (*effects, if_missing) = guide.knots[slots], guide.effects[slots]
             knots = np.unique(X[:, j][~np.isnan(X[:, j])]) if j in CATEGORICAL else knots
             total += np.where(np.isnan(x), if_missing, np.interp(x, knots, effects))
         return total
@@ -61,10 +61,8 @@ def test_a_plain_reference_reproduces_f(kind, n, widest_cell):
     """With few rows, exactly. With many, at a level of the guide within one cell of the true."""
     data, _ = observed(kind, n)
     data["X"][::7, 0] = data["X"][::11, 2] = np.nan
-    forest, new = (
-        guided(10, criterion="lepage").fit(**data),
-        data["X"][:12] + np.array([0.1, 0, 0, 0]),
-    )
+    forest = guided(10, criterion="lepage").fit(**data)
+    new = data["X"][:12] + np.array([0.1, 0, 0, 0])
     stored = fitted(forest).predictor.forest
     support = stored.guide.support[:-1]
     values, is_strict = stored.outcome.values[support], stored.outcome.censoring[support] < 0
@@ -156,14 +154,14 @@ def test_a_row_gets_the_same_bits_alone_in_a_batch_in_any_threads_and_once_resto
 @pytest.mark.parametrize("visits", [1, 6])
 @pytest.mark.parametrize("max_depth", [0, None])
 @pytest.mark.system
-def test_out_of_bag_is_not_flattered_by_a_guide_that_could_learn_its_rows(visits, max_depth):
+def test_out_of_bag_is_not_optimistic_when_the_guide_overfits(visits, max_depth):
     """A category with few patients in each level. Fitted rows would look far too good."""
 
     def draw(rng, effects, n_patients):
         X = np.column_stack([rng.normal(size=n_patients), np.arange(n_patients) % 100])
         mean = (X[:, 0] + effects[np.arange(n_patients) % 100]).repeat(visits)
-        own = rng.normal(size=n_patients).repeat(visits) + rng.normal(size=len(mean)) / 2
-        return X.repeat(visits, 0), mean + own, mean
+        noise = rng.normal(size=n_patients).repeat(visits) + rng.normal(size=len(mean)) / 2
+        return X.repeat(visits, 0), mean + noise, mean
 
     excesses = []
     for seed in range(10):
@@ -180,8 +178,8 @@ def test_out_of_bag_is_not_flattered_by_a_guide_that_could_learn_its_rows(visits
                 for rows, v, m in cases
             ]
         )
-    out_of_bag, on_new_rows, on_its_own = np.mean(excesses, axis=0)
-    assert on_its_own < 0.8 * on_new_rows
+    out_of_bag, on_new_rows, in_sample = np.mean(excesses, axis=0)
+    assert in_sample < 0.8 * on_new_rows
     assert out_of_bag > on_new_rows
     if max_depth == 0:  # A level's effect is then a posterior mean, from three patients or four.
         expected = 1 + 1 / (1.25 + np.array([3, 4]))
@@ -209,11 +207,11 @@ def test_intervals_cover_a_steep_trend_that_a_plain_forest_misses():
     for seed in range(8):
         (X, y, _), (new, _, mean) = smooth(seed, 600, noise=0.6), smooth(99 + seed, 100)
         truth, quantiles = special.ndtr((1 - mean) / 0.6), mean + 0.6 * stats.norm.ppf(0.8)
-        for guide, own in covered.items():
+        for guide, hits in covered.items():
             forest = guided(200, guide=guide, honest=True).fit(X, y, categorical=CATEGORICAL)
             lower, upper = np.squeeze(forest.cdf_confidence_intervals(new, [1]))
             under, over = np.squeeze(forest.quantile_confidence_intervals(new, [0.8]))
-            own.append(
+            hits.append(
                 [(lower <= truth) & (truth <= upper), (under <= quantiles) & (quantiles <= over)]
             )
             assert guide == "none" or np.mean(upper - lower) < 0.25
@@ -221,7 +219,7 @@ def test_intervals_cover_a_steep_trend_that_a_plain_forest_misses():
     assert np.mean(covered["none"], axis=(0, 2)).max() < 0.7
 
 
-def test_intervals_carry_a_warning_unless_the_guide_tells_the_whole_story():
+def test_intervals_carry_a_warning_unless_the_guide_is_correctly_specified():
     X, y, mean = smooth(0, 1500)
     uneven = mean + (y - mean) * (1 + 2 * X[:, 3])
 
@@ -252,10 +250,8 @@ def test_a_blend_is_the_weighted_mean_of_its_two_forests(kind, is_out_of_bag):
     """Where the paper's forest has only bounds, the blend keeps within what those allow."""
     data, _ = observed(kind, 500)
     plain = WilcoxonForest(90, max_features=3, min_samples_leaf=4)
-    rows, values = (
-        None if is_out_of_bag else data["X"] + np.array([0.1, 0, 0, 0]),
-        [0.3, 1, 1.2, 2.7],
-    )
+    rows = None if is_out_of_bag else data["X"] + np.array([0.1, 0, 0, 0])
+    values = [0.3, 1, 1.2, 2.7]
     blend, one, other = (
         np.array(forest.fit(**data).predict_cdf_bounds(rows, values))
         for forest in (guided(blend=BLEND), guided(), plain)
@@ -266,7 +262,7 @@ def test_a_blend_is_the_weighted_mean_of_its_two_forests(kind, is_out_of_bag):
     assert np.mean(least == most) > 0.4
 
 
-def test_a_blend_keeps_to_the_guides_places():
+def test_a_blend_keeps_to_the_guides_support():
     X, y, _ = smooth(0, 6000)
     settings = {"share": 0.5, "min_samples_leaf": 300}
     forests = guided(blend=settings), guided(), guided(guide="none", min_samples_leaf=300)
@@ -315,10 +311,8 @@ def test_each_damaged_array_of_a_guide_is_refused(forest):
 
 
 def test_a_restored_forest_predicts_the_same(forest):
-    X, restored = (
-        smooth(1, 20)[0],
-        StoredForest.from_arrays(fitted(forest).predictor.forest.to_arrays()),
-    )
+    X = smooth(1, 20)[0]
+    restored = StoredForest.from_arrays(fitted(forest).predictor.forest.to_arrays())
     block = load_predictor(restored).distributions(to_keys(X, restored.features))
     assert_array_equal(
         block.cdf_bounds(np.array([2.0]), np.array([False]))[..., 0], forest.predict_cdf(X, [2])
@@ -334,7 +328,7 @@ def test_tables_of_large_leaves_give_what_the_rows_give(settings, monkeypatch):
     stored = fitted(forest.fit(X, y, groups=np.arange(4000) ** 2 // 5000)).predictor.forest
     keys = to_keys(X[:40], stored.features)
     tabled = load_predictor(stored)
-    monkeypatch.setattr("engine.predicting.leaf_tables.MOST_LEAVES", 0)
+    monkeypatch.setattr("engine.predicting.leaf_tables.MAX_LEAVES", 0)
     plain = load_predictor(stored)
     assert tabled.table_bytes > plain.table_bytes == 0
 
