@@ -1,1 +1,1 @@
-"""Cumulative probability models: their links, one on a tree's leaves, and the guide."""
+"""Cumulative probability models: link functions, CPM leaves, and the guide."""

@@ -1,6 +1,6 @@
 """The guide, as it is stored: an additive model G[P(Y <= y | x)] = alpha(y) - mu(x).
 
-mu(x), a row's mu, is the sum of one effect for each feature.
+The linear predictor mu(x) is the sum of one effect for each feature.
 """
 
 from typing import NamedTuple
@@ -21,10 +21,10 @@ class Guide(NamedTuple):
     link: Integers  # (1,) an index into `parameters.LINKS`
     slot_starts: Integers  # (features + 1,)
     knots: Floats  # (slots,) zero where a slot is no knot
-    effects: Floats  # (slots,) each feature's are zero on average over the training rows
+    effects: Floats  # (slots,) each feature's effects average zero over the training rows
     support: Indices  # the results that a prediction can put mass on, increasing
     support_ends: Indices  # the last result that is pooled into each
-    intercepts: Floats  # (support - 1,) alpha, just after each place
+    intercepts: Floats  # (support - 1,) alpha, just after each support point
     lower: Floats  # (rows,) the guide's CDF just before the row's result, its patient left out
     upper: Floats  # (rows,) and at it
 
@@ -37,7 +37,7 @@ class Jackknife(NamedTuple):
 
 
 class Bias(NamedTuple):
-    """What an honest forest's smoothing does to its corrections of the guide."""
+    """The smoothing bias in an honest forest's corrections of the guide."""
 
     is_likely: Booleans  # (1,) whether there is anything to correct
     shortfall: Floats  # (1,) what is missing from a correction, as a share of it
@@ -57,7 +57,7 @@ def slots_of(guide: Guide, features: Features) -> Slots:
 
 
 def linear_predictor(slots: Slots, effects: Floats, keys: Integers) -> Floats:
-    """(rows,): mu."""
+    """(rows,): the linear predictor mu of each row."""
     mu = np.empty(len(keys))
     _add_effects(slots, effects, keys, mu)
     return mu
@@ -65,8 +65,8 @@ def linear_predictor(slots: Slots, effects: Floats, keys: Integers) -> Floats:
 
 def effects_at(slots: Slots, effects: Floats, feature: int, keys: Integers) -> Floats:
     """(keys,): one feature's effect at some of its keys."""
-    own = slice(feature, feature + 1)
-    alone = Slots(slots.starts[feature : feature + 2], slots.knots, slots.is_categorical[own])
+    is_categorical = slots.is_categorical[feature : feature + 1]
+    alone = Slots(slots.starts[feature : feature + 2], slots.knots, is_categorical)
     return linear_predictor(alone, effects, keys.reshape(-1, 1).copy())
 
 

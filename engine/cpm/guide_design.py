@@ -1,4 +1,4 @@
-"""The shapes that each feature's effect can take, and which of them are cheap.
+"""The guide's design matrix: the penalised basis for each feature's effect.
 
 An effect is a sum of terms, each with a normal prior. Terms come in groups that share a variance:
 a number's straight line, the curve from that line to its normal scores (much like a logarithm, if
@@ -15,14 +15,14 @@ from engine.data.cohort import Cohort
 from engine.data.features import MISSING_KEY, values_of_keys
 from engine.errors import GuideError
 from engine.kernels.compiling import kernel
-from engine.kernels.dtypes import Floats, Indices, Integers, freeze
+from engine.kernels.dtypes import Floats, Indices, Integers, end_to_end, frozen
 
 LINE, UNSKEWING, BENDS, LEVELS, MISSING = KINDS = range(5)
-MOST_TERMS = 3000
-MOST_WORK = 10**10
-"""Of rows times features squared, which is the cost of one step of the fit."""
-_FEWEST_KNOTS, MOST_KNOTS, _KNOTS_IN_ALL = 3, 21, 1200
-_FEWEST_BENDS, _PATIENTS_FOR_A_BEND = 8, 40
+MAX_TERMS = 3000
+MAX_WORK = 10**10
+"""The limit on rows times features squared, which is the cost of one step of the fit."""
+_MIN_KNOTS, MAX_KNOTS, _KNOTS_IN_ALL = 3, 21, 1200
+_MIN_BENDS, _PATIENTS_FOR_A_BEND = 8, 40
 
 
 class Design(NamedTuple):
@@ -40,57 +40,48 @@ class Design(NamedTuple):
 def design_for(cohort: Cohort) -> Design:
     """Place the knots and lay out the terms, or raise `GuideError` if they would be too many."""
     (n_rows, n_features), features = cohort.keys.shape, cohort.features
-    if n_rows * n_features**2 > MOST_WORK:
-        raise GuideError(f"rows times features squared may be at most {MOST_WORK:,}")
+    if n_rows * n_features**2 > MAX_WORK:
+        raise GuideError(f"rows times features squared may be at most {MAX_WORK:,}")
     slots = _slots(cohort)
     slot_of_row, fractions = np.empty(cohort.keys.shape, np.uint32), np.empty(cohort.keys.shape)
     _locate_all(slots, cohort.keys, slot_of_row, fractions)
     shares, blocks, sizes = np.empty(len(slots.knots)), [], []
     kinds: list[int] = []
-    n_bends = max(_FEWEST_BENDS, cohort.n_patients // _PATIENTS_FOR_A_BEND)
+    n_bends = max(_MIN_BENDS, cohort.n_patients // _PATIENTS_FOR_A_BEND)
     for j in range(n_features):
-        own = slice(slots.starts[j], slots.starts[j + 1])
-        slot, size = slot_of_row[:, j] - own.start, own.stop - own.start
+        span = slice(slots.starts[j], slots.starts[j + 1])
+        slot, size = slot_of_row[:, j] - span.start, span.stop - span.start
         counts = np.bincount(slot, 1 - fractions[:, j], size)
-        shares[own] = (counts + np.bincount(slot + 1, fractions[:, j], size)[:size]) / n_rows
+        shares[span] = (counts + np.bincount(slot + 1, fractions[:, j], size)[:size]) / n_rows
         if features.is_categorical[j]:
-            groups = _level_terms(shares[own])
+            groups = _level_terms(shares[span])
         else:
-            groups = _number_terms(slots.knots[own][:-1], shares[own], n_bends)
-        blocks.append(scipy.sparse.hstack([_sparse(np.empty((size, 0))), *groups.values()]))
+            groups = _number_terms(slots.knots[span][:-1], shares[span], n_bends)
+        matrices = map(scipy.sparse.csc_array, [np.empty((size, 0)), *groups.values()])
+        blocks.append(scipy.sparse.hstack([*matrices]))
         kinds += groups
         sizes += [terms.shape[1] for terms in groups.values()]
-        if sum(sizes) > MOST_TERMS:
-            raise GuideError(f"the features' levels and knots may be at most {MOST_TERMS:,} in all")
-    return Design(
-        slots,
-        slot_of_row,
-        fractions,
-        shares,
-        scipy.sparse.block_diag(blocks, format="csr"),
-        np.repeat(np.arange(len(sizes)), sizes),
-        np.array(kinds, np.int64),
-    )
+        if sum(sizes) > MAX_TERMS:
+            raise GuideError(f"the features' levels and knots may be at most {MAX_TERMS:,} in all")
+    terms = scipy.sparse.block_diag(blocks, format="csr")
+    group_of_term = np.repeat(np.arange(len(sizes)), sizes)
+    kind_of_group = np.array(kinds, np.int64)
+    return Design(slots, slot_of_row, fractions, shares, terms, group_of_term, kind_of_group)
 
 
 def _slots(cohort: Cohort) -> Slots:
     is_categorical, n_levels = cohort.features.is_categorical, np.diff(cohort.features.level_starts)
-    n_knots = np.clip(_KNOTS_IN_ALL // (np.sum(~is_categorical) or 1), _FEWEST_KNOTS, MOST_KNOTS)
+    n_knots = np.clip(_KNOTS_IN_ALL // (np.sum(~is_categorical) or 1), _MIN_KNOTS, MAX_KNOTS)
     knots = [
         np.zeros(n_levels[j]) if is_categorical[j] else _knots(keys, int(n_knots))
         for j, keys in enumerate(cohort.keys.T)
     ]
-    slots = Slots(
-        np.cumsum([0, *(len(own) + 1 for own in knots)], dtype=np.int64),
-        np.concatenate([np.append(own, 0) for own in knots]),
-        is_categorical,
-    )
-    freeze(*slots)
-    return slots
+    padded, starts = end_to_end([np.append(of_feature, 0) for of_feature in knots])
+    return frozen(Slots(starts, padded, is_categorical))
 
 
 def _knots(keys: Integers, count: int) -> Floats:
-    """Every value if they are few. Otherwise quantiles, which lie closer in the tails."""
+    """Put a knot at every value if they are few, or else at quantiles, denser in the tails."""
     ordered = np.sort(keys[keys != MISSING_KEY])
     if np.count_nonzero(ordered[1:] != ordered[:-1]) >= count:
         levels = np.sin(np.linspace(0, np.pi / 2, count)) ** 2
@@ -105,7 +96,7 @@ def _level_terms(shares: Floats) -> dict[int, Any]:
     if len(seen) < 2:
         return {}
     contrast = _standardised(np.arange(len(shares)), shares) * (shares > 0)
-    return {LINE: _sparse(contrast[:, None])}
+    return {LINE: contrast[:, None]}
 
 
 def _number_terms(knots: Floats, shares: Floats, n_bends: int) -> dict[int, Any]:
@@ -122,11 +113,11 @@ def _number_terms(knots: Floats, shares: Floats, n_bends: int) -> dict[int, Any]
     groups = {kind: np.pad(terms, [(0, 1), (0, 0)]) for kind, terms in groups.items()}
     if len(knots) and shares[-1]:
         groups[MISSING] = np.eye(len(shares))[:, -1:]
-    return {kind: _sparse(terms) for kind, terms in groups.items()}
+    return groups
 
 
 def _bends(axis: Floats, weights: Floats) -> Floats:
-    """A random walk in the slope plus one in the effect itself, as shapes, the broadest first."""
+    """Return the basis of a first- plus a second-order random walk, the smoothest shape first."""
     gaps = np.diff(axis)
     kinks = np.maximum(axis[:, None] - axis[1:-1], 0) * np.sqrt((gaps[1:] + gaps[:-1]) / 2)
     steps = (axis[:, None] > axis[:-1]) * np.sqrt(gaps)
@@ -144,14 +135,9 @@ def _standardised(values: Any, weights: Floats) -> Floats:
     return np.asarray(centred / (np.sqrt(weights @ centred**2) or 1))
 
 
-def _sparse(terms: Floats) -> Any:
-    return scipy.sparse.csc_array(terms)
-
-
 @kernel
 def _locate_all(slots: Slots, keys: Integers, slot_of_row: Indices, fractions: Floats) -> None:
     for row in range(len(keys)):
         for feature in range(keys.shape[1]):
-            slot_of_row[row, feature], fractions[row, feature] = locate(
-                slots, feature, keys[row, feature]
-            )
+            slot, fraction = locate(slots, feature, keys[row, feature])
+            slot_of_row[row, feature], fractions[row, feature] = slot, fraction

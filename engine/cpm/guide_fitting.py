@@ -1,4 +1,4 @@
-"""Fitting the guide to a cohort, and placing each row in it with its own patient left out."""
+"""Fitting the guide to a cohort, and finding each row's PIT interval with its patient left out."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,13 +15,13 @@ from engine.data.parameters import LINKS
 from engine.data.sampling import assign_folds
 from engine.errors import GuideError
 from engine.kernels.blas import one_blas_thread
-from engine.kernels.dtypes import Floats, Integers, freeze
+from engine.kernels.dtypes import Floats, Integers, freeze, frozen
 
-FEWEST_PATIENTS = 10
+MIN_PATIENTS = 10
 _FOLDS = 40
-_ROWS_THAT_CHOOSE_THE_LINK = (1000, 4000)
-_WORK_TO_CHOOSE_THE_LINK = 4 * 10**7
-_MOST_AXES = 20
+_LINK_SAMPLE_ROWS = (1000, 4000)
+_LINK_SAMPLE_WORK = 4 * 10**7
+_MAX_AXES = 20
 _FIRST_GAIN, _FURTHER_GAIN = 3.0, 0.1  # in log-likelihood
 _NARROWEST = 1e-9
 _NEGLIGIBLE_DESIGN_EFFECT = 1.2
@@ -29,16 +29,16 @@ _NEGLIGIBLE_DESIGN_EFFECT = 1.2
 
 @dataclass(frozen=True, eq=False)
 class GuideFit:
-    """The guide, and what training alone needs of it."""
+    """The guide, with the parts of its fit that only training needs."""
 
     guide: Guide
     jackknife: Jackknife
     slots: Slots
     fold_of_row: Integers
-    mu: Floats  # (rows,) mu, fitted to all rows
+    mu: Floats  # (rows,) the linear predictor, fitted to all rows
 
     def held_out_linear_predictor(self, keys: Integers, rows: Integers) -> Floats:
-        """mu at some keys, each by the fit that left out a training row's patient."""
+        """The linear predictor at each key, by the fit that left out that row's patient."""
         mu, folds = np.empty(len(rows)), self.fold_of_row[rows]
         for fold in np.unique(folds):
             effects = self.guide.effects + self.jackknife.effects[fold]
@@ -49,8 +49,8 @@ class GuideFit:
 
 def fit_guide(cohort: Cohort) -> GuideFit:
     """Fit the guide, or raise `GuideError` with the reason why there can be none."""
-    if cohort.n_patients < FEWEST_PATIENTS:
-        raise GuideError(f"it needs at least {FEWEST_PATIENTS} patients")
+    if cohort.n_patients < MIN_PATIENTS:
+        raise GuideError(f"it needs at least {MIN_PATIENTS} patients")
     with one_blas_thread():
         cuts, design = cuts_of(cohort.estimator), design_for(cohort)
         regression, solution = _best_link(cohort, design, cuts)
@@ -58,41 +58,31 @@ def fit_guide(cohort: Cohort) -> GuideFit:
         fit = _leave_out(cohort, regression, solution)
         # A patient's rows repeat each other. Counted in full, they would relax the penalties.
         if (design_effect := _design_effect(cohort, fit.guide)) > _NEGLIGIBLE_DESIGN_EFFECT:
-            results = cohort.outcome.result_of_row
-            regression = Regression(
-                design,
-                cuts,
-                results,
-                regression.link,
-                row_weight=1 / design_effect,
-                axis=regression.axis,
-            )
-            solution = regression.solve(np.arange(len(results)), solution)
+            weight = 1 / design_effect
+            regression = Regression(design, cuts, regression.link, regression.axis, weight)
+            solution = regression.solve(np.arange(len(cohort.keys)), solution)
             fit = _leave_out(cohort, regression, solution)
     return fit
 
 
 def _best_link(cohort: Cohort, design: Design, cuts: Cuts) -> tuple[Regression, Solution]:
     """Compare the links on a sample of the rows, and fit the best that converges to them all."""
-    results, tried = cohort.outcome.result_of_row, []
-    every = np.arange(len(results))
-    size = np.clip(
-        _WORK_TO_CHOOSE_THE_LINK // cohort.keys.shape[1] ** 2, *_ROWS_THAT_CHOOSE_THE_LINK
-    )
-    sample = every[:: -(-len(every) // int(size))]
+    all_rows, tried = np.arange(len(cohort.keys)), []
+    size = np.clip(_LINK_SAMPLE_WORK // cohort.keys.shape[1] ** 2, *_LINK_SAMPLE_ROWS)
+    sample = all_rows[:: -(-len(all_rows) // int(size))]
     variances = None
     for link in range(len(LINKS)):
         with suppress(GuideError):
-            regression = Regression(design, cuts, results, link)
+            regression = Regression(design, cuts, link)
             solution = regression.solve(sample, regression.start(variances))
-            tried.append((regression.criterion(solution, sample), link, solution))
+            tried.append((regression.half_aic(solution, sample), link, solution))
             variances = solution.variances
     for _, link, solution in sorted(tried):
         with suppress(GuideError):
-            regression = Regression(design, cuts, results, link)
-            if len(sample) == len(every):
+            regression = Regression(design, cuts, link)
+            if len(sample) == len(all_rows):
                 return regression, solution
-            return regression, regression.solve(every, regression.start(solution.variances))
+            return regression, regression.solve(all_rows, regression.start(solution.variances))
     raise GuideError("its regression did not converge")
 
 
@@ -101,22 +91,21 @@ def _with_best_axis(
 ) -> tuple[Regression, Solution]:
     """Space alpha's knots by the fitted mu while that clearly helps, as between distant groups."""
     design, cuts, link = regression.design, regression.cuts, regression.link
-    results, every = cohort.outcome.result_of_row, np.arange(len(cohort.keys))
-    for number in range(_MOST_AXES * (len(cuts.knots) < len(cuts.cdf))):
+    all_rows = np.arange(len(cohort.keys))
+    for number in range(_MAX_AXES * (len(cuts.knots) < len(cuts.cdf))):
         terms = solution.coefficients[regression.n_knots :]
         effects = design.terms @ terms
         freeze(effects)
         axis = cuts.axis(link, linear_predictor(design.slots, effects, cohort.keys))
         if not (np.diff(axis) > 0).all():
             break
-        other = Regression(design, cuts, results, link, axis=axis)
+        other = Regression(design, cuts, link, axis=axis)
+        start = solution._replace(coefficients=np.append(axis[cuts.knots], terms))
         try:
-            found = other.solve(
-                every, solution._replace(coefficients=np.append(axis[cuts.knots], terms))
-            )
+            found = other.solve(all_rows, start)
         except GuideError:
             break
-        gain = regression.criterion(solution, every) - other.criterion(found, every)
+        gain = regression.half_aic(solution, all_rows) - other.half_aic(found, all_rows)
         if gain < (_FURTHER_GAIN if number else _FIRST_GAIN):
             break
         regression, solution = other, found
@@ -135,33 +124,23 @@ def _leave_out(cohort: Cohort, regression: Regression, solution: Solution) -> Gu
     intercepts = np.maximum.accumulate(np.interp(positions, knots, at_knots[0]))
     support, kept = choose_support(cohort.outcome, cuts, intercepts)
     left_out = np.empty(len(fold_of_row))
-    for rows, own in zip(folds, effects[1:], strict=True):
-        left_out[rows] = linear_predictor(slots, own, cohort.keys[rows])
-    results = cohort.outcome.result_of_row
-    lower, upper = (
-        inverse_links(regression.link, np.append(intercepts, end)[cut[results]] - left_out)
-        for cut, end in [(cuts.lower, -np.inf), (cuts.upper, np.inf)]
-    )
+    for rows, fold_effects in zip(folds, effects[1:], strict=True):
+        left_out[rows] = linear_predictor(slots, fold_effects, cohort.keys[rows])
+    lower = inverse_links(regression.link, np.append(intercepts, -np.inf)[cuts.lower] - left_out)
+    upper = inverse_links(regression.link, np.append(intercepts, np.inf)[cuts.upper] - left_out)
     lower = np.minimum(lower, 1 - _NARROWEST)
+    upper = np.clip(upper, lower + _NARROWEST, 1)
+    ends = np.maximum(np.append(cuts.mass_points[kept], support[-1]), support).astype(np.uint32)
+    link, fitted = np.array([regression.link]), effects[0].copy()
     guide = Guide(
-        np.array([regression.link]),
-        slots.starts,
-        slots.knots,
-        effects[0].copy(),
-        support,
-        np.maximum(np.append(cuts.holders[kept], support[-1]), support).astype(np.uint32),
-        intercepts[kept],
-        lower,
-        np.clip(upper, lower + _NARROWEST, 1),
+        link, slots.starts, slots.knots, fitted, support, ends, intercepts[kept], lower, upper
     )
     # One step overshoots for a knot that rests on the fold alone.
-    changes = [np.interp(positions[kept], knots, own - at_knots[0]) for own in at_knots[1:]]
-    most = max(1.0, np.abs(intercepts).max() / 10)
-    jackknife = Jackknife(effects[1:] - effects[0], np.clip(changes, -most, most))
-    freeze(*guide, *jackknife)
-    return GuideFit(
-        guide, jackknife, slots, fold_of_row, linear_predictor(slots, effects[0], cohort.keys)
-    )
+    changes = [np.interp(positions[kept], knots, alpha - at_knots[0]) for alpha in at_knots[1:]]
+    bound = max(1.0, np.abs(intercepts).max() / 10)
+    jackknife = Jackknife(effects[1:] - effects[0], np.clip(changes, -bound, bound))
+    mu = linear_predictor(slots, effects[0], cohort.keys)
+    return GuideFit(frozen(guide), frozen(jackknife), slots, fold_of_row, mu)
 
 
 def _centred(regression: Regression, fits: Floats) -> tuple[Floats, Floats]:
@@ -169,14 +148,12 @@ def _centred(regression: Regression, fits: Floats) -> tuple[Floats, Floats]:
     design, starts = regression.design, regression.design.slots.starts
     effects = (design.terms @ fits[:, regression.n_knots :].T).T
     means = np.add.reduceat(effects * design.shares, starts[:-1], axis=1)
-    return (
-        fits[:, : regression.n_knots] - means.sum(axis=1, keepdims=True),
-        np.ascontiguousarray(effects - np.repeat(means, np.diff(starts), axis=1)),
-    )
+    at_knots = fits[:, : regression.n_knots] - means.sum(axis=1, keepdims=True)
+    return at_knots, np.ascontiguousarray(effects - np.repeat(means, np.diff(starts), axis=1))
 
 
 def _design_effect(cohort: Cohort, guide: Guide) -> float:
-    """How many rows are worth one independent row."""
+    """Estimate the design effect: how many clustered rows are worth one independent row."""
     residuals = guide.lower + guide.upper - 1
     by_patient = np.bincount(cohort.patient_of_row, residuals)
     return float(by_patient @ by_patient / (residuals @ residuals + _NARROWEST))

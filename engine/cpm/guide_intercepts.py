@@ -1,7 +1,7 @@
-"""The guide's alpha: a rising function of the outcome's order, and nothing else of the outcome.
+"""The guide's intercepts, alpha: an increasing function of the outcome's ranks alone.
 
-Without features, alpha would be G of the overall CDF. With them, it is piecewise linear in such
-an axis, between some twenty knots. An outcome with no more results has an intercept for each.
+Without features, alpha would be G of the marginal CDF. With them, it is piecewise linear in such
+an axis, between some twenty knots. An outcome with fewer results has an intercept for each.
 """
 
 from typing import NamedTuple
@@ -17,23 +17,23 @@ from engine.errors import GuideError
 from engine.kernels.dtypes import Floats, Indices, Integers
 
 MAX_SUPPORT_POINTS = 1024
-_MOST_KNOTS = 24
+_MAX_KNOTS = 24
 _ROWS_IN_A_TAIL = 8
 _HEAVY_TIE = 0.03
 _MU_BINS, _GRID_POINTS, _FLAT = 256, 2048, 1e-9
 
 
 class Cuts(NamedTuple):
-    """The cuts between those results that can hold mass. Cut k follows `holders[k]`."""
+    """The cuts between those results that can hold mass. Cut k follows `mass_points[k]`."""
 
-    holders: Integers
-    cdf: Floats  # (cuts,) ignoring the features
+    mass_points: Integers
+    cdf: Floats  # (cuts,) the marginal CDF
     knots: Integers  # cuts, the first and the last among them
-    lower: Integers  # (results,) the cut before each result's interval, or -1 if it is open
-    upper: Integers  # (results,) and the one after it, or -1
+    lower: Integers  # (rows,) the cut before each row's interval, or -1 if it is open
+    upper: Integers  # (rows,) and the one after it, or -1
 
     def axis(self, link: int, mu: Floats | None = None) -> Floats:
-        """(cuts,): the alpha at which rows with these mu, or none, have the overall CDF."""
+        """(cuts,): the alpha that gives the marginal CDF, for linear predictors mu or none."""
         alone = apply_link(link, self.cdf)
         if mu is None:
             return alone
@@ -49,22 +49,23 @@ class Cuts(NamedTuple):
 def cuts_of(estimator: CdfEstimator) -> Cuts:
     """Find the cuts, or raise `GuideError` if there are none."""
     outcome, masses = estimator.outcome, estimator.marginal_masses()
-    holders = np.flatnonzero(masses)
-    if len(holders) < 2:
+    mass_points = np.flatnonzero(masses)
+    if len(mass_points) < 2:
         raise GuideError("no result is known to be higher than another")
-    cdf, results = np.cumsum(masses[holders])[:-1], np.arange(len(masses))
-    lower, upper = (np.searchsorted(holders, results, side) - 1 for side in ("left", "right"))
+    cdf, results = np.cumsum(masses[mass_points])[:-1], np.arange(len(masses))
+    lower, upper = (np.searchsorted(mass_points, results, side) - 1 for side in ("left", "right"))
     lower[outcome.censoring == BELOW] = -1
     upper[(outcome.censoring == ABOVE) | (upper == len(cdf))] = -1
-    return Cuts(holders, cdf, _knots(cdf, len(outcome.result_of_row)), lower, upper)
+    of_row = outcome.result_of_row
+    return Cuts(mass_points, cdf, _knots(cdf, len(of_row)), lower[of_row], upper[of_row])
 
 
 def _knots(cdf: Floats, n_rows: int) -> Integers:
-    if len(cdf) <= _MOST_KNOTS:
+    if len(cdf) <= _MAX_KNOTS:
         return np.arange(len(cdf))
     tail = min(0.1, _ROWS_IN_A_TAIL / n_rows)
     low, high = scipy.special.ndtri(np.clip([cdf[0] + tail, cdf[-1] - tail], cdf[0], cdf[-1]))
-    levels = scipy.special.ndtr(np.linspace(low, high, _MOST_KNOTS - 2))
+    levels = scipy.special.ndtr(np.linspace(low, high, _MAX_KNOTS - 2))
     inner = np.searchsorted(cdf, levels).clip(max=len(cdf) - 1)
     # A heavy tie gets a knot on each side, so that its width is free.
     heavy = np.flatnonzero(np.diff(cdf) > max(_HEAVY_TIE, tail))
@@ -77,20 +78,18 @@ def choose_support(outcome: Outcome, cuts: Cuts, intercepts: Floats) -> tuple[In
     Past `MAX_SUPPORT_POINTS`, neighbouring results are pooled into their middle one, in runs of
     equal width in alpha. No patient then has much mass in any run, wherever their results lie.
     """
-    holders, kept = cuts.holders, np.arange(len(intercepts))
-    sides = outcome.censoring[holders]
-    if len(holders) > MAX_SUPPORT_POINTS:
+    mass_points, kept = cuts.mass_points, np.arange(len(intercepts))
+    sides = outcome.censoring[mass_points]
+    if len(mass_points) > MAX_SUPPORT_POINTS:
         marks = np.linspace(intercepts[0], intercepts[-1], MAX_SUPPORT_POINTS - 3)
         step = marks[1] - marks[0]
         is_wide = np.diff(intercepts, prepend=-np.inf, append=np.inf) > 2 * step
         alone = np.flatnonzero(is_wide | (sides != EXACT))
         kept = np.concatenate([np.searchsorted(intercepts, marks), alone - 1, alone])
         kept = np.unique(kept.clip(0, len(intercepts) - 1))
-    support = holders[(np.append(0, kept + 1) + np.append(kept, len(intercepts))) // 2]
+    support = mass_points[(np.append(0, kept + 1) + np.append(kept, len(intercepts))) // 2]
     # A gap between two limits is known by its lower end too, which is a step of no height.
     gaps = np.flatnonzero((outcome.censoring[support] == BELOW) & (support > 0))
     gaps = gaps[gaps > 0]
-    return (
-        np.insert(support, gaps, support[gaps] - 1).astype(np.uint32),
-        np.insert(kept, gaps, kept[gaps - 1]),
-    )
+    support = np.insert(support, gaps, support[gaps] - 1).astype(np.uint32)
+    return support, np.insert(kept, gaps, kept[gaps - 1])

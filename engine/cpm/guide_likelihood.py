@@ -39,18 +39,13 @@ class Derivatives(NamedTuple):
     information: Floats
 
 
-def log_likelihood(seen: LikelihoodData, parameters: Floats, rows: Integers) -> float:
-    """Of some rows. It is minus infinity if any of them is impossible."""
-    return float(_log_likelihood(seen, parameters, rows))
-
-
-def differentiate(seen: LikelihoodData, parameters: Floats, rows: Integers) -> Derivatives:
+def differentiate(data: LikelihoodData, parameters: Floats, rows: Integers) -> Derivatives:
     """The derivatives of `log_likelihood`, where that is finite."""
     size = len(parameters)
-    at = Derivatives(np.zeros(size), np.zeros((size, size)))
-    _differentiate(seen, parameters, rows, at, np.empty(_ROWS_AT_ONCE))
-    _mirror(at.information)
-    return at
+    derivs = Derivatives(np.zeros(size), np.zeros((size, size)))
+    _differentiate(data, parameters, rows, derivs, np.empty(_ROWS_AT_ONCE))
+    _mirror(derivs.information)
+    return derivs
 
 
 @kernel
@@ -61,17 +56,15 @@ def _mirror(matrix: Floats) -> None:
 
 
 @inline_kernel
-def _ends(seen: LikelihoodData, parameters: Floats, row: int) -> tuple[float, float]:
+def _ends(data: LikelihoodData, parameters: Floats, row: int) -> tuple[float, float]:
     """A row's interval on the latent scale."""
-    effects, mu = parameters[seen.first_slot :], 0.0
-    for j in range(seen.slot_of_row.shape[1]):
-        slot = seen.slot_of_row[row, j]
-        mu += effects[slot] + seen.fractions[row, j] * (effects[slot + 1] - effects[slot])
-    lower, upper = seen.lower[row], seen.upper[row]
-    return (
-        -_FAR if lower == OPEN else _intercept(parameters, lower) - mu,
-        _FAR if upper == OPEN else _intercept(parameters, upper) - mu,
-    )
+    effects, mu = parameters[data.first_slot :], 0.0
+    for j in range(data.slot_of_row.shape[1]):
+        slot = data.slot_of_row[row, j]
+        mu += effects[slot] + data.fractions[row, j] * (effects[slot + 1] - effects[slot])
+    lower = -_FAR if data.lower[row] == OPEN else _intercept(parameters, data.lower[row]) - mu
+    upper = _FAR if data.upper[row] == OPEN else _intercept(parameters, data.upper[row]) - mu
+    return lower, upper
 
 
 @inline_kernel
@@ -87,11 +80,12 @@ def _share(position: float, knot: int) -> float:
 
 
 @kernel
-def _log_likelihood(seen: LikelihoodData, parameters: Floats, rows: Integers) -> float:
+def log_likelihood(data: LikelihoodData, parameters: Floats, rows: Integers) -> float:
+    """Return the log-likelihood of some rows, or minus infinity if any is impossible."""
     total = 0.0
     for row in rows:
-        lower, upper = _ends(seen, parameters, row)
-        p = probability_between(seen.link, lower, upper)
+        lower, upper = _ends(data, parameters, row)
+        p = probability_between(data.link, lower, upper)
         if not p > 1e-290:
             return -np.inf
         total += math.log(p)
@@ -100,63 +94,57 @@ def _log_likelihood(seen: LikelihoodData, parameters: Floats, rows: Integers) ->
 
 @kernel
 def _differentiate(
-    seen: LikelihoodData, parameters: Floats, rows: Integers, at: Derivatives, weights: Floats
+    data: LikelihoodData, parameters: Floats, rows: Integers, derivs: Derivatives, weights: Floats
 ) -> None:
     """Fill the gradient, and the upper triangle of the information."""
     for first in range(0, len(rows), len(weights)):
-        some = rows[first : first + len(weights)]
-        for i in range(len(some)):
-            weights[i] = _add_row(seen, parameters, some[i], at)
+        block = rows[first : first + len(weights)]
+        for i in range(len(block)):
+            weights[i] = _add_row(data, parameters, block[i], derivs)
         # Feature by feature, the part of the matrix that is written stays in the cache.
-        for feature in range(seen.slot_of_row.shape[1]):
-            for i in range(len(some)):
-                slot, fraction = (
-                    seen.slot_of_row[some[i], feature],
-                    seen.fractions[some[i], feature],
-                )
-                line = seen.first_slot + np.int64(slot)
-                _add_slots(
-                    seen, some[i], feature, weights[i] * (1 - fraction), at.information[line]
-                )
+        for feature in range(data.slot_of_row.shape[1]):
+            for i in range(len(block)):
+                row, weight = block[i], weights[i]
+                slot, fraction = data.slot_of_row[row, feature], data.fractions[row, feature]
+                line = data.first_slot + np.int64(slot)
+                _add_slots(data, row, feature, weight * (1 - fraction), derivs.information[line])
                 if fraction:
-                    _add_slots(
-                        seen, some[i], feature, weights[i] * fraction, at.information[line + 1]
-                    )
+                    _add_slots(data, row, feature, weight * fraction, derivs.information[line + 1])
 
 
 @inline_kernel
-def _add_row(seen: LikelihoodData, parameters: Floats, row: int, at: Derivatives) -> float:
+def _add_row(data: LikelihoodData, parameters: Floats, row: int, derivs: Derivatives) -> float:
     """Add all but the information between effects, and return the row's information about mu."""
-    lower, upper = _ends(seen, parameters, row)
-    p = probability_between(seen.link, lower, upper)
-    f_lower, slope_lower = density(seen.link, lower)
-    f_upper, slope_upper = density(seen.link, upper)
+    lower, upper = _ends(data, parameters, row)
+    p = probability_between(data.link, lower, upper)
+    f_lower, slope_lower = density(data.link, lower)
+    f_upper, slope_upper = density(data.link, upper)
     by_mu = (f_lower - f_upper) / p
-    _add_slots(seen, row, 0, by_mu, at.gradient)
+    _add_slots(data, row, 0, by_mu, derivs.gradient)
 
     # The two ends are neighbouring cuts, so between them they touch at most three knots.
-    start, stop = seen.lower[row], seen.upper[row]
+    start, stop = data.lower[row], data.upper[row]
     first = int(max(stop, 0.0) if start == OPEN else start)
     for k in range(first, first + 3):
         a, b = _share(start, k), _share(stop, k)
         if a == 0 and b == 0:
             continue
         by_knot = (f_upper * b - f_lower * a) / p
-        at.gradient[k] += by_knot
+        derivs.gradient[k] += by_knot
         for m in range(k, first + 3):
             c, d = _share(start, m), _share(stop, m)
             curvature = (slope_upper * b * d - slope_lower * a * c) / p
-            at.information[k, m] += by_knot * (f_upper * d - f_lower * c) / p - curvature
+            derivs.information[k, m] += by_knot * (f_upper * d - f_lower * c) / p - curvature
         between = by_knot * by_mu + (slope_upper * b - slope_lower * a) / p
-        _add_slots(seen, row, 0, between, at.information[k])
+        _add_slots(data, row, 0, between, derivs.information[k])
     return by_mu * by_mu + (slope_lower - slope_upper) / p
 
 
 @inline_kernel
-def _add_slots(seen: LikelihoodData, row: int, first: int, amount: float, line: Floats) -> None:
+def _add_slots(data: LikelihoodData, row: int, first: int, amount: float, line: Floats) -> None:
     """Share an amount out among a row's slots, for each feature from the ``first`` on."""
-    effects = line[seen.first_slot :]
-    slots, fractions = seen.slot_of_row[row][first:], seen.fractions[row][first:]
+    effects = line[data.first_slot :]
+    slots, fractions = data.slot_of_row[row][first:], data.fractions[row][first:]
     for j in range(len(slots)):
         effects[slots[j]] += amount * (1 - fractions[j])
         effects[np.uint32(slots[j] + 1)] += amount * fractions[j]

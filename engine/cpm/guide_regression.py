@@ -13,14 +13,15 @@ import scipy  # Its submodules load on first use, which a server never comes to.
 from engine.cpm import guide_likelihood as likelihood
 from engine.cpm.guide_design import KINDS, LEVELS, Design
 from engine.cpm.guide_intercepts import Cuts
+from engine.cpm.guide_likelihood import Derivatives
 from engine.errors import GuideError
-from engine.kernels.dtypes import Floats, Indices, Integers
+from engine.kernels.dtypes import Floats, Integers
 
-MOST_NEWTON_STEPS = 100
+MAX_NEWTON_STEPS = 100
 PSEUDO_ROWS = 0.1
-"""Between each two knots of alpha. They keep it rising where no exact result does."""
+"""Pseudo-observations between adjacent knots, which keep alpha rising where no result does."""
 _CONVERGED = 0.1  # Newton's decrement: twice the log-likelihood that the last step had to gain
-_FEWEST_STEPS = 4
+_MIN_STEPS = 4
 _VARIANCE_UPDATES = 2
 _UPDATES_IN_A_FOLD, _FEW_ROWS, _FEW_TERMS = 4, 250, 400
 _VARIANCES = (1e-7, 1e4)
@@ -34,35 +35,24 @@ class Solution(NamedTuple):
 
     coefficients: Floats  # alpha at its knots, then the terms
     variances: Floats  # by group
-    freedom: Floats  # by group: the effective degrees of freedom
+    edf: Floats  # by group: the effective degrees of freedom
 
 
 class Regression:
-    """One link's model of a cohort. ``row_weight`` is what one row is worth, at most one."""
+    """The penalised regression for one link. Every row has the same ``weight``, at most one."""
 
     def __init__(
-        self,
-        design: Design,
-        cuts: Cuts,
-        result_of_row: Indices,
-        link: int,
-        *,
-        row_weight: float = 1,
-        axis: Floats | None = None,
+        self, design: Design, cuts: Cuts, link: int, axis: Floats | None = None, weight: float = 1
     ) -> None:
-        self.design, self.cuts, self.link, self._row_weight = design, cuts, link, row_weight
-        self.n_knots, self._n_rows = len(cuts.knots), row_weight * len(result_of_row)
+        self.design, self.cuts, self.link, self._weight = design, cuts, link, weight
+        self.n_knots, self._n_rows = len(cuts.knots), weight * len(design.slot_of_row)
         self.axis = cuts.axis(link) if axis is None else axis
         self.positions = np.interp(self.axis, self.axis[cuts.knots], range(self.n_knots))
         """(cuts,): where each lies among the knots. 2.5 is halfway from the third to the fourth."""
         positions = np.append(self.positions, likelihood.OPEN)
-        self._seen = likelihood.LikelihoodData(
-            link,
-            self.n_knots + likelihood.PADDING,
-            design.slot_of_row,
-            design.fractions,
-            positions[cuts.lower][result_of_row],
-            positions[cuts.upper][result_of_row],
+        ends = positions[cuts.lower], positions[cuts.upper]
+        self._data = likelihood.LikelihoodData(
+            link, self.n_knots + likelihood.PADDING, design.slot_of_row, design.fractions, *ends
         )
         padding = scipy.sparse.csr_array((likelihood.PADDING, 0))
         self._to_parameters = scipy.sparse.block_diag(
@@ -70,7 +60,7 @@ class Regression:
         )
 
     def start(self, variances: Floats | None = None) -> Solution:
-        """The model in which no feature matters."""
+        """Return the null model, in which no feature has an effect."""
         kinds, n_terms = self.design.kind_of_group, len(self.design.group_of_term)
         coefficients = np.append(self.axis[self.cuts.knots], np.zeros(n_terms))
         variances = _FIRST_VARIANCES[kinds] if variances is None else variances
@@ -81,38 +71,36 @@ class Regression:
         solution = start
         if self._objective(solution, rows) == -np.inf:
             solution = self.start(start.variances)
-        for number in range(MOST_NEWTON_STEPS):
-            at = self._derivatives(solution, rows)
+        for number in range(MAX_NEWTON_STEPS):
+            derivs = self._derivatives(solution, rows)
             for _ in range(_VARIANCE_UPDATES * (tunes_penalties and number > 0)):
-                solution = self._with_better_variances(solution, at)
-            step, decrement = self._newton_step(solution, at)
+                solution = self._with_better_variances(solution, derivs)
+            step, decrement = self._newton_step(solution, derivs)
             solution = self._advance(solution, step, rows)
-            if decrement < _CONVERGED and number >= _FEWEST_STEPS:
+            if decrement < _CONVERGED and number >= _MIN_STEPS:
                 return solution
         raise GuideError("its regression did not converge")
 
-    def criterion(self, solution: Solution, rows: Integers) -> float:
-        """Akaike's, halved. Lower is better."""
-        return float(solution.freedom.sum() - self.log_likelihood(solution.coefficients, rows))
+    def half_aic(self, solution: Solution, rows: Integers) -> float:
+        """Return half of Akaike's information criterion (AIC). Lower is better."""
+        return float(solution.edf.sum() - self.log_likelihood(solution.coefficients, rows))
 
     def without_each(self, solution: Solution, folds: list[Integers]) -> Floats:
         """(folds, coefficients): the fit without each fold of rows, by one Newton step.
 
         The variances take a step too, so that a fold has not chosen its own penalties. With few
-        rows, each has more say in them, so they take several.
+        rows, each has more influence on them, so they take several steps.
         """
         whole, fits = self._derivatives(solution, np.concatenate(folds)), []
-        n_updates = _UPDATES_IN_A_FOLD * (
-            self._n_rows <= _FEW_ROWS and len(whole.gradient) <= _FEW_TERMS
-        )
+        is_small = self._n_rows <= _FEW_ROWS and len(whole.gradient) <= _FEW_TERMS
         for rows in folds:
-            own = self.data_derivatives(solution.coefficients, rows)
-            at = likelihood.Derivatives(*(a - b for a, b in zip(whole, own, strict=True)))
-            first = solution.coefficients + self._newton_step(solution, at)[0]
+            of_fold = self.data_derivatives(solution.coefficients, rows)
+            derivs = Derivatives(*(a - b for a, b in zip(whole, of_fold, strict=True)))
+            first = solution.coefficients + self._newton_step(solution, derivs)[0]
             others = solution._replace(variances=self._variances(solution, first))
-            for _ in range(n_updates):
-                others = self._with_better_variances(others, at)
-            fits.append(solution.coefficients + self._newton_step(others, at)[0])
+            for _ in range(_UPDATES_IN_A_FOLD if is_small else 0):
+                others = self._with_better_variances(others, derivs)
+            fits.append(solution.coefficients + self._newton_step(others, derivs)[0])
         return np.array(fits)
 
     def _penalties(self, solution: Solution) -> Floats:
@@ -121,43 +109,42 @@ class Regression:
     def log_likelihood(self, coefficients: Floats, rows: Integers) -> float:
         """The weighted log-likelihood of some rows."""
         parameters = self._to_parameters @ coefficients
-        return self._row_weight * likelihood.log_likelihood(self._seen, parameters, rows)
+        return self._weight * likelihood.log_likelihood(self._data, parameters, rows)
 
     def _objective(self, solution: Solution, rows: Integers) -> float:
         rises = np.diff(solution.coefficients[: self.n_knots])
         if not (rises > 0).all():
             return -np.inf
-        prior = PSEUDO_ROWS * self._row_weight * np.log(rises).sum()
+        prior = PSEUDO_ROWS * self._weight * np.log(rises).sum()
         prior -= self._penalties(solution) @ solution.coefficients**2 / 2
         return float(prior + self.log_likelihood(solution.coefficients, rows))
 
-    def data_derivatives(self, coefficients: Floats, rows: Integers) -> likelihood.Derivatives:
+    def data_derivatives(self, coefficients: Floats, rows: Integers) -> Derivatives:
         """The gradient and the information of `log_likelihood`."""
-        at = likelihood.differentiate(self._seen, self._to_parameters @ coefficients, rows)
-        back = self._row_weight * self._to_parameters.T
-        return likelihood.Derivatives(
-            back @ at.gradient, back @ (self._to_parameters.T @ at.information).T
-        )
+        derivs = likelihood.differentiate(self._data, self._to_parameters @ coefficients, rows)
+        back = self._weight * self._to_parameters.T
+        information = back @ (self._to_parameters.T @ derivs.information).T
+        return Derivatives(back @ derivs.gradient, information)
 
-    def _derivatives(self, solution: Solution, rows: Integers) -> likelihood.Derivatives:
-        """Those of `_objective`, but for the penalties."""
-        at, knots = self.data_derivatives(solution.coefficients, rows), slice(self.n_knots)
+    def _derivatives(self, solution: Solution, rows: Integers) -> Derivatives:
+        """The derivatives of `_objective`, without the penalties."""
+        derivs, knots = self.data_derivatives(solution.coefficients, rows), slice(self.n_knots)
         by_rise = np.diff(np.eye(self.n_knots)) / np.diff(solution.coefficients[knots])
-        at.gradient[knots] += PSEUDO_ROWS * self._row_weight * by_rise.sum(axis=1)
-        at.information[knots, knots] += PSEUDO_ROWS * self._row_weight * by_rise @ by_rise.T
-        return at
+        derivs.gradient[knots] += PSEUDO_ROWS * self._weight * by_rise.sum(axis=1)
+        derivs.information[knots, knots] += PSEUDO_ROWS * self._weight * by_rise @ by_rise.T
+        return derivs
 
-    def _factor(self, solution: Solution, at: likelihood.Derivatives) -> tuple[Floats, Floats]:
+    def _factor(self, solution: Solution, derivs: Derivatives) -> tuple[Floats, Floats]:
         """The lower Cholesky factor of the penalised information, and the penalised gradient."""
-        penalties, information = self._penalties(solution), at.information.copy()
+        penalties, information = self._penalties(solution), derivs.information.copy()
         information[np.diag_indices(len(penalties))] += penalties + 1e-8
         factor, failed = scipy.linalg.lapack.dpotrf(information.T, lower=True, overwrite_a=True)
         if failed or not np.isfinite(factor.diagonal()).all():
             raise GuideError("the data do not determine its regression")
-        return factor, at.gradient - penalties * solution.coefficients
+        return factor, derivs.gradient - penalties * solution.coefficients
 
-    def _newton_step(self, solution: Solution, at: likelihood.Derivatives) -> tuple[Floats, float]:
-        factor, gradient = self._factor(solution, at)
+    def _newton_step(self, solution: Solution, derivs: Derivatives) -> tuple[Floats, float]:
+        factor, gradient = self._factor(solution, derivs)
         step = scipy.linalg.lapack.dpotrs(factor, gradient, lower=True)[0]
         return step, float(step @ gradient)
 
@@ -169,26 +156,26 @@ class Regression:
                 return moved
         raise GuideError("its regression did not converge")
 
-    def _with_better_variances(self, solution: Solution, at: likelihood.Derivatives) -> Solution:
-        factor, gradient = self._factor(solution, at)
+    def _with_better_variances(self, solution: Solution, derivs: Derivatives) -> Solution:
+        factor, gradient = self._factor(solution, derivs)
         inverse = scipy.linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
         posterior_variances = np.einsum("ij,ij->j", inverse, inverse)
-        freedom = self._by_group(1 - self._penalties(solution) * posterior_variances).clip(1e-12)
-        solution = solution._replace(freedom=freedom)
+        edf = self._by_group(1 - self._penalties(solution) * posterior_variances).clip(1e-12)
+        solution = solution._replace(edf=edf)
         best = solution.coefficients + inverse.T @ (inverse @ gradient)
         return solution._replace(variances=self._variances(solution, best))
 
     def _variances(self, solution: Solution, coefficients: Floats) -> Floats:
-        """Each group's sum of squares over its degrees of freedom, drawn towards its kind's."""
+        """Estimate each group's variance as its sum of squares over its edf, pooled by kind."""
         kinds, squares = self.design.kind_of_group, self._by_group(coefficients**2)
         # With few rows, curves could pass through them all, and be taken for the noise. So, as in
-        # the corrected AIC, freedom costs more as it nears their number.
-        unspent = max(1 - solution.freedom[kinds != LEVELS].sum() / self._n_rows, 0.1)
-        squares = squares * np.where(kinds == LEVELS, 1, unspent**4)
-        freedom, pooling = solution.freedom, _POOLING[kinds]
-        say = 1 / ((freedom + pooling) * solution.variances)
-        pooled = [np.bincount(kinds, say * part, len(KINDS))[kinds] for part in (squares, freedom)]
-        variances = (squares + pooling * pooled[0] / pooled[1]) / (freedom + pooling)
+        # the corrected AIC, degrees of freedom cost more as they near the number of rows.
+        residual_share = max(1 - solution.edf[kinds != LEVELS].sum() / self._n_rows, 0.1)
+        squares = squares * np.where(kinds == LEVELS, 1, residual_share**4)
+        edf, pooling = solution.edf, _POOLING[kinds]
+        weights = 1 / ((edf + pooling) * solution.variances)
+        pooled = [np.bincount(kinds, weights * part, len(KINDS))[kinds] for part in (squares, edf)]
+        variances = (squares + pooling * pooled[0] / pooled[1]) / (edf + pooling)
         return np.asarray(variances.clip(*_VARIANCES))
 
     def _by_group(self, by_coefficient: Floats) -> Floats:

@@ -13,7 +13,7 @@ _LARGEST_EXPONENT = 700.0
 
 
 def apply_link(link: int, p: Floats) -> Floats:
-    """G(p)."""
+    """Apply the link function G to probabilities."""
     if link in (PROBIT, LOGIT):
         return np.asarray(scipy.special.ndtri(p) if link == PROBIT else scipy.special.logit(p))
     return -np.log(-np.log(p)) if link == LOGLOG else np.log(-np.log1p(-p))
@@ -38,7 +38,7 @@ def upper_tail(link: int, u: float) -> float:
 
 @inline_kernel
 def probability_between(link: int, lower: float, upper: float) -> float:
-    """The chance that the latent error lies in an interval, precise in either tail."""
+    """The probability that the latent error lies in an interval, precise in either tail."""
     if lower > 0:
         return upper_tail(link, lower) - upper_tail(link, upper)
     return inverse_link(link, upper) - inverse_link(link, lower)

@@ -1,7 +1,7 @@
-"""From a caller's features to the forest's numbers, the same way in fitting and in predicting."""
+"""Encoding a caller's features as numbers, in the same way for fitting and for predicting."""
 
 import warnings
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from numbers import Integral
 from typing import Any, NamedTuple, Self
@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from engine.data.columns import Column, Kind, exact_labels, numbers_of, read_column, split_columns
-from engine.data.features import LEVELS_SHOWN, MAX_FEATURES, Features, to_keys
+from engine.data.features import MAX_FEATURES, Features, listed, shown, to_keys
 from engine.errors import ForestError
 from engine.kernels.dtypes import Floats, Integers
 from engine.warnings import ForestWarning
 
-_EXACT_WHOLES = 2**53
+_MAX_EXACT_INTEGER = 2**53
 _MANY_LEVELS = 20
 
 
@@ -41,7 +41,7 @@ class Coding:
 
     @classmethod
     def learn(cls, X: Any, categorical: Iterable[int | str] | None) -> tuple[Self, Floats]:
-        """The coding of some training rows, and those rows coded."""
+        """Learn the coding from training rows, and return it with those rows encoded."""
         names, given = split_columns(X)
         if not 1 <= len(given) <= MAX_FEATURES:
             shape = (len(X), len(given))
@@ -55,36 +55,28 @@ class Coding:
             title = f"feature {j if names is None else repr(names[j])}"
             column = read_column(each, title)
             # An array has no types, so there a text is a level only if `categorical` says so.
-            is_levels = j in declared or (column.kind == "levels" and names is not None)
-            kind: Kind = (
-                "levels"
-                if is_levels
-                else "numbers"
-                if column.kind in ("levels", "nothing")
-                else column.kind
-            )
-            feature = _Feature(
-                title, kind, _levels(column, title, j in declared) if is_levels else {}, True
-            )
+            kind: Kind = "numbers" if column.kind in ("levels", "nothing") else column.kind
+            feature = _Feature(title, kind, {}, had_missing=True)
+            if j in declared or (column.kind == "levels" and names is not None):
+                feature = _Feature(title, "levels", _levels(column, title, j in declared), True)
             coded.append(_coded(column, feature))
             features.append(feature._replace(had_missing=bool(np.isnan(coded[-1]).any())))
         return cls(names, features), np.column_stack(coded)
 
     def keys(self, X: Any, features: Features) -> Integers:
-        """The keys of new rows. Plain numbers that need no refusal take the short way."""
-        if self._takes_floats and (
-            type(X) is np.ndarray or (type(X) is list and X and type(X[0]) is list)
-        ):
+        """Encode new rows as keys. Valid rows of plain numbers take a fast path."""
+        is_plain = type(X) is np.ndarray or (type(X) is list and X and type(X[0]) is list)
+        if self._takes_floats and is_plain:
             try:
                 array = np.asarray(X)
                 if array.ndim == 2 and array.dtype.kind in "fiub":
                     return to_keys(np.array(array, dtype=np.float64, order="C"), features)
             except ValueError:
-                pass  # The long way words it.
+                pass  # The general path raises a clearer error.
         return to_keys(self.matrix(X), features)
 
     def matrix(self, X: Any) -> Floats:
-        """New rows, coded. A frame's columns are found by name, and an array's by position."""
+        """Encode new rows. A frame's columns are found by name, and an array's by position."""
         names, given = split_columns(X)
         if names is not None and self.names is not None:
             given = self._by_name(names, given)
@@ -102,35 +94,29 @@ class Coding:
         if absent := [name for name in known if name not in by_name]:
             if list(range(len(known))) in (known, names):  # One of the two frames has no names.
                 return given
-            raise ForestError(f"X lacks the columns {_listed(absent)}. It has {_listed(names)}.")
+            raise ForestError(f"X lacks the columns {listed(absent)}. It has {listed(names)}.")
         return [by_name[name] for name in known]
 
 
 def _positions(
     categorical: Iterable[Any] | None, names: list[Hashable] | None, n_features: int
 ) -> set[int]:
+    """Resolve the names and indices in ``categorical`` to column positions."""
+    if isinstance(categorical, str):
+        categorical = [categorical]
     found = set()
-    for column in (
-        [categorical]
-        if isinstance(categorical, str)
-        else ()
-        if categorical is None
-        else categorical
-    ):
-        if isinstance(column, str) and column in (names or ()):
-            found.add((names or []).index(column))
-        elif (
-            isinstance(column, Integral)
-            and not isinstance(column, bool)
-            and 0 <= int(column) < n_features
-        ):
+    for column in () if categorical is None else categorical:
+        is_index = isinstance(column, Integral) and not isinstance(column, bool)
+        if names and isinstance(column, str) and column in names:
+            found.add(names.index(column))
+        elif is_index and 0 <= int(column) < n_features:
             if names and int(column) in names and names[int(column)] != column:
                 raise ForestError(
                     f"categorical has {column}, which is one column's position and another's name."
                 )
             found.add(int(column))
         else:
-            by_name = f", or names among {_listed(names)}" if names else ""
+            by_name = f", or names among {listed(names)}" if names else ""
             raise ForestError(
                 f"categorical must list column indices from 0 to {n_features - 1}{by_name}, not "
                 f"{column!r}."
@@ -139,23 +125,20 @@ def _positions(
 
 
 def _levels(column: Column, title: str, is_declared: bool) -> dict[Any, float]:
-    """Codes follow the sorted labels, so no library's own order or codes change a forest."""
+    """Codes follow the sorted labels, so a forest does not depend on a library's level order."""
     if column.kind not in ("numbers", "levels", "nothing"):
         raise ForestError(
             f"{title} holds {column.kind}, which cannot be categorical. Give it as text."
         )
     levels = set(exact_labels(column, title)) - {None}
-    if all(isinstance(level, int | float) and abs(level) < _EXACT_WHOLES for level in levels):
+    if all(isinstance(level, int | float) and abs(level) < _MAX_EXACT_INTEGER for level in levels):
         return {level: float(level) for level in sorted(levels)}
     try:
         ordered = sorted(levels)
     except TypeError:
         raise ForestError(f"{title} mixes numbers and texts. Make it one or the other.") from None
-    if (
-        not is_declared
-        and len(levels) > _MANY_LEVELS
-        and sum(map(_spells_a_number, ordered)) > len(levels) / 2
-    ):
+    has_many_undeclared = not is_declared and len(levels) > _MANY_LEVELS
+    if has_many_undeclared and sum(map(_is_numeric_text, ordered)) > len(levels) / 2:
         message = (
             f"{title} holds numbers as text, so its {len(levels)} values are unordered levels. "
             "Convert it, or list it in `categorical`."
@@ -171,8 +154,8 @@ def _coded(column: Column, feature: _Feature) -> Floats:
         if unknown := set(labels) - {None, *code_of}:
             row = next(row for row, label in enumerate(labels) if label in unknown)
             raise ForestError(
-                f"Row {row} has {_shown(labels[row])}, not one of {title}'s levels: "
-                f"{_listed([*code_of])}."
+                f"Row {row} has {shown(labels[row])}, not one of {title}'s levels: "
+                f"{listed([*code_of])}."
             )
         values = np.array([code_of.get(label, np.nan) for label in labels], dtype=np.float64)
     elif kind == "numbers" and column.kind in ("numbers", "levels"):
@@ -188,15 +171,7 @@ def _coded(column: Column, feature: _Feature) -> Floats:
     return values
 
 
-def _spells_a_number(label: object) -> bool:
+def _is_numeric_text(label: object) -> bool:
     with suppress(ValueError):
         return isinstance(label, str) and bool(np.isfinite(float(label)))
     return False
-
-
-def _shown(label: object) -> str:
-    return repr(label).removesuffix(".0")
-
-
-def _listed(labels: Sequence[object]) -> str:
-    return ", ".join(map(_shown, labels[:LEVELS_SHOWN])) + ", ..." * (len(labels) > LEVELS_SHOWN)

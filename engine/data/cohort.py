@@ -14,7 +14,7 @@ from engine.data.outcome import Outcome, sort_outcome
 from engine.data.parameters import Parameters
 from engine.data.sampling import Sampling, number_patients
 from engine.errors import ForestError
-from engine.kernels.dtypes import Booleans, Floats, Indices, Integers, freeze, row_dtype
+from engine.kernels.dtypes import Booleans, Floats, Indices, Integers, frozen, row_dtype
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,30 +64,29 @@ def prepare_cohort(X: ArrayLike, observed: Observations, categorical: Sequence[i
 
 
 def subset(cohort: Cohort, is_kept: Booleans) -> Cohort:
-    """Some of a cohort's rows. Its features' levels all stay known, so any row can be predicted."""
+    """Select some of a cohort's rows. All levels stay known, so any row can be predicted."""
     given = np.sort(cohort.given_index[is_kept])
     return _rebuilt(cohort, cohort.row_of_given[given], cohort.observations[given])
 
 
 def with_outcome(cohort: Cohort, observed: Observations) -> Cohort:
-    """The same rows with other observations, which are in the caller's order."""
+    """Replace the cohort's observations by others, which are in the caller's order."""
     return _rebuilt(cohort, cohort.row_of_given, observed)
 
 
 def with_feature(cohort: Cohort, values: Floats) -> Cohort:
-    """The same rows with one more number to split on. `features` still describes the others."""
-    alone = describe_features(values[:, None], ())
-    own, codes = to_codes(values[:, None], alone), cohort.codes
+    """Add a numeric feature to split on. `features` still describes only the original ones."""
+    feature = describe_features(values[:, None], ())
+    added, codes = to_codes(values[:, None], feature), cohort.codes
     codes = Codes(
-        np.vstack([codes.by_feature, own.by_feature]),
-        np.hstack([codes.by_row, own.by_row]),
-        np.append(codes.values, own.values),
-        np.append(codes.value_starts, len(codes.values) + len(own.values)),
+        np.vstack([codes.by_feature, added.by_feature]),
+        np.hstack([codes.by_row, added.by_row]),
+        np.append(codes.values, added.values),
+        np.append(codes.value_starts, len(codes.values) + len(added.values)),
         np.append(codes.is_categorical, False),
     )
-    freeze(*codes)
-    keys = np.hstack([cohort.keys, to_keys(values[:, None], alone)])
-    return replace(cohort, codes=codes, keys=keys)
+    keys = np.hstack([cohort.keys, to_keys(values[:, None], feature)])
+    return replace(cohort, codes=frozen(codes), keys=keys)
 
 
 def _rebuilt(cohort: Cohort, rows: Integers, observed: Observations) -> Cohort:
@@ -96,14 +95,13 @@ def _rebuilt(cohort: Cohort, rows: Integers, observed: Observations) -> Cohort:
     # Codes are ranks among all the cohort's values, so a few rows may need wide ones.
     narrow = row_dtype(len(rows))
     by_row = by_row.astype(narrow) if by_row.max() <= np.iinfo(narrow).max else by_row
-    codes = cohort.codes._replace(by_feature=by_row.T.copy(), by_row=by_row)
-    freeze(*codes)
+    codes = frozen(cohort.codes._replace(by_feature=by_row.T.copy(), by_row=by_row))
     keys, patients = cohort.keys[rows[order]], number_patients(observed.patients, len(rows))[order]
     return Cohort(cohort.features, outcome, codes, keys, patients, order, observed)
 
 
 def plan_sampling(cohort: Cohort, parameters: Parameters) -> Sampling:
-    """How the trees of this forest draw their patients."""
+    """Decide how the trees of this forest sample their patients."""
     return Sampling(
         seed=int(parameters.random_state),
         patient_of_row=cohort.patient_of_row,

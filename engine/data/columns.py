@@ -1,4 +1,4 @@
-"""Whatever callers pass, as plain columns: arrays, lists, masked arrays and data frames."""
+"""Reading arrays, lists, masked arrays and data frames as plain columns."""
 
 import math
 from collections.abc import Hashable
@@ -24,19 +24,18 @@ class Column(NamedTuple):
     values: NDArray[Any]
 
     def labels(self) -> list[Any]:
-        """The values as Python's own, with None for missing."""
-        values = (
-            v.item() if isinstance(v, np.number | np.bool_) else v for v in self.values.tolist()
-        )
+        """Return the values as Python objects, with None for missing."""
+        items = self.values.tolist()
+        values = (item.item() if isinstance(item, np.number | np.bool_) else item for item in items)
         return [None if _is_missing(value) else value for value in values]
 
 
 def exact_labels(column: Column, name: str) -> list[Any]:
-    """A column of codes or ids. A float that has lost their last digits is refused."""
+    """Read a column of codes or ids. A float too large to hold every digit is refused."""
     labels, dtype = column.labels(), column.values.dtype
-    most = 2 ** (np.finfo(dtype if dtype.kind == "f" else float).nmant + 1)
+    limit = 2 ** (np.finfo(dtype if dtype.kind == "f" else float).nmant + 1)
     for label in set(labels):
-        if isinstance(label, float) and most <= abs(label) < np.inf:
+        if isinstance(label, float) and limit <= abs(label) < np.inf:
             raise ForestError(
                 f"{name} has {label:.0f} as a float, which cannot tell it from its neighbours. "
                 "Give such codes as whole numbers or as text."
@@ -45,7 +44,7 @@ def exact_labels(column: Column, name: str) -> list[Any]:
 
 
 def split_columns(X: Any) -> tuple[list[Hashable] | None, list[Any]]:
-    """A frame's names, if it is one, and the columns for `read_column`."""
+    """Return the column names (None unless X is a frame), and the columns for `read_column`."""
     if hasattr(type(X), "columns"):
         import narwhals  # Slow to import, and a server never needs it.
 
@@ -66,7 +65,7 @@ def split_columns(X: Any) -> tuple[list[Hashable] | None, list[Any]]:
 
 
 def read_column(given: Any, name: str) -> Column:
-    """One column of `split_columns`, or any flat list, array or series."""
+    """Read one column of `split_columns`, or any flat list, array or series."""
     if not isinstance(given, np.ndarray | list | tuple) and hasattr(given, "dtype"):
         import narwhals
 
@@ -94,12 +93,12 @@ def read_column(given: Any, name: str) -> Column:
 
 
 def as_floats(given: Any, name: str) -> Floats:
-    """A flat list of numbers, NaN where missing. A time has no one number, so it is refused."""
+    """Read a flat list of numbers, NaN where missing. Times have no unit, so are refused."""
     return numbers_of(read_column(given, name), name)
 
 
 def as_levels(given: Any) -> Floats:
-    """Quantile levels, checked."""
+    """Read and check quantile levels."""
     levels = as_numbers("levels", given)
     if not all(0 < level < 1 for level in levels.tolist()):
         raise ForestError(f"levels must be between 0 and 1, exclusive, not {levels.tolist()}.")
@@ -107,7 +106,7 @@ def as_levels(given: Any) -> Floats:
 
 
 def as_numbers(name: str, given: Any) -> Floats:
-    """One number or a flat list of them, without NaN."""
+    """Read one number or a flat list of them, without NaN."""
     try:
         numbers = np.array(given, ndmin=1)
     except (TypeError, ValueError):
@@ -120,7 +119,7 @@ def as_numbers(name: str, given: Any) -> Floats:
 
 
 def numbers_of(column: Column, name: str) -> Floats:
-    """A column that must hold numbers. A text that spells one will do."""
+    """Convert a column to floats. Numbers written as text are accepted."""
     if column.kind not in ("numbers", "levels", "nothing"):
         raise ForestError(
             f"{name} must hold numbers, not {column.kind}. Choose a unit: for days, divide a "
@@ -137,10 +136,8 @@ def _as_array(X: Any) -> NDArray[Any]:
         return X if np.ma.isMaskedArray(X) else np.asarray(X)
     if any(hasattr(row, "keys") for row in X):
         raise ForestError("X is a list of rows that have names. Make a data frame of them.")
-    if (
-        len({getattr(row, "dtype", None) for row in X} - {None}) == 1
-        and len({np.shape(row) for row in X}) == 1
-    ):
+    dtypes = {getattr(row, "dtype", None) for row in X} - {None}
+    if len(dtypes) == 1 and len({np.shape(row) for row in X}) == 1:
         return np.ma.array(X)
     return np.array(X, dtype=object)  # An 18-digit code beside a float then keeps its digits.
 
@@ -152,11 +149,8 @@ def _read_series(series: Any, name: str) -> Column:
     if dtype == narwhals.Datetime and dtype.time_zone:
         in_utc = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
         return Column("dates with a time zone", read_column(in_utc.to_numpy(), name).values)
-    if (
-        dtype.is_float()
-        or dtype in (narwhals.Datetime, narwhals.Duration)
-        or (dtype.is_integer() and dtype != narwhals.Int128 and not series.null_count())
-    ):
+    is_plain_integer = dtype.is_integer() and dtype != narwhals.Int128 and not series.null_count()
+    if dtype.is_float() or dtype in (narwhals.Datetime, narwhals.Duration) or is_plain_integer:
         return read_column(series.to_numpy(), name)
     objects = np.fromiter(series.to_list(), dtype=object, count=len(series))
     if dtype in (narwhals.Categorical, narwhals.Enum):
@@ -174,9 +168,7 @@ def _read_objects(objects: NDArray[Any], name: str) -> Column:
         raise ForestError(f"{name} mixes {' and '.join(sorted(kinds))}.")
     kind: Kind = kinds.pop() if kinds else "nothing"
     if kind == "dates with a time zone":
-        objects = np.array(
-            [value and value.astimezone(UTC).replace(tzinfo=None) for value in objects]
-        )
+        objects = np.array([time and time.astimezone(UTC).replace(tzinfo=None) for time in objects])
     if kind in ("numbers", "levels", "nothing"):
         return Column(kind, objects)
     return Column(kind, _days(objects.astype("m8[us]" if kind == "durations" else "M8[us]"), name))
@@ -204,14 +196,14 @@ def _with_none_for_missing(objects: NDArray[Any]) -> NDArray[Any]:
 
 
 def _is_missing(value: Any) -> bool:
-    """None, NaN, NaT, pandas's NA or a masked value."""
+    """Whether a value is None, NaN, NaT, pandas's NA or a masked value."""
     if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
         return True
     return not isinstance(value, np.ndarray) and bool(value != value)  # noqa: PLR0124
 
 
 def _days(times: NDArray[Any], name: str) -> Floats:
-    """Whole seconds and the rest are taken apart, so that every unit gives the same bits."""
+    """Convert times to days. Whole seconds are split off, so every unit gives the same bits."""
     if times.dtype.kind == "m" and np.datetime_data(times.dtype)[0] in ("Y", "M", "generic"):
         raise ForestError(f"{name} has durations in a unit of no fixed length. Give days.")
     seconds = times.astype(f"{times.dtype.kind}8[s]")

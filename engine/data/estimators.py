@@ -15,9 +15,9 @@ from engine.kernels.dtypes import Floats, Indices, Integers
 
 MIDRANKS, PETO_SCORES = range(2)
 MIN_UNCENSORED_PROBABILITY = 0.1
-"""Where the probability of not being censored is smaller, too few results bear on a question."""
+"""Where the probability of not being censored is smaller, too few results support an estimate."""
 
-_MARGINAL_TOLERANCE, _PREDICTION_TOLERANCE = 1e-9, 1e-13
+_MARGINAL_TOLERANCE = 1e-9
 
 
 class CdfEstimator(ABC):
@@ -54,10 +54,7 @@ class CdfEstimator(ABC):
         values = self.outcome.values
         is_too_low = self.reverse_kaplan_meier(BELOW, weights)[:-1] < MIN_UNCENSORED_PROBABILITY
         is_too_high = self.reverse_kaplan_meier(ABOVE, weights)[1:] < MIN_UNCENSORED_PROBABILITY
-        return (
-            values.max(initial=-np.inf, where=is_too_low),
-            values.min(initial=np.inf, where=is_too_high),
-        )
+        return values[is_too_low].max(initial=-np.inf), values[is_too_high].min(initial=np.inf)
 
     def _counts(self, weights: Floats | None = None) -> Floats:
         counts = np.bincount(self.outcome.result_of_row, weights, len(self.outcome.values))
@@ -70,7 +67,7 @@ class EmpiricalCdf(CdfEstimator):
     node_scores, redistributes_weight = MIDRANKS, False
 
     def masses(self, starts: Integers, results: Indices, weights: Floats) -> Floats:
-        """The weights themselves."""
+        """Return the weights unchanged."""
         return weights
 
     def marginal_masses(self) -> Floats:
@@ -91,7 +88,7 @@ class TurnbullCdf(CdfEstimator):
         censoring = self.outcome.censoring.take(results[: starts[-1]])
         masses = np.empty(len(censoring))
         scratch = turnbull.new_scratch(int(np.diff(starts).max(initial=0)))
-        turnbull.estimate_each(starts, censoring, weights, _PREDICTION_TOLERANCE, masses, scratch)
+        turnbull.estimate_each(starts, censoring, weights, masses, scratch)
         return masses
 
     def marginal_masses(self) -> Floats:

@@ -7,13 +7,13 @@ import numpy as np
 
 from engine.errors import ForestError
 from engine.kernels.compiling import inline_kernel, kernel
-from engine.kernels.dtypes import Booleans, Floats, Indices, Integers, freeze, row_dtype
+from engine.kernels.dtypes import Booleans, Floats, Indices, Integers, end_to_end, frozen, row_dtype
 
 MAX_FEATURES = 1 << 13
 MISSING_KEY = np.iinfo(np.int64).max
 _MAGNITUDE_BITS = np.iinfo(np.int64).max
-LEVELS_SHOWN = 20
-_FEWEST_ROWS_COMPARED = 32
+_LEVELS_SHOWN = 20
+_MIN_ROWS_COMPARED = 32
 _ODD_MULTIPLIER = 0x1E3779B97F4A7C15
 
 
@@ -40,10 +40,9 @@ def describe_features(X: Floats, categorical: Sequence[int]) -> Features:
     """Learn each feature's levels, and whether it can be missing."""
     n_features = X.shape[1]
     is_categorical = np.isin(np.arange(n_features), categorical)
-    levels = [_distinct(X[:, j]) if is_categorical[j] else np.empty(0) for j in range(n_features)]
-    features = Features(is_categorical, np.isnan(X).sum(axis=0) > 0, *_end_to_end(levels))
-    freeze(*features)
-    return features
+    is_missing = np.isnan(X)
+    levels = [np.unique(X[is_categorical[j] & ~is_missing[:, j], j]) for j in range(n_features)]
+    return frozen(Features(is_categorical, is_missing.sum(axis=0) > 0, *end_to_end(levels)))
 
 
 def to_codes(X: Floats, features: Features) -> Codes:
@@ -53,44 +52,41 @@ def to_codes(X: Floats, features: Features) -> Codes:
     for j, column in enumerate(X.T):
         values, of_row[j] = np.unique(column, return_inverse=True)  # NaN sorts last.
         distinct.append(values[~np.isnan(values)])
-    codes = Codes(of_row, of_row.T.copy(), *_end_to_end(distinct), features.is_categorical)
-    freeze(*codes)
-    return codes
+    return frozen(Codes(of_row, of_row.T.copy(), *end_to_end(distinct), features.is_categorical))
 
 
 def to_keys(X: Floats, features: Features) -> Integers:
     """Return (rows, features) keys: a number's `order_key`, or a level's code."""
-    if X.shape[1] != len(features.is_categorical):
-        raise ForestError(
-            f"X has {X.shape[1]} features, but the forest has {len(features.is_categorical)}."
-        )
+    n_features = len(features.is_categorical)
+    if X.shape[1] != n_features:
+        raise ForestError(f"X has {X.shape[1]} features, but the forest has {n_features}.")
     keys = np.empty(X.shape, dtype=np.int64)
     refused = _write_keys(X, features, keys)
     if refused >= 0:
-        raise _refusal(X, features, *divmod(refused, X.shape[1]))
+        raise _cell_error(X, features, *divmod(refused, X.shape[1]))
     return keys
 
 
 def hash_rows(rows: Integers) -> Integers:
-    """(rows,): a 64-bit hash of each."""
+    """(rows,): a 64-bit hash of each row."""
     return np.asarray((rows ^ (rows >> 32)) @ np.cumprod(np.full(rows.shape[1], _ODD_MULTIPLIER)))
 
 
 def distinct_rows(keys: Integers) -> tuple[Integers, Integers] | None:
-    """The first of each kind of row, and each row's kind; or None if few rows repeat.
+    """Deduplicate rows: return `np.unique`'s index and inverse, or None if few rows repeat.
 
     With few, coarse features, leaves are large and predictions slow, but most rows are alike.
     """
-    if len(keys) < _FEWEST_ROWS_COMPARED:
+    if len(keys) < _MIN_ROWS_COMPARED:
         return None
-    _, firsts, kinds = np.unique(hash_rows(keys), return_index=True, return_inverse=True)
-    is_worth_it = len(firsts) < 0.9 * len(keys) and (keys[firsts[kinds]] == keys).all()
-    return (firsts, kinds) if is_worth_it else None
+    _, firsts, inverse = np.unique(hash_rows(keys), return_index=True, return_inverse=True)
+    is_worth_it = len(firsts) < 0.9 * len(keys) and (keys[firsts[inverse]] == keys).all()
+    return (firsts, inverse) if is_worth_it else None
 
 
 @inline_kernel
 def order_key(value: float) -> int:
-    """The integer that orders as this double does, so one kind of record holds every split."""
+    """Map a double to an integer of the same order, so one record type holds every split."""
     bits = np.float64(value + 0.0).view(np.int64)
     return int(bits ^ ((bits >> 63) & _MAGNITUDE_BITS))
 
@@ -145,27 +141,23 @@ def count_below(ascending: Floats | Indices, value: float) -> int:
     return low
 
 
-def _refusal(X: Floats, features: Features, row: int, j: int) -> ForestError:
+def _cell_error(X: Floats, features: Features, row: int, j: int) -> ForestError:
     cell, value = f"X[{row}, {j}]", X[row, j]
     if np.isinf(value):
         return ForestError(f"{cell} is {value}. Features must be finite, or NaN where missing.")
     if np.isnan(value):
         return ForestError(f"{cell} is missing, but feature {j} was never missing in training.")
-    levels = features.levels[features.level_starts[j] : features.level_starts[j + 1]]
-    known = ", ".join(_in_full(level) for level in levels[:LEVELS_SHOWN])
-    more = ", ..." if len(levels) > LEVELS_SHOWN else ""
+    levels = features.levels[features.level_starts[j] : features.level_starts[j + 1]].tolist()
     return ForestError(
-        f"{cell} is {_in_full(value)}, not one of feature {j}'s levels: {known}{more}."
+        f"{cell} is {shown(float(value))}, not one of feature {j}'s levels: {listed(levels)}."
     )
 
 
-def _in_full(number: float) -> str:
-    return repr(float(number)).removesuffix(".0")
+def shown(label: object) -> str:
+    """Format a level or a column name for a message."""
+    return repr(label).removesuffix(".0")
 
 
-def _distinct(column: Floats) -> Floats:
-    return np.unique(column[~np.isnan(column)])
-
-
-def _end_to_end(arrays: list[Floats]) -> tuple[Floats, Integers]:
-    return np.concatenate(arrays), np.cumsum([0, *map(len, arrays)], dtype=np.int64)
+def listed(labels: Sequence[object]) -> str:
+    """Format the first few of some levels or column names for a message."""
+    return ", ".join(map(shown, labels[:_LEVELS_SHOWN])) + ", ..." * (len(labels) > _LEVELS_SHOWN)

@@ -1,4 +1,4 @@
-"""The results and patients that a caller passes, in any of their forms."""
+"""Reading the outcome, patient ids and weights that a caller passes, in any of their forms."""
 
 import sys
 import warnings
@@ -13,7 +13,7 @@ from engine.errors import ForestError
 from engine.kernels.dtypes import Floats
 from engine.warnings import ForestWarning
 
-_MOST_REPEATED_ROWS = 200_000
+_MAX_REPEATED_ROWS = 200_000
 
 
 def read_observations(y: Any, censoring: Any, event: Any, groups: Any = None) -> Observations:
@@ -55,7 +55,7 @@ def weighted_rows(X: Floats, observed: Observations, given: Any) -> tuple[Floats
         raise ForestError(
             "X, y and sample_weight must have the same rows, and no weight be negative or infinite."
         )
-    is_small = weights.sum() <= max(_MOST_REPEATED_ROWS, len(X))
+    is_small = weights.sum() <= max(_MAX_REPEATED_ROWS, len(X))
     if is_small and (weights % 1 == 0).all() and not observed.is_exact.all():
         rows = np.repeat(np.arange(len(X)), weights.astype(np.int64))
         return X[rows], replace(observed[rows], patients=np.arange(len(rows)))
@@ -68,19 +68,19 @@ def is_structured(y: Any) -> bool:
 
 
 def warn_if_misaligned(X: Any, **others: Any) -> None:
-    """Rows are paired by position, which pandas's users may not expect."""
+    """Warn if pandas indexes differ in order, because rows are paired by position."""
     index: Any = getattr(X, "index", None)
     for name, other in others.items():
         theirs: Any = getattr(other, "index", None)
         is_pandas = hasattr(index, "equals") and hasattr(theirs, "equals")
-        is_other = is_pandas and len(theirs) == len(index) and not theirs.equals(index)
-        if is_other and theirs.isin(index).all():
+        differs = is_pandas and len(theirs) == len(index) and not theirs.equals(index)
+        if differs and theirs.isin(index).all():
             message = f"{name} has the index of X in another order. Rows are paired by position."
             warnings.warn(ForestWarning("misaligned_index", message), stacklevel=3)
 
 
 def _unpacked(y: Any, fields: tuple[str, ...], is_alone: bool) -> tuple[Any, Any, Any]:
-    """scikit-survival's (event, time), or a result and its `censoring`."""
+    """Unpack scikit-survival's (event, time) array, or one of results and their `censoring`."""
     if is_alone and len(fields) == 2:
         if "censoring" in fields:
             return y[fields[1 - fields.index("censoring")]], y["censoring"], None

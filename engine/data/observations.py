@@ -1,4 +1,4 @@
-"""Observations: what is known of each row's outcome, and whose it is.
+"""Observations: what is known of each row's outcome, and of its patient.
 
 Every result is an interval. Equal ends are an exact result, and an ordinal level is an exact result
 whose value is its position in the scale. A lower end of minus infinity is left-censored (below a

@@ -1,4 +1,4 @@
-"""The outcome as a forest stores it: its distinct results in order, and each row's among them.
+"""The outcome as a forest stores it: its distinct results in order, and which one each row has.
 
 A cut divides the results into the lower and the higher, and is named by how many lie before it.
 """
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.data.observations import ABOVE, BELOW, EXACT, CensoredValues
-from engine.kernels.dtypes import Booleans, Censoring, Floats, Indices, Integers, freeze, row_dtype
+from engine.kernels.dtypes import Booleans, Censoring, Floats, Indices, Integers, frozen, row_dtype
 
 
 class Outcome(NamedTuple):
@@ -39,10 +39,9 @@ class Outcome(NamedTuple):
     @property
     def identified_range(self) -> tuple[float, float]:
         """The range outside which censoring leaves the CDF unknown."""
-        return (
-            self.values[0] if self.censoring[0] == BELOW else -np.inf,
-            self.values[-1] if self.censoring[-1] == ABOVE else np.inf,
-        )
+        lowest = self.values[0] if self.censoring[0] == BELOW else -np.inf
+        highest = self.values[-1] if self.censoring[-1] == ABOVE else np.inf
+        return lowest, highest
 
     def cuts_at(self, values: Floats, is_strict: Booleans | bool) -> Integers:
         """The cut of each event Y <= value, or of Y < value where it is strict."""
@@ -77,6 +76,4 @@ def sort_outcome(results: CensoredValues) -> tuple[Outcome, Integers]:
     values, censoring = results.values[order] + 0.0, results.censoring[order]
     is_new = np.append(True, (values[1:] != values[:-1]) | (censoring[1:] != censoring[:-1]))
     result_of_row = (np.cumsum(is_new) - 1).astype(row_dtype(len(values)))
-    outcome = Outcome(values[is_new], censoring[is_new], result_of_row)
-    freeze(*outcome)
-    return outcome, order
+    return frozen(Outcome(values[is_new], censoring[is_new], result_of_row)), order

@@ -1,4 +1,4 @@
-"""A forest's parameters: what is allowed, and what each comes to for given data."""
+"""A forest's parameters: their validation, and their values for a given cohort."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,9 +17,9 @@ LINKS = ("probit", "logit", "loglog", "cloglog")
 SUBSAMPLE_FRACTION = 0.632
 _PINBALL_LEVELS = (0.1, 0.5, 0.9)
 BLEND_KEYS = ("n_estimators", "criterion", "max_features", "min_samples_leaf")
-"""Those in which the paper's forest in a blend can differ from the guided one."""
+"""The parameters in which a blend's unguided component can differ from the guided one."""
 SIZES = ("max_features", "min_samples_leaf")
-"""Those that tuning takes a list for."""
+"""The parameters for which tuning takes a list."""
 _UNLIMITED = 1 << 62
 
 
@@ -73,9 +73,8 @@ class Parameters:
         if not self.is_guided or self.honest:
             raise ForestError('blend needs guide "additive", and cannot be honest.')
         share = blend.get("share") if isinstance(blend, Mapping) else None
-        if not (
-            isinstance(share, float) and 0 < share < 1 and set(blend) <= {"share", *BLEND_KEYS}
-        ):
+        has_share = isinstance(share, float) and 0 < share < 1
+        if not (has_share and set(blend) <= {"share", *BLEND_KEYS}):
             raise ForestError(
                 f"blend must have a share between 0 and 1, and may have {', '.join(BLEND_KEYS)}; "
                 f"not {blend!r}."
@@ -92,29 +91,20 @@ class Parameters:
         if self.leaf_model == "cpm":
             object.__setattr__(self, "link", LINKS[0] if self.link is None else self.link)
             _require_choice("link", self.link, LINKS)
-        for is_wrong, message in [
-            (
-                self.pinball_levels is not None and self.criterion != "pinball",
-                'pinball_levels needs criterion "pinball".',
-            ),
-            (self.link is not None and self.leaf_model != "cpm", 'link needs leaf_model "cpm".'),
-            (
-                self.ccp_lambda is not None and self.criterion in ("pinball", "lepage"),
-                f'ccp_lambda is not defined for "{self.criterion}".',
-            ),
-            (
-                self.is_guided and self.criterion not in RANK_CRITERIA,
-                'A guide needs criterion "wilcoxon" or "lepage".',
-            ),
-            (self.is_guided and self.leaf_model == "cpm", 'A guide needs leaf_model "ecdf".'),
-            (
-                self.honest and self.bootstrap,
-                "honest draws without replacement, so cannot bootstrap.",
-            ),
-            (self.honest and self.leaf_model == "cpm", 'honest needs leaf_model "ecdf".'),
-        ]:
-            if is_wrong:
-                raise ForestError(message)
+        if self.pinball_levels is not None and self.criterion != "pinball":
+            raise ForestError('pinball_levels needs criterion "pinball".')
+        if self.link is not None and self.leaf_model != "cpm":
+            raise ForestError('link needs leaf_model "cpm".')
+        if self.ccp_lambda is not None and self.criterion in ("pinball", "lepage"):
+            raise ForestError(f'ccp_lambda is not defined for "{self.criterion}".')
+        if self.is_guided and self.criterion not in RANK_CRITERIA:
+            raise ForestError('A guide needs criterion "wilcoxon" or "lepage".')
+        if self.is_guided and self.leaf_model == "cpm":
+            raise ForestError('A guide needs leaf_model "ecdf".')
+        if self.honest and self.bootstrap:
+            raise ForestError("honest draws without replacement, so cannot bootstrap.")
+        if self.honest and self.leaf_model == "cpm":
+            raise ForestError('honest needs leaf_model "ecdf".')
 
     @property
     def is_guided(self) -> bool:
@@ -123,12 +113,12 @@ class Parameters:
 
     @property
     def link_number(self) -> int:
-        """The link, as kernels name it."""
+        """The link's index, which is what kernels take."""
         return LINKS.index(self.link or LINKS[0])
 
     @property
     def n_trees(self) -> int:
-        """In all, with those of a blend."""
+        """The total number of trees, including a blend's unguided component."""
         return self.n_estimators + (self.unguided_component().n_estimators if self.blend else 0)
 
     @property
@@ -138,15 +128,15 @@ class Parameters:
 
     def unguided_component(self) -> "Parameters":
         """The paper's forest that is blended in. It draws the same samples as the guided one."""
-        own = {key: value for key, value in (self.blend or {}).items() if key != "share"}
-        return replace(self, guide="none", blend=None, **own)
+        overrides = {key: value for key, value in (self.blend or {}).items() if key != "share"}
+        return replace(self, guide="none", blend=None, **overrides)
 
     def with_plain_leaves(self) -> "Parameters":
-        """The same trees, with each leaf's own empirical distribution."""
+        """The parameters of the same trees, with an empirical CDF in each leaf."""
         return replace(self, leaf_model="ecdf", link=None)
 
     def features_tried(self, n_features: int) -> int:
-        """The paper's mtry. A guide's mu is one more feature."""
+        """The paper's mtry. A guide's linear predictor is one more feature."""
         n_features += self.is_guided
         match self.max_features:
             case None:
@@ -169,26 +159,16 @@ class Parameters:
 
     def patients_drawn(self, n_patients: int) -> int:
         """The size of each tree's sample."""
-        most, things = (
-            (n_patients // 2, "patients in an honest half")
-            if self.honest
-            else (n_patients, "patients")
-        )
-        if self.honest and most < 2:
+        available = n_patients // 2 if self.honest else n_patients
+        if self.honest and available < 2:
             raise ForestError("honest needs at least 4 patients.")
-        if self.max_samples is None:
-            return (
-                most
-                if self.honest or self.bootstrap
-                else math.ceil(_exactly(SUBSAMPLE_FRACTION) * most)
-            )
-        if isinstance(self.max_samples, Integral):
-            count = int(self.max_samples)
-        else:
-            count = (math.floor if self.honest else math.ceil)(
-                _exactly(self.max_samples) * n_patients
-            )
-        return _at_most("max_samples", max(count, 1 + self.honest), most, things)
+        if self.max_samples is None and (self.honest or self.bootstrap):
+            return available
+        size = SUBSAMPLE_FRACTION if self.max_samples is None else self.max_samples
+        rounded = math.floor if self.honest else math.ceil
+        count = int(size) if isinstance(size, Integral) else rounded(_exactly(size) * n_patients)
+        things = "patients in an honest half" if self.honest else "patients"
+        return _at_most("max_samples", max(count, 1 + self.honest), available, things)
 
     def depth(self) -> int:
         """The greatest depth worth growing to."""
@@ -222,8 +202,8 @@ class SearchSpace(NamedTuple):
         if grids and parameters.criterion in RANK_CRITERIA and parameters.leaf_model == "ecdf":
             choices = {"guide": GUIDES, "criterion": RANK_CRITERIA}
             grids |= {key: grid for key, grid in choices.items() if key not in fixed}
-        is_usual = "n_estimators" not in given and "max_samples" not in given
-        return cls(parameters, **grids, may_grow_fewer_trees=is_usual)
+        has_default_size = "n_estimators" not in given and "max_samples" not in given
+        return cls(parameters, **grids, may_grow_fewer_trees=has_default_size)
 
     @property
     def is_tuned(self) -> bool:

@@ -13,12 +13,12 @@ from engine.errors import ForestError
 from engine.kernels.compiling import inline_kernel, kernel
 from engine.kernels.dtypes import Indices, Integers
 
-# The streams that branch from a tree's or a node's own.
+# The streams that branch from the stream of a tree or a node.
 SUBSAMPLE, ROOT, LEFT, RIGHT, CANDIDATES, PERMUTATION, HALF_SAMPLE, HONESTY = range(8)
 TREES_IN_A_BAG = 10
 """How many consecutive trees of an honest forest draw from one half of the patients."""
-# A patient's part in a tree that samples without replacement.
-_UNUSED, _GROWS, _FILLS, _IN_HALF = range(4)
+# A patient's role in a tree that samples without replacement.
+_UNUSED, _SPLITTING, _ESTIMATION, _IN_HALF = range(4)
 
 
 class Sampling(NamedTuple):
@@ -38,11 +38,11 @@ class Sampling(NamedTuple):
 
     @property
     def share_left_out(self) -> float:
-        """Of the patients, by one tree, on average."""
+        """The expected share of patients who are out of bag for one tree."""
         drawn = self.n_drawn / self.n_patients
         return float(np.exp(-drawn)) if self.with_replacement else 1 - drawn
 
-    def most_rows_filling(self) -> int:
+    def max_estimation_rows(self) -> int:
         """The most rows that can fill one tree's leaves."""
         if not self.is_honest:
             return len(self.patient_of_row)
@@ -104,37 +104,32 @@ def draw_features(node_stream: int, count: int, features: Indices) -> None:
 
 
 @kernel
-def draw_patients(sampling: Sampling, tree: int, parts: Indices) -> None:
-    """Write each patient's part in one tree; or, with replacement, how often it draws them."""
-    n, stream = sampling.n_patients, tree_stream(sampling.seed, tree)
-    parts[:] = _UNUSED
+def draw_patients(sampling: Sampling, tree: int, roles: Indices) -> None:
+    """Write each patient's role in one tree; or, with replacement, how often it draws them."""
+    n, n_drawn, stream = sampling.n_patients, sampling.n_drawn, tree_stream(sampling.seed, tree)
+    roles[:] = _UNUSED
     if sampling.with_replacement:
-        for i in range(sampling.n_drawn):
-            parts[draw_below(branch(stream, SUBSAMPLE), i, n)] += 1
+        for i in range(n_drawn):
+            roles[draw_below(branch(stream, SUBSAMPLE), i, n)] += 1
     elif sampling.is_honest:
         bag_stream = tree_stream(sampling.seed, tree - tree % TREES_IN_A_BAG)
-        _choose(branch(bag_stream, HALF_SAMPLE), parts, (_UNUSED, n), (_IN_HALF, n // 2))
-        _choose(branch(stream, SUBSAMPLE), parts, (_IN_HALF, n // 2), (_GROWS, sampling.n_drawn))
-        _choose(
-            branch(stream, HONESTY),
-            parts,
-            (_GROWS, sampling.n_drawn),
-            (_FILLS, sampling.n_drawn // 2),
-        )
+        _choose(branch(bag_stream, HALF_SAMPLE), roles, (_UNUSED, n), (_IN_HALF, n // 2))
+        _choose(branch(stream, SUBSAMPLE), roles, (_IN_HALF, n // 2), (_SPLITTING, n_drawn))
+        _choose(branch(stream, HONESTY), roles, (_SPLITTING, n_drawn), (_ESTIMATION, n_drawn // 2))
         for patient in range(n):
-            parts[patient] *= parts[patient] != _IN_HALF
+            roles[patient] *= roles[patient] != _IN_HALF
     else:
-        _choose(branch(stream, SUBSAMPLE), parts, (_UNUSED, n), (_GROWS, sampling.n_drawn))
+        _choose(branch(stream, SUBSAMPLE), roles, (_UNUSED, n), (_SPLITTING, n_drawn))
 
 
 @inline_kernel
-def _choose(stream: int, parts: Indices, among: tuple[int, int], chosen: tuple[int, int]) -> None:
-    """Of so many patients with one part, give so many another (Knuth's selection sampling)."""
+def _choose(stream: int, roles: Indices, among: tuple[int, int], chosen: tuple[int, int]) -> None:
+    """Give some patients a new role by Knuth's selection sampling. Each pair is (role, count)."""
     (old, available), (new, wanted) = among, chosen
-    for patient in range(len(parts)):
-        is_eligible = parts[patient] == old
+    for patient in range(len(roles)):
+        is_eligible = roles[patient] == old
         is_chosen = is_eligible & (draw_below(stream, patient, available) < wanted)
-        parts[patient] += (new - old) * is_chosen
+        roles[patient] += (new - old) * is_chosen
         available, wanted = available - is_eligible, wanted - is_chosen
 
 
@@ -145,22 +140,18 @@ def parts_of_rows(sampling: Sampling, tree: int) -> Indices:
     return by_patient.take(sampling.patient_of_row)
 
 
-class Draw(NamedTuple):
-    """One tree's rows. Each list increases."""
+def draw_rows(sampling: Sampling, tree: int, all_rows: Indices) -> tuple[Indices, Indices, Indices]:
+    """Draw one tree's splitting rows, its estimation rows, and those used for estimation only.
 
-    growers: Indices  # choose the splits
-    fillers: Indices  # fill the leaves
-    newcomers: Indices  # the fillers that are not growers
-
-
-def draw_rows(sampling: Sampling, tree: int, all_rows: Indices) -> Draw:
-    """Draw one tree's rows."""
-    parts = parts_of_rows(sampling, tree)
-    growers = (
-        all_rows.repeat(parts) if sampling.with_replacement else all_rows.compress(parts == _GROWS)
-    )
-    newcomers = all_rows.compress(parts == (_FILLS if sampling.is_honest else _UNUSED))
-    return Draw(growers, newcomers if sampling.is_honest else all_rows, newcomers)
+    The splitting rows choose the splits, and the estimation rows fill the leaves. All are sorted.
+    """
+    roles = parts_of_rows(sampling, tree)
+    if sampling.with_replacement:
+        splitting = all_rows.repeat(roles)
+    else:
+        splitting = all_rows.compress(roles == _SPLITTING)
+    estimation_only = all_rows.compress(roles == (_ESTIMATION if sampling.is_honest else _UNUSED))
+    return splitting, estimation_only if sampling.is_honest else all_rows, estimation_only
 
 
 def in_bag_bits(sampling: Sampling, n_trees: int) -> Indices:
@@ -174,10 +165,10 @@ def in_bag_bits(sampling: Sampling, n_trees: int) -> Indices:
 
 
 def assign_folds(patients: Indices, n_folds: int, seed: int) -> Integers:
-    """Deal patients into folds of equal size, and return each row's fold."""
+    """Assign patients to folds of equal size, and return each row's fold."""
     n_patients = int(patients.max()) + 1
     if not 2 <= n_folds <= n_patients:
         raise ForestError(f"The number of folds must be from 2 to the {n_patients} patients.")
-    deck = np.arange(n_patients, dtype=np.int64)
-    shuffle_front(branch(seed, 1), deck, n_patients)
-    return deck[patients] % n_folds
+    shuffled = np.arange(n_patients, dtype=np.int64)
+    shuffle_front(branch(seed, 1), shuffled, n_patients)
+    return shuffled[patients] % n_folds

@@ -1,1 +1,1 @@
-"""From a cohort to a forest: a node's scores, its split, one tree, pruning, and all trees."""
+"""Growing a forest from a cohort: node scores, split search, single trees and pruning."""

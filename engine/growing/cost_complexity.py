@@ -61,15 +61,14 @@ def pruning_path(tree: Tree, leaf_of_row: Indices, scores: Floats) -> PruningPat
     lambdas = np.unique(np.append(0, links))
     n_pruned = np.searchsorted(links, lambdas, side="right")
     still_gained = np.append(np.cumsum(links[::-1])[::-1], 0)[n_pruned]
-    return PruningPath(
-        lambdas, len(scores) * scores.var() - still_gained, len(links) + 1 - n_pruned
-    )
+    impurities = len(scores) * scores.var() - still_gained
+    return PruningPath(lambdas, impurities, len(links) + 1 - n_pruned)
 
 
 def cross_validated_lambda(
     cohort: Cohort, scores: Floats, lambdas: Floats, grow: Callable[[Integers], Tree], seed: int
 ) -> float:
-    """The lambda with the least held-out squared error in the scores; of equals, the greatest."""
+    """The lambda with the least held-out squared error in the scores; in a tie, the greatest."""
     n_folds = min(_FOLDS, cohort.n_patients)
     if len(lambdas) == 1 or n_folds < 2:
         return float(lambdas[-1])
@@ -83,8 +82,8 @@ def cross_validated_lambda(
         # Gains grow with the rows, so a fold's are scaled up to the whole cohort's.
         links = weakest_links(tree, leaves[~is_held], scores[~is_held]) / np.mean(~is_held)
         order = np.argsort(links)
-        of_the_strongest = np.append(np.cumsum(_gains(tree, grown, held)[order][::-1])[::-1], 0)
-        gained += of_the_strongest[np.searchsorted(links[order], candidates, side="right")]
+        gain_if_kept = np.append(np.cumsum(_gains(tree, grown, held)[order][::-1])[::-1], 0)
+        gained += gain_if_kept[np.searchsorted(links[order], candidates, side="right")]
     return float(candidates[len(candidates) - 1 - np.argmax(gained[::-1])])
 
 

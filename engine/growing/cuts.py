@@ -4,7 +4,7 @@ With centred scores whose sum over the left child is S, the impurity reduction o
 is n * S^2 / (n_L * n_R). Scores are summed by feature code, and the codes walked in order.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,16 +38,12 @@ class Cut(NamedTuple):
 
 
 def new_histogram(n_rows: int, n_codes: int) -> Histogram:
-    """Room for a node and a feature of up to these sizes."""
+    """Allocate a histogram for up to ``n_rows`` rows and ``n_codes`` codes."""
     size = n_codes + 1
-    return Histogram(
-        np.zeros(max(size, _LANES * _FEW_CODES), np.complex128),
-        bitset.new_bitset(size),
-        np.empty(n_rows, np.uint32),
-        np.empty(size, np.uint32),
-        np.empty(size),
-        np.empty(size),
-    )
+    bins = np.zeros(max(size, _LANES * _FEW_CODES), np.complex128)
+    row_codes, codes = np.empty(n_rows, np.uint32), np.empty(size, np.uint32)
+    sums, counts = np.empty(size), np.empty(size)
+    return Histogram(bins, bitset.new_bitset(size), row_codes, codes, sums, counts)
 
 
 @inline_kernel
@@ -56,7 +52,7 @@ def fill_histogram(n_codes: int, scores: Floats, histogram: Histogram) -> int:
     n, bins, row_codes = len(scores), histogram.bins, histogram.row_codes
     if n_codes > 2 * n:  # Most codes are absent, so mark those that occur instead of trying each.
         for i in range(n):
-            _add(bins, row_codes[i], scores[i], 1.0)
+            bins[row_codes[i]] += complex(scores[i], 1.0)
             bitset.add(histogram.marks, row_codes[i])
         n_occupied = bitset.drain(histogram.marks, histogram.codes)
     else:
@@ -64,7 +60,7 @@ def fill_histogram(n_codes: int, scores: Floats, histogram: Histogram) -> int:
             _add_in_lanes(row_codes, n_codes, scores, bins)
         else:
             for i in range(n):
-                _add(bins, row_codes[i], scores[i], 1.0)
+                bins[row_codes[i]] += complex(scores[i], 1.0)
         n_occupied = 0
         for code in range(n_codes):
             histogram.codes[np.uint32(n_occupied)] = code
@@ -78,19 +74,14 @@ def fill_histogram(n_codes: int, scores: Floats, histogram: Histogram) -> int:
 
 @inline_kernel
 def _add_in_lanes(row_codes: Indices, n_codes: int, scores: Floats, bins: Bins) -> None:
-    """With few codes each sum would wait for the last, so rows take turns at copies of the bins."""
+    """Spread rows over copies of the bins, so that each addition need not wait for the last."""
     for i in range(len(scores)):
-        _add(bins, np.uint32(row_codes[i] + _FEW_CODES * (i & (_LANES - 1))), scores[i], 1.0)
+        bins[np.uint32(row_codes[i] + _FEW_CODES * (i & (_LANES - 1)))] += complex(scores[i], 1.0)
     for lane in range(1, _LANES):
         for code in range(n_codes):
             copy = np.uint32(code + _FEW_CODES * lane)
-            _add(bins, code, bins[copy].real, bins[copy].imag)
+            bins[code] += bins[copy]
             bins[copy] = 0
-
-
-@inline_kernel
-def _add(bins: Bins, code: Any, total: float, count: float) -> None:
-    bins[code] += complex(total, count)
 
 
 @inline_kernel
@@ -122,9 +113,8 @@ def best_cut(
     reduction, n_left = _scan(histogram, n_codes, 0.0, 0.0, n, min_leaf)
     if ends_in_missing:
         last = n_codes - 1
-        other, other_left = _scan(
-            histogram, last, histogram.sums[last], histogram.counts[last], n, min_leaf
-        )
+        missing_sum, n_missing = histogram.sums[last], histogram.counts[last]
+        other, other_left = _scan(histogram, last, missing_sum, n_missing, n, min_leaf)
         if other > reduction:
             return Cut(other, other_left, True)
     return Cut(reduction, n_left, False)

@@ -8,32 +8,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from engine.data import sampling
 from engine.data.features import MISSING_KEY, Codes, order_key
 from engine.data.outcome import Outcome
-from engine.growing import cuts
+from engine.data.sampling import LEFT, RIGHT, ROOT, branch
+from engine.growing import cuts, node_search
 from engine.growing.cuts import Cut
-from engine.growing.node_search import (
-    Best,
-    Search,
-    SplitSettings,
-    Task,
-    best_split,
-    missing_code,
-    new_search,
-    score_rows,
-)
+from engine.growing.node_search import Best, Search, SplitSettings, Task
 from engine.kernels import bitset
 from engine.kernels.compiling import inline_kernel, kernel
 from engine.kernels.dtypes import Floats, Indices, Records
 from engine.model import trees
 
-_MOST_CODES_IN_A_MASK = 64
+_MAX_CODES_IN_A_MASK = 64
 _NODE = np.dtype([(field, np.int64) for field in ("start", "stop", "depth", "stream", "parent")])
 
 
 class TreeBuffers(NamedTuple):
-    """Room for a growing tree."""
+    """The buffers into which a tree is grown."""
 
     splits: Records
     reductions: Floats  # for each split
@@ -52,7 +43,7 @@ class Grower:
     def grow(self, rows: Indices, stream: int) -> tuple[trees.Tree, Floats]:
         """Grow a tree on increasing ``rows``; return it and each split's impurity reduction."""
         if len(rows) > self._capacity:
-            self._make_room(len(rows))
+            self._allocate(len(rows))
         buffers = self._buffers
         n_splits, n_listed = _grow(self._task, rows, stream, self._search, buffers)
         tree = trees.Tree(buffers.splits[:n_splits].copy(), buffers.level_list[:n_listed].copy())
@@ -63,10 +54,10 @@ class Grower:
         """(training rows,): the leaves of the rows that the last tree grew on."""
         return self._buffers.leaf_of_row
 
-    def _make_room(self, n_in_bag: int) -> None:
+    def _allocate(self, n_in_bag: int) -> None:
         n_rows = len(self._task.codes.by_row)
         self._capacity = size = max(n_in_bag, n_rows)
-        self._search = new_search(self._task, size)
+        self._search = node_search.new_search(self._task, size)
         self._buffers = TreeBuffers(
             splits=np.empty(size, trees.split_dtype(n_rows)),
             reductions=np.empty(size),
@@ -85,7 +76,7 @@ def _grow(
     """Split nodes depth first. Return the number of splits, and of levels in the level list."""
     codes, outcome, settings, _ = task
     n_splits = n_leaves = n_listed = 0
-    _push(buffers.pending[0], 0, len(rows), 0, sampling.branch(stream, sampling.ROOT), -1)
+    _push(buffers.pending[0], 0, len(rows), 0, branch(stream, ROOT), -1)
     n_pending = 1
     while n_pending:
         n_pending -= 1
@@ -95,8 +86,8 @@ def _grow(
 
         best = Best(Cut(0.0, 0, False), 0, search.histograms[0], 0)
         if _may_split(outcome, settings, node_rows, depth):
-            score_rows(task, node_rows, search)
-            best = best_split(codes, settings, node_rows, stream, search)
+            node_search.score_rows(task, node_rows, search)
+            best = node_search.best_split(codes, settings, node_rows, stream, search)
         reduction = best.cut.reduction
         if reduction <= 0 or reduction / len(rows) < settings.min_impurity_decrease:
             _attach(buffers.splits, node["parent"], ~n_leaves)
@@ -112,26 +103,16 @@ def _grow(
         middle = start + _partition(best.histogram.row_codes, node_rows, search)
         right_is_larger = stop - middle > middle - start
         if codes.is_categorical[best.feature]:
-            n_listed = _write_levels(
-                codes, best, right_is_larger, split, buffers.level_list, n_listed
-            )
+            level_list = buffers.level_list
+            n_listed = _write_levels(codes, best, right_is_larger, split, level_list, n_listed)
         else:
             _write_point(codes, best, right_is_larger, split)
 
         # The larger child is visited first, so the likelier path lies together in memory.
-        left, right = (
-            buffers.pending[n_pending + 1 - right_is_larger],
-            buffers.pending[n_pending + right_is_larger],
-        )
-        _push(left, start, middle, depth + 1, sampling.branch(stream, sampling.LEFT), 2 * n_splits)
-        _push(
-            right,
-            middle,
-            stop,
-            depth + 1,
-            sampling.branch(stream, sampling.RIGHT),
-            2 * n_splits + 1,
-        )
+        left = buffers.pending[n_pending + 1 - right_is_larger]
+        right = buffers.pending[n_pending + right_is_larger]
+        _push(left, start, middle, depth + 1, branch(stream, LEFT), 2 * n_splits)
+        _push(right, middle, stop, depth + 1, branch(stream, RIGHT), 2 * n_splits + 1)
         n_pending += 2
         n_splits += 1
     return n_splits, n_listed
@@ -139,7 +120,7 @@ def _grow(
 
 @inline_kernel
 def _push(node: Any, start: int, stop: int, depth: int, stream: int, parent: int) -> None:
-    """``parent`` is twice the parent split's number, plus one for a right child."""
+    """Write a pending node. ``parent`` is twice its split's number, plus one on the right."""
     node["start"], node["stop"], node["depth"] = start, stop, depth
     node["stream"], node["parent"] = stream, parent
 
@@ -157,11 +138,8 @@ def _attach(splits: Records, parent: int, child: int) -> None:
 @inline_kernel
 def _may_split(outcome: Outcome, settings: SplitSettings, rows: Indices, depth: int) -> bool:
     is_all_tied = outcome.result_of_row[rows[0]] == outcome.result_of_row[rows[-1]]
-    return (
-        len(rows) >= 2 * settings.min_samples_leaf
-        and depth < settings.max_depth
-        and not is_all_tied
-    )
+    is_large_enough = len(rows) >= 2 * settings.min_samples_leaf
+    return is_large_enough and depth < settings.max_depth and not is_all_tied
 
 
 @inline_kernel
@@ -213,7 +191,7 @@ def _write_levels(
     """Record the smaller child's levels, so that all others go to the larger child."""
     cut, feature, histogram, n_codes = best
     first, stop = (0, cut.n_codes_left) if right_is_larger else (cut.n_codes_left, n_codes)
-    if missing_code(codes, feature) < _MOST_CODES_IN_A_MASK:
+    if node_search.missing_code(codes, feature) < _MAX_CODES_IN_A_MASK:
         mask = 0
         for k in range(first, stop):
             mask |= 1 << np.int64(histogram.codes[k])  # type: ignore[assignment]

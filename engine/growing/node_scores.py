@@ -8,14 +8,14 @@ from engine.data.observations import ABOVE, BELOW
 from engine.data.outcome import Outcome
 from engine.data.turnbull import estimate_mass, new_scratch
 from engine.kernels.compiling import inner_kernel, kernel
-from engine.kernels.dtypes import Censoring, Floats, Indices, freeze
+from engine.kernels.dtypes import Censoring, Floats, Indices, frozen
 
 _TURNBULL_TOLERANCE = 1e-9
 _ROUNDING_NOISE = 1e-12
 
 
 class NodeResults(NamedTuple):
-    """Room for the distinct results of one node."""
+    """Buffers for the distinct results of one node."""
 
     censoring: Censoring
     counts: Floats
@@ -30,12 +30,11 @@ class Residuals(NamedTuple):
     upper: Floats
 
 
-NO_RESIDUALS = Residuals(np.empty(0), np.empty(0))
-freeze(*NO_RESIDUALS)
+NO_RESIDUALS = frozen(Residuals(np.empty(0), np.empty(0)))
 
 
 def new_node_results(size: int) -> NodeResults:
-    """Room for ``size`` results."""
+    """Allocate the buffers for ``size`` results."""
     return NodeResults(np.empty(size, np.int8), np.empty(size), np.empty(size), new_scratch(size))
 
 
@@ -52,11 +51,11 @@ def midranks(result_of_row: Indices, rows: Indices, scores: Floats) -> None:
     # Counted from the end, the ties after a row are found as the ties before it were.
     after_ties, following = 0, -1.0
     for j in range(n):
-        place = np.uint32(n - 1 - j)
-        before_ties = scores[place]
+        index = np.uint32(n - 1 - j)
+        before_ties = scores[index]
         after_ties = max(after_ties, j * (before_ties != following))
         following = before_ties
-        scores[place] = (before_ties - after_ties) / 2
+        scores[index] = (before_ties - after_ties) / 2
 
 
 @kernel
@@ -97,7 +96,7 @@ def peto_scores(outcome: Outcome, rows: Indices, node: NodeResults, scores: Floa
 
 
 @inner_kernel
-def peto_reaches(n_rows: int, node: NodeResults, reaches: Floats) -> None:
+def peto_half_widths(n_rows: int, node: NodeResults, half_widths: Floats) -> None:
     """After `peto_scores`, write how far each row's true midrank can be from its score."""
     i, k, mass_before = 0, 0, 0.0
     while i < n_rows:
@@ -105,14 +104,16 @@ def peto_reaches(n_rows: int, node: NodeResults, reaches: Floats) -> None:
         mass_before += node.mass[k]
         upper = 1.0 if node.censoring[k] == ABOVE else mass_before
         for _ in range(int(node.counts[k])):
-            reaches[i] = (upper - lower) * n_rows / 2
+            half_widths[i] = (upper - lower) * n_rows / 2
             i += 1
         k += 1
 
 
 @inner_kernel
-def residual_scores(residuals: Residuals, rows: Indices, scores: Floats, reaches: Floats) -> None:
-    """Write the centred residuals, on the scale of midranks, and how far each can be off.
+def residual_scores(
+    residuals: Residuals, rows: Indices, scores: Floats, half_widths: Floats
+) -> None:
+    """Write the centred residuals, on the scale of midranks, and their intervals' half-widths.
 
     A residual is already a rank: the row's, among all results that its patient might have had.
     Ranked again within the node, tied and censored rows would be told apart by mu alone.
@@ -120,7 +121,7 @@ def residual_scores(residuals: Residuals, rows: Indices, scores: Floats, reaches
     n, first, total = len(rows), residuals.lower[rows[0]] + residuals.upper[rows[0]], 0.0
     for i in range(n):
         lower, upper = residuals.lower[rows[i]], residuals.upper[rows[i]]
-        scores[i], reaches[i] = (lower + upper - first) * n / 2, (upper - lower) * n / 2
+        scores[i], half_widths[i] = (lower + upper - first) * n / 2, (upper - lower) * n / 2
         total += scores[i]
     for i in range(n):
         scores[i] -= total / n
@@ -128,15 +129,17 @@ def residual_scores(residuals: Residuals, rows: Indices, scores: Floats, reaches
 
 @inner_kernel
 def spread_scores(scores: Floats, spreads: Floats) -> None:
-    """Turn each row's reach into its expected distance from the node's centre, in place.
+    """Turn each row's half-width into its expected distance from the node's centre, in place.
 
-    With no reach, that is the score of Ansari and Bradley (1960). The distances are centred, and
+    For zero width, that is the score of Ansari and Bradley (1960). The distances are centred, and
     scaled to the variance of ``scores``, so that the two sums of squares add to Lepage's statistic.
     """
     total = of_scores = of_spreads = 0.0
     for i in range(len(scores)):
-        distance, reach = abs(scores[i]), spreads[i]
-        spreads[i] = distance if distance >= reach else (distance**2 / reach + reach) / 2
+        distance, half_width = abs(scores[i]), spreads[i]
+        if distance < half_width:
+            distance = (distance**2 / half_width + half_width) / 2
+        spreads[i] = distance
         total += spreads[i]
     for i in range(len(scores)):
         spreads[i] -= total / len(scores)
@@ -148,7 +151,7 @@ def spread_scores(scores: Floats, spreads: Floats) -> None:
 
 @inner_kernel
 def _count_results(outcome: Outcome, rows: Indices, node: NodeResults) -> tuple[int, bool]:
-    """Histogram the node's distinct results. Return their number, and whether any two compare."""
+    """Count the node's distinct results. Return their number, and whether all are ordered."""
     k, previous, is_totally_ordered = -1, -1, True
     for row in rows:
         result = np.int64(outcome.result_of_row[row])

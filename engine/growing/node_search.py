@@ -23,7 +23,7 @@ class SplitSettings(NamedTuple):
     """How a node is scored, and when it stays a leaf."""
 
     criterion: int
-    sees_spread: bool
+    uses_spread: bool
     max_features: int
     min_samples_leaf: int
     max_depth: int
@@ -32,12 +32,12 @@ class SplitSettings(NamedTuple):
 
 
 def settings_for(cohort: Cohort, parameters: Parameters) -> SplitSettings:
-    """What the parameters come to for these rows."""
+    """Resolve the parameters for this cohort."""
     by_ranks = RESIDUALS if parameters.is_guided else cohort.estimator.node_scores
     by_distances = {"squared_error": SQUARED_ERROR, "pinball": PINBALL}
     return SplitSettings(
         criterion=by_distances.get(parameters.criterion, by_ranks),
-        sees_spread=parameters.criterion == "lepage",
+        uses_spread=parameters.criterion == "lepage",
         max_features=parameters.features_tried(len(cohort.features.is_categorical)),
         min_samples_leaf=parameters.leaf_size(len(cohort.keys)),
         max_depth=parameters.depth(),
@@ -47,7 +47,7 @@ def settings_for(cohort: Cohort, parameters: Parameters) -> SplitSettings:
 
 
 class Task(NamedTuple):
-    """What all trees of a forest grow from."""
+    """The data and the settings that all trees of a forest share."""
 
     codes: Codes
     outcome: Outcome
@@ -56,7 +56,7 @@ class Task(NamedTuple):
 
 
 class Search(NamedTuple):
-    """Room to search one node for its best split. What has no room is not compiled either."""
+    """The workspace for a node's split search. Code for a part that is None is not compiled."""
 
     scores: Floats
     spreads: Floats
@@ -65,25 +65,29 @@ class Search(NamedTuple):
     histograms: tuple[Histogram, Histogram]  # the best feature's so far, and the one being tried
     goes_right: Indices  # by code
     right_rows: Indices
-    pinball_room: pinball_cuts.Room | None
+    pinball: pinball_cuts.Search | None
 
 
 def new_search(task: Task, size: int) -> Search:
-    """Room for nodes of up to ``size`` rows."""
-    codes, outcome, criterion = task.codes, task.outcome, task.settings.criterion
+    """Allocate the workspace for nodes of up to ``size`` rows."""
+    codes, outcome, settings, _ = task
     n_features, n_rows = codes.by_feature.shape
     n_codes = int(np.diff(codes.value_starts).max()) + 1
+    node_results = pinball = None
+    if settings.criterion == PETO_SCORES:
+        node_results = node_scores.new_node_results(len(outcome.values))
+    if settings.criterion == PINBALL:
+        levels, min_leaf = settings.pinball_levels, settings.min_samples_leaf
+        pinball = pinball_cuts.new_search(levels, min_leaf, size, n_codes)
     return Search(
         scores=np.empty(size),
         spreads=np.empty(size),
-        node_results=node_scores.new_node_results(len(outcome.values))
-        if criterion == PETO_SCORES
-        else None,
+        node_results=node_results,
         candidates=np.empty(n_features, np.uint32),
         histograms=(cuts.new_histogram(size, n_codes), cuts.new_histogram(size, n_codes)),
         goes_right=np.empty(n_codes, np.uint8),
         right_rows=np.empty(size + 1, row_dtype(n_rows)),
-        pinball_room=pinball_cuts.new_room(size, n_codes) if criterion == PINBALL else None,
+        pinball=pinball,
     )
 
 
@@ -99,18 +103,18 @@ class Best(NamedTuple):
 @inline_kernel
 def score_rows(task: Task, rows: Indices, search: Search) -> None:
     """Write the node's scores into ``search``."""
-    outcome, criterion, has_reaches = task.outcome, task.settings.criterion, False
+    outcome, criterion, has_widths = task.outcome, task.settings.criterion, False
     if criterion == MIDRANKS:
         node_scores.midranks(outcome.result_of_row, rows, search.scores)
     elif criterion == PETO_SCORES:
-        has_reaches = _peto_scores(task, rows, search, search.node_results)
+        has_widths = _peto_scores(task, rows, search, search.node_results)
     elif criterion == RESIDUALS:
         node_scores.residual_scores(task.residuals, rows, search.scores, search.spreads)
-        has_reaches = True
+        has_widths = True
     else:
         node_scores.deviations(outcome, rows, search.scores)
-    if task.settings.sees_spread:
-        if not has_reaches:
+    if task.settings.uses_spread:
+        if not has_widths:
             search.spreads[: len(rows)] = 0.0
         node_scores.spread_scores(search.scores[: len(rows)], search.spreads)
 
@@ -119,7 +123,7 @@ def score_rows(task: Task, rows: Indices, search: Search) -> None:
 def best_split(
     codes: Codes, settings: SplitSettings, rows: Indices, stream: int, search: Search
 ) -> Best:
-    """The best cut among the node's candidate features; of equals, the one drawn first."""
+    """The best cut among the node's candidate features; in a tie, the one drawn first."""
     sampling.draw_features(stream, settings.max_features, search.candidates)
     best, best_feature, best_n_codes = Cut(0.0, 0, False), 0, 0
     best_histogram, histogram = search.histograms
@@ -135,9 +139,9 @@ def best_split(
             ends_in_missing = histogram.codes[n_codes - 1] == missing
         n, min_leaf = len(rows), settings.min_samples_leaf
         if settings.criterion == PINBALL:
-            y, room = search.scores[:n], search.pinball_room
-            cut = _pinball_cut(histogram, n_codes, ends_in_missing, y, settings, room)
-        elif settings.sees_spread:
+            y = search.scores[:n]
+            cut = pinball_cuts.best_cut(histogram, n_codes, ends_in_missing, y, search.pinball)
+        elif settings.uses_spread:
             is_categorical, spreads = codes.is_categorical[feature], search.spreads[:n]
             cut = lepage_cuts.best_cut(
                 histogram, n_codes, is_categorical, ends_in_missing, spreads, min_leaf
@@ -152,37 +156,19 @@ def best_split(
 
 @inline_kernel
 def _peto_scores(
-    task: Task, rows: Indices, search: Search, room: node_scores.NodeResults | None
+    task: Task, rows: Indices, search: Search, node: node_scores.NodeResults | None
 ) -> bool:
-    if room is None:
+    if node is None:
         return False
-    has_reaches = node_scores.peto_scores(task.outcome, rows, room, search.scores)
-    if has_reaches and task.settings.sees_spread:
-        node_scores.peto_reaches(len(rows), room, search.spreads)
-    return has_reaches
-
-
-@inline_kernel
-def _pinball_cut(
-    histogram: Histogram,
-    n_codes: int,
-    ends_in_missing: bool,
-    y: Floats,
-    settings: SplitSettings,
-    room: pinball_cuts.Room | None,
-) -> Cut:
-    if room is None:
-        return Cut(0.0, 0, False)
-    pinball_cuts.arrange(histogram, len(y), n_codes, room)
-    levels, min_leaf = settings.pinball_levels, settings.min_samples_leaf
-    return pinball_cuts.best_cut(
-        histogram.counts[:n_codes], ends_in_missing, y, levels, min_leaf, room
-    )
+    has_widths = node_scores.peto_scores(task.outcome, rows, node, search.scores)
+    if has_widths and task.settings.uses_spread:
+        node_scores.peto_half_widths(len(rows), node, search.spreads)
+    return has_widths
 
 
 @inline_kernel
 def _read_codes(codes: Codes, feature: int, rows: Indices, row_codes: Indices) -> None:
-    """In a loop of their own, these scattered reads overlap."""
+    """Gather the rows' codes. In a separate loop, the scattered reads overlap."""
     if len(rows) * _CODES_IN_A_CACHE_LINE >= len(codes.by_row):
         for i in range(len(rows)):
             row_codes[i] = codes.by_feature[feature, rows[i]]

@@ -1,6 +1,6 @@
 """The best split by pinball loss (section 2.1 of the paper), found exactly.
 
-Rows join a side one at a time. A Fenwick tree over their places in the node, which is sorted by
+Rows join a side one at a time. A Fenwick tree over their positions in the node, which is sorted by
 outcome, gives that side's quantiles and losses in O(log n).
 """
 
@@ -17,49 +17,56 @@ _COUNT, _SUM = 0, 1
 _ROUNDING_NOISE = 1e-12
 
 
-class Room(NamedTuple):
-    """Room to search one feature."""
+class Search(NamedTuple):
+    """The settings and the buffers for searching one feature."""
 
-    next_place: Integers  # by code
-    by_code: Integers  # places in the node, in the order of the histogram's codes
+    levels: Floats
+    min_leaf: int
+    next_index: Integers  # by code
+    by_code: Integers  # positions in the node, in the order of the histogram's codes
     fenwick: Floats  # (rows + 1, 2)
     losses: Floats  # (2, rows + 1) of the first k rows of `by_code`, and of the last k
 
 
-def new_room(n_rows: int, n_codes: int) -> Room:
-    """Room for nodes of up to ``n_rows`` rows."""
-    places = np.empty(n_codes, np.int64), np.empty(2 * n_rows, np.int64)
-    return Room(*places, np.empty((n_rows + 1, 2)), np.empty((2, n_rows + 1)))
+def new_search(levels: Floats, min_leaf: int, n_rows: int, n_codes: int) -> Search:
+    """Allocate the buffers for nodes of up to ``n_rows`` rows."""
+    indices = np.empty(n_codes, np.int64), np.empty(2 * n_rows, np.int64)
+    fenwick, losses = np.empty((n_rows + 1, 2)), np.empty((2, n_rows + 1))
+    return Search(levels, min_leaf, *indices, fenwick, losses)
 
 
 @inner_kernel
-def arrange(histogram: Histogram, n: int, n_codes: int, room: Room) -> None:
-    """List the node's rows by code, twice over, so that a slice can start with the missing."""
+def _sort_by_code(histogram: Histogram, n: int, n_codes: int, search: Search) -> None:
+    """List the node's rows by code, twice over, so that a slice can start with the missing rows."""
     start = 0
     for k in range(n_codes):
-        room.next_place[histogram.codes[k]] = start
+        search.next_index[histogram.codes[k]] = start
         start += int(histogram.counts[k])
     for i in range(n):
         code = histogram.row_codes[i]
-        room.by_code[room.next_place[code]] = room.by_code[room.next_place[code] + n] = i
-        room.next_place[code] += 1
+        search.by_code[search.next_index[code]] = search.by_code[search.next_index[code] + n] = i
+        search.next_index[code] += 1
 
 
 @inner_kernel
 def best_cut(
-    counts: Floats, ends_in_missing: bool, y: Floats, levels: Floats, min_leaf: int, room: Room
+    histogram: Histogram, n_codes: int, ends_in_missing: bool, y: Floats, search: Search | None
 ) -> Cut:
-    """As `cuts.best_cut`, after `arrange`. ``counts`` are by code, and ``y`` is by row."""
+    """As `cuts.best_cut`, with ``y`` by row. A ``search`` of None skips its compilation."""
     best, n = Cut(0.0, 0, False), len(y)
+    if search is None:
+        return best
+    _sort_by_code(histogram, n, n_codes, search)
+    counts, min_leaf = histogram.counts[:n_codes], search.min_leaf
     for missing_left in range(1 + ends_in_missing):
         n_left = int(counts[-1]) * missing_left
-        order = room.by_code[n - n_left : 2 * n - n_left]
-        _running_losses(order, 1, y, levels, room.fenwick, room.losses[0])
-        _running_losses(order, -1, y, levels, room.fenwick, room.losses[1])
-        whole = room.losses[0, n]
+        order = search.by_code[n - n_left : 2 * n - n_left]
+        _running_losses(order, 1, y, search, search.losses[0])
+        _running_losses(order, -1, y, search, search.losses[1])
+        whole = search.losses[0, n]
         for k in range(len(counts) - 1 - missing_left):
             n_left += int(counts[k])
-            reduction = whole - room.losses[0, n_left] - room.losses[1, n - n_left]
+            reduction = whole - search.losses[0, n_left] - search.losses[1, n - n_left]
             is_better = reduction > best.reduction + _ROUNDING_NOISE * whole
             if is_better and min(n_left, n - n_left) >= min_leaf:
                 best = Cut(reduction, k + 1, missing_left == 1)
@@ -67,37 +74,36 @@ def best_cut(
 
 
 @inner_kernel
-def _running_losses(
-    order: Integers, step: int, y: Floats, levels: Floats, fenwick: Floats, losses: Floats
-) -> None:
-    n, total = len(y), 0.0
+def _running_losses(order: Integers, step: int, y: Floats, search: Search, losses: Floats) -> None:
+    n, total, fenwick = len(y), 0.0, search.fenwick
     first = 0 if step > 0 else n - 1
     fenwick[: n + 1] = 0.0
     for size in range(1, n + 1):
-        place = order[first + step * (size - 1)]
-        total += y[place]
-        node = place + 1
+        position = order[first + step * (size - 1)]
+        total += y[position]
+        node = position + 1
         while node <= n:
             fenwick[node, _COUNT] += 1
-            fenwick[node, _SUM] += y[place]
+            fenwick[node, _SUM] += y[position]
             node += node & -node
         losses[size] = 0.0
-        for level in levels:
+        for level in search.levels:
             n_below = max(math.ceil(level * size) - 1, 0)
-            at, sum_below = _skip_smallest(fenwick, n, n_below)
-            losses[size] += level * (total - size * y[at]) - (sum_below - n_below * y[at])
+            position, sum_below = _skip_smallest(fenwick, n, n_below)
+            quantile = y[position]
+            losses[size] += level * (total - size * quantile) - (sum_below - n_below * quantile)
 
 
 @inline_kernel
 def _skip_smallest(fenwick: Floats, n: int, count: int) -> tuple[int, float]:
-    """The place of the next row after the ``count`` smallest, and the sum of those."""
-    place, skipped, total, stride = 0, 0.0, 0.0, 1
+    """The position of the next row after the ``count`` smallest, and the sum of those."""
+    position, skipped, total, stride = 0, 0.0, 0.0, 1
     while 2 * stride <= n:
         stride *= 2
     while stride:
-        if place + stride <= n and skipped + fenwick[place + stride, _COUNT] <= count:
-            place += stride
-            skipped += fenwick[place, _COUNT]
-            total += fenwick[place, _SUM]
+        if position + stride <= n and skipped + fenwick[position + stride, _COUNT] <= count:
+            position += stride
+            skipped += fenwick[position, _COUNT]
+            total += fenwick[position, _SUM]
         stride >>= 1
-    return place, total
+    return position, total

@@ -1,4 +1,4 @@
-"""Cutting a grown tree back to a subtree."""
+"""Pruning a grown tree to a subtree."""
 
 import heapq
 
@@ -53,30 +53,26 @@ def without_empty_leaves(tree: Tree, is_filled: Booleans) -> Tree:
     _bypass_empty_sides(splits, is_filled, np.empty(len(splits), np.int64), is_kept)
     splits = splits[is_kept]
     # Indexed by a child, this gives a split's new number from the front and a leaf's from the back.
-    new_number = np.concatenate(
-        [np.cumsum(is_kept) - 1, -np.cumsum(is_filled, dtype=np.int64)[::-1]]
-    )
+    new_number = np.append(np.cumsum(is_kept) - 1, -np.cumsum(is_filled, dtype=np.int64)[::-1])
     splits["left"], splits["right"] = new_number[splits["left"]], new_number[splits["right"]]
     return Tree(splits, tree.level_list)
 
 
 @kernel
 def _bypass_empty_sides(
-    splits: Records, is_filled: Booleans, stand_in: Integers, is_kept: Booleans
+    splits: Records, is_filled: Booleans, replacements: Integers, is_kept: Booleans
 ) -> None:
     for number in range(len(splits) - 1, -1, -1):
         split = splits[number]
-        left, right = (
-            _stand_in(split["left"], is_filled, stand_in),
-            _stand_in(split["right"], is_filled, stand_in),
-        )
+        left = _replacement(split["left"], is_filled, replacements)
+        right = _replacement(split["right"], is_filled, replacements)
         is_kept[number] = left != _EMPTY and right != _EMPTY
-        stand_in[number] = number if is_kept[number] else min(left, right)
+        replacements[number] = number if is_kept[number] else min(left, right)
         split["left"], split["right"] = left, right
 
 
 @inline_kernel
-def _stand_in(child: int, is_filled: Booleans, stand_in: Integers) -> int:
+def _replacement(child: int, is_filled: Booleans, replacements: Integers) -> int:
     if child >= 0:
-        return int(stand_in[child])
+        return int(replacements[child])
     return child if is_filled[~child] else _EMPTY

@@ -1,4 +1,4 @@
-"""What every kernel stands on: compiling, array types, bitsets and parallel tasks."""
+"""Support for the numba kernels: compilation, array types, bitsets and parallel tasks."""
 
 from engine.kernels.compiling import on_compiling, source_digest
 from engine.kernels.dtypes import Booleans, Censoring, Floats, Indices, Integers

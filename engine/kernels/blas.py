@@ -31,4 +31,4 @@ class _OneThread:
 
 
 one_blas_thread = _OneThread()
-"""A block in which BLAS and LAPACK add numbers up in one fixed order."""
+"""A context manager in which BLAS and LAPACK add numbers up in one fixed order."""

@@ -1,4 +1,4 @@
-"""How the engine's kernels are compiled, and the few machine instructions that they borrow."""
+"""How the engine's kernels are compiled, and the few LLVM intrinsics that they use."""
 
 import hashlib
 from collections.abc import Callable, Iterator
@@ -13,13 +13,13 @@ from numba.extending import intrinsic, overload, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_SETTINGS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_SETTINGS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 _SOURCE_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
 
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
-    """numba's, but a hit does not import its whole compiler, which these kernels never call."""
+    """numba's cache, except that a hit does not import the compiler, which is not needed."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with self._guard_against_spurious_io_errors():
@@ -27,7 +27,7 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
 
 def source_digest() -> str:
-    """What identifies this engine's code."""
+    """Return a hash of the engine's source code."""
     return _SOURCE_DIGEST
 
 
@@ -40,7 +40,7 @@ def kernel(function: Function) -> Function:
     # numba's cache notices a change to a kernel's own file, but not to a kernel that it calls.
     # Cache entries are named after the function, so this ties them to the whole engine.
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
-    dispatcher: Any = numba.njit(nogil=True, no_cfunc_wrapper=True, **_SETTINGS)(function)
+    dispatcher: Any = numba.njit(nogil=True, **_SETTINGS)(function)
     with suppress(RuntimeError):  # No cache directory is writable: compile once in each process.
         dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
@@ -51,26 +51,25 @@ def inner_kernel(function: Function) -> Function:
 
     It needs no code to unpack Python's arguments, which takes longer to compile than most bodies.
     """
-    return cast(Function, register_jitable(no_cfunc_wrapper=True, **_SETTINGS)(function))
+    return cast(Function, register_jitable(**_SETTINGS)(function))
 
 
 def inline_kernel(function: Function) -> Function:
     """Compile an `inner_kernel` into the body of each of its callers."""
-    settings = {"forceinline": True, "no_cfunc_wrapper": True, **_SETTINGS}
-    return cast(Function, register_jitable(**settings)(function))
+    return cast(Function, register_jitable(forceinline=True, **_SETTINGS)(function))
 
 
 @contextmanager
-def on_compiling(tell: Callable[[], object]) -> Iterator[None]:
-    """Call ``tell``, once, if some kernel is not in the cache and has to be compiled."""
+def on_compiling(notify: Callable[[], object]) -> Iterator[None]:
+    """Call ``notify``, once, if some kernel is not in the cache and has to be compiled."""
 
     class Listener(event.Listener):  # type: ignore[misc]
-        has_told = False
+        has_notified = False
 
         def on_start(self, _event: object) -> None:
-            if not self.has_told:
-                self.has_told = True
-                tell()
+            if not self.has_notified:
+                self.has_notified = True
+                notify()
 
         def on_end(self, _event: object) -> None: ...
 
@@ -110,11 +109,11 @@ _select = intrinsic(_choose)
 
 
 def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
-    """One value or the other: in a kernel, without a branch."""
+    """Select one of two values. In a kernel, this compiles without a branch."""
     return if_true if condition else if_false
 
 
-@overload(choose, jit_options={"forceinline": True, "no_cfunc_wrapper": True, **_SETTINGS})  # type: ignore[untyped-decorator]
+@overload(choose, jit_options={"forceinline": True, **_SETTINGS})  # type: ignore[untyped-decorator]
 def _compiled_choice(condition: Any, if_true: Any, if_false: Any) -> Any:
     def choice(condition: Any, if_true: Any, if_false: Any) -> Any:
         return _select(condition, if_true, if_false)

@@ -1,6 +1,7 @@
 """The array types that the engine passes around, named once."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,16 +13,28 @@ Censoring = NDArray[np.int8]
 Indices = NDArray[Any]
 """Unsigned indices of rows, results or codes. numba skips its negative-index test on these."""
 Records = NDArray[Any]
+Arrays = TypeVar("Arrays", bound=tuple[NDArray[Any], ...])
 
-_MOST_ROWS_IN_16_BITS = np.iinfo(np.int16).max
+_MAX_ROWS_IN_16_BITS = np.iinfo(np.int16).max
 
 
 def row_dtype(n_rows: int) -> np.dtype[Any]:
     """The narrowest type that numbers these training rows. It halves a small forest's size."""
-    return np.dtype(np.uint16 if n_rows <= _MOST_ROWS_IN_16_BITS else np.uint32)
+    return np.dtype(np.uint16 if n_rows <= _MAX_ROWS_IN_16_BITS else np.uint32)
 
 
 def freeze(*arrays: NDArray[Any]) -> None:
     """Make arrays read-only, as mapped ones are, so that both use the same compiled kernels."""
     for array in arrays:
         array.flags.writeable = False
+
+
+def frozen(arrays: Arrays) -> Arrays:
+    """Apply `freeze` to a named tuple of arrays, and return it."""
+    freeze(*arrays)
+    return arrays
+
+
+def end_to_end(arrays: Sequence[NDArray[Any]]) -> tuple[NDArray[Any], Integers]:
+    """Concatenate arrays. Also return the offset of each, followed by the total length."""
+    return np.concatenate(arrays), np.cumsum([0, *map(len, arrays)], dtype=np.int64)

@@ -7,14 +7,14 @@ from joblib import Parallel, cpu_count, delayed, effective_n_jobs
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
-Answer = TypeVar("Answer")
+Result = TypeVar("Result")
 
 Progress = Callable[[int], object]
 """Called with the number of steps, such as trees, that were finished since the last call."""
 
 
 def n_threads(n_jobs: int | None) -> int:
-    """What ``n_jobs`` comes to on this machine, even while joblib is pointed at a cluster."""
+    """The number of local threads for ``n_jobs``, even while joblib is pointed at a cluster."""
     return max(1, cpu_count() + 1 + n_jobs) if n_jobs is not None and n_jobs < 0 else n_jobs or 1
 
 
@@ -24,18 +24,18 @@ def n_workers(n_jobs: int | None) -> int:
 
 
 def run_tasks(
-    task: Callable[[Shared, Item], Answer],
+    task: Callable[[Shared, Item], Result],
     shared: Shared,
     items: Sequence[Item],
     n_jobs: int | None,
-) -> Iterator[Answer]:
-    """Yield each item's answer, in order.
+) -> Iterator[Result]:
+    """Yield each item's result, in order.
 
-    What all tasks share is an argument of its own, so a cluster that holds it is not sent it again.
+    The shared data are a separate argument, so a cluster that holds them is not sent them again.
     With one job nothing goes through joblib, so a task can run tasks without spreading further.
     """
     if n_jobs == 1:
         return (task(shared, item) for item in items)
     parallel = Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)
-    answers: Iterator[Answer] = parallel(delayed(task)(shared, item) for item in items)
-    return answers
+    results: Iterator[Result] = parallel(delayed(task)(shared, item) for item in items)
+    return results

@@ -7,11 +7,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from engine.cpm.guide import Bias, Guide, Jackknife
-from engine.cpm.leaf_fitting import FAR
-from engine.cpm.leaves import Cpm
+from engine.cpm.leaves import FAR, Cpm
 from engine.data.estimators import estimator_for
 from engine.data.features import MAX_FEATURES, Features
 from engine.data.observations import COMPARATORS
@@ -45,35 +44,41 @@ _OPTIONAL = {
     "cdf_map.before": np.float64,
     "cdf_map.after": np.float64,
 }
-_MATRICES = (
-    "trees.leaf_rows",
-    "partner.leaf_rows",
-    "cpm.intercepts",
-    "jackknife.effects",
-    "jackknife.intercepts",
-)
+_MATRIX_SUFFIXES = (".leaf_rows", "cpm.intercepts", "jackknife.effects", "jackknife.intercepts")
 
 
-def _require(is_sound: object, name: str, fault: str) -> None:
-    if not is_sound:
+def _require(is_valid: object, name: str, fault: str) -> None:
+    if not is_valid:
         raise ForestError(f"the array {name} {fault}.")
 
 
+def _increases(array: NDArray[Any]) -> bool:
+    return bool((array[1:] > array[:-1]).all())
+
+
+def _never_falls(array: NDArray[Any]) -> bool:
+    return bool((array[..., 1:] >= array[..., :-1]).all())
+
+
+def _is_bounded(latent: Floats) -> bool:
+    return bool((np.abs(latent) <= FAR).all())
+
+
 def check_types(arrays: Mapping[str, NDArray[Any]]) -> None:
-    """Every array is there, with its type and its number of axes, and no other is."""
+    """Check that exactly the expected arrays are present, with their types and dimensions."""
     n_rows = np.size(arrays.get("outcome.result_of_row", ()))
-    expected = {
-        "features.is_categorical": np.dtype(bool),
-        "features.had_missing": np.dtype(bool),
-        "features.levels": np.dtype(np.float64),
-        "features.level_starts": np.dtype(np.int64),
-        "outcome.values": np.dtype(np.float64),
-        "outcome.censoring": np.dtype(np.int8),
+    expected: dict[str, DTypeLike] = {
+        "features.is_categorical": bool,
+        "features.had_missing": bool,
+        "features.levels": np.float64,
+        "features.level_starts": np.int64,
+        "outcome.values": np.float64,
+        "outcome.censoring": np.int8,
         "outcome.result_of_row": row_dtype(n_rows),
         "trees.splits": layout.split_dtype(n_rows),
-        "trees.split_starts": np.dtype(np.int64),
-        "trees.level_lists": np.dtype(np.uint32),
-        "trees.level_list_starts": np.dtype(np.int64),
+        "trees.split_starts": np.int64,
+        "trees.level_lists": np.uint32,
+        "trees.level_list_starts": np.int64,
         "trees.leaf_rows": row_dtype(n_rows),
         "trees.leaf_bounds": row_dtype(n_rows),
     }
@@ -85,168 +90,146 @@ def check_types(arrays: Mapping[str, NDArray[Any]]) -> None:
     if parts & {"partner", "blend"}:
         parts = (parts | {"blend", "guide"}) - {"bags"}
         expected |= {f"partner.{field}": expected[f"trees.{field}"] for field in Trees._fields}
-    expected |= {
-        name: np.dtype(kind) for name, kind in _OPTIONAL.items() if name.partition(".")[0] in parts
-    }
+    expected |= {name: kind for name, kind in _OPTIONAL.items() if name.partition(".")[0] in parts}
     for name in arrays:
         _require(name in expected, name, "is not part of a forest")
     for name, dtype in expected.items():
         _require(name in arrays, name, "is missing")
-        array, n_axes = arrays[name], 2 if name in _MATRICES else 1
+        array, n_axes = arrays[name], 2 if name.endswith(_MATRIX_SUFFIXES) else 1
         is_as_written = array.dtype == dtype and array.ndim == n_axes and array.flags.c_contiguous
         _require(is_as_written, name, "has the wrong type or shape")
 
 
 def _check_starts(name: str, starts: NDArray[Any], n_parts: int, total: int) -> None:
-    is_sound = len(starts) == n_parts + 1 and starts[0] == 0 and starts[-1] == total
-    _require(is_sound and (starts[1:] >= starts[:-1]).all(), name, "does not divide its array")
+    is_valid = len(starts) == n_parts + 1 and starts[0] == 0 and starts[-1] == total
+    _require(is_valid and _never_falls(starts), name, "does not divide its array")
 
 
 def check_features(features: Features) -> None:
-    """The features' levels."""
+    """Check the number of features, and the offsets of their levels."""
     n_features = len(features.is_categorical)
-    is_sound = 1 <= n_features <= MAX_FEATURES and len(features.had_missing) == n_features
-    _require(is_sound, "features.had_missing", "has the wrong length")
+    is_valid = 1 <= n_features <= MAX_FEATURES and len(features.had_missing) == n_features
+    _require(is_valid, "features.had_missing", "has the wrong length")
     _check_starts("features.level_starts", features.level_starts, n_features, len(features.levels))
 
 
 def check_outcome(outcome: Outcome) -> None:
-    """The results are in order, and so are the rows."""
+    """Check that the results and the rows are in order."""
     values, sides, results = outcome
-    is_sound = len(sides) == len(values) > 0 and np.isin(sides, [*COMPARATORS]).all()
-    _require(is_sound, "outcome.censoring", "does not match the results")
-    is_sound = (
-        np.isfinite(values).all() and ((keys := outcome.distinct.sort_keys)[1:] > keys[:-1]).all()
-    )
-    _require(is_sound, "outcome.values", "is not increasing")
-    is_sound = (
-        len(results) > 0 and (results[1:] >= results[:-1]).all() and results[-1] < len(values)
-    )
-    _require(is_sound, "outcome.result_of_row", "has an index out of range or out of order")
+    is_valid: object = len(sides) == len(values) > 0 and np.isin(sides, [*COMPARATORS]).all()
+    _require(is_valid, "outcome.censoring", "does not match the results")
+    is_valid = np.isfinite(values).all() and _increases(outcome.distinct.sort_keys)
+    _require(is_valid, "outcome.values", "is not increasing")
+    is_valid = len(results) > 0 and _never_falls(results) and results[-1] < len(values)
+    _require(is_valid, "outcome.result_of_row", "has an index out of range or out of order")
 
 
 def check_splits(trees: Trees, n_features: int) -> None:
-    """Every descent ends, at a leaf of its own tree."""
+    """Check that every descent ends, at a leaf of the same tree."""
     n_trees = len(trees.leaf_rows)
     _require(n_trees, "trees.leaf_rows", "has no trees")
     _check_starts("trees.split_starts", trees.split_starts, n_trees, len(trees.splits))
-    _check_starts(
-        "trees.level_list_starts", trees.level_list_starts, n_trees, len(trees.level_lists)
-    )
+    list_starts = trees.level_list_starts
+    _check_starts("trees.level_list_starts", list_starts, n_trees, len(trees.level_lists))
     for tree in range(n_trees):
         splits = trees.splits[trees.split_starts[tree] : trees.split_starts[tree + 1]]
-        number = np.arange(len(splits))
+        n_splits, parent = len(splits), np.arange(len(splits))
         for side in ("left", "right"):  # A child after its parent means that every descent ends.
             child = splits[side].astype(np.int64)
-            is_sound = np.where(
-                child < 0, ~child <= len(splits), (child > number) & (child < len(splits))
-            )
-            _require(is_sound.all(), "trees.splits", "has a child out of range")
+            is_later_split = (child > parent) & (child < n_splits)
+            is_valid = np.where(child < 0, ~child <= n_splits, is_later_split)
+            _require(is_valid.all(), "trees.splits", "has a child out of range")
         feature, kind = splits["test"] & layout.FEATURE_BITS, splits["test"] >> layout.KIND_SHIFT
-        is_sound = (feature < n_features) & (kind <= layout.LEVELS_GO_RIGHT)
-        _require(is_sound.all(), "trees.splits", "has a feature or a kind out of range")
+        is_valid = (feature < n_features) & (kind <= layout.LEVELS_GO_RIGHT)
+        _require(is_valid.all(), "trees.splits", "has a feature or a kind out of range")
         rules = splits["rule"][kind >= layout.LEVELS_GO_LEFT]
-        n_listed = trees.level_list_starts[tree + 1] - trees.level_list_starts[tree]
-        is_sound = (rules >= 0) & ((rules >> 32) + (rules & layout.LENGTH_BITS) <= n_listed)
-        _require(is_sound.all(), "trees.splits", "has a level list out of range")
+        n_listed = list_starts[tree + 1] - list_starts[tree]
+        is_valid = (rules >= 0) & ((rules >> 32) + (rules & layout.LENGTH_BITS) <= n_listed)
+        _require(is_valid.all(), "trees.splits", "has a level list out of range")
 
 
 def check_leaves(trees: Trees, n_rows: int, is_honest: bool) -> None:
-    """Every leaf holds training rows."""
+    """Check that every leaf holds training rows."""
     n_trees, n_columns = trees.leaf_rows.shape
-    is_sound = 0 < n_columns <= n_rows and trees.leaf_rows.max() < n_rows
-    _require(
-        is_sound and (is_honest or n_columns == n_rows),
-        "trees.leaf_rows",
-        "has an index out of range",
-    )
+    fits = 0 < n_columns <= n_rows and (is_honest or n_columns == n_rows)
+    is_valid = fits and trees.leaf_rows.max() < n_rows
+    _require(is_valid, "trees.leaf_rows", "has an index out of range")
     firsts = trees.split_starts + 2 * np.arange(n_trees + 1)
     _require(len(trees.leaf_bounds) == firsts[-1], "trees.leaf_bounds", "has the wrong length")
     for tree in range(n_trees):
         bounds = trees.leaf_bounds[firsts[tree] : firsts[tree + 1]]
         fits = bounds[-1] <= n_columns if is_honest else bounds[-1] == n_columns
-        is_sound = bounds[0] == 0 and fits and (bounds[1:] > bounds[:-1]).all()
-        _require(is_sound, "trees.leaf_bounds", "has an offset out of range")
+        is_valid = bounds[0] == 0 and fits and _increases(bounds)
+        _require(is_valid, "trees.leaf_bounds", "has an offset out of range")
 
 
 def check_cpm(cpm: Cpm, trees: Trees, outcome: Outcome) -> None:
-    """Each tree's model fits its leaves and the results."""
+    """Check that each tree's CPM matches its leaves and the results."""
     n_trees, intercepts = len(trees.leaf_rows), cpm.intercepts
     _check_link("cpm.link", cpm.link)
-    is_sound = intercepts.shape == (n_trees, len(outcome.values) - 1)
-    is_sound = is_sound and not estimator_for(outcome).why_not("cpm")
-    is_sound = is_sound and bool(
-        (np.abs(intercepts) <= FAR).all() and (np.diff(intercepts) >= 0).all()
-    )
-    _require(is_sound, "cpm.intercepts", "does not rise with the results")
-    is_sound = len(cpm.effects) == len(trees.splits) + n_trees and len(cpm.is_separated) == n_trees
-    _require(
-        is_sound and (np.abs(cpm.effects) <= FAR).all(), "cpm.shifts", "does not match the leaves"
-    )
+    is_valid = intercepts.shape == (n_trees, len(outcome.values) - 1)
+    is_valid = is_valid and not estimator_for(outcome).why_not("cpm")
+    is_valid = is_valid and _is_bounded(intercepts) and _never_falls(intercepts)
+    _require(is_valid, "cpm.intercepts", "does not rise with the results")
+    is_valid = len(cpm.effects) == len(trees.splits) + n_trees and len(cpm.is_separated) == n_trees
+    _require(is_valid and _is_bounded(cpm.effects), "cpm.shifts", "does not match the leaves")
 
 
 def check_bags(size: Integers) -> None:
-    """A bag has several trees."""
+    """Check that a bag has several trees."""
     _require(size.shape == (1,) and size[0] > 1, "bags.size", "is not a size")
 
 
 def check_guide(guide: Guide, features: Features, outcome: Outcome) -> None:
-    """Each key has a slot, each place is a result, and each row has an interval."""
+    """Check that each key has a slot, each support point a result, and each row an interval."""
     _check_link("guide.link", guide.link)
     starts, is_categorical = guide.slot_starts, features.is_categorical
     _check_starts("guide.slot_starts", starts, len(is_categorical), len(guide.knots))
     sizes, n_levels = np.diff(starts), np.diff(features.level_starts)
-    is_sound: object = np.where(is_categorical, sizes == n_levels + 1, sizes > 0).all()
-    _require(is_sound, "guide.slot_starts", "does not match the features")
+    is_valid: object = np.where(is_categorical, sizes == n_levels + 1, sizes > 0).all()
+    _require(is_valid, "guide.slot_starts", "does not match the features")
     for j in np.flatnonzero(~is_categorical):
         knots = guide.knots[starts[j] : starts[j + 1] - 1]
-        is_sound = np.isfinite(knots).all() and (knots[1:] > knots[:-1]).all()
-        _require(is_sound, "guide.knots", "is not increasing")
-    is_sound = len(guide.effects) == len(guide.knots) and (np.abs(guide.effects) <= FAR).all()
-    _require(is_sound, "guide.effects", "does not match the slots")
+        _require(np.isfinite(knots).all() and _increases(knots), "guide.knots", "is not increasing")
+    is_valid = len(guide.effects) == len(guide.knots) and _is_bounded(guide.effects)
+    _require(is_valid, "guide.effects", "does not match the slots")
 
-    places, intercepts = guide.support, guide.intercepts
-    is_sound = len(places) > 1 and (places[1:] > places[:-1]).all()
-    _require(is_sound and places[-1] < len(outcome.values), "guide.places", "is out of range")
-    ends = guide.support_ends
-    is_sound = (
-        len(ends) == len(places) and (ends >= places).all() and ends[-1] < len(outcome.values)
-    )
-    _require(is_sound and (ends[:-1] < places[1:]).all(), "guide.place_ends", "is out of order")
-    is_sound = len(intercepts) == len(places) - 1 and (np.abs(intercepts) <= FAR).all()
-    _require(is_sound and (np.diff(intercepts) >= 0).all(), "guide.intercepts", "does not rise")
+    support, ends, intercepts = guide.support, guide.support_ends, guide.intercepts
+    is_valid = len(support) > 1 and _increases(support) and support[-1] < len(outcome.values)
+    _require(is_valid, "guide.places", "is out of range")
+    is_valid = len(ends) == len(support) and ends[-1] < len(outcome.values)
+    is_valid = is_valid and (ends >= support).all() and (ends[:-1] < support[1:]).all()
+    _require(is_valid, "guide.place_ends", "is out of order")
+    is_valid = len(intercepts) == len(support) - 1 and _is_bounded(intercepts)
+    _require(is_valid and _never_falls(intercepts), "guide.intercepts", "does not rise")
     lower, upper, n_rows = guide.lower, guide.upper, len(outcome.result_of_row)
-    is_sound = len(lower) == n_rows and ((lower >= 0) & (lower < 1)).all()
-    _require(is_sound, "guide.lower", "is not a probability for each row")
-    is_sound = len(upper) == n_rows and ((upper > lower + 1e-12) & (upper <= 1)).all()
-    _require(is_sound, "guide.upper", "does not end an interval for each row")
+    is_valid = len(lower) == n_rows and ((lower >= 0) & (lower < 1)).all()
+    _require(is_valid, "guide.lower", "is not a probability for each row")
+    is_valid = len(upper) == n_rows and ((upper > lower + 1e-12) & (upper <= 1)).all()
+    _require(is_valid, "guide.upper", "does not end an interval for each row")
 
 
 def check_jackknife(jackknife: Jackknife, guide: Guide) -> None:
-    """Each fold changes the whole guide."""
+    """Check that each fold has a change for each of the guide's parameters."""
     n_folds = len(jackknife.effects)
     for name, changes in jackknife._asdict().items():
-        is_sound = n_folds > 1 and changes.shape == (n_folds, len(getattr(guide, name)))
-        _require(
-            is_sound and (np.abs(changes) <= FAR).all(),
-            f"jackknife.{name}",
-            "does not match the guide",
-        )
+        is_valid = n_folds > 1 and changes.shape == (n_folds, len(getattr(guide, name)))
+        _require(is_valid and _is_bounded(changes), f"jackknife.{name}", "does not match the guide")
 
 
 def check_bias(bias: Bias) -> None:
-    """One flag, and one share."""
+    """Check that the smoothing bias is one flag and one share."""
     _require(bias.is_likely.shape == (1,), "bias.is_likely", "is not one flag")
-    is_sound = bias.shortfall.shape == (1,) and 0 <= bias.shortfall[0] <= 1
-    _require(is_sound, "bias.shortfall", "is not a share")
+    is_valid = bias.shortfall.shape == (1,) and 0 <= bias.shortfall[0] <= 1
+    _require(is_valid, "bias.shortfall", "is not a share")
 
 
-def check_blend(partner: Trees, share: Floats, features: Features, outcome: Outcome) -> None:
-    """The second set of trees is as sound as the first."""
+def check_blend(unguided: Trees, share: Floats, features: Features, outcome: Outcome) -> None:
+    """Check a blend's share, and the trees of its unguided component."""
     _require(share.shape == (1,) and 0 < share[0] < 1, "blend.share", "is not a share")
     try:
-        check_splits(partner, len(features.is_categorical))
-        check_leaves(partner, len(outcome.result_of_row), is_honest=False)
+        check_splits(unguided, len(features.is_categorical))
+        check_leaves(unguided, len(outcome.result_of_row), is_honest=False)
     except ForestError as error:
         raise ForestError(str(error).replace("trees.", "partner.", 1)) from None
 
@@ -256,9 +239,9 @@ def _check_link(name: str, link: Integers) -> None:
 
 
 def check_cdf_map(before: Floats, after: Floats) -> None:
-    """Both run from 0 to 1 and never fall, so that a CDF stays one."""
+    """Check that both arrays rise from 0 to 1, so that a recalibrated CDF is still a CDF."""
     fault = "does not rise from 0 to 1"
     for name, points in [("cdf_map.before", before), ("cdf_map.after", after)]:
         has_ends = len(points) == len(before) > 1 and points[0] == 0 and points[-1] == 1
-        _require(has_ends and (points[1:] >= points[:-1]).all(), name, fault)
-    _require((before[1:] > before[:-1]).all(), "cdf_map.before", fault)
+        _require(has_ends and _never_falls(points), name, fault)
+    _require(_increases(before), "cdf_map.before", fault)

@@ -1,6 +1,6 @@
-"""What the trees tell of a feature's values in training, for a version that kept no counts.
+"""Inferring a feature's training values from the trees, for a version that kept no counts.
 
-A training row is in a leaf only if its value takes every turn on the way there. So each tree rules
+A training row is in a leaf only if its value meets every split on the way there. So each tree rules
 some ranges of values out for it, and many trees leave few.
 """
 
@@ -12,9 +12,9 @@ from engine.kernels.dtypes import Booleans, Floats, Integers
 from engine.model.stored_forest import StoredForest
 from engine.model.trees import FEATURE_BITS, Trees, child, first_bound, one_tree
 
-_MOST_STEPS = 1_000_000_000  # for all features; a second or two
-_MOST_CELLS = 20_000_000
-_FEWEST_TREES = 5
+_MAX_STEPS = 1_000_000_000  # for all features; a second or two
+_MAX_CELLS = 20_000_000
+_MIN_TREES = 5
 
 
 def possible_ranges(forest: StoredForest, feature: int, ends: Floats) -> Booleans:
@@ -28,15 +28,15 @@ def possible_ranges(forest: StoredForest, feature: int, ends: Floats) -> Boolean
         keys = np.nan_to_num(ends, nan=np.diff(features.level_starts)[feature]).astype(np.int64)
     else:
         keys = np.where(np.isnan(ends), MISSING_KEY, keys_of_values(ends))
-    most_splits = int(np.diff(trees.split_starts).max())
-    every, steps = -(-n_rows * len(ends) // _MOST_CELLS), len(features.is_categorical) * len(ends)
-    possible = np.ones((-(-n_rows // every), len(ends)), bool)
-    if most_splits * len(ends) <= _MOST_CELLS:
-        n_trees = max(_FEWEST_TREES, _MOST_STEPS // (steps * (len(possible) + 2 * most_splits)))
-        by_node = np.empty((2 * most_splits + 1, len(ends)), bool)
+    max_splits = int(np.diff(trees.split_starts).max())
+    stride, steps = -(-n_rows * len(ends) // _MAX_CELLS), len(features.is_categorical) * len(ends)
+    possible = np.ones((-(-n_rows // stride), len(ends)), bool)
+    if max_splits * len(ends) <= _MAX_CELLS:
+        n_trees = max(_MIN_TREES, _MAX_STEPS // (steps * (len(possible) + 2 * max_splits)))
+        by_node = np.empty((2 * max_splits + 1, len(ends)), bool)
         for tree in range(min(n_trees, len(trees.leaf_rows))):
             _follow_splits(trees, tree, feature, keys, by_node)
-            _rule_out(trees, tree, by_node, every, possible)
+            _rule_out(trees, tree, by_node, stride, possible)
     return possible
 
 
@@ -44,7 +44,7 @@ def possible_ranges(forest: StoredForest, feature: int, ends: Floats) -> Boolean
 def _follow_splits(
     trees: Trees, tree: int, feature: int, keys: Integers, by_node: Booleans
 ) -> None:
-    """Which ranges can reach each node. A leaf's number is negative, so leaves come last."""
+    """Mark the ranges that can reach each node. Leaves have negative numbers, so come last."""
     splits, level_list = one_tree(trees, tree)
     for k in range(len(keys)):
         by_node[0, k] = by_node[-1, k] = True
@@ -60,12 +60,12 @@ def _follow_splits(
 
 
 @kernel
-def _rule_out(trees: Trees, tree: int, by_node: Booleans, every: int, possible: Booleans) -> None:
+def _rule_out(trees: Trees, tree: int, by_node: Booleans, stride: int, possible: Booleans) -> None:
     bounds = trees.leaf_bounds[first_bound(trees, tree) : first_bound(trees, tree + 1)]
     for leaf in range(len(bounds) - 1):
         reaching = by_node[~leaf]
         for row in trees.leaf_rows[tree][bounds[leaf] : bounds[leaf + 1]]:
-            if row % every == 0:
-                own = possible[row // every]
-                for k in range(len(own)):
-                    own[k] &= reaching[k]
+            if row % stride == 0:
+                of_row = possible[row // stride]
+                for k in range(len(of_row)):
+                    of_row[k] &= reaching[k]

@@ -72,7 +72,7 @@ class StoredForest(NamedTuple):
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Self:
-        """Restore a forest without copying it. Raise `ForestError` unless it is sound."""
+        """Restore a forest without copying it. Raise `ForestError` unless it is valid."""
         checks.check_types(arrays)
         views = {name: np.asarray(array).view() for name, array in arrays.items()}
         freeze(*views.values())

@@ -7,7 +7,7 @@ import numpy as np
 
 from engine.data.features import MAX_FEATURES, MISSING_KEY, count_below
 from engine.kernels.compiling import choose, inline_kernel, inner_kernel, kernel, prefetch
-from engine.kernels.dtypes import Indices, Integers, Records, freeze, row_dtype
+from engine.kernels.dtypes import Indices, Integers, Records, end_to_end, frozen, row_dtype
 
 # A split's kind says what its `rule` means.
 POINT_MISSING_LEFT = 0  # the key of a split point; greater keys go right
@@ -52,16 +52,9 @@ class Trees(NamedTuple):
 
 def join_trees(trees: Sequence[Tree], leaf_bounds: Sequence[Indices], leaf_rows: Indices) -> Trees:
     """Lay separately grown trees end to end."""
-    joined = Trees(
-        splits=np.concatenate([tree.splits for tree in trees]),
-        split_starts=np.cumsum([0, *(len(tree.splits) for tree in trees)], dtype=np.int64),
-        level_lists=np.concatenate([tree.level_list for tree in trees]),
-        level_list_starts=np.cumsum([0, *(len(tree.level_list) for tree in trees)], dtype=np.int64),
-        leaf_rows=leaf_rows,
-        leaf_bounds=np.concatenate(leaf_bounds),
-    )
-    freeze(*joined)
-    return joined
+    splits = end_to_end([tree.splits for tree in trees])
+    level_lists = end_to_end([tree.level_list for tree in trees])
+    return frozen(Trees(*splits, *level_lists, leaf_rows, np.concatenate(leaf_bounds)))
 
 
 @inline_kernel
@@ -91,7 +84,7 @@ def child(split: Any, key: int, level_list: Indices) -> int:
 
 @inline_kernel
 def _child_without_list(split: Any, key: int) -> int:
-    """A branch on the answer would be mispredicted half the time, so there is none."""
+    """Pick the child without a branch, which would be mispredicted half the time."""
     kind, rule = split["test"] >> KIND_SHIFT, split["rule"]
     if key == MISSING_KEY:
         goes_right = kind == POINT_MISSING_RIGHT
@@ -103,8 +96,8 @@ def _child_without_list(split: Any, key: int) -> int:
 @inline_kernel
 def _is_listed(level_list: Indices, rule: int, code: int) -> bool:
     levels = level_list[rule >> 32 : (rule >> 32) + (rule & LENGTH_BITS)]
-    place = count_below(levels, code)
-    return bool(place < len(levels) and levels[place] == code)
+    index = count_below(levels, code)
+    return bool(index < len(levels) and levels[index] == code)
 
 
 class Cursors(NamedTuple):
@@ -115,7 +108,7 @@ class Cursors(NamedTuple):
 
 
 def new_cursors(n_trees: int = 0) -> Cursors:
-    """Room for `route_rows`, and for `route_one_row` in so many trees."""
+    """Allocate the cursors for `route_rows`, and for `route_one_row` in ``n_trees`` trees."""
     size = max(n_trees, _ROWS_IN_FLIGHT)
     return Cursors(np.empty(size, np.uint32), np.empty(size, np.int32))
 
@@ -124,7 +117,7 @@ def new_cursors(n_trees: int = 0) -> Cursors:
 def route_rows(
     tree: Tree, keys: Integers, rows: Indices, cursors: Cursors, leaves: Indices
 ) -> None:
-    """Write the leaf of each of ``rows``. They descend together, so that their waits overlap."""
+    """Write the leaf of each of ``rows``. They descend together, so cache misses overlap."""
     for first in range(0, len(rows), _ROWS_IN_FLIGHT):
         in_flight = rows[first : first + _ROWS_IN_FLIGHT]
         for k in range(len(in_flight)):
@@ -169,7 +162,7 @@ def _advance_rows(
         cursors.nodes[k] = (
             child(split, key, tree.level_list) if has_lists else _child_without_list(split, key)
         )
-    lowest = n_kept = 0  # With the tree in the cache, these are quicker as passes of their own.
+    lowest = n_kept = 0  # With the tree in the cache, these are quicker as separate passes.
     for k in range(count):
         lowest = min(lowest, cursors.nodes[k])
     if lowest == 0:
@@ -201,7 +194,7 @@ def _advance_trees(
 
 @inline_kernel
 def _move(cursors: Cursors, n_kept: int, owner: int, node: int, leaves: Indices) -> int:
-    """Keep a cursor unless it has reached a leaf, with no branch on which. Return how many are."""
+    """Keep a cursor unless it has reached a leaf, without branching. Return the number kept."""
     leaves[owner] = ~node
     cursors.owners[np.uint64(n_kept)], cursors.nodes[np.uint64(n_kept)] = owner, node
     return n_kept + (node >= 0)

@@ -22,7 +22,7 @@ ERRORS = dict(zip(LINKS, [stats.norm, stats.logistic, stats.gumbel_r, stats.gumb
 
 def regression_for(cohort, link):
     design, cuts = design_for(cohort), cuts_of(cohort.estimator)
-    return Regression(design, cuts, cohort.outcome.result_of_row, LINKS.index(link))
+    return Regression(design, cuts, LINKS.index(link))
 
 
 def mu(fit, cohort, X):
@@ -32,7 +32,7 @@ def mu(fit, cohort, X):
 @pytest.mark.parametrize("link", LINKS)
 def test_without_penalties_the_guide_is_statsmodels_ordered_model(link, monkeypatch):
     monkeypatch.setattr(guide_regression, "PSEUDO_ROWS", 0)
-    monkeypatch.setattr(guide_design, "MOST_KNOTS", 4)
+    monkeypatch.setattr(guide_design, "MAX_KNOTS", 4)
     X, y, _ = smooth(0, 400)
     X[::9, 0], y = np.nan, np.digitize(y, [-0.5, 0.5, 1, 2, 3])
     cohort = cohort_of(X, y, categorical=CATEGORICAL)
@@ -43,8 +43,8 @@ def test_without_penalties_the_guide_is_statsmodels_ordered_model(link, monkeypa
     starts, knots, _ = regression.design.slots
     columns = [np.isnan(X[:, 0]), X[:, 3], *(X[:, 2] == level for level in (1, 2, 3))]
     for j in (0, 1):
-        own = knots[starts[j] : starts[j + 1] - 1]
-        columns += [np.nan_to_num(np.interp(X[:, j], own, hat)) for hat in np.eye(4)[1:]]
+        feature_knots = knots[starts[j] : starts[j + 1] - 1]
+        columns += [np.nan_to_num(np.interp(X[:, j], feature_knots, hat)) for hat in np.eye(4)[1:]]
     theirs = OrderedModel(y, np.column_stack(columns), distr=ERRORS[link])
     expected = theirs.fit(method="bfgs", gtol=1e-7, maxiter=2000, disp=False).predict()
 
@@ -63,8 +63,8 @@ def test_the_derivatives_are_those_of_the_likelihood_of_each_results_interval(li
     y, censoring = y[cohort.given_index], censoring[cohort.given_index]
     at = regression.start().coefficients
     at[n_knots:] = rng.normal(size=len(at) - n_knots) / 10
-    is_through = cuts.holders <= cohort.outcome.result_of_row[:, None]
-    is_before = cuts.holders < cohort.outcome.result_of_row[:, None]
+    is_through = cuts.mass_points <= cohort.outcome.result_of_row[:, None]
+    is_before = cuts.mass_points < cohort.outcome.result_of_row[:, None]
 
     def likelihood(coefficients):
         positions = regression.positions
@@ -85,7 +85,7 @@ def test_the_derivatives_are_those_of_the_likelihood_of_each_results_interval(li
 
 
 @pytest.mark.parametrize("link", ["loglog", "cloglog", "logit"])
-def test_the_true_link_and_shifts_are_found_from_censored_times(link):
+def test_the_true_link_and_linear_predictor_are_found_from_censored_times(link):
     rng, (X, _, mean) = np.random.default_rng(0), smooth(2, 4000)
     y, limit = mean + ERRORS[link].rvs(size=4000, random_state=rng), rng.normal(2 + X[:, 0], 2)
     cohort = cohort_of(
@@ -106,7 +106,7 @@ def test_an_effect_is_flat_beyond_the_training_range_and_zero_on_average():
     assert mu(fit, cohort, X).mean() == pytest.approx(0, abs=1e-9)
 
 
-def test_a_rows_place_in_the_guide_owes_nothing_to_its_own_patient():
+def test_a_rows_pit_under_the_guide_leaves_its_patient_out():
     """Each patient has a level of their own, which fits them well and predicts nobody else."""
     rng, patient = np.random.default_rng(0), np.arange(600) // 10
     y = rng.normal(size=60)[patient] + rng.normal(size=600) / 2
@@ -147,7 +147,7 @@ def test_separation_gives_a_finite_guide(y_of):
     assert_allclose(forest.predict(new[:, None]), y_of(new), atol=0.05)
 
 
-def test_results_that_are_all_limits_still_place_the_distribution():
+def test_results_that_are_all_limits_still_identify_the_distribution():
     rng, (X, y, mean) = np.random.default_rng(0), smooth(5, 3000)
     limit = rng.choice([0.0, 1.0, 2.0], 3000)
     forest = WilcoxonForest(100, guide="additive", min_samples_leaf=160)
@@ -181,7 +181,7 @@ def test_groups_whose_results_do_not_overlap_are_kept_apart(seed):
     assert_allclose(forest.predict_cdf([[2, 0], [-2, 1]], [50])[:, 0], [1, 0], atol=0.02)
 
 
-def test_a_few_rows_of_noise_are_not_threaded_by_curves():
+def test_a_few_rows_of_noise_are_not_overfitted():
     errors = []
     for seed in range(8):
         rng = np.random.default_rng(seed)

@@ -6,7 +6,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from engine import ForestError, WilcoxonForest, WilcoxonTree
 from engine.base import fitted
-from engine.cpm import leaf_fitting
+from engine.cpm import leaves
 from engine.data.parameters import LINKS
 from engine.model.stored_forest import StoredForest
 from tests.engine.samples import censor, mixed
@@ -105,7 +105,7 @@ def test_tiny_leaves_and_heavy_ties_converge(link, min_samples_leaf, limit):
 
 
 def test_a_fit_that_does_not_converge_is_refused(monkeypatch):
-    monkeypatch.setattr(leaf_fitting, "MOST_NEWTON_STEPS", 1)
+    monkeypatch.setattr(leaves, "MAX_NEWTON_STEPS", 1)
     with pytest.raises(ForestError, match="did not converge"):
         WilcoxonTree(leaf_model="cpm").fit(*overlapping(100))
 

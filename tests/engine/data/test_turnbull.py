@@ -25,20 +25,19 @@ def by_newton_alone(censoring, weights):
 
 @pytest.mark.parametrize("method", [estimate, by_newton_alone])
 @pytest.mark.parametrize("seed", range(30))
-def test_no_result_could_use_more_mass(method, seed):
+def test_the_estimate_maximises_the_likelihood(method, seed):
     """The conditions of Karush, Kuhn and Tucker, for narrow assays and very unequal weights."""
     rng = np.random.default_rng(seed)
     n, width = [6, 40, 400][seed % 3], [0, 0.02, 0.3, 1, 3][seed % 5]
     lower = rng.normal(size=n)
-    censoring = sort_outcome(observe(*censor(rng.normal(size=n), lower, lower + width)))[
-        0
-    ].censoring.copy()
+    outcome, _ = sort_outcome(observe(*censor(rng.normal(size=n), lower, lower + width)))
+    censoring = outcome.censoring.copy()
     weights = rng.exponential(size=n) ** 2 + 1e-4
-    mass, places = method(censoring, weights), np.arange(n)
+    mass, positions = method(censoring, weights), np.arange(n)
     allows = np.select(
         [censoring[:, None] < 0, censoring[:, None] > 0],
-        [places <= places[:, None], places >= places[:, None]],
-        places == places[:, None],
+        [positions <= positions[:, None], positions >= positions[:, None]],
+        positions == positions[:, None],
     )
     gains = (weights / weights.sum() / (allows @ mass)) @ allows
     assert mass.sum() == pytest.approx(1, abs=1e-6)

@@ -16,7 +16,7 @@ def lepage(y, left):
     ranks = stats.rankdata(y)
     scores = [ranks, np.minimum(ranks, len(y) + 1 - ranks)]
     assert scores[1][left].sum() == stats.ansari(y[left], y[~left]).statistic
-    return sum(stats.pearsonr(own, 1.0 * left)[0] ** 2 for own in scores)
+    return sum(stats.pearsonr(score, 1.0 * left)[0] ** 2 for score in scores)
 
 
 def first_split(x, y, **data):
@@ -39,7 +39,7 @@ def test_the_split_has_the_greatest_lepage_statistic(seed):
 
 @pytest.mark.parametrize("n_levels", [8, 80])
 @pytest.mark.parametrize("differs_in", ["location", "spread"])
-def test_levels_are_parted_by_location_or_by_spread(n_levels, differs_in):
+def test_levels_are_split_by_location_or_by_spread(n_levels, differs_in):
     rng, x = np.random.default_rng(0), np.arange(8000) % n_levels
     noise, is_odd = rng.normal(size=8000), x % 2 == 1
     y = noise + 2 * is_odd if differs_in == "location" else noise * (1 + 4 * is_odd)
@@ -79,8 +79,8 @@ def test_a_guided_split_is_the_best_for_residuals_that_lie_anywhere_in_their_int
     scores = [draws.mean(axis=0), np.abs(draws - draws.mean()).mean(axis=0)]
 
     def statistic(left):
-        own = scores[: 1 + (criterion == "lepage")]
-        return sum(stats.pearsonr(score, 1.0 * left)[0] ** 2 for score in own)
+        used = scores[: 1 + (criterion == "lepage")]
+        return sum(stats.pearsonr(score, 1.0 * left)[0] ** 2 for score in used)
 
     columns = [*X[fitted(stump).cohort.given_index].T, fitted(stump).tuning.fit.mu]
     sides = (goes_left(x) for x in columns for _, goes_left in numeric_splits(x))

@@ -33,12 +33,12 @@ def test_kernels_run_where_no_cache_directory_is_writable(copy):
 def test_a_cached_kernel_notices_a_change_to_one_that_it_calls_in_another_folder(copy):
     program = (
         "import numpy as np; from engine.growing import cuts, probe\n"
-        "tally = cuts.new_tally(1, 100); tally.row_codes[0] = 5\n"
-        "probe.tally(np.ones(1), tally); print(tally.codes[0])"
+        "histogram = cuts.new_histogram(1, 100); histogram.row_codes[0] = 5\n"
+        "probe.fill(np.ones(1), histogram); print(histogram.codes[0])"
     )
     (copy / "growing" / "probe.py").write_text(
         "from engine.growing import cuts; from engine.kernels.compiling import kernel\n"
-        "@kernel\ndef tally(scores, room): return cuts.tally_scores(100, scores, room)"
+        "@kernel\ndef fill(scores, histogram): return cuts.fill_histogram(100, scores, histogram)"
     )
     assert run(copy, program) == "5\n"
     source = copy / "kernels" / "bitset.py"
