@@ -6,8 +6,8 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-MOST_FAULTS_SHOWN = 20
-_MOST_NAMES_SHOWN = 30
+MAX_FAULTS_SHOWN = 20
+_MAX_NAMES_SHOWN = 30
 _LONGEST_QUOTE = 60
 _BRIEF = reprlib.Repr()
 _BRIEF.maxlevel, _BRIEF.maxother = 2, _LONGEST_QUOTE
@@ -27,7 +27,7 @@ class InputError(Exception):
     """A spec, a file, a request or a setting cannot be used. The message says what to do."""
 
     def __init__(self, summary: str, faults: Sequence[Fault] = (), total: int = 0) -> None:
-        self.summary, self.faults = summary, list(faults[:MOST_FAULTS_SHOWN])
+        self.summary, self.faults = summary, list(faults[:MAX_FAULTS_SHOWN])
         lines = [summary, *(f"  {fault}" for fault in self.faults)]
         if (hidden := max(total, len(faults)) - len(self.faults)) > 0:
             lines.append(f"  ... and {hidden:,} more.")
@@ -49,8 +49,8 @@ def quoted(value: object) -> str:
 
 def listed(names: Sequence[str]) -> str:
     """Quote the first few names, and count the others."""
-    hidden = len(names) - _MOST_NAMES_SHOWN
-    shown = ", ".join(map(quoted, names[:_MOST_NAMES_SHOWN]))
+    hidden = len(names) - _MAX_NAMES_SHOWN
+    shown = ", ".join(map(quoted, names[:_MAX_NAMES_SHOWN]))
     return f"{shown} and {hidden:,} more" if hidden > 0 else shown
 
 

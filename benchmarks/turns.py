@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 from numpy.typing import NDArray
 
-MOST_STOLEN = 0.02
+MAX_STOLEN = 0.02
 PATIENCE_SECONDS = 240
 
 
@@ -29,7 +29,7 @@ def in_turns(
                 started, before = time.monotonic(), stolen_seconds()
                 figure = measure()
                 seconds = time.monotonic() - started
-                is_disturbed = stolen_seconds() - before > MOST_STOLEN * seconds
+                is_disturbed = stolen_seconds() - before > MAX_STOLEN * seconds
                 if not is_disturbed or lost >= PATIENCE_SECONDS:
                     break
                 lost += seconds

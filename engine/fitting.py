@@ -37,7 +37,7 @@ class FittedModel:
     @property
     def has_out_of_bag_rows(self) -> bool:
         """Whether each tree leaves some patients out."""
-        return plan_sampling(self.cohort, self.parameters).leaves_some_out
+        return plan_sampling(self.cohort, self.parameters).has_out_of_bag
 
     @cached_property
     def checks(self) -> list[Check]:

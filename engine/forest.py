@@ -152,7 +152,7 @@ class WilcoxonForest(Estimator):
                 settings[name] = np.asarray(settings[name]).tolist()
             elif settings[name] == getattr(WilcoxonForest, name):
                 del settings[name]
-        search_space = SearchSpace.leaving_open(settings)
+        search_space = SearchSpace.from_given(settings)
         if not search_space.is_tuned:
             raise ForestError("tune needs max_features or min_samples_leaf left open, or a list.")
         if self.tune is True:

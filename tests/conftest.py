@@ -39,7 +39,7 @@ def examples(unserved_examples, tmp_path_factory):
 
 
 @pytest.fixture
-def own_examples(unserved_examples, tmp_path):
+def writable_examples(unserved_examples, tmp_path):
     """A registry like `examples` that a test may change."""
     return unserved_examples.copy_to(tmp_path / "own")
 

@@ -75,7 +75,7 @@ def parse_body(
         for field, (limit, status) in _list_limits(settings).items():
             given = document.get(field)
             if isinstance(given, list) and len(given) > limit and field in schema.model_fields:
-                raise past_a_limit(field, f"{len(given):,}", limit, status)
+                raise limit_error(field, f"{len(given):,}", limit, status)
     return validated(document, schema, "The request is not valid.")
 
 
@@ -90,7 +90,7 @@ def validated(document: Any, schema: type[Body], refusal: str) -> Body:
         raise InputError(refusal, faults) from None
 
 
-def past_a_limit(field: str, count: str, limit: int, status: int = 422) -> RefusalError:
+def limit_error(field: str, count: str, limit: int, status: int = 422) -> RefusalError:
     """The error for a list that is longer than its limit."""
     fault = Fault(field, f"there are {count}, and the limit is {limit:,}.")
     return RefusalError(status, "The request is past a limit.", [fault])
@@ -145,7 +145,7 @@ def _too_many_values(raw: bytes, settings: ServerSettings, limits: BodyLimits) -
         field, given = from_json(raw[: 1 << 16], partial_mode=True).popitem()
     limit, status = _list_limits(settings).get(field, (None, 422))
     if limit and isinstance(given, list) and len(given) > limit:
-        return past_a_limit(field, f"at least {len(given):,}", limit, status)
+        return limit_error(field, f"at least {len(given):,}", limit, status)
     allowed = f"{limits.patients:,} patients" if limits.patients > 1 else "one patient"
     message = f"it has more values than the limit of {allowed} with {limits.features} features."
     fault = Fault(field[:200], message if limits.features else "it has too many values.")

@@ -105,7 +105,7 @@ class Service:
             promoted=models.snapshot.aliases,
         )
 
-    async def ask_registry(self, call: Callable[[Registry], Result]) -> Result:
+    async def call_registry(self, call: Callable[[Registry], Result]) -> Result:
         """Run a registry call on a thread, or raise a 503 at once if the database is down."""
         if not self.models.poller.is_current:
             raise RefusalError(503, REGISTRY_UNREACHABLE)
@@ -114,7 +114,7 @@ class Service:
     async def served(self, name: str, reference: str) -> Served:
         """The version that a number or an alias names, loaded if need be."""
         models = self.models
-        version = models.named(name, reference) or await self.ask_registry(
+        version = models.named(name, reference) or await self.call_registry(
             lambda _: models.look_up(name, reference)
         )
         served = models.versions.cached.get(version) or await self._loaded(version)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, StringConstraints
 from pydantic_settings import NoDecode
 
-from app.reports.monitoring import DEFAULT_DAYS, MOST_DAYS
+from app.reports.monitoring import DEFAULT_DAYS, MAX_DAYS
 from app.settings import Settings
 
 _PORT = 8000
@@ -51,7 +51,7 @@ class ServerSettings(Settings):
     shutdown_seconds: PositiveInt = 25
 
     count_drift: bool = True
-    drift_keep_days: int = Field(400, ge=1, le=MOST_DAYS)
-    drift_metric_days: int = Field(DEFAULT_DAYS, ge=1, le=MOST_DAYS)
+    drift_keep_days: int = Field(400, ge=1, le=MAX_DAYS)
+    drift_metric_days: int = Field(DEFAULT_DAYS, ge=1, le=MAX_DAYS)
 
     log_level: Annotated[LogLevel, BeforeValidator(str.lower)] = "info"

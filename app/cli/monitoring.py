@@ -6,7 +6,7 @@ from typer import Exit, Option
 
 from app.cli import options
 from app.cli.terminal import note, progress_bars, say, show_json, show_table, warn
-from app.reports.monitoring import DEFAULT_DAYS, MOST_DAYS
+from app.reports.monitoring import DEFAULT_DAYS, MAX_DAYS
 
 _HAS_DRIFTED = 3  # 1 is an error, and 2 a mistake in the command.
 
@@ -14,7 +14,7 @@ _HAS_DRIFTED = 3  # 1 is an error, and 2 a mistake in the command.
 def drift(
     name: options.Name,
     version: options.Version = None,
-    days: Annotated[int, Option(min=1, max=MOST_DAYS, help="Today included.")] = DEFAULT_DAYS,
+    days: Annotated[int, Option(min=1, max=MAX_DAYS, help="Today included.")] = DEFAULT_DAYS,
     as_json: options.Json = False,
     html: options.Html = None,
 ) -> None:

@@ -5,7 +5,7 @@ from app.reports.comparison import Comparison, Paired, Side
 from app.reports.schema import Report
 from app.web.figures import VERDICTS, figure, period_table
 
-_MOST_FEATURES_SHOWN = 5
+_MAX_FEATURES_SHOWN = 5
 
 
 def show_report(report: Report) -> None:
@@ -31,7 +31,7 @@ def show_report(report: Report) -> None:
     if report.by_period and report.by_period.periods:
         say()
         show_table(*period_table(report.by_period))
-    if leading := [entry for entry in report.importance if entry.crps][:_MOST_FEATURES_SHOWN]:
+    if leading := [entry for entry in report.importance if entry.crps][:_MAX_FEATURES_SHOWN]:
         names = ", ".join(f"{entry.feature} {entry.crps:+.1f}%" for entry in leading)
         say(f"\nRise in CRPS when permuted: {names}")
     for best in (candidate for candidate in report.tuning if candidate.chosen):

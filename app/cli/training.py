@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from app.tables.files import DataFile
     from models_store import Registry, Version
 
-_MOST_LIMITS_NAMED = 6
+_MAX_LIMITS_NAMED = 6
 
 
 @options.reads_file
@@ -113,7 +113,7 @@ def _at_limits(dataset: "Dataset") -> Iterator[str]:
 
     for _, limits in groupby(dataset.observations.limits(), key=lambda limit: limit.comparator):
         counts = {f"{sign}{format_number(limit)}": rows for sign, limit, rows in limits}
-        if len(names := list(counts)) > _MOST_LIMITS_NAMED:
+        if len(names := list(counts)) > _MAX_LIMITS_NAMED:
             counts = {f"{len(names):,} limits from {names[0]} to {names[-1]}": sum(counts.values())}
         for name, count in counts.items():
             yield f"{name}: {count:,} ({count / len(dataset.X):.1%})"

@@ -10,7 +10,7 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from app.datasets.encoding.records import Reason, Records, RefusedValueError
-from app.errors import MOST_FAULTS_SHOWN, Fault, InputError, quoted
+from app.errors import MAX_FAULTS_SHOWN, Fault, InputError, quoted
 from app.tables import columns
 from app.tables.results import Reading, Readings, UnknownTextError, UnreadableError
 from app.tables.source import ROW
@@ -75,9 +75,9 @@ class Cells(Records):
         self.n_faults += len(positions)
         self.is_refused[positions] = True
         # Distinct values come before repeats, so that each kind of fault is shown.
-        candidates = positions[: 1000 * MOST_FAULTS_SHOWN]
+        candidates = positions[: 1000 * MAX_FAULTS_SHOWN]
         is_first = self[column].gather(candidates).is_first_distinct().to_numpy()
-        firsts, repeats = candidates[is_first][:MOST_FAULTS_SHOWN], candidates[~is_first]
+        firsts, repeats = candidates[is_first][:MAX_FAULTS_SHOWN], candidates[~is_first]
         n_repeats = max(0, _MAX_FAULTS_PER_COLUMN - len(firsts))
         for at in sorted([*firsts.tolist(), *repeats[:n_repeats].tolist()]):
             message = reason if isinstance(reason, str) else reason(at)
@@ -94,7 +94,7 @@ class Cells(Records):
             return
         counters: dict[str, Iterator[int]] = defaultdict(count)
         ranks = [next(counters[fault.where.partition("column ")[2]]) for fault in self._faults]
-        shown = sorted(np.argsort(ranks, kind="stable")[:MOST_FAULTS_SHOWN])
+        shown = sorted(np.argsort(ranks, kind="stable")[:MAX_FAULTS_SHOWN])
         faults = [self._faults[at] for at in shown]
         summary = summary or f"{self.name} has values that cannot be used."
         raise InputError(summary, faults, self.n_faults)

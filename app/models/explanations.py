@@ -11,7 +11,7 @@ from app.errors import Fault, InputError
 from app.models.model import Features, Model, example_features
 from app.models.prediction_arrays import of_events
 from app.models.predictions import PredictionWarning, Probability, Quantile, Question, as_json
-from app.models.shapley import MOST_PLAYERS, ShapleyValues, shapley_values
+from app.models.shapley import MAX_PLAYERS, ShapleyValues, shapley_values
 from engine.data import CensoredValues, to_keys
 from engine.kernels import Booleans, Floats, Integers
 from engine.predicting import answer
@@ -83,8 +83,8 @@ def explain(
     rows = np.array([_read_reference(model, reference), model.encoder.encode_patient(features)])
     keys = to_keys(rows, model.predictor.forest.features)
     differing = np.flatnonzero(keys[0] != keys[1])
-    if len(differing) > MOST_PLAYERS:
-        message = f"{len(differing):,} features differ from it, and the limit is {MOST_PLAYERS:,}."
+    if len(differing) > MAX_PLAYERS:
+        message = f"{len(differing):,} features differ from it, and the limit is {MAX_PLAYERS:,}."
         raise InputError("What is asked cannot be answered.", [Fault("reference", message)])
     payoff = partial(_predict_coalitions, model, keys, differing, question, n_jobs)
     shapley = shapley_values(payoff, len(differing))

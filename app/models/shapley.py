@@ -11,9 +11,9 @@ import numpy as np
 
 from engine.kernels import Booleans, Floats
 
-MOST_PLAYERS = 1000
+MAX_PLAYERS = 1000
 _COALITIONS = 4096
-_FEWEST_PAIRS = 8
+_MIN_PAIRS = 8
 _SEED = 0
 
 Payoff = Callable[[Booleans], Floats]
@@ -50,7 +50,7 @@ def _sampled(payoff: Payoff, n_players: int) -> ShapleyValues:
     rng, sizes = np.random.default_rng(_SEED), np.arange(n_players + 1)
     pairs_at_once = max(1, _COALITIONS // (2 * len(sizes)))
     means = []
-    for _ in range(math.ceil(_FEWEST_PAIRS / pairs_at_once)):
+    for _ in range(math.ceil(_MIN_PAIRS / pairs_at_once)):
         orders = np.array([rng.permutation(n_players) for _ in range(pairs_at_once)])
         orders = np.stack([orders, n_players - 1 - orders])  # (2, pairs, players)
         has_joined = orders[:, :, None] < sizes[:, None]

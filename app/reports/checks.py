@@ -13,11 +13,11 @@ from engine.assessment import (
     CalibrationTest,
     ClusteredSample,
     calibration,
+    clipped_logits,
     correlation_within_patients,
     count_patients,
     fit_pit_normal,
     intercept_and_slope,
-    logits_of,
     patient_weights,
 )
 from engine.kernels import Floats
@@ -46,7 +46,7 @@ def hardly_vary(forecasts: Forecasts, slope: schema.Estimate | None, is_internal
     Leaving a row out lowers its prediction if it had the event. Where nothing else moves the
     predictions, that alone gives them a slope under zero, and an AUROC under a half.
     """
-    deviation = np.std(logits_of(forecasts.predicted))
+    deviation = np.std(clipped_logits(forecasts.predicted))
     is_noise = is_internal and (slope is None or slope.side_of(0) <= 0)
     if is_noise and min(np.sum(forecasts.events == side) for side in (0, 1)) < SMALLEST_GROUP:
         return True  # A few events move the predictions near them, and no others.
@@ -92,7 +92,7 @@ def _pit_tests(
         informative_patients=n_informative,
         fitted_coverage=coverage,
         fitted_below_median=below_median,
-        pit_largest_gap=calibration.largest_pit_gap(pit, sample.shares),
+        pit_largest_gap=calibration.pit_ks_distance(pit, sample.shares),
     )
 
 

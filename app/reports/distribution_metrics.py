@@ -16,7 +16,7 @@ from engine.assessment import (
     LEVELS,
     ClusteredSample,
     calibration,
-    crps_ignoring_features,
+    marginal_crps,
 )
 from engine.data import CensoredValues
 from engine.kernels import Floats
@@ -41,7 +41,7 @@ def distribution_metrics(rows: ScoredRows, outcome: OutcomeSpec) -> schema.Distr
         **crps_metrics(rows),
         crps_median=median,
         pit_histogram=calibration.pit_histogram(pit, _PIT_BINS).tolist(),
-        pit_largest_gap=calibration.largest_pit_gap(pit),
+        pit_largest_gap=calibration.pit_ks_distance(pit),
         cramer_von_mises=calibration.cramer_von_mises(calibration.mid_pit(pit)),
         cramer_von_mises_randomised=calibration.cramer_von_mises(calibration.randomised_pit(pit)),
         quantiles=list(_quantile_checks(rows, outcome)),
@@ -55,7 +55,7 @@ def crps_metrics(rows: ScoredRows) -> dict[str, Any]:
     if rows.ipcw:
         reference = rows.ipcw.crps(rows.ipcw.marginal_cdf(), rows.options.grid.widths)
     else:
-        reference = crps_ignoring_features(rows.options.scored_range.positions(rows.observed))
+        reference = marginal_crps(rows.options.scored_range.positions(rows.observed))
     return {
         "crps_mean": stored(sample.mean(crps, least=0)),
         "crps_skill": stored(sample.skill(crps, reference)),

@@ -27,8 +27,8 @@ _OF_TIMES = _OF_DISTRIBUTIONS | {
     Miscalibration.TOO_HIGH: "run too high (the times are too long)",
     Miscalibration.TOO_LOW: "run too low (the times are too short)",
 }
-_MOST_GROUPS_NAMED = 5
-_MOST_PATIENTS_NAMED = 10**7
+_MAX_GROUPS_NAMED = 5
+_MAX_PATIENTS_NAMED = 10**7
 
 
 def find(metrics: Metrics, checks: schema.Checks) -> list[Finding]:
@@ -95,7 +95,7 @@ def _ruled_out(checks: DistributionChecks) -> str:
 
 
 def _patients_needed(judgement: Judgement, n_patients: int) -> str:
-    if not (needed := judgement.sample_size_factor * n_patients) < _MOST_PATIENTS_NAMED:
+    if not (needed := judgement.sample_size_factor * n_patients) < _MAX_PATIENTS_NAMED:
         return ""
     step = 10 ** math.floor(math.log10(needed / 2))
     return f" About {math.ceil(needed / step) * step:,} patients would settle it."
@@ -193,8 +193,8 @@ def _remarks(
 
 def _subgroups(faults: list[GroupMiscalibration]) -> Iterator[Finding]:
     if faults:
-        named = "; ".join(map(_group_fault, faults[:_MOST_GROUPS_NAMED]))
-        more = f"; and {n} more" if (n := len(faults) - _MOST_GROUPS_NAMED) > 0 else ""
+        named = "; ".join(map(_group_fault, faults[:_MAX_GROUPS_NAMED]))
+        more = f"; and {n} more" if (n := len(faults) - _MAX_GROUPS_NAMED) > 0 else ""
         text = f"In subgroups: {named}{more}."
         yield Finding(subject="subgroups", verdict="miscalibrated", text=text)
 

@@ -11,8 +11,8 @@ from engine.assessment import Tuning
 from engine.data import Cohort, to_keys
 from engine.predicting import Predictor
 
-_MOST_FEATURES = 50
-_MOST_LEVELS = 30
+_MAX_FEATURES = 50
+_MAX_LEVELS = 30
 
 
 def tuning_table(tuning: Tuning) -> list[schema.TuningCandidate]:
@@ -64,7 +64,7 @@ def guide_effects(
             if_missing=found[-1] if feature.nullable else None,
         )
 
-    columns = [column_of[name] for name in order[:_MOST_FEATURES]]
+    columns = [column_of[name] for name in order[:_MAX_FEATURES]]
     return schema.GuideFigures(link=model.link, effects=[effect(j, features[j]) for j in columns])
 
 
@@ -72,5 +72,5 @@ def _common_codes(cohort: Cohort, j: int, n_levels: int) -> list[int]:
     """The codes of the largest levels. A rare level's effect would disclose its few patients."""
     pairs = np.unique(cohort.keys[:, j] * cohort.n_patients + cohort.patient_of_row)
     counts = np.bincount(pairs // cohort.n_patients, minlength=n_levels)[:n_levels]
-    largest = np.argsort(-counts, kind="stable")[:_MOST_LEVELS]
+    largest = np.argsort(-counts, kind="stable")[:_MAX_LEVELS]
     return sorted(largest[counts[largest] >= SMALLEST_GROUP].tolist())

@@ -22,8 +22,8 @@ from engine.assessment import (
 from engine.data import Observations
 from engine.kernels import Booleans, Floats, Indices
 
-_MOST_GROUPS = 50
-_MOST_NUMBERS_AS_GROUPS = 12
+_MAX_GROUPS = 50
+_MAX_NUMBERS_AS_GROUPS = 12
 
 
 class Forecasts(NamedTuple):
@@ -110,7 +110,7 @@ def group_by(column: str, levels: Levels, patients: Indices) -> Grouping:
     sizes = np.bincount(numbers)
     shown = {
         code: labels[code]
-        for code in np.sort(np.argsort(-sizes, kind="stable")[:_MOST_GROUPS]).tolist()
+        for code in np.sort(np.argsort(-sizes, kind="stable")[:_MAX_GROUPS]).tolist()
         if count_patients(patients[numbers == code]) >= SMALLEST_GROUP
     }
     return Grouping(column, numbers, shown, int(np.count_nonzero(sizes)) - len(shown))
@@ -118,7 +118,7 @@ def group_by(column: str, levels: Levels, patients: Indices) -> Grouping:
 
 def _as_quartiles(levels: Levels) -> Levels:
     codes, labels = levels
-    if len(labels) <= _MOST_NUMBERS_AS_GROUPS or not all(map(is_numeral, labels)):
+    if len(labels) <= _MAX_NUMBERS_AS_GROUPS or not all(map(is_numeral, labels)):
         return levels
     is_present = ~np.isnan(codes)
     cuts = np.unique(np.quantile(codes[is_present], [0.25, 0.5, 0.75], method="lower"))

@@ -69,11 +69,13 @@ def survival_metrics(rows: ScoredRows, ipcw: IpcwWeights) -> schema.SurvivalFigu
 
 def _curve(rows: ScoredRows, ipcw: IpcwWeights, cdf: Floats) -> Iterator[schema.SurvivalPoint]:
     """Yield predicted and Kaplan-Meier risks, and Brier scores, at evenly spaced grid times."""
-    middles, sample = rows.options.grid.middles, ClusteredSample(rows.patients)
+    midpoints, sample = rows.options.grid.midpoints, ClusteredSample(rows.patients)
     briers, reference = ipcw.briers(cdf), ipcw.briers(ipcw.marginal_cdf())
-    targets = np.linspace(middles[0], middles[-1], _TIMES + 1)[1:] if len(middles) else middles
-    for cell in np.unique(np.searchsorted(middles, targets)).tolist():
-        time = float(middles[cell])
+    targets = (
+        np.linspace(midpoints[0], midpoints[-1], _TIMES + 1)[1:] if len(midpoints) else midpoints
+    )
+    for cell in np.unique(np.searchsorted(midpoints, targets)).tolist():
+        time = float(midpoints[cell])
         if observed := kaplan_meier(rows.observed, time):
             yield schema.SurvivalPoint(
                 time=time,

@@ -16,7 +16,7 @@ _ALPHA_DISTRIBUTION, _ALPHA_THRESHOLDS, _ALPHA_SUBGROUPS = 0.02, 0.015, 0.01
 _CHECKS_OF_A_DISTRIBUTION, _CHECKS_OF_A_THRESHOLD = 4, 2
 _TOLERATED_GAP, _GAP_THAT_MAY_BE_CHANCE = 0.03, 0.045
 # Out of bag, the overall level is right by construction, so narrow intervals alone are too easy.
-_FEWEST_PATIENTS, _FEWEST_ON_A_SIDE = 500, 100
+_MIN_PATIENTS, _MIN_ON_A_SIDE = 500, 100
 _STANDARD_ERRORS_TO_SETTLE = 4  # in twice a tolerance, for every equivalence test to pass
 
 
@@ -137,7 +137,7 @@ def _distribution(checks: schema.DistributionChecks) -> Judgement:
         return Judgement("miscalibrated", faults)
     parts = [(SHIFT, checks.shift), (SPREAD, checks.spread), (COVERAGE, checks.coverage)]
     is_uniform = checks.pit_largest_gap <= _GAP_THAT_MAY_BE_CHANCE
-    return _test_equivalence(parts, _FEWEST_PATIENTS / checks.patients, is_uniform)
+    return _test_equivalence(parts, _MIN_PATIENTS / checks.patients, is_uniform)
 
 
 def _distribution_faults(checks: schema.DistributionChecks, level: float) -> list[Miscalibration]:
@@ -171,7 +171,7 @@ def _threshold(checks: schema.ThresholdChecks, level: float) -> Judgement:
         return Judgement("miscalibrated", faults)
     parts = [(INTERCEPT, checks.intercept), *([(SLOPE, checks.slope)] if checks.slope else [])]
     fewer = min(checks.patients_with_event, checks.patients_without)
-    return _test_equivalence(parts, _FEWEST_ON_A_SIDE / fewer if fewer else math.inf, True)
+    return _test_equivalence(parts, _MIN_ON_A_SIDE / fewer if fewer else math.inf, True)
 
 
 def _threshold_faults(checks: schema.ThresholdChecks, level: float) -> list[Miscalibration]:

@@ -58,4 +58,4 @@ class ForestSpec(Section):
             given = {"guide": "none", "criterion": "wilcoxon", **given, **SINGLE_TREE}
         if self.ccp_lambda is not None:  # Pruning decides the tree's size.
             given.setdefault("min_samples_leaf", Parameters.min_samples_leaf)
-        return SearchSpace.leaving_open(given)
+        return SearchSpace.from_given(given)

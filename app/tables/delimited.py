@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from app.errors import MOST_FAULTS_SHOWN, Fault, InputError
+from app.errors import MAX_FAULTS_SHOWN, Fault, InputError
 from app.tables.aligned import find_boundaries, is_underline, split_at
 from app.tables.encoding import FALLBACK
 from app.tables.sizes import HEADER_SEARCH_ROWS, check_size
@@ -167,7 +167,7 @@ def _rows(
                     continue
                 message = f"it has {len(cells)} fields, but the header has {width}."
                 faults.append(Fault(f"row {number}", message))
-                if len(faults) == MOST_FAULTS_SHOWN:
+                if len(faults) == MAX_FAULTS_SHOWN:
                     break
         except csv.Error as error:
             message = f"its quotation marks do not pair up ({error})."

@@ -21,7 +21,7 @@ from models_store import Artifact, NewReport, Registry, Version
 _LOSES_INTERVALS = ForestWarning(
     "no_intervals", "unlike its parent, this version gives no confidence intervals."
 )
-FEWEST_PATIENTS, FEWEST_KNOWN = 30, 15
+MIN_PATIENTS, MIN_KNOWN = 30, 15
 
 
 def recalibrate(
@@ -69,14 +69,14 @@ def _check_usable(details: Details, parent: Version, dataset: Dataset) -> None:
             f"{parent} was fitted to {dataset.summary.file}, so it flatters these patients. "
             "Recalibrate on others."
         )
-    if (n_patients := count_patients(observed.patients)) < FEWEST_PATIENTS:
+    if (n_patients := count_patients(observed.patients)) < MIN_PATIENTS:
         raise InputError(
-            f"Recalibrating needs results from at least {FEWEST_PATIENTS} patients, and a few "
+            f"Recalibrating needs results from at least {MIN_PATIENTS} patients, and a few "
             f"hundred to do it well. There are {n_patients}."
         )
-    if (n_known := count_patients(observed.patients[observed.is_exact])) < FEWEST_KNOWN:
+    if (n_known := count_patients(observed.patients[observed.is_exact])) < MIN_KNOWN:
         kind = outcome_kind(details.spec.outcome).uncensored_result
-        needed = f"at least {FEWEST_KNOWN} patients with {kind}"
+        needed = f"at least {MIN_KNOWN} patients with {kind}"
         raise InputError(f"Recalibrating needs {needed}. There are {n_known}.")
     if len(dataset.cohort.outcome.values) == 1:
         raise InputError("Every result is the same, so no map can be fitted.")

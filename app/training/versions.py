@@ -18,7 +18,7 @@ from app.specs.spec import Spec
 from engine.fitting import fit_model
 from models_store import Artifact, NewReport, Registry, Version
 
-FEWEST_PATIENTS = 3
+MIN_PATIENTS = 3
 MAX_ROWS_TIMES_TREES = 2_000_000_000
 
 
@@ -75,7 +75,7 @@ def _check_trainable(spec: Spec, dataset: Dataset) -> None:
         raise InputError(
             f"Rows times trees may be at most {MAX_ROWS_TIMES_TREES:,}. Lower forest.n_estimators."
         )
-    if dataset.cohort.n_patients < FEWEST_PATIENTS:
-        raise InputError(f"Training needs results from at least {FEWEST_PATIENTS} patients.")
+    if dataset.cohort.n_patients < MIN_PATIENTS:
+        raise InputError(f"Training needs results from at least {MIN_PATIENTS} patients.")
     if reason := outcome_kind(spec.outcome).why_nothing_to_learn(dataset.observations):
         raise InputError(f"{reason}: nothing to learn.")

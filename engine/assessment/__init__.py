@@ -9,9 +9,9 @@ from engine.assessment.calibration_tests import (
 )
 from engine.assessment.cluster_robust import (
     ClusteredSample,
+    clipped_logits,
     count_patients,
     informative_cluster_size,
-    logits_of,
     patient_weights,
 )
 from engine.assessment.concordance import concordance_index
@@ -25,7 +25,7 @@ from engine.assessment.row_scores import (
     LEVELS,
     RowScores,
     ScoringOptions,
-    crps_ignoring_features,
+    marginal_crps,
 )
 from engine.assessment.scored_range import Grid, ScoredRange
 from engine.assessment.tuning.search import Tuning
@@ -45,12 +45,12 @@ __all__ = [
     "ScoringOptions",
     "Tuning",
     "calibration",
+    "clipped_logits",
     "concordance_index",
     "correlation_within_patients",
     "count_patients",
     "cross_validate",
     "cross_validate_map",
-    "crps_ignoring_features",
     "fit_map",
     "fit_pit_normal",
     "importance",
@@ -58,7 +58,7 @@ __all__ = [
     "intercept_and_slope",
     "ipcw_weights",
     "kaplan_meier",
-    "logits_of",
+    "marginal_crps",
     "patient_weights",
     "score_new_rows",
     "score_out_of_bag",

@@ -26,7 +26,7 @@ def pit_histogram(pit: Floats, n_bins: int, weights: Floats | None = None) -> Fl
     return np.diff([0, *inner, 1])
 
 
-def largest_pit_gap(pit: Floats, weights: Floats | None = None) -> float:
+def pit_ks_distance(pit: Floats, weights: Floats | None = None) -> float:
     """The Kolmogorov-Smirnov distance of the PIT from uniform, evaluated at each percent."""
     weights, levels = np.ones(len(pit)) if weights is None else weights, np.arange(1, 100) / 100
     before, width = pit[:, 0], pit[:, 1] - pit[:, 0]

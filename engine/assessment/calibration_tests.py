@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from engine.assessment.cluster_robust import ClusteredSample, Estimate, logits_of
+from engine.assessment.cluster_robust import ClusteredSample, Estimate, clipped_logits
 from engine.kernels.dtypes import Floats
 
 _TAIL = 0.01
@@ -29,8 +29,8 @@ class CalibrationTest(NamedTuple):
 
 def correlation_within_patients(pit: Floats, sample: ClusteredSample) -> float:
     """The intraclass correlation of the mid-PITs of one patient's rows."""
-    middles = pit.mean(axis=1)
-    return sample.correlation(middles - sample.shares @ middles)
+    midpoints = pit.mean(axis=1)
+    return sample.correlation(midpoints - sample.shares @ midpoints)
 
 
 class PitNormalFit(NamedTuple):
@@ -69,7 +69,7 @@ def intercept_and_slope(
     probabilities: Floats, events: Floats, sample: ClusteredSample, correlation: float
 ) -> tuple[CalibrationTest, CalibrationTest]:
     """The calibration intercept and slope, with score tests, which hold even for few events."""
-    logits = logits_of(probabilities)
+    logits = clipped_logits(probabilities)
     intercept, slope = sample.calibration(probabilities, events)
     p = special.expit(logits)
     of_intercept = CalibrationTest(intercept, sample.p_value(events - p, p * (1 - p), correlation))

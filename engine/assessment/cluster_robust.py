@@ -28,7 +28,7 @@ class Estimate(NamedTuple):
     high: float = np.nan
 
 
-def logits_of(probabilities: Floats) -> Floats:
+def clipped_logits(probabilities: Floats) -> Floats:
     """The logits of probabilities, which are clipped so that all are finite."""
     return np.asarray(special.logit(np.clip(probabilities, _CLIP, 1 - _CLIP)))
 
@@ -116,7 +116,7 @@ class ClusteredSample:
 
     def calibration(self, probabilities: Floats, events: Floats) -> tuple[Estimate, Estimate]:
         """The logistic calibration intercept (with the slope held at one), and the slope."""
-        logits = logits_of(probabilities)
+        logits = clipped_logits(probabilities)
         ones = np.ones((1, len(events)))
         intercept = self._logistic(ones, logits, events)
         return intercept, self._logistic(np.vstack([ones, logits]), np.zeros(len(events)), events)

@@ -132,7 +132,7 @@ def draw_permutations(
 ) -> tuple[Integers, Integers]:
     """Shuffle a sample of a tree's out-of-bag rows, and draw a cyclic shift for each feature."""
     stream = sampling.branch(sampling.tree_stream(plan.seed, tree), sampling.PERMUTATION)
-    left_out = np.flatnonzero(sampling.parts_of_rows(plan, tree) == 0)
+    left_out = np.flatnonzero(sampling.roles_of_rows(plan, tree) == 0)
     generator = np.random.default_rng(stream % 2**64)
     if len(left_out) > max_rows:
         left_out = generator.choice(left_out, max_rows, replace=False)

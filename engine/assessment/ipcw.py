@@ -173,7 +173,7 @@ def ipcw_weights(
     if not len(options.grid.edges):
         return None
     outcome, rows = model.cohort.outcome, model.cohort.row_of_given
-    in_cells = model.threshold_events(options.grid.middles, is_strict=False)
+    in_cells = model.threshold_events(options.grid.midpoints, is_strict=False)
     # Each level by itself, then the two ends of each interval, then those of the range.
     ends = [(level, level) for level in LEVELS] + list(INTERVALS.values())
     low, high = np.searchsorted(LEVELS, ends).T

@@ -103,7 +103,7 @@ def score_rows(
 
 def cdf_on(grid: Grid, block: Distributions) -> Floats:
     """(rows, cells): the CDF at each cell's midpoint, or the mean of its bounds there."""
-    bounds = block.cdf_bounds(grid.middles, np.zeros(len(grid.middles), bool))
+    bounds = block.cdf_bounds(grid.midpoints, np.zeros(len(grid.midpoints), bool))
     return np.asarray(bounds.mean(axis=-1))
 
 
@@ -114,7 +114,7 @@ def crps(block: Distributions, positions: Floats, observed: Floats) -> Floats:
     return scores
 
 
-def crps_ignoring_features(observed: Floats) -> Floats:
+def marginal_crps(observed: Floats) -> Floats:
     """(rows,): the CRPS of predicting every row by the distribution of all of them."""
     points, point_of_row, counts = np.unique(observed, return_inverse=True, return_counts=True)
     cdf, widths = np.cumsum(counts)[:-1] / len(observed), np.diff(points)

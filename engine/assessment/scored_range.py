@@ -21,7 +21,7 @@ class Grid(NamedTuple):
     """Cells over which a score is summed."""
 
     edges: Floats
-    middles: Floats
+    midpoints: Floats
     widths: Floats  # on the scale's axis
 
 

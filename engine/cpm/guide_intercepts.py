@@ -38,9 +38,9 @@ class Cuts(NamedTuple):
         if mu is None:
             return alone
         counts, edges = np.histogram(mu, _MU_BINS)
-        middles = (edges[:-1] + edges[1:])[counts > 0] / 2
+        midpoints = (edges[:-1] + edges[1:])[counts > 0] / 2
         grid = np.linspace(alone[0] + edges[0], alone[-1] + edges[-1], _GRID_POINTS)
-        cdf = inverse_links(link, grid[:, None] - middles) @ counts[counts > 0] / len(mu)
+        cdf = inverse_links(link, grid[:, None] - midpoints) @ counts[counts > 0] / len(mu)
         # Where the CDF is flat, between groups that do not overlap, the middle is taken.
         ends = [np.interp(self.cdf + slack, cdf, grid) for slack in (-_FLAT, _FLAT)]
         return np.asarray(np.mean(ends, axis=0))

@@ -131,7 +131,7 @@ class Parameters:
         overrides = {key: value for key, value in (self.blend or {}).items() if key != "share"}
         return replace(self, guide="none", blend=None, **overrides)
 
-    def with_plain_leaves(self) -> "Parameters":
+    def with_ecdf_leaves(self) -> "Parameters":
         """The parameters of the same trees, with an empirical CDF in each leaf."""
         return replace(self, leaf_model="ecdf", link=None)
 
@@ -192,7 +192,7 @@ class SearchSpace(NamedTuple):
     may_blend: bool = True
 
     @classmethod
-    def leaving_open(cls, given: Mapping[str, Any]) -> "SearchSpace":
+    def from_given(cls, given: Mapping[str, Any]) -> "SearchSpace":
         """Tune what is not given, or is given as a list. With both sizes fixed, nothing is."""
         fixed = dict(given)
         grids = {key: fixed.pop(key, []) for key in SIZES if isinstance(fixed.get(key, []), list)}

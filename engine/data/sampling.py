@@ -32,12 +32,12 @@ class Sampling(NamedTuple):
     is_honest: bool = False  # whether half of those drawn choose the splits, and half fill leaves
 
     @property
-    def leaves_some_out(self) -> bool:
+    def has_out_of_bag(self) -> bool:
         """Whether a tree has patients that it never saw."""
         return self.with_replacement or self.n_drawn < self.n_patients
 
     @property
-    def share_left_out(self) -> float:
+    def out_of_bag_share(self) -> float:
         """The expected share of patients who are out of bag for one tree."""
         drawn = self.n_drawn / self.n_patients
         return float(np.exp(-drawn)) if self.with_replacement else 1 - drawn
@@ -133,7 +133,7 @@ def _choose(stream: int, roles: Indices, among: tuple[int, int], chosen: tuple[i
         available, wanted = available - is_eligible, wanted - is_chosen
 
 
-def parts_of_rows(sampling: Sampling, tree: int) -> Indices:
+def roles_of_rows(sampling: Sampling, tree: int) -> Indices:
     """(rows,): `draw_patients` for each training row. Zero means out of bag."""
     by_patient = np.empty(sampling.n_patients, dtype=np.uint8)
     draw_patients(sampling, tree, by_patient)
@@ -145,7 +145,7 @@ def draw_rows(sampling: Sampling, tree: int, all_rows: Indices) -> tuple[Indices
 
     The splitting rows choose the splits, and the estimation rows fill the leaves. All are sorted.
     """
-    roles = parts_of_rows(sampling, tree)
+    roles = roles_of_rows(sampling, tree)
     if sampling.with_replacement:
         splitting = all_rows.repeat(roles)
     else:

@@ -21,8 +21,8 @@ from engine.model.stored_forest import StoredForest
 from engine.predicting.distributions import Distributions
 from engine.warnings import ForestWarning
 
-FEWEST_BAGS = 20
-FEWEST_TREES = FEWEST_BAGS * TREES_IN_A_BAG
+MIN_BAGS = 20
+MIN_TREES_FOR_INTERVALS = MIN_BAGS * TREES_IN_A_BAG
 NEEDS_HONESTY = "Confidence intervals need a forest that was trained with honest = true."
 BIAS_LEFT_OUT = ForestWarning(
     "intervals_too_narrow",
@@ -37,7 +37,7 @@ def why_no_little_bags(forest: StoredForest) -> str | None:
     """Why the bootstrap of little bags cannot be used on a forest, if it cannot."""
     if forest.bags is None:
         return NEEDS_HONESTY
-    if len(forest.trees.leaf_rows) < (fewest := FEWEST_BAGS * forest.bags.size.item()):
+    if len(forest.trees.leaf_rows) < (fewest := MIN_BAGS * forest.bags.size.item()):
         return f"Confidence intervals need at least {fewest} trees."
     return estimator_for(forest.outcome).why_not("confidence_intervals")
 

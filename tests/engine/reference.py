@@ -73,7 +73,7 @@ class ReferenceForest:
         self.patients = np.array([order.index(group) for group in groups], np.uint32)
         seed, n_drawn = options.get("random_state", 0), -(-632 * len(order) // 1000)
         plan = sampling.Sampling(seed, self.patients, len(order), n_drawn, False)
-        self.bags = [sampling.parts_of_rows(plan, tree) > 0 for tree in range(n_estimators)]
+        self.bags = [sampling.roles_of_rows(plan, tree) > 0 for tree in range(n_estimators)]
         self.trees = [
             self.grow(np.flatnonzero(bag), sampling.tree_stream(seed, tree))
             for tree, bag in enumerate(self.bags)

@@ -10,7 +10,7 @@ from pydantic_core import to_json
 
 from app.api import schemas
 from app.api.answering.counting import FeatureCounter, Totals
-from app.api.bodies import Body, BodyLimits, parse_body, past_a_limit, read_body, validated
+from app.api.bodies import Body, BodyLimits, limit_error, parse_body, read_body, validated
 from app.api.capacity import SMALL_BODY
 from app.api.parameters import requested_version
 from app.api.problems import RefusalError
@@ -28,7 +28,7 @@ from engine.warnings import ForestWarning
 from models_store import PRODUCTION
 
 _CHUNK = 512
-_MOST_THREADS_TO_EXPLAIN = 4
+_MAX_THREADS_TO_EXPLAIN = 4
 _BYTES_OF_A_CONTRIBUTION = 250  # in memory, which is more than as JSON
 
 
@@ -53,11 +53,11 @@ class Call:
         raw = await read_body(request, service.settings)
         served = await service.served(name, reference)
         request.scope["state"]["facts"].update(model=name, version=served.model.number)
-        return cls(service, served, raw, service.models.stale_for(name, reference))
+        return cls(service, served, raw, service.models.staleness_reason(name, reference))
 
     async def single(self) -> Response:
         """Answer a `PredictRequest`; on the event loop, if that is quicker than a thread."""
-        if not (self._served.is_quick and len(self._raw) < SMALL_BODY):
+        if not (self._served.runs_on_event_loop and len(self._raw) < SMALL_BODY):
             return await self.in_thread(self._single)
         row, question = self._read_single()
         prediction = await self._service.micro_batcher.predict(self._model, row, question)
@@ -121,7 +121,7 @@ class Call:
         body = self._parse(schemas.WhatIfRequest)
         values = body.values or default_values(self._model, body.feature)
         if len(values) > (most := self._settings.max_what_if_values):
-            raise past_a_limit("values", f"{len(values):,}", most)
+            raise limit_error("values", f"{len(values):,}", most)
         question = self._question(body, cdf=False)
         answer = what_if(self._model, body.features, body.feature, values, question)
         answer["warnings"] += self._warnings
@@ -134,7 +134,7 @@ class Call:
         question = self._model.question(levels, body.thresholds)
         n_estimates = len(question.levels) + len(question.thresholds)
         self._check_size(n_estimates * len(body.features) * _BYTES_OF_A_CONTRIBUTION)
-        n_jobs = min(n_threads(self._settings.threads or -1), _MOST_THREADS_TO_EXPLAIN)
+        n_jobs = min(n_threads(self._settings.threads or -1), _MAX_THREADS_TO_EXPLAIN)
         answer = explain(self._model, body.features, body.reference, question, n_jobs)
         answer["warnings"] += self._warnings
         return self._respond(to_json(answer))

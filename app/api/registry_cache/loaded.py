@@ -23,7 +23,7 @@ class Served:
 
     version: Stored
     model: Model
-    is_quick: bool  # whether one prediction is brief enough to run on the event loop
+    runs_on_event_loop: bool  # whether one prediction is brief enough to run on the event loop
     last_used: float = field(default_factory=time.monotonic)
 
 
@@ -98,7 +98,9 @@ class LoadedVersions:
             model.warm_up()
             started = time.thread_time()
             model.warm_up()
-            return Served(version, model, is_quick=time.thread_time() - started < _QUICK_SECONDS)
+            return Served(
+                version, model, runs_on_event_loop=time.thread_time() - started < _QUICK_SECONDS
+            )
 
     def _bytes(self) -> int:
         return sum(served.model.n_bytes for served in list(self.cached.values()))

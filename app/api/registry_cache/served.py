@@ -54,7 +54,7 @@ class ServedModels:
         stored = Stored(name, found.number, found.artifact_id, found.manifest_sha256)
         return self.named(name, reference) or stored
 
-    def stale_for(self, name: str, alias: str) -> str | None:
+    def staleness_reason(self, name: str, alias: str) -> str | None:
         """Why an alias does not yet serve its promoted version, or None unless that is overdue."""
         pending = self._pending.get((name, alias))
         if not pending or pending.promoted in self.versions.cached:
@@ -68,7 +68,7 @@ class ServedModels:
     @property
     def n_stale(self) -> int:
         """The number of aliases whose promoted version failed to load or is overdue."""
-        return sum(bool(self.stale_for(*key)) for key in list(self._pending))
+        return sum(bool(self.staleness_reason(*key)) for key in list(self._pending))
 
     def start(self) -> None:
         """Preload the production versions one at a time, until the cache is half full. Blocks."""
@@ -83,7 +83,11 @@ class ServedModels:
         # Where the promoted version does not load, answer with what the other workers do.
         for (name, alias), number in self._metrics.served_by_others().items():
             old = self.snapshot.versions.get((name, number))
-            if old and self.stale_for(name, alias) and not self.versions.load(old).exception():
+            if (
+                old
+                and self.staleness_reason(name, alias)
+                and not self.versions.load(old).exception()
+            ):
                 with self._lock:
                     self.aliases.setdefault((name, alias), old)
 

@@ -8,7 +8,7 @@ from fastapi.responses import HTMLResponse
 from app.api.parameters import BY_VERSION, only_parameters
 from app.api.problems import documented
 from app.api.service import ThisService
-from app.reports.monitoring import DEFAULT_DAYS, MOST_DAYS
+from app.reports.monitoring import DEFAULT_DAYS, MAX_DAYS
 from app.reports.monitoring.drift import Drift, find_drift
 from app.web.pages import render_drift
 from models_store import PRODUCTION
@@ -20,11 +20,11 @@ async def _drift(
     name: str,
     request: Request,
     service: ThisService,
-    days: Annotated[int, Query(ge=1, le=MOST_DAYS, description="Today included.")] = DEFAULT_DAYS,
+    days: Annotated[int, Query(ge=1, le=MAX_DAYS, description="Today included.")] = DEFAULT_DAYS,
 ) -> Drift:
     version = only_parameters(request, "version", "days").get("version", PRODUCTION)
     model = (await service.served(name, version)).model
-    return await service.ask_registry(lambda registry: find_drift(registry.database, model, days))
+    return await service.call_registry(lambda registry: find_drift(registry.database, model, days))
 
 
 @router.get("/v1/models/{name}/drift", openapi_extra=BY_VERSION)

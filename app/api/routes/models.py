@@ -23,7 +23,7 @@ router = APIRouter(tags=["models"])
 @router.get("/v1/models", dependencies=[Depends(no_parameters)])
 async def list_models(service: ThisService) -> ModelList:
     """List the models that are not retired, with their versions and aliases."""
-    models = await service.ask_registry(catalog.list_models)
+    models = await service.call_registry(catalog.list_models)
     return ModelList(models=[model for model in models if not model.retired])
 
 
@@ -31,7 +31,7 @@ async def list_models(service: ThisService) -> ModelList:
 async def get_model(name: str, version: RequestedVersion, service: ThisService) -> VersionInfo:
     """Describe a version: its features, outcome, parameters and lineage, and an example request."""
     reference = PRODUCTION if version is None else version
-    return await service.ask_registry(
+    return await service.call_registry(
         lambda registry: catalog.describe_versions(registry, [registry.resolve(name, reference)])[0]
     )
 
@@ -52,7 +52,7 @@ async def list_versions(name: str, version: RequestedVersion, service: ThisServi
             history=[catalog.describe_move(move) for move in registry.history(name)],
         )
 
-    return await service.ask_registry(describe)
+    return await service.call_registry(describe)
 
 
 @router.put(
@@ -74,7 +74,7 @@ async def set_alias(
     in_memory = {version.artifact_id for version in list(service.models.versions.cached)}
     actor = f"key {key.id} ({key.label})"
     try:
-        _, move = await service.ask_registry(
+        _, move = await service.call_registry(
             lambda registry: promote(registry, name, number, alias, actor, in_memory)
         )
     except ArtifactError as error:

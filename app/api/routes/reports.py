@@ -16,7 +16,7 @@ from models_store import PRODUCTION, NewReport, Registry
 
 router = APIRouter(tags=["reports"], responses=documented(404))
 
-_MOST_REPORTS_LISTED = 200
+_MAX_REPORTS_LISTED = 200
 
 
 @router.get("/v1/models/{name}/reports", openapi_extra=BY_VERSION)
@@ -25,11 +25,11 @@ async def list_reports(name: str, version: RequestedVersion, service: ThisServic
 
     def describe(registry: Registry) -> ReportList:
         found = registry.resolve(name, PRODUCTION if version is None else version)
-        rows = registry.reports(name, found.number, limit=_MOST_REPORTS_LISTED)
+        rows = registry.reports(name, found.number, limit=_MAX_REPORTS_LISTED)
         reports = [ReportSummary.model_validate(dict(as_report(row))) for row in rows]
         return ReportList(model=name, version=found.number, reports=reports)
 
-    return await service.ask_registry(describe)
+    return await service.call_registry(describe)
 
 
 @router.post(
@@ -45,16 +45,16 @@ async def post_results(name: str, request: Request, service: ThisService) -> Rep
     """
     await require_key(service.keyring, request.headers, "report")
     call = await Call.begin(request)
-    version = await service.ask_registry(lambda r: r.resolve(name, call.version.number))
+    version = await service.call_registry(lambda r: r.resolve(name, call.version.number))
     content = await service.reports.run(call.assessment)
     report = NewReport(content.model_dump(mode="json"))
-    return await service.ask_registry(lambda r: as_report(r.add_report(version, report)))
+    return await service.call_registry(lambda r: as_report(r.add_report(version, report)))
 
 
 @router.get("/v1/reports/{id}", dependencies=[Depends(no_parameters)])
 async def get_report(id: str, service: ThisService) -> Report:
     """Get a report's figures."""
-    return await service.ask_registry(lambda registry: as_report(registry.report(id)))
+    return await service.call_registry(lambda registry: as_report(registry.report(id)))
 
 
 @router.get(
@@ -62,4 +62,4 @@ async def get_report(id: str, service: ThisService) -> Report:
 )
 async def get_report_page(id: str, service: ThisService) -> str:
     """Get a report as one self-contained, printable page."""
-    return await service.ask_registry(lambda r: render_report(as_report(r.report(id))))
+    return await service.call_registry(lambda r: render_report(as_report(r.report(id))))

@@ -13,7 +13,7 @@ from app.cli.files.source import Source, typical_row
 from app.cli.files.writers import Writer
 from app.cli.terminal import progress_bars, warn
 from app.datasets.patient_files import PatientFile, Patients, id_column_of
-from app.errors import MOST_FAULTS_SHOWN, Fault, InputError, quoted
+from app.errors import MAX_FAULTS_SHOWN, Fault, InputError, quoted
 from app.models.model import Model
 from app.progress import silent
 from app.tables.files import DataFile, open_table
@@ -80,7 +80,7 @@ def predict_file(source: Source, file: DataFile, keep: Sequence[str], writer: ty
             sys.stdout.write(text)
             for at, row_faults in sorted(chunk.faults.items()):
                 n_faults += len(row_faults)
-                for field, message in row_faults[: MOST_FAULTS_SHOWN - len(faults)]:
+                for field, message in row_faults[: MAX_FAULTS_SHOWN - len(faults)]:
                     column = quoted(field.removeprefix("features."))
                     faults.append(Fault(f"row {chunk.rows[at]}, column {column}", message))
             advance(len(chunk.rows))

@@ -11,7 +11,7 @@ from pydantic_core import to_json
 from app.cli.files.source import Entry, Source
 from app.datasets.encoding.encoder import REFUSED_FEATURES, outcome_kind
 from app.datasets.patient_files import Patients
-from app.errors import MOST_FAULTS_SHOWN, InputError, listed
+from app.errors import MAX_FAULTS_SHOWN, InputError, listed
 from app.models.prediction_arrays import PredictionArrays
 from app.problem import problem
 from app.tables.results import format_number
@@ -36,7 +36,7 @@ class JsonLinesWriter:
         carried, lines = [column.to_list() for column in patients.carried], []
         for at in range(len(patients.rows)):
             if faults := patients.faults.get(at):
-                entry: Entry = {"error": problem(422, REFUSED_FEATURES, faults[:MOST_FAULTS_SHOWN])}
+                entry: Entry = {"error": problem(422, REFUSED_FEATURES, faults[:MAX_FAULTS_SHOWN])}
             else:
                 entry = next(answers)
             first = {name: column[at] for name, column in zip(self._names, carried, strict=True)}
@@ -65,7 +65,7 @@ class CsvWriter:
         else:
             columns = [errors.clear()] * len(self._names)
         if refused := sorted(patients.faults):
-            faults = (patients.faults[at][:MOST_FAULTS_SHOWN] for at in refused)
+            faults = (patients.faults[at][:MAX_FAULTS_SHOWN] for at in refused)
             errors = errors.scatter(refused, [" ".join(map(str, of_row)) for of_row in faults])
             indices = (errors.is_null().cum_sum().cast(pl.Int64) - 1).scatter(refused, None)
             columns = [column.gather(indices) for column in columns]

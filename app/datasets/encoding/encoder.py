@@ -17,7 +17,7 @@ from app.datasets.encoding.outcomes import OrdinalOutcome, OutcomeKind
 from app.datasets.encoding.records import Records, RefusedValueError
 from app.datasets.encoding.times import TimeToEvent
 from app.datasets.summaries import DataSummary, Feature, LimitCount
-from app.errors import MOST_FAULTS_SHOWN, Fault, InputError, suggestion
+from app.errors import MAX_FAULTS_SHOWN, Fault, InputError, suggestion
 from app.specs.spec import OutcomeSpec, Spec
 from app.tables.names import Levels
 from app.tables.results import ABSENT
@@ -63,7 +63,7 @@ class Encoder:
         """A fault for each name in a request that is none of the model's features."""
         absent = [name for name in self._encoders if name not in features]
         unknown = [name for name in features if name not in self._encoders]
-        for at, name in enumerate(unknown[:MOST_FAULTS_SHOWN]):
+        for at, name in enumerate(unknown[:MAX_FAULTS_SHOWN]):
             hint = suggestion(name, absent) if at < _MAX_SUGGESTIONS else ""
             yield Fault(f"features.{name[:200]}", f"the model has no such feature.{hint}")
 

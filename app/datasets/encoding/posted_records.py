@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from app.datasets.encoding.records import Reason, Records, RefusedValueError, read_json_result
-from app.errors import MOST_FAULTS_SHOWN, Fault, InputError
+from app.errors import MAX_FAULTS_SHOWN, Fault, InputError
 from app.specs.spec import Spec
 from app.tables.names import tidy
 from app.tables.results import ABSENT, MISSING_TEXTS, Kind, Reading, Readings
@@ -74,7 +74,7 @@ class PostedRecords(Records):
         rows = np.flatnonzero(is_bad)
         field = "outcome" if column == self._outcome else f"features.{column}"
         self.is_refused[rows] = True
-        for row in rows[:MOST_FAULTS_SHOWN].tolist():
+        for row in rows[:MAX_FAULTS_SHOWN].tolist():
             message = reason if isinstance(reason, str) else reason(row)
             self.faults.append((self._rows[row], Fault(field, message)))
 

@@ -10,7 +10,7 @@ from engine.assessment import count_patients
 from engine.kernels import Booleans, Floats, Indices
 
 _MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
-_MOST_PERIODS, _ENOUGH_PATIENTS = 36, 100
+_MAX_PERIODS, _ENOUGH_PATIENTS = 36, 100
 
 
 class Span(NamedTuple):
@@ -36,7 +36,7 @@ def divide(dates: Dates, patients: Indices) -> list[Span]:
         longer = _spans(months // length, length, patients)
         spans = longer if len(longer) > 1 or not spans else spans
         sizes = [count_patients(patients[span.holds(days)]) for span in spans]
-        if 0 < len(spans) <= _MOST_PERIODS and np.median(sizes) >= _ENOUGH_PATIENTS:
+        if 0 < len(spans) <= _MAX_PERIODS and np.median(sizes) >= _ENOUGH_PATIENTS:
             break
     return spans
 

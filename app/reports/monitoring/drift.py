@@ -21,7 +21,7 @@ from models_store import Database
 from models_store.feature_counts import read_counts
 from models_store.schema import now
 
-_MOST_LEVELS_SHOWN = 12
+_MAX_LEVELS_SHOWN = 12
 _CUTS_SHOWN = (0.09, 0.29, 0.49, 0.69, 0.89)  # Edges are rounded percentiles, so can fall short.
 
 
@@ -141,7 +141,7 @@ def _shares(reference: ReferenceDistribution, counts: Integers) -> list[Share]:
     bins, least, most = reference[:3]
     shares = shares_of(bins, counts)
     if labels := bins.feature.level_labels or bins.feature.levels:
-        largest = np.argsort(-np.maximum(shares, least), kind="stable")[:_MOST_LEVELS_SHOWN]
+        largest = np.argsort(-np.maximum(shares, least), kind="stable")[:_MAX_LEVELS_SHOWN]
         return [
             Share(label=labels[at], share=shares[at], before=(least[at], most[at]))
             for at in np.sort(largest).tolist()

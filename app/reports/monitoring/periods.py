@@ -17,7 +17,7 @@ from app.reports.sample_warnings import MANY_MISSING
 from app.reports.schema import Finding, Period, Periods, data_warning
 from app.specs.spec import OutcomeSpec
 
-_MOST_NAMED = 6
+_MAX_NAMED = 6
 
 
 def by_period(parts: Subsets, outcome: OutcomeSpec) -> tuple[Periods, list[Finding]]:
@@ -60,8 +60,8 @@ def _verdict(table: Periods, point: ChangePoint | None) -> Iterator[Finding]:
             text += " Calibration shows no change, so the patients may only have become more alike."
         yield Finding(subject="periods", verdict="miscalibrated" if faults else None, text=text)
     if faulty := [period for period in periods if period.faults and period not in reported]:
-        named = "; ".join(f"in {p.level}, {p.faults[0]}" for p in faulty[:_MOST_NAMED])
-        more = f"; and in {n} more" if (n := len(faulty) - _MOST_NAMED) > 0 else ""
+        named = "; ".join(f"in {p.level}, {p.faults[0]}" for p in faulty[:_MAX_NAMED])
+        more = f"; and in {n} more" if (n := len(faulty) - _MAX_NAMED) > 0 else ""
         lead = "Also," if point else f"By {column}, no lasting slip shows. But"
         yield Finding(subject="periods", verdict="miscalibrated", text=f"{lead} {named}{more}.")
     elif len(periods) < 2:
@@ -78,9 +78,9 @@ def _verdict(table: Periods, point: ChangePoint | None) -> Iterator[Finding]:
 def _missing_data(periods: list[Period], dates: Dates) -> Iterator[str]:
     shares = {p.level: p.rows_without_outcome / (p.rows + p.rows_without_outcome) for p in periods}
     if many := [f"{name} ({share:.0%})" for name, share in shares.items() if share > MANY_MISSING]:
-        more = f", and {n} earlier periods" if (n := len(many) - _MOST_NAMED) > 0 else ""
+        more = f", and {n} earlier periods" if (n := len(many) - _MAX_NAMED) > 0 else ""
         yield (
-            f"Many results are missing in {', '.join(many[-_MOST_NAMED:])}{more}. A fault there "
+            f"Many results are missing in {', '.join(many[-_MAX_NAMED:])}{more}. A fault there "
             "may be one of the sample, and not of the model."
         )
     if n_undated := int(np.isnan(dates.of_rows).sum()):

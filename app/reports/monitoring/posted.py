@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from app.datasets.encoding.baselines import Baselines
 from app.datasets.encoding.posted_records import Posted, PostedRecords
-from app.errors import MOST_FAULTS_SHOWN, Fault, InputError
+from app.errors import MAX_FAULTS_SHOWN, Fault, InputError
 from app.models.model import Model
 from app.privacy import SMALLEST_GROUP
 from app.progress import silent
@@ -17,7 +17,7 @@ def assess_posted(model: Model, posted: Sequence[Posted], sha256: str) -> Report
     """Report on the posted patients, or raise `InputError` if any one cannot be used."""
     encoder, records = model.encoder, PostedRecords(posted, model.details.spec)
     for row, (_, features, _) in enumerate(posted):
-        if len(records.faults) < MOST_FAULTS_SHOWN:
+        if len(records.faults) < MAX_FAULTS_SHOWN:
             records.faults += [(row, fault) for fault in encoder.unknown_features(features)]
     dataset = encoder.encode_dataset(records, Baselines(encoder.spec, records), sha256)
     if (n_patients := count_patients(dataset.observations.patients)) < SMALLEST_GROUP:

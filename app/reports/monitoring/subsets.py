@@ -25,7 +25,7 @@ class Subsets(NamedTuple):
         if self.rows.ipcw is None:
             return parts
         common = ScoredRange.identified_by(part.observed for part in parts)
-        edges, middles, widths = options.grid
+        edges, midpoints, widths = options.grid
         first = edges.searchsorted(common.lower)
         last = edges.searchsorted(common.upper, "right") - 1
         cells = slice(first, max(first, last))
@@ -33,7 +33,7 @@ class Subsets(NamedTuple):
         lower = max(options.scored_range.lower, common.lower) if first < last else upper
         options = options._replace(
             scored_range=options.scored_range._replace(lower=lower, upper=upper),
-            grid=Grid(edges[first : (last + 1) * (first < last)], middles[cells], widths[cells]),
+            grid=Grid(edges[first : (last + 1) * (first < last)], midpoints[cells], widths[cells]),
         )
         for at, (part, mask) in enumerate(zip(parts, masks, strict=True)):
             cohort = self.dataset.take(mask).cohort

@@ -74,7 +74,7 @@ class RankScore:
         back for the full number of trees.
         """
         plan = plan_sampling(cohort, parameters)
-        if not plan.leaves_some_out:
+        if not plan.has_out_of_bag:
             few = replace(parameters, n_estimators=min(parameters.n_estimators, 2 * _TREES))
             errors = self._errors(cohort, _across_folds(cohort, few, self.rows))
             return Trial(self.losses(errors**2), np.array([errors, errors]))
@@ -82,7 +82,7 @@ class RankScore:
         half = replace(parameters, n_estimators=_TREES)
         halves = half, replace(half, random_state=half.random_state ^ 1)
         one, other = (self._errors(cohort, _out_of_bag(cohort, h, fit, self.rows)) for h in halves)
-        noise = (one - other) ** 2 / 2 * _TREES * plan.share_left_out / parameters.n_estimators
+        noise = (one - other) ** 2 / 2 * _TREES * plan.out_of_bag_share / parameters.n_estimators
         return Trial(self.losses(one * other + noise), np.array([one, other]))
 
     def between(self, one: Trial, other: Trial) -> Floats:
@@ -124,7 +124,7 @@ class RankScore:
 def exact_rank_crps(cohort: Cohort, parameters: Parameters, rows: Integers) -> Floats:
     """(rows,): the exact rank CRPS of this forest, for results that are totally ordered."""
     outcome = cohort.outcome
-    if plan_sampling(cohort, parameters).leaves_some_out:
+    if plan_sampling(cohort, parameters).has_out_of_bag:
         blocks = _out_of_bag(cohort, parameters, None, rows)
     else:
         blocks = _across_folds(cohort, parameters, rows)

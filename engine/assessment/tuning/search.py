@@ -120,10 +120,10 @@ def _run_trial(
     space: SearchSpace, score: RankScore, fit: GuideFit | None, cohort: Cohort, setting: Setting
 ) -> Trial:
     base = space.parameters
-    trial = _with_enough_trees(setting.applied_to(base).with_plain_leaves(), space)
+    trial = _with_enough_trees(setting.applied_to(base).with_ecdf_leaves(), space)
     if is_plain_grid(space) and not cohort.estimator.redistributes_weight:
         n_trees, rows = int(np.clip(base.n_estimators // 5, *_TREES_IN_A_GRID)), score.rows
-        if not plan_sampling(cohort, base).leaves_some_out:
+        if not plan_sampling(cohort, base).has_out_of_bag:
             n_trees, rows = min(n_trees, base.n_estimators), np.arange(len(cohort.keys))
         losses = exact_rank_crps(cohort, replace(trial, n_estimators=n_trees), rows)
         return Trial(losses, np.empty(0))

@@ -11,10 +11,14 @@ from tests.product import PATIENT, bearing, clinic, metric, predict, spec_text, 
 PUBLIC = {"/healthz", "/readyz"}
 
 
-def test_every_route_but_the_probes_docs_and_page_refuses_a_missing_or_revoked_key(own_examples):
-    live, revoked = (own_examples.ok("keys", "create", label, "--scope", "admin") for label in "ab")
-    own_examples.ok("keys", "revoke", "b")
-    with own_examples.served() as client:
+def test_every_route_but_the_probes_docs_and_page_refuses_a_missing_or_revoked_key(
+    writable_examples,
+):
+    live, revoked = (
+        writable_examples.ok("keys", "create", label, "--scope", "admin") for label in "ab"
+    )
+    writable_examples.ok("keys", "revoke", "b")
+    with writable_examples.served() as client:
         paths = client.get("/openapi.json").json()["paths"]
         routes = [
             (m, re.sub(r"{.*?}", "cd4", path))
@@ -37,21 +41,21 @@ def test_every_route_but_the_probes_docs_and_page_refuses_a_missing_or_revoked_k
             assert client.get(path).status_code == 200
 
 
-def test_a_first_key_turns_authentication_on_and_a_revocation_takes_effect(own_examples):
-    with own_examples.served() as client:
+def test_a_first_key_turns_authentication_on_and_a_revocation_takes_effect(writable_examples):
+    with writable_examples.served() as client:
         assert predict(client).is_success
-        key = own_examples.ok("keys", "create", "dashboard")
+        key = writable_examples.ok("keys", "create", "dashboard")
         wait_until(lambda: predict(client).status_code == 401, 5)
-        client.headers.update(bearing(own_examples.ok("keys", "create", "brand new")))
+        client.headers.update(bearing(writable_examples.ok("keys", "create", "brand new")))
         assert predict(client).is_success
         for label in ("dashboard", "brand new"):
-            own_examples.ok("keys", "revoke", label)
+            writable_examples.ok("keys", "revoke", label)
         wait_until(lambda: predict(client).status_code == 401, 5)
         del client.headers["Authorization"]
         assert predict(client).status_code == 401
     assert re.fullmatch(r"wrf_[\w-]{43}\n", key)
-    assert key.strip().encode() not in (own_examples.home / "registry.db").read_bytes()
-    assert all(entry["revoked_at"] for entry in own_examples.json("keys", "list")["keys"])
+    assert key.strip().encode() not in (writable_examples.home / "registry.db").read_bytes()
+    assert all(entry["revoked_at"] for entry in writable_examples.json("keys", "list")["keys"])
 
 
 @pytest.mark.parametrize(
@@ -74,19 +78,19 @@ def test_a_non_loopback_host_without_keys_refuses_to_start(wrf):
 @pytest.mark.parametrize(
     "settings", [{}, {"auth": "gateway", "host": "0.0.0.0"}], ids=["open", "gateway"]
 )
-def test_moving_an_alias_always_needs_an_admin_key_and_records_it(own_examples, settings):
-    own_examples.train(spec_text(), clinic(seed=1))
+def test_moving_an_alias_always_needs_an_admin_key_and_records_it(writable_examples, settings):
+    writable_examples.train(spec_text(), clinic(seed=1))
 
     def move(headers=None, version=2):
         return client.put(
             "/v1/models/cd4/aliases/production", json={"version": version}, headers=headers
         )
 
-    with own_examples.served(**settings) as client:
+    with writable_examples.served(**settings) as client:
         assert predict(client).is_success
         assert move().status_code == 401
-        assert move(bearing(own_examples.ok("keys", "create", "reader"))).status_code == 403
-        admin = bearing(own_examples.ok("keys", "create", "release", "--scope", "admin"))
+        assert move(bearing(writable_examples.ok("keys", "create", "reader"))).status_code == 403
+        admin = bearing(writable_examples.ok("keys", "create", "release", "--scope", "admin"))
         assert move(admin, version=3).status_code == 404
         assert move(admin).json() == {
             "model": "cd4",
@@ -98,18 +102,20 @@ def test_moving_an_alias_always_needs_an_admin_key_and_records_it(own_examples, 
     assert re.fullmatch(r"key \w+ \(release\)", history[-1]["actor"])
 
 
-def test_the_first_key_can_be_supplied_and_is_created_once(own_examples, monkeypatch):
+def test_the_first_key_can_be_supplied_and_is_created_once(writable_examples, monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.StringIO("k" * 32 + "\n"))
-    assert own_examples.ok("keys", "create", "first", "--first", "--stdin") == ""
-    assert own_examples.ok("keys", "create", "first", "--first") == ""
-    with own_examples.served(public_metrics=True) as client:
+    assert writable_examples.ok("keys", "create", "first", "--first", "--stdin") == ""
+    assert writable_examples.ok("keys", "create", "first", "--first") == ""
+    with writable_examples.served(public_metrics=True) as client:
         assert client.get("/metrics").is_success
-        file = own_examples.write("one.jsonl", str(PATIENT).replace("'", '"'))
-        assert "Set WRF_API_KEY" in own_examples.refused(
+        file = writable_examples.write("one.jsonl", str(PATIENT).replace("'", '"'))
+        assert "Set WRF_API_KEY" in writable_examples.refused(
             "predict", "cd4", file, "--url", client.base_url
         )
-        own_examples.settings["WRF_API_KEY"] = "k" * 32
-        assert own_examples.predictions("cd4", file, "--url", client.base_url)[0]["version"] == 1
+        writable_examples.settings["WRF_API_KEY"] = "k" * 32
+        assert (
+            writable_examples.predictions("cd4", file, "--url", client.base_url)[0]["version"] == 1
+        )
 
 
 def test_cors_is_off_until_origins_are_listed(examples, client):
@@ -130,27 +136,29 @@ def execute(wrf, statement):
 
 
 @pytest.mark.system
-def test_a_server_that_had_keys_stays_closed_when_their_table_is_emptied(own_examples, monkeypatch):
+def test_a_server_that_had_keys_stays_closed_when_their_table_is_emptied(
+    writable_examples, monkeypatch
+):
     monkeypatch.setattr("app.api.registry_cache.keyring.EMPTY_TABLE_SECONDS", 3)
-    key = bearing(own_examples.ok("keys", "create", "dashboard"))
-    with own_examples.served() as client:
-        execute(own_examples, "DELETE FROM wrf_keys")
+    key = bearing(writable_examples.ok("keys", "create", "dashboard"))
+    with writable_examples.served() as client:
+        execute(writable_examples, "DELETE FROM wrf_keys")
         wait_until(lambda: client.get("/readyz").json()["status"] == "degraded", 5)
         assert client.get("/v1/models", headers=key).is_success
         assert predict(client).status_code == 401
         wait_until(lambda: client.get("/v1/models", headers=key).status_code == 401, 10)
         assert predict(client).status_code == 401
         assert client.get("/readyz").status_code == 503
-    with own_examples.served() as restarted:
+    with writable_examples.served() as restarted:
         assert predict(restarted).status_code == 401
 
 
-def test_a_restore_does_not_bring_a_revoked_key_back_on_a_running_server(own_examples):
-    key = bearing(own_examples.ok("keys", "create", "leaked"))
-    own_examples.ok("keys", "revoke", "leaked")
-    with own_examples.served() as client:
-        execute(own_examples, "UPDATE wrf_keys SET revoked_at = NULL")
-        newer = bearing(own_examples.ok("keys", "create", "newer"))
+def test_a_restore_does_not_bring_a_revoked_key_back_on_a_running_server(writable_examples):
+    key = bearing(writable_examples.ok("keys", "create", "leaked"))
+    writable_examples.ok("keys", "revoke", "leaked")
+    with writable_examples.served() as client:
+        execute(writable_examples, "UPDATE wrf_keys SET revoked_at = NULL")
+        newer = bearing(writable_examples.ok("keys", "create", "newer"))
         assert client.get("/v1/models", headers=newer).is_success
         assert client.get("/v1/models", headers=key).status_code == 401
 
@@ -169,9 +177,11 @@ def test_an_open_server_refuses_requests_proxied_from_another_machine(client, he
     assert client.get("/v1/models", headers=headers).status_code == status
 
 
-def test_a_metrics_key_reads_nothing_else(own_examples):
-    with own_examples.served() as client:
-        client.headers.update(bearing(own_examples.ok("keys", "create", "p", "--scope", "metrics")))
+def test_a_metrics_key_reads_nothing_else(writable_examples):
+    with writable_examples.served() as client:
+        client.headers.update(
+            bearing(writable_examples.ok("keys", "create", "p", "--scope", "metrics"))
+        )
         wait_until(lambda: predict(client).status_code == 403, 5)
         assert metric(client, "wrf_database_reachable") == [1]
         assert client.get("/v1/models").status_code == 403
@@ -179,21 +189,21 @@ def test_a_metrics_key_reads_nothing_else(own_examples):
 
 
 @pytest.mark.system
-def test_a_key_expires_and_the_list_says_who_made_and_revoked_it(own_examples, monkeypatch):
-    own_examples.ok("keys", "create", "lasting", "--expires", "2200-01-31T02:00+02:00")
-    with own_examples.served() as client:
+def test_a_key_expires_and_the_list_says_who_made_and_revoked_it(writable_examples, monkeypatch):
+    writable_examples.ok("keys", "create", "lasting", "--expires", "2200-01-31T02:00+02:00")
+    with writable_examples.served() as client:
         monkeypatch.setenv("LOGNAME", "maker")
         client.headers.update(
-            bearing(own_examples.ok("keys", "create", "brief", "--expires", "3s"))
+            bearing(writable_examples.ok("keys", "create", "brief", "--expires", "3s"))
         )
         assert predict(client).is_success
         wait_until(lambda: predict(client).status_code == 401, 5)
     monkeypatch.setenv("LOGNAME", "revoker")
-    own_examples.ok("keys", "revoke", "brief")
-    lasting, brief = own_examples.json("keys", "list")["keys"]
+    writable_examples.ok("keys", "revoke", "brief")
+    lasting, brief = writable_examples.json("keys", "list")["keys"]
     assert lasting["expires_at"] == "2200-01-31T00:00:00Z"
     assert (brief["created_by"], brief["revoked_by"]) == ("user maker", "user revoker")
-    assert "expired already" in own_examples.refused(
+    assert "expired already" in writable_examples.refused(
         "keys", "create", "x", "--expires", "2001-01-01"
     )
-    assert "such as 90d" in own_examples.refused("keys", "create", "x", "--expires", "soon")
+    assert "such as 90d" in writable_examples.refused("keys", "create", "x", "--expires", "soon")

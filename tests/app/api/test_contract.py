@@ -37,21 +37,21 @@ def before_call(context, case, kwargs):
 """
 
 
-def test_schemathesis_finds_nothing(own_examples, monkeypatch):
-    key = own_examples.ok("keys", "create", "fuzzer", "--scope", "admin").strip()
-    hooks = own_examples.write(
-        "hooks.py", HOOKS.format(report=own_examples.json("report", "vl")["id"])
+def test_schemathesis_finds_nothing(writable_examples, monkeypatch):
+    key = writable_examples.ok("keys", "create", "fuzzer", "--scope", "admin").strip()
+    hooks = writable_examples.write(
+        "hooks.py", HOOKS.format(report=writable_examples.json("report", "vl")["id"])
     )
     monkeypatch.setenv("SCHEMATHESIS_HOOKS", str(hooks))
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[3]))
-    with own_examples.served(public_metrics=True) as client:
+    with writable_examples.served(public_metrics=True) as client:
         program = Path(sys.executable).with_name("schemathesis")
         command = [program, "run", f"{client.base_url}/openapi.json"]
         options = ["--checks", ",".join(CHECKS), "--phases", "examples,fuzzing"]
         options += ["--max-examples", "25", "--seed", "0"]
         run = subprocess.run(
             [*command, *options, "-H", f"Authorization: Bearer {key}"],
-            cwd=own_examples.folder,
+            cwd=writable_examples.folder,
             capture_output=True,
             text=True,
             check=False,

@@ -39,10 +39,10 @@ def stored(wrf):
         )
 
 
-def test_a_halved_feature_alone_is_flagged_by_route_page_command_and_metric(own_examples):
+def test_a_halved_feature_alone_is_flagged_by_route_page_command_and_metric(writable_examples):
     halved = NEW.with_columns(pl.col("baseline") / 2)
-    assert "nothing is known" in own_examples.ok("drift", "cd4")
-    with own_examples.served() as client:
+    assert "nothing is known" in writable_examples.ok("drift", "cd4")
+    with writable_examples.served() as client:
         predict_batch(client, features_of(halved))
         predict_batch(client, features_of(NEW), "vl")
         found, page = drift(client), client.get("/v1/models/cd4/drift/html").text
@@ -59,26 +59,28 @@ def test_a_halved_feature_alone_is_flagged_by_route_page_command_and_metric(own_
     assert first["missing"] == halved["baseline"].null_count() / 500
     assert sum(entry["share"] for entry in first["shares"]) == pytest.approx(1)
     assert first["text"][1:] in page
-    run = own_examples("drift", "cd4")
+    run = writable_examples("drift", "cd4")
     assert (run.status, "baseline has drifted" in run.out) == (3, True)
-    assert "no feature has drifted" in own_examples.ok("drift", "vl")
+    assert "no feature has drifted" in writable_examples.ok("drift", "vl")
 
 
-def test_nothing_is_stored_for_fewer_than_twenty_predictions_at_once(own_examples):
-    with own_examples.served() as client:
+def test_nothing_is_stored_for_fewer_than_twenty_predictions_at_once(writable_examples):
+    with writable_examples.served() as client:
         for n_sent, n_stored in [(19, 0), (1, 20), (19, 20), (3, 42)]:
             for _ in range(n_sent):
                 predict(client)
             assert drift(client)["predictions"] == n_stored
         predict_batch(client, [PATIENT] * 25)
-    assert [row.predictions for row in stored(own_examples)] == [67]  # Stopping stored the last.
-    with own_examples.served() as client:
+    assert [row.predictions for row in stored(writable_examples)] == [
+        67
+    ]  # Stopping stored the last.
+    with writable_examples.served() as client:
         predict_batch(client, [PATIENT] * 19)
-    assert [row.predictions for row in stored(own_examples)] == [67]
+    assert [row.predictions for row in stored(writable_examples)] == [67]
 
 
-def test_what_if_explanations_and_what_is_left_out_or_too_large_do_not_count(own_examples):
-    with own_examples.served(max_response_bytes=50_000) as client:
+def test_what_if_explanations_and_what_is_left_out_or_too_large_do_not_count(writable_examples):
+    with writable_examples.served(max_response_bytes=50_000) as client:
         for _ in range(21):
             client.post("/v1/models/cd4/explain", json={"features": PATIENT}).raise_for_status()
             client.post(
@@ -90,14 +92,14 @@ def test_what_if_explanations_and_what_is_left_out_or_too_large_do_not_count(own
         body = {"patients": [{"features": PATIENT}] * 900}
         assert client.post("/v1/models/cd4/predict/batch", json=body).status_code == 413
         assert (drift(client)["predictions"], drift(client)["refusals"]) == (0, 0)
-    with own_examples.served(count_drift=False) as client:
+    with writable_examples.served(count_drift=False) as client:
         predict_batch(client, [PATIENT] * 30)
         assert drift(client)["predictions"] == 0
 
 
-def test_refusals_are_counted_by_feature_even_when_nothing_is_predicted(own_examples):
+def test_refusals_are_counted_by_feature_even_when_nothing_is_predicted(writable_examples):
     stranger = PATIENT | {"site": "Atlantis", "zq7marker": 1}
-    with own_examples.served() as client:
+    with writable_examples.served() as client:
         predict_batch(client, features_of(NEW.head(5)) + [stranger] * 30)
         for _ in range(10):
             predict(client, features=stranger)
@@ -111,13 +113,13 @@ def test_refusals_are_counted_by_feature_even_when_nothing_is_predicted(own_exam
 
 @pytest.mark.system
 def test_counts_keep_their_day_through_an_outage_and_a_lost_answer_doubles_none(
-    own_examples, monkeypatch
+    writable_examples, monkeypatch
 ):
     def write_and_lose_the_answer(database, row):
         feature_counts.write_counts(database, row)
         raise UnavailableError("The connection was reset.")
 
-    with own_examples.served() as client:
+    with writable_examples.served() as client:
         with monkeypatch.context() as patch:
             patch.setattr("app.api.answering.counting.write_counts", write_and_lose_the_answer)
             for days_ago in (40, 3):
@@ -129,22 +131,24 @@ def test_counts_keep_their_day_through_an_outage_and_a_lost_answer_doubles_none(
         predict_batch(client, [PATIENT] * 100)
         totals = [drift(client, days=days)["predictions"] for days in (3, 4, 40, 41)]
         assert totals == [100, 123, 123, 183]
-    with own_examples.served(drift_keep_days=4):
-        wait_until(lambda: sorted(row.predictions for row in stored(own_examples)) == [23, 100])
+    with writable_examples.served(drift_keep_days=4):
+        wait_until(
+            lambda: sorted(row.predictions for row in stored(writable_examples)) == [23, 100]
+        )
 
 
-def test_counts_go_with_their_version_and_a_deleted_one_stops_no_other(own_examples):
-    own_examples.train(spec_text(), clinic(seed=1))
-    with own_examples.served() as client:
+def test_counts_go_with_their_version_and_a_deleted_one_stops_no_other(writable_examples):
+    writable_examples.train(spec_text(), clinic(seed=1))
+    with writable_examples.served() as client:
         predict_batch(client, [PATIENT] * 20)
         assert drift(client)["predictions"] == 20
         predict_batch(client, [PATIENT] * 20)
-        own_examples.ok("models", "promote", "cd4", 2)
-        own_examples.ok("models", "delete", "cd4", 1)
+        writable_examples.ok("models", "promote", "cd4", 2)
+        writable_examples.ok("models", "delete", "cd4", 1)
         wait_until(lambda: predict(client, count_drift=False).json().get("version") == 2)
         predict_batch(client, [PATIENT] * 21)
         assert drift(client)["predictions"] == 21
-    assert stored(own_examples) == []
+    assert stored(writable_examples) == []
 
 
 @pytest.mark.parametrize("query", ["days=0", "days=x", "day=3", "days=1&days=2", "days=99999"])
@@ -153,8 +157,8 @@ def test_a_bad_query_is_refused(client, query):
 
 
 @pytest.mark.system
-def test_no_patients_value_is_in_the_database_the_logs_or_the_metrics(own_examples):
-    key = own_examples.ok("keys", "create", "backend", "--scope", "report")
+def test_no_patients_value_is_in_the_database_the_logs_or_the_metrics(writable_examples):
+    key = writable_examples.ok("keys", "create", "backend", "--scope", "report")
     rng = np.random.default_rng(0)
     table = NEW.head(60).with_columns(
         id="zq7marker" + pl.col("id"),
@@ -164,7 +168,7 @@ def test_no_patients_value_is_in_the_database_the_logs_or_the_metrics(own_exampl
         {"id": row["id"], "features": features, "outcome": row["cd4"]}
         for row, features in zip(table.to_dicts(), features_of(table), strict=True)
     ]
-    with own_examples.process("serve") as client:
+    with writable_examples.process("serve") as client:
         client.headers.update(bearing(key))
         for features in features_of(table):
             predict(client, features=features).raise_for_status()
@@ -173,7 +177,7 @@ def test_no_patients_value_is_in_the_database_the_logs_or_the_metrics(own_exampl
         client.post("/v1/models/cd4/reports", json={"patients": posted}).raise_for_status()
         wait_until(lambda: client.get("/v1/models/cd4/drift").json()["predictions"] > 40)
         metrics = client.get("/metrics").text
-    with closing(sqlite3.connect(next(own_examples.home.glob("*.db")))) as database:
+    with closing(sqlite3.connect(next(writable_examples.home.glob("*.db")))) as database:
         dump = "\n".join(database.iterdump())
     assert "posted results" in dump
     kept = dump + metrics + client.log.read_text()
@@ -220,20 +224,20 @@ def test_two_replicas_of_two_workers_count_right_through_an_outage_and_a_restart
     )
 
 
-def test_a_file_sent_to_a_server_counts_its_own_rows_and_no_more(own_examples):
-    with own_examples.served() as client:
-        own_examples.ok(
-            "predict", "cd4", own_examples.write("new.csv", NEW), "--url", client.base_url
+def test_a_file_sent_to_a_server_counts_its_own_rows_and_no_more(writable_examples):
+    with writable_examples.served() as client:
+        writable_examples.ok(
+            "predict", "cd4", writable_examples.write("new.csv", NEW), "--url", client.base_url
         )
         assert drift(client)["predictions"] == 500
         assert metric(client, "wrf_drift_counts_stored") == [1]
 
 
-def test_a_file_of_one_typical_patient_counts_as_any_other_does(own_examples):
-    with own_examples.registry() as registry:
+def test_a_file_of_one_typical_patient_counts_as_any_other_does(writable_examples):
+    with writable_examples.registry() as registry:
         typical = example_features(Model.load(registry, registry.resolve("cd4")).details)
-    file = own_examples.write("one.csv", pl.DataFrame([typical]))
-    with own_examples.served() as client:
+    file = writable_examples.write("one.csv", pl.DataFrame([typical]))
+    with writable_examples.served() as client:
         predict_batch(client, [PATIENT] * 20)
-        own_examples.ok("predict", "cd4", file, "--url", client.base_url)
+        writable_examples.ok("predict", "cd4", file, "--url", client.base_url)
         assert drift(client)["predictions"] == 21

@@ -29,10 +29,10 @@ def test_the_example_request_is_answered(client, name):
     assert client.post(f"/v1/models/{name}/predict", json=example).json()["model"] == name
 
 
-def test_a_promotion_is_picked_up_live_and_a_pinned_version_stays(own_examples):
-    with own_examples.served() as client:
+def test_a_promotion_is_picked_up_live_and_a_pinned_version_stays(writable_examples):
+    with writable_examples.served() as client:
         first = predict(client).json()
-        own_examples.train(spec_text(), clinic(seed=1), "--promote")
+        writable_examples.train(spec_text(), clinic(seed=1), "--promote")
         wait_until(lambda: predict(client).json()["version"] == 2)
         assert predict(client).json()["mean"] != first["mean"]
         assert predict(client, params={"version": 1}).json() == first

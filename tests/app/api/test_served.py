@@ -36,14 +36,16 @@ def index_tampered(_wrf, registry, arrays, details):
 @pytest.mark.parametrize("register_damaged", [truncated, bit_flipped, index_tampered])
 @pytest.mark.system
 def test_a_damaged_version_is_refused_by_name_and_the_old_one_keeps_serving(
-    own_examples, register_damaged
+    writable_examples, register_damaged
 ):
-    with own_examples.registry() as registry, own_examples.served() as client:
+    with writable_examples.registry() as registry, writable_examples.served() as client:
         before = predict(client).json()
-        register_damaged(own_examples, registry, *registry.load(registry.resolve("cd4")))
-        assert "cd4 version 2 is refused" in own_examples.refused("models", "promote", "cd4", 2)
+        register_damaged(writable_examples, registry, *registry.load(registry.resolve("cd4")))
+        assert "cd4 version 2 is refused" in writable_examples.refused(
+            "models", "promote", "cd4", 2
+        )
 
-        admin = bearing(own_examples.ok("keys", "create", "release", "--scope", "admin"))
+        admin = bearing(writable_examples.ok("keys", "create", "release", "--scope", "admin"))
         client.headers.update(admin)
         over_http = client.put("/v1/models/cd4/aliases/production", json={"version": 2})
         assert (over_http.status_code, "version 2 is refused" in over_http.text) == (422, True)
@@ -59,7 +61,7 @@ def test_a_damaged_version_is_refused_by_name_and_the_old_one_keeps_serving(
         assert client.get("/readyz").json()["status"] == "degraded"
         assert 'wrf_load_failures_total{model="cd4",version="2"}' in client.get("/metrics").text
 
-        own_examples.ok("models", "rollback", "cd4")
+        writable_examples.ok("models", "rollback", "cd4")
         wait_until(lambda: predict(client).json() == before)
 
 
@@ -76,24 +78,26 @@ def test_loaded_versions_stay_within_the_bound_and_production_stays_loaded(wrf):
         assert client.get("/readyz").status_code == 503
 
 
-def test_a_deleted_version_is_no_longer_served(own_examples):
-    own_examples.train(spec_text(), clinic(seed=1))
-    with own_examples.served() as client:
+def test_a_deleted_version_is_no_longer_served(writable_examples):
+    writable_examples.train(spec_text(), clinic(seed=1))
+    with writable_examples.served() as client:
         assert predict(client, params={"version": 2}).is_success
-        assert "held by the alias production" in own_examples.refused("models", "delete", "cd4", 1)
-        own_examples.ok("models", "delete", "cd4", 2)
+        assert "held by the alias production" in writable_examples.refused(
+            "models", "delete", "cd4", 1
+        )
+        writable_examples.ok("models", "delete", "cd4", 2)
         wait_until(lambda: predict(client, params={"version": 2}).status_code == 404)
 
 
-def test_a_rollback_to_a_damaged_version_is_refused(own_examples):
-    own_examples.train(spec_text(), clinic(seed=1), "--promote")
-    with own_examples.registry() as registry:
-        largest_array(own_examples, registry.resolve("cd4", 1)).write_bytes(b"rot")
-    assert "cd4 version 1 is refused" in own_examples.refused("models", "rollback", "cd4")
+def test_a_rollback_to_a_damaged_version_is_refused(writable_examples):
+    writable_examples.train(spec_text(), clinic(seed=1), "--promote")
+    with writable_examples.registry() as registry:
+        largest_array(writable_examples, registry.resolve("cd4", 1)).write_bytes(b"rot")
+    assert "cd4 version 1 is refused" in writable_examples.refused("models", "rollback", "cd4")
 
 
-def test_a_retired_model_is_withdrawn_keeps_its_history_and_can_come_back(own_examples):
-    wrf = own_examples
+def test_a_retired_model_is_withdrawn_keeps_its_history_and_can_come_back(writable_examples):
+    wrf = writable_examples
     wrf.ok("models", "promote", "cd4", 1, "--alias", "staging")
     with wrf.served() as client:
         wrf.ok("models", "retire", "cd4")
@@ -115,10 +119,10 @@ def test_a_retired_model_is_withdrawn_keeps_its_history_and_can_come_back(own_ex
         assert "no version before" in wrf.refused("models", "rollback", "cd4")
 
 
-def test_the_last_version_of_a_retired_model_can_be_deleted(own_examples):
-    own_examples.ok("models", "retire", "cd4")
-    own_examples.ok("models", "delete", "cd4", 1)
-    with own_examples.served() as client:
+def test_the_last_version_of_a_retired_model_can_be_deleted(writable_examples):
+    writable_examples.ok("models", "retire", "cd4")
+    writable_examples.ok("models", "delete", "cd4", 1)
+    with writable_examples.served() as client:
         assert "cd4 is retired" in predict(client).text
 
 
@@ -141,11 +145,11 @@ def test_a_server_follows_a_restore_that_gives_a_number_to_another_artifact(wrf,
 
 
 @pytest.mark.system
-def test_loaded_versions_hold_no_file_descriptors(own_examples):
-    with own_examples.registry() as registry:
+def test_loaded_versions_hold_no_file_descriptors(writable_examples):
+    with writable_examples.registry() as registry:
         artifact = registry.load(registry.resolve("cd4"))
         numbers = [registry.register("cd4", artifact).number for _ in range(100)]
-    with own_examples.process("serve", limits=["--nofile=64:64"]) as client:
+    with writable_examples.process("serve", limits=["--nofile=64:64"]) as client:
         assert [
             predict(client, params={"version": n}).json()["version"] for n in numbers
         ] == numbers
@@ -153,13 +157,13 @@ def test_loaded_versions_hold_no_file_descriptors(own_examples):
 
 @pytest.mark.system
 def test_emptied_tables_are_ignored_until_the_grace_period_for_a_restore_ends(
-    own_examples, monkeypatch
+    writable_examples, monkeypatch
 ):
     monkeypatch.setattr("app.api.registry_cache.served.RESTORE_SECONDS", 4)
-    own_examples.train(spec_text(), clinic(seed=1))
-    with own_examples.served() as client:
+    writable_examples.train(spec_text(), clinic(seed=1))
+    with writable_examples.served() as client:
         assert predict(client, params={"version": 2}).is_success
-        with closing(sqlite3.connect(own_examples.home / "registry.db")) as database:
+        with closing(sqlite3.connect(writable_examples.home / "registry.db")) as database:
             database.executescript("DELETE FROM wrf_aliases; DELETE FROM wrf_versions")
         wait_until(lambda: client.get("/readyz").json()["status"] == "degraded", 3)
         assert [

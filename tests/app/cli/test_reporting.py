@@ -25,11 +25,11 @@ def test_each_version_has_an_out_of_bag_report_that_the_api_serves(examples, cli
     assert report["findings"][0]["verdict"] == expected
 
 
-def test_a_report_on_new_data_scores_the_predictions_that_are_served(own_examples):
+def test_a_report_on_new_data_scores_the_predictions_that_are_served(writable_examples):
     table = clinic(300, seed=9)
-    data = own_examples.write("new.csv", table)
-    report = own_examples.json("evaluate", "cd4", data)
-    served = pl.read_csv(own_examples.ok("predict", "cd4", data).encode())
+    data = writable_examples.write("new.csv", table)
+    report = writable_examples.json("evaluate", "cd4", data)
+    served = pl.read_csv(writable_examples.ok("predict", "cd4", data).encode())
     _, above = report["thresholds"]
     assert (report["method"]["kind"], report["data"]["file"]) == ("new_data", "new.csv")
     assert above["events"] == (table["cd4"] > 350).sum()
@@ -38,24 +38,28 @@ def test_a_report_on_new_data_scores_the_predictions_that_are_served(own_example
     )
     covered = table["cd4"].is_between(served["q0.1"], served["q0.9"]).mean()
     assert report["distribution"]["intervals"][1]["coverage_with_ties"] == pytest.approx(covered)
-    assert own_examples.json("report", "cd4") == report
+    assert writable_examples.json("report", "cd4") == report
 
 
-def test_a_population_that_has_shifted_is_reported(own_examples):
-    data = own_examples.write("new.csv", clinic(1000, seed=9).with_columns(pl.col("cd4") - 60))
-    assert "[Not calibrated] The predicted distributions run too high" in own_examples.ok(
+def test_a_population_that_has_shifted_is_reported(writable_examples):
+    data = writable_examples.write("new.csv", clinic(1000, seed=9).with_columns(pl.col("cd4") - 60))
+    assert "[Not calibrated] The predicted distributions run too high" in writable_examples.ok(
         "evaluate", "cd4", data
     )
 
 
-def test_evaluating_on_the_training_file_is_flagged(own_examples):
-    assert "trained on" in own_examples.ok("evaluate", "cd4", own_examples.folder / "clinic.csv")
+def test_evaluating_on_the_training_file_is_flagged(writable_examples):
+    assert "trained on" in writable_examples.ok(
+        "evaluate", "cd4", writable_examples.folder / "clinic.csv"
+    )
 
 
-def test_new_data_with_an_unknown_level_stores_no_report(own_examples):
-    data = own_examples.write("new.csv", clinic(50).write_csv().replace("Chile", "Mars", 1))
-    assert "'Mars' is not one of the known levels" in own_examples.refused("evaluate", "cd4", data)
-    assert own_examples.json("report", "cd4")["method"]["kind"] == "out_of_bag"
+def test_new_data_with_an_unknown_level_stores_no_report(writable_examples):
+    data = writable_examples.write("new.csv", clinic(50).write_csv().replace("Chile", "Mars", 1))
+    assert "'Mars' is not one of the known levels" in writable_examples.refused(
+        "evaluate", "cd4", data
+    )
+    assert writable_examples.json("report", "cd4")["method"]["kind"] == "out_of_bag"
 
 
 def test_a_threshold_below_a_common_limit_cannot_be_assessed(wrf):
@@ -110,8 +114,8 @@ def test_a_report_lists_nothing_by_row(wrf):
     assert longest(wrf.json("report", "cd4")) < 30
 
 
-def test_compare_gives_the_paired_difference_in_crps(own_examples):
-    wrf, data = own_examples, own_examples.write("new.csv", clinic(300, seed=9))
+def test_compare_gives_the_paired_difference_in_crps(writable_examples):
+    wrf, data = writable_examples, writable_examples.write("new.csv", clinic(300, seed=9))
     wrf.train(spec_text() + "max_depth = 0", clinic())
     scores = [
         wrf.json("evaluate", "cd4", data, "--version", v)["distribution"]["crps_mean"]
@@ -129,10 +133,10 @@ def test_compare_gives_the_paired_difference_in_crps(own_examples):
     )
 
 
-def test_versions_with_different_outcomes_are_not_scored_against_each_other(own_examples):
-    own_examples.train(spec_text().replace('column = "cd4"', 'column = "vl"'), clinic())
-    data = own_examples.folder / "clinic.csv"
-    assert "differ in outcome.column" in own_examples.refused(
+def test_versions_with_different_outcomes_are_not_scored_against_each_other(writable_examples):
+    writable_examples.train(spec_text().replace('column = "cd4"', 'column = "vl"'), clinic())
+    data = writable_examples.folder / "clinic.csv"
+    assert "differ in outcome.column" in writable_examples.refused(
         "models", "compare", "cd4", 1, 2, data
     )
 

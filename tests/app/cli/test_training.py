@@ -11,8 +11,8 @@ import pytest
 from tests.product import clinic, spec_text
 
 
-def test_a_new_version_is_served_only_once_promoted(own_examples):
-    wrf, data = own_examples, own_examples.folder / "clinic.csv"
+def test_a_new_version_is_served_only_once_promoted(writable_examples):
+    wrf, data = writable_examples, writable_examples.folder / "clinic.csv"
     assert "wrf models promote cd4 2" in wrf.train(spec_text(), clinic(seed=1)).out
     assert wrf.predictions("cd4", data)[0]["version"] == 1
     assert wrf.predictions("cd4", data, "--version", 2)[0]["version"] == 2
@@ -131,8 +131,8 @@ def test_help_imports_nothing_heavy():
     assert run.stderr.strip() == "set()"
 
 
-def test_what_would_stop_the_registration_is_found_before_the_data_are_read(own_examples):
-    wrf, absent = own_examples, own_examples.folder / "absent.csv"
+def test_what_would_stop_the_registration_is_found_before_the_data_are_read(writable_examples):
+    wrf, absent = writable_examples, writable_examples.folder / "absent.csv"
     assert "letter case" in wrf.train(spec_text().replace('"cd4"', '"CD4"', 1), absent).err
     wrf.settings = {"WRF_ARTIFACT_URL": str(wrf.write("a-file", "") / "artifacts")}
     assert "Cannot write to" in wrf.train(spec_text(), absent).err

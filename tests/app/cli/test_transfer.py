@@ -44,15 +44,17 @@ def wild_index(parts, _manifest, _index):
     parts["trees.splits.npy"] = content.getvalue()
 
 
-def test_a_version_moves_with_its_reports(own_examples, wrf):
+def test_a_version_moves_with_its_reports(writable_examples, wrf):
     data, file = wrf.write("new.csv", clinic(60, seed=2)), wrf.folder / "cd4.zip"
-    own_examples.ok("evaluate", "cd4", data)
-    own_examples.ok("models", "export", "cd4", "production", file)
-    assert "File exists" in own_examples.refused("models", "export", "cd4", 1, file)
+    writable_examples.ok("evaluate", "cd4", data)
+    writable_examples.ok("models", "export", "cd4", "production", file)
+    assert "File exists" in writable_examples.refused("models", "export", "cd4", 1, file)
     assert wrf.ok("models", "import", file) == "Registered cd4 version 1.\n"
     assert wrf.json("models", "list")["models"][0]["aliases"] == {}
-    assert wrf.predictions("cd4", data, "--version", 1) == own_examples.predictions("cd4", data)
-    with wrf.registry() as here, own_examples.registry() as there:
+    assert wrf.predictions("cd4", data, "--version", 1) == writable_examples.predictions(
+        "cd4", data
+    )
+    with wrf.registry() as here, writable_examples.registry() as there:
         moved, original = (
             [(r.created_at, r.content) for r in side.reports("cd4")] for side in (here, there)
         )
@@ -98,8 +100,8 @@ def test_import_trusts_nothing_in_the_file(wrf, parts, make, message):
     assert not list(wrf.home.glob("artifacts/*"))
 
 
-def test_artifacts_that_a_crash_left_are_cleaned_up(own_examples):
-    (own_examples.home / "artifacts" / ("0" * 32)).mkdir()
-    assert "Removed 0" in own_examples.ok("db", "clean")
-    assert "Removed 1" in own_examples.ok("db", "clean", "--min-age-hours", 0)
-    assert len(list(own_examples.home.glob("artifacts/" + "?" * 32))) == 4
+def test_artifacts_that_a_crash_left_are_cleaned_up(writable_examples):
+    (writable_examples.home / "artifacts" / ("0" * 32)).mkdir()
+    assert "Removed 0" in writable_examples.ok("db", "clean")
+    assert "Removed 1" in writable_examples.ok("db", "clean", "--min-age-hours", 0)
+    assert len(list(writable_examples.home.glob("artifacts/" + "?" * 32))) == 4

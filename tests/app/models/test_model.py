@@ -15,11 +15,16 @@ def load(wrf, name):
         return Model.load(registry, registry.resolve(name, 1))
 
 
+def predict(model, features, question):
+    (answer,) = model.predict_each([features], question)
+    return answer
+
+
 def test_a_refused_patient_has_every_fault_named_and_holds_up_no_other(examples):
     model = load(examples, "cd4")
     bad = {"age": 121, "baseline": "<", "site": "Mars", "smokr": 1}
     first, refused, last = model.predict_each([PATIENT, bad, PATIENT], model.question())
-    assert first == last == model.predict(PATIENT, model.question())
+    assert first == last == predict(model, PATIENT, model.question())
     assert isinstance(refused, InputError)
     names = ["smokr", "age", "baseline", "site", "smoker"]
     assert [fault.where for fault in refused.faults] == [f"features.{name}" for name in names]
@@ -30,7 +35,7 @@ def test_the_cdf_agrees_with_the_quantiles_and_is_the_same_in_a_batch(examples, 
     model, patients = load(examples, name), features_of(clinic(40, 5))
     question = model.question([0.8], cdf=True)
     together = list(model.predict_each(patients, question))
-    assert together == [model.predict(patient, question) for patient in patients]
+    assert together == [predict(model, patient, question) for patient in patients]
     for answer in together:
         (quantile,), cdf = answer["quantiles"], answer["cdf"]
         if not quantile["comparator"]:
@@ -49,9 +54,9 @@ def test_python_gives_the_low_support_warnings_that_the_api_gives(wrf):
     model, pooled = load(wrf, "m"), WilcoxonForest(50, max_depth=0)
     pooled.fit(site[:, None], np.maximum(y, limit), censoring=-1 * (y < limit))
 
-    assert model.predict({"site": 0}, model.question([], ["<80"]))["warnings"] == []
+    assert predict(model, {"site": 0}, model.question([], ["<80"]))["warnings"] == []
     pooled.predict_cdf([[0]], [80], strict=True)  # Any warning would fail the test.
-    (served,) = model.predict({"site": 1}, model.question([], ["<80"]))["warnings"]
+    (served,) = predict(model, {"site": 1}, model.question([], ["<80"]))["warnings"]
     with pytest.warns(UserWarning, match="mostly_undecided") as caught:
         pooled.predict_cdf([[0], [1]] * 20, [80], strict=True)
     (shown,) = (warning.message for warning in caught)

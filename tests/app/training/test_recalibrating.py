@@ -101,8 +101,11 @@ def test_it_says_when_nothing_was_gained_and_its_report_is_not_flattered(wrf):
 
 
 @pytest.mark.parametrize("name", ["cd4", "vl", "assays", "stage"])
-def test_every_answer_is_the_parents_cdf_passed_through_the_map(own_examples, name):
-    wrf, local = own_examples, shifted(200, 1).with_columns(pl.col("stage").replace("II", "III"))
+def test_every_answer_is_the_parents_cdf_passed_through_the_map(writable_examples, name):
+    wrf, local = (
+        writable_examples,
+        shifted(200, 1).with_columns(pl.col("stage").replace("II", "III")),
+    )
     recalibrate(wrf, local, name)
     wrf.ok("models", "export", name, 2, wrf.folder / "bundle.zip")
     wrf.ok("models", "import", wrf.folder / "bundle.zip")

@@ -117,9 +117,9 @@ def test_it_works_by_keyboard_on_a_narrow_screen_and_its_curl_command_runs(page,
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
-def test_the_explorer_has_a_strict_policy_and_asks_for_a_key(page, own_examples):
-    key = own_examples.ok("keys", "create", "ward").strip()
-    with own_examples.served() as client:
+def test_the_explorer_has_a_strict_policy_and_asks_for_a_key(page, writable_examples):
+    key = writable_examples.ok("keys", "create", "ward").strip()
+    with writable_examples.served() as client:
         policy = page.goto(str(client.base_url)).headers["content-security-policy"]
         page.get_by_label("This service needs an API key").fill(key)
         page.keyboard.press("Enter")
@@ -274,8 +274,8 @@ def test_the_explorer_links_to_drift_and_does_not_count_towards_it(page, wrf):
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
-def test_a_report_page_shows_its_periods_and_a_recalibrations_parent(page, own_examples):
-    wrf, file = own_examples, own_examples.folder / "page.html"
+def test_a_report_page_shows_its_periods_and_a_recalibrations_parent(page, writable_examples):
+    wrf, file = writable_examples, writable_examples.folder / "page.html"
     data = wrf.write("new.csv", clinic(600, 1).with_columns(year=2021 + pl.col("id").cast(int) % 3))
     periods = wrf.json("evaluate", "cd4", data, "--by", "year")["by_period"]["periods"]
     wrf.ok("report", "cd4", "--html", file)

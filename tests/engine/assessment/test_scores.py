@@ -9,7 +9,7 @@ from sklearn.metrics import roc_auc_score
 from engine import WilcoxonForest
 from engine.assessment import CensoringModel, ScoredRange, calibration, held_out
 from engine.assessment.cluster_robust import ClusteredSample
-from engine.assessment.row_scores import ScoringOptions, crps_ignoring_features
+from engine.assessment.row_scores import ScoringOptions, marginal_crps
 from engine.base import fitted
 from engine.data.observations import observe
 from engine.data.parameters import Parameters, SearchSpace
@@ -37,7 +37,7 @@ def test_crps_and_pit_agree_with_scoringrules_and_the_weights():
     assert_allclose(scores.crps, ensemble_crps(y, y, weights))
     assert_allclose(scores.pit[:, 0], (weights * (y < y[:, None])).sum(axis=1), atol=1e-12)
     assert_allclose(scores.pit[:, 1], (weights * (y <= y[:, None])).sum(axis=1), atol=1e-12)
-    assert_allclose(crps_ignoring_features(y), ensemble_crps(y, y, np.full((120, 120), 1 / 120)))
+    assert_allclose(marginal_crps(y), ensemble_crps(y, y, np.full((120, 120), 1 / 120)))
 
 
 def test_with_limits_the_crps_is_the_brier_score_integrated_over_the_identified_range():
@@ -137,9 +137,7 @@ def test_intervals_of_skill_and_of_the_median_cover_the_truth():
     for _ in range(400):
         x, noise = rng.normal(size=(2, 300))
         sample, y = ClusteredSample(np.arange(300)), x + noise
-        skill = sample.skill(
-            scoringrules.crps_normal(y, x, 1, backend="numpy"), crps_ignoring_features(y)
-        )
+        skill = sample.skill(scoringrules.crps_normal(y, x, 1, backend="numpy"), marginal_crps(y))
         median = sample.median(y)
         covered.append([skill.low < 1 - 0.5**0.5 < skill.high, median.low < 0 < median.high])
     assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.03)

@@ -90,13 +90,13 @@ def test_the_split_score_satisfies_proposition_1(seed):
 @pytest.mark.parametrize(("n", "expected"), [(1, 1), (10, 7), (1000, 632), (1001, 633)])
 def test_a_tree_grows_on_the_ceiling_of_0_632_n_distinct_rows(n, expected):
     plan = plan_sampling(cohort_of(np.zeros((n, 1)), np.arange(n)), Parameters())
-    drawn = sampling.parts_of_rows(plan, 3)
+    drawn = sampling.roles_of_rows(plan, 3)
     assert (drawn.sum(), drawn.max()) == (expected, 1)
 
 
 def test_every_pair_of_patients_is_drawn_together_equally_often():
     plan = sampling.Sampling(0, np.arange(6, dtype=np.uint32), 6, 2, False)
-    bags = [sampling.parts_of_rows(plan, tree).tobytes() for tree in range(6000)]
+    bags = [sampling.roles_of_rows(plan, tree).tobytes() for tree in range(6000)]
     counts = np.unique(bags, return_counts=True)[1]
     assert len(counts) == 15
     assert stats.chisquare(counts).pvalue > 0.001

@@ -113,7 +113,7 @@ def test_a_bootstrap_tree_is_scikit_learns_on_the_repeated_rows():
         1, criterion="squared_error", bootstrap=True, max_features=None, min_samples_leaf=20
     )
     cohort = fitted(forest.fit(X, y)).cohort
-    times = sampling.parts_of_rows(plan_sampling(cohort, fitted(forest).parameters), 0)
+    times = sampling.roles_of_rows(plan_sampling(cohort, fitted(forest).parameters), 0)
     bag = cohort.given_index.repeat(times)
     leaves = DecisionTreeRegressor(min_samples_leaf=20).fit(X[bag], y[bag]).apply(X)
     assert len(bag) == 300

@@ -27,14 +27,17 @@ def test_an_honest_tree_is_grown_and_filled_by_separate_patients():
     forest = WilcoxonForest(1, honest=True, **settings).fit(
         X, y, categorical=CATEGORICAL, groups=groups
     )
-    growers, fillers = halves(forest, 0)
-    assert len(growers) == len(fillers) == 40
-    assert not set(groups[growers]) & set(groups[fillers])
+    splitting_rows, estimation_rows = halves(forest, 0)
+    assert len(splitting_rows) == len(estimation_rows) == 40
+    assert not set(groups[splitting_rows]) & set(groups[estimation_rows])
 
     reference = ReferenceForest(X, y, n_estimators=0, categorical=CATEGORICAL, **settings)
-    root, expected = reference.grow(growers, sampling.tree_stream(0, 0)), np.zeros((160, 160))
+    root, expected = (
+        reference.grow(splitting_rows, sampling.tree_stream(0, 0)),
+        np.zeros((160, 160)),
+    )
     for x, weights in zip(X, expected, strict=True):
-        node, rows = root, fillers
+        node, rows = root, estimation_rows
         while node.children:  # Where one side has no filler, everything takes the other.
             left = node.goes_left(X[rows, node.feature])
             goes_left = left.all() or (left.any() and node.goes_left(x[node.feature]))
