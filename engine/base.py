@@ -118,7 +118,8 @@ class Estimator(ScikitLearnProtocol):
 
         Raises `ForestError` where a limit leaves the probability unknown.
         """
-        lower, upper = self.predict_cdf_bounds(X, values, strict=strict)
+        (bounds,) = self._answer(X, _cdf_query(values, strict), lambda found: (found.bounds,))
+        lower, upper = bounds[..., 0], bounds[..., 1]
         if (lower != upper).any():
             row, column = np.argwhere(lower != upper)[0]
             value = as_numbers("values", values)[column]
@@ -133,9 +134,7 @@ class Estimator(ScikitLearnProtocol):
         self, X: ArrayLike | None, values: ArrayLike, *, strict: bool = False
     ) -> tuple[Floats, Floats]:
         """The lower and upper bounds of `predict_cdf`. They are equal where it is identified."""
-        wanted = as_numbers("values", values)
-        query = Query(values=wanted, is_strict=np.full(len(wanted), bool(strict)))
-        (bounds,) = self._answer(X, query, lambda found: (found.bounds,))
+        (bounds,) = self._answer(X, _cdf_query(values, strict), lambda found: (found.bounds,))
         return bounds[..., 0], bounds[..., 1]
 
     def predict(self, X: ArrayLike | None) -> Floats:
@@ -147,7 +146,7 @@ class Estimator(ScikitLearnProtocol):
         try:
             return self._answer(X, _EMPTY_QUERY, lambda found: (found.distributions.means(),))[0]
         except ForestError:
-            if is_probe_by_mapie(X):
+            if is_probe_by_mapie(X, self.n_features_in_):
                 return np.array([np.nan])
             raise
 
@@ -279,6 +278,11 @@ def fitted(estimator: Estimator) -> FittedModel:
     if not hasattr(estimator, "_model"):
         raise not_fitted_error()
     return estimator._model
+
+
+def _cdf_query(values: ArrayLike, strict: bool) -> Query:
+    wanted = as_numbers("values", values)
+    return Query(values=wanted, is_strict=np.full(len(wanted), bool(strict)))
 
 
 def _require_neighbours(effective_neighbours: Floats, block: slice) -> None:

@@ -66,13 +66,13 @@ class ScikitLearnProtocol:
         )
 
 
-def is_probe_by_mapie(X: Any) -> bool:
+def is_probe_by_mapie(X: Any, n_features: int) -> bool:
     """Whether X is the lone row of zeros with which MAPIE tests that a model is fitted.
 
     MAPIE ignores the answer, but takes a refusal, such as of an unknown level, to mean unfitted.
     """
-    is_zeros = isinstance(X, np.ndarray) and X.dtype == float and len(X) == 1 and not X.any()
-    return is_zeros and "mapie" in sys.modules
+    is_zeros = isinstance(X, np.ndarray) and X.dtype == float and not X.any()
+    return is_zeros and X.shape == (1, n_features) and "mapie" in sys.modules
 
 
 def not_fitted_error() -> ForestError:

@@ -14,5 +14,8 @@ class ForestWarning(UserWarning):
     message: str
     subject: str | None = None  # the feature that it is about, if any
 
+    def __reduce__(self) -> tuple[type["ForestWarning"], tuple[str, str, str | None]]:
+        return type(self), (self.code, self.message, self.subject)
+
     def __str__(self) -> str:
         return self.message

@@ -21,7 +21,9 @@ def evaluate(
     ] = None,
     by: Annotated[
         str | None,
-        Option(metavar="DATE_COLUMN", help="Also assess period by period, and look for a slip."),
+        Option(
+            metavar="DATE_COLUMN", help="Also assess period by period, and look for a change point."
+        ),
     ] = None,
     as_json: options.Json = False,
     scheduler: options.Scheduler = None,

@@ -2,7 +2,7 @@
 
 from engine.data.cohort import Cohort, plan_sampling, prepare_cohort
 from engine.data.estimators import estimator_for
-from engine.data.features import distinct_rows, hash_rows, to_keys
+from engine.data.features import distinct_rows, hash_values, to_keys
 from engine.data.observations import COMPARATORS, CensoredValues, Observations
 from engine.data.outcome import Outcome
 from engine.data.parameters import LINKS, RANK_CRITERIA, SINGLE_TREE, SIZES, Parameters, SearchSpace
@@ -22,7 +22,7 @@ __all__ = [
     "SearchSpace",
     "distinct_rows",
     "estimator_for",
-    "hash_rows",
+    "hash_values",
     "number_patients",
     "plan_sampling",
     "prepare_cohort",

@@ -72,6 +72,11 @@ def hash_rows(rows: Integers) -> Integers:
     return np.asarray((rows ^ (rows >> 32)) @ np.cumprod(np.full(rows.shape[1], _ODD_MULTIPLIER)))
 
 
+def hash_values(rows: Floats) -> Integers:
+    """`hash_rows` for numbers. All missing values are equal, as are both zeros."""
+    return hash_rows(np.where(np.isnan(rows), np.nan, rows + 0.0).view(np.int64))
+
+
 def distinct_rows(keys: Integers) -> tuple[Integers, Integers] | None:
     """Deduplicate rows: return `np.unique`'s index and inverse, or None if few rows repeat.
 

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from engine.data.columns import as_floats, exact_labels, read_column
+from engine.data.features import hash_values
 from engine.data.observations import Observations, codes_of_events, observe
 from engine.errors import ForestError
-from engine.kernels.dtypes import Floats
+from engine.kernels.dtypes import Floats, Integers
 from engine.warnings import ForestWarning
 
 _MAX_REPEATED_ROWS = 200_000
@@ -58,8 +59,19 @@ def weighted_rows(X: Floats, observed: Observations, given: Any) -> tuple[Floats
     is_small = weights.sum() <= max(_MAX_REPEATED_ROWS, len(X))
     if is_small and (weights % 1 == 0).all() and not observed.is_exact.all():
         rows = np.repeat(np.arange(len(X)), weights.astype(np.int64))
-        return X[rows], replace(observed[rows], patients=np.arange(len(rows)))
+        return X[rows], replace(observed[rows], patients=_copies(X[rows], observed[rows]))
     return X[weights > 0], replace(observed, weights=weights)[weights > 0]
+
+
+def _copies(X: Floats, observed: Observations) -> Integers:
+    """Take a row's copies for one patient, or they would predict each other's censoring.
+
+    Where the features are so coarse that patients share them, equal rows are different patients.
+    """
+    rows = np.column_stack([X, observed.lower, observed.upper])
+    _, firsts, inverse = np.unique(hash_values(rows), return_index=True, return_inverse=True)
+    is_coarse = len(np.unique(hash_values(X))) < 0.9 * len(firsts)
+    return np.arange(len(X)) if is_coarse else firsts[inverse]
 
 
 def is_structured(y: Any) -> bool:

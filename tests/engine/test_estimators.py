@@ -1,6 +1,8 @@
 """What `tune=` may change, weights in a score, and feature selection."""
 
+import pickle
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from sklearn.feature_selection import RFE, SelectFromModel
 from engine import ForestError, WilcoxonForest, WilcoxonTree
 from engine.assessment import CensoringModel
 from engine.data import Observations, prepare_cohort
+from engine.warnings import ForestWarning
 from tests.engine.samples import smooth
 
 
@@ -71,6 +74,18 @@ def test_sampling_weights_undo_a_sample_that_favours_events(is_conditional):
         truth, rel=0.04
     )
     assert forest.score(*sample, event=event[is_kept]) != pytest.approx(truth, rel=0.04)
+
+
+def test_copies_of_a_row_do_not_predict_each_others_censoring():
+    X, y, event, _ = times(300, 0, False)
+    forest = WilcoxonForest(30).fit(X, y, event=event)
+    scores = [forest.score(X, y, np.full(300, k), event=event) for k in (1, 2, 10, 10.5, 1e4)]
+    assert_allclose(scores, scores[0], rtol=0.01)
+
+
+def test_a_warning_can_be_sent_from_another_process():
+    warning = replace(ForestWarning("code", "first", "age"), message="second")
+    assert pickle.loads(pickle.dumps(warning)) == ForestWarning("code", "second", "age")
 
 
 def test_the_weighted_censoring_model_gives_the_weighted_kaplan_meier_estimate():

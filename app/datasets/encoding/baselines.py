@@ -37,7 +37,10 @@ class Baselines:
         for name, (by_patient, unclear, _) in self._found.items():
             (ids, patients), (values, index) = records.patients(), records.distinct(name)
             is_carried = np.array([bool(key) and key not in unclear for key in ids], bool)[patients]
-            carried = [by_patient.get(key, "") for key in ids]
+            # A feature that none of a patient's rows names stays absent, and so is refused.
+            is_named = np.array([value != ABSENT for value in values], bool)[index]
+            defaults = np.where(np.bincount(patients, is_named, len(ids)), "", ABSENT).tolist()
+            carried = list(map(by_patient.get, ids, defaults))
             sources = np.where(is_carried, patients, len(ids) + index)
             records.substitute(name, carried + values, sources)
 

@@ -21,7 +21,7 @@ from app.errors import MAX_FAULTS_SHOWN, Fault, InputError, suggestion
 from app.specs.spec import OutcomeSpec, Spec
 from app.tables.names import Levels
 from app.tables.results import ABSENT
-from engine.data import Observations, hash_rows, number_patients
+from engine.data import Observations, hash_values, number_patients
 from engine.kernels import Floats, Indices
 from engine.predicting import Flagged
 from engine.warnings import ForestWarning
@@ -95,7 +95,7 @@ class Encoder:
             rows_used=len(X),
             rows_without_outcome=len(picked) - len(X),
             rows_not_picked=n_read - len(picked),
-            patients=len(np.unique(patients)) if records.id_column else None,
+            patients=len(np.bincount(patients)) if records.id_column else None,
             duplicated_rows=0 if records.id_column else _count_duplicates(X, observed),
             missing={name: count for name, count in n_missing if count},
             limits=[] if self.outcome.is_time else _commonest_limits(observed),
@@ -142,8 +142,8 @@ def _patients(records: Records) -> Indices:
 
 
 def _count_duplicates(X: Floats, observed: Observations) -> int:
-    rows = np.column_stack([X, observed.lower, observed.upper]) + 0.0
-    return len(X) - len(np.unique(hash_rows(np.where(np.isnan(rows), np.nan, rows).view(np.int64))))
+    hashes = np.sort(hash_values(np.column_stack([X, observed.lower, observed.upper])))
+    return int(np.sum(hashes[1:] == hashes[:-1]))
 
 
 def _commonest_limits(observed: Observations) -> list[LimitCount]:

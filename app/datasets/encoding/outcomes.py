@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -96,7 +97,7 @@ class OrdinalOutcome(OutcomeKind):
 
     def encode(self, records: Records) -> CensoredValues:
         """Each row's position in the scale."""
-        positions = records.map(self.spec.column, self._position)
+        positions = records.map(self.spec.column, partial(self._position, records))
         return CensoredValues(positions, positions)
 
     def type(self, has_limits: bool) -> OutcomeType:
@@ -111,8 +112,13 @@ class OrdinalOutcome(OutcomeKind):
         """The level at a position."""
         return self.value(number)
 
-    def _position(self, value: Any) -> float:
+    def _position(self, records: Records, value: Any) -> float:
         if (key := level_key(as_text(value, "a level"))) in self._positions:
             return self._positions[key]
-        problem = f"{quoted(value)} is not one of outcome.levels: {listed(self._levels)}."
-        raise RefusedValueError(problem + MISSING_HINT)
+        levels, hint = (
+            records.advice("outcome.levels", "the levels"),
+            records.advice(MISSING_HINT, ""),
+        )
+        raise RefusedValueError(
+            f"{quoted(value)} is not one of {levels}: {listed(self._levels)}.{hint}"
+        )

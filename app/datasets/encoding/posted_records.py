@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,8 @@ class PostedRecords(Records):
     def raise_faults(self, summary: str | None = None) -> None:
         """Refuse all patients for any one's fault, since leaving some out could bias a report."""
         if self.faults:
-            faults = [Fault(f"patients.{row}.{at}", why) for row, (at, why) in sorted(self.faults)]
+            in_order = sorted(self.faults, key=itemgetter(0))
+            faults = [Fault(f"patients.{row}.{at}", why) for row, (at, why) in in_order]
             raise InputError("Some patients cannot be used, so no report was made.", faults)
 
     def advice(self, for_a_file: str, for_a_request: str) -> str:

@@ -80,3 +80,13 @@ def test_a_row_without_an_id_keeps_its_own_value(wrf):
     rows = pl.DataFrame({"id": ["a", None, None], "start": [1.0, 1.0, -1.0], "month": 6})
     same, anonymous, other = wrf.predictions("any", wrf.write("new.csv", rows))
     assert anonymous["mean"] == same["mean"] > other["mean"] + 4
+
+
+def test_a_baseline_that_no_row_of_a_patient_names_is_required(wrf):
+    key = bearing(wrf.ok("keys", "create", "forgetful", "--scope", "report"))
+    patients = [{"id": n // 2, "features": {"month": 6}, "outcome": n} for n in range(100)]
+    patients[0]["features"]["start"] = 1.0
+    with wrf.served() as client:
+        answer = client.post("/v1/models/any/reports", json={"patients": patients}, headers=key)
+    first = answer.json()["errors"][0]
+    assert first == {"field": "patients.2.features.start", "message": "this feature is required."}
