@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from numbers import Integral
-from operator import attrgetter
 from typing import Any, Literal, Self, overload
 
 import numpy as np
@@ -27,7 +26,7 @@ from engine.data.parameters import SIZES, SearchSpace
 from engine.errors import ForestError
 from engine.fitting import FittedModel, fit_model
 from engine.kernels.dtypes import Censoring, Floats, Integers
-from engine.predicting.answers import Answers, Query, answer
+from engine.predicting.answers import Answers, Flagged, Query, answer, widest_bounds
 from engine.predicting.training_rows import TrainingRows
 from engine.predicting.weights import NOBODY, LeftOut
 from engine.protocol import ScikitLearnProtocol, is_probe_by_mapie, not_fitted_error
@@ -57,6 +56,7 @@ class Estimator(ScikitLearnProtocol):
         groups: ArrayLike | None = None,
         censoring: ArrayLike | None = None,
         event: ArrayLike | None = None,
+        optional: Iterable[int | str] | None = None,
     ) -> Self:
         """Grow the trees.
 
@@ -67,18 +67,20 @@ class Estimator(ScikitLearnProtocol):
             groups: (rows,) patient ids. Trees then draw patients, not rows.
             censoring: (rows,) -1 for a result below ``y``, 0 for an exact one, +1 for one above.
             event: (rows,) for times, in its place: 1 where the event happened, 0 if censored.
+            optional: Columns that a new row may lack, or in which it may have a new level.
         """
         if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
             raise ForestError(f"n_jobs must be a non-zero whole number, not {self.n_jobs!r}.")
         space, observed = self._search_space(), read_observations(y, censoring, event, groups)
         warn_if_misaligned(X, y=y, groups=groups, censoring=censoring, event=event)
-        coding, matrix = Coding.learn(X, categorical)
-        model = fit_model(prepare_cohort(matrix, observed, coding.categorical), space, self.n_jobs)
+        coding, matrix = Coding.learn(X, categorical, optional)
+        cohort = prepare_cohort(matrix, observed, coding.categorical, coding.optional)
+        model = replace(fit_model(cohort, space, self.n_jobs), names=coding.titles)
         self._model, self._coding = model, coding
         self._is_time = event is not None or is_structured(y)
         self._describe(is_tuned=space.is_tuned)
         for warning in model.warnings:
-            warnings.warn(warning, stacklevel=2)
+            warnings.warn(replace(warning, message=f"{warning.code}: {warning}"), stacklevel=2)
         return self
 
     @overload
@@ -100,7 +102,9 @@ class Estimator(ScikitLearnProtocol):
         censoring of -1 or +1. Without ``return_censoring``, such a quantile raises a warning.
         """
         query = Query(as_levels(levels))
-        values, censoring = self._answer(X, query, attrgetter("quantiles", "censoring"))
+        values, censoring = self._answer(
+            X, query, lambda found, _: (found.quantiles, found.censoring)
+        )
         if return_censoring:
             return values, censoring
         if censoring.any():
@@ -118,7 +122,7 @@ class Estimator(ScikitLearnProtocol):
 
         Raises `ForestError` where a limit leaves the probability unknown.
         """
-        (bounds,) = self._answer(X, _cdf_query(values, strict), lambda found: (found.bounds,))
+        (bounds,) = self._answer(X, _cdf_query(values, strict), lambda found, _: (found.bounds,))
         lower, upper = bounds[..., 0], bounds[..., 1]
         if (lower != upper).any():
             row, column = np.argwhere(lower != upper)[0]
@@ -133,8 +137,12 @@ class Estimator(ScikitLearnProtocol):
     def predict_cdf_bounds(
         self, X: ArrayLike | None, values: ArrayLike, *, strict: bool = False
     ) -> tuple[Floats, Floats]:
-        """The lower and upper bounds of `predict_cdf`. They are equal where it is identified."""
-        (bounds,) = self._answer(X, _cdf_query(values, strict), lambda found: (found.bounds,))
+        """The lower and upper bounds of `predict_cdf`. They are equal where it is identified,
+        unless the patient's distribution presses against an end of the training results.
+        """
+        (bounds,) = self._answer(
+            X, _cdf_query(values, strict), lambda *found: (widest_bounds(*found),)
+        )
         return bounds[..., 0], bounds[..., 1]
 
     def predict(self, X: ArrayLike | None) -> Floats:
@@ -144,7 +152,7 @@ class Estimator(ScikitLearnProtocol):
                 "Some results lie beyond a limit, so there is no mean. Use quantiles."
             )
         try:
-            return self._answer(X, _EMPTY_QUERY, lambda found: (found.distributions.means(),))[0]
+            return self._answer(X, _EMPTY_QUERY, lambda found, _: (found.distributions.means(),))[0]
         except ForestError:
             if is_probe_by_mapie(X, self.n_features_in_):
                 return np.array([np.nan])
@@ -196,7 +204,7 @@ class Estimator(ScikitLearnProtocol):
     def effective_neighbours(self, X: ArrayLike | None) -> Floats:
         """(rows,): Kish's effective sample size, which is one over the sum of squared weights."""
         return self._answer(
-            X, _EMPTY_QUERY, lambda found: (found.distributions.weights.effective_neighbours,)
+            X, _EMPTY_QUERY, lambda found, _: (found.distributions.weights.effective_neighbours,)
         )[0]
 
     def weights(self, X: ArrayLike | None) -> "scipy.sparse.csr_array":
@@ -238,7 +246,7 @@ class Estimator(ScikitLearnProtocol):
         return len(keys), lambda block: (keys[block], NOBODY)
 
     def _answer(
-        self, X: ArrayLike | None, query: Query, pick: Callable[[Answers], Arrays]
+        self, X: ArrayLike | None, query: Query, pick: Callable[[Answers, list[Flagged]], Arrays]
     ) -> Arrays:
         """Answer a query for all rows, with one warning for each check that flags any."""
         keys, predictor, checks = self._keys(X), self._model.predictor, self._model.checks
@@ -253,7 +261,8 @@ class Estimator(ScikitLearnProtocol):
             found = answers_of(block)
             if keys is None:
                 _require_neighbours(found.distributions.weights.effective_neighbours, block)
-            return *(check(found).is_flagged for check in checks), *pick(found)
+            flags = [check(found) for check in checks]
+            return *[flagged.is_flagged for flagged in flags], *pick(found, flags)
 
         if n_rows == 1:  # Blocks and threads would add a fifteenth to one patient's time.
             arrays = arrays_of(slice(0, 1))
@@ -263,7 +272,7 @@ class Estimator(ScikitLearnProtocol):
         if repeats:
             arrays = tuple(array[repeats[1]] for array in arrays)
         for check, is_flagged in zip(checks, arrays, strict=False):
-            if is_flagged.any():
+            if np.count_nonzero(is_flagged):
                 row = int(is_flagged.argmax())
                 at = repeats[1][row] if repeats else row
                 first, *_ = check(answers_of(slice(at, at + 1))).warnings_of(0)

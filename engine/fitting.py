@@ -1,19 +1,18 @@
 """Fitting a model to a cohort: the one path that the estimators and `wrf train` both take."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from engine.assessment.final_forest import final_predictor
 from engine.assessment.ipcw import CensoringModel
 from engine.assessment.tuning.search import Tuning, expected_steps, tune
 from engine.cpm.leaves import separation_warning
 from engine.data.cohort import Cohort, plan_sampling
 from engine.data.parameters import Parameters, SearchSpace
-from engine.growing.whole_forest import grow_forest
 from engine.kernels.parallel import Progress
 from engine.predicting.answers import Check
-from engine.predicting.checks import prediction_checks
-from engine.predicting.loading import load_predictor
+from engine.predicting.checks import few_patients, prediction_checks
 from engine.predicting.predictor import Predictor
 from engine.predicting.training_rows import OutOfBag
 from engine.warnings import ForestWarning
@@ -28,6 +27,7 @@ class FittedModel:
     predictor: Predictor
     censoring_model: CensoringModel
     warnings: list[ForestWarning]
+    names: Sequence[str] = ()  # of the features, for warnings
 
     @property
     def parameters(self) -> Parameters:
@@ -42,7 +42,8 @@ class FittedModel:
     @cached_property
     def checks(self) -> list[Check]:
         """The checks that raise warnings about its predictions."""
-        return prediction_checks(self.predictor.forest, self.censoring_model.forests)
+        forests = self.censoring_model.forests
+        return prediction_checks(self.predictor, forests, self.names, self.cohort.n_patients)
 
     def out_of_bag(self) -> OutOfBag:
         """The training rows, each to be predicted by the trees for which it is out of bag."""
@@ -60,6 +61,10 @@ def fit_model(
     progress = begin("Tuning", expected_steps(cohort, space)) if space.is_tuned else None
     tuning = tune(cohort, space, n_jobs, progress, censoring_model)
     progress = begin("Growing", tuning.parameters.n_trees)
-    forest = grow_forest(cohort, tuning.parameters, n_jobs, progress, tuning.fit)
-    warnings = list(filter(None, [separation_warning(forest.cpm), tuning.warning]))
-    return FittedModel(cohort, tuning, load_predictor(forest), censoring_model, warnings)
+    predictor = final_predictor(cohort, tuning, n_jobs, progress)
+    found = (
+        separation_warning(predictor.forest.cpm),
+        tuning.warning,
+        few_patients(cohort.n_patients),
+    )
+    return FittedModel(cohort, tuning, predictor, censoring_model, list(filter(None, found)))

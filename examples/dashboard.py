@@ -74,7 +74,7 @@ def describe(entry: Any) -> str:
         return f"no prediction. {entry['error']['detail']}"
     parts = [f"median {entry['quantiles'][0]['text']}"]
     for event in entry["probabilities"]:
-        # Where an assay's limit hides the answer, there are only bounds.
+        # Bounds are given where a limit hides the answer, or the training results run out.
         figures = event["bounds"] or [event["probability"]]
         parts.append(f"P({event['threshold']}) " + " to ".join(f"{p:.0%}" for p in figures))
     return "; ".join(parts + [warning["message"] for warning in entry["warnings"]])

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from models_store.errors import ArtifactError, UnavailableError
 from models_store.mapping import map_array
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """Format 2 has the layout of format 1, plus arrays and details that a format 1 reader refuses."""
 MANIFEST = "manifest.json"
 _ARRAY_NAME = re.compile(r"[a-z][a-z0-9_.]{0,63}")

@@ -106,7 +106,7 @@ def test_the_dashboard_example_goes_round_the_whole_loop_and_handles_401_422_and
     key = wrf.ok("keys", "create", "dashboard", "--scope", "report").strip()
     with wrf.served(max_concurrent_batches=1) as client, ThreadPoolExecutor(1) as reader:
         assert "wants a valid key" in dashboard(wrf, client).communicate()[1]
-        with client.service.batches.taken():
+        with client.service.batches.slot():
             program = dashboard(wrf, client, WRF_API_KEY=key)
             assert "busy" in reader.submit(program.stderr.readline).result(30)
         output, _ = program.communicate()

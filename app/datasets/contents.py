@@ -58,4 +58,5 @@ class Dataset:
     def cohort(self) -> Cohort:
         """The rows, coded for growing trees."""
         categorical = [j for j, feature in enumerate(self.features) if feature.levels]
-        return prepare_cohort(self.X, self.observations, categorical)
+        optional = [j for j, feature in enumerate(self.features) if feature.optional]
+        return prepare_cohort(self.X, self.observations, categorical, optional)

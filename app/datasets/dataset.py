@@ -45,7 +45,7 @@ def read_dataset(
         periods = None if dated_by is None else Cells(table.read([dated_by]), table.name)
         warnings = [ForestWarning("file_layout", note) for note in table.source.notes]
         if known:
-            warnings += _absent_columns(spec, table)
+            warnings += [*_absent_columns(spec, table), *rows.absent_features(table, spec)]
             spec = _without_absent_columns(spec, table)
         raw, sha256 = _read_with_overlooked_columns(table, spec), table.sha256()
     whole = rows.decoded(raw, table, rows.declared_texts(spec, known or ()))
@@ -60,7 +60,8 @@ def read_dataset(
     spec = complete_spec(spec, table, whole, picked.frame, is_new=not known)
     numeric = [spec.outcome.column, spec.outcome.limit_column, *spec.features_of("numeric")]
     cells.notation = columns.find_notation(table, [picked.frame], list(filter(None, numeric)))
-    for column in spec.columns():
+    optional = [name for name, feature in spec.features.items() if feature.optional]
+    for column in (column for column in spec.columns() if column not in optional):
         picked.refuse(column, picked[column] == ABSENT, "this key is absent. Give it, or null.")
     picked.raise_faults()
 

@@ -61,10 +61,11 @@ class PatientFile:
     ) -> None:
         self._table, self._spec, self._kept = table, spec, kept
         self._declared = rows.declared_texts(spec, known)
-        optional = [name for name in (spec.id_column, *spec.selectors()) if name and name in table]
-        self._names = [*spec.features, *optional, *kept]
+        self._warnings = rows.absent_features(table, spec)
+        selectors = [name for name in (spec.id_column, *spec.selectors()) if name and name in table]
+        self._names = [*spec.features, *selectors, *kept]
         carried = [name for name, feature in spec.features.items() if feature.baseline is not None]
-        whole = table.read([*carried, *optional]) if carried else pl.DataFrame()
+        whole = table.read([*carried, *selectors]) if carried else pl.DataFrame()
         self._baselines = Baselines(spec, self._cells(whole))
 
         self.n_rows = self._n_not_picked = self._n_blank = 0
@@ -78,6 +79,7 @@ class PatientFile:
 
     def warnings(self) -> Iterator[ForestWarning]:
         """Warn of the rows that are skipped, and of how the others are read."""
+        yield from self._warnings
         if self._n_blank and not self._kept:  # Nothing in the output then matches rows up.
             text = f"{self._n_blank:,} empty rows are skipped, so the output is that much shorter."
             yield ForestWarning("skipped_rows", text)

@@ -55,3 +55,12 @@ def absent_values(frame: pl.DataFrame, where: Where) -> Iterator[ForestWarning]:
         if absent := [value for value in where[column] if level_key(value) not in seen]:
             message = f"No row has {listed(absent)} in {quoted(column)}, which [where] asks for."
             yield ForestWarning("absent_value", message)
+
+
+def absent_features(table: Table, spec: Spec) -> list[ForestWarning]:
+    """Let a trained model's optional features be absent from a file, with a warning."""
+    absent = table.fill_absent(
+        [name for name, feature in spec.features.items() if feature.optional]
+    )
+    message = f"{table.name} lacks {listed(absent)}, so no patient's value is known."
+    return [ForestWarning("absent_feature", message)] if absent else []

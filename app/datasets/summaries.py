@@ -12,6 +12,7 @@ from app.tables.dates import format_date, read_date
 from engine.kernels import Floats
 
 GRID_LEVELS = [0.01, *np.arange(1, 20) / 20, 0.99]
+_NEW_LEVEL = "(a level that training did not see)"
 
 
 class Feature(Record):
@@ -28,11 +29,14 @@ class Feature(Record):
     )
     grid: list[float] | list[str] | None = Field(description="Rounded percentiles, from 1 to 99.")
     levels: list[str] | None
-    nullable: bool = Field(description="Whether it was ever missing in training, so may be null.")
+    nullable: bool = Field(
+        description="Whether it may be null: it was missing in training, or is optional."
+    )
     typical: float | str = Field(description="The median, or the commonest level.")
     level_labels: list[str] | None = Field(
         None, description="What to show for each of `levels`, where they are codes."
     )
+    optional: bool = Field(False, description="Whether it may also be absent, or a new level.")
 
     def shown(self, number: float, form: str = ".10g") -> str:
         """Format one of the feature's numbers, which may stand for a date."""
@@ -51,7 +55,7 @@ class Feature(Record):
         if math.isnan(number):
             return None
         if self.levels:
-            return self.levels[int(number)]
+            return self.levels[int(number)] if number < len(self.levels) else _NEW_LEVEL
         return format_date(number) if self.type == "date" else number
 
     def seen(self, max_levels: int = 30) -> str:
@@ -92,6 +96,11 @@ class DataSummary(Record):
     rows_above: int | None = Field(None, description="Results above any limit, or censored times.")
 
     @property
+    def n_patients(self) -> int:
+        """The number of patients. Without ids, each row is one."""
+        return self.patients or self.rows_used
+
+    @property
     def rows_at_other_limits(self) -> int:
         """The number of results beyond a limit that `limits` does not list."""
         n_censored = (self.rows_below or 0) + (self.rows_above or 0)
@@ -122,7 +131,8 @@ def describe_feature(
         training_range=(present.min(), present.max()) if is_numeric else None,
         grid=grid,
         levels=labels,
-        nullable=len(present) < len(values),
+        nullable=spec.optional or len(present) < len(values),
+        optional=spec.optional,
         typical=typical,
         level_labels=spec.labels_of(labels) if labels and spec.labels else None,
     )

@@ -1,5 +1,6 @@
 """Formatting of arrays of predictions as the API's JSON objects."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ class Formatter:
         """Format one prediction for each row."""
         levels, values = question.levels.tolist(), arrays.quantiles.tolist()
         sides, bounds = arrays.censoring.tolist(), arrays.bounds.tolist()
+        probabilities = arrays.probabilities.tolist()
         means = None if arrays.means is None else arrays.means.tolist()
         predictions: list[Prediction] = [
             {
@@ -30,7 +32,9 @@ class Formatter:
                 "version": self._number,
                 "unit": self._outcome.spec.unit,
                 "quantiles": list(map(self._quantile, levels, values[row], sides[row])),
-                "probabilities": list(map(_probability, question.thresholds, bounds[row])),
+                "probabilities": list(
+                    map(_probability, question.thresholds, probabilities[row], bounds[row])
+                ),
                 "mean": None if means is None else means[row],
                 "cdf": arrays.cdfs[row] if arrays.cdfs else None,
                 "levels": None,
@@ -60,7 +64,9 @@ class Formatter:
             for quantile, ends in zip(prediction["quantiles"], of_quantiles[row], strict=True):
                 quantile["confidence_interval"] = interval(*map(self._outcome.value, ends))
             for event, ends in zip(prediction["probabilities"], of_events[row], strict=True):
-                event["confidence_interval"] = None if event["bounds"] else interval(*ends)
+                event["confidence_interval"] = (
+                    None if event["probability"] is None else interval(*ends)
+                )
 
     def _quantile(self, level: float, value: float, side: int) -> Quantile:
         shown: Any = self._outcome.value(value)
@@ -68,8 +74,10 @@ class Formatter:
         return {"level": level, "value": shown, "comparator": COMPARATORS[side], "text": text}
 
 
-def _probability(threshold: Threshold, bounds: list[float]) -> Probability:
+def _probability(threshold: Threshold, probability: float, bounds: list[float]) -> Probability:
     least, most = bounds
-    if least == most:
-        return {"threshold": threshold.text, "probability": least, "bounds": None}
-    return {"threshold": threshold.text, "probability": None, "bounds": (least, most)}
+    return {
+        "threshold": threshold.text,
+        "probability": None if math.isnan(probability) else probability,
+        "bounds": None if least == most else (least, most),
+    }

@@ -13,6 +13,7 @@ from app.datasets.summaries import Feature
 from app.errors import Fault, InputError
 from app.models.details import Details
 from app.models.formatting import Formatter
+from app.models.margins import copula_from
 from app.models.prediction_arrays import PredictionArrays, of_events, summarise
 from app.models.predictions import DEFAULT_QUANTILES, Prediction, Question, as_json
 from app.specs.thresholds import parse_threshold
@@ -22,11 +23,11 @@ from engine.kernels import Floats, Integers
 from engine.model import StoredForest
 from engine.predicting import (
     CensoringForests,
-    Flagged,
     Predictor,
     answer,
+    flag_all,
+    load_predictor,
     prediction_checks,
-    predictor_from_arrays,
 )
 from models_store import Artifact, ArtifactError, Registry, Stored, Version
 
@@ -43,8 +44,11 @@ class Model:
         try:
             self.details = Details.model_validate(artifact.details)
             censoring_forests, arrays = CensoringForests.split_off(artifact.arrays)
-            self.predictor = predictor_from_arrays(arrays)
-            _check_match(self.details, self.predictor.forest)
+            forest = StoredForest.from_arrays(arrays)
+            _check_match(self.details, forest)
+            if forest.features.had_missing.any() and not forest.copula:
+                forest = forest._replace(copula=copula_from(self.details, forest))
+            self.predictor = load_predictor(forest)
         except ForestError as error:
             raise ArtifactError(str(error)) from None
         except ValidationError:
@@ -54,7 +58,13 @@ class Model:
         self.encoder = Encoder(self.details.spec, self.details.features)
         self._formatter = Formatter(name, number, self.encoder.outcome)
         self._has_mean = self.details.outcome_type == "numeric"
-        self._checks = prediction_checks(self.predictor.forest, censoring_forests)
+        self._checks = prediction_checks(
+            self.predictor,
+            censoring_forests,
+            list(self.details.spec.features),
+            self.details.data.n_patients,
+            is_bounded=self.details.outcome_type == "ordinal",
+        )
         parse = partial(_question, self.details, self.predictor)
         self._question = lru_cache(_QUESTIONS_CACHED)(parse)
 
@@ -72,7 +82,10 @@ class Model:
         first = (self.details.spec.outcome.levels or ["0"])[0]
         confidence = None if self.predictor.why_no_intervals else 0.95
         question = self.question(thresholds=[f"<={first}"], cdf=True, confidence=confidence)
-        self.predict_rows([self.encoder.encode_patient(example_features(self.details))], question)
+        typical = self.encoder.encode_patient(example_features(self.details))
+        unknown = np.where(self.predictor.forest.features.can_be_unknown, np.nan, typical)
+        for row in (typical, unknown.tolist()):
+            self.predict_rows([row], question)
 
     def question(
         self,
@@ -137,8 +150,8 @@ class Model:
 
     def _predict_block(self, X: Floats, keys: Integers, question: Question) -> PredictionArrays:
         answers = answer(self.predictor, keys, question)
-        arrays = summarise(answers, question, self.details.spec.outcome, self._has_mean)
         flags = [check(answers) for check in self._checks]
+        arrays = summarise(answers, flags, question, self.details.spec.outcome, self._has_mean)
         if question.confidence is not None:
             bags = self.predictor.little_bags(keys, answers.distributions, question.confidence)
             of_cdf = np.stack(bags.of_cdf(question.values, question.is_strict), axis=-1)
@@ -147,8 +160,8 @@ class Model:
                 probability_intervals=of_events(of_cdf, question),
             )
             if warning := self.predictor.interval_warning:
-                flags.append(Flagged(np.ones(len(X), bool), lambda _row: [warning]))
-        for is_flagged, warnings_of in (*flags, self.encoder.check_range(X)):
+                flags.insert(0, flag_all(warning, answers))
+        for is_flagged, warnings_of, _ in (self.encoder.check_range(X), *flags):
             for row in is_flagged.nonzero()[0].tolist():
                 arrays.warnings[row] += map(as_json, warnings_of(row))
         return arrays
@@ -207,7 +220,10 @@ def _check_match(details: Details, forest: StoredForest) -> None:
         and stored.is_categorical.tolist() == [count > 0 for count in counts]
         and stored.levels.tolist() == [code for count in counts for code in range(count)]
         and all(map(_is_consistent, details.features))
-        and stored.had_missing.tolist() == [feature.nullable for feature in details.features]
+        and stored.can_be_unknown.tolist() == [feature.nullable for feature in details.features]
+        and stored.is_optional.tolist() == [feature.optional for feature in details.features]
+        and stored.is_optional.tolist()
+        == [spec.optional for spec in details.spec.features.values()]
         and (not labels or np.isin(forest.outcome.values, np.arange(len(labels))).all())
         and (details.outcome_type == "censored" or forest.outcome.is_exact)
     )

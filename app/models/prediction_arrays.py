@@ -9,7 +9,7 @@ import numpy as np
 from app.models.predictions import Cdf, PredictionWarning, Question, Tail
 from app.specs.spec import OutcomeSpec
 from engine.kernels import Censoring, Floats, Integers
-from engine.predicting import Answers, StepCdf
+from engine.predicting import Answers, Flagged, StepCdf, widest_bounds
 
 
 class PredictionArrays(NamedTuple):
@@ -17,7 +17,8 @@ class PredictionArrays(NamedTuple):
 
     quantiles: Floats  # (rows, levels); for an ordinal outcome, indices of its levels
     censoring: Censoring  # (rows, levels)
-    bounds: Floats  # (rows, thresholds, 2) equal where the probability is known
+    probabilities: Floats  # (rows, thresholds) NaN where censoring leaves one unknown
+    bounds: Floats  # (rows, thresholds, 2) equal where there is no doubt about it
     neighbours: Floats
     warnings: list[list[PredictionWarning]]
     means: Floats | None = None
@@ -46,7 +47,11 @@ class PredictionArrays(NamedTuple):
 
 
 def summarise(
-    answers: Answers, question: Question, outcome: OutcomeSpec, has_mean: bool
+    answers: Answers,
+    flags: Sequence[Flagged],
+    question: Question,
+    outcome: OutcomeSpec,
+    has_mean: bool,
 ) -> PredictionArrays:
     """Collect a block's answers into arrays, as yet without warnings or confidence intervals."""
     block, masses, cdfs = answers.distributions, None, None
@@ -61,10 +66,15 @@ def summarise(
             cdfs = [_cdf(StepCdf(np.array(outcome.levels), cdf), outcome) for cdf in complete]
     elif question.with_cdf:
         cdfs = [_cdf(block.step_cdf(row), outcome) for row in range(len(block))]
+    widest = widest_bounds(answers, flags)
+    bounds = identified = of_events(answers.bounds, question)
+    if widest is not answers.bounds:
+        bounds = of_events(widest, question)
     return PredictionArrays(
         answers.quantiles,
         answers.censoring,
-        of_events(answers.bounds, question),
+        np.where(identified[..., 0] == identified[..., 1], identified[..., 0], np.nan),
+        bounds,
         block.weights.effective_neighbours,
         [[] for _ in range(len(block))],
         block.means() if has_mean else None,

@@ -18,7 +18,7 @@ class PredictionWarning(TypedDict):
     """A reason to take a prediction with care."""
 
     code: Annotated[
-        str, Field(examples=["outside_training_range", "mostly_undecided", "stale_version"])
+        str, Field(examples=["outside_training_range", "beyond_training_results", "stale_version"])
     ]
     feature: str | None
     message: str
@@ -52,7 +52,10 @@ class Quantile(TypedDict):
 
 
 class Probability(TypedDict):
-    """The probability of a threshold, or its bounds where a limit leaves it unknown."""
+    """The probability of a threshold, or its bounds where a limit leaves it unknown.
+
+    Under the warning `beyond_training_results` there can be both, and the bounds are the safer.
+    """
 
     threshold: str
     probability: float | None
@@ -123,3 +126,7 @@ class Question(Query):
     def threshold_text(self, index: int) -> str:
         """One of the thresholds, as it was asked."""
         return self.thresholds[index].text
+
+    def of_event(self, index: int, least: float, most: float) -> tuple[float, float]:
+        """Turn bounds on the CDF into bounds on one of the thresholds."""
+        return (1 - most, 1 - least) if self.thresholds[index].is_complement else (least, most)

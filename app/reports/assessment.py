@@ -37,7 +37,7 @@ from engine.assessment import (
 )
 from engine.data import Observations, Outcome, to_keys
 from engine.fitting import FittedModel
-from engine.predicting import Predictor, RecalibratedPredictor
+from engine.predicting import Predictor, RecalibratedPredictor, few_patients
 
 _FOLDS_IF_NO_OOB, _MAP_FOLDS = 5, 10
 _NONE_OUT_OF_BAG = "No row was out of bag, so there can be no report. Grow more trees."
@@ -198,6 +198,7 @@ class Assessment:
     def _warnings(self, method: schema.Method, n_assessed: int) -> Iterator[str]:
         data = self.dataset.summary
         yield from self.details.cautions
+        yield from map(str, filter(None, [few_patients(self.details.data.n_patients)]))
         yield from map(str, self.dataset.stored_warnings)
         if method.kind == "new_data":
             yield from map(str, sample_warnings.of_new_data(self.details, data))

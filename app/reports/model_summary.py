@@ -53,15 +53,16 @@ def guide_effects(
     def effect(j: int, feature: Feature) -> schema.Effect:
         codes = _common_codes(cohort, j, len(feature.levels)) if feature.levels else []
         points = codes if feature.levels else list(map(feature.number, feature.grid or []))
-        rows = np.tile(typical_row, (len(points) + feature.nullable, 1))
-        rows[:, j] = [*points, *[np.nan] * feature.nullable]
+        had_missing = bool(cohort.features.had_missing[j])
+        rows = np.tile(typical_row, (len(points) + had_missing, 1))
+        rows[:, j] = [*points, *[np.nan] * had_missing]
         found = model.effects_at(j, to_keys(rows, cohort.features)[:, j]).tolist()
         labels = feature.level_labels or feature.levels or []
         return schema.Effect(
             feature=feature.name,
             values=[labels[code] for code in codes] if feature.levels else feature.grid or [],
             effects=found[: len(points)],
-            if_missing=found[-1] if feature.nullable else None,
+            if_missing=found[-1] if had_missing else None,
         )
 
     columns = [column_of[name] for name in order[:_MAX_FEATURES]]

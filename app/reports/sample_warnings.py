@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from app.datasets.contents import Dataset
 from app.datasets.encoding.encoder import outcome_kind
 from app.datasets.encoding.posted_records import POSTED
 from app.datasets.summaries import DataSummary
 from app.models.details import Details
 from engine.assessment import informative_cluster_size
+from engine.data import Outcome
 from engine.warnings import ForestWarning
 
 TRAINING_FILE = ForestWarning(
@@ -15,6 +18,7 @@ TRAINING_FILE = ForestWarning(
 )
 MANY_MISSING = 0.1
 _FEW_DUPLICATES, _OFTEN_CENSORED = 0.01, 0.05
+_IMPLAUSIBLE_ODDS_RATIO, _Z = 4, 3
 
 
 def of_new_data(details: Details, data: DataSummary) -> Iterator[ForestWarning]:
@@ -43,6 +47,31 @@ def of_new_data(details: Details, data: DataSummary) -> Iterator[ForestWarning]:
             f"{missing:.0%} of the rows have no result. If those are still to come, the early "
             "ones are a biased sample, since who is tested first is seldom chance. Repeat this "
             "when more are in.",
+        )
+
+
+def of_event_share(
+    details: Details, trained_on: Outcome, dataset: Dataset
+) -> Iterator[ForestWarning]:
+    """Warn where the share of events is so unlike training's that the rows seem chosen by it.
+
+    The event is an uncensored result or, where training had only two results, the rarer of them.
+    """
+    samples = trained_on.by_row, dataset.observations
+    what = outcome_kind(details.spec.outcome).uncensored_result
+    events = [sample.is_exact for sample in samples]
+    if trained_on.is_exact and len(trained_on.values) == 2:
+        rarer = trained_on.values[np.bincount(trained_on.result_of_row).argmin()]
+        what = f"the result {outcome_kind(details.spec.outcome).text(rarer, 0)}"
+        events = [sample.values == rarer for sample in samples]
+    counts = np.array([[found.sum(), (~found).sum()] for found in events]) + 0.5
+    log_ratio = abs(np.diff(np.log(counts[:, 0] / counts[:, 1])).item())
+    if log_ratio > max(np.log(_IMPLAUSIBLE_ODDS_RATIO), _Z * np.sqrt(np.sum(1 / counts))):
+        yield ForestWarning(
+            "implausible_event_share",
+            f"{events[1].mean():.0%} of the rows of {dataset.summary.file} have {what}, against "
+            f"{events[0].mean():.0%} in training. If patients were picked by their outcome, the "
+            "recalibrated probabilities are wrong. Use everyone who was followed.",
         )
 
 

@@ -171,6 +171,7 @@ class FeatureSpec(ColumnSpec):
     min: float | None = None
     max: float | None = None
     labels: dict[Text, Name] = Field({}, max_length=MAX_LEVELS)
+    optional: bool = False
     date_order: DateOrder | None = None
     baseline: Annotated[Where | None, BeforeValidator(_as_rows)] = None
 

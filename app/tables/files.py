@@ -45,11 +45,18 @@ class Table:
         self.file, self.source, self.name, self._path = file, source, path.name, path
         self.headers = [tidy(header) for header in source.headers]
         self._positions: dict[str, list[int]] = {}
+        self._blank: list[str] = []
         for at, header in enumerate(self.headers):
             self._positions.setdefault(name_key(header), []).append(at)
 
     def __contains__(self, column: str) -> bool:
         return name_key(column) in self._positions
+
+    def fill_absent(self, columns: Sequence[str]) -> list[str]:
+        """From now on, read as blank those of some columns that the file lacks. Return them."""
+        absent = [column for column in columns if column not in self]
+        self._blank += absent
+        return absent
 
     def sha256(self) -> str:
         """The file's checksum."""
@@ -58,14 +65,16 @@ class Table:
 
     def chunks(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
         """Read the named columns in chunks, as trimmed text, with the row numbers in `ROW`."""
-        names = list(dict.fromkeys(columns))
+        wanted = list(dict.fromkeys(columns))
+        names = [name for name in wanted if name not in self._blank]
         positions = self._find(names)
-        distinct = sorted(set(positions))
+        distinct = sorted(set(positions)) or [0]
         is_empty = True
         for chunk in self.source.chunks(distinct):
             is_empty = False
             cells = (pl.nth(distinct.index(at)).str.strip_chars() for at in positions)
-            named = (cell.alias(name) for cell, name in zip(cells, names, strict=True))
+            cell_of = dict(zip(names, cells, strict=True))
+            named = (cell_of.get(name, pl.lit("")).alias(name) for name in wanted)
             yield chunk.select(*named, pl.col(ROW).cast(pl.Int64))
         if is_empty:
             raise InputError(f"{self.name} has a header but no rows.")
@@ -76,6 +85,8 @@ class Table:
 
     def codebook(self, column: str) -> Codebook:
         """The labels and special missing values of a column that has been read."""
+        if column in self._blank:
+            return Codebook()
         return self.source.codebook(self._find([column])[0])
 
     def unique_headers(self) -> list[str]:

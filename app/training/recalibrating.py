@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from importlib import metadata
 
+import numpy as np
+
 from app.datasets.bins import Layout
 from app.datasets.contents import Dataset
 from app.datasets.encoding.encoder import outcome_kind
@@ -40,6 +42,7 @@ def recalibrate(
     _check_usable(details, parent, dataset)
     found = [
         *sample_warnings.of_new_data(details, dataset.summary),
+        *sample_warnings.of_event_share(details, model.predictor.forest.outcome, dataset),
         *sample_warnings.of_cluster_size(dataset, is_by_patient=True),
     ]
     for warning in found + [_LOSES_INTERVALS] * (not model.predictor.why_no_intervals):
@@ -63,7 +66,7 @@ def recalibrate(
 
 
 def _check_usable(details: Details, parent: Version, dataset: Dataset) -> None:
-    observed = dataset.observations
+    observed, kind = dataset.observations, outcome_kind(details.spec.outcome)
     if details.has_seen(dataset.summary):
         raise InputError(
             f"{parent} was fitted to {dataset.summary.file}, so it flatters these patients. "
@@ -75,8 +78,21 @@ def _check_usable(details: Details, parent: Version, dataset: Dataset) -> None:
             f"hundred to do it well. There are {n_patients}."
         )
     if (n_known := count_patients(observed.patients[observed.is_exact])) < MIN_KNOWN:
-        kind = outcome_kind(details.spec.outcome).uncensored_result
-        needed = f"at least {MIN_KNOWN} patients with {kind}"
+        needed = f"at least {MIN_KNOWN} patients with {kind.uncensored_result}"
         raise InputError(f"Recalibrating needs {needed}. There are {n_known}.")
-    if len(dataset.cohort.outcome.values) == 1:
+    outcome = dataset.cohort.outcome
+    if len(outcome.values) == 1:
         raise InputError("Every result is the same, so no map can be fitted.")
+    is_other = outcome.result_of_row != np.bincount(outcome.result_of_row).argmax()
+    if (n_others := count_patients(dataset.cohort.patient_of_row[is_other])) < MIN_KNOWN:
+        raise InputError(
+            f"Recalibrating needs at least {MIN_KNOWN} patients whose result is not the commonest "
+            f"one, such as those with a rare event. There are {n_others}."
+        )
+    if kind.is_time and details.data.rows_above and observed.is_exact.all():
+        raise InputError(
+            f"Every row of {dataset.summary.file} had the event, but in training "
+            f"{details.data.rows_above:,} of {details.data.rows_used:,} times were censored. A map "
+            "from only the patients who had the event would overstate every risk. Add those who "
+            "have not had it, with the time for which they were followed."
+        )

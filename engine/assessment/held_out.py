@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from engine.assessment.final_forest import final_predictor
 from engine.assessment.ipcw import CensoringModel, ipcw_weights
 from engine.assessment.row_scores import RowScores, ScoringOptions, score_rows
 from engine.assessment.tuning.search import tune
@@ -12,10 +13,8 @@ from engine.data.cohort import Cohort, subset
 from engine.data.observations import CensoredValues
 from engine.data.parameters import SearchSpace
 from engine.data.sampling import assign_folds
-from engine.growing.whole_forest import grow_forest
 from engine.kernels.dtypes import Integers
 from engine.kernels.parallel import Progress, run_tasks
-from engine.predicting.loading import load_predictor
 from engine.predicting.predictor import Predictor
 from engine.predicting.training_rows import TrainingRows
 from engine.predicting.weights import NOBODY, LeftOut
@@ -80,8 +79,7 @@ def _score_fold(
 ) -> RowScores:
     is_held = folds == fold
     others = subset(cohort, ~is_held)
-    tuning = tune(others, space, n_jobs=1)
-    predictor = load_predictor(grow_forest(others, tuning.parameters, n_jobs=1, fit=tuning.fit))
+    predictor = final_predictor(others, tune(others, space, n_jobs=1), n_jobs=1)
     observed = cohort.outcome.by_row[is_held]
     return score_new_rows(predictor, cohort.keys[is_held], observed, options, n_jobs=1)
 

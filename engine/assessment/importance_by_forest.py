@@ -49,7 +49,7 @@ def importance(
     begin: Callable[[int], Progress | None] = lambda _n_steps: None,
 ) -> Importance:
     """Permutation importance: tree by tree where a single tree has a loss, or else by forest."""
-    cohort = training.cohort
+    cohort, predictor = training.cohort, predictor.unwrapped
     events = model.threshold_events(options.threshold_values, options.is_strict)
     positions = options.scored_range.positions(cohort.outcome)
     needs_forest = predictor.predicts_out_of_bag and (ipcw or not predictor.trees_predict_alone)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from engine.assessment.scored_range import NO_GRID, Grid, ScoredRange
 from engine.data.observations import CensoredValues, Observations
-from engine.data.outcome import Outcome
+from engine.data.outcome import Outcome, sort_outcome
 from engine.errors import ForestError
 from engine.kernels.compiling import kernel
 from engine.kernels.dtypes import Booleans, Censoring, Floats, Integers
@@ -35,8 +35,11 @@ class ScoringOptions(NamedTuple):
         is_log10: bool = False,
         is_time: bool = False,
     ) -> "ScoringOptions":
-        """Choose the range and grid for scoring the samples. ``forests`` are training outcomes."""
-        scored_range = ScoredRange.identified_by(samples, forests, is_log10=is_log10)
+        """Choose the range and grid for scoring the samples. ``forests`` are training outcomes,
+        and without any the samples themselves are.
+        """
+        trained_on = forests or [sort_outcome(sample)[0] for sample in samples]
+        scored_range = ScoredRange.identified_by(samples, trained_on, is_log10=is_log10)
         options = cls(scored_range, np.empty(0), np.empty(0, dtype=bool))
         needs_grid = is_time or any(scored_range.hides(sample).any() for sample in samples)
         if scored_range.is_empty or not needs_grid:

@@ -44,7 +44,7 @@ class ScoredRange(NamedTuple):
         is_log10: bool = False,
     ) -> Self:
         """The range in which enough of each sample is uncensored, and each forest can predict."""
-        ranges = [forest.identified_range for forest in forests]
+        ranges = [estimator_for(forest).supported_range() for forest in forests]
         for sample in samples:
             outcome, order = sort_outcome(sample)
             ranges.append(estimator_for(outcome).observable_range(sample[order].weights))

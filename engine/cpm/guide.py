@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from engine.cpm.links import apply_link, inverse_links
 from engine.data.features import MISSING_KEY, Features, count_below, order_key, value_of_key
 from engine.kernels.compiling import inline_kernel, kernel
 from engine.kernels.dtypes import Booleans, Floats, Indices, Integers
@@ -61,6 +62,27 @@ def linear_predictor(slots: Slots, effects: Floats, keys: Integers) -> Floats:
     mu = np.empty(len(keys))
     _add_effects(slots, effects, keys, mu)
     return mu
+
+
+def linear_predictor_by_fold(
+    slots: Slots, effects: Floats, folds: Integers, keys: Integers
+) -> Floats:
+    """(rows,): each row's mu, by the row of ``effects`` that its fold names."""
+    mu = np.empty(len(keys))
+    for fold in np.unique(folds):
+        mu[folds == fold] = linear_predictor(slots, effects[fold], keys[folds == fold])
+    return mu
+
+
+def training_cdf(guide: Guide, result_of_row: Indices, cut: int) -> Floats:
+    """(training rows,): the guide's CDF at a cut, with each row's mu recovered from its PIT."""
+    intercepts = np.concatenate([[-np.inf], guide.intercepts, [np.inf]])
+    point = np.searchsorted(guide.support_ends, result_of_row).clip(max=len(guide.intercepts))
+    is_open = (guide.upper == 1) | (point == len(guide.intercepts))
+    level = np.where(is_open, guide.lower, guide.upper).clip(1e-9, 1 - 1e-9)
+    alpha = guide.intercepts[(point - is_open).clip(min=0)]
+    mu = alpha - apply_link(guide.link[0], level)
+    return inverse_links(guide.link[0], intercepts[np.searchsorted(guide.support, cut)] - mu)
 
 
 def effects_at(slots: Slots, effects: Floats, feature: int, keys: Integers) -> Floats:

@@ -2,14 +2,15 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from engine.cpm.guide import Guide, Jackknife, Slots, linear_predictor
+from engine.cpm.guide import Guide, Jackknife, Slots, linear_predictor, linear_predictor_by_fold
 from engine.cpm.guide_design import Design, design_for
 from engine.cpm.guide_intercepts import Cuts, choose_support, cuts_of
 from engine.cpm.guide_regression import Regression, Solution
-from engine.cpm.links import inverse_links
+from engine.cpm.links import apply_link, inverse_links
 from engine.data.cohort import Cohort
 from engine.data.parameters import LINKS
 from engine.data.sampling import assign_folds
@@ -25,6 +26,13 @@ _MAX_AXES = 20
 _FIRST_GAIN, _FURTHER_GAIN = 3.0, 0.1  # in log-likelihood
 _NARROWEST = 1e-9
 _NEGLIGIBLE_DESIGN_EFFECT = 1.2
+_SMALL_COHORT, _MAX_SPREAD = 200, 1.5
+_LINK_VARIANCES = {
+    "probit": 1,
+    "logit": np.pi**2 / 3,
+    "loglog": np.pi**2 / 6,
+    "cloglog": np.pi**2 / 6,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +45,16 @@ class GuideFit:
     fold_of_row: Integers
     mu: Floats  # (rows,) the linear predictor, fitted to all rows
 
+    @cached_property
+    def fold_effects(self) -> Floats:
+        """(folds, slots): the effects, fitted without each fold."""
+        effects = self.guide.effects + self.jackknife.effects
+        freeze(effects)
+        return effects
+
     def held_out_linear_predictor(self, keys: Integers, rows: Integers) -> Floats:
         """The linear predictor at each key, by the fit that left out that row's patient."""
-        mu, folds = np.empty(len(rows)), self.fold_of_row[rows]
-        for fold in np.unique(folds):
-            effects = self.guide.effects + self.jackknife.effects[fold]
-            freeze(effects)
-            mu[folds == fold] = linear_predictor(self.slots, effects, keys[folds == fold])
-        return mu
+        return linear_predictor_by_fold(self.slots, self.fold_effects, self.fold_of_row[rows], keys)
 
 
 def fit_guide(cohort: Cohort) -> GuideFit:
@@ -63,6 +73,32 @@ def fit_guide(cohort: Cohort) -> GuideFit:
             solution = regression.solve(np.arange(len(cohort.keys)), solution)
             fit = _leave_out(cohort, regression, solution)
     return fit
+
+
+def with_estimation_error(fit: GuideFit, cohort: Cohort) -> Guide:
+    """Carry the regression's own error into the predictions from a small cohort.
+
+    The PITs leave out a patient's effect on mu, but not on alpha, so they vary too little. They are
+    spread on the latent scale, to add the jackknife variance of alpha(y) - mu(x) to the link's.
+    """
+    guide, link, changes = fit.guide, fit.guide.link[0], fit.jackknife
+    if cohort.n_patients >= _SMALL_COHORT:
+        return guide
+    points = np.searchsorted(guide.support, cohort.outcome.result_of_row)
+    alpha = changes.intercepts[:, points.clip(max=len(guide.intercepts) - 1)]
+    mu = np.array([linear_predictor(fit.slots, fold, cohort.keys) for fold in changes.effects])
+    variance = (alpha - mu).var(axis=0).mean() * (len(mu) - 1)
+    factor = min(np.sqrt(1 + variance / _LINK_VARIANCES[LINKS[link]]), _MAX_SPREAD)
+    median = apply_link(link, np.array([0.5]))
+    with np.errstate(divide="ignore"):
+        latent = apply_link(link, np.array([guide.lower, guide.upper]))
+    lower, upper = _intervals(*inverse_links(link, median + factor * (latent - median)))
+    return frozen(guide._replace(lower=lower, upper=upper))
+
+
+def _intervals(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    lower = np.minimum(lower, 1 - _NARROWEST)
+    return lower, np.clip(upper, lower + _NARROWEST, 1)
 
 
 def _best_link(cohort: Cohort, design: Design, cuts: Cuts) -> tuple[Regression, Solution]:
@@ -128,8 +164,7 @@ def _leave_out(cohort: Cohort, regression: Regression, solution: Solution) -> Gu
         left_out[rows] = linear_predictor(slots, fold_effects, cohort.keys[rows])
     lower = inverse_links(regression.link, np.append(intercepts, -np.inf)[cuts.lower] - left_out)
     upper = inverse_links(regression.link, np.append(intercepts, np.inf)[cuts.upper] - left_out)
-    lower = np.minimum(lower, 1 - _NARROWEST)
-    upper = np.clip(upper, lower + _NARROWEST, 1)
+    lower, upper = _intervals(lower, upper)
     ends = np.maximum(np.append(cuts.mass_points[kept], support[-1]), support).astype(np.uint32)
     link, fitted = np.array([regression.link]), effects[0].copy()
     guide = Guide(

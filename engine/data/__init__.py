@@ -1,6 +1,7 @@
 """What a forest learns from: observations, features, the cohort, sampling, and parameters."""
 
 from engine.data.cohort import Cohort, plan_sampling, prepare_cohort
+from engine.data.copula import GRID_LEVELS, Copula, independent_copula
 from engine.data.estimators import estimator_for
 from engine.data.features import distinct_rows, hash_values, to_keys
 from engine.data.observations import COMPARATORS, CensoredValues, Observations
@@ -10,12 +11,14 @@ from engine.data.sampling import number_patients
 
 __all__ = [
     "COMPARATORS",
+    "GRID_LEVELS",
     "LINKS",
     "RANK_CRITERIA",
     "SINGLE_TREE",
     "SIZES",
     "CensoredValues",
     "Cohort",
+    "Copula",
     "Observations",
     "Outcome",
     "Parameters",
@@ -23,6 +26,7 @@ __all__ = [
     "distinct_rows",
     "estimator_for",
     "hash_values",
+    "independent_copula",
     "number_patients",
     "plan_sampling",
     "prepare_cohort",

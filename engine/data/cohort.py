@@ -51,13 +51,18 @@ class Cohort:
         return estimator_for(self.outcome)
 
 
-def prepare_cohort(X: ArrayLike, observed: Observations, categorical: Sequence[int] = ()) -> Cohort:
+def prepare_cohort(
+    X: ArrayLike,
+    observed: Observations,
+    categorical: Sequence[int] = (),
+    optional: Sequence[int] = (),
+) -> Cohort:
     """Sort and rank training data, whose features are numbers already."""
     matrix = np.array(X, dtype=np.float64, order="C")
     if len(matrix) != len(observed):
         raise ForestError(f"X has {len(matrix)} rows, but y has {len(observed)}.")
     outcome, order = sort_outcome(observed)
-    features = describe_features(matrix, categorical)
+    features = describe_features(matrix, categorical, optional)
     keys, codes = to_keys(matrix, features)[order], to_codes(matrix[order], features)
     patients = number_patients(observed.patients, len(order))[order]
     return Cohort(features, outcome, codes, keys, patients, order, observed)

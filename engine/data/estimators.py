@@ -17,7 +17,11 @@ MIDRANKS, PETO_SCORES = range(2)
 MIN_UNCENSORED_PROBABILITY = 0.1
 """Where the probability of not being censored is smaller, too few results support an estimate."""
 
+HEAVY_CENSORING = 0.4
+"""Below this probability of not being censored, a few results at risk take others' mass."""
+
 _MARGINAL_TOLERANCE = 1e-9
+_FEWEST_AT_RISK, _ROWS_FOR_EACH_AT_RISK = (3, 10), 20
 
 
 class CdfEstimator(ABC):
@@ -41,6 +45,12 @@ class CdfEstimator(ABC):
     def why_not(self, method: str) -> str | None:
         """Why this estimator cannot serve a method, if it cannot."""
         return None
+
+    def supported_range(self) -> tuple[float, float]:
+        """The range outside which censoring leaves the CDF unknown."""
+        values, censoring, _ = self.outcome
+        lowest = values[0] if censoring[0] == BELOW else -np.inf
+        return lowest, values[-1] if censoring[-1] == ABOVE else np.inf
 
     def reverse_kaplan_meier(self, side: int, weights: Floats | None = None) -> Floats:
         """(results + 1,): the probability that censoring on one side leaves each cut known."""
@@ -98,6 +108,24 @@ class TurnbullCdf(CdfEstimator):
         turnbull.estimate_mass(censoring, counts, _MARGINAL_TOLERANCE, masses, scratch)
         masses[(censoring != EXACT) & (masses < 0.01 / counts.sum())] = 0.0
         return np.asarray(masses / masses.sum())
+
+    def supported_range(self) -> tuple[float, float]:
+        """On each censored side, the range ends before an exact result with few rows at risk."""
+        lowest, highest = self._supported_end(BELOW), self._supported_end(ABOVE)
+        return (lowest, highest) if lowest <= highest else super().supported_range()
+
+    def _supported_end(self, side: int) -> float:
+        values, censoring, counts = (a[::side] for a in (*self.outcome[:2], self._counts()))
+        if side not in censoring[:-1]:
+            return super().supported_range()[side == ABOVE]
+        at_risk = np.cumsum((counts * (censoring != -side))[::-1])[::-1]
+        fewest = np.clip(counts.sum() // _ROWS_FOR_EACH_AT_RISK, *_FEWEST_AT_RISK)
+        # Under light censoring, the last results carry hardly more mass than any others.
+        uncensored = self.reverse_kaplan_meier(side)[::side][:-1]
+        fewest = np.where(uncensored < HEAVY_CENSORING, fewest, 2)
+        unsupported = side * values[(censoring == EXACT) & (at_risk < fewest)]
+        is_supported = side * values < unsupported.min(initial=np.inf)
+        return float(values[max(is_supported.sum() - 1, 0)])
 
     def why_not(self, method: str) -> str | None:
         """Methods that rank the results cannot be used."""

@@ -11,6 +11,7 @@ from engine.kernels.dtypes import Booleans, Floats, Indices, Integers, end_to_en
 
 MAX_FEATURES = 1 << 13
 MISSING_KEY = np.iinfo(np.int64).max
+ALLOW_UNKNOWN = "To allow that, list it in fit(optional=)."
 _MAGNITUDE_BITS = np.iinfo(np.int64).max
 _LEVELS_SHOWN = 20
 _MIN_ROWS_COMPARED = 32
@@ -24,6 +25,12 @@ class Features(NamedTuple):
     had_missing: Booleans  # (features,)
     levels: Floats  # each categorical feature's sorted levels, end to end
     level_starts: Integers  # (features + 1,)
+    is_optional: Booleans  # (features,) whether it may be missing, or a new level, in any case
+
+    @property
+    def can_be_unknown(self) -> Booleans:
+        """(features,): whether a row may lack each."""
+        return self.had_missing | self.is_optional
 
 
 class Codes(NamedTuple):
@@ -36,13 +43,26 @@ class Codes(NamedTuple):
     is_categorical: Booleans  # (features,)
 
 
-def describe_features(X: Floats, categorical: Sequence[int]) -> Features:
+def describe_features(
+    X: Floats, categorical: Sequence[int], optional: Sequence[int] = ()
+) -> Features:
     """Learn each feature's levels, and whether it can be missing."""
     n_features = X.shape[1]
     is_categorical = np.isin(np.arange(n_features), categorical)
     is_missing = np.isnan(X)
     levels = [np.unique(X[is_categorical[j] & ~is_missing[:, j], j]) for j in range(n_features)]
-    return frozen(Features(is_categorical, is_missing.sum(axis=0) > 0, *end_to_end(levels)))
+    had_missing, is_optional = is_missing.sum(axis=0) > 0, np.isin(np.arange(n_features), optional)
+    return frozen(Features(is_categorical, had_missing, *end_to_end(levels), is_optional))
+
+
+def missing_keys(features: Features) -> Integers:
+    """(features,): the key of a missing value. A new level has the key after it."""
+    return np.where(features.is_categorical, np.diff(features.level_starts), MISSING_KEY)
+
+
+def is_unknown(keys: Integers, features: Features) -> Booleans:
+    """(rows, features): whether each key stands for a missing value or a new level."""
+    return keys >= missing_keys(features)
 
 
 def to_codes(X: Floats, features: Features) -> Codes:
@@ -119,8 +139,10 @@ def _write_keys(X: Floats, features: Features, keys: Integers) -> int:
     n_rows, n_features = X.shape
     for row in range(n_rows):
         for j in range(n_features):
-            value = X[row, j]
-            if np.isinf(value) or (np.isnan(value) and not features.had_missing[j]):
+            value, is_optional = X[row, j], features.is_optional[j]
+            if np.isinf(value) or (
+                np.isnan(value) and not (features.had_missing[j] or is_optional)
+            ):
                 return int(row * n_features + j)
             if not features.is_categorical[j]:
                 keys[row, j] = MISSING_KEY if np.isnan(value) else order_key(value)
@@ -128,7 +150,9 @@ def _write_keys(X: Floats, features: Features, keys: Integers) -> int:
             levels = features.levels[features.level_starts[j] : features.level_starts[j + 1]]
             code = len(levels) if np.isnan(value) else count_below(levels, value)
             if not np.isnan(value) and (code == len(levels) or levels[code] != value):
-                return int(row * n_features + j)
+                if not is_optional:
+                    return int(row * n_features + j)
+                code = len(levels) + 1
             keys[row, j] = code
     return -1
 
@@ -151,10 +175,13 @@ def _cell_error(X: Floats, features: Features, row: int, j: int) -> ForestError:
     if np.isinf(value):
         return ForestError(f"{cell} is {value}. Features must be finite, or NaN where missing.")
     if np.isnan(value):
-        return ForestError(f"{cell} is missing, but feature {j} was never missing in training.")
+        return ForestError(
+            f"{cell} is missing, but feature {j} was never missing in training. {ALLOW_UNKNOWN}"
+        )
     levels = features.levels[features.level_starts[j] : features.level_starts[j + 1]].tolist()
     return ForestError(
-        f"{cell} is {shown(float(value))}, not one of feature {j}'s levels: {listed(levels)}."
+        f"{cell} is {shown(float(value))}, not one of feature {j}'s levels: {listed(levels)}. "
+        f"{ALLOW_UNKNOWN}"
     )
 
 

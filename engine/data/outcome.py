@@ -36,13 +36,6 @@ class Outcome(NamedTuple):
         """Whether no result is censored."""
         return not self.censoring.any()
 
-    @property
-    def identified_range(self) -> tuple[float, float]:
-        """The range outside which censoring leaves the CDF unknown."""
-        lowest = self.values[0] if self.censoring[0] == BELOW else -np.inf
-        highest = self.values[-1] if self.censoring[-1] == ABOVE else np.inf
-        return lowest, highest
-
     def cuts_at(self, values: Floats, is_strict: Booleans | bool) -> Integers:
         """The cut of each event Y <= value, or of Y < value where it is strict."""
         return self._cuts_after(values, np.where(is_strict, BELOW, EXACT))

@@ -18,7 +18,7 @@ from engine.kernels.parallel import Progress, n_workers, run_tasks
 from engine.model import trees
 from engine.model.stored_forest import Bags, Blend, StoredForest
 from engine.predicting.confidence import MIN_TREES_FOR_INTERVALS
-from engine.predicting.loading import load_predictor
+from engine.predicting.loading import load_unwrapped
 from engine.predicting.predictor import Predictor
 from engine.predicting.training_rows import OutOfBag
 
@@ -70,7 +70,7 @@ def grow_forest(
         blend = Blend(np.array([parameters.blend["share"]]))
         return forest._replace(unguided=unguided, blend=blend)
     if fit and parameters.honest and n_trees >= MIN_TREES_FOR_INTERVALS:
-        bias = _smoothing_bias(load_predictor(forest), OutOfBag(cohort, parameters, fit))
+        bias = _smoothing_bias(load_unwrapped(forest), OutOfBag(cohort, parameters, fit))
         return forest._replace(jackknife=fit.jackknife, bias=bias)
     return forest
 

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from engine.cpm.guide import Bias, Guide, Jackknife
 from engine.cpm.leaves import FAR, Cpm
+from engine.data.copula import NO_COLUMN, NORMAL_GRID, Copula
 from engine.data.estimators import estimator_for
 from engine.data.features import MAX_FEATURES, Features
 from engine.data.observations import COMPARATORS
@@ -43,8 +44,21 @@ _OPTIONAL = {
     "blend.share": np.float64,
     "cdf_map.before": np.float64,
     "cdf_map.after": np.float64,
+    "copula.is_optional": bool,
+    "copula.starts": np.int64,
+    "copula.values": np.float64,
+    "copula.scores": np.float64,
+    "copula.columns": np.int64,
+    "copula.precision": np.float64,
+    "copula.gap_weights": np.float64,
 }
-_MATRIX_SUFFIXES = (".leaf_rows", "cpm.intercepts", "jackknife.effects", "jackknife.intercepts")
+_MATRIX_SUFFIXES = (
+    ".leaf_rows",
+    "cpm.intercepts",
+    "jackknife.effects",
+    "jackknife.intercepts",
+    "copula.precision",
+)
 
 
 def _require(is_valid: object, name: str, fault: str) -> None:
@@ -110,6 +124,7 @@ def check_features(features: Features) -> None:
     n_features = len(features.is_categorical)
     is_valid = 1 <= n_features <= MAX_FEATURES and len(features.had_missing) == n_features
     _require(is_valid, "features.had_missing", "has the wrong length")
+    _require(len(features.is_optional) == n_features, "copula.is_optional", "has the wrong length")
     _check_starts("features.level_starts", features.level_starts, n_features, len(features.levels))
 
 
@@ -245,3 +260,29 @@ def check_cdf_map(before: Floats, after: Floats) -> None:
         has_ends = len(points) == len(before) > 1 and points[0] == 0 and points[-1] == 1
         _require(has_ends and _never_falls(points), name, fault)
     _require(_increases(before), "cdf_map.before", fault)
+
+
+def check_copula(copula: Copula, features: Features) -> None:
+    """Check that each feature has its slots, and that each column belongs to one of them."""
+    starts, values, scores, columns, precision, weights = copula
+    sizes = np.where(features.is_categorical, np.diff(features.level_starts), len(NORMAL_GRID))
+    is_valid: object = np.array_equal(starts, [0, *sizes.cumsum()])
+    _require(is_valid, "copula.starts", "does not match the features")
+    for name, array in [("values", values), ("scores", scores), ("columns", columns)]:
+        is_valid = len(array) == starts[-1] and np.isfinite(array).all()
+        _require(is_valid, f"copula.{name}", "does not match the slots")
+    is_level = np.repeat(features.is_categorical, sizes)
+    is_first = np.isin(np.arange(len(values)), starts)
+    is_valid = np.where(
+        is_level, (values >= 0) & (values <= 1), is_first | (values >= np.roll(values, 1))
+    )
+    _require(np.all(is_valid), "copula.values", "holds no distributions")
+    used = np.sort(columns[(is_level | is_first) & (columns != NO_COLUMN)])
+    is_valid = np.array_equal(used, np.arange(len(precision)))
+    is_valid = is_valid and scores[is_level & (columns != NO_COLUMN)].all()
+    _require(is_valid, "copula.columns", "does not match the precision matrix")
+    is_valid = np.isfinite(precision).all() and np.array_equal(precision, precision.T)
+    is_valid = is_valid and (np.linalg.eigvalsh(precision) > 0).all()
+    _require(is_valid, "copula.precision", "is not positive definite")
+    is_valid = len(weights) == len(sizes) and ((weights >= 0) & (weights <= 1)).all()
+    _require(is_valid, "copula.gap_weights", "is not a share for each feature")

@@ -8,13 +8,16 @@ from numpy.typing import NDArray
 
 from engine.cpm.guide import Bias, Guide, Jackknife
 from engine.cpm.leaves import Cpm
+from engine.data.copula import Copula
 from engine.data.features import Features
 from engine.data.outcome import Outcome
 from engine.kernels.dtypes import Floats, Integers, freeze
 from engine.model import checks
 from engine.model.trees import Trees
 
+_IS_OPTIONAL = "copula.is_optional"  # Without a copula it is not stored, as in earlier formats.
 _STORED_NAMES = {
+    "features.is_optional": _IS_OPTIONAL,
     "cpm.effects": "cpm.shifts",
     "guide.support": "guide.places",
     "guide.support_ends": "guide.place_ends",
@@ -60,6 +63,7 @@ class StoredForest(NamedTuple):
     unguided: Trees | None = None  # the paper's forest, where it is blended into a guided one
     blend: Blend | None = None
     cdf_map: CdfMap | None = None
+    copula: Copula | None = None  # where a feature can be unknown
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """The forest as arrays named ``part.field``."""
@@ -68,12 +72,14 @@ class StoredForest(NamedTuple):
             for name, part in self._asdict().items()
             if part is not None
             for field, array in part._asdict().items()
+            if self.copula or array is not self.features.is_optional
         }
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Self:
         """Restore a forest without copying it. Raise `ForestError` unless it is valid."""
         checks.check_types(arrays)
+        arrays = {_IS_OPTIONAL: np.zeros_like(arrays["features.had_missing"]), **arrays}
         views = {name: np.asarray(array).view() for name, array in arrays.items()}
         freeze(*views.values())
 
@@ -82,7 +88,7 @@ class StoredForest(NamedTuple):
             return kind(*map(views.get, names)) if names[0] in views else None
 
         kinds = (Features, Outcome, Trees, Cpm, Bags, Guide, Jackknife, Bias, Trees, Blend, CdfMap)
-        forest = cls(*map(part, kinds, cls._fields))
+        forest = cls(*map(part, (*kinds, Copula), cls._fields))
         checks.check_features(forest.features)
         checks.check_outcome(forest.outcome)
         checks.check_splits(forest.trees, len(forest.features.is_categorical) + bool(forest.guide))
@@ -100,4 +106,6 @@ class StoredForest(NamedTuple):
             checks.check_blend(forest.unguided, forest.blend.share, forest.features, forest.outcome)
         if forest.cdf_map:
             checks.check_cdf_map(*forest.cdf_map)
+        if forest.copula:
+            checks.check_copula(forest.copula, forest.features)
         return forest

@@ -7,7 +7,16 @@ import numpy as np
 
 from engine.data.features import MAX_FEATURES, MISSING_KEY, count_below
 from engine.kernels.compiling import choose, inline_kernel, inner_kernel, kernel, prefetch
-from engine.kernels.dtypes import Indices, Integers, Records, end_to_end, frozen, row_dtype
+from engine.kernels.dtypes import (
+    Booleans,
+    Floats,
+    Indices,
+    Integers,
+    Records,
+    end_to_end,
+    frozen,
+    row_dtype,
+)
 
 # A split's kind says what its `rule` means.
 POINT_MISSING_LEFT = 0  # the key of a split point; greater keys go right
@@ -219,3 +228,23 @@ def fill_leaves(rows: Indices, leaf_of_row: Indices, bounds: Indices, leaf_rows:
         leaf = leaf_of_row[row]
         bounds[leaf] -= 1
         leaf_rows[bounds[leaf]] = row
+
+
+def leaf_shares(trees: Trees, is_counted: Booleans) -> Floats:
+    """(training rows,): the mean share of the other rows in each row's leaves that are counted."""
+    totals = np.zeros((2, len(is_counted)))
+    _sum_leaf_shares(trees, is_counted, totals[0], totals[1])
+    return np.asarray(totals[0] / totals[1].clip(min=1))
+
+
+@kernel
+def _sum_leaf_shares(trees: Trees, is_counted: Booleans, shares: Floats, n_leaves: Floats) -> None:
+    for tree in range(len(trees.leaf_rows)):
+        bounds = trees.leaf_bounds[first_bound(trees, tree) : first_bound(trees, tree + 1)]
+        for leaf in range(len(bounds) - 1):
+            rows, count = trees.leaf_rows[tree][bounds[leaf] : bounds[leaf + 1]], 0
+            for row in rows:
+                count += is_counted[row]
+                n_leaves[row] += 1
+            for row in rows[: len(rows) * (count > 0)]:
+                shares[row] += (count - is_counted[row]) / max(len(rows) - 1, 1)

@@ -1,10 +1,10 @@
 """From a stored forest to answers: predictors, distributions, intervals and warnings."""
 
-from engine.predicting.answers import Answers, Flagged, Query, answer
+from engine.predicting.answers import Answers, Flagged, Query, answer, widest_bounds
 from engine.predicting.censoring_forests import CensoringForests
-from engine.predicting.checks import prediction_checks
+from engine.predicting.checks import few_patients, flag_all, prediction_checks
 from engine.predicting.distributions import StepCdf
-from engine.predicting.loading import predictor_from_arrays
+from engine.predicting.loading import load_predictor
 from engine.predicting.predictor import Predictor
 from engine.predicting.recalibrated import RecalibratedPredictor
 from engine.predicting.rules import Condition, tree_rules
@@ -19,7 +19,10 @@ __all__ = [
     "RecalibratedPredictor",
     "StepCdf",
     "answer",
+    "few_patients",
+    "flag_all",
+    "load_predictor",
     "prediction_checks",
-    "predictor_from_arrays",
     "tree_rules",
+    "widest_bounds",
 ]

@@ -25,6 +25,10 @@ class Query:
         """Format a threshold for a warning, such as "<50"."""
         return f"{'<' if self.is_strict[index] else '<='}{self.values[index]:.15g}"
 
+    def of_event(self, index: int, least: float, most: float) -> tuple[float, float]:
+        """Turn bounds on the CDF into bounds on the event that `threshold_text` names."""
+        return least, most
+
 
 class Answers(NamedTuple):
     """One block's answers, with the inputs that the checks need."""
@@ -42,9 +46,20 @@ class Flagged(NamedTuple):
 
     is_flagged: Booleans
     warnings_of: Callable[[int], Iterable[ForestWarning]]
+    bounds: Floats | None = None  # the answers' bounds, where the check has widened any
 
 
 Check = Callable[[Answers], Flagged]
+
+
+def widest_bounds(answers: Answers, flags: Iterable[Flagged]) -> Floats:
+    """(rows, values, 2): the bounds that hold the truth, as far as the checks can tell."""
+    widest = answers.bounds
+    for flagged in flags:
+        if flagged.bounds is not None:
+            both = np.stack([widest, flagged.bounds])
+            widest = np.stack([both[..., 0].min(axis=0), both[..., 1].max(axis=0)], axis=-1)
+    return widest
 
 
 def answer(

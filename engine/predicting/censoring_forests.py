@@ -15,7 +15,7 @@ from engine.data.observations import ABOVE, BELOW
 from engine.errors import ForestError
 from engine.kernels.dtypes import Floats, Integers
 from engine.predicting.distributions import Distributions
-from engine.predicting.loading import predictor_from_arrays
+from engine.predicting.loading import load_unwrapped, predictor_from_arrays
 from engine.predicting.predictor import Predictor
 
 _PREFIXES = {BELOW: "lower_limits.", ABOVE: "upper_limits."}
@@ -60,7 +60,7 @@ class CensoringForests:
             stored = {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
             if stored:
                 try:
-                    by_side[side] = predictor_from_arrays(stored | features)
+                    by_side[side] = predictor_from_arrays(stored | features, load_unwrapped)
                 except ForestError as error:
                     raise ForestError(str(error).replace("array ", f"array {prefix}", 1)) from None
         return cls(by_side), others

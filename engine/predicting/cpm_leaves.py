@@ -48,7 +48,7 @@ class CpmPredictor(Predictor):
             labels=np.tile(np.arange(n_results, dtype=np.uint32), n_rows),
             values=masses.ravel(),
         )
-        return Distributions(self.forest.outcome, weights, weights.values)
+        return self.from_weights(weights)
 
 
 def _predict_masses(trees: Trees, cpm: Cpm, keys: Integers, cursors: Cursors) -> Floats:

@@ -45,13 +45,14 @@ class StepCdf(NamedTuple):
 class Distributions:
     """The predicted distributions of a block of rows."""
 
-    __slots__ = ("corrections", "neighbours", "steps", "weights")
+    __slots__ = ("corrections", "neighbours", "steps", "supported_range", "weights")
 
     def __init__(self, outcome: Outcome, weights: Weights, masses: Floats) -> None:
         """``masses`` are the probabilities of the results that ``weights`` lists."""
         self.weights = weights
         self.neighbours = weights  # the forest weights, even where a model replaces `weights`
         self.corrections: Corrections | None = None  # set by a guided forest
+        self.supported_range: tuple[float, float] | None = None  # set where they are truncated
         cumulative = np.empty(weights.starts[-1])
         self.steps = Steps(weights.starts, weights.labels, cumulative, *outcome[:2])
         _accumulate(masses, self.steps)
@@ -105,7 +106,16 @@ class Distributions:
         bounds = np.empty((len(self), values.shape[-1], 2))
         if bounds.size:
             _cdf_bounds(self.steps, values if values.ndim == 2 else values[None], strict, bounds)
+            if self.supported_range:
+                self._keep_open(values, bounds, *self.supported_range)
         return bounds
+
+    def _keep_open(self, values: Floats, bounds: Floats, lowest: float, highest: float) -> None:
+        """Outside the supported range nothing is certain, so leave room for one more neighbour."""
+        if values.min() < lowest or values.max() > highest:
+            room = 1 / (1 + self.weights.effective_neighbours[:, None])
+            np.minimum(bounds[..., 0], 1 - room, out=bounds[..., 0], where=values > highest)
+            np.maximum(bounds[..., 1], room, out=bounds[..., 1], where=values < lowest)
 
     def pit(self, observed: CensoredValues) -> Floats:
         """(rows, 2): the probability integral transform (PIT): F before each result, and at it."""

@@ -5,7 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.cpm.guide import Guide, effects_at, linear_predictor, slots_of, with_linear_predictor
+from engine.cpm.guide import (
+    Guide,
+    effects_at,
+    linear_predictor,
+    linear_predictor_by_fold,
+    slots_of,
+    training_cdf,
+    with_linear_predictor,
+)
 from engine.data.estimators import estimator_for
 from engine.data.parameters import LINKS
 from engine.kernels.dtypes import Floats, Integers
@@ -30,7 +38,7 @@ class SupportMasses(NamedTuple):
 class GuidedPredictor(Predictor):
     """Predicts by the guide's CDF, passed through the forest's correction."""
 
-    trees_predict_alone = False
+    trees_predict_alone, extrapolates = False, True
     why_no_weights = "With a guide, predictions are not weighted training results."
 
     def __init__(self, forest: StoredForest, guide: Guide) -> None:
@@ -56,9 +64,11 @@ class GuidedPredictor(Predictor):
 
     def support_masses(self, keys: Integers, left_out: LeftOut) -> SupportMasses:
         """The probability of each support point, for one block of rows."""
-        trees, mu, by_row = self.forest.trees, left_out.mu, None
+        trees, by_row = self.forest.trees, None
         if left_out is NOBODY:
             mu = linear_predictor(self._slots, self.guide.effects, keys)
+        else:
+            mu = linear_predictor_by_fold(self._slots, left_out.effects, left_out.folds, keys)
         keys = with_linear_predictor(keys, mu)
         if left_out is NOBODY and self.table_bytes:
             spans = find_leaves(trees, keys, self.scratch)
@@ -73,11 +83,18 @@ class GuidedPredictor(Predictor):
         """Turn masses on the support into step functions."""
         support, n_effective = self.guide.support, found.effective_neighbours
         weights = corrections.sparse_weights(found.masses, support, self._is_listed, n_effective)
-        block = Distributions(self.forest.outcome, weights, weights.values)
+        block = self.from_weights(weights)
         block.corrections = found.corrections
         if found.by_row:
             block.neighbours = found.by_row.by_result(self.forest.outcome.result_of_row)
         return block
+
+    def training_tail_masses(self, cut: int, *, is_upper: bool) -> Floats:
+        """(training rows,): the greater of the guide's probability and the leaves' share."""
+        cdf = training_cdf(self.guide, self.forest.outcome.result_of_row, cut)
+        cdf = np.interp(cdf, self._cells.edges, self._cells.marginal)
+        by_leaves = super().training_tail_masses(cut, is_upper=is_upper)
+        return np.maximum(1 - cdf if is_upper else cdf, by_leaves)
 
     def little_bags(self, keys: Integers, block: Distributions, confidence: float) -> LittleBags:
         """Return the bootstrap of little bags for a block, widened for the guide's error."""

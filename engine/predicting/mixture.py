@@ -35,6 +35,12 @@ class MixturePredictor(Predictor):
             neighbours = ((1 - share) / np.sqrt(one) + share / np.sqrt(other)) ** -2
         return self._guided.to_distributions(guided._replace(effective_neighbours=neighbours))
 
+    def training_tail_masses(self, cut: int, *, is_upper: bool) -> Floats:
+        """(training rows,): roughly, the probability that each is given of a result past a cut."""
+        parts = self._guided, self._unguided
+        guided, unguided = (part.training_tail_masses(cut, is_upper=is_upper) for part in parts)
+        return guided + self._share * (unguided - guided)
+
 
 def _targets(guide: Guide, sides: Censoring) -> Integers:
     """Each result's support point; for a censored result, the nearest one that it can be at."""

@@ -10,6 +10,7 @@ from engine.errors import ForestError
 from engine.kernels.dtypes import Floats, Integers
 from engine.kernels.parallel import n_threads
 from engine.model.stored_forest import StoredForest
+from engine.model.trees import leaf_shares
 from engine.predicting.confidence import NEEDS_HONESTY, LittleBags
 from engine.predicting.distributions import Distributions
 from engine.predicting.weights import MAX_BLOCK_ROWS, NOBODY, LeftOut, Scratch, Weights, find_leaves
@@ -35,6 +36,10 @@ class Predictor(ABC):
     predicts_out_of_bag = True
     trees_predict_alone = True
     """Whether the rows in a single tree's leaf are that tree's prediction."""
+    is_local_estimate = False
+    """Whether a distribution is estimated from the neighbours' results alone."""
+    extrapolates = False
+    """Whether a regression carries it past the neighbours of an extreme patient."""
     additive_model: AdditiveModel | None = None
     why_no_weights = "These predictions are not weighted training rows."
     why_no_intervals: str | None = NEEDS_HONESTY
@@ -47,13 +52,28 @@ class Predictor(ABC):
         self.block_size = max(1, min(MAX_BLOCK_ROWS, _MAX_BLOCK_CELLS // self.cells_per_row))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from engine.predicting.loading import predictor_from_arrays
+        from engine.predicting.loading import load_predictor, load_unwrapped, predictor_from_arrays
 
-        return predictor_from_arrays, (self.forest.to_arrays(),)
+        load = load_unwrapped if self.unwrapped is self else load_predictor
+        return predictor_from_arrays, (self.forest.to_arrays(), load)
+
+    @property
+    def unwrapped(self) -> "Predictor":
+        """The predictor of the trees and the guide alone."""
+        return self
 
     @abstractmethod
     def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
         """The distributions of one block of rows."""
+
+    def from_weights(self, weights: Weights) -> Distributions:
+        """Turn weights on results, such as `Distributions.weights`, into distributions."""
+        return Distributions(self.forest.outcome, weights, weights.values)
+
+    def training_tail_masses(self, cut: int, *, is_upper: bool) -> Floats:
+        """(training rows,): roughly, the probability that each is given of a result past a cut."""
+        is_in_tail = (self.forest.outcome.result_of_row >= cut) == is_upper
+        return leaf_shares(self.forest.trees, is_in_tail)
 
     def weights(self, keys: Integers, left_out: LeftOut = NOBODY) -> Weights:
         """The forest weights of one block of rows, on each training row."""
@@ -90,3 +110,28 @@ class Predictor(ABC):
         # joblib polls for results every 10 ms, which is longer than many predictions take.
         with ThreadPoolExecutor(width) as threads:
             yield from threads.map(answer, blocks)
+
+
+class Wrapper(Predictor):
+    """A predictor that changes another's distributions, and is like it in all else."""
+
+    def __init__(self, base: Predictor) -> None:
+        super().__init__(base.forest, base.cells_per_row)
+        self.base = base
+        self.table_bytes, self.additive_model = base.table_bytes, base.additive_model
+        self.is_local_estimate, self.extrapolates = base.is_local_estimate, base.extrapolates
+        self.why_no_intervals, self.interval_warning = base.why_no_intervals, base.interval_warning
+        self.predicts_out_of_bag = base.predicts_out_of_bag
+
+    @property
+    def unwrapped(self) -> Predictor:
+        """The predictor of the trees and the guide alone."""
+        return self.base.unwrapped
+
+    def training_tail_masses(self, cut: int, *, is_upper: bool) -> Floats:
+        """(training rows,): roughly, the probability that each is given of a result past a cut."""
+        return self.base.training_tail_masses(cut, is_upper=is_upper)
+
+    def weights(self, keys: Integers, left_out: LeftOut = NOBODY) -> Weights:
+        """The forest weights of one block of rows, on each training row."""
+        return self.base.weights(keys, left_out)

@@ -7,16 +7,16 @@ from engine.kernels.compiling import kernel
 from engine.kernels.dtypes import Floats, Integers, freeze
 from engine.model.stored_forest import CdfMap
 from engine.predicting.distributions import Distributions, Steps
-from engine.predicting.predictor import Predictor
+from engine.predicting.predictor import Predictor, Wrapper
 from engine.predicting.weights import NOBODY, LeftOut
 
+_NO_INTERVALS = (
+    "A recalibrated version has no confidence intervals: they would omit its map's error."
+)
 
-class RecalibratedPredictor(Predictor):
+
+class RecalibratedPredictor(Wrapper):
     """Replaces each F by map(F). Mass beyond a limit stays beyond it."""
-
-    why_no_intervals = (
-        "A recalibrated version has no confidence intervals: they would omit its map's error."
-    )
 
     def __init__(self, base: Predictor, cdf_map: CdfMap) -> None:
         if isinstance(base, RecalibratedPredictor):  # Two maps are stored as their composition.
@@ -24,10 +24,9 @@ class RecalibratedPredictor(Predictor):
             cdf_map = CdfMap(before, np.maximum.accumulate(np.interp(after, *cdf_map)))
             base = base.base
         freeze(*cdf_map)
-        super().__init__(base.forest._replace(cdf_map=cdf_map), base.cells_per_row)
-        self.base: Predictor = base
+        super().__init__(base)
+        self.forest, self.why_no_intervals = base.forest._replace(cdf_map=cdf_map), _NO_INTERVALS
         self.cdf_map: CdfMap = cdf_map
-        self.table_bytes = base.table_bytes
 
     def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
         """The distributions of one block of rows."""

@@ -1,10 +1,12 @@
 """Training rows as the arguments of `Predictor.distributions`, in bag or out of bag."""
 
+import numpy as np
+
 from engine.cpm.guide_fitting import GuideFit
 from engine.data.cohort import Cohort, plan_sampling
 from engine.data.parameters import Parameters
 from engine.data.sampling import in_bag_bits
-from engine.kernels.dtypes import Integers
+from engine.kernels.dtypes import Integers, freeze
 from engine.predicting.weights import NOBODY, LeftOut
 
 
@@ -31,12 +33,16 @@ class OutOfBag(TrainingRows):
 
     def __init__(self, cohort: Cohort, parameters: Parameters, fit: GuideFit | None = None) -> None:
         super().__init__(cohort)
-        self.parameters, self._fit = parameters, fit
+        self.parameters = parameters
+        self._folds = fit.fold_of_row if fit else np.zeros(len(cohort.keys), np.int64)
+        self._effects = fit.fold_effects if fit else NOBODY.effects
         self.plan = plan_sampling(cohort, parameters)
+        freeze(self._effects)  # Pickling makes it writeable again.
         self._in_bag = in_bag_bits(self.plan, parameters.n_samples)
 
     def with_keys(self, rows: Integers, keys: Integers) -> tuple[Integers, LeftOut]:
         """The arguments for rows in the cohort's order, as if they had these features."""
         patients = self.cohort.patient_of_row
-        mu = self._fit.held_out_linear_predictor(keys, rows) if self._fit else NOBODY.mu
-        return keys, LeftOut(patients[rows], patients, self._in_bag, mu)
+        return keys, LeftOut(
+            patients[rows], patients, self._in_bag, self._folds[rows], self._effects
+        )

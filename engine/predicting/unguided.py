@@ -14,7 +14,7 @@ from engine.predicting.weights import NOBODY, Labels, LeftOut, Weights, each_row
 class ForestPredictor(Predictor):
     """Predicts by the weighted results. Case weights, if given, multiply the forest weights."""
 
-    interval_warning = BIAS_LEFT_OUT
+    interval_warning, is_local_estimate = BIAS_LEFT_OUT, True
 
     def __init__(self, forest: StoredForest, case_weights: Floats | None = None) -> None:
         self._results = label_rows(forest.trees, forest.outcome.result_of_row)
@@ -31,6 +31,10 @@ class ForestPredictor(Predictor):
             rows = weights.labels[: weights.starts[-1]]
             weights.values[: len(rows)] *= self._case_weights[rows]
             weights = weights.by_result(self.forest.outcome.result_of_row)
+        return self.from_weights(weights)
+
+    def from_weights(self, weights: Weights) -> Distributions:
+        """Estimate each row's distribution from its weights on results."""
         return Distributions(self.forest.outcome, weights, self._estimator.masses(*weights[:3]))
 
     def weights(self, keys: Integers, left_out: LeftOut = NOBODY) -> Weights:

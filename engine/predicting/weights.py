@@ -60,7 +60,14 @@ class LeftOut(NamedTuple):
     patient_of_query: Indices  # (rows being predicted,) empty for new patients
     patient_of_row: Indices  # (training rows,)
     in_bag: Indices  # see `sampling.in_bag_bits`
-    mu: Floats  # (rows being predicted,) the linear predictor, fitted without the patient
+    folds: Integers  # (rows being predicted,) the patient's fold in the guide's jackknife
+    effects: Floats  # (folds, slots) the guide's effects, fitted without each fold
+
+    def take(self, rows: Integers) -> "LeftOut":
+        """Select some of the rows being predicted."""
+        if self is NOBODY:
+            return self
+        return self._replace(patient_of_query=self.patient_of_query[rows], folds=self.folds[rows])
 
 
 class Scratch(NamedTuple):
@@ -98,8 +105,13 @@ class _Block(NamedTuple):
 
 
 NOBODY = LeftOut(
-    np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty((0, 0), np.uint8), np.empty(0)
+    np.empty(0, np.uint32),
+    np.empty(0, np.uint32),
+    np.empty((0, 0), np.uint8),
+    np.empty(0, np.int64),
+    np.empty((0, 0)),
 )
+freeze(NOBODY.effects)
 
 
 def find_leaves(trees: Trees, keys: Integers, scratch: Scratch) -> Indices:

@@ -39,6 +39,9 @@ SPECS = {
     "blend": spec("blend", "assays", f"{GUIDED}10\nblend = {{ share = 0.4, n_estimators = 10 }}"),
     "recalibrated": spec("recalibrated", "cd4", f"{GUIDED}10"),
     "times": TIMES,
+    "optional": TIMES.replace("times", "optional").replace(
+        'age = "numeric"', 'baseline = { type = "numeric", optional = true }'
+    ),
 }
 
 

@@ -1,5 +1,6 @@
 """Registries, artifacts, exports and reports of every released format keep opening."""
 
+import copy
 import json
 import shutil
 from datetime import date
@@ -24,18 +25,40 @@ RECORDED = [path.parent for path in Path(__file__).parent.glob("*/answers.json")
 
 
 def assert_kept(recorded, found):
-    """An answer may gain keys and warnings, and differ by the rounding of another machine."""
+    """An answer may gain keys, warnings and bounds, and differ by another machine's rounding."""
     if isinstance(recorded, dict):
         for key, value in recorded.items():
             if key == "warnings":
                 assert [warning for warning in found[key] if warning in value] == value
-            else:
+            elif key != "bounds" or value or found["probability"] is None:
                 assert_kept(value, found[key])
     elif isinstance(recorded, list):
         for value, other in zip(recorded, found, strict=True):
             assert_kept(value, other)
     else:
         assert found == (pytest.approx(recorded, rel=1e-9) if type(recorded) is float else recorded)
+
+
+def assert_predictions_kept(folder, name, recorded, found):
+    """Formats 1 and 2 were recorded with two faults, whose corrections change some answers."""
+    recorded, found = copy.deepcopy(recorded), copy.deepcopy(found)
+    if folder.name in "12" and name in ("cd4", "vl", "guided", "blend", "recalibrated"):
+        # The second patient lacks `baseline`, as did too few training rows to learn from.
+        before, after = recorded.pop(1), found.pop(1)
+        assert after["quantiles"] != before["quantiles"]
+        assert_kept({key: before[key] for key in ("model", "version", "unit", "warnings")}, after)
+    if folder.name == "2" and name == "times":
+        # Only two patients were followed beyond day 566, and their events took all the risk left.
+        for prediction in recorded:
+            for quantile in prediction["quantiles"]:
+                if quantile["value"] > 566:
+                    quantile.update(value=566.0, comparator=">", text="not reached by 566")
+            if cdf := prediction["cdf"]:
+                kept = sum(value <= 566 for value in cdf["values"])
+                cdf.update(values=cdf["values"][:kept], probabilities=cdf["probabilities"][:kept])
+                left = 1 - cdf["probabilities"][-1]
+                cdf["above"] = {"limit": 566.0, "probability": left}
+    assert_kept(recorded, found)
 
 
 def test_every_format_is_recorded():
@@ -47,9 +70,8 @@ def test_a_recorded_registry_opens_whole_and_gives_its_predictions(wrf, folder):
     shutil.copytree(folder / "registry", wrf.home)
     answers, patients = json.loads((folder / "answers.json").read_text()), folder / "patients.csv"
     for name, recorded in answers.items():
-        assert_kept(
-            recorded["predictions"], wrf.predictions(name, patients, *OPTIONS.get(name, []))
-        )
+        found = wrf.predictions(name, patients, *OPTIONS.get(name, []))
+        assert_predictions_kept(folder, name, recorded["predictions"], found)
         assert_kept(
             recorded["findings"],
             wrf.json("report", name, "--html", wrf.folder / "page")["findings"],
@@ -61,7 +83,7 @@ def test_a_recorded_registry_opens_whole_and_gives_its_predictions(wrf, folder):
         with wrf.registry() as registry:
             (counts,) = read_counts(registry.database, "recalibrated", 2, date.min)
             features = Model.load(registry, registry.resolve("recalibrated")).details.features
-        assert [own.sum() for own in Layout(features).split(counts.by_bin)] == [30] * 4
+        assert [bins.sum() for bins in Layout(features).split(counts.by_bin)] == [30] * 4
 
     wrf.ok("models", "import", folder / "assays.zip")
     imported = wrf.predictions("assays", patients, "--version", 2)
@@ -114,11 +136,11 @@ def test_a_format_1_registry_migrates_and_is_explained_watched_and_recalibrated(
             predict_batch(client, features_of(new), name)
             body = {"features": features_of(new)[0]}
             event = client.post(f"/v1/models/{name}/explain", json=body).json()["probabilities"][0]
-            added = sum(own["contribution"] for own in event["contributions"])
+            added = sum(part["contribution"] for part in event["contributions"])
             assert added == pytest.approx(event["patient"] - event["reference"])
     for name in FORESTS:
         found = json.loads(wrf("drift", name, "--json").out)
-        assert [own["feature"] for own in found["features"] if own["drifted"]] == ["baseline"]
+        assert [each["feature"] for each in found["features"] if each["drifted"]] == ["baseline"]
     local = wrf.write("local.csv", new.with_columns(pl.col("baseline") * 4))
     for name in ("cd4", "vl", "assays"):
         assert wrf.json("recalibrate", name, local)["version"] == 2

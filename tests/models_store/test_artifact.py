@@ -30,13 +30,13 @@ def read_with(folder, **changes):
 
 def test_an_artifact_is_plain_arrays_and_a_manifest_with_a_format_version(folder):
     assert {path.name for path in folder.iterdir()} == {"first.npy", "second.part.npy", MANIFEST}
-    assert json.loads((folder / MANIFEST).read_text())["format_version"] == 2
+    assert json.loads((folder / MANIFEST).read_text())["format_version"] == 3
     assert np.load(folder / "second.part.npy", allow_pickle=False).tolist() == np.eye(3).tolist()
 
 
 def test_a_newer_format_is_refused(folder):
-    with pytest.raises(ArtifactError, match=r"format 3.*Upgrade"):
-        read_with(folder, format_version=3)
+    with pytest.raises(ArtifactError, match=r"format 4.*Upgrade"):
+        read_with(folder, format_version=4)
 
 
 def test_a_pickle_is_refused_unread_even_with_a_right_checksum(folder):

@@ -87,6 +87,7 @@ def _to_arrays(
     return PredictionArrays(
         table("quantiles", lambda quantile: number(quantile["value"])),
         table("quantiles", lambda quantile: side_of[quantile["comparator"]]).astype(np.int8),
+        table("probabilities", lambda event: event["probability"]),
         table("probabilities", lambda event: event["bounds"] or [event["probability"]] * 2, 2),
         np.array([entry["effective_neighbours"] for entry in entries], dtype=np.float64),
         [entry["warnings"] for entry in entries],

@@ -83,8 +83,8 @@ class CsvWriter:
                 yield f"{name} confidence {end}", _format_distinct(values, outcome.value)
         for j, event in enumerate(example["probabilities"]):
             name, (least, most) = f"P({event['threshold']})", arrays.bounds[:, j].T
-            is_known = least == most
-            yield name, format_numbers(np.where(is_known, least, np.nan))
+            is_known = ~np.isnan(arrays.probabilities[:, j])
+            yield name, format_numbers(arrays.probabilities[:, j])
             if self._source.is_censored:
                 yield f"{name} min", format_numbers(least)
                 yield f"{name} max", format_numbers(most)

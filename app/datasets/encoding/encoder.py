@@ -55,7 +55,7 @@ class Encoder:
                 row.append(encoder.encode(features.get(name, ABSENT)))
             except RefusedValueError as error:
                 faults.append(Fault(f"features.{name}", str(error)))
-        if faults or len(features) > len(row):
+        if faults or not features.keys() <= self._encoders.keys():
             raise InputError(REFUSED_FEATURES, [*self.unknown_features(features), *faults])
         return row
 
@@ -104,7 +104,10 @@ class Encoder:
         )
         # Numeric subgroups are left out, since their names would reveal patients' values.
         subgroups = {
-            feature.name: Levels(X[:, j], feature.level_labels or feature.levels)
+            feature.name: Levels(
+                np.where(X[:, j] < len(feature.levels), X[:, j], np.nan),
+                feature.level_labels or feature.levels,
+            )
             for j, feature in enumerate(self.features)
             if feature.levels and feature.name in self.spec.report.subgroups
         }

@@ -20,6 +20,7 @@ from engine.kernels import Floats
 NO_LOWER_LIMIT = "a result that was not detected needs a limit."
 NO_UPPER_LIMIT = "a result above the assay's range needs a limit."
 _NEVER_MISSING = "a value is needed, since this feature was never missing in training."
+_ALLOW_UNKNOWN = "A model that is trained with `optional = true` for it would answer."
 
 
 class FeatureEncoder(ABC):
@@ -34,10 +35,12 @@ class FeatureEncoder(ABC):
     def encode(self, value: Any, records: Records | None = None) -> float:
         """Encode one value, from records or else from a request. Raises `RefusedValueError`."""
         if value == ABSENT:
+            if self._spec.optional:
+                return math.nan
             raise RefusedValueError("this feature is required.")
         number = self._encode(value, records)
         if math.isnan(number) and not self._is_nullable:
-            raise RefusedValueError(_NEVER_MISSING)
+            raise RefusedValueError(f"{_NEVER_MISSING} {_ALLOW_UNKNOWN}")
         return number
 
     def encode_column(self, records: Records) -> Floats:
@@ -111,7 +114,10 @@ class DateFeature(FeatureEncoder):
 
 
 class CategoricalFeature(FeatureEncoder):
-    """A level, as its position among the known ones. A level's label stands for its code."""
+    """A level, as its position among the known ones. A level's label stands for its code.
+
+    A new level of an optional feature has the position after the last.
+    """
 
     def __init__(self, name: str, spec: FeatureSpec, *others: Any) -> None:
         super().__init__(name, spec, *others)
@@ -127,8 +133,10 @@ class CategoricalFeature(FeatureEncoder):
         key = level_key(self._code_by_label[key]) if key in self._code_by_label else key
         if key in self._by_key or key in self._missing_keys:
             return self._by_key.get(key, math.nan)
-        levels = listed(self._levels)
-        raise RefusedValueError(f"{quoted(value)} is not one of the known levels: {levels}.")
+        if self._spec.optional:
+            return len(self._levels)
+        problem = f"{quoted(value)} is not one of the known levels: {listed(self._levels)}."
+        raise RefusedValueError(f"{problem} {_ALLOW_UNKNOWN}")
 
 
 FEATURE_ENCODERS: dict[str, type[FeatureEncoder]] = {

@@ -77,9 +77,10 @@ class FeatureDistances:
     def of_missing(self, counts: Integers) -> Distance | None:
         """The change in the share that is missing."""
         base, n = self._reference, int(counts.sum())
-        if not (n and self._bins.feature.nullable):
+        if not (n and (feature := self._bins.feature).nullable):
             return None
-        text = f"{counts[-1] / n:.0%} are missing, against {base.missing:.0%} {self._when}"
+        what = "missing or a new level" if feature.optional and feature.levels else "missing"
+        text = f"{counts[-1] / n:.0%} are {what}, against {base.missing:.0%} {self._when}"
         return Distance(abs(counts[-1] / n - base.missing), self._cutoff(n, base.n_patients), text)
 
     def of_refusals(self, n_refused: int, n_sent: int) -> Distance | None:

@@ -21,7 +21,7 @@ from engine.data.sampling import assign_folds
 from engine.growing.whole_forest import grow_forest
 from engine.kernels.dtypes import Booleans, Floats, Integers, freeze
 from engine.predicting.distributions import Distributions
-from engine.predicting.loading import load_predictor
+from engine.predicting.loading import load_unwrapped
 from engine.predicting.training_rows import OutOfBag
 
 _MAX_ROWS = 3000
@@ -142,7 +142,7 @@ def _midranks(masses: Floats) -> Floats:
 def _out_of_bag(
     cohort: Cohort, parameters: Parameters, fit: GuideFit | None, rows: Integers
 ) -> Blocks:
-    predictor = load_predictor(grow_forest(cohort, parameters, n_jobs=1, fit=fit))
+    predictor = load_unwrapped(grow_forest(cohort, parameters, n_jobs=1, fit=fit))
     out_of_bag, size = OutOfBag(cohort, parameters, fit), predictor.block_size
     for block in (slice(start, start + size) for start in range(0, len(rows), size)):
         arguments = out_of_bag[cohort.given_index[rows[block]]]
@@ -156,7 +156,7 @@ def _across_folds(cohort: Cohort, parameters: Parameters, rows: Integers) -> Blo
     for fold in range(n_folds):
         others, held = subset(cohort, folds != fold), np.flatnonzero(folds[rows] == fold)
         forest = grow_forest(others, replace(parameters, max_samples=1.0), n_jobs=1)
-        predictor = load_predictor(forest)
+        predictor = load_unwrapped(forest)
         for start in range(0, len(held), predictor.block_size):
             at = held[start : start + predictor.block_size]
             yield at, others.outcome, predictor.distributions(cohort.keys[rows[at]])

@@ -103,7 +103,7 @@ def test_a_patient_whose_neighbours_all_had_a_high_limit_gets_bounds(wrf):
 
 def test_a_probability_that_rests_on_few_results_comes_with_a_warning(wrf):
     spec = 'name = "m"\n[outcome]\ncolumn = "y"\n[features]\nx = "numeric"'
-    wrf.train(spec, "x,y\n0,30\n" + "0,<400\n0,900\n" * 20, "--promote")
+    wrf.train(spec, "x,y\n" + "0,30\n" * 10 + "0,<400\n0,900\n" * 190, "--promote")
     with wrf.served() as client:
         answer = predict(
             client, "m", {"x": 0}, thresholds=["<80", "<400"], quantiles=[0.3, 0.9]

@@ -219,3 +219,37 @@ def test_a_stored_map_that_would_break_a_cdf_is_refused(before, after):
     damaged = forest._replace(cdf_map=CdfMap(np.array(before, float), np.array(after, float)))
     with pytest.raises(ForestError, match="cdf_map"):
         StoredForest.from_arrays(damaged.to_arrays())
+
+
+def test_a_file_of_patients_picked_by_their_event_is_refused_or_warned_of(wrf):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=3000)
+    times, end = rng.exponential(100 * np.exp(-x)), rng.uniform(0, 80, 3000)
+    table = pl.DataFrame({"x": x, "y": np.minimum(times, end), "status": 1 * (times <= end)})
+    spec = 'name = "t"\noutcome = { column = "y", event = "status" }\nfeatures = { x = "numeric" }'
+    forest = "\nforest = { n_estimators = 20, max_features = 1, min_samples_leaf = 40 }"
+    wrf.train(spec + forest, table.head(1000), "--promote")
+    local, is_event = table.tail(2000), pl.col("status") == 1
+    events = wrf.write("events.csv", local.filter(is_event))
+    assert "Every row of events.csv had the event" in wrf.refused("recalibrate", "t", events)
+    mostly = local.filter(is_event | (pl.int_range(2000) % 20 == 0))
+    assert "picked by their outcome" in wrf("recalibrate", "t", wrf.write("mostly.csv", mostly)).err
+    fair = wrf("recalibrate", "t", wrf.write("all.csv", local))
+    assert (fair.status, "picked by" in fair.err) == (0, False)
+
+
+@pytest.mark.parametrize("levels", ["", ', levels = ["0", "1"]'])
+def test_a_binary_outcome_needs_fifteen_events_and_a_plausible_share_of_them(wrf, levels):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=3000)
+    table = pl.DataFrame({"x": x, "y": 1 * (x + rng.normal(size=3000) > 1.8)})
+    spec = f'name = "b"\noutcome = {{ column = "y"{levels} }}\nfeatures = {{ x = "numeric" }}'
+    forest = "\nforest = { n_estimators = 20, max_features = 1, min_samples_leaf = 100 }"
+    wrf.train(spec + forest, table.head(1000), "--promote")
+    controls, cases = table.tail(2000).sort("y").partition_by("y")
+    few = wrf.write("few.csv", pl.concat([cases.head(14), controls.head(130)]))
+    assert "There are 14." in wrf.refused("recalibrate", "b", few)
+    matched = wrf.write("matched.csv", pl.concat([cases.head(100), controls.head(100)]))
+    assert (
+        "50% of the rows of matched.csv have the result 1" in wrf("recalibrate", "b", matched).err
+    )

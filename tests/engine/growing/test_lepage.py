@@ -75,7 +75,8 @@ def test_a_guided_split_is_the_best_for_residuals_that_lie_anywhere_in_their_int
     y, censoring = OUTCOME_KINDS[kind](y, np.random.default_rng(0))
     stump = WilcoxonForest(1, guide="additive", criterion=criterion, max_depth=1, **SINGLE)
     stored = fitted(stump.fit(X, y, censoring=censoring)).predictor.forest
-    draws = np.linspace(stored.guide.lower, stored.guide.upper, 4001)
+    guide = fitted(stump).tuning.fit.guide
+    draws = np.linspace(guide.lower, guide.upper, 4001)
     scores = [draws.mean(axis=0), np.abs(draws - draws.mean()).mean(axis=0)]
 
     def statistic(left):

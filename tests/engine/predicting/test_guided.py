@@ -66,10 +66,8 @@ def test_a_plain_reference_reproduces_f(kind, n, widest_cell):
     stored = fitted(forest).predictor.forest
     support = stored.guide.support[:-1]
     values, is_strict = stored.outcome.values[support], stored.outcome.censoring[support] < 0
-    least, most = forest.predict_cdf_bounds(new, values)
-    least[:, is_strict] = most[:, is_strict] = forest.predict_cdf(
-        new, values[is_strict], strict=True
-    )
+    block = fitted(forest).predictor.unwrapped.distributions(to_keys(new, stored.features))
+    least, most = block.cdf_bounds(values, is_strict).transpose(2, 0, 1)
     assert_array_equal(least, most)
     assert (least >= plain_cdf(forest, data["X"], new, -widest_cell) - 1e-9).all()
     assert (least <= plain_cdf(forest, data["X"], new, widest_cell) + 1e-9).all()

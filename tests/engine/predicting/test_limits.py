@@ -94,7 +94,7 @@ def test_no_splits_give_turnbulls_estimate_on_utidata():
     table = table.drop_nulls("RNA")
     y, censoring = table["RNA"].to_numpy(), np.array([0, -1, 1])[table["RNAcens"]]
     ends, expected = turnbull(*as_intervals(y, censoring), np.ones(len(y)))
-    exact = np.unique(y[censoring == 0])
+    exact = np.unique(y[censoring == 0])[1:-1]  # One result at risk supports no estimate.
     found = stump(y, censoring).predict_cdf([[0]], exact)
     assert_allclose(found[0], expected[np.searchsorted(ends, exact)], atol=1e-9)
 
@@ -116,8 +116,11 @@ def test_a_prediction_is_turnbulls_estimate_under_the_forest_weights(seed):
         near = weights > 0
         ends, expected = turnbull(*as_intervals(y[near], censoring[near]), weights[near])
         exact = np.unique(y[near & (censoring == 0)])
-        found = forest.predict_cdf([x], exact)[0]
-        assert_allclose(found, expected[np.searchsorted(ends, exact)], atol=1e-6)
+        (least,), (most,) = forest.predict_cdf_bounds([x], exact)
+        expected, is_known = expected[np.searchsorted(ends, exact)], least == most
+        assert is_known.mean() > 0.6
+        assert_allclose(least[is_known], expected[is_known], atol=1e-6)
+        assert ((least - 1e-6 <= expected) & (expected <= most + 1e-6)).all()
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -30,7 +30,7 @@ function buildInput(feature, value, attributes) {
     return Object.assign(element("input", { ...attributes, placeholder }), { value: value ?? "" });
   }
   const select = element("select", attributes);
-  const unknown = feature.nullable ? [["", "(unknown)"]] : [];
+  const unknown = feature.nullable ? [["", feature.optional ? "(unknown, or another)" : "(unknown)"]] : [];
   setOptions(select, [...feature.levels.map((level, at) => [level, feature.level_labels?.[at] ?? level]), ...unknown], value ?? "");
   return select;
 }

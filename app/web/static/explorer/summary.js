@@ -5,6 +5,10 @@ export const LEVELS = [0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95];
 export const INTERVALS = [[50, 0.25, 0.75], [80, 0.1, 0.9], [90, 0.05, 0.95]];
 const WORDS = { "<": "below", "<=": "at most", ">": "above", ">=": "at least" };
 const OF_TIMES = { "<": "the event before", "<=": "the event by", ">": "no event by", ">=": "no event before" };
+const OF_FEATURES = {
+  outside_training_range: "A value is outside the training range.",
+  feature_unknown: "A value is unknown, so this allows for all that it may be.",
+};
 
 export const quantileAt = (prediction, level) => prediction.quantiles.find((q) => q.level === level);
 
@@ -27,7 +31,9 @@ export function eventInWords(threshold, outcome) {
 function inWords({ threshold, probability, bounds }, outcome) {
   const [least, most] = (bounds ?? []).map((bound) => 100 * bound);
   const chance = bounds ? `${Math.floor(least)}% to ${Math.ceil(most)}%` : percent(probability);
-  const caveat = bounds ? ` ${outcome.event ? "The length of follow-up" : "The assay's limit"} allows no closer answer.` : "";
+  const censoring = outcome.event ? "The length of follow-up" : "The assay's limit";
+  const cause = probability === null ? censoring : "The range of the training results";
+  const caveat = bounds ? ` ${cause} allows no closer answer.` : "";
   return element("li", {}, element("strong", {}, chance), ` chance of ${eventInWords(threshold, outcome)}.${caveat}`);
 }
 
@@ -44,7 +50,8 @@ export function summaryCard(prediction, outcome, profile, isCompared) {
     ...INTERVALS.map(([share, low, high]) => row(`Middle ${share}% of results`, interval(prediction, low, high))),
   ];
   const general = prediction.warnings.filter(({ feature }) => feature === null).map(({ message }) => message);
-  if (general.length < prediction.warnings.length) general.push("A value is outside the training range.");
+  const ofFeatures = prediction.warnings.filter(({ feature }) => feature !== null);
+  general.push(...new Set(ofFeatures.map(({ code, message }) => OF_FEATURES[code] ?? message)));
   const neighbours = Math.round(prediction.effective_neighbours).toLocaleString("en");
   return element(
     "div",

@@ -1,0 +1,107 @@
+"""How far a patient's neighbours support a prediction, given how their results are censored."""
+
+import numpy as np
+
+from engine.data.estimators import HEAVY_CENSORING
+from engine.data.observations import ABOVE, BELOW, EXACT
+from engine.data.outcome import Outcome
+from engine.kernels.compiling import inner_kernel, kernel
+from engine.kernels.dtypes import Booleans, Floats, Integers
+from engine.predicting.distributions import Distributions, Steps, first_step_past
+
+# Neighbours have run out where most would be censored and few uncensored, and much mass is left.
+_FEWEST_NEIGHBOURS, _LEAST_MASS = 4.0, 0.1
+_NO_WEIGHTS = np.empty(0)
+
+
+def truncate(block: Distributions, results: Outcome, kept: Integers, is_local: bool) -> Steps:
+    """Merge the steps outside the ``kept`` first and last results into one at each end.
+
+    ``results`` are censored at those two. If the steps are estimates from the neighbours alone,
+    they also end at the censored neighbour after which too few are left.
+    """
+    _, labels, cumulative, *_ = steps = block.steps
+    shorter = Steps(steps.starts.copy(), labels[: len(cumulative)].copy(), cumulative, *results[:2])
+    weights = block.weights.values if is_local else _NO_WEIGHTS
+    _truncate(steps, weights, block.weights.effective_neighbours, kept, shorter)
+    return shorter
+
+
+@kernel
+def _truncate(
+    steps: Steps, weights: Floats, n_effective: Floats, kept: Integers, out: Steps
+) -> None:
+    for row in range(len(n_effective)):
+        first, last, at = steps.starts[row], steps.starts[row + 1] - 1, out.starts[row]
+        if len(weights) and first < last:
+            start = first
+            first = _last_supported(steps, weights, n_effective[row], last, first, BELOW)
+            last = max(_last_supported(steps, weights, n_effective[row], start, last, ABOVE), first)
+        while first < last and steps.results[first + 1] < kept[0]:
+            first += 1
+        while first < last and steps.results[last - 1] > kept[1]:
+            last -= 1
+        for k in range(first, last + 1):
+            out.results[at] = steps.results[k]
+            out.cumulative[at] = steps.cumulative[k] if k < last else 1.0
+            at += 1
+        out.starts[row + 1] = at
+
+
+@inner_kernel
+def _last_supported(
+    steps: Steps, weights: Floats, n_effective: float, start: int, end: int, side: int
+) -> int:
+    """Going from ``start`` to ``end``, the step censored on this side at which neighbours run out.
+
+    The weight that is left, over the mass that is left, is the probability of being uncensored.
+    """
+    weight = 1.0
+    for k in range(start, end, side):
+        weight -= weights[k]
+        if steps.censoring[steps.results[k]] == side:
+            mass = 1 - steps.cumulative[k] if side == ABOVE else steps.cumulative[k - 1]
+            is_few = weight < mass * min(HEAVY_CENSORING, _FEWEST_NEIGHBOURS / n_effective)
+            if is_few and mass > _LEAST_MASS:
+                return k
+    return end
+
+
+def undecided_shares(
+    block: Distributions, outcome: Outcome, values: Floats, is_strict: Booleans
+) -> Floats:
+    """(rows, values): how much of P(Y <= value), or P(Y < value), is inferred and not observed.
+
+    Some censored results could lie on either side of the value. Of the weight on all results that
+    lie within their intervals, this is the share on those censored results themselves.
+    """
+    starts, results, weights, _ = block.neighbours
+    steps, shares = Steps(starts, results, weights, *outcome[:2]), np.empty(values.shape)
+    sums = np.empty((np.diff(starts).max(initial=0) + 1, 3))
+    _undecided_shares(steps, weights, values, is_strict, sums, shares)
+    return shares
+
+
+@kernel
+def _undecided_shares(
+    steps: Steps, weights: Floats, values: Floats, is_strict: Booleans, sums: Floats, shares: Floats
+) -> None:
+    """``sums`` is a buffer for the running totals of the weights, by censoring code."""
+    for row in range(len(shares)):
+        start, n = steps.starts[row], steps.starts[row + 1] - steps.starts[row]
+        first_above, after_last_below, sums[0] = n, 0, 0.0
+        for k in range(n):
+            side = steps.censoring[steps.results[start + k]]
+            for code in (BELOW, EXACT, ABOVE):
+                sums[k + 1, code] = sums[k, code] + weights[start + k] * (side == code)
+            first_above = min(first_above, k) if side == ABOVE else first_above
+            after_last_below = k + 1 if side == BELOW else after_last_below
+        for j in range(values.shape[1]):
+            past = first_step_past(steps, row, values[row, j], is_strict[j]) - start
+            undecided = sums[past, ABOVE] + (sums[n, BELOW] - sums[past, BELOW])
+            first = 0 if after_last_below > past else first_above
+            last = n if first_above < past else after_last_below
+            within = 0.0
+            for code in (BELOW, EXACT, ABOVE):
+                within += sums[last, code] - sums[first, code]
+            shares[row, j] = undecided / within if undecided else 0.0

@@ -1,0 +1,146 @@
+"""Predicting a row that has unknown features, as a mixture over their plausible values.
+
+One more component leaves the features missing, and so follows the training rows that had gaps. It
+has the weight that those rows have earned: see `engine.assessment.stacking`.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.data.copula import Copula
+from engine.data.features import is_unknown, missing_keys
+from engine.errors import ForestError
+from engine.kernels.dtypes import Booleans, Floats, Integers, frozen
+from engine.predicting.confidence import Intervals, LittleBags
+from engine.predicting.distributions import Distributions
+from engine.predicting.plausible_values import DESIGN, N_DRAWS, draw
+from engine.predicting.pooling import join, pool
+from engine.predicting.predictor import Predictor, Wrapper
+from engine.predicting.weights import NOBODY, LeftOut, Weights
+
+
+class Components(NamedTuple):
+    """Rows' mixture components, end to end. A complete row is its own only component."""
+
+    starts: Integers  # (rows + 1,)
+    keys: Integers  # (components, features)
+    shares: Floats
+
+
+class UnknownFeaturePredictor(Wrapper):
+    """Averages another predictor's distributions over the values that a row may have."""
+
+    def __init__(self, base: Predictor, copula: Copula) -> None:
+        super().__init__(base)
+        features = base.forest.features
+        if len(base.forest.trees.leaf_rows) == 1:  # A tree's rules say where a missing value goes.
+            copula = frozen(copula._replace(gap_weights=features.had_missing.astype(np.float64)))
+        self._copula, self._missing = copula, missing_keys(features)
+        # A key from here on needs a mixture, unless the rows with gaps have all the weight.
+        is_learnt = copula.gap_weights == 1
+        self._columns = np.flatnonzero(~is_learnt | features.is_categorical)
+        self._least = (self._missing + (is_learnt & features.is_categorical))[self._columns]
+
+    def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
+        """The distributions of one block of rows."""
+        is_mixed = self._needs_mixture(keys)
+        if not is_mixed.any():
+            return self.base.distributions(keys, left_out)
+        weights, neighbours = [], []
+        for rows in self._parts(is_mixed):
+            starts, expanded, shares = self.components(keys[rows])
+            owners = np.repeat(np.arange(rows.start, rows.stop), np.diff(starts))
+            found = self.base.distributions(expanded, left_out.take(owners))
+            weights.append(pool(found.weights, starts, shares, self.scratch))
+            if found.neighbours is not found.weights:
+                neighbours.append(pool(found.neighbours, starts, shares, self.scratch))
+        block = self.base.from_weights(join(weights))
+        block.neighbours = join(neighbours) if neighbours else block.weights
+        return block
+
+    def weights(self, keys: Integers, left_out: LeftOut = NOBODY) -> Weights:
+        """The forest weights of one block, in which a missing value follows the rows with gaps."""
+        features = self.forest.features
+        has_no_branch = (keys > self._missing) | ((keys == self._missing) & ~features.had_missing)
+        if has_no_branch.any():
+            raise ForestError(
+                "A row with a new level, or without a feature that training always had, is "
+                "predicted by a mixture, and has no forest weights of its own."
+            )
+        return self.base.weights(keys, left_out)
+
+    def little_bags(self, keys: Integers, block: Distributions, confidence: float) -> LittleBags:
+        """Return the bootstrap of little bags, which gives a block's confidence intervals."""
+        if self.why_no_intervals or not self._needs_mixture(keys).any():
+            return self.base.little_bags(keys, block, confidence)
+        return _MixtureIntervals(self, keys, confidence)
+
+    def components(self, keys: Integers) -> Components:
+        """Expand each row into the components of its mixture."""
+        features = self.forest.features
+        is_gap = is_unknown(keys, features)
+        weights = np.where(is_gap, self._copula.gap_weights * (keys == self._missing), 1)
+        undrawn = weights.min(axis=1, keepdims=True)
+        rows = np.flatnonzero(undrawn < 1)
+        expanded = np.repeat(keys[:, None], N_DRAWS + 1, axis=1)
+        drawn = draw(self._copula, features.is_categorical, keys[rows], is_gap[rows])
+        # A feature whose gaps have more weight than the row's least stays missing in some draws.
+        surplus = ((weights - undrawn)[rows] / (1 - undrawn[rows]))[:, None]
+        dimensions = -is_gap[rows].cumsum(axis=1) % len(DESIGN.uniform)
+        stays = DESIGN.uniform[dimensions].transpose(0, 2, 1) < surplus
+        expanded[rows, 1:] = np.where(stays, keys[rows, None], drawn)
+        shares = np.hstack([undrawn, np.repeat((1 - undrawn) / N_DRAWS, N_DRAWS, axis=1)])
+        starts = np.append(0, np.count_nonzero(shares, axis=1).cumsum())
+        return Components(starts, expanded[shares > 0], shares[shares > 0])
+
+    def _needs_mixture(self, keys: Integers) -> Booleans:
+        is_mixed: Booleans = keys.take(self._columns, axis=1) >= self._least
+        return is_mixed
+
+    def _parts(self, is_mixed: Booleans) -> Iterator[slice]:
+        """Divide a block's rows so that the components of each part fill about one block."""
+        ends, start = np.cumsum(1 + N_DRAWS * is_mixed.any(axis=1)), 0
+        while start < len(ends):
+            room = (ends[start - 1] if start else 0) + self.block_size
+            stop = max(int(np.searchsorted(ends, room, "right")), start + 1)
+            yield slice(start, stop)
+            start = stop
+
+
+class _MixtureIntervals(LittleBags):
+    """Confidence intervals that average those of the components, which is conservative."""
+
+    def __init__(self, mixture: UnknownFeaturePredictor, keys: Integers, confidence: float) -> None:
+        self._rows = []
+        for row in keys[:, None]:
+            _, expanded, shares = mixture.components(row)
+            components = mixture.base.distributions(expanded)
+            bags = mixture.base.little_bags(expanded, components, confidence)
+            self._rows.append((shares, bags, mixture.distributions(row)))
+
+    def of_cdf(self, values: Floats, is_strict: Booleans) -> Intervals:
+        """Intervals for P(Y <= value), or P(Y < value)."""
+        ends = [_average(shares, bags.of_cdf(values, is_strict)) for shares, bags, _ in self._rows]
+        return Intervals(*np.stack(ends, axis=1))
+
+    def of_quantiles(self, levels: Floats) -> Intervals:
+        """Invert the interval of the CDF at each quantile (Woodruff 1952)."""
+        ends = []
+        for shares, bags, mixture in self._rows:
+            self._block = mixture
+            if len(shares) == 1:
+                ends.append(bags.of_quantiles(levels))
+                continue
+            found = self._quantiles(levels)
+            values, is_strict = found.values[0], ~found.is_exact[0] & np.isinf(found.lower[0])
+            cdf = self._block.cdf_bounds(values, is_strict)[..., 0]
+            low, high = _average(shares, bags.of_cdf(values, is_strict))
+            lower, upper = self._end(levels - (high - cdf), -1), self._end(levels + (cdf - low), 1)
+            ends.append(Intervals(lower, upper))
+        return Intervals(*np.concatenate(ends, axis=1))
+
+
+def _average(shares: Floats, intervals: Intervals) -> Floats:
+    return np.asarray((np.stack(intervals) * shares[:, None]).sum(axis=1).clip(0, 1))
