@@ -14,6 +14,7 @@ from benchmarks.accuracy import (
     simulations,
     suppression,
     survival,
+    unknown,
     verdicts,
 )
 
@@ -23,6 +24,7 @@ parser.add_argument("--keep", type=Path, help="Keep the peers' losses here, and 
 arguments = parser.parse_args()
 studies = {
     "real": partial(real_data.compare, arguments.keep),
+    "unknown": unknown.without_the_best_feature,
     "quantiles": simulations.quantiles,
     "confidence": simulations.confidence,
     "out-of-bag": simulations.out_of_bag,

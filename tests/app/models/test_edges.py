@@ -82,7 +82,7 @@ def test_a_misspelt_name_is_not_taken_for_an_absent_optional_feature(client):
 def test_a_file_is_answered_as_requests_are_also_through_the_service(wrf, client):
     rows = pl.DataFrame({"age": [0.0, 2.5, 1.0], "site": ["a", "a", "e"], "base": [None, 2.8, 1.0]})
     file = wrf.write("new.csv", rows)
-    expected = predict_batch(client, rows.to_dicts(), "m").json()["predictions"]
+    expected = predict_batch(client, rows.to_dicts(), "m", cdf=True).json()["predictions"]
     expected = [{key: value for key, value in entry.items() if key != "id"} for entry in expected]
     assert wrf.predictions("m", file) == wrf.predictions("m", file, "--url", client.base_url)
     assert wrf.predictions("m", file) == expected
