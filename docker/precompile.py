@@ -18,7 +18,7 @@ from engine.model import possible_ranges
 SPEC = """
 name = "sample"
 outcome = {{ column = "{outcome}", thresholds = ["<3"] }}
-features = {{ x = "numeric" }}
+features = {{ x = {{ type = "numeric", optional = true }} }}
 forest = {{ max_features = 1, min_samples_leaf = 0.1, {forest} }}
 """
 KINDS = [
@@ -37,6 +37,7 @@ with (
 ):
     for n_rows in (6000, 33_000):  # Kernels are compiled apart for 16-bit and 32-bit row numbers.
         x, y, limit = np.random.default_rng(0).integers(1, 9, (3, n_rows))
+        y[0] = 20  # The results then have no ceiling, so predictions are checked against their end.
         limited = np.where(y < limit, np.char.add("<", limit.astype(str)), y.astype(str))
         pl.DataFrame({"x": x, "exact": y, "limited": limited}).write_csv(Path(folder, "rows.csv"))
         for outcome, forest in KINDS:

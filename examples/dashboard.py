@@ -128,8 +128,8 @@ def watch(client: httpx.Client, name: str, clinic: list[Any]) -> None:
 def send_results(client: httpx.Client, name: str, clinic: list[Any]) -> None:
     """Post every patient whose result was due, with null for one still missing."""
     patients = [
-        {"id": own["id"], "features": features_of(own), "outcome": own.get("out_cd4")}
-        for own in clinic
+        {"id": row["id"], "features": features_of(row), "outcome": row.get("out_cd4")}
+        for row in clinic
     ]
     response = client.post(f"/v1/models/{name}/reports", json={"patients": patients})
     if response.status_code in (401, 403):

@@ -1,6 +1,5 @@
 """Formatting of arrays of predictions as the API's JSON objects."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ class Formatter:
         """Format one prediction for each row."""
         levels, values = question.levels.tolist(), arrays.quantiles.tolist()
         sides, bounds = arrays.censoring.tolist(), arrays.bounds.tolist()
-        probabilities = arrays.probabilities.tolist()
+        widest = arrays.widest_bounds.tolist()
         means = None if arrays.means is None else arrays.means.tolist()
         predictions: list[Prediction] = [
             {
@@ -33,7 +32,7 @@ class Formatter:
                 "unit": self._outcome.spec.unit,
                 "quantiles": list(map(self._quantile, levels, values[row], sides[row])),
                 "probabilities": list(
-                    map(_probability, question.thresholds, probabilities[row], bounds[row])
+                    map(_probability, question.thresholds, bounds[row], widest[row])
                 ),
                 "mean": None if means is None else means[row],
                 "cdf": arrays.cdfs[row] if arrays.cdfs else None,
@@ -74,10 +73,10 @@ class Formatter:
         return {"level": level, "value": shown, "comparator": COMPARATORS[side], "text": text}
 
 
-def _probability(threshold: Threshold, probability: float, bounds: list[float]) -> Probability:
-    least, most = bounds
+def _probability(threshold: Threshold, bounds: list[float], widest: list[float]) -> Probability:
+    least, most = widest
     return {
         "threshold": threshold.text,
-        "probability": None if math.isnan(probability) else probability,
+        "probability": bounds[0] if bounds[0] == bounds[1] else None,
         "bounds": None if least == most else (least, most),
     }

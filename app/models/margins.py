@@ -15,8 +15,11 @@ def copula_from(details: Details, forest: StoredForest) -> Copula:
     layout, data = Layout(details.features), details.data
     counts = layout.split(details.feature_counts or np.zeros(layout.size, np.int64))
     margins = list(map(_margin, layout.bins, counts))
-    n_gaps = np.array([data.missing.get(feature.name, 0) for feature in details.features])
-    return independent_copula(forest.features, margins, n_gaps * data.n_patients // data.rows_used)
+    names = [feature.name for feature in details.features if feature.nullable]
+    shares = np.array([data.missing.get(name, 0) for name in names]) / data.rows_used
+    # Features with equally many gaps are taken for one panel of tests, and others for independent.
+    both = np.where(shares[:, None] == shares, shares, np.outer(shares, shares))
+    return independent_copula(forest.features, margins, both * data.n_patients)
 
 
 def _margin(bins: Bins, counts: Integers) -> Floats:

@@ -17,8 +17,8 @@ class PredictionArrays(NamedTuple):
 
     quantiles: Floats  # (rows, levels); for an ordinal outcome, indices of its levels
     censoring: Censoring  # (rows, levels)
-    probabilities: Floats  # (rows, thresholds) NaN where censoring leaves one unknown
-    bounds: Floats  # (rows, thresholds, 2) equal where there is no doubt about it
+    bounds: Floats  # (rows, thresholds, 2) equal where censoring leaves the probability known
+    widest_bounds: Floats  # the same, but widened where a check doubts it
     neighbours: Floats
     warnings: list[list[PredictionWarning]]
     means: Floats | None = None
@@ -67,14 +67,12 @@ def summarise(
     elif question.with_cdf:
         cdfs = [_cdf(block.step_cdf(row), outcome) for row in range(len(block))]
     widest = widest_bounds(answers, flags)
-    bounds = identified = of_events(answers.bounds, question)
-    if widest is not answers.bounds:
-        bounds = of_events(widest, question)
+    bounds = of_events(answers.bounds, question)
     return PredictionArrays(
         answers.quantiles,
         answers.censoring,
-        np.where(identified[..., 0] == identified[..., 1], identified[..., 0], np.nan),
         bounds,
+        bounds if widest is bounds else of_events(widest, question),
         block.weights.effective_neighbours,
         [[] for _ in range(len(block))],
         block.means() if has_mean else None,

@@ -17,6 +17,7 @@ from engine.predicting.unknown_features import UnknownFeaturePredictor
 _WEIGHTS = np.append(np.linspace(0, 0.8, 17), 1)  # Nearly all is not worth a mixture's time.
 _RIDGE, _LASSO = 6.0, 5.0  # The lasso acts on a rise only, so that chance seldom brings one.
 _ROWS_FOR_A_FEATURE, _ROWS_IN_ALL = (30, 300), 3000
+_COMMON_GAPS = 0.2  # Where no row is out of bag, gaps in such a share of the rows are trusted.
 _BIN_LEVELS = np.arange(1, 10) / 10
 _LEAST_PROBABILITY = 0.003
 
@@ -24,9 +25,10 @@ _LEAST_PROBABILITY = 0.003
 def stack(predictor: Predictor, copula: Copula, rows: OutOfBag, n_jobs: int | None) -> Copula:
     """Return the copula with its `gap_weights` fitted. They come as the prior's."""
     cohort, weights = rows.cohort, copula.gap_weights.copy()
-    if not (predictor.predicts_out_of_bag and rows.plan.has_out_of_bag):
-        return copula
     is_gap = is_unknown(cohort.keys, cohort.features)
+    if not (predictor.predicts_out_of_bag and rows.plan.has_out_of_bag):
+        weights[is_gap.mean(axis=0) >= _COMMON_GAPS] = 1
+        return frozen(copula._replace(gap_weights=weights))
     features = np.flatnonzero(is_gap.any(axis=0))
     for j in features:
         # Each patient counts once. Rows are in the order of their results, which a stride spans.

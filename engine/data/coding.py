@@ -115,7 +115,7 @@ def _positions(
     argument: str, columns: Iterable[Any] | None, names: list[Hashable] | None, n_features: int
 ) -> set[int]:
     """Resolve the names and indices in an argument to column positions."""
-    if isinstance(columns, str):
+    if isinstance(columns, str | Integral):
         columns = [columns]
     found = set()
     for column in () if columns is None else columns:

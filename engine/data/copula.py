@@ -34,32 +34,35 @@ class Copula(NamedTuple):
     precision: Floats  # (columns, columns) the inverse of their correlation matrix
     gap_weights: Floats
     """(features,): the weight of what the forest learnt from the rows without each feature."""
+    gaps_apart: Booleans
+    """For each pair of features that had gaps, whether too few rows lacked both to learn from."""
 
 
-def prior_gap_weights(n_gaps: Integers) -> Floats:
-    """The weight that rows without a feature deserve for their number alone."""
-    return np.interp(n_gaps, [_FEW_GAPS, _MANY_GAPS], [0, 1])
+def independent_copula(features: Features, margins: Sequence[Floats], n_gaps: Floats) -> Copula:
+    """Independent features, from each one's quantiles at `GRID_LEVELS` or its levels' shares.
 
-
-def independent_copula(features: Features, margins: Sequence[Floats], n_gaps: Integers) -> Copula:
-    """Independent features, from each one's quantiles at `GRID_LEVELS` or its levels' shares."""
+    ``n_gaps`` counts the patients who lack both of each pair of the features that had gaps.
+    """
     scores = [
         np.sqrt(margin * (1 - margin)) if is_categorical else _normal_scores(margin)
         for margin, is_categorical in zip(margins, features.is_categorical, strict=True)
     ]
     values, starts = end_to_end(list(margins))
-    columns, weights = np.full(len(values), NO_COLUMN), prior_gap_weights(n_gaps)
-    return frozen(
-        Copula(starts, values, np.concatenate(scores), columns, np.empty((0, 0)), weights)
-    )
+    columns, weights = np.full(len(values), NO_COLUMN), np.zeros(len(margins))
+    n_each = n_gaps.diagonal()
+    weights[features.had_missing] = np.interp(n_each, [_FEW_GAPS, _MANY_GAPS], [0, 1])
+    is_apart = 2 * n_gaps < np.maximum.outer(n_each, n_each).clip(max=_MANY_GAPS)
+    parts = (np.concatenate(scores), columns, np.empty((0, 0)), weights, is_apart)
+    return frozen(Copula(starts, values, *parts))
 
 
 def fit_copula(cohort: Cohort) -> Copula:
     """Estimate the margins and the correlations, from the values that are known."""
     features, is_known = cohort.features, ~is_unknown(cohort.keys, cohort.features)
     margins = [_margin(features, j, keys[is_known[:, j]]) for j, keys in enumerate(cohort.keys.T)]
-    gaps = [len(np.unique(cohort.patient_of_row[~column])) for column in is_known.T]
-    copula = independent_copula(features, margins, np.array(gaps))
+    gaps = (~is_known[:, features.had_missing]).astype(np.float32)
+    n_gaps = (gaps.T @ gaps).astype(np.float64) * cohort.n_patients / len(gaps)
+    copula = independent_copula(features, margins, n_gaps)
     columns = _choose_columns(cohort, copula, is_known)
     rows = slice(None, None, -(-len(cohort.keys) // _MAX_ROWS))
     scores = np.zeros((len(cohort.keys[rows]), columns.max() + 1))

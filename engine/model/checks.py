@@ -51,6 +51,7 @@ _OPTIONAL = {
     "copula.columns": np.int64,
     "copula.precision": np.float64,
     "copula.gap_weights": np.float64,
+    "copula.gaps_apart": bool,
 }
 _MATRIX_SUFFIXES = (
     ".leaf_rows",
@@ -58,6 +59,7 @@ _MATRIX_SUFFIXES = (
     "jackknife.effects",
     "jackknife.intercepts",
     "copula.precision",
+    "copula.gaps_apart",
 )
 
 
@@ -264,7 +266,7 @@ def check_cdf_map(before: Floats, after: Floats) -> None:
 
 def check_copula(copula: Copula, features: Features) -> None:
     """Check that each feature has its slots, and that each column belongs to one of them."""
-    starts, values, scores, columns, precision, weights = copula
+    starts, values, scores, columns, precision, weights, is_apart = copula
     sizes = np.where(features.is_categorical, np.diff(features.level_starts), len(NORMAL_GRID))
     is_valid: object = np.array_equal(starts, [0, *sizes.cumsum()])
     _require(is_valid, "copula.starts", "does not match the features")
@@ -286,3 +288,5 @@ def check_copula(copula: Copula, features: Features) -> None:
     _require(is_valid, "copula.precision", "is not positive definite")
     is_valid = len(weights) == len(sizes) and ((weights >= 0) & (weights <= 1)).all()
     _require(is_valid, "copula.gap_weights", "is not a share for each feature")
+    is_valid = is_apart.shape == (features.had_missing.sum(),) * 2
+    _require(is_valid, "copula.gaps_apart", "does not match the features")

@@ -23,8 +23,8 @@ _TAIL_ROWS, _TAIL_SHARE = 5, 0.04  # A tail is the lesser of so many rows and su
 _FLAGGED_SHARE = 0.004  # of the training rows at each end, beside the most extreme one
 _LEAST_MASS, _MOST_MASS, _LEAST_EXCESS = 0.04, 0.995, 4
 _MARGIN = 2.0  # in probits, for the error of the guide's extrapolation
-_PILED_UP_ROWS, _PILED_UP_SHARE = 3, 0.01
-_SCALE_ENDS = ((0,), (1, 10, 100))
+_TIED_ROWS, _TIED_SHARE, _PILED_UP_SHARE = 3, 0.01, 0.05
+_SHORT_SCALE, _ROUND_TOPS = 7, (1, 10, 100)
 _MESSAGE = (
     "This patient's distribution presses against the {} result in training, {:.6g}, and nothing "
     "is predicted beyond that. The quantiles and the mean may be too {}."
@@ -93,11 +93,17 @@ def _tail(predictor: Predictor, end: int) -> _Tail:
 
 def _is_closed(outcome: Outcome, end: int) -> bool:
     """Whether the results end in a limit, or in what seems a real floor or ceiling."""
-    n_tied = np.sum(outcome.result_of_row == outcome.result_of_row[-end])
-    is_piled_up = n_tied >= max(_PILED_UP_ROWS, _PILED_UP_SHARE * len(outcome.result_of_row))
-    has_limit = np.isfinite(estimator_for(outcome).supported_range()[end])
-    is_scale_end = outcome.values[-end] in _SCALE_ENDS[end] and outcome.values[0] >= 0
-    return bool(has_limit or is_piled_up or is_scale_end or len(outcome.values) <= 2)
+    counts = np.bincount(outcome.result_of_row)[:: -1 if end else 1]
+    if len(counts) <= 2 or np.isfinite(estimator_for(outcome).supported_range()[end]):
+        return True
+    # Rounded results are tied at an end too, but they thin out towards it.
+    is_piled_up = counts[0] >= min(2 * counts[1], _PILED_UP_SHARE * counts.sum())
+    is_tied = counts[0] >= max(_TIED_ROWS, _TIED_SHARE * counts.sum())
+    is_round = (
+        outcome.values[-1] in _ROUND_TOPS and counts[0] > 1 if end else outcome.values[0] == 0
+    )
+    is_scale_end = is_round and outcome.values[0] >= 0
+    return bool(is_scale_end or (is_tied and (is_piled_up or len(counts) <= _SHORT_SCALE)))
 
 
 @kernel

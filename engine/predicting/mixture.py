@@ -11,6 +11,8 @@ from engine.predicting.guided import GuidedPredictor
 from engine.predicting.predictor import Predictor
 from engine.predicting.weights import NOBODY, LeftOut
 
+_SMALL_LEAF_FACTOR = 1.08  # A training row's share of a tail leaves out its own result.
+
 
 class MixturePredictor(Predictor):
     """Gives the unguided component a fixed share of each prediction."""
@@ -39,7 +41,7 @@ class MixturePredictor(Predictor):
         """(training rows,): roughly, the probability that each is given of a result past a cut."""
         parts = self._guided, self._unguided
         guided, unguided = (part.training_tail_masses(cut, is_upper=is_upper) for part in parts)
-        return guided + self._share * (unguided - guided)
+        return guided + self._share * (_SMALL_LEAF_FACTOR * unguided - guided)
 
 
 def _targets(guide: Guide, sides: Censoring) -> Integers:

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.data.copula import Copula
-from engine.data.features import is_unknown, missing_keys
+from engine.data.features import missing_keys
 from engine.errors import ForestError
-from engine.kernels.dtypes import Booleans, Floats, Integers, frozen
+from engine.kernels.dtypes import Booleans, Floats, Integers
 from engine.predicting.confidence import Intervals, LittleBags
 from engine.predicting.distributions import Distributions
 from engine.predicting.plausible_values import DESIGN, N_DRAWS, draw
@@ -34,19 +34,13 @@ class UnknownFeaturePredictor(Wrapper):
 
     def __init__(self, base: Predictor, copula: Copula) -> None:
         super().__init__(base)
-        features = base.forest.features
-        if len(base.forest.trees.leaf_rows) == 1:  # A tree's rules say where a missing value goes.
-            copula = frozen(copula._replace(gap_weights=features.had_missing.astype(np.float64)))
-        self._copula, self._missing = copula, missing_keys(features)
-        # A key from here on needs a mixture, unless the rows with gaps have all the weight.
-        is_learnt = copula.gap_weights == 1
-        self._columns = np.flatnonzero(~is_learnt | features.is_categorical)
-        self._least = (self._missing + (is_learnt & features.is_categorical))[self._columns]
+        self._copula, self._missing = copula, missing_keys(base.forest.features)
+        self._is_apart = copula.gaps_apart.astype(np.float32)
 
     def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
         """The distributions of one block of rows."""
-        is_mixed = self._needs_mixture(keys)
-        if not is_mixed.any():
+        is_complete = not np.count_nonzero(keys >= self._missing)
+        if is_complete or not (is_mixed := self._weights_of_gaps(keys)[1] < 1).any():
             return self.base.distributions(keys, left_out)
         weights, neighbours = [], []
         for rows in self._parts(is_mixed):
@@ -73,35 +67,39 @@ class UnknownFeaturePredictor(Wrapper):
 
     def little_bags(self, keys: Integers, block: Distributions, confidence: float) -> LittleBags:
         """Return the bootstrap of little bags, which gives a block's confidence intervals."""
-        if self.why_no_intervals or not self._needs_mixture(keys).any():
+        if self.why_no_intervals or (self._weights_of_gaps(keys)[1] == 1).all():
             return self.base.little_bags(keys, block, confidence)
         return _MixtureIntervals(self, keys, confidence)
 
     def components(self, keys: Integers) -> Components:
         """Expand each row into the components of its mixture."""
-        features = self.forest.features
-        is_gap = is_unknown(keys, features)
-        weights = np.where(is_gap, self._copula.gap_weights * (keys == self._missing), 1)
-        undrawn = weights.min(axis=1, keepdims=True)
+        weights, undrawn = self._weights_of_gaps(keys)
         rows = np.flatnonzero(undrawn < 1)
+        is_categorical, is_gap = self.forest.features.is_categorical, keys[rows] >= self._missing
+        drawn = draw(self._copula, is_categorical, keys[rows], is_gap)
+        # The one gap with the most weight stays in as many draws as give it that weight in all.
+        best = weights[rows].argmax(axis=1)
+        surplus = (weights[rows, best] - undrawn[rows]) / (1 - undrawn[rows])
+        at, draws = np.nonzero(DESIGN.uniform[-1] < surplus[:, None])
+        drawn[at, draws, best[at]] = self._missing[best[at]]
         expanded = np.repeat(keys[:, None], N_DRAWS + 1, axis=1)
-        drawn = draw(self._copula, features.is_categorical, keys[rows], is_gap[rows])
-        # A feature whose gaps have more weight than the row's least stays missing in some draws.
-        surplus = ((weights - undrawn)[rows] / (1 - undrawn[rows]))[:, None]
-        dimensions = -is_gap[rows].cumsum(axis=1) % len(DESIGN.uniform)
-        stays = DESIGN.uniform[dimensions].transpose(0, 2, 1) < surplus
-        expanded[rows, 1:] = np.where(stays, keys[rows, None], drawn)
-        shares = np.hstack([undrawn, np.repeat((1 - undrawn) / N_DRAWS, N_DRAWS, axis=1)])
+        expanded[rows, 1:] = drawn
+        shares = np.repeat((1 - undrawn[:, None]) / N_DRAWS, N_DRAWS + 1, axis=1)
+        shares[:, 0] = undrawn
         starts = np.append(0, np.count_nonzero(shares, axis=1).cumsum())
         return Components(starts, expanded[shares > 0], shares[shares > 0])
 
-    def _needs_mixture(self, keys: Integers) -> Booleans:
-        is_mixed: Booleans = keys.take(self._columns, axis=1) >= self._least
-        return is_mixed
+    def _weights_of_gaps(self, keys: Integers) -> tuple[Floats, Floats]:
+        """The weight that the rows with gaps have for each unknown value, and for a whole row."""
+        is_missing = keys == self._missing
+        weights = self._copula.gap_weights * is_missing
+        gaps = is_missing[:, self.forest.features.had_missing].astype(np.float32)
+        is_learnt = ~(gaps @ self._is_apart * gaps).any(axis=1)
+        return weights, weights.min(axis=1, where=keys >= self._missing, initial=1) * is_learnt
 
     def _parts(self, is_mixed: Booleans) -> Iterator[slice]:
         """Divide a block's rows so that the components of each part fill about one block."""
-        ends, start = np.cumsum(1 + N_DRAWS * is_mixed.any(axis=1)), 0
+        ends, start = np.cumsum(1 + N_DRAWS * is_mixed), 0
         while start < len(ends):
             room = (ends[start - 1] if start else 0) + self.block_size
             stop = max(int(np.searchsorted(ends, room, "right")), start + 1)

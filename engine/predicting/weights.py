@@ -15,7 +15,7 @@ from engine.model import trees as layout
 from engine.model.trees import Trees
 
 MAX_BLOCK_ROWS = 512
-_MIN_ROWS_TREE_BY_TREE = 24
+_MIN_ROWS_TREE_BY_TREE = 16
 _PREFETCH_DISTANCE = 12
 _ROWS_SCANNED_FOR_EACH_TREE = 40
 _START, _STOP = 0, 1

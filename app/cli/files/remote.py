@@ -83,11 +83,14 @@ def _to_arrays(
     def ends(estimate: Entry) -> list[Any]:
         return [(estimate["confidence_interval"] or {}).get(end) for end in ("lower", "upper")]
 
+    def identified(event: Entry) -> Any:
+        return event["bounds"] if event["probability"] is None else [event["probability"]] * 2
+
     side_of = {comparator: side for side, comparator in COMPARATORS.items()}
     return PredictionArrays(
         table("quantiles", lambda quantile: number(quantile["value"])),
         table("quantiles", lambda quantile: side_of[quantile["comparator"]]).astype(np.int8),
-        table("probabilities", lambda event: event["probability"]),
+        table("probabilities", identified, 2),
         table("probabilities", lambda event: event["bounds"] or [event["probability"]] * 2, 2),
         np.array([entry["effective_neighbours"] for entry in entries], dtype=np.float64),
         [entry["warnings"] for entry in entries],

@@ -83,11 +83,11 @@ class CsvWriter:
                 yield f"{name} confidence {end}", _format_distinct(values, outcome.value)
         for j, event in enumerate(example["probabilities"]):
             name, (least, most) = f"P({event['threshold']})", arrays.bounds[:, j].T
-            is_known = ~np.isnan(arrays.probabilities[:, j])
-            yield name, format_numbers(arrays.probabilities[:, j])
+            is_known = least == most
+            yield name, format_numbers(np.where(is_known, least, np.nan))
             if self._source.is_censored:
-                yield f"{name} min", format_numbers(least)
-                yield f"{name} max", format_numbers(most)
+                yield f"{name} min", format_numbers(arrays.widest_bounds[:, j, 0])
+                yield f"{name} max", format_numbers(arrays.widest_bounds[:, j, 1])
             for end, values in _ends(arrays.probability_intervals, j):
                 yield f"{name} confidence {end}", format_numbers(np.where(is_known, values, np.nan))
         if arrays.masses is not None:

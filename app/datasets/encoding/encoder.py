@@ -17,7 +17,7 @@ from app.datasets.encoding.outcomes import OrdinalOutcome, OutcomeKind
 from app.datasets.encoding.records import Records, RefusedValueError
 from app.datasets.encoding.times import TimeToEvent
 from app.datasets.summaries import DataSummary, Feature, LimitCount
-from app.errors import MAX_FAULTS_SHOWN, Fault, InputError, suggestion
+from app.errors import MAX_FAULTS_SHOWN, Fault, InputError, quoted, suggestion
 from app.specs.spec import OutcomeSpec, Spec
 from app.tables.names import Levels
 from app.tables.results import ABSENT
@@ -112,10 +112,23 @@ class Encoder:
             if feature.levels and feature.name in self.spec.report.subgroups
         }
         rows = picked[has_result]
-        warnings = [*self.outcome.warnings(records), *baselines.warnings(rows)]
+        warnings = [
+            *self.outcome.warnings(records),
+            *baselines.warnings(rows),
+            *self._new_levels(X),
+        ]
         outcome = self.spec.outcome.model_copy(update={"unit": unit})
         spec = self.spec.model_copy(update={"outcome": outcome})
         return Dataset(X, observed, rows, self.features, subgroups, summary, warnings, spec)
+
+    def _new_levels(self, X: Floats) -> Iterator[ForestWarning]:
+        for feature, values in zip(self.features, X.T, strict=True):
+            if feature.levels and (count := np.sum(values == len(feature.levels))):
+                message = (
+                    f"{count:,} of {len(X):,} rows have a level of {quoted(feature.name)} that "
+                    "training did not see, so it is unknown for them. Was the column recoded?"
+                )
+                yield ForestWarning("feature_unknown", message, feature.name)
 
     def check_range(self, X: Floats) -> Flagged:
         """Flag the rows that have a value outside the training range."""

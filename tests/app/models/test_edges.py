@@ -100,6 +100,7 @@ def test_new_data_without_the_feature_and_from_a_new_site_are_assessed(wrf):
     (interval,) = [each for each in report["distribution"]["intervals"] if each["level"] == 0.8]
     assert 0.75 < interval["coverage"]["value"] < 0.85
     assert "lacks 'base'" in json.dumps(report["findings"])
+    assert "have a level of 'site' that training did not see" in json.dumps(report["findings"])
 
 
 def test_an_unknown_feature_is_explained_and_varied(client):

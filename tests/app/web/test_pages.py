@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 from playwright.sync_api import expect
 
+from tests.app.models import test_edges
 from tests.app.training.test_times import QUICK, SPEC, follow_up
 from tests.product import PATIENT, clinic, features_of, predict, predict_batch, spec_text
 
@@ -286,3 +287,20 @@ def test_a_report_page_shows_its_periods_and_a_recalibrations_parent(page, writa
     wrf.ok("report", "cd4", "--html", file)
     page.goto(file.as_uri())
     expect(page.get_by_role("row", name="Recalibrated")).to_contain_text("From version 1, on 600")
+
+
+def test_the_explorer_shows_bounds_at_an_edge_and_takes_a_blank_optional_feature(page, wrf):
+    wrf.train(test_edges.SPEC, test_edges.cohort(600), "--promote")
+    with wrf.served() as client:
+        open_explorer(page, client, "m")
+        page.get_by_label("base", exact=True).fill("2.8")
+        page.get_by_label("age", exact=True).fill("2.5")
+        card = page.locator(".card")
+        expect(card).to_contain_text("presses against the highest result")
+        expect(card).to_contain_text(
+            re.compile(r"0% to \d+% chance of being above 9. The range of")
+        )
+        page.get_by_label("age", exact=True).fill("0")
+        page.get_by_label("base", exact=True).fill("")
+        expect(card).to_contain_text("A value is unknown")
+        expect(card).not_to_contain_text("outside the training range")

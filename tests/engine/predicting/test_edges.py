@@ -74,6 +74,14 @@ def test_a_floor_a_ceiling_and_a_limit_are_no_edges(settings):
     assert (codes(forest, low), codes(forest, high)) == ([], ["beyond_training_results"])
 
 
+def test_rounded_results_that_are_tied_at_the_top_have_no_ceiling():
+    X, y = sample(0, 300)
+    y = np.round(y.clip(max=np.sort(y)[-4]) + 30 - np.sort(y)[-4])
+    assert 3 <= np.sum(y == 30) < 2 * np.sum(y == 29)
+    forest = WilcoxonForest(50, **GUIDED).fit(X, y)
+    assert codes(forest, [[2.5, 2.5, 0]]) == ["beyond_training_results"]
+
+
 @pytest.mark.parametrize("tune", [False, True])
 def test_the_shared_case_gets_a_warning_and_bounds_that_hold_the_truth(tune):
     table = pl.read_csv(shared("cases/edges/above-the-highest-result.csv"))

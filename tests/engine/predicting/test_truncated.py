@@ -103,7 +103,7 @@ def test_over_200_samples_no_risk_past_follow_up_is_a_number_and_the_bounds_hold
         truth = 1 - np.exp(-times / (100 * np.exp(-0.8 * patients[:, :1])))
         held.append((least <= truth) & (truth <= most))
     print("held", np.mean(held, axis=(0, 1)))
-    assert np.mean(held) > 0.9
+    assert np.mean(held) >= 0.95
 
 
 def test_a_row_that_is_in_every_bag_stays_without_steps():

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from engine import ForestError, WilcoxonForest
+from engine import ForestError, WilcoxonForest, WilcoxonTree
 from engine.base import fitted
 from engine.data import to_keys
 from engine.data.features import values_of_keys
@@ -77,6 +77,26 @@ def test_informative_missingness_is_learnt_where_there_are_enough_rows(settings)
     forest = WilcoxonForest(100, **settings).fit(X, y + 6 * np.isnan(X[:, 0]))
     medians = forest.predict_quantiles(sample(1, 300, 300)[0], [0.5])
     assert medians.mean() == pytest.approx(6, abs=0.8)
+
+
+@each_forest
+def test_features_that_were_often_missing_but_never_together_are_drawn(settings):
+    (X, y), (new, truth) = sample(0, 1500), sample(1, 1000)
+    for j in range(3):
+        X[300 * j : 300 * (j + 1), j] = new[:, j] = np.nan
+    assert 0.75 < coverage(WilcoxonForest(50, **settings).fit(X, y), new, truth) < 0.87
+
+
+def test_a_panel_that_is_missing_together_keeps_what_its_absence_tells():
+    (X, y), (new, _) = sample(0, 1000), sample(1, 200)
+    X[:150, :3] = new[:, :3] = np.nan
+    forest = WilcoxonForest(50, **GUIDED).fit(X, y + 8 * np.isnan(X[:, 0]))
+    assert forest.predict(new).mean() == pytest.approx(8, abs=0.8)
+
+
+def test_a_single_tree_does_not_trust_a_few_gaps():
+    tree = WilcoxonTree(min_samples_leaf=30).fit(*sample(0, 1000, 20))
+    assert 0.75 < coverage(tree, *sample(1, 1000, 1000)) < 0.9
 
 
 def test_a_new_level_is_not_taken_for_an_informatively_missing_one():
