@@ -58,9 +58,8 @@ class EdgeCheck:
         cuts = self._outcome.cuts_at(query.values, query.is_strict)
         is_in_tail = cuts <= self._cuts[0], cuts >= self._cuts[1]
         for row, end in np.argwhere(masses).tolist():
-            most = NormalDist(-self._margin).cdf(
-                NormalDist().inv_cdf(min(masses[row, end], 1 - 1e-15))
-            )
+            probit = NormalDist().inv_cdf(min(masses[row, end], 1 - 1e-15))
+            most = NormalDist().cdf(probit + self._margin)
             least, greatest = (1 - most, 1) if end else (0, most)
             found = bounds[row, is_in_tail[end]]
             bounds[row, is_in_tail[end]] = found.clip([0, greatest], [least, 1])
@@ -117,6 +116,7 @@ def _press(
     is_flagged: Booleans,
 ) -> bool:
     """Write each row's mass in each tail, or zero where it is ordinary. Tell whether any is not."""
+    is_any = False
     for row in range(len(masses)):
         start, stop = starts[row], starts[row + 1]
         low, high = start, stop
@@ -129,4 +129,5 @@ def _press(
         for end in range(2):
             masses[row, end] *= masses[row, end] > limits[end]
         is_flagged[row] = masses[row, 0] + masses[row, 1] > 0
-    return bool(is_flagged.any())
+        is_any |= is_flagged[row]
+    return is_any

@@ -22,9 +22,8 @@ class TruncatedPredictor(Wrapper):
         super().__init__(base)
         outcome = base.forest.outcome
         self._range = lowest, highest = estimator_for(outcome).supported_range()
-        self._kept = np.flatnonzero((lowest <= outcome.values) & (outcome.values <= highest))[
-            [0, -1]
-        ]
+        is_inside = (lowest <= outcome.values) & (outcome.values <= highest)
+        self._kept = np.flatnonzero(is_inside)[[0, -1]]
         results = outcome.distinct.clip(lowest, highest)
         self._results = frozen(outcome._replace(values=results.values, censoring=results.censoring))
 
