@@ -8,6 +8,7 @@ memory, so a body's shape is measured before any of it is built.
 import asyncio
 import re
 from contextlib import suppress
+from functools import cache
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
@@ -81,13 +82,19 @@ def parse_body(
 
 def validated(document: Any, schema: type[Body], refusal: str) -> Body:
     """Validate a parsed document against its schema, or raise `InputError`."""
-    if isinstance(document, dict) and len(document) > 100:  # pydantic builds an error for each.
-        document = dict(islice(document.items(), 100))
+    if isinstance(document, dict) and not document.keys() <= _fields_of(schema):
+        # pydantic builds an error for each unknown field, with several copies of its name.
+        document = {name[:200]: value for name, value in islice(document.items(), 100)}
     try:
         return schema.model_validate(document)
     except ValidationError as error:
         faults = validation_faults(error.errors(include_url=False, include_input=False))
         raise InputError(refusal, faults) from None
+
+
+@cache
+def _fields_of(schema: type[BaseModel]) -> frozenset[str]:
+    return frozenset(schema.model_fields)
 
 
 def limit_error(field: str, count: str, limit: int, status: int = 422) -> RefusalError:
