@@ -100,8 +100,8 @@ def as_floats(given: Any, name: str) -> Floats:
 def as_levels(given: Any) -> Floats:
     """Read and check quantile levels."""
     levels = as_numbers("levels", given)
-    if not all(0 < level < 1 for level in levels.tolist()):
-        raise ForestError(f"levels must be between 0 and 1, exclusive, not {levels.tolist()}.")
+    if (listed := levels.tolist()) and not 0 < min(listed) <= max(listed) < 1:
+        raise ForestError(f"levels must be between 0 and 1, exclusive, not {listed}.")
     return levels
 
 

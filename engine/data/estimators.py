@@ -11,7 +11,7 @@ import numpy as np
 from engine.data import turnbull
 from engine.data.observations import ABOVE, BELOW, EXACT
 from engine.data.outcome import Outcome
-from engine.kernels.dtypes import Floats, Indices, Integers
+from engine.kernels.dtypes import Floats, Indices, Integers, longest_span
 
 MIDRANKS, PETO_SCORES = range(2)
 MIN_UNCENSORED_PROBABILITY = 0.1
@@ -96,8 +96,7 @@ class TurnbullCdf(CdfEstimator):
     def masses(self, starts: Integers, results: Indices, weights: Floats) -> Floats:
         """Turnbull's estimate for each row."""
         censoring = self.outcome.censoring.take(results[: starts[-1]])
-        masses = np.empty(len(censoring))
-        scratch = turnbull.new_scratch(int(np.diff(starts).max(initial=0)))
+        masses, scratch = np.empty(len(censoring)), turnbull.new_scratch(longest_span(starts))
         turnbull.estimate_each(starts, censoring, weights, masses, scratch)
         return masses
 

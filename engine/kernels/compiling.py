@@ -1,7 +1,7 @@
 """How the engine's kernels are compiled, and the few LLVM intrinsics that they use."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -16,6 +16,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _SETTINGS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 _SOURCE_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
+
+
+_CODE_BY_VARIANT: dict[Hashable, Callable[..., Any]] = {}
 
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
@@ -44,6 +47,18 @@ def kernel(function: Function) -> Function:
     with suppress(RuntimeError):  # No cache directory is writable: compile once in each process.
         dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
+
+
+def call_without_dispatch(function: Callable[..., Any], variant: Hashable, *arguments: Any) -> Any:
+    """Call a kernel without numba's search for the code that suits its arguments' types.
+
+    That search takes half a microsecond for each array. Here it is made once for each ``variant``,
+    which must therefore determine every array's type, and all arrays must be contiguous.
+    """
+    if (code := _CODE_BY_VARIANT.get((function, variant))) is None:
+        signature = tuple(map(numba.typeof, arguments))
+        code = _CODE_BY_VARIANT[function, variant] = cast(Any, function).compile(signature)
+    return code(*arguments)
 
 
 def inner_kernel(function: Function) -> Function:

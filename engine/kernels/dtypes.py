@@ -38,3 +38,8 @@ def frozen(arrays: Arrays) -> Arrays:
 def end_to_end(arrays: Sequence[NDArray[Any]]) -> tuple[NDArray[Any], Integers]:
     """Concatenate arrays. Also return the offset of each, followed by the total length."""
     return np.concatenate(arrays), np.cumsum([0, *map(len, arrays)], dtype=np.int64)
+
+
+def longest_span(starts: Integers) -> int:
+    """The length of the longest of some arrays that lie end to end, given their offsets."""
+    return int(starts[1] if len(starts) == 2 else np.diff(starts).max(initial=0))

@@ -112,7 +112,7 @@ class Distributions:
 
     def _keep_open(self, values: Floats, bounds: Floats, lowest: float, highest: float) -> None:
         """Outside the supported range nothing is certain, so leave room for one more neighbour."""
-        if values.min() < lowest or values.max() > highest:
+        if np.count_nonzero((values < lowest) | (values > highest)):
             room = 1 / (1 + self.weights.effective_neighbours[:, None])
             np.minimum(bounds[..., 0], 1 - room, out=bounds[..., 0], where=values > highest)
             np.maximum(bounds[..., 1], room, out=bounds[..., 1], where=values < lowest)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.data.features import count_below
-from engine.kernels.compiling import inline_kernel, kernel
+from engine.kernels.compiling import call_without_dispatch, inline_kernel, kernel
 from engine.kernels.dtypes import Floats, Indices, Integers
 from engine.model.trees import Trees, first_bound
 from engine.predicting.corrections import Cells, cdfs_of
@@ -52,7 +52,7 @@ def look_up(tables: LeafTables, trees: Trees, spans: Indices) -> tuple[Floats, F
     n_trees, n_rows, _ = spans.shape
     cdfs, neighbours = np.zeros((n_rows, tables.cdfs.shape[1])), np.empty(n_rows)
     leaves = np.empty((n_rows, n_trees), np.uint32)
-    _number_leaves(trees, spans, leaves)
+    call_without_dispatch(_number_leaves, spans.itemsize, trees, spans, leaves)
     _average(tables, leaves, cdfs, neighbours)
     return cdfs, neighbours
 

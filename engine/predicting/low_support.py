@@ -29,15 +29,18 @@ _BY_FEATURES = (
 def check_support(outcome: Outcome, forests: CensoringForests, answers: Answers) -> Flagged:
     """Flag low support, with a warning for each probability and one for all quantiles."""
     query, bounds, n_values = answers.query, answers.bounds, len(answers.query.values)
-    values = np.hstack([np.tile(query.values, (len(bounds), 1)), answers.quantiles])
-    is_strict = np.append(query.is_strict, np.zeros(len(query.levels), bool))
-    undecided = undecided_shares(answers.distributions, outcome, values, is_strict)
-    censored = np.zeros(values.shape)
+    values = np.empty((len(bounds), n_values + len(query.levels)))
+    values[:, :n_values], values[:, n_values:] = query.values, answers.quantiles
+    undecided = undecided_shares(answers.distributions, outcome, values, query.is_strict)
+    is_low, censored = undecided > _MAX_UNDECIDED_SHARE, np.zeros(values.shape)
     if forests.by_side:
+        is_strict = np.append(query.is_strict, np.zeros(len(query.levels), bool))
         cuts = outcome.cuts_at(values, is_strict)
         censored = 1 - forests.uncensored_probabilities(answers.keys, cuts)
         censored[:, n_values:] *= answers.censoring == EXACT
-    is_low = (undecided > _MAX_UNDECIDED_SHARE) | (censored > 1 - MIN_UNCENSORED_PROBABILITY)
+        is_low |= censored > 1 - MIN_UNCENSORED_PROBABILITY
+    if not np.count_nonzero(is_low):
+        return Flagged(np.zeros(len(bounds), bool), lambda _row: ())
     is_low[:, :n_values] &= bounds[..., 0] == bounds[..., 1]
 
     def warnings_of(row: int) -> Iterator[ForestWarning]:

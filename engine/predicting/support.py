@@ -6,7 +6,7 @@ from engine.data.estimators import HEAVY_CENSORING
 from engine.data.observations import ABOVE, BELOW, EXACT
 from engine.data.outcome import Outcome
 from engine.kernels.compiling import inner_kernel, kernel
-from engine.kernels.dtypes import Booleans, Floats, Integers
+from engine.kernels.dtypes import Booleans, Floats, Indices, Integers, longest_span
 from engine.predicting.distributions import Distributions, Steps, first_step_past
 
 # Neighbours have run out where most would be censored and few uncensored, and much mass is left.
@@ -20,19 +20,27 @@ def truncate(block: Distributions, results: Outcome, kept: Integers, is_local: b
     ``results`` are censored at those two. If the steps are estimates from the neighbours alone,
     they also end at the censored neighbour after which too few are left.
     """
-    _, labels, cumulative, *_ = steps = block.steps
-    shorter = Steps(steps.starts.copy(), labels[: len(cumulative)].copy(), cumulative, *results[:2])
-    weights = block.weights.values if is_local else _NO_WEIGHTS
-    _truncate(steps, weights, block.weights.effective_neighbours, kept, shorter)
-    return shorter
+    steps, weights = block.steps, block.weights.values if is_local else _NO_WEIGHTS
+    starts, labels = (
+        np.zeros(len(steps.starts), np.int64),
+        np.empty(len(steps.cumulative), np.uint32),
+    )
+    _truncate(steps, weights, block.weights.effective_neighbours, kept, starts, labels)
+    return Steps(starts, labels, steps.cumulative, results.values, results.censoring)
 
 
 @kernel
 def _truncate(
-    steps: Steps, weights: Floats, n_effective: Floats, kept: Integers, out: Steps
+    steps: Steps,
+    weights: Floats,
+    n_effective: Floats,
+    kept: Integers,
+    starts: Integers,
+    labels: Indices,
 ) -> None:
+    """Write the new steps' ``starts`` and ``labels``. Their CDF overwrites that of the old ones."""
     for row in range(len(n_effective)):
-        first, last, at = steps.starts[row], steps.starts[row + 1] - 1, out.starts[row]
+        first, last, at = steps.starts[row], steps.starts[row + 1] - 1, starts[row]
         if len(weights) and first < last:
             start = first
             first = _last_supported(steps, weights, n_effective[row], last, first, BELOW)
@@ -42,10 +50,10 @@ def _truncate(
         while first < last and steps.results[last - 1] > kept[1]:
             last -= 1
         for k in range(first, last + 1):
-            out.results[at] = steps.results[k]
-            out.cumulative[at] = steps.cumulative[k] if k < last else 1.0
+            labels[at] = steps.results[k]
+            steps.cumulative[at] = steps.cumulative[k] if k < last else 1.0
             at += 1
-        out.starts[row + 1] = at
+        starts[row + 1] = at
 
 
 @inner_kernel
@@ -74,19 +82,22 @@ def undecided_shares(
 
     Some censored results could lie on either side of the value. Of the weight on all results that
     lie within their intervals, this is the share on those censored results themselves.
+    ``is_strict`` may end before the values do.
     """
     starts, results, weights, _ = block.neighbours
-    steps, shares = Steps(starts, results, weights, *outcome[:2]), np.empty(values.shape)
-    sums = np.empty((np.diff(starts).max(initial=0) + 1, 3))
-    _undecided_shares(steps, weights, values, is_strict, sums, shares)
+    shares, sums = np.empty(values.shape), np.empty((longest_span(starts) + 1, 3))
+    _undecided_shares(
+        Steps(starts, results, weights, *outcome[:2]), values, is_strict, sums, shares
+    )
     return shares
 
 
 @kernel
 def _undecided_shares(
-    steps: Steps, weights: Floats, values: Floats, is_strict: Booleans, sums: Floats, shares: Floats
+    steps: Steps, values: Floats, is_strict: Booleans, sums: Floats, shares: Floats
 ) -> None:
-    """``sums`` is a buffer for the running totals of the weights, by censoring code."""
+    """The steps hold weights. ``sums`` is a buffer for their running totals by censoring code."""
+    weights = steps.cumulative
     for row in range(len(shares)):
         start, n = steps.starts[row], steps.starts[row + 1] - steps.starts[row]
         first_above, after_last_below, sums[0] = n, 0, 0.0
@@ -97,7 +108,10 @@ def _undecided_shares(
             first_above = min(first_above, k) if side == ABOVE else first_above
             after_last_below = k + 1 if side == BELOW else after_last_below
         for j in range(values.shape[1]):
-            past = first_step_past(steps, row, values[row, j], is_strict[j]) - start
+            past = (
+                first_step_past(steps, row, values[row, j], j < len(is_strict) and is_strict[j])
+                - start
+            )
             undecided = sums[past, ABOVE] + (sums[n, BELOW] - sums[past, BELOW])
             first = 0 if after_last_below > past else first_above
             last = n if first_above < past else after_last_below

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from engine.kernels import bitset
-from engine.kernels.compiling import inline_kernel, kernel, prefetch
+from engine.kernels.compiling import call_without_dispatch, inline_kernel, kernel, prefetch
 from engine.kernels.dtypes import Floats, Indices, Integers, freeze, row_dtype
 from engine.model import trees as layout
 from engine.model.trees import Trees
@@ -100,8 +100,10 @@ class _Block(NamedTuple):
     """The rows that are weighed together."""
 
     keys: Integers
-    left_out: LeftOut
     spans: Indices  # the output buffer of `find_leaves`
+    patient_of_query: Indices  # this and the rest are as in `LeftOut`
+    patient_of_row: Indices
+    in_bag: Indices
 
 
 NOBODY = LeftOut(
@@ -116,9 +118,9 @@ freeze(NOBODY.effects)
 
 def find_leaves(trees: Trees, keys: Integers, scratch: Scratch) -> Indices:
     """(trees, rows, 2): where each row's leaf starts and stops in each tree's `leaf_rows`."""
-    spans = _new_spans(trees, len(keys))
-    _find_leaves(trees, _Block(keys, NOBODY, spans), scratch)
-    return spans
+    block = _new_block(trees, keys, NOBODY)
+    call_without_dispatch(_find_leaves, trees.leaf_rows.itemsize, trees, block, scratch)
+    return block.spans
 
 
 def weigh(
@@ -129,20 +131,26 @@ def weigh(
     size = n_rows * labels.most_reached  # Pages that are never written take no memory.
     starts = np.empty(n_rows + 1, np.int64)
     weights = Weights(starts, np.empty(size, np.uint32), np.empty(size), np.empty(n_rows))
-    block = _Block(keys, left_out, _new_spans(trees, n_rows))
-    _weigh(trees, trees.leaf_rows.ravel(), block, labels.of_row, scratch, weights)
+    block = _new_block(trees, keys, left_out)
+    arguments = (trees, trees.leaf_rows.ravel(), block, labels.of_row, scratch, weights)
+    if left_out is NOBODY:
+        variant = (trees.leaf_rows.itemsize, labels.of_row.itemsize)
+        call_without_dispatch(_weigh, variant, *arguments)
+    else:
+        _weigh(*arguments)
     return weights
 
 
-def _new_spans(trees: Trees, n_rows: int) -> Indices:
-    if n_rows > MAX_BLOCK_ROWS:
+def _new_block(trees: Trees, keys: Integers, left_out: LeftOut) -> _Block:
+    if len(keys) > MAX_BLOCK_ROWS:
         raise ValueError(f"A block has at most {MAX_BLOCK_ROWS} rows.")
-    return np.empty((len(trees.leaf_rows), n_rows, 2), trees.leaf_bounds.dtype)
+    spans = np.empty((len(trees.leaf_rows), len(keys), 2), trees.leaf_bounds.dtype)
+    return _Block(np.ascontiguousarray(keys, np.int64), spans, *left_out[:3])
 
 
 @kernel
 def _find_leaves(trees: Trees, block: _Block, scratch: Scratch) -> None:
-    keys, left_out, spans = block
+    keys, spans = block.keys, block.spans
     n_trees, n_rows = spans.shape[:2]
     rows, leaves = scratch.rows, scratch.leaves
     if n_rows < _MIN_ROWS_TREE_BY_TREE:
@@ -155,7 +163,7 @@ def _find_leaves(trees: Trees, block: _Block, scratch: Scratch) -> None:
         n_routed = 0
         for row in range(n_rows):
             rows[n_routed] = row
-            n_routed += not _is_in_bag(left_out, row, tree)
+            n_routed += not _is_in_bag(block, row, tree)
         layout.route_rows(
             layout.one_tree(trees, tree), keys, rows[:n_routed], scratch.cursors, leaves
         )
@@ -164,10 +172,10 @@ def _find_leaves(trees: Trees, block: _Block, scratch: Scratch) -> None:
 
 
 @inline_kernel
-def _is_in_bag(left_out: LeftOut, row: int, tree: int) -> bool:
-    if not len(left_out.patient_of_query):
+def _is_in_bag(block: _Block, row: int, tree: int) -> bool:
+    if not len(block.patient_of_query):
         return False
-    return bool((left_out.in_bag[left_out.patient_of_query[row], tree >> 3] >> (tree & 7)) & 1)
+    return bool((block.in_bag[block.patient_of_query[row], tree >> 3] >> (tree & 7)) & 1)
 
 
 @inline_kernel
@@ -180,7 +188,7 @@ def _write_span(trees: Trees, tree: int, leaf: int, span: Indices) -> None:
 def _weigh(
     trees: Trees, leaf_rows: Indices, block: _Block, labels: Indices, scratch: Scratch, out: Weights
 ) -> None:
-    keys, left_out, spans = block
+    keys, spans = block.keys, block.spans
     _find_leaves(trees, block, scratch)
     out.starts[0], reached = 0, scratch.spans
     for row in range(len(keys)):
@@ -188,10 +196,10 @@ def _weigh(
         for tree in range(len(reached)):
             reached[n_leaves, _START] = tree * n_columns + spans[tree, row, _START]
             reached[n_leaves, _STOP] = tree * n_columns + spans[tree, row, _STOP]
-            n_leaves += not _is_in_bag(left_out, row, tree)
-        if len(left_out.patient_of_query):
-            patient = left_out.patient_of_query[row]
-            n_found = _spread_out_of_bag(leaf_rows, reached[:n_leaves], left_out, patient, scratch)
+            n_leaves += not _is_in_bag(block, row, tree)
+        if len(block.patient_of_query):
+            patient = block.patient_of_query[row]
+            n_found = _spread_out_of_bag(leaf_rows, reached[:n_leaves], block, patient, scratch)
         else:
             n_found = _spread(leaf_rows, reached, scratch)
         _collect(scratch, n_found, labels, out, row)
@@ -217,7 +225,7 @@ def _spread(leaf_rows: Indices, spans: Indices, scratch: Scratch) -> int:
 
 @inline_kernel
 def _spread_out_of_bag(
-    leaf_rows: Indices, spans: Indices, left_out: LeftOut, patient: int, scratch: Scratch
+    leaf_rows: Indices, spans: Indices, block: _Block, patient: int, scratch: Scratch
 ) -> int:
     """As `_spread`, but over out-of-bag trees, and excluding the patient's own rows."""
     n_neighbours = 0
@@ -226,9 +234,9 @@ def _spread_out_of_bag(
         leaf = leaf_rows[spans[tree, _START] : spans[tree, _STOP]]
         n_others = 0
         for row in leaf:
-            n_others += left_out.patient_of_row[row] != patient
+            n_others += block.patient_of_row[row] != patient
         for row in leaf:
-            if n_others == len(leaf) or left_out.patient_of_row[row] != patient:
+            if n_others == len(leaf) or block.patient_of_row[row] != patient:
                 n_neighbours = _add_weight(scratch, row, 1.0 / n_others, n_neighbours)
     return _sort_neighbours(scratch, n_neighbours)
 
