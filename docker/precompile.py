@@ -21,6 +21,10 @@ outcome = {{ column = "{outcome}", thresholds = ["<3"] }}
 features = {{ x = {{ type = "numeric", optional = true }} }}
 forest = {{ max_features = 1, min_samples_leaf = 0.1, {forest} }}
 """
+FOLLOW_UP = [
+    'entry_column = "entry", event = { column = "cause", causes = { a = [1], b = [2] } }',
+    'upper_column = "upper"',
+]
 KINDS = [
     ("exact", "n_estimators = 200, honest = true"),
     ("exact", 'n_estimators = 10, leaf_model = "cpm"'),
@@ -39,7 +43,13 @@ with (
         x, y, limit = np.random.default_rng(0).integers(1, 9, (3, n_rows))
         y[0] = 20  # The results then have no ceiling, so predictions are checked against their end.
         limited = np.where(y < limit, np.char.add("<", limit.astype(str)), y.astype(str))
-        pl.DataFrame({"x": x, "exact": y, "limited": limited}).write_csv(Path(folder, "rows.csv"))
+        columns = {"x": x, "exact": y, "limited": limited, "upper": y + x, "cause": limit % 3}
+        pl.DataFrame(columns | {"entry": y // 2}).write_csv(Path(folder, "rows.csv"))
+        for keys in FOLLOW_UP:
+            text = SPEC.format(outcome="exact", forest='n_estimators = 10, guide = "additive"')
+            spec = parse_spec(text.replace("thresholds", f"{keys}, thresholds"), "sample")
+            dataset = read_dataset(spec, DataFile(Path(folder, "rows.csv")))
+            Model.load(registry, train(registry, spec, dataset)).warm_up()
         for outcome, forest in KINDS:
             spec = parse_spec(SPEC.format(outcome=outcome, forest=forest), "sample")
             dataset = read_dataset(spec, DataFile(Path(folder, "rows.csv")))

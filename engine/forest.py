@@ -188,6 +188,10 @@ class WilcoxonTree(Estimator):
         model = fitted(self)
         if model.parameters.criterion in ("pinball", "lepage"):
             raise ForestError(f'Pruning is not defined for "{model.parameters.criterion}".')
+        if model.cohort.outcome.n_causes:
+            raise ForestError("Each competing risk has a tree of its own, so there is no one path.")
+        if reason := model.cohort.estimator.why_not("pruning"):
+            raise ForestError(reason)
         return TreeBuilder(model.cohort, model.parameters).pruning_path()
 
     def _search_space(self) -> SearchSpace:

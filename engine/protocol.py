@@ -9,7 +9,8 @@ import numpy as np
 
 from engine.errors import ForestError
 
-_ROUTED = {"fit": ("categorical", "groups", "censoring", "event"), "score": ("censoring", "event")}
+_OF_RESULTS = ("censoring", "event", "cause", "upper", "entry")
+_ROUTED = {"fit": ("categorical", "groups", "sample_weight", *_OF_RESULTS), "score": _OF_RESULTS}
 
 
 class ScikitLearnProtocol:

@@ -134,7 +134,7 @@ def _check_shape(raw: bytes, settings: ServerSettings, limits: BodyLimits) -> No
     if depths.max(initial=0) > settings.max_json_depth:
         raise _malformed(f"it is nested more than {settings.max_json_depth} deep.")
     options = settings.max_quantiles + settings.max_thresholds + settings.max_what_if_values
-    max_values = limits.patients * (limits.features + 4) + options + _SLACK
+    max_values = limits.patients * (limits.features + 8) + options + _SLACK
     n_containers = len(brackets) - brackets.count(255)
     longest_run = b"," * (limits.features + options + _SLACK)
     if (

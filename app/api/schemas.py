@@ -27,6 +27,17 @@ Thresholds = Annotated[
     Field(description="Such as `<=200`, `<80` or `>=II`. Left out: those of the model."),
 ]
 
+EventFreeUntil = Annotated[
+    float | None,
+    Field(
+        description="For a time to an event: answer given no event by this time, on the same clock."
+    ),
+]
+Cause = Annotated[
+    Annotated[str, Field(max_length=200)] | None,
+    Field(description="For competing risks: the probabilities are then this cause's incidence."),
+]
+
 _EXAMPLE_FEATURES: dict[str, Any] = {
     "age_art": 32,
     "male_y": 1,
@@ -58,6 +69,7 @@ class Options(RequestBody):
         None, description="Levels. Left out: 0.05, 0.1, 0.25, 0.5, 0.75, 0.9 and 0.95."
     )
     thresholds: Thresholds = None
+    event_free_until: EventFreeUntil = None
     confidence: Level | None = Field(
         None, description="Add confidence intervals at this level. Only an honest forest can."
     )
@@ -118,6 +130,7 @@ class WhatIfRequest(Options):
     model_config = _example({"features": _EXAMPLE_FEATURES, "feature": "base_cd4"})
 
     features: Features
+    cause: Cause = None
     feature: str = Field(description="The feature to vary. Its own value may be left out.")
     values: list[FeatureValue] | None = Field(
         None,
@@ -137,6 +150,8 @@ class ExplainRequest(RequestBody):
     )
     quantiles: list[Level] | None = Field(None, description="Levels. Left out: 0.5.")
     thresholds: Thresholds = None
+    event_free_until: EventFreeUntil = None
+    cause: Cause = None
 
 
 class KnownPatient(Patient):
@@ -146,6 +161,14 @@ class KnownPatient(Patient):
         description='A number, a result such as "<40", or a level. A time without the event is '
         '">365". Null if the result is still missing.'
     )
+    cause: Annotated[str, Field(max_length=200)] | None = Field(
+        None, description="For competing risks: which event it was."
+    )
+    upper: float | None = Field(
+        None, description="With `outcome`, the ends of an interval. A null end is open."
+    )
+    entry: float | None = Field(None, description="For late entry. Left out: 0.")
+    weight: float | None = Field(None, description="A case weight. Give it for all, or for none.")
 
 
 class ReportRequest(RequestBody):

@@ -26,6 +26,9 @@ def predict(
     confidence: Annotated[
         float | None, Option(help="Add confidence intervals, such as 0.95. Needs an honest forest.")
     ] = None,
+    event_free_until: Annotated[
+        float | None, Option(metavar="TIME", help="Answer given no event by this time.")
+    ] = None,
     keep: Annotated[
         str, Option(metavar="COLUMNS", help="Columns to carry to the output, such as visit,date.")
     ] = "",
@@ -40,6 +43,8 @@ def predict(
 
     is_csv = output_format is Format.CSV
     request = batches.parse_request(quantiles, thresholds, confidence, cdf=not (is_csv or no_cdf))
+    if event_free_until is not None:  # An older service knows no such field.
+        request["event_free_until"] = event_free_until
     writer = writers.CsvWriter if is_csv else writers.JsonLinesWriter
     kept = [name.strip() for name in keep.split(",") if name.strip()]
     with batches.open_source(name, version, url, request) as source:

@@ -35,9 +35,11 @@ def show_report(report: Report) -> None:
         names = ", ".join(f"{entry.feature} {entry.crps:+.1f}%" for entry in leading)
         say(f"\nRise in CRPS when permuted: {names}")
     for best in (candidate for candidate in report.tuning if candidate.chosen):
-        keys = best.model_dump(exclude={"score", "chosen", "blend"}, exclude_none=True)
+        keys = best.model_dump(exclude={"score", "chosen", "blend", "cause"}, exclude_none=True)
         chosen = ", ".join(f"{key}={value}" for key, value in keys.items())
-        say(f"Tuning chose {chosen} among {len(report.tuning)} candidates.")
+        n_tried = sum(candidate.cause == best.cause for candidate in report.tuning)
+        lead = f"For {best.cause}, tuning" if best.cause else "Tuning"
+        say(f"{lead} chose {chosen} among {n_tried} candidates.")
         if best.blend:
             say(f"The paper's forest is blended in, with a share of {best.blend['share']:.0%}.")
     if scores := report.tuning_summary:
@@ -89,6 +91,11 @@ def _distribution_metrics(report: Report) -> dict[str, str]:
         metrics[f"{check.level:.0%} intervals cover"] = figure(check.coverage, ".1%") + among
     if times := report.survival:
         metrics["Events, censored"] = f"{times.events:,}, {times.censored:,}"
+        for cause in times.causes:
+            metrics[f"{cause.cause}: events"] = f"{cause.events:,}"
+            metrics[f"{cause.cause}: integrated Brier score"] = figure(
+                cause.integrated_brier, ".3f"
+            )
         metrics["Concordance"] = figure(times.concordance, ".3f")
         metrics["Integrated Brier score"] = figure(times.integrated_brier, ".3f")
         metrics["D-calibration, p"] = figure(times.d_calibration_p_value, ".2f")

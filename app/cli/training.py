@@ -87,8 +87,6 @@ def train_from_files(
 
 def show_data_summary(dataset: "Dataset") -> None:
     """Print the rows used and dropped, the missing values, and the share at each limit."""
-    from app.datasets.encoding.encoder import outcome_kind
-
     read, used = dataset.summary, dataset.summary.rows_used
     patients = f", from {read.patients:,} patients" if read.patients else ""
     not_picked = f", and {read.rows_not_picked:,} by [where]" if read.rows_not_picked else ""
@@ -98,14 +96,29 @@ def show_data_summary(dataset: "Dataset") -> None:
     )
     missing = [f"{name} {count:,} ({count / used:.1%})" for name, count in read.missing.items()]
     note(f"Missing values: {', '.join(missing) or 'none'}.")
-    if outcome_kind(dataset.spec.outcome).is_time:
-        if n_beyond := read.rows_at_other_limits:
-            share = f"{n_beyond:,} ({n_beyond / used:.1%})"
-            note(f"Censored times: {share}. Events: {used - (read.rows_above or 0):,}.")
+    if read.effective_rows:
+        note(f"The weights give an effective sample size of {read.effective_rows:,.0f}.")
+    if read.rows_without_weight:
+        note(f"{read.rows_without_weight:,} rows have a weight of zero, and are left out.")
+    if dataset.spec.outcome.is_time:
+        note(" ".join(_follow_up(dataset)))
     elif read.limits:
         note(f"Results beyond a limit: {'; '.join(_at_limits(dataset))}.")
     for warning in dataset.warnings:
         warn(warning)
+
+
+def _follow_up(dataset: "Dataset") -> Iterator[str]:
+    read = dataset.summary
+    n_events = read.rows_used - (read.rows_above or 0)
+    if read.rows_entering_late:
+        yield f"Patients: {read.n_patients:,}. Rows that enter late: {read.rows_entering_late:,}."
+    elif n_censored := read.rows_above:
+        yield f"Censored times: {n_censored:,} ({n_censored / read.rows_used:.1%})."
+    by_cause = ", ".join(f"{cause} {count:,}" for cause, count in read.causes.items())
+    yield f"Events: {n_events:,}{f' ({by_cause})' * bool(by_cause)}."
+    if n_intervals := read.rows_in_intervals + (read.rows_below or 0):
+        yield f"Of those, {n_intervals:,} are known only to lie in an interval."
 
 
 def _at_limits(dataset: "Dataset") -> Iterator[str]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from app.datasets.summaries import Feature
+from engine.data import Observations, resample
 from engine.kernels import Floats, Integers
 
 
@@ -46,6 +47,12 @@ class Layout:
     def count(self, X: Floats) -> Integers:
         """Count a (rows, features) matrix in all bins. The result has shape (size,)."""
         return np.concatenate([bins.count(x) for bins, x in zip(self.bins, X.T, strict=True)])
+
+    def count_reference(self, X: Floats, observed: Observations) -> list[int]:
+        """Count the rows of a fit. With case weights, they are counted as their population."""
+        if observed.weights is not None:
+            X = X[resample(observed.weights, round(observed.effective_rows))]
+        return self.count(X).tolist()  # type: ignore[no-any-return]
 
     def split(self, counts: Integers | list[int]) -> list[Integers]:
         """Split the concatenated counts into one array for each feature."""

@@ -81,12 +81,17 @@ class Cells(Records):
         n_repeats = max(0, _MAX_FAULTS_PER_COLUMN - len(firsts))
         for at in sorted([*firsts.tolist(), *repeats[:n_repeats].tolist()]):
             message = reason if isinstance(reason, str) else reason(at)
-            self._faults.append(Fault(f"row {self[ROW][at]}, column {quoted(column)}", message))
+            fault = Fault(f"row {self[ROW][at]}, column {quoted(column)}", message)
+            if fault in self._faults:  # A column may be read more than once.
+                self.n_faults -= 1
+            else:
+                self._faults.append(fault)
 
     def refuse_column(self, column: str, reason: str) -> None:
         """Record a fault of a whole column once, without naming rows."""
-        self.n_faults += 1
-        self._faults.append(Fault(f"column {quoted(column)}", reason))
+        if (fault := Fault(f"column {quoted(column)}", reason)) not in self._faults:
+            self.n_faults += 1
+            self._faults.append(fault)
 
     def raise_faults(self, summary: str | None = None) -> None:
         """Raise `InputError` if anything was refused. Each column gets its share of the message."""

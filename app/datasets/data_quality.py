@@ -49,17 +49,19 @@ class ParsedFile(NamedTuple):
         """The columns that are not the id, the outcome, or one of its auxiliary columns."""
         outcome = self.spec.outcome
         claimed = {ROW, outcome.column, self.spec.id_column, *outcome.auxiliary_columns().values()}
+        claimed.add(self.spec.weight_column)
         return [name for name in self.picked.columns if name not in claimed]
 
 
 def data_quality_warnings(file: ParsedFile, *, is_fitted_to: bool) -> Iterator[ForestWarning]:
     """Run every check. Leakage and baselines are checked only in data that a model is fitted to."""
-    used = file.picked.filter(file.is_used)
+    used, outcome = file.picked.filter(file.is_used), file.spec.outcome
+    is_one_number = not (outcome.levels or outcome.start_column or outcome.upper_column)
     checks = {
         "dropped_results": _check_dropped_rows(file),
         "patient_id": _check_ids(file, used),
         "mixed_units": _check_units(file, used),
-        "misread_results": () if file.spec.outcome.levels else _check_results(file),
+        "misread_results": _check_results(file) if is_one_number else (),
         "labelled_number": _check_value_labels(file, used),
     }
     yield from (ForestWarning(code, text) for code, texts in checks.items() for text in texts)
@@ -175,7 +177,7 @@ def _check_results(file: ParsedFile) -> Iterator[str]:
     texts, numbers = file.picked[outcome.column], observed.values
     readings = columns.read_results(texts, file.notation[outcome.column], outcome.vocabulary())
     exact = np.where(file.is_used, readings.exact_values, np.nan)
-    names = [] if outcome.censoring or outcome.event else file.other_columns()
+    names = [] if outcome.censoring or outcome.is_time else file.other_columns()
     headers = file.table.headers
     if flag := roles.find_flag(file.picked, names, outcome.column, readings.values, headers):
         is_misread = columns.is_among(file.picked[flag.column], [*flag.below, *flag.above])
@@ -198,7 +200,7 @@ def _check_results(file: ParsedFile) -> Iterator[str]:
         )
     if codes := [code for code in codes if code in numbers or code < 0]:
         yield _sentinel_message("The outcome", _format_numbers(codes), "outcome")
-    if outcome.at_limit is None and not outcome.event:
+    if outcome.at_limit is None and not outcome.is_time:
         yield from _check_heaping(file, codes)
     worded = texts.filter(file.is_used & np.isnan(exact)).unique().sort()
     is_a_score = (numbers == np.round(numbers)).all() and np.abs(numbers).max() <= _LARGEST_SCORE

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
@@ -14,7 +14,7 @@ from app.datasets.encoding.records import Records
 from app.datasets.roles import are_titres
 from app.datasets.summaries import describe_feature
 from app.errors import Fault, InputError, listed, quoted
-from app.specs.spec import MAX_LEVELS, FeatureSpec, Spec
+from app.specs.spec import MAX_LEVELS, FeatureSpec, OutcomeSpec, Spec
 from app.tables import columns
 from app.tables.dates import DateOrder, orders_shown
 from app.tables.files import Table
@@ -22,6 +22,8 @@ from app.tables.names import Levels, level_key, look_alikes, merged_codes, tidy
 from app.tables.source import ROW, Codebook
 from engine.kernels import Floats
 from engine.warnings import ForestWarning
+
+Dated = TypeVar("Dated", FeatureSpec, OutcomeSpec)
 
 
 class TrainingEncoder(Encoder):
@@ -81,15 +83,19 @@ def complete_spec(
         if feature.type == "date":
             shown = orders_shown(whole[name].unique())
             features[name] = settle_date_order(shown, name, features[name], table.name)
+    if outcome.start_column:
+        shown = orders_shown(
+            text for name in outcome.time_columns() for text in whole[name].unique()
+        )
+        outcome = settle_date_order(shown, outcome.column, outcome, table.name)
+        outcome = outcome.model_copy(update={"unit": outcome.unit or "days"})
     if is_new and not (outcome.unit or outcome.levels) and are_titres(picked[outcome.column]):
         outcome = outcome.model_copy(update={"unit": "titre"})
     return spec.model_copy(update={"outcome": outcome, "features": features})
 
 
-def settle_date_order(
-    shown: set[DateOrder], name: str, spec: FeatureSpec, file_name: str
-) -> FeatureSpec:
-    """Set a feature's date order to the one that a file shows. A conflict refuses the file."""
+def settle_date_order(shown: set[DateOrder], name: str, spec: Dated, file_name: str) -> Dated:
+    """Set a column's date order to the one that a file shows. A conflict refuses the file."""
     orders = shown | ({spec.date_order} if spec.date_order else set())
     if len(orders) > 1:
         how = "both orders" if len(shown) > 1 else f"the order {shown.pop()}, not {spec.date_order}"

@@ -13,7 +13,7 @@ import polars as pl
 from app.datasets.encoding.measurements import flag_key
 from app.specs.spec import CensoringSpec
 from app.tables.columns import distinct, is_missing, spelt_units
-from app.tables.names import name_key
+from app.tables.names import name_key, words
 from app.tables.results import Kind, UnreadableError, is_titre, read_result
 from engine.kernels import Floats
 
@@ -68,12 +68,6 @@ _DERIVED = re.compile(
 )
 _MAX_FLAGS = 8
 _MAX_LIMITS = 12
-
-
-def words(name: str) -> str:
-    """A header as lower-case words: `Result_MeasureUnit` is `result measure unit`."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
-    return re.sub(r"[\W_]+", " ", name_key(spaced)).strip()
 
 
 def may_describe_outcome(name: str) -> bool:

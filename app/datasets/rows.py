@@ -22,7 +22,7 @@ def declared_texts(spec: Spec, known: Sequence[Feature] = ()) -> dict[str, list[
     if flags:
         texts[flags.column] += [*flags.below, *flags.above, *(flags.exact or ())]
     if outcome.event:
-        texts[outcome.event.column] += outcome.event.values or ()
+        texts[outcome.event.column] += outcome.event.listed()
     if outcome.unit_column and outcome.unit:
         texts[outcome.unit_column].append(outcome.unit)
     for name, feature in spec.features.items():

@@ -94,6 +94,11 @@ class DataSummary(Record):
     limits: list[LimitCount] = Field(description="The commonest; none of a time to an event.")
     rows_below: int | None = Field(None, description="Results below any limit.")
     rows_above: int | None = Field(None, description="Results above any limit, or censored times.")
+    rows_in_intervals: int = Field(0, description="Results known to lie between two finite ends.")
+    rows_entering_late: int = 0
+    causes: dict[str, int] = Field({}, description="The events of each competing risk.")
+    rows_without_weight: int = Field(0, description="Rows left out for having a weight of zero.")
+    effective_rows: float | None = Field(None, description="Kish's, if case weights differ.")
 
     @property
     def n_patients(self) -> int:

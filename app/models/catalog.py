@@ -39,6 +39,8 @@ class Outcome(Record):
     limits: list[LimitCount] = Field(description="The commonest limits in training.")
     levels: list[str] | None
     event: str | None = Field(None, description="For a time to an event, the column that marks it.")
+    is_time: bool = Field(False, description="Whether it takes `event_free_until`.")
+    causes: list[str] = Field([], description="The competing risks.")
 
 
 class Lineage(Record):
@@ -151,6 +153,8 @@ def describe_outcome(details: Details) -> Outcome:
         limits=details.data.limits,
         levels=spec.levels,
         event=spec.event.column if spec.event else None,
+        is_time=spec.is_time,
+        causes=spec.causes,
     )
 
 

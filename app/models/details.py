@@ -5,10 +5,12 @@ from typing import Any
 from pydantic import Field
 
 from app.datasets.encoding.encoder import outcome_kind
+from app.datasets.encoding.events import OTHERS_ARE_CENSORING
 from app.datasets.encoding.outcomes import OutcomeType
 from app.datasets.summaries import DataSummary, Feature
 from app.record import Record
 from app.specs.spec import Spec
+from engine.warnings import ForestWarning
 
 
 class Recalibration(Record):
@@ -37,6 +39,14 @@ class Details(Record):
         None, description="Of the rows that it was last fitted to, in the order of `bins.Layout`."
     )
     recalibration: Recalibration | None = None
+    caveats: dict[str, str] = Field({}, description="The warnings for every answer, by their code.")
+
+    def answer_warnings(self) -> list[ForestWarning]:
+        """The warnings for every answer. The one about competing risks is among the cautions."""
+        found = [
+            ("competing_risks", text) for text in self.cautions if OTHERS_ARE_CENSORING in text
+        ]
+        return [ForestWarning(*pair) for pair in (*found[:1], *self.caveats.items())]
 
     def has_seen(self, data: DataSummary) -> bool:
         """Whether the version, or any ancestor, was trained or recalibrated on this very file."""

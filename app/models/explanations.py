@@ -68,6 +68,7 @@ class Explanation(TypedDict):
     model: str
     version: int
     unit: str | None
+    cause: Annotated[str | None, Field(description="The one that the probabilities are about.")]
     method: Literal["exact", "sampled"]
     note: Annotated[str, Field(examples=[NOTE])]
     reference: dict[str, float | str | bool | None]
@@ -99,6 +100,7 @@ def explain(
         "model": model.name,
         "version": model.number,
         "unit": model.details.spec.outcome.unit,
+        "cause": model.cause_of(question),
         "method": "exact" if shapley.standard_errors is None else "sampled",
         "note": NOTE,
         "reference": dict(example_features(model.details) if reference is None else reference),

@@ -14,8 +14,9 @@ from engine.data import COMPARATORS
 class Formatter:
     """Formats the predictions of one version."""
 
-    def __init__(self, name: str, number: int, outcome: OutcomeKind) -> None:
-        self._name, self._number, self._outcome = name, number, outcome
+    def __init__(self, name: str, number: int, outcome: OutcomeKind, origin: float | None) -> None:
+        """``origin`` is the time on which late entry makes every answer conditional, if any."""
+        self._name, self._number, self._outcome, self._origin = name, number, outcome, origin
 
     def predictions(
         self, arrays: PredictionArrays, question: Question, confidence_warning: str | None
@@ -25,6 +26,9 @@ class Formatter:
         sides, bounds = arrays.censoring.tolist(), arrays.bounds.tolist()
         widest = arrays.widest_bounds.tolist()
         means = None if arrays.means is None else arrays.means.tolist()
+        event_free_until = question.event_free_until
+        if self._origin is not None:
+            event_free_until = max(self._origin, event_free_until or 0)
         predictions: list[Prediction] = [
             {
                 "model": self._name,
@@ -37,6 +41,8 @@ class Formatter:
                 "mean": None if means is None else means[row],
                 "cdf": arrays.cdfs[row] if arrays.cdfs else None,
                 "levels": None,
+                "causes": None,
+                "event_free_until": event_free_until,
                 "effective_neighbours": round(neighbours, 1),
                 "warnings": [*arrays.warnings[row]],
                 "confidence_warning": confidence_warning,
@@ -47,9 +53,27 @@ class Formatter:
             for prediction, masses in zip(predictions, arrays.masses.tolist(), strict=True):
                 pairs = zip(self._outcome.spec.levels or (), masses, strict=True)
                 prediction["levels"] = [{"level": label, "probability": p} for label, p in pairs]
+        if arrays.incidences is not None:
+            self._add_causes(predictions, arrays, question)
         if question.confidence is not None:
             self._add_intervals(predictions, arrays, question.confidence)
         return predictions
+
+    def _add_causes(
+        self, predictions: list[Prediction], arrays: PredictionArrays, question: Question
+    ) -> None:
+        incidences, cdfs = np.asarray(arrays.incidences).tolist(), arrays.incidence_cdfs
+        for row, prediction in enumerate(predictions):
+            prediction["causes"] = [
+                {
+                    "cause": cause,
+                    "probabilities": list(
+                        map(_probability, question.thresholds, *incidences[row][k])
+                    ),
+                    "cdf": cdfs[row][k] if cdfs else None,
+                }
+                for k, cause in enumerate(self._outcome.spec.causes)
+            ]
 
     def _add_intervals(
         self, predictions: list[Prediction], arrays: PredictionArrays, confidence: float

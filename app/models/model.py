@@ -1,6 +1,7 @@
 """A loaded version: features in, prediction out."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, Self
 
@@ -10,24 +11,25 @@ from pydantic import ValidationError
 from app.datasets.bins import Layout
 from app.datasets.encoding.encoder import Encoder
 from app.datasets.summaries import Feature
-from app.errors import Fault, InputError
+from app.errors import InputError
 from app.models.details import Details
 from app.models.formatting import Formatter
 from app.models.margins import copula_from
 from app.models.prediction_arrays import PredictionArrays, of_events, summarise
 from app.models.predictions import DEFAULT_QUANTILES, Prediction, Question, as_json
-from app.specs.thresholds import parse_threshold
+from app.models.questions import parse_question
 from engine import ForestError
 from engine.data import distinct_rows, to_keys
 from engine.kernels import Floats, Integers
 from engine.model import StoredForest
 from engine.predicting import (
     CensoringForests,
-    Predictor,
     answer,
+    checks_for,
     flag_all,
     load_predictor,
     prediction_checks,
+    time_origin,
 )
 from models_store import Artifact, ArtifactError, Registry, Stored, Version
 
@@ -56,16 +58,17 @@ class Model:
         self.name, self.number = name, number
         self.n_bytes = sum(a.nbytes for a in artifact.arrays.values()) + self.predictor.table_bytes
         self.encoder = Encoder(self.details.spec, self.details.features)
-        self._formatter = Formatter(name, number, self.encoder.outcome)
+        self._formatter = Formatter(name, number, self.encoder.outcome, time_origin(forest.outcome))
         self._has_mean = self.details.outcome_type == "numeric"
         self._checks = prediction_checks(
             self.predictor,
             censoring_forests,
             list(self.details.spec.features),
             self.details.data.n_patients,
+            caveats=self.details.answer_warnings(),
             is_bounded=self.details.outcome_type == "ordinal",
         )
-        parse = partial(_question, self.details, self.predictor)
+        parse = partial(parse_question, self.details, self.predictor)
         self._question = lru_cache(_QUESTIONS_CACHED)(parse)
 
     @classmethod
@@ -86,6 +89,8 @@ class Model:
         unknown = np.where(self.predictor.forest.features.can_be_unknown, np.nan, typical)
         for row in (typical, unknown.tolist()):
             self.predict_rows([row], question)
+        if self.details.spec.outcome.is_time:
+            self.predict_rows([typical], replace(question, confidence=None, event_free_until=0.0))
 
     def question(
         self,
@@ -94,11 +99,17 @@ class Model:
         *,
         cdf: bool = False,
         confidence: float | None = None,
+        cause: str | None = None,
+        event_free_until: float | None = None,
     ) -> Question:
         """Check what is asked. None asks for the usual quantiles, or the spec's thresholds."""
-        levels = DEFAULT_QUANTILES if quantiles is None else tuple(quantiles)
+        levels = DEFAULT_QUANTILES * (cause is None) if quantiles is None else tuple(quantiles)
         texts = None if thresholds is None else tuple(thresholds)
-        return self._question(levels, texts, cdf, confidence)
+        return self._question(levels, texts, cdf, confidence, cause, event_free_until)
+
+    def cause_of(self, question: Question) -> str | None:
+        """The name of the competing risk that a question is about, if it is about one."""
+        return self.details.spec.outcome.causes[question.cause - 1] if question.cause else None
 
     def predict_each(
         self, patients: Sequence[Features], question: Question
@@ -150,7 +161,7 @@ class Model:
 
     def _predict_block(self, X: Floats, keys: Integers, question: Question) -> PredictionArrays:
         answers = answer(self.predictor, keys, question)
-        flags = [check(answers) for check in self._checks]
+        flags = [check(answers) for check in checks_for(question, self._checks)]
         arrays = summarise(answers, flags, question, self.details.spec.outcome, self._has_mean)
         if question.confidence is not None:
             bags = self.predictor.little_bags(keys, answers.distributions, question.confidence)
@@ -165,43 +176,6 @@ class Model:
             for row in is_flagged.nonzero()[0].tolist():
                 arrays.warnings[row] += map(as_json, warnings_of(row))
         return arrays
-
-
-def _question(
-    details: Details,
-    predictor: Predictor,
-    levels: Sequence[float],
-    thresholds: Sequence[str] | None,
-    cdf: bool,
-    confidence: float | None,
-) -> Question:
-    outcome = details.spec.outcome
-    faults = [
-        Fault(f"quantiles.{at}", f"a level must lie between 0 and 1, like 0.9, not {level}.")
-        for at, level in enumerate(levels)
-        if not 0 < level < 1
-    ]
-    parsed = []
-    for at, text in enumerate(outcome.thresholds if thresholds is None else thresholds):
-        try:
-            parsed.append(parse_threshold(text, outcome.levels))
-        except ValueError as error:
-            faults.append(Fault(f"thresholds.{at}", str(error)))
-    if confidence is not None:
-        is_level = 0 < confidence < 1
-        reason = None if is_level else f"it must lie between 0 and 1, like 0.95, not {confidence}."
-        if reason := reason or predictor.why_no_intervals:
-            faults.append(Fault("confidence", reason))
-    if faults:
-        raise InputError("What is asked cannot be answered.", faults)
-    return Question(
-        np.array(levels, dtype=np.float64),
-        np.array([threshold.value for threshold in parsed], dtype=np.float64),
-        np.array([threshold.is_strict for threshold in parsed], dtype=bool),
-        thresholds=parsed,
-        with_cdf=cdf,
-        confidence=confidence,
-    )
 
 
 def example_features(details: Details) -> dict[str, float | str]:
@@ -225,6 +199,7 @@ def _check_match(details: Details, forest: StoredForest) -> None:
         and stored.is_optional.tolist()
         == [spec.optional for spec in details.spec.features.values()]
         and (not labels or np.isin(forest.outcome.values, np.arange(len(labels))).all())
+        and forest.outcome.n_causes == len(details.spec.outcome.causes)
         and (details.outcome_type == "censored" or forest.outcome.is_exact)
     )
     counted = details.feature_counts

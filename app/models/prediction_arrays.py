@@ -26,6 +26,8 @@ class PredictionArrays(NamedTuple):
     cdfs: list[Cdf] | None = None
     quantile_intervals: Floats | None = None  # (rows, levels, 2)
     probability_intervals: Floats | None = None  # (rows, thresholds, 2)
+    incidences: Floats | None = None  # (rows, causes, 2, thresholds, 2) `bounds`, then the widest
+    incidence_cdfs: list[list[Cdf]] | None = None
 
     @classmethod
     def join(cls, blocks: Sequence["PredictionArrays"]) -> "PredictionArrays":
@@ -66,7 +68,15 @@ def summarise(
             cdfs = [_cdf(StepCdf(np.array(outcome.levels), cdf), outcome) for cdf in complete]
     elif question.with_cdf:
         cdfs = [_cdf(block.step_cdf(row), outcome) for row in range(len(block))]
-    widest = widest_bounds(answers, flags)
+    widest, incidences, incidence_cdfs = widest_bounds(answers, flags), None, None
+    if len(block.causes) and not question.cause:
+        causes = range(1, len(outcome.causes) + 1)
+        incidences = np.stack([_incidence(answers, widest, question, k) for k in causes], axis=1)
+        if question.with_cdf:
+            rows = range(len(block))
+            incidence_cdfs = [
+                [_cdf(block.step_cdf(row, k), outcome) for k in causes] for row in rows
+            ]
     bounds = of_events(answers.bounds, question)
     return PredictionArrays(
         answers.quantiles,
@@ -78,7 +88,16 @@ def summarise(
         block.means() if has_mean else None,
         masses,
         cdfs,
+        incidences=incidences,
+        incidence_cdfs=incidence_cdfs,
     )
+
+
+def _incidence(answers: Answers, widest: Floats, question: Question, cause: int) -> Floats:
+    """One cause's bounds; and the same, widened as far as the checks widened those of any event."""
+    bounds = answers.distributions.incidence_bounds(cause, question.values, question.is_strict)
+    widened = (bounds + (widest - answers.bounds)).clip(0, 1)
+    return np.stack([of_events(bounds, question), of_events(widened, question)], axis=1)
 
 
 def of_events(of_cdf: Floats, question: Question) -> Floats:

@@ -95,6 +95,17 @@ class LevelProbability(TypedDict):
     probability: float
 
 
+class CauseIncidence(TypedDict):
+    """One competing risk's cumulative incidence: the probability that it comes first, by a time.
+
+    For a threshold such as `>365`, the probability is that this cause has not happened by then.
+    """
+
+    cause: str
+    probabilities: list[Probability]
+    cdf: Annotated[Cdf | None, Field(description="Its `above` is the mass of no known cause.")]
+
+
 class Prediction(TypedDict):
     """One patient's predicted distribution."""
 
@@ -106,6 +117,13 @@ class Prediction(TypedDict):
     mean: Annotated[float | None, Field(description="Only for an exact numeric outcome.")]
     cdf: Cdf | None
     levels: Annotated[list[LevelProbability] | None, Field(description="For an ordinal outcome.")]
+    causes: Annotated[
+        list[CauseIncidence] | None,
+        Field(description="For competing risks. All else is about any event."),
+    ]
+    event_free_until: Annotated[
+        float | None, Field(description="The answer is given no event by this time.")
+    ]
     effective_neighbours: Annotated[
         float, Field(description="As how many equally weighted training rows the answer rests on.")
     ]

@@ -25,6 +25,7 @@ class WhatIfPoint(TypedDict):
     probabilities: list[predictions.Probability]
     mean: float | None
     levels: list[predictions.LevelProbability] | None
+    causes: list[predictions.CauseIncidence] | None
     effective_neighbours: float
     warnings: list[predictions.PredictionWarning]
 
@@ -36,6 +37,7 @@ class WhatIf(TypedDict):
     version: int
     unit: str | None
     feature: str
+    cause: Annotated[str | None, Field(description="The one that the probabilities are about.")]
     note: Annotated[str, Field(examples=[NOTE])]
     points: list[WhatIfPoint]
     warnings: list[predictions.PredictionWarning]
@@ -70,6 +72,7 @@ def what_if(
                 "probabilities": answer["probabilities"],
                 "mean": answer["mean"],
                 "levels": answer["levels"],
+                "causes": answer["causes"],
                 "effective_neighbours": answer["effective_neighbours"],
                 "warnings": answer["warnings"],
             }
@@ -79,6 +82,7 @@ def what_if(
         "version": model.number,
         "unit": model.details.spec.outcome.unit,
         "feature": name,
+        "cause": model.cause_of(question),
         "note": NOTE,
         "points": points,
         "warnings": [],

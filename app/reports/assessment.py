@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
+from itertools import zip_longest
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from app.models.details import Details
 from app.progress import Progress
 from app.reports import model_summary, sample_warnings, schema
 from app.reports.checks import compute_checks
-from app.reports.findings import find
+from app.reports.findings import find, how_scored
 from app.reports.metrics import compute_metrics
 from app.reports.monitoring.gain import judge_gain
 from app.reports.monitoring.periods import by_period
@@ -25,18 +27,20 @@ from app.reports.survival_metrics import with_horizons
 from app.specs.spec import OutcomeSpec
 from app.tables.names import Levels
 from engine.assessment import (
-    CensoringModel,
     Importance,
     ScoringOptions,
+    censoring_model_for,
     cross_validate,
     cross_validate_map,
     fit_map,
     importance,
+    ipcw_weights,
     score_new_rows,
     score_out_of_bag,
 )
 from engine.data import Observations, Outcome, to_keys
 from engine.fitting import FittedModel
+from engine.kernels import Floats
 from engine.predicting import Predictor, RecalibratedPredictor, few_patients
 
 _FOLDS_IF_NO_OOB, _MAP_FOLDS = 5, 10
@@ -47,12 +51,14 @@ def scoring_options(
     outcome: OutcomeSpec, samples: Sequence[Observations], forests: Sequence[Outcome]
 ) -> ScoringOptions:
     """The range, grid and thresholds on which some forests' predictions of samples are scored."""
-    thresholds, is_time = outcome.parsed_thresholds(), outcome_kind(outcome).is_time
+    thresholds, is_time = outcome.assessed_thresholds(), outcome_kind(outcome).is_time
     is_log10 = outcome.scale == "log10"
     options = ScoringOptions.on(samples, forests, is_log10=is_log10, is_time=is_time)
     return options._replace(
         threshold_values=np.array([threshold.value for threshold in thresholds], dtype=np.float64),
         is_strict=np.array([threshold.is_strict for threshold in thresholds], dtype=bool),
+        threshold_causes=tuple(threshold.cause for threshold in thresholds),
+        n_causes=len(outcome.causes),
     )
 
 
@@ -62,7 +68,7 @@ class Assessment:
     def __init__(self, details: Details, dataset: Dataset, n_jobs: int, progress: Progress) -> None:
         self.details, self.dataset = details, dataset
         self._n_jobs, self._progress = n_jobs, progress
-        self._censoring_model = CensoringModel(dataset.cohort, n_jobs)
+        self._censoring_model = censoring_model_for(dataset.cohort, n_jobs)
         self._outcome = details.spec.outcome
 
     def of_training(self, model: FittedModel) -> schema.ReportContent:
@@ -87,10 +93,15 @@ class Assessment:
             arguments = (model.censoring_model, options, rows.ipcw, self._n_jobs, begin)
             ranked = self._ranked(importance(predictor, out_of_bag, *arguments))
         order = [entry.feature for entry in ranked] or list(self.details.spec.features)
+        causes = zip_longest(model.parts, self._outcome.causes)
+        tables = [model_summary.tuning_table(part.tuning, cause) for part, cause in causes]
+        summary = (
+            None if self._outcome.causes else model_summary.tuning_summary(model.parts[0].tuning)
+        )
         summaries = {
             "importance": ranked,
-            "tuning": model_summary.tuning_table(model.tuning),
-            "tuning_summary": model_summary.tuning_summary(model.tuning),
+            "tuning": [candidate for table in tables for candidate in table],
+            "tuning_summary": summary,
             "guide": model_summary.guide_effects(predictor, cohort, self.details.features, order),
         }
         return report.model_copy(update=summaries)
@@ -120,7 +131,7 @@ class Assessment:
         report = self._report(schema.Method(kind="cross_validation", folds=_MAP_FOLDS), after)
         gain, findings = judge_gain(parent, before, after, predictor.forest.outcome.by_row)
         report = report.model_copy(update={"gain": gain, "findings": [*findings, *report.findings]})
-        return RecalibratedPredictor(predictor, fit_map(pit, observed.patients)), report
+        return RecalibratedPredictor(predictor, fit_map(pit, observed)), report
 
     def score_new_rows(self, predictor: Predictor, options: ScoringOptions) -> ScoredRows:
         """Score a trained predictor on the data."""
@@ -129,6 +140,19 @@ class Assessment:
         advance = self._progress("Scoring", len(keys))
         scores = score_new_rows(predictor, keys, observed, options, self._n_jobs, advance)
         return ScoredRows.weighted_by(self._censoring_model, scores, options, is_internal=False)
+
+    def crps_to_compare(self, predictor: Predictor, options: ScoringOptions) -> Floats:
+        """Each row's CRPS, summed over any causes. Intervals are imputed alike for all."""
+        rows = self.score_new_rows(predictor, options)
+        ipcw, widths = (
+            ipcw_weights(self._censoring_model, options, rows.scores),
+            options.grid.widths,
+        )
+        if ipcw and rows.observed.causes is not None:
+            return ipcw.crps_of_causes(
+                rows.scores.incidences.astype(float), rows.observed.causes, widths
+            )
+        return replace(rows, ipcw=ipcw).crps
 
     def _options(self, *forests: Outcome) -> ScoringOptions:
         """Make the scoring options. For times, the thresholds may come from the training data."""
@@ -144,7 +168,7 @@ class Assessment:
         return schema.Method(kind="cross_validation", folds=n_folds), rows
 
     def _ranked(self, found: Importance) -> list[schema.Importance]:
-        texts = [threshold.text for threshold in self._outcome.parsed_thresholds()]
+        texts = [threshold.text for threshold in self._outcome.assessed_thresholds()]
         entries = [
             schema.Importance(
                 feature=name,
@@ -164,7 +188,7 @@ class Assessment:
             for column, (codes, labels) in dataset.subgroups.items()
         ]
         quietly = np.errstate(over="ignore", invalid="ignore")  # An overflow is reported as null.
-        thresholds = self._outcome.parsed_thresholds()
+        thresholds = self._outcome.assessed_thresholds()
         with ThreadPoolExecutor(1 + (self._n_jobs != 1)) as threads:
             measuring = threads.submit(quietly(compute_metrics), rows, self._outcome, groupings)
             checking = threads.submit(quietly(compute_checks), rows, thresholds, groupings)
@@ -179,7 +203,7 @@ class Assessment:
             **dict(metrics),
             method=method,
             data=dataset.summary,
-            findings=[*warnings, *find(metrics, checks), *over_time],
+            findings=[*warnings, *find(metrics, checks), *how_scored(dataset.summary), *over_time],
             by_period=periods,
             checks=checks,
             importance=[],

@@ -8,6 +8,7 @@ from app.privacy import SMALLEST_GROUP
 from app.reports import schema
 from app.reports.rows import Forecasts, Grouping, ScoredRows
 from app.reports.schema import stored
+from app.reports.survival_metrics import rates_from_the_start
 from app.specs.thresholds import Threshold
 from engine.assessment import (
     CalibrationTest,
@@ -55,12 +56,12 @@ def hardly_vary(forecasts: Forecasts, slope: schema.Estimate | None, is_internal
 
 def checks_of(rows: ScoredRows, thresholds: Sequence[Threshold]) -> schema.ChecksOfRows:
     """Test the calibration of some rows. Each patient counts once, however many rows they have."""
-    weights = patient_weights(rows.patients)
+    weights = patient_weights(rows.observed)
     sample = ClusteredSample(rows.patients, weights)
     correlation = correlation_within_patients(rows.scores.pit, sample)
     is_empty = rows.options.scored_range.is_empty
     return schema.ChecksOfRows(
-        distribution=None if is_empty else _pit_tests(rows.scores.pit, sample, correlation),
+        distribution=None if is_empty else _pit_tests(rows, sample, correlation),
         thresholds=[
             _threshold(rows, t, threshold, weights, correlation)
             for t, threshold in enumerate(thresholds)
@@ -73,17 +74,20 @@ def _stored(test: CalibrationTest) -> schema.Check:
 
 
 def _pit_tests(
-    pit: Floats, sample: ClusteredSample, correlation: float
+    rows: ScoredRows, sample: ClusteredSample, correlation: float
 ) -> schema.DistributionChecks:
     """PIT tests of uniformity: the normal scores' shift and spread, and the 80% coverage."""
+    pit, n_patients = rows.scores.pit, rows.n_effective(sample)
     shift, spread, *fitted = fit_pit_normal(pit, sample, correlation)
     width = sample.shares @ (pit[:, 1] - pit[:, 0])
-    n_informative = sample.n_patients * (1 - width)
+    # Start/stop rows each hold a part of what is known of their patient.
+    n_rows_each = 1 if rows.observed.entries is None else len(pit) / sample.n_patients
+    n_informative = n_patients * min((1 - width) * n_rows_each, 1)
     coverage, below_median = map(stored, fitted) if n_informative >= SMALLEST_GROUP else [None] * 2
     covered = calibration.pit_at_most(pit, 0.9) - calibration.pit_at_most(pit, 0.1)
     p_value = sample.p_value(covered - 0.8, np.full(len(pit), 0.8 * 0.2), correlation)
     return schema.DistributionChecks(
-        patients=sample.n_patients,
+        patients=n_patients,
         is_blurred=width > _WIDE_PIT,
         shift=_stored(shift),
         spread=_stored(spread),
@@ -101,16 +105,24 @@ def _threshold(
 ) -> schema.ThresholdChecks | None:
     """Test the calibration intercept and slope of the t-th threshold."""
     predicted, events, patients, *_ = forecasts = rows.forecasts(t, threshold)
-    if not len(events) or forecasts.is_covered.mean() < _LEAST_SHARE_COVERED:
+    share_covered = forecasts.is_covered.mean()
+    if rows.observed.entries is not None:  # Only one of a patient's rows can span the threshold.
+        share_covered = count_patients(rows.patients[forecasts.is_covered]) / count_patients(
+            rows.patients
+        )
+    if not len(events) or share_covered < _LEAST_SHARE_COVERED:
         return None
-    sample = ClusteredSample(patients, forecasts.weights * weights[forecasts.is_assessed])
+    sample = ClusteredSample(patients, (rows.events.weights[:, t] * weights)[forecasts.is_assessed])
     intercept, slope = map(_stored, intercept_and_slope(predicted, events, sample, correlation))
+    rates = {
+        "predicted_rate": sample.mean(predicted).value,
+        "observed_rate": stored(sample.proportion(events)),
+    }
     return schema.ThresholdChecks(
         threshold=threshold.text,
         patients_with_event=count_patients(patients[events == 1]),
         patients_without=count_patients(patients[events == 0]),
-        predicted_rate=sample.mean(predicted).value,
-        observed_rate=stored(sample.proportion(events)),
+        **rates | rates_from_the_start(rows, threshold),
         intercept=intercept,
         slope=None if hardly_vary(forecasts, slope.estimate, rows.is_internal) else slope,
     )

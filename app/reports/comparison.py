@@ -1,5 +1,6 @@
 """Two versions of a model, side by side."""
 
+import numpy as np
 from pydantic import Field
 
 from app.datasets.dataset import read_dataset
@@ -16,6 +17,8 @@ from app.reports.schema import Estimate, Report, as_report, stored
 from app.tables.files import DataFile
 from engine.assessment import ClusteredSample
 from models_store import Registry, Version
+
+_FOLLOW_UP_KEYS = ("upper_column", "entry_column", "start_column", "follow_up_column")
 
 
 class Side(Record):
@@ -65,11 +68,15 @@ def _paired(
 ) -> Paired:
     models = [Model.load(registry, version) for version in versions]
     outcome, other = (model.details.spec.outcome for model in models)
-    for key in ("column", "unit", "scale", "levels", "missing", "event"):
+    for key in ("column", "unit", "scale", "levels", "missing", "event", *_FOLLOW_UP_KEYS):
         if getattr(outcome, key) != getattr(other, key):
             message = f"The versions differ in outcome.{key}, so their scores do not compare."
             raise InputError(message)
     datasets = [read_dataset(model.details.spec, file, model.details.features) for model in models]
+    if not np.array_equal(datasets[0].rows, datasets[1].rows):
+        raise InputError(
+            "The versions use different rows of the file, so their scores do not compare."
+        )
     options = scoring_options(
         outcome.model_copy(update={"thresholds": []}),
         [dataset.observations for dataset in datasets],
@@ -78,14 +85,15 @@ def _paired(
     if options.scored_range.is_empty:
         raise InputError("The limits leave no range in which both versions can be scored.")
     first, second = (
-        Assessment(model.details, dataset, n_jobs, progress)
-        .score_new_rows(model.predictor, options)
-        .crps
+        Assessment(model.details, dataset, n_jobs, progress).crps_to_compare(
+            model.predictor, options
+        )
         for model, dataset in zip(models, datasets, strict=True)
     )
     # If only one version has an id column, its dataset has the fewer patients.
     data = min(datasets, key=lambda dataset: dataset.observations.patients.max())
-    sample = ClusteredSample(data.observations.patients)
+    weights = [d.observations.weights for d in datasets if d.observations.weights is not None]
+    sample = ClusteredSample(data.observations.patients, next(iter(weights), None))
     is_seen = any(complete_details(registry, each).has_seen(data.summary) for each in versions)
     return Paired(
         data=data.summary,

@@ -27,23 +27,26 @@ _FEW_HIDDEN = 0.05
 
 def distribution_metrics(rows: ScoredRows, outcome: OutcomeSpec) -> schema.DistributionFigures:
     """Compute all of these metrics. The scored range must not be empty."""
-    pit, scored_range = rows.scores.pit, rows.options.scored_range
+    pit, scored_range, weights = rows.scores.pit, rows.options.scored_range, rows.observed.weights
     is_hidden = scored_range.hides(rows.observed)
     median = None
     if is_hidden.mean() <= _FEW_HIDDEN:
-        median = stored(ClusteredSample(rows.patients[~is_hidden]).median(rows.crps[~is_hidden]))
+        known = ClusteredSample(rows.patients[~is_hidden], rows.weighted()[~is_hidden])
+        median = stored(known.median(rows.crps[~is_hidden]))
     return schema.DistributionFigures(
         score_unit=outcome_kind(outcome).score_unit,
         scored_from=finite(scored_range.lower),
         scored_to=finite(scored_range.upper),
-        share_scored=np.mean(scored_range.coarsen(rows.observed).is_exact),
-        share_hidden=is_hidden.mean(),
+        share_scored=rows.mean(scored_range.coarsen(rows.observed).is_exact),
+        share_hidden=rows.mean(is_hidden),
         **crps_metrics(rows),
         crps_median=median,
-        pit_histogram=calibration.pit_histogram(pit, _PIT_BINS).tolist(),
-        pit_largest_gap=calibration.pit_ks_distance(pit),
-        cramer_von_mises=calibration.cramer_von_mises(calibration.mid_pit(pit)),
-        cramer_von_mises_randomised=calibration.cramer_von_mises(calibration.randomised_pit(pit)),
+        pit_histogram=calibration.pit_histogram(pit, _PIT_BINS, weights).tolist(),
+        pit_largest_gap=calibration.pit_ks_distance(pit, weights),
+        cramer_von_mises=calibration.cramer_von_mises(calibration.mid_pit(pit), weights),
+        cramer_von_mises_randomised=calibration.cramer_von_mises(
+            calibration.randomised_pit(pit), weights
+        ),
         quantiles=list(_quantile_checks(rows, outcome)),
         intervals=[check for level in INTERVALS if (check := interval_check(rows, outcome, level))],
     )
@@ -51,11 +54,11 @@ def distribution_metrics(rows: ScoredRows, outcome: OutcomeSpec) -> schema.Distr
 
 def crps_metrics(rows: ScoredRows) -> dict[str, Any]:
     """Compute the mean CRPS, and its skill score against the marginal distribution."""
-    sample, crps = ClusteredSample(rows.patients), rows.crps
+    sample, crps, weights = rows.sample(), rows.crps, rows.observed.weights
     if rows.ipcw:
-        reference = rows.ipcw.crps(rows.ipcw.marginal_cdf(), rows.options.grid.widths)
+        reference = rows.ipcw.crps(rows.ipcw.marginal_cdf(weights), rows.options.grid.widths)
     else:
-        reference = marginal_crps(rows.options.scored_range.positions(rows.observed))
+        reference = marginal_crps(rows.options.scored_range.positions(rows.observed), weights)
     return {
         "crps_mean": stored(sample.mean(crps, least=0)),
         "crps_skill": stored(sample.skill(crps, reference)),
@@ -80,7 +83,7 @@ def interval_check(
         coverage=stored(sample.proportion(through - below)),
         coverage_with_ties=sample.shares @ is_within,
         patients=sample.n_patients if _is_weighted(rows, outcome) else None,
-        median_width=finite(calibration.median_width(widths, lower, upper)),
+        median_width=finite(calibration.median_width(widths, lower, upper, rows.observed.weights)),
     )
 
 
@@ -112,7 +115,7 @@ def _is_weighted(rows: ScoredRows, outcome: OutcomeSpec) -> bool:
 def _sample(rows: ScoredRows, weights: Floats | None) -> ClusteredSample | None:
     if weights is not None and len(np.unique(rows.patients[weights > 0])) < SMALLEST_GROUP:
         return None
-    return ClusteredSample(rows.patients, weights)
+    return rows.sample(weights)
 
 
 def _quantiles(rows: ScoredRows, level: float) -> CensoredValues:

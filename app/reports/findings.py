@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from app.datasets.summaries import DataSummary
 from app.reports import schema
 from app.reports.metrics import ENOUGH_EVENTS
 from app.reports.schema import DistributionChecks, Estimate, Finding, Metrics
@@ -37,6 +38,29 @@ def find(metrics: Metrics, checks: schema.Checks) -> list[Finding]:
     overall = _distribution(metrics, checks.distribution, judged)
     parts = zip(metrics.thresholds, checks.thresholds, judged.thresholds, strict=True)
     return [*overall, *(_threshold(*part, metrics) for part in parts), *_subgroups(judged.groups)]
+
+
+def how_scored(data: DataSummary) -> Iterator[Finding]:
+    """Say how the figures allow for case weights, late entry and interval censoring."""
+    texts = []
+    if data.effective_rows:
+        texts.append(
+            "Every figure uses the case weights, except counts of rows, patients and events. The "
+            f"effective sample size is {data.effective_rows:,.0f}."
+        )
+    if data.rows_entering_late:
+        texts.append(
+            f"{data.n_patients:,} patients had {data.rows_used - (data.rows_above or 0):,} events. "
+            "Each row is judged by its prediction given no event up to its own entry. Predicted "
+            "and observed risks are product-limit estimates from the start."
+        )
+    if data.rows_in_intervals:
+        texts.append(
+            f"{data.rows_in_intervals:,} results are known only to lie in an interval. The verdict "
+            "on the distributions uses those intervals. For scores and thresholds, each result is "
+            "imputed from its own prediction, which flatters a model that is wrong."
+        )
+    return (Finding(subject="method", verdict=None, text=text) for text in texts)
 
 
 def _distribution(
@@ -188,7 +212,8 @@ def _remarks(
             f"{entry.undecided:,} results; the others are weighted to make up for them."
         )
     if entry.not_covered:
-        yield f" This does not cover {entry.not_covered:,} rows whose limits seldom tell."
+        why = "whose follow-up seldom spans that time" if is_time else "whose limits seldom tell"
+        yield f" This does not cover {entry.not_covered:,} rows {why}."
 
 
 def _subgroups(faults: list[GroupMiscalibration]) -> Iterator[Finding]:

@@ -12,7 +12,7 @@ from app.reports.checks import hardly_vary
 from app.reports.distribution_metrics import crps_metrics, distribution_metrics, interval_check
 from app.reports.rows import Forecasts, Grouping, ScoredRows
 from app.reports.schema import stored
-from app.reports.survival_metrics import observed_risk, survival_metrics
+from app.reports.survival_metrics import observed_risk, rates_from_the_start, survival_metrics
 from app.specs.spec import OutcomeSpec
 from app.specs.thresholds import Threshold
 from engine.assessment import ClusteredSample, count_patients
@@ -27,7 +27,7 @@ def compute_metrics(
     rows: ScoredRows, outcome: OutcomeSpec, groupings: Sequence[Grouping]
 ) -> schema.Metrics:
     """Compute the metrics of the whole distribution, of each threshold and of each subgroup."""
-    thresholds, is_empty = outcome.parsed_thresholds(), rows.options.scored_range.is_empty
+    thresholds, is_empty = outcome.assessed_thresholds(), rows.options.scored_range.is_empty
     is_time = outcome_kind(outcome).is_time
     return schema.Metrics(
         rows=len(rows.patients),
@@ -42,15 +42,22 @@ def compute_metrics(
             )
             for grouping in groupings
         ],
-        survival=survival_metrics(rows, rows.ipcw) if rows.ipcw and is_time else None,
+        survival=survival_metrics(rows, rows.ipcw, outcome.causes)
+        if rows.ipcw and is_time
+        else None,
     )
 
 
-def _threshold_metrics(rows: ScoredRows, t: int, threshold: Threshold) -> dict[str, Any]:
+def _threshold_metrics(
+    rows: ScoredRows, t: int, threshold: Threshold, outcome: OutcomeSpec
+) -> dict[str, Any]:
     predicted, events, patients, weights, *_ = forecasts = rows.forecasts(t, threshold)
     n_events, n_others = int(events.sum()), int((1 - events).sum())
+    if rows.observed.entries is not None:  # A patient may have many start/stop rows.
+        n_events, n_others = (count_patients(patients[events == side]) for side in (1, 0))
     counts = {
         "threshold": threshold.text,
+        "cause": outcome.causes[threshold.cause - 1] if threshold.cause else None,
         "events": n_events,
         "non_events": n_others,
         "too_few": min(count_patients(patients[events == side]) for side in (0, 1)) < ENOUGH_EVENTS,
@@ -73,7 +80,7 @@ def _threshold_metrics(rows: ScoredRows, t: int, threshold: Threshold) -> dict[s
         if not (rows.is_internal and hardly_vary(forecasts, stored(slope), is_internal=True)):
             metrics["auroc"] = stored(sample.auroc(predicted, events))
             metrics["calibration_slope"] = stored(slope)
-    return counts | metrics
+    return counts | metrics | rates_from_the_start(rows, threshold)
 
 
 def _threshold(
@@ -81,10 +88,11 @@ def _threshold(
 ) -> schema.ThresholdFigures:
     forecasts = rows.forecasts(t, threshold)
     has_curves = len(forecasts.events) >= SMALLEST_GROUP
-    is_time = outcome_kind(outcome).is_time and np.isfinite(rows.observed.lower).all()
+    is_time = outcome.is_time and bool(np.isfinite(rows.observed.lower).all())
+    is_time &= rows.observed.entries is None  # Each row's prediction is then from its own entry.
     reliability = _by_kaplan_meier(rows, t, threshold) if is_time else _reliability(forecasts)
     return schema.ThresholdFigures(
-        **_threshold_metrics(rows, t, threshold),
+        **_threshold_metrics(rows, t, threshold, outcome),
         undecided=np.sum(~rows.events.is_known[:, t]),
         not_covered=np.sum(~forecasts.is_covered),
         reliability=list(reliability) if has_curves else [],
@@ -122,7 +130,9 @@ def _by_kaplan_meier(
     for is_in in _bins(predicted):
         if observed := observed_risk(rows.observed[is_in], threshold):
             yield schema.ReliabilityPoint(
-                rows=is_in.sum(), predicted=predicted[is_in].mean(), observed=observed
+                rows=is_in.sum(),
+                predicted=np.average(predicted[is_in], weights=rows.weighted()[is_in]),
+                observed=observed,
             )
 
 
@@ -147,7 +157,7 @@ def group_metrics(rows: ScoredRows, outcome: OutcomeSpec, level: str) -> schema.
         patients=count_patients(rows.patients),
         **overall,
         thresholds=[
-            schema.ThresholdHeadline(**_threshold_metrics(rows, t, threshold))
-            for t, threshold in enumerate(outcome.parsed_thresholds())
+            schema.ThresholdHeadline(**_threshold_metrics(rows, t, threshold, outcome))
+            for t, threshold in enumerate(outcome.assessed_thresholds())
         ],
     )

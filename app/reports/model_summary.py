@@ -15,16 +15,16 @@ _MAX_FEATURES = 50
 _MAX_LEVELS = 30
 
 
-def tuning_table(tuning: Tuning) -> list[schema.TuningCandidate]:
+def tuning_table(tuning: Tuning, cause: str | None = None) -> list[schema.TuningCandidate]:
     """Every setting that was tried, and then the blend of two of them, if that was chosen."""
     chosen, blend = tuning.chosen, tuning.parameters.blend
     best = None if blend else chosen
     table = [
-        schema.TuningCandidate(**tried._asdict(), score=score, chosen=tried == best)
+        schema.TuningCandidate(**tried._asdict(), cause=cause, score=score, chosen=tried == best)
         for tried, score in tuning.scores.items()
     ]
     if blend and chosen and tuning.chosen_score is not None:
-        settings = {**chosen._asdict(), "blend": dict(blend)}
+        settings = {**chosen._asdict(), "blend": dict(blend), "cause": cause}
         table.append(schema.TuningCandidate(**settings, score=tuning.chosen_score, chosen=True))
     return table
 

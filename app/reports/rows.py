@@ -12,6 +12,7 @@ from app.specs.thresholds import Threshold
 from app.tables.names import Levels, is_numeral
 from engine.assessment import (
     CensoringModel,
+    ClusteredSample,
     Events,
     IpcwWeights,
     RowScores,
@@ -32,7 +33,7 @@ class Forecasts(NamedTuple):
     predicted: Floats
     events: Floats
     patients: Indices
-    weights: Floats
+    weights: Floats  # IPCW weights times case weights
     is_assessed: Booleans  # for all rows
     is_covered: Booleans  # for all rows: assessed, or represented by the IPCW weights of others
 
@@ -47,15 +48,19 @@ class ScoredRows:
     options: ScoringOptions
     ipcw: IpcwWeights | None = None  # where limits hide results inside the scored range
     is_internal: bool = False  # whether each row's prediction was learnt from the other rows
+    intervals: Observations | None = None  # as they were recorded, where `observed` is imputed
 
     @classmethod
     def weighted_by(
         cls, model: CensoringModel, scores: RowScores, options: ScoringOptions, is_internal: bool
     ) -> "ScoredRows":
         """The rows of a censoring model's cohort, with their scores and IPCW weights."""
-        events = model.threshold_events(options.threshold_values, options.is_strict)
-        ipcw = ipcw_weights(model, options, scores)
-        return cls(scores, model.cohort.observations, events, options, ipcw, is_internal)
+        model = model.given(scores.imputed)
+        events, ipcw = (
+            model.threshold_events(*options.thresholds),
+            ipcw_weights(model, options, scores),
+        )
+        return cls(scores, model.observations, events, options, ipcw, is_internal, model.intervals)
 
     @property
     def patients(self) -> Indices:
@@ -70,7 +75,27 @@ class ScoredRows:
             observed=self.observed[is_kept],
             events=self.events.take(is_kept),
             ipcw=self.ipcw and self.ipcw.take(is_kept),
+            intervals=None if self.intervals is None else self.intervals[is_kept],
         )
+
+    def weighted(self, ipcw: Floats | None = None) -> Floats:
+        """(rows,): the case weights, times any IPCW weights."""
+        weights = np.ones(len(self.patients)) if ipcw is None else ipcw
+        return weights if self.observed.weights is None else weights * self.observed.weights
+
+    def sample(self, ipcw: Floats | None = None) -> ClusteredSample:
+        """The rows as a weighted sample of patients."""
+        return ClusteredSample(self.patients, self.weighted(ipcw))
+
+    def n_effective(self, sample: ClusteredSample) -> int:
+        """The number of patients in a sample of these rows; with case weights, Kish's."""
+        return (
+            sample.n_patients if self.observed.weights is None else round(sample.effective_patients)
+        )
+
+    def mean(self, values: Floats | Booleans) -> float:
+        """A mean under the case weights."""
+        return float(np.average(values, weights=self.observed.weights))
 
     @property
     def crps(self) -> Floats:
@@ -86,7 +111,12 @@ class ScoredRows:
         if threshold.is_complement:
             predicted, events = 1 - predicted, 1 - events
         is_used = (weights > 0) & ~np.isnan(predicted)
-        used = predicted[is_used], events[is_used], self.patients[is_used], weights[is_used]
+        used = (
+            predicted[is_used],
+            events[is_used],
+            self.patients[is_used],
+            self.weighted(weights)[is_used],
+        )
         return Forecasts(*used, is_used, is_covered & ~np.isnan(predicted))
 
 

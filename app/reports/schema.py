@@ -133,7 +133,8 @@ class NetBenefit(Record):
 class ThresholdHeadline(Record):
     """The main figures for one threshold. They are null where the rows cannot give them."""
 
-    threshold: str
+    threshold: str = Field(description="For a competing risk, its name comes first.")
+    cause: str | None = None
     events: int
     non_events: int
     too_few: bool = Field(
@@ -210,21 +211,31 @@ class SurvivalPoint(Record):
 
     time: float
     predicted: float = Field(description="On average.")
-    observed: Estimate = Field(description="By Kaplan and Meier.")
+    observed: Estimate = Field(description="By Kaplan-Meier, Aalen-Johansen or Turnbull.")
     brier: Estimate = Field(description="Weighted for censoring.")
     brier_without_features: float
+
+
+class CauseFigures(Record):
+    """For one competing risk's cumulative incidence."""
+
+    cause: str
+    events: int
+    integrated_brier: Estimate | None
+    curve: list[SurvivalPoint]
 
 
 class SurvivalFigures(Record):
     """For times to an event, over the range that is scored."""
 
     events: int
-    censored: int
+    censored: int = Field(description="Times; or under late entry, patients without an event.")
     concordance: Estimate | None = Field(description="Harrell's, of the restricted mean time.")
     integrated_brier: Estimate | None
     curve: list[SurvivalPoint]
     d_calibration: list[float] = Field(description="Shares in ten bins; flat if calibrated.")
     d_calibration_p_value: float = Field(description="Censoring flattens the bins, so raises it.")
+    causes: list[CauseFigures] = Field([])
 
 
 class Check(Record):
@@ -295,6 +306,7 @@ class Importance(Record):
 class TuningCandidate(Record):
     """One setting that was tried."""
 
+    cause: str | None = Field(None, description="The competing risk that it was tried for.")
     guide: str = "none"
     criterion: str | None = Field(None, description="Null in reports from before it was tuned.")
     max_features: int

@@ -1,8 +1,10 @@
-"""Survival metrics: Kaplan-Meier risks, concordance, IPCW Brier scores and D-calibration."""
+"""Survival metrics: observed risks, concordance, IPCW Brier scores and D-calibration."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from app.datasets.encoding.encoder import outcome_kind
@@ -16,9 +18,11 @@ from app.tables.results import format_number
 from engine.assessment import (
     ClusteredSample,
     IpcwWeights,
+    KaplanMeier,
+    Turnbull,
     calibration,
     concordance_index,
-    kaplan_meier,
+    count_patients,
     patient_weights,
 )
 from engine.data import Observations, Outcome, estimator_for
@@ -32,7 +36,7 @@ _HARDLY_VARIES = 0.03
 def with_horizons(outcome: OutcomeSpec, trained_on: Outcome) -> OutcomeSpec:
     """Give a time to an event that has no thresholds the rounded quartiles of its event times."""
     times, end = trained_on.by_row, estimator_for(trained_on).observable_range()[1]
-    events = times.values[times.is_exact & (times.values <= end)]
+    events = times.values[np.isfinite(times.upper) & (times.values <= end)]
     if not outcome_kind(outcome).is_time or outcome.thresholds or not len(events):
         return outcome
     horizons = sorted({float(f"{time:.2g}") for time in np.quantile(events, [0.25, 0.5, 0.75])})
@@ -41,46 +45,117 @@ def with_horizons(outcome: OutcomeSpec, trained_on: Outcome) -> OutcomeSpec:
 
 def observed_risk(times: Observations, threshold: Threshold) -> schema.Estimate | None:
     """The Kaplan-Meier estimate of a threshold's probability, unless follow-up ends before it."""
-    estimate = kaplan_meier(times, threshold.value, threshold.is_strict, threshold.is_complement)
+    estimate = KaplanMeier(times).risk(*threshold[1:])
     return stored(estimate) if estimate else None
 
 
-def survival_metrics(rows: ScoredRows, ipcw: IpcwWeights) -> schema.SurvivalFigures:
+def rates_from_the_start(rows: ScoredRows, threshold: Threshold) -> dict[str, Any]:
+    """Under late entry, a threshold's predicted and observed risk by the product-limit estimate.
+
+    The means over rows would be risks since entry, which are lower than the risk that is served.
+    """
+    grid, cause = rows.options.grid, threshold.cause
+    if rows.observed.entries is None or not threshold.value <= grid.edges.max(initial=-np.inf):
+        return {}
+    if (observed := observed_risk(rows.observed, threshold)) is None or not len(grid.midpoints):
+        return {}
+    risks = _mean_risks(rows, rows.scores.incidences[:, cause - 1] if cause else rows.scores.cdf)
+    risk = float(np.interp(threshold.value, np.append(0, grid.midpoints), np.append(0, risks)))
+    return {
+        "predicted_rate": 1 - risk if threshold.is_complement else risk,
+        "observed_rate": observed,
+    }
+
+
+def survival_metrics(
+    rows: ScoredRows, ipcw: IpcwWeights, causes: list[str]
+) -> schema.SurvivalFigures:
     """Compute Harrell's concordance, the Brier scores over time, and D-calibration."""
-    sample = ClusteredSample(rows.patients)
-    cdf, edges = rows.scores.cdf.astype(np.float64), rows.options.grid.edges
-    shares = np.diff(edges) / (edges[-1] - edges[0] or 1)
-    risks = np.sum(cdf * shares, axis=1)  # The restricted mean time lost, as a share.
-    harrell = stored(concordance_index(risks, rows.observed))
+    sample, observed, risks = rows.sample(), rows.observed, rows.scores.risks
+    harrell = stored(concordance_index(risks, observed))
     is_noise = rows.is_internal and np.std(risks) < _HARDLY_VARIES
-    histogram = calibration.pit_histogram(rows.scores.pit, _D_BINS, patient_weights(rows.patients))
-    statistic = sample.n_patients * _D_BINS * np.sum((histogram - 1 / _D_BINS) ** 2)
-    n_censored = rows.observed.count_censored()[1]
+    by_patient = ClusteredSample(rows.patients, patient_weights(observed))
+    histogram = calibration.pit_histogram(rows.scores.pit, _D_BINS, by_patient.shares)
+    statistic = rows.n_effective(by_patient) * _D_BINS * np.sum((histogram - 1 / _D_BINS) ** 2)
+    has_event = np.isfinite(observed.upper)
+    n_censored = int(np.sum(~has_event))
+    if observed.entries is not None:
+        n_censored = sample.n_patients - count_patients(rows.patients[has_event])
     return schema.SurvivalFigures(
-        events=len(cdf) - n_censored,
+        events=has_event.sum(),
         censored=n_censored,
         concordance=None if is_noise and harrell and harrell.side_of(0.5) <= 0 else harrell,
-        integrated_brier=stored(sample.mean(ipcw.crps(cdf, shares), 0, 1)) if len(shares) else None,
-        curve=list(_curve(rows, ipcw, cdf)) if sample.n_patients >= SMALLEST_GROUP else [],
+        **_over_time(rows, ipcw, 0),
         d_calibration=histogram.tolist(),
         d_calibration_p_value=special.chdtrc(_D_BINS - 1, statistic),
+        causes=[
+            schema.CauseFigures(
+                cause=name,
+                events=np.sum(observed.causes == k),
+                **_over_time(rows, ipcw.of_cause(np.asarray(observed.causes == k)), k),
+            )
+            for k, name in enumerate(causes, start=1)
+        ],
     )
 
 
-def _curve(rows: ScoredRows, ipcw: IpcwWeights, cdf: Floats) -> Iterator[schema.SurvivalPoint]:
-    """Yield predicted and Kaplan-Meier risks, and Brier scores, at evenly spaced grid times."""
-    midpoints, sample = rows.options.grid.midpoints, ClusteredSample(rows.patients)
-    briers, reference = ipcw.briers(cdf), ipcw.briers(ipcw.marginal_cdf())
+def _over_time(rows: ScoredRows, ipcw: IpcwWeights, cause: int) -> dict[str, Any]:
+    """The integrated Brier score and the curve, of any event or of one cause."""
+    sample, shares = rows.sample(), rows.options.grid.shares
+    cdf = (rows.scores.incidences[:, cause - 1] if cause else rows.scores.cdf).astype(np.float64)
+    return {
+        "integrated_brier": stored(sample.mean(ipcw.crps(cdf, shares), 0, 1))
+        if len(shares)
+        else None,
+        "curve": list(_curve(rows, ipcw, cdf, cause))
+        if sample.n_patients >= SMALLEST_GROUP
+        else [],
+    }
+
+
+def _curve(
+    rows: ScoredRows, ipcw: IpcwWeights, cdf: Floats, cause: int
+) -> Iterator[schema.SurvivalPoint]:
+    """Yield predicted and observed risks, and Brier scores, at evenly spaced grid times."""
+    midpoints, weights = rows.options.grid.midpoints, rows.observed.weights
+    briers, reference = ipcw.briers(cdf), ipcw.briers(ipcw.marginal_cdf(weights))
+    estimate = KaplanMeier(rows.observed) if rows.intervals is None else Turnbull(rows.intervals)
+    predicted = _mean_risks(rows, cdf)
     targets = (
         np.linspace(midpoints[0], midpoints[-1], _TIMES + 1)[1:] if len(midpoints) else midpoints
     )
     for cell in np.unique(np.searchsorted(midpoints, targets)).tolist():
-        time = float(midpoints[cell])
-        if observed := kaplan_meier(rows.observed, time):
+        time, sample = float(midpoints[cell]), rows.sample()
+        if rows.observed.entries is not None:  # The Brier score is of those who had entered.
+            if not ipcw.in_cells[:, cell].any():
+                continue
+            sample = rows.sample(ipcw.in_cells[:, cell])
+        if observed := estimate.risk(time, cause=cause):
+            scale = 1 if rows.observed.entries is None else ipcw.in_cells[:, cell].clip(min=1)
             yield schema.SurvivalPoint(
                 time=time,
-                predicted=cdf[:, cell].mean(),
+                predicted=predicted[cell],
                 observed=stored(observed),
-                brier=stored(sample.mean(briers[:, cell], 0, 1)),
-                brier_without_features=reference[:, cell].mean(),
+                brier=stored(sample.mean(briers[:, cell] / scale, 0, 1)),
+                brier_without_features=sample.shares @ (reference[:, cell] / scale),
             )
+
+
+def _mean_risks(rows: ScoredRows, cdf: NDArray[np.floating]) -> Floats:
+    """(cells,): the mean predicted risk. Under late entry, it is built as the observed one is:
+    from the mean predicted hazard of the rows that are at risk in each cell.
+    """
+    observed = rows.observed
+    if observed.entries is None:
+        return np.asarray(np.average(cdf, axis=0, weights=observed.weights))
+    starts = np.append(0, rows.options.grid.midpoints[:-1])
+    at_risk = (observed.entries[:, None] <= starts) & (starts < observed.values[:, None])
+    shares = at_risk * rows.weighted()[:, None]
+    shares /= shares.sum(axis=0).clip(min=1e-300)
+    any_cause = rows.scores.cdf.astype(np.float64)
+    survival = 1 - np.pad(any_cause[:, :-1], [(0, 0), (1, 0)])
+    hazards = [
+        np.sum(shares * np.diff(f, prepend=0) / survival.clip(min=1e-6), axis=0)
+        for f in (cdf, any_cause)
+    ]
+    return np.asarray(np.cumsum(hazards[0] * np.append(1, np.cumprod(1 - hazards[1][:-1]))))

@@ -14,13 +14,14 @@ from app.tables.dates import DateOrder
 from app.tables.names import level_key, name_key
 from app.tables.results import MISSING_TEXTS, Kind
 from app.tables.vocabulary import Vocabulary
-from engine.data import RANK_CRITERIA
+from engine.data import MAX_CAUSES, RANK_CRITERIA
 from models_store.queries import MODEL_NAME
 
 MAX_FEATURES = 5_000
 MAX_LEVELS = 10_000
 MAX_THRESHOLDS = 50
 _RESULT_KEYS = ("not_detected_limit", "upper_limit", "below", "above", "negative_limits")
+_TIME_KEYS = ("event", "upper_column", "entry_column", "start_column", "follow_up_column")
 
 
 def _as_text(value: Any) -> Any:
@@ -71,11 +72,31 @@ class CensoringSpec(Section):
         return self
 
 
+Values = Annotated[
+    list[Text], Field(min_length=1, max_length=MAX_LEVELS), BeforeValidator(_as_list)
+]
+
+
 class EventSpec(Section):
-    """A column that says whether a time ended in the event."""
+    """A column that says whether a time ended in the event, or in which of several."""
 
     column: Name
     values: list[Text] | None = Field(None, min_length=1, max_length=MAX_LEVELS)
+    censored: Values | None = None
+    causes: dict[Name, Values] | None = Field(None, min_length=1, max_length=MAX_CAUSES)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.values:
+            self._refuse(["censored", "causes"], "beside `values`")
+        else:
+            _require_distinct(self.listed(), "value")
+        return self
+
+    def listed(self) -> list[str]:
+        """Every value to which the spec gives a meaning."""
+        of_causes = [text for texts in (self.causes or {}).values() for text in texts]
+        return [*(self.values or ()), *(self.censored or ()), *of_causes]
 
 
 class ColumnSpec(Section):
@@ -117,6 +138,11 @@ class OutcomeSpec(ColumnSpec):
     unit_column: Name | None = None
     censoring: CensoringSpec | None = None
     event: Annotated[EventSpec | None, _shorthand_for("column")] = None
+    upper_column: Name | None = None
+    entry_column: Name | None = None
+    start_column: Name | None = None
+    follow_up_column: Name | None = None
+    date_order: DateOrder | None = None
     levels: list[Text] | None = Field(None, min_length=2, max_length=MAX_LEVELS)
 
     @model_validator(mode="after")
@@ -124,11 +150,12 @@ class OutcomeSpec(ColumnSpec):
         if self.levels:
             _require_distinct(self.levels, "level")
             keys = ["scale", "lower_limit", "at_limit", "whole_numbers", "limit_column"]
-            keys += ["censoring", *_RESULT_KEYS, "event"]
+            keys += ["censoring", *_RESULT_KEYS, *_TIME_KEYS]
             self._refuse(keys, "to an outcome with `levels`")
-        if self.event:
-            keys = ["censoring", "not_detected_limit", "limit_column", "negative_limits"]
-            self._refuse(keys, "to a time with an `event`")
+        if self.is_time:
+            self._check_time()
+        if not self.start_column:
+            self._refuse(["date_order"], "without `start_column`")
         limits = {self.lower_limit, self.upper_limit, self.limit_column}
         if self.at_limit == "beyond" and limits == {None}:
             raise ValueError("`at_limit` needs `lower_limit`, `upper_limit` or `limit_column`.")
@@ -138,6 +165,38 @@ class OutcomeSpec(ColumnSpec):
         except ValueError as error:
             raise ValueError(f"in `thresholds`, {error}") from None
         return self
+
+    def _check_time(self) -> None:
+        kind = "an interval with `upper_column`" if self.upper_column else "a time with an `event`"
+        self._refuse(
+            ["censoring", "not_detected_limit", "limit_column", "negative_limits"], f"to {kind}"
+        )
+        if self.upper_column and self.entry_column:
+            raise ValueError("late entry is not supported for interval-censored times.")
+        if self.upper_column and self.causes:
+            raise ValueError("competing risks are not estimated from interval-censored times.")
+        if self.upper_column:
+            keys = ["event", "follow_up_column", "lower_limit", "upper_limit", "at_limit"]
+            self._refuse(keys, f"to {kind}, whose ends say how it is censored")
+        if self.causes or self.entry_column:
+            self._refuse(["lower_limit"], "to competing risks or late entry")
+        if self.start_column and (self.unit or "days").lower() not in ("d", "day", "days"):
+            raise ValueError("with `start_column` the time is in days, so leave `unit` out.")
+
+    @property
+    def is_time(self) -> bool:
+        """Whether the outcome is a time to an event, or is interval-censored as such times are."""
+        return any(getattr(self, key) for key in _TIME_KEYS)
+
+    @property
+    def causes(self) -> list[str]:
+        """The names of the competing risks, if there are any."""
+        return list(self.event.causes or ()) if self.event else []
+
+    def time_columns(self) -> list[str]:
+        """The columns that hold a time; or, with `start_column`, a date."""
+        others = (self.upper_column, self.entry_column, self.start_column, self.follow_up_column)
+        return [self.column, *filter(None, others)]
 
     def vocabulary(self) -> Vocabulary:
         """What the column's texts and codes mean."""
@@ -150,6 +209,10 @@ class OutcomeSpec(ColumnSpec):
             "event": self.event and self.event.column,
             "limit": self.limit_column,
             "unit": self.unit_column,
+            "upper end": self.upper_column,
+            "entry time": self.entry_column,
+            "start": self.start_column,
+            "follow-up": self.follow_up_column,
         }
         return {role: column for role, column in roles.items() if column}
 
@@ -157,11 +220,20 @@ class OutcomeSpec(ColumnSpec):
     def has_limits(self) -> bool:
         """Whether the spec itself says that results can lie beyond a limit."""
         has_fixed_limit = self.lower_limit is not None or self.upper_limit is not None
-        return bool(self.event or self.limit_column or has_fixed_limit)
+        return bool(self.is_time or self.limit_column or has_fixed_limit)
 
     def parsed_thresholds(self) -> list[Threshold]:
-        """The thresholds that are answered by default, and assessed in reports."""
+        """The thresholds that are answered by default."""
         return [parse_threshold(text, self.levels) for text in self.thresholds]
+
+    def assessed_thresholds(self) -> list[Threshold]:
+        """The thresholds that reports assess: those, and then each again for each cause."""
+        thresholds = self.parsed_thresholds()
+        return thresholds + [
+            threshold._replace(text=f"{name} {threshold.text}", cause=number)
+            for number, name in enumerate(self.causes, start=1)
+            for threshold in thresholds
+        ]
 
 
 class FeatureSpec(ColumnSpec):
@@ -214,6 +286,7 @@ class Spec(Section):
     name: Annotated[str, AfterValidator(_check_name)]
     description: str | None = Field(None, max_length=5000)
     id_column: Name | None = None
+    weight_column: Name | None = None
     where: Where = Field({}, max_length=20)
     outcome: OutcomeSpec
     features: dict[Name, Annotated[FeatureSpec, _shorthand_for("type")]] = Field(
@@ -239,6 +312,9 @@ class Spec(Section):
             raise ValueError("`baseline` needs an `id_column`, to find each patient's rows.")
         if self.id_column:
             _claim(roles, self.id_column, "the id")
+        if self.weight_column:
+            _claim(dict(roles), self.weight_column, "the weight")
+        roles.pop(name_key(outcome.start_column or ""), None)  # The start's date may be a feature.
         for column in self.features:
             _claim(dict(roles), column, "a feature")
         for column in self.report.subgroups:
@@ -248,7 +324,13 @@ class Spec(Section):
     def columns(self) -> list[str]:
         """Every column that training reads."""
         outcome = [self.outcome.column, *self.outcome.auxiliary_columns().values()]
-        names = [self.id_column, *outcome, *self.features, *self.report.subgroups]
+        names = [
+            self.id_column,
+            self.weight_column,
+            *outcome,
+            *self.features,
+            *self.report.subgroups,
+        ]
         return list(dict.fromkeys(filter(None, [*names, *self.selectors()])))
 
     def features_of(self, feature_type: str) -> list[str]:

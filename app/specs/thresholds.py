@@ -20,6 +20,7 @@ class Threshold(NamedTuple):
     value: float  # for an ordinal outcome, the level's position in the scale
     is_strict: bool  # whether it is about P(Y < value), not P(Y <= value)
     is_complement: bool  # whether its probability is one minus that
+    cause: int = 0  # the number of the competing risk that it is about; 0 is any
 
 
 def parse_threshold(text: str, levels: Sequence[str] | None = None) -> Threshold:

@@ -55,7 +55,7 @@ def read_date(text: str, order: DateOrder | None) -> float:
             raise NotADateError(
                 f"{quoted(text)} does not show which is the day and which the month.",
                 'Write it as 2024-01-31, or train with date_order = "dmy" or "mdy" for this '
-                "feature.",
+                "column.",
             )
         first, second = parts["first"], parts["second"]
         parts["day"], parts["month"] = (first, second) if order == "dmy" else (second, first)

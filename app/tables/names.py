@@ -79,3 +79,9 @@ def merged_codes(texts: list[str]) -> list[list[str]]:
         if is_numeral(key := level_key(text)):
             groups.setdefault(key, set()).add(re.sub(r"[.,]0$", "", tidy(text)))
     return [sorted(group) for group in groups.values() if len(group) > 1]
+
+
+def words(name: str) -> str:
+    """A header as lower-case words: `Result_MeasureUnit` is `result measure unit`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return re.sub(r"[\W_]+", " ", name_key(spaced)).strip()

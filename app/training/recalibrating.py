@@ -52,7 +52,7 @@ def recalibrate(
     made = Recalibration(parent=parent.number, data=dataset.summary, earlier_data=earlier)
     changes = {
         "recalibration": made,
-        "feature_counts": Layout(dataset.features).count(dataset.X).tolist(),
+        "feature_counts": Layout(dataset.features).count_reference(dataset.X, dataset.observations),
         "package_version": metadata.version("wilcoxon-forest"),
     }
     details = details.model_copy(update=changes)
@@ -67,6 +67,17 @@ def recalibrate(
 
 def _check_usable(details: Details, parent: Version, dataset: Dataset) -> None:
     observed, kind = dataset.observations, outcome_kind(details.spec.outcome)
+    spec = details.spec.outcome
+    for applies, reason in [
+        (spec.causes, "one map of the time to any event cannot correct each competing risk"),
+        (
+            observed.entries is not None,
+            "under late entry, a row shows only part of the distribution",
+        ),
+        (observed.is_interval_censored, "its gain cannot be measured on interval-censored results"),
+    ]:
+        if applies:
+            raise InputError(f"{parent} cannot be recalibrated: {reason}. Train on local data.")
     if details.has_seen(dataset.summary):
         raise InputError(
             f"{parent} was fitted to {dataset.summary.file}, so it flatters these patients. "

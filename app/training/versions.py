@@ -15,7 +15,9 @@ from app.reports.assessment import Assessment
 from app.reports.sample_warnings import of_cluster_size
 from app.reports.schema import Report, as_report
 from app.specs.spec import Spec
+from engine.data import changing_features
 from engine.fitting import fit_model
+from engine.predicting import changing_features_warning
 from models_store import Artifact, NewReport, Registry, Version
 
 MIN_PATIENTS = 3
@@ -35,14 +37,18 @@ def train(
     _check_trainable(spec, dataset)
     model = fit_model(dataset.cohort, spec.forest.search_space(), n_jobs, progress)
     cluster_warnings = of_cluster_size(dataset, is_by_patient=False)
+    changing = [list(spec.features)[j] for j in changing_features(dataset.X, dataset.observations)]
+    caveats = [changing_features_warning(changing)] if changing else []
+    warnings = [*dataset.stored_warnings, *cluster_warnings, *model.warnings, *caveats]
     details = Details(
         spec=dataset.spec.model_copy(update={"name": spec.name, "forest": spec.forest}),
         features=dataset.features,
         parameters=asdict(model.parameters),
         data=dataset.summary,
-        feature_counts=Layout(dataset.features).count(dataset.X).tolist(),
+        feature_counts=Layout(dataset.features).count_reference(dataset.X, dataset.observations),
         package_version=metadata.version("wilcoxon-forest"),
-        cautions=list(map(str, [*dataset.stored_warnings, *cluster_warnings, *model.warnings])),
+        cautions=list(map(str, warnings)),
+        caveats={caveat.code: caveat.message for caveat in caveats},
     )
     report = Assessment(details, dataset, n_jobs, progress).of_training(model)
     arrays = model.predictor.forest.to_arrays() | model.censoring_model.forests.to_arrays()

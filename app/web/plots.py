@@ -25,6 +25,11 @@ def report_plots(report: schema.Report) -> dict[str, Plot]:
         plots |= _periods(report.by_period.periods)
     if report.survival and report.survival.curve:
         plots |= _survival(report.survival.curve, report.card.outcome.unit)
+    for number, cause in enumerate(report.survival.causes if report.survival else (), start=1):
+        if cause.curve:
+            unit = report.card.outcome.unit
+            plots[f"incidence-{number}"] = _incidence(cause.curve, unit)
+            plots[f"cause-brier-{number}"] = _briers(cause.curve, unit)
     for number, threshold in enumerate(report.thresholds, start=1):
         if threshold.reliability:
             plots[f"reliability-{number}"] = _reliability(threshold)
@@ -114,24 +119,43 @@ def _quantiles(checks: Sequence[schema.QuantileCheck]) -> Plot:
     return _plot([_line([0, 1], [0, 1]), points], x, y)
 
 
+def _time_axis(unit: str | None) -> Plot:
+    return _axis(html.escape(unit or "Time", quote=False), "")
+
+
 def _survival(curve: Sequence[schema.SurvivalPoint], unit: str | None) -> dict[str, Plot]:
-    times, x = [point.time for point in curve], _axis(html.escape(unit or "Time", quote=False), "")
+    def complement(share: float | None) -> float | None:
+        return None if share is None else 1 - share
+
+    times = [point.time for point in curve]
     event_free = [
-        schema.Estimate(value=1 - e.value, low=1 - (e.high or 0), high=1 - (e.low or 0))
+        schema.Estimate(value=1 - e.value, low=complement(e.high), high=complement(e.low))
         for e in (point.observed for point in curve)
     ]
     shares = [
         _points(times, event_free) | {"name": "Observed"},
         _line(times, [1 - point.predicted for point in curve], "Predicted"),
     ]
+    survival = _plot(shares, _time_axis(unit), _axis("Without the event"), **_LEGEND)
+    return {"survival": survival, "brier": _briers(curve, unit)}
+
+
+def _incidence(curve: Sequence[schema.SurvivalPoint], unit: str | None) -> Plot:
+    times = [point.time for point in curve]
+    shares = [
+        _points(times, [point.observed for point in curve]) | {"name": "Observed"},
+        _line(times, [point.predicted for point in curve], "Predicted"),
+    ]
+    return _plot(shares, _time_axis(unit), _axis("Cumulative incidence"), **_LEGEND)
+
+
+def _briers(curve: Sequence[schema.SurvivalPoint], unit: str | None) -> Plot:
+    times = [point.time for point in curve]
     briers = [
         _points(times, [point.brier for point in curve]),
         _line(times, [point.brier_without_features for point in curve], "No features"),
     ]
-    return {
-        "survival": _plot(shares, x, _axis("Without the event"), **_LEGEND),
-        "brier": _plot(briers, x, _axis("Brier score", ".2f"), **_LEGEND),
-    }
+    return _plot(briers, _time_axis(unit), _axis("Brier score", ".2f"), **_LEGEND)
 
 
 def _reliability(metrics: schema.ThresholdFigures) -> Plot:

@@ -8,6 +8,8 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.accuracy import (
+    competing_risks,
+    follow_up,
     limits,
     monitoring,
     real_data,
@@ -31,6 +33,10 @@ studies = {
     "verdicts": verdicts.rates,
     "survival": survival.briers,
     "survival-speed": survival.speed,
+    "causes": competing_risks.briers,
+    "follow-up": follow_up.known_truths,
+    "follow-up-agreement": follow_up.agreement,
+    "follow-up-alarms": follow_up.alarms,
     "limits": limits.limits,
     "suppression": suppression.suppression,
     "drift": monitoring.drift,

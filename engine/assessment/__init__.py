@@ -7,6 +7,7 @@ from engine.assessment.calibration_tests import (
     fit_pit_normal,
     intercept_and_slope,
 )
+from engine.assessment.censoring_models import censoring_model_for
 from engine.assessment.cluster_robust import (
     ClusteredSample,
     clipped_logits,
@@ -18,7 +19,8 @@ from engine.assessment.concordance import concordance_index
 from engine.assessment.held_out import cross_validate, score_new_rows, score_out_of_bag
 from engine.assessment.importance_by_forest import importance
 from engine.assessment.importance_by_tree import Importance
-from engine.assessment.ipcw import CensoringModel, Events, IpcwWeights, ipcw_weights, kaplan_meier
+from engine.assessment.ipcw import CensoringModel, Events, IpcwWeights, ipcw_weights
+from engine.assessment.kaplan_meier import KaplanMeier, Turnbull
 from engine.assessment.recalibration import cross_validate_map, fit_map
 from engine.assessment.row_scores import (
     INTERVALS,
@@ -40,11 +42,14 @@ __all__ = [
     "Grid",
     "Importance",
     "IpcwWeights",
+    "KaplanMeier",
     "RowScores",
     "ScoredRange",
     "ScoringOptions",
     "Tuning",
+    "Turnbull",
     "calibration",
+    "censoring_model_for",
     "clipped_logits",
     "concordance_index",
     "correlation_within_patients",
@@ -57,7 +62,6 @@ __all__ = [
     "informative_cluster_size",
     "intercept_and_slope",
     "ipcw_weights",
-    "kaplan_meier",
     "marginal_crps",
     "patient_weights",
     "score_new_rows",

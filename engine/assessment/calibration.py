@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from engine.assessment.cluster_robust import weighted_sample
 from engine.data.observations import CensoredValues
 from engine.kernels.dtypes import Booleans, Floats
 
@@ -54,9 +55,13 @@ def randomised_pit(pit: Floats) -> Floats:
     return np.asarray(pit[:, 0] + draws * (pit[:, 1] - pit[:, 0]))
 
 
-def cramer_von_mises(values: Floats) -> float:
+def cramer_von_mises(values: Floats, weights: Floats | None = None) -> float:
     """The Cramér-von Mises statistic W^2 for uniformity (section 3.2 of the paper)."""
     m = len(values)
+    if weights is not None:
+        shares = weights[np.argsort(values)] / weights.sum()
+        squares = (np.sort(values) - shares.cumsum() + shares / 2) ** 2 + shares**2 / 12
+        return float(shares @ squares / (shares @ shares))
     return float(np.sum((np.sort(values) - (2 * np.arange(m) + 1) / (2 * m)) ** 2) + 1 / (12 * m))
 
 
@@ -71,8 +76,14 @@ def pinball_losses(observed: Floats, quantiles: Floats, level: float) -> Floats:
     return np.asarray(np.maximum(level * errors, (level - 1) * errors))
 
 
-def median_width(widths: Floats, lower: CensoredValues, upper: CensoredValues) -> float:
+def median_width(
+    widths: Floats, lower: CensoredValues, upper: CensoredValues, weights: Floats | None = None
+) -> float:
     """The median width of intervals; NaN if it depends on where an end beyond a limit lies."""
     is_open = ~(lower.is_exact & upper.is_exact)
-    least, most = np.median(widths), np.median(np.where(is_open, np.inf, widths))
+    least, most = (_median(ends, weights) for ends in (widths, np.where(is_open, np.inf, widths)))
     return float(least) if least == most else np.nan
+
+
+def _median(values: Floats, weights: Floats | None) -> float:
+    return float(np.median(values if weights is None else weighted_sample(values, weights)))

@@ -11,6 +11,8 @@ import numpy as np
 from scipy import special
 
 from engine.data.cohort import Cohort
+from engine.data.observations import Observations
+from engine.data.sampling import resample
 from engine.kernels.dtypes import Floats, Indices
 
 _CLIP = 1e-4
@@ -38,13 +40,20 @@ def count_patients(patients: Indices) -> int:
     return int(np.count_nonzero(np.bincount(patients)))
 
 
-def patient_weights(patients: Indices) -> Floats:
-    """(rows,): the weights under which each patient counts once."""
-    return np.asarray(1 / np.bincount(patients)[patients])
+def patient_weights(observed: Observations) -> Floats:
+    """(rows,): the weights under which each patient counts once, times any case weights.
+
+    Start/stop rows are parts of one follow-up, so together they count once already.
+    """
+    patients, weights = observed.patients, 1 if observed.weights is None else observed.weights
+    n_rows = np.bincount(patients)[patients] if observed.entries is None else np.ones(len(patients))
+    return np.asarray(weights / n_rows)
 
 
 def informative_cluster_size(cohort: Cohort) -> int:
     """Test for informative cluster size: +1 if patients with more rows rank higher, -1, or 0."""
+    if len(cohort.outcome.entries):  # A longer follow-up has more start/stop rows, and rightly so.
+        return 0
     cdf = np.cumsum(cohort.estimator.marginal_masses())
     ranks = np.add(*cohort.outcome.cdf_intervals(np.arange(len(cdf)), cdf)) / 2
     n_rows = np.bincount(cohort.patient_of_row)
@@ -56,6 +65,12 @@ def informative_cluster_size(cohort: Cohort) -> int:
     return int(sign) if is_significant and abs(difference) > _MIN_RANK_DIFFERENCE else 0
 
 
+def weighted_sample(values: Floats, weights: Floats) -> Floats:
+    """An unweighted sample of the same size, which has the quantiles of the weighted one."""
+    order = np.argsort(values)
+    return values[order][resample(weights[order])]
+
+
 class ClusteredSample:
     """Weighted rows, clustered by patient. Its methods give cluster-robust estimates."""
 
@@ -65,6 +80,12 @@ class ClusteredSample:
         self.n_patients = int(np.count_nonzero(np.bincount(self._patient_of_row, weights)))
         self.shares = weights / weights.sum()
 
+    @property
+    def effective_patients(self) -> float:
+        """Kish's effective sample size, with patients as the units."""
+        by_patient = np.bincount(self._patient_of_row, self.shares)
+        return float(1 / (by_patient @ by_patient))
+
     def mean(self, values: Floats, least: float = -np.inf, most: float = np.inf) -> Estimate:
         """The weighted mean, with its interval clipped to [least, most]."""
         mean = float(self.shares @ values)
@@ -73,8 +94,7 @@ class ClusteredSample:
     def proportion(self, events: Floats) -> Estimate:
         """A proportion, with the Wilson score interval for the effective sample size."""
         share = min(max(float(self.shares @ events), 0.0), 1.0)
-        by_patient = np.bincount(self._patient_of_row, self.shares)
-        n = 1 / (by_patient @ by_patient)  # If a patient's rows always agree.
+        n = self.effective_patients  # If a patient's rows always agree.
         if (variance := self._variance(events - share)) > 1e-20:
             n = min(max(n, share * (1 - share) / variance), 1 / (self.shares @ self.shares))
         z = special.ndtri(0.975)
@@ -92,11 +112,12 @@ class ClusteredSample:
 
     def median(self, values: Floats) -> Estimate:
         """The median, with Woodruff's interval, which inverts that of the share below it."""
-        median = float(np.median(values))
+        values_drawn = values if np.ptp(self.shares) == 0 else weighted_sample(values, self.shares)
+        median = float(np.median(values_drawn))
         half = self._half_width((values <= median) - self.shares @ (values <= median))
         if np.isnan(half):
             return Estimate(median)
-        return Estimate(median, *np.quantile(values, np.clip([0.5 - half, 0.5 + half], 0, 1)))
+        return Estimate(median, *np.quantile(values_drawn, np.clip([0.5 - half, 0.5 + half], 0, 1)))
 
     def auroc(self, probabilities: Floats, events: Floats) -> Estimate:
         """The area under the ROC curve, with DeLong's variance on the logit scale."""

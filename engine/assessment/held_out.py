@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from engine.assessment.final_forest import final_predictor
-from engine.assessment.ipcw import CensoringModel, ipcw_weights
+from engine.assessment.censoring_models import censoring_model_for
+from engine.assessment.final_forest import fit_predictor
+from engine.assessment.ipcw import ipcw_weights
 from engine.assessment.row_scores import RowScores, ScoringOptions, score_rows
-from engine.assessment.tuning.search import tune
 from engine.data.cohort import Cohort, subset
-from engine.data.observations import CensoredValues
+from engine.data.observations import Observations
 from engine.data.parameters import SearchSpace
 from engine.data.sampling import assign_folds
 from engine.kernels.dtypes import Integers
@@ -23,7 +23,7 @@ from engine.predicting.weights import NOBODY, LeftOut
 def score_new_rows(
     predictor: Predictor,
     keys: Integers,
-    observed: CensoredValues,
+    observed: Observations,
     options: ScoringOptions,
     n_jobs: int | None,
     progress: Progress | None = None,
@@ -45,12 +45,19 @@ def score_out_of_bag(
 
 
 def mean_crps(predictor: Predictor, keys: Integers, cohort: Cohort, n_jobs: int | None) -> float:
-    """The mean CRPS of a new cohort, whose ``keys`` are the forest's, in the caller's order."""
+    """The mean CRPS of a new cohort, whose ``keys`` are the forest's, in the caller's order.
+
+    For competing risks, it is the sum of the causes' integrated Brier scores.
+    """
     observed = cohort.observations
     options = ScoringOptions.for_crps(observed, predictor.forest.outcome)
     scores = score_new_rows(predictor, keys, observed, options, n_jobs)
-    ipcw = ipcw_weights(CensoringModel(cohort, n_jobs), options, scores)
+    ipcw = ipcw_weights(censoring_model_for(cohort, n_jobs), options, scores)
     crps = ipcw.crps(scores.cdf.astype(np.float64), options.grid.widths) if ipcw else scores.crps
+    if ipcw and observed.causes is not None:
+        crps = ipcw.crps_of_causes(
+            scores.incidences.astype(np.float64), observed.causes, options.grid.widths
+        )
     return float(np.average(crps, weights=observed.weights))
 
 
@@ -78,16 +85,15 @@ def _score_fold(
     space: SearchSpace, folds: Integers, options: ScoringOptions, cohort: Cohort, fold: int
 ) -> RowScores:
     is_held = folds == fold
-    others = subset(cohort, ~is_held)
-    predictor = final_predictor(others, tune(others, space, n_jobs=1), n_jobs=1)
-    observed = cohort.outcome.by_row[is_held]
+    predictor = fit_predictor(subset(cohort, ~is_held), space, n_jobs=1).predictor
+    observed = cohort.observed(is_held)
     return score_new_rows(predictor, cohort.keys[is_held], observed, options, n_jobs=1)
 
 
 def _score(
     predictor: Predictor,
     rows: Callable[[slice], tuple[Integers, LeftOut]],
-    observed: CensoredValues,
+    observed: Observations,
     options: ScoringOptions,
     n_jobs: int | None,
     progress: Progress | None,

@@ -14,6 +14,8 @@ from engine.assessment.ipcw import CensoringModel, IpcwWeights, ipcw_weights
 from engine.assessment.row_scores import ScoringOptions, cdf_on, crps
 from engine.kernels.dtypes import Floats, Integers
 from engine.kernels.parallel import Progress
+from engine.predicting.conditioning import given_entry
+from engine.predicting.distributions import Distributions
 from engine.predicting.predictor import Predictor
 from engine.predicting.training_rows import OutOfBag, TrainingRows
 
@@ -27,8 +29,19 @@ def crps_importance(
     """(features,): the permutation importance for the CRPS alone."""
     options, ipcw = ScoringOptions.for_crps(rows.cohort.observations), None
     if len(options.grid.edges) and predictor.predicts_out_of_bag:
-        ipcw = ipcw_weights(model, options, score_out_of_bag(predictor, rows, options, n_jobs))
+        scores = score_out_of_bag(predictor, rows, options, n_jobs)
+        ipcw = ipcw_weights(model := model.given(scores.imputed), options, scores)
     return importance(predictor, rows, model, options, ipcw, n_jobs).percents[:, 0]
+
+
+def _crps(
+    ipcw: IpcwWeights, options: ScoringOptions, block: Distributions, causes: Integers | None
+) -> Floats:
+    """Each row's integrated Brier score; for competing risks, summed over the causes."""
+    if causes is None:
+        return ipcw.crps(cdf_on(options.grid, block), options.grid.widths)
+    incidences = [cdf_on(options.grid, block, k + 1) for k in range(options.n_causes)]
+    return ipcw.crps_of_causes(np.stack(incidences, axis=1), causes, options.grid.widths)
 
 
 def _draw_donors(n_rows: int, n_features: int) -> tuple[Integers, Integers]:
@@ -50,9 +63,12 @@ def importance(
 ) -> Importance:
     """Permutation importance: tree by tree where a single tree has a loss, or else by forest."""
     cohort, predictor = training.cohort, predictor.unwrapped
-    events = model.threshold_events(options.threshold_values, options.is_strict)
+    events = model.threshold_events(*options.thresholds)
     positions = options.scored_range.positions(cohort.outcome)
-    needs_forest = predictor.predicts_out_of_bag and (ipcw or not predictor.trees_predict_alone)
+    has_weights = len(cohort.outcome.weights) > 0
+    needs_forest = predictor.predicts_out_of_bag and (
+        ipcw or has_weights or not predictor.trees_predict_alone
+    )
     if isinstance(training, OutOfBag) and not needs_forest:
         trees, progress = predictor.forest.trees, begin(training.parameters.n_estimators)
         return permutation_importance(trees, training, positions, events, n_jobs, progress)
@@ -64,17 +80,19 @@ def importance(
     def losses(keys: Integers) -> Floats:
         def of_block(block: slice) -> Floats:
             predicted = predictor.distributions(*training.with_keys(rows[block], keys[block]))
-            bounds = predicted.cdf_bounds(options.threshold_values, options.is_strict)
+            predicted = given_entry(predicted, cohort.observed(rows[block]).entries)
+            bounds = options.threshold_bounds(predicted)
             occurred, weights, *_ = events.take(given[block])
             briers = weights * (bounds.mean(axis=-1) - occurred) ** 2
             if ipcw:
-                cdf = cdf_on(options.grid, predicted)
-                scores = ipcw.take(given[block]).crps(cdf, options.grid.widths)
+                causes = cohort.observed(rows[block]).causes
+                scores = _crps(ipcw.take(given[block]), options, predicted, causes)
             else:
                 scores = crps(predicted, positions, observed[block])
             return np.where(predicted.is_empty[:, None], 0, np.column_stack([scores, briers]))
 
-        return np.concatenate([*predictor.map_blocks(of_block, len(rows), n_jobs)])
+        found = np.concatenate([*predictor.map_blocks(of_block, len(rows), n_jobs)])
+        return found * cohort.outcome.weights[rows, None] if has_weights else found
 
     baseline, increases = losses(cohort.keys[rows]), []
     for feature in range(cohort.keys.shape[1]):

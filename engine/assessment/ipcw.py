@@ -6,18 +6,17 @@ of the probability of that (Gerds and Schumacher 2006). The probability is the r
 estimate or, under covariate-dependent censoring, a forest's out-of-bag estimate.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import parallel_config
 
-from engine.assessment.cluster_robust import ClusteredSample, Estimate
 from engine.assessment.row_scores import INTERVALS, LEVELS, RowScores, ScoringOptions
 from engine.data.cohort import Cohort, with_outcome
-from engine.data.estimators import MIN_UNCENSORED_PROBABILITY, estimator_for
+from engine.data.estimators import MIN_UNCENSORED_PROBABILITY
 from engine.data.observations import ABOVE, BELOW, EXACT, Observations
-from engine.data.outcome import sort_outcome
 from engine.data.parameters import Parameters
 from engine.growing.whole_forest import grow_forest
 from engine.kernels.dtypes import Booleans, Floats, Integers
@@ -48,6 +47,9 @@ class Events(NamedTuple):
 class CensoringModel:
     """The censoring distribution of a cohort. It uses the features only if it is conditional."""
 
+    intervals: Observations | None = None
+    """The results as they were recorded, if `observations` are imputed inside them."""
+
     def __init__(self, cohort: Cohort, n_jobs: int | None, *, is_conditional: bool = True) -> None:
         self.cohort, self._n_jobs, self._is_conditional = cohort, n_jobs, is_conditional
         self._results = cohort.outcome.result_of_row.astype(np.int64)
@@ -62,16 +64,43 @@ class CensoringModel:
         """The conditional model, for new patients."""
         return CensoringForests({side: forest for side, (forest, _) in self._forests.items()})
 
-    def threshold_events(self, values: Floats, is_strict: Booleans | bool) -> Events:
-        """The events Y <= value, or Y < value, of all rows in the caller's order."""
-        return self.events(self.cohort.row_of_given, self.cohort.outcome.cuts_at(values, is_strict))
+    @property
+    def observations(self) -> Observations:
+        """The results against which predictions are scored, in the caller's order."""
+        return self.cohort.observations
 
-    def events(self, rows: Integers, cuts: Integers, upper_cuts: Integers | None = None) -> Events:
-        """The events of some of the cohort's rows, at cuts that they share or that each row has.
+    def given(self, imputed: Floats) -> "CensoringModel":
+        """The model for one predictor's `RowScores.imputed`. Most results need no imputation."""
+        return self
 
-        With ``upper_cuts``, a row is known only if its side of both is, and of all cuts between.
+    def marginal_cdfs(self, values: Floats) -> Floats:
+        """(rows, values): the prediction without features, if it differs by row; or else empty."""
+        return np.empty((len(self._results), 0))
+
+    def threshold_events(
+        self, values: Floats, is_strict: Booleans | bool, causes: Sequence[int] = ()
+    ) -> Events:
+        """The events of all rows in the caller's order. ``causes`` restricts each; 0 is any."""
+        found = self.events(np.arange(len(self._results)), values, is_strict)
+        if self.observations.causes is None or not causes:
+            return found
+        is_counted = np.equal(causes, 0) | np.equal(causes, self.observations.causes[:, None])
+        return found._replace(occurred=found.occurred & is_counted)
+
+    def events(
+        self,
+        given: Integers,
+        values: Floats,
+        is_strict: Booleans | bool,
+        uppers: Floats | None = None,
+    ) -> Events:
+        """Some rows' events Y <= value, or Y < value, at values that they share or that each has.
+
+        With ``uppers``, a row is known only if its side of both is, and of all values between.
         """
-        results, upper_cuts = self._results[rows, None], cuts if upper_cuts is None else upper_cuts
+        rows, cuts = self.cohort.row_of_given[given], self.cohort.outcome.cuts_at(values, is_strict)
+        upper_cuts = cuts if uppers is None else self.cohort.outcome.cuts_at(uppers, False)
+        results = self._results[rows, None]
         codes = self.cohort.outcome.censoring[results]
         is_hidden = (codes == BELOW) & (results >= cuts) | (codes == ABOVE) & (results < upper_cuts)
         inverse = np.ones(is_hidden.shape)
@@ -135,7 +164,7 @@ class CensoringModel:
         parameters = Parameters(_TREES, criterion, None, int(leaf_size))
         with parallel_config(backend="threading"):  # A cluster holds the cohort, not its limits.
             forest = grow_forest(cohort, parameters, self._n_jobs)
-        return ForestPredictor(forest, cohort.weight_of_row), OutOfBag(cohort, parameters)
+        return ForestPredictor(forest), OutOfBag(cohort, parameters)
 
 
 class IpcwWeights(NamedTuple):
@@ -146,10 +175,17 @@ class IpcwWeights(NamedTuple):
     at_levels: Floats  # (rows, LEVELS) for its side of each of its predicted quantiles
     in_intervals: Floats  # (rows, INTERVALS) for whether it is in each of its prediction intervals
     in_range: Floats  # (rows,) for where in the whole scored range it is
+    marginal_cdfs: Floats  # (rows, cells) under late entry, and otherwise (rows, 0)
 
     def take(self, index: Integers | Booleans | slice) -> "IpcwWeights":
         """Select rows."""
         return IpcwWeights._make(part[index] for part in self)
+
+    def of_cause(self, is_cause: Booleans) -> "IpcwWeights":
+        """The weights for one cause's cumulative incidence, given the rows that had that cause."""
+        return self._replace(
+            is_under=self.is_under & is_cause[:, None], marginal_cdfs=self.marginal_cdfs[:, :0]
+        )
 
     def briers(self, cdf: Floats) -> Floats:
         """(rows, cells): the IPCW Brier scores of a CDF on the grid."""
@@ -159,10 +195,17 @@ class IpcwWeights(NamedTuple):
         """(rows,): the integrated Brier score."""
         return np.asarray(np.sum(self.briers(cdf) * widths, axis=1))
 
-    def marginal_cdf(self) -> Floats:
+    def crps_of_causes(self, incidences: Floats, causes: Integers, widths: Floats) -> Floats:
+        """(rows,): the sum of the integrated Brier scores of (rows, causes, cells) incidences."""
+        by_cause = enumerate(incidences.transpose(1, 0, 2), start=1)
+        return np.asarray(sum(self.of_cause(causes == k).crps(cdf, widths) for k, cdf in by_cause))
+
+    def marginal_cdf(self, case_weights: Floats | None = None) -> Floats:
         """(cells,): the marginal CDF. Under random censoring, it is the Kaplan-Meier estimate."""
-        totals = self.in_cells.sum(axis=0)
-        under = np.sum(self.in_cells * self.is_under, axis=0)
+        if self.marginal_cdfs.size:
+            return self.marginal_cdfs
+        weights = self.in_cells if case_weights is None else self.in_cells * case_weights[:, None]
+        totals, under = weights.sum(axis=0), np.sum(weights * self.is_under, axis=0)
         return np.asarray(under / np.where(totals, totals, 1))
 
 
@@ -172,32 +215,17 @@ def ipcw_weights(
     """The weights of a cohort's rows in the caller's order; None if nothing scored is censored."""
     if not len(options.grid.edges):
         return None
-    outcome, rows = model.cohort.outcome, model.cohort.row_of_given
-    in_cells = model.threshold_events(options.grid.midpoints, is_strict=False)
+    rows = np.arange(len(scores.pit))
+    in_cells = model.events(rows, options.grid.midpoints, is_strict=False)
     # Each level by itself, then the two ends of each interval, then those of the range.
     ends = [(level, level) for level in LEVELS] + list(INTERVALS.values())
     low, high = np.searchsorted(LEVELS, ends).T
     lowest, highest, _ = options.scored_range
     lows = np.column_stack([scores.quantiles[:, low], np.full(len(rows), lowest)])
     highs = np.column_stack([scores.quantiles[:, high], np.full(len(rows), highest)])
-    weights = model.events(rows, outcome.cuts_at(lows, True), outcome.cuts_at(highs, False)).weights
+    weights = model.events(rows, lows, True, highs).weights
     is_exact = scores.predicted_quantiles.is_exact
     weights[:, :-1] *= is_exact[:, low] & is_exact[:, high]
     at_levels, in_intervals = np.split(weights[:, :-1], [len(LEVELS)], axis=1)
-    return IpcwWeights(in_cells.occurred, in_cells.weights, at_levels, in_intervals, weights[:, -1])
-
-
-def kaplan_meier(
-    times: Observations, time: float, is_strict: bool = False, is_survival: bool = False
-) -> Estimate | None:
-    """The Kaplan-Meier risk by a time, or the survival, unless follow-up ends before that time.
-
-    It equals an IPCW-weighted share, and so has that share's cluster-robust interval.
-    """
-    outcome = sort_outcome(times)[0]
-    cut, row_cuts = outcome.cuts_at(np.array([time]), is_strict), outcome.cuts_after(times)
-    is_under, uncensored = row_cuts <= cut, estimator_for(outcome).reverse_kaplan_meier(ABOVE)
-    if not uncensored[cut].item() > 0:
-        return None
-    weights = ~(is_under & np.isinf(times.upper)) / uncensored[np.minimum(row_cuts, cut)]
-    return ClusteredSample(times.patients, weights).proportion(1.0 * (is_under != is_survival))
+    marginal = model.marginal_cdfs(options.grid.midpoints)
+    return IpcwWeights(*in_cells[:2], at_levels, in_intervals, weights[:, -1], marginal)

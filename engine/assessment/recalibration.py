@@ -11,12 +11,12 @@ import scipy  # Its submodules load on first use.
 from scipy import special
 
 from engine.assessment.calibration_tests import normal_scores
-from engine.assessment.cluster_robust import patient_weights
+from engine.assessment.cluster_robust import ClusteredSample, patient_weights
 from engine.assessment.held_out import score_new_rows
 from engine.assessment.row_scores import RowScores, ScoringOptions
 from engine.data.observations import Observations
 from engine.data.sampling import assign_folds
-from engine.kernels.dtypes import Floats, Indices, Integers
+from engine.kernels.dtypes import Floats, Integers
 from engine.model.stored_forest import CdfMap
 from engine.predicting.predictor import Predictor
 from engine.predicting.recalibrated import RecalibratedPredictor
@@ -27,9 +27,11 @@ _SHIFT_SD, _SLOPE_SD, _BEND_SD = 2.0, 1.5, 0.2
 _TABLE = np.linspace(-6, 6, 481)
 
 
-def fit_map(pit: Floats, patients: Indices) -> CdfMap:
+def fit_map(pit: Floats, observed: Observations) -> CdfMap:
     """Fit the recalibration map to PIT intervals. Each patient counts once."""
-    ends, weights = _spline_basis(normal_scores(pit)), patient_weights(patients)
+    ends, weights = _spline_basis(normal_scores(pit)), patient_weights(observed)
+    if observed.weights is not None:
+        weights *= ClusteredSample(observed.patients, weights).effective_patients / weights.sum()
     bends = np.diff(np.eye(len(_KNOTS)), axis=0) / _BEND_SD
     of_slopes = bends.T @ bends + np.eye(len(_KNOTS)) / _SLOPE_SD**2 / len(_KNOTS)
     prior = scipy.linalg.block_diag(_SHIFT_SD**-2, of_slopes)
@@ -64,7 +66,7 @@ def cross_validate_map(
     """Score each fold of patients under the map fitted to the others, in the order given."""
     folds, blocks = assign_folds(observed.patients, n_folds, 0), []
     for held in folds == np.arange(n_folds)[:, None]:
-        mapped = RecalibratedPredictor(predictor, fit_map(pit[~held], observed.patients[~held]))
+        mapped = RecalibratedPredictor(predictor, fit_map(pit[~held], observed[~held]))
         blocks.append(score_new_rows(mapped, keys[held], observed[held], options, n_jobs))
     return RowScores.join(blocks).take(np.argsort(np.argsort(folds, kind="stable")))
 

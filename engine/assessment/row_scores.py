@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from engine.assessment.imputation import impute
 from engine.assessment.scored_range import NO_GRID, Grid, ScoredRange
 from engine.data.observations import CensoredValues, Observations
 from engine.data.outcome import Outcome, sort_outcome
 from engine.errors import ForestError
 from engine.kernels.compiling import kernel
 from engine.kernels.dtypes import Booleans, Censoring, Floats, Integers
+from engine.predicting.conditioning import given_entry
 from engine.predicting.distributions import Distributions, Steps
 
 LEVELS = np.array([0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975])
@@ -25,6 +27,22 @@ class ScoringOptions(NamedTuple):
     threshold_values: Floats
     is_strict: Booleans  # for each threshold
     grid: Grid = NO_GRID  # where limits hide results inside the scored range
+    threshold_causes: tuple[int, ...] = ()  # for each threshold, if any is of one cause; 0 is any
+    n_causes: int = 0
+
+    @property
+    def thresholds(self) -> tuple[Floats, Booleans, tuple[int, ...]]:
+        """The thresholds' values, strictness and causes."""
+        return self.threshold_values, self.is_strict, self.threshold_causes
+
+    def threshold_bounds(self, block: Distributions) -> Floats:
+        """(rows, thresholds, 2): the bounds of each threshold's CDF or cumulative incidence."""
+        values, is_strict = self.threshold_values, self.is_strict
+        bounds = block.cdf_bounds(values, is_strict)
+        for cause in set(self.threshold_causes) - {0}:
+            at = np.equal(self.threshold_causes, cause)
+            bounds[:, at] = block.incidence_bounds(cause, values[at], is_strict[at])
+        return bounds
 
     @classmethod
     def on(
@@ -40,7 +58,11 @@ class ScoringOptions(NamedTuple):
         """
         trained_on = forests or [sort_outcome(sample)[0] for sample in samples]
         scored_range = ScoredRange.identified_by(samples, trained_on, is_log10=is_log10)
-        options = cls(scored_range, np.empty(0), np.empty(0, dtype=bool))
+        n_causes = max(outcome.n_causes for outcome in trained_on)
+        options = cls(scored_range, np.empty(0), np.empty(0, dtype=bool), n_causes=n_causes)
+        is_time |= n_causes > 0 or any(
+            s.is_interval_censored or s.entries is not None for s in samples
+        )
         needs_grid = is_time or any(scored_range.hides(sample).any() for sample in samples)
         if scored_range.is_empty or not needs_grid:
             return options
@@ -70,6 +92,9 @@ class RowScores(NamedTuple):
     quantile_censoring: Censoring  # (rows, LEVELS)
     probabilities: Floats  # (rows, thresholds) the CDF there; NaN where it is only bounded
     cdf: NDArray[np.float32]  # (rows, cells of the grid)
+    incidences: NDArray[np.float32]  # (rows, causes, cells)
+    risks: Floats  # (rows,) the restricted mean time lost, as a share, whatever the row's entry
+    imputed: Floats  # (rows, 2) the ends of results drawn inside intervals; or else (rows, 0)
 
     @classmethod
     def join(cls, blocks: Iterable["RowScores"]) -> "RowScores":
@@ -87,12 +112,23 @@ class RowScores(NamedTuple):
 
 
 def score_rows(
-    block: Distributions, positions: Floats, observed: CensoredValues, options: ScoringOptions
+    block: Distributions, positions: Floats, observed: Observations, options: ScoringOptions
 ) -> RowScores:
-    """Score a block. ``positions`` are those of the forest's results in the scored range."""
-    scored_range = options.scored_range
+    """Score a block. ``positions`` are those of the forest's results in the scored range.
+
+    Under late entry, each row's prediction is first made conditional on its entry.
+    """
+    scored_range, grid = options.scored_range, options.grid
+    cdf = cdf_on(grid, block).astype(np.float32)
+    risks = np.sum(cdf * grid.shares, axis=1)
+    if observed.entries is not None:
+        block = given_entry(block, observed.entries)
+        cdf = cdf_on(grid, block).astype(np.float32)
+    incidences = np.empty((len(block), options.n_causes, len(grid.midpoints)), np.float32)
+    for cause in range(options.n_causes):
+        incidences[:, cause] = cdf_on(grid, block, cause + 1)
     quantiles = scored_range.coarsen(CensoredValues.from_codes(*block.quantiles(LEVELS)))
-    bounds = block.cdf_bounds(options.threshold_values, options.is_strict)
+    bounds = options.threshold_bounds(block)
     return RowScores(
         ~block.is_empty,
         crps(block, positions, scored_range.positions(observed)),
@@ -100,13 +136,16 @@ def score_rows(
         quantiles.values,
         quantiles.censoring,
         np.where(bounds[..., 0] == bounds[..., 1], bounds[..., 0], np.nan),
-        cdf_on(options.grid, block).astype(np.float32),
+        cdf,
+        incidences,
+        risks,
+        impute(block, observed) if observed.is_interval_censored else np.empty((len(block), 0)),
     )
 
 
-def cdf_on(grid: Grid, block: Distributions) -> Floats:
+def cdf_on(grid: Grid, block: Distributions, cause: int = 0) -> Floats:
     """(rows, cells): the CDF at each cell's midpoint, or the mean of its bounds there."""
-    bounds = block.cdf_bounds(grid.midpoints, np.zeros(len(grid.midpoints), bool))
+    bounds = block.incidence_bounds(cause, grid.midpoints, np.zeros(len(grid.midpoints), bool))
     return np.asarray(bounds.mean(axis=-1))
 
 
@@ -117,10 +156,11 @@ def crps(block: Distributions, positions: Floats, observed: Floats) -> Floats:
     return scores
 
 
-def marginal_crps(observed: Floats) -> Floats:
+def marginal_crps(observed: Floats, weights: Floats | None = None) -> Floats:
     """(rows,): the CRPS of predicting every row by the distribution of all of them."""
-    points, point_of_row, counts = np.unique(observed, return_inverse=True, return_counts=True)
-    cdf, widths = np.cumsum(counts)[:-1] / len(observed), np.diff(points)
+    points, point_of_row = np.unique(observed, return_inverse=True)
+    counts = np.bincount(point_of_row, weights)
+    cdf, widths = np.cumsum(counts)[:-1] / counts.sum(), np.diff(points)
     before = np.append(0, np.cumsum(cdf**2 * widths))
     after = np.append(np.cumsum(((1 - cdf) ** 2 * widths)[::-1])[::-1], 0)
     return np.asarray((before + after)[point_of_row])

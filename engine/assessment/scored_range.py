@@ -24,6 +24,12 @@ class Grid(NamedTuple):
     midpoints: Floats
     widths: Floats  # on the scale's axis
 
+    @property
+    def shares(self) -> Floats:
+        """(cells,): each cell's share of the grid's length, in the outcome's own unit."""
+        lengths = np.diff(self.edges)
+        return lengths / (self.edges[-1] - self.edges[0]) if len(lengths) else lengths
+
 
 NO_GRID = Grid(np.empty(0), np.empty(0), np.empty(0))
 

@@ -10,6 +10,7 @@ import numpy as np
 from engine.data.copula import Copula
 from engine.data.features import is_unknown
 from engine.kernels.dtypes import Floats, Integers, frozen
+from engine.predicting.conditioning import given_entry
 from engine.predicting.predictor import Predictor
 from engine.predicting.training_rows import OutOfBag
 from engine.predicting.unknown_features import UnknownFeaturePredictor
@@ -39,7 +40,8 @@ def stack(predictor: Predictor, copula: Copula, rows: OutOfBag, n_jobs: int | No
         only_j = frozen(copula._replace(gap_weights=1.0 * (np.arange(len(weights)) != j)))
         learnt = _likelihoods(predictor, rows, gaps, n_jobs)
         mixed = _likelihoods(UnknownFeaturePredictor(predictor, only_j), rows, gaps, n_jobs)
-        fits = np.log(mixed + _WEIGHTS[:, None] * (learnt - mixed)).sum(axis=1)
+        logs, observed = np.log(mixed + _WEIGHTS[:, None] * (learnt - mixed)), cohort.observed(gaps)
+        fits = np.average(logs, axis=1, weights=observed.weights) * observed.effective_rows
         rises = _WEIGHTS - weights[j]
         weights[j] = _WEIGHTS[np.argmax(fits - _RIDGE * rises**2 - _LASSO * rises.clip(min=0))]
     return frozen(copula._replace(gap_weights=weights))
@@ -53,17 +55,22 @@ def _one_of_each(patients: Integers, given_index: Integers) -> Integers:
 def _likelihoods(predictor: Predictor, rows: OutOfBag, at: Integers, n_jobs: int | None) -> Floats:
     """The out-of-bag probability of the deciles in which each row's result can lie."""
     cohort = rows.cohort
-    results = cohort.outcome.by_row
-    deciles = np.unique(np.quantile(results.values, _BIN_LEVELS, method="lower"))
+    results = cohort.observed(at)
+    deciles = np.unique(np.quantile(cohort.observations.values, _BIN_LEVELS, method="lower"))
     # The events are Y < decile and Y <= decile, so that a tied result has a bin of its own.
     edges, is_strict = np.repeat(deciles, 2), np.tile([True, False], len(deciles))
-    lower, upper = results.lower[at, None], results.upper[at, None]
-    is_closed = results.is_exact[at, None]
-    is_under = (upper < edges) | ((upper == edges) & ~(is_strict & is_closed))
+    lower, upper, is_closed = (
+        results.lower[:, None],
+        results.upper[:, None],
+        results.is_exact[:, None],
+    )
+    holds_upper = is_closed | results.is_interval_censored
+    is_under = (upper < edges) | ((upper == edges) & ~(is_strict & holds_upper))
     is_over = (lower > edges) | ((lower == edges) & (is_strict | ~is_closed))
 
     def of_block(block: slice) -> Floats:
         predicted = predictor.distributions(*rows.with_keys(at[block], cohort.keys[at[block]]))
+        predicted = given_entry(predicted, results[block].entries)
         least, most = predicted.cdf_bounds(edges, is_strict).transpose(2, 0, 1)
         through = most.min(axis=1, where=is_under[block], initial=1)
         return np.asarray(through - least.max(axis=1, where=is_over[block], initial=0))

@@ -10,7 +10,7 @@ import numpy as np
 from engine.cpm.links import apply_link, inverse_links
 from engine.data.features import MISSING_KEY, Features, count_below, order_key, value_of_key
 from engine.kernels.compiling import inline_kernel, kernel
-from engine.kernels.dtypes import Booleans, Floats, Indices, Integers
+from engine.kernels.dtypes import NO_FLOATS, Booleans, Floats, Indices, Integers, frozen
 
 
 class Guide(NamedTuple):
@@ -28,6 +28,14 @@ class Guide(NamedTuple):
     intercepts: Floats  # (support - 1,) alpha, just after each support point
     lower: Floats  # (rows,) the guide's CDF just before the row's result, its patient left out
     upper: Floats  # (rows,) and at it
+    entry: Floats = NO_FLOATS  # (rows,) and at its entry time, if there are any
+
+    def pit_intervals(self) -> tuple[Floats, Floats]:
+        """Each training row's PIT interval, conditional on its entry."""
+        if not len(self.entry):
+            return self.lower, self.upper
+        lower, upper = ((end - self.entry) / (1 - self.entry) for end in (self.lower, self.upper))
+        return frozen((lower, upper))
 
 
 class Jackknife(NamedTuple):

@@ -35,6 +35,7 @@ class Design(NamedTuple):
     terms: Any  # sparse (slots, terms): each term's effect at each slot
     group_of_term: Integers
     kind_of_group: Integers
+    weights: Floats  # (rows,) case weights, which sum to the effective sample size
 
 
 def design_for(cohort: Cohort) -> Design:
@@ -66,7 +67,11 @@ def design_for(cohort: Cohort) -> Design:
     terms = scipy.sparse.block_diag(blocks, format="csr")
     group_of_term = np.repeat(np.arange(len(sizes)), sizes)
     kind_of_group = np.array(kinds, np.int64)
-    return Design(slots, slot_of_row, fractions, shares, terms, group_of_term, kind_of_group)
+    weights = cohort.outcome.weights if len(cohort.outcome.weights) else np.ones(n_rows)
+    weights = weights / np.mean(weights**2)
+    return Design(
+        slots, slot_of_row, fractions, shares, terms, group_of_term, kind_of_group, weights
+    )
 
 
 def _slots(cohort: Cohort) -> Slots:

@@ -10,11 +10,14 @@ from engine.cpm.guide import Guide, Jackknife, Slots, linear_predictor, linear_p
 from engine.cpm.guide_design import Design, design_for
 from engine.cpm.guide_intercepts import Cuts, choose_support, cuts_of
 from engine.cpm.guide_regression import Regression, Solution
-from engine.cpm.links import apply_link, inverse_links
+from engine.cpm.links import LOGIT, apply_link, inverse_links
 from engine.data.cohort import Cohort
+from engine.data.estimators import CdfEstimator
+from engine.data.features import Features
+from engine.data.outcome import Outcome
 from engine.data.parameters import LINKS
 from engine.data.sampling import assign_folds
-from engine.errors import GuideError
+from engine.errors import ForestError, GuideError
 from engine.kernels.blas import one_blas_thread
 from engine.kernels.dtypes import Floats, Integers, freeze, frozen
 
@@ -62,7 +65,8 @@ def fit_guide(cohort: Cohort) -> GuideFit:
     if cohort.n_patients < MIN_PATIENTS:
         raise GuideError(f"it needs at least {MIN_PATIENTS} patients")
     with one_blas_thread():
-        cuts, design = cuts_of(cohort.estimator), design_for(cohort)
+        cuts = cuts_of(cohort.estimator, *cohort.estimator.regression_masses())
+        design = design_for(cohort)
         regression, solution = _best_link(cohort, design, cuts)
         regression, solution = _with_best_axis(cohort, regression, solution)
         fit = _leave_out(cohort, regression, solution)
@@ -91,14 +95,47 @@ def with_estimation_error(fit: GuideFit, cohort: Cohort) -> Guide:
     factor = min(np.sqrt(1 + variance / _LINK_VARIANCES[LINKS[link]]), _MAX_SPREAD)
     median = apply_link(link, np.array([0.5]))
     with np.errstate(divide="ignore"):
-        latent = apply_link(link, np.array([guide.lower, guide.upper]))
-    lower, upper = _intervals(*inverse_links(link, median + factor * (latent - median)))
-    return frozen(guide._replace(lower=lower, upper=upper))
+        latent = [apply_link(link, levels) for levels in (guide.lower, guide.upper, guide.entry)]
+    lower, upper, entry = _intervals(link, *(median + factor * (at - median) for at in latent))
+    return frozen(guide._replace(lower=lower, upper=upper, entry=entry))
 
 
-def _intervals(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+def marginal_guide(estimator: CdfEstimator, features: Features) -> Guide:
+    """The guide in which no feature has an effect, which is the marginal distribution."""
+    try:
+        cuts = cuts_of(estimator, estimator.marginal_masses())
+    except GuideError as error:
+        raise ForestError(f"There is nothing to learn: {error.args[0]}.") from None
+    starts = np.append(0, np.cumsum(np.diff(features.level_starts) + 1))
+    slots = Slots(starts, np.zeros(starts[-1]), features.is_categorical)
+    intercepts, mu = np.log(cuts.cdf / (1 - cuts.cdf)), np.zeros(len(cuts.lower))
+    return _guide(LOGIT, slots, slots.knots, estimator.outcome, cuts, intercepts, mu)[0]
+
+
+def _guide(
+    link: int,
+    slots: Slots,
+    effects: Floats,
+    outcome: Outcome,
+    cuts: Cuts,
+    intercepts: Floats,
+    mu: Floats,
+) -> tuple[Guide, Integers]:
+    """Assemble a guide from its intercepts at all cuts. Also return the cuts that it keeps."""
+    support, kept = choose_support(outcome, cuts, intercepts)
+    ends = np.maximum(np.append(cuts.mass_points[kept], support[-1]), support).astype(np.uint32)
+    before, after = np.append(intercepts, -np.inf), np.append(intercepts, np.inf)
+    entry = before[cuts.entry] - mu[: len(cuts.entry)]
+    pits = _intervals(link, before[cuts.lower] - mu, after[cuts.upper] - mu, entry)
+    model = (slots.starts, slots.knots, effects, support, ends, intercepts[kept])
+    return frozen(Guide(np.array([link]), *model, *pits)), kept
+
+
+def _intervals(link: int, *latent: Floats) -> tuple[Floats, Floats, Floats]:
+    """Turn rows' lower ends, upper ends and entries on the latent scale into levels, in order."""
+    lower, upper, entry = (inverse_links(link, points) for points in latent)
     lower = np.minimum(lower, 1 - _NARROWEST)
-    return lower, np.clip(upper, lower + _NARROWEST, 1)
+    return lower, np.clip(upper, lower + _NARROWEST, 1), np.minimum(entry, lower[: len(entry)])
 
 
 def _best_link(cohort: Cohort, design: Design, cuts: Cuts) -> tuple[Regression, Solution]:
@@ -158,24 +195,17 @@ def _leave_out(cohort: Cohort, regression: Regression, solution: Solution) -> Gu
 
     positions, knots = regression.positions, np.arange(regression.n_knots)
     intercepts = np.maximum.accumulate(np.interp(positions, knots, at_knots[0]))
-    support, kept = choose_support(cohort.outcome, cuts, intercepts)
     left_out = np.empty(len(fold_of_row))
     for rows, fold_effects in zip(folds, effects[1:], strict=True):
         left_out[rows] = linear_predictor(slots, fold_effects, cohort.keys[rows])
-    lower = inverse_links(regression.link, np.append(intercepts, -np.inf)[cuts.lower] - left_out)
-    upper = inverse_links(regression.link, np.append(intercepts, np.inf)[cuts.upper] - left_out)
-    lower, upper = _intervals(lower, upper)
-    ends = np.maximum(np.append(cuts.mass_points[kept], support[-1]), support).astype(np.uint32)
-    link, fitted = np.array([regression.link]), effects[0].copy()
-    guide = Guide(
-        link, slots.starts, slots.knots, fitted, support, ends, intercepts[kept], lower, upper
-    )
+    fitted = effects[0].copy()
+    guide, kept = _guide(regression.link, slots, fitted, cohort.outcome, cuts, intercepts, left_out)
     # One step overshoots for a knot that rests on the fold alone.
     changes = [np.interp(positions[kept], knots, alpha - at_knots[0]) for alpha in at_knots[1:]]
     bound = max(1.0, np.abs(intercepts).max() / 10)
     jackknife = Jackknife(effects[1:] - effects[0], np.clip(changes, -bound, bound))
     mu = linear_predictor(slots, effects[0], cohort.keys)
-    return GuideFit(frozen(guide), frozen(jackknife), slots, fold_of_row, mu)
+    return GuideFit(guide, frozen(jackknife), slots, fold_of_row, mu)
 
 
 def _centred(regression: Regression, fits: Floats) -> tuple[Floats, Floats]:
@@ -189,6 +219,8 @@ def _centred(regression: Regression, fits: Floats) -> tuple[Floats, Floats]:
 
 def _design_effect(cohort: Cohort, guide: Guide) -> float:
     """Estimate the design effect: how many clustered rows are worth one independent row."""
-    residuals = guide.lower + guide.upper - 1
+    residuals = np.add(*guide.pit_intervals()) - 1
+    if len(cohort.outcome.weights):
+        residuals *= cohort.outcome.weights
     by_patient = np.bincount(cohort.patient_of_row, residuals)
     return float(by_patient @ by_patient / (residuals @ residuals + _NARROWEST))

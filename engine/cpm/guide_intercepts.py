@@ -11,13 +11,12 @@ import scipy  # Its submodules load on first use, which a server never comes to.
 
 from engine.cpm.links import apply_link, inverse_links
 from engine.data.estimators import CdfEstimator
-from engine.data.observations import ABOVE, BELOW, EXACT
+from engine.data.observations import BELOW, EXACT
 from engine.data.outcome import Outcome
 from engine.errors import GuideError
 from engine.kernels.dtypes import Floats, Indices, Integers
 
 MAX_SUPPORT_POINTS = 1024
-_MAX_KNOTS = 24
 _ROWS_IN_A_TAIL = 8
 _HEAVY_TIE = 0.03
 _MU_BINS, _GRID_POINTS, _FLAT = 256, 2048, 1e-9
@@ -31,6 +30,7 @@ class Cuts(NamedTuple):
     knots: Integers  # cuts, the first and the last among them
     lower: Integers  # (rows,) the cut before each row's interval, or -1 if it is open
     upper: Integers  # (rows,) and the one after it, or -1
+    entry: Integers  # (rows,) the last cut before its entry, or -1; empty without entry times
 
     def axis(self, link: int, mu: Floats | None = None) -> Floats:
         """(cuts,): the alpha that gives the marginal CDF, for linear predictors mu or none."""
@@ -46,26 +46,31 @@ class Cuts(NamedTuple):
         return np.asarray(np.mean(ends, axis=0))
 
 
-def cuts_of(estimator: CdfEstimator) -> Cuts:
-    """Find the cuts, or raise `GuideError` if there are none."""
-    outcome, masses = estimator.outcome, estimator.marginal_masses()
-    mass_points = np.flatnonzero(masses)
+def cuts_of(estimator: CdfEstimator, masses: Floats, max_knots: int = 3) -> Cuts:
+    """Find the cuts of a marginal distribution, or raise `GuideError` if there are none."""
+    outcome, mass_points = estimator.outcome, np.flatnonzero(masses)
     if len(mass_points) < 2:
         raise GuideError("no result is known to be higher than another")
-    cdf, results = np.cumsum(masses[mass_points])[:-1], np.arange(len(masses))
-    lower, upper = (np.searchsorted(mass_points, results, side) - 1 for side in ("left", "right"))
-    lower[outcome.censoring == BELOW] = -1
-    upper[(outcome.censoring == ABOVE) | (upper == len(cdf))] = -1
-    of_row = outcome.result_of_row
-    return Cuts(mass_points, cdf, _knots(cdf, len(of_row)), lower[of_row], upper[of_row])
+    cdf, (first, last) = np.cumsum(masses[mass_points])[:-1], estimator.possible_results()
+    lower, upper = mass_points.searchsorted(first) - 1, mass_points.searchsorted(last, "right") - 1
+    upper[upper == len(cdf)] = -1
+    entry = np.minimum(mass_points.searchsorted(outcome.first_at_risk) - 1, len(cdf) - 1)
+    return Cuts(
+        mass_points,
+        cdf.clip(max=1 - 1e-15),
+        _knots(cdf, len(first), max_knots),
+        lower,
+        upper,
+        entry,
+    )
 
 
-def _knots(cdf: Floats, n_rows: int) -> Integers:
-    if len(cdf) <= _MAX_KNOTS:
+def _knots(cdf: Floats, n_rows: int, most: int) -> Integers:
+    if len(cdf) <= most:
         return np.arange(len(cdf))
     tail = min(0.1, _ROWS_IN_A_TAIL / n_rows)
     low, high = scipy.special.ndtri(np.clip([cdf[0] + tail, cdf[-1] - tail], cdf[0], cdf[-1]))
-    levels = scipy.special.ndtr(np.linspace(low, high, _MAX_KNOTS - 2))
+    levels = scipy.special.ndtr(np.linspace(low, high, most - 2))
     inner = np.searchsorted(cdf, levels).clip(max=len(cdf) - 1)
     # A heavy tie gets a knot on each side, so that its width is free.
     heavy = np.flatnonzero(np.diff(cdf) > max(_HEAVY_TIE, tail))

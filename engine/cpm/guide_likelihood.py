@@ -1,8 +1,9 @@
 """The guide's log-likelihood and its derivatives.
 
 Every result is an interval, with the likelihood F(alpha_upper - mu) - F(alpha_lower - mu), so ties,
-limits and censored times need no special case. The parameters are laid end to end: alpha at its
-knots, `PADDING`, the effect at each slot, and `PADDING` again.
+limits and censored times need no special case. Under late entry, that is divided by the probability
+of surviving to entry. The parameters are laid end to end: alpha at its knots, `PADDING`, the effect
+at each slot, and `PADDING` again.
 """
 
 import math
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.cpm.links import density, probability_between
-from engine.kernels.compiling import inline_kernel, kernel
+from engine.kernels.compiling import inline_kernel, inner_kernel, kernel
 from engine.kernels.dtypes import Floats, Indices, Integers
 
 PADDING = 2
@@ -19,6 +20,9 @@ PADDING = 2
 OPEN = -1.0
 _FAR = 1e6
 _ROWS_AT_ONCE = 128
+
+_Term = tuple[float, float, float]
+"""A term of the log-likelihood: the two positions of an interval, and its weight."""
 
 
 class LikelihoodData(NamedTuple):
@@ -30,6 +34,8 @@ class LikelihoodData(NamedTuple):
     fractions: Floats  # (rows, features)
     lower: Floats  # (rows,) the interval's position among alpha's knots, or `OPEN`
     upper: Floats
+    entry: Floats  # (rows,) likewise; `OPEN` for a row that is at risk from the start
+    weights: Floats  # (rows,)
 
 
 class Derivatives(NamedTuple):
@@ -56,14 +62,16 @@ def _mirror(matrix: Floats) -> None:
 
 
 @inline_kernel
-def _ends(data: LikelihoodData, parameters: Floats, row: int) -> tuple[float, float]:
-    """A row's interval on the latent scale."""
+def _ends(
+    data: LikelihoodData, parameters: Floats, row: int, start: float, stop: float
+) -> tuple[float, float]:
+    """An interval between two positions, on a row's latent scale."""
     effects, mu = parameters[data.first_slot :], 0.0
     for j in range(data.slot_of_row.shape[1]):
         slot = data.slot_of_row[row, j]
         mu += effects[slot] + data.fractions[row, j] * (effects[slot + 1] - effects[slot])
-    lower = -_FAR if data.lower[row] == OPEN else _intercept(parameters, data.lower[row]) - mu
-    upper = _FAR if data.upper[row] == OPEN else _intercept(parameters, data.upper[row]) - mu
+    lower = -_FAR if start == OPEN else _intercept(parameters, start) - mu
+    upper = _FAR if stop == OPEN else _intercept(parameters, stop) - mu
     return lower, upper
 
 
@@ -84,11 +92,14 @@ def log_likelihood(data: LikelihoodData, parameters: Floats, rows: Integers) -> 
     """Return the log-likelihood of some rows, or minus infinity if any is impossible."""
     total = 0.0
     for row in rows:
-        lower, upper = _ends(data, parameters, row)
+        lower, upper = _ends(data, parameters, row, data.lower[row], data.upper[row])
         p = probability_between(data.link, lower, upper)
         if not p > 1e-290:
             return -np.inf
-        total += math.log(p)
+        if data.entry[row] != OPEN:
+            lower, upper = _ends(data, parameters, row, data.entry[row], OPEN)
+            p /= probability_between(data.link, lower, upper)
+        total += data.weights[row] * math.log(p)
     return total
 
 
@@ -100,7 +111,12 @@ def _differentiate(
     for first in range(0, len(rows), len(weights)):
         block = rows[first : first + len(weights)]
         for i in range(len(block)):
-            weights[i] = _add_row(data, parameters, block[i], derivs)
+            row = block[i]
+            term = (data.lower[row], data.upper[row], data.weights[row])
+            weights[i] = _add_term(data, parameters, row, term, derivs)
+            if data.entry[row] != OPEN:
+                term = (data.entry[row], OPEN, -data.weights[row])
+                weights[i] += _add_term(data, parameters, row, term, derivs)
         # Feature by feature, the part of the matrix that is written stays in the cache.
         for feature in range(data.slot_of_row.shape[1]):
             for i in range(len(block)):
@@ -112,32 +128,37 @@ def _differentiate(
                     _add_slots(data, row, feature, weight * fraction, derivs.information[line + 1])
 
 
-@inline_kernel
-def _add_row(data: LikelihoodData, parameters: Floats, row: int, derivs: Derivatives) -> float:
-    """Add all but the information between effects, and return the row's information about mu."""
-    lower, upper = _ends(data, parameters, row)
+@inner_kernel
+def _add_term(
+    data: LikelihoodData, parameters: Floats, row: int, term: _Term, derivs: Derivatives
+) -> float:
+    """Add all but the information between effects, and return the term's information about mu."""
+    start, stop, weight = term
+    lower, upper = _ends(data, parameters, row, start, stop)
     p = probability_between(data.link, lower, upper)
     f_lower, slope_lower = density(data.link, lower)
     f_upper, slope_upper = density(data.link, upper)
     by_mu = (f_lower - f_upper) / p
-    _add_slots(data, row, 0, by_mu, derivs.gradient)
-
-    # The two ends are neighbouring cuts, so between them they touch at most three knots.
-    start, stop = data.lower[row], data.upper[row]
+    _add_slots(data, row, 0, weight * by_mu, derivs.gradient)
+    # Each end lies between two knots, so at most four are touched.
     first = int(max(stop, 0.0) if start == OPEN else start)
-    for k in range(first, first + 3):
+    third = max(first + 2, int(stop))
+    knots = (first, first + 1, third, third + 1)
+    for k in knots:
         a, b = _share(start, k), _share(stop, k)
         if a == 0 and b == 0:
             continue
         by_knot = (f_upper * b - f_lower * a) / p
-        derivs.gradient[k] += by_knot
-        for m in range(k, first + 3):
+        derivs.gradient[k] += weight * by_knot
+        for m in knots:
             c, d = _share(start, m), _share(stop, m)
-            curvature = (slope_upper * b * d - slope_lower * a * c) / p
-            derivs.information[k, m] += by_knot * (f_upper * d - f_lower * c) / p - curvature
+            if m >= k and (c or d):
+                curvature = (slope_upper * b * d - slope_lower * a * c) / p
+                product = by_knot * (f_upper * d - f_lower * c) / p
+                derivs.information[k, m] += weight * (product - curvature)
         between = by_knot * by_mu + (slope_upper * b - slope_lower * a) / p
-        _add_slots(data, row, 0, between, derivs.information[k])
-    return by_mu * by_mu + (slope_lower - slope_upper) / p
+        _add_slots(data, row, 0, weight * between, derivs.information[k])
+    return weight * (by_mu * by_mu + (slope_lower - slope_upper) / p)
 
 
 @inline_kernel

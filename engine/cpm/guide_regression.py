@@ -22,6 +22,7 @@ PSEUDO_ROWS = 0.1
 """Pseudo-observations between adjacent knots, which keep alpha rising where no result does."""
 _CONVERGED = 0.1  # Newton's decrement: twice the log-likelihood that the last step had to gain
 _MIN_STEPS = 4
+_DAMPING = (1e-4, 1e-3, 1e-2, 0.1, 1, 10)
 _VARIANCE_UPDATES = 2
 _UPDATES_IN_A_FOLD, _FEW_ROWS, _FEW_TERMS = 4, 250, 400
 _VARIANCES = (1e-7, 1e4)
@@ -39,18 +40,19 @@ class Solution(NamedTuple):
 
 
 class Regression:
-    """The penalised regression for one link. Every row has the same ``weight``, at most one."""
+    """The penalised regression for one link. ``weight`` scales every case weight."""
 
     def __init__(
         self, design: Design, cuts: Cuts, link: int, axis: Floats | None = None, weight: float = 1
     ) -> None:
         self.design, self.cuts, self.link, self._weight = design, cuts, link, weight
-        self.n_knots, self._n_rows = len(cuts.knots), weight * len(design.slot_of_row)
+        self.n_knots, self._n_rows = len(cuts.knots), weight * design.weights.sum()
         self.axis = cuts.axis(link) if axis is None else axis
         self.positions = np.interp(self.axis, self.axis[cuts.knots], range(self.n_knots))
         """(cuts,): where each lies among the knots. 2.5 is halfway from the third to the fourth."""
         positions = np.append(self.positions, likelihood.OPEN)
-        ends = positions[cuts.lower], positions[cuts.upper]
+        entry = positions[cuts.entry if len(cuts.entry) else np.full(len(cuts.lower), -1)]
+        ends = positions[cuts.lower], positions[cuts.upper], entry, design.weights
         self._data = likelihood.LikelihoodData(
             link, self.n_knots + likelihood.PADDING, design.slot_of_row, design.fractions, *ends
         )
@@ -138,6 +140,11 @@ class Regression:
         """The lower Cholesky factor of the penalised information, and the penalised gradient."""
         penalties, information = self._penalties(solution), derivs.information.copy()
         information[np.diag_indices(len(penalties))] += penalties + 1e-8
+        # Under late entry the likelihood is not concave everywhere, so a step may need damping.
+        for damping in _DAMPING if len(self.cuts.entry) else ():
+            if not scipy.linalg.lapack.dpotrf(information.T, lower=True)[1]:
+                break
+            information[np.diag_indices(len(penalties))] += damping * np.abs(information.diagonal())
         factor, failed = scipy.linalg.lapack.dpotrf(information.T, lower=True, overwrite_a=True)
         if failed or not np.isfinite(factor.diagonal()).all():
             raise GuideError("the data do not determine its regression")

@@ -45,6 +45,10 @@ class Cohort:
         weights = self.observations.weights
         return None if weights is None else weights[self.given_index]
 
+    def observed(self, rows: Integers | Booleans) -> Observations:
+        """The observations of some rows, which are in the cohort's order."""
+        return self.observations[self.given_index[rows]]
+
     @cached_property
     def estimator(self) -> CdfEstimator:
         """The estimator that suits the outcome's censoring."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from engine.data.cohort import Cohort
 from engine.data.features import Features, is_unknown, values_of_keys
+from engine.data.sampling import resample
 from engine.kernels.blas import one_blas_thread
 from engine.kernels.dtypes import Booleans, Floats, Integers, end_to_end, frozen
 
@@ -59,13 +60,18 @@ def independent_copula(features: Features, margins: Sequence[Floats], n_gaps: Fl
 def fit_copula(cohort: Cohort) -> Copula:
     """Estimate the margins and the correlations, from the values that are known."""
     features, is_known = cohort.features, ~is_unknown(cohort.keys, cohort.features)
-    margins = [_margin(features, j, keys[is_known[:, j]]) for j, keys in enumerate(cohort.keys.T)]
+    weights = cohort.outcome.weights
+    sample = resample(weights) if len(weights) else np.arange(len(cohort.keys))
+    margins = [
+        _margin(features, j, keys[sample][is_known[sample, j]])
+        for j, keys in enumerate(cohort.keys.T)
+    ]
     gaps = (~is_known[:, features.had_missing]).astype(np.float32)
     n_gaps = (gaps.T @ gaps).astype(np.float64) * cohort.n_patients / len(gaps)
     copula = independent_copula(features, margins, n_gaps)
     columns = _choose_columns(cohort, copula, is_known)
-    rows = slice(None, None, -(-len(cohort.keys) // _MAX_ROWS))
-    scores = np.zeros((len(cohort.keys[rows]), columns.max() + 1))
+    rows = sample[:: -(-len(sample) // _MAX_ROWS)]
+    scores = np.zeros((len(rows), columns.max() + 1))
     is_scored = np.zeros(scores.shape)
     for j, keys in enumerate(cohort.keys[rows].T):
         slots, known = slice(*copula.starts[j : j + 2]), is_known[rows, j]
@@ -117,7 +123,8 @@ def _choose_columns(cohort: Cohort, copula: Copula, is_known: Booleans) -> Integ
         for at, is_in in groups:
             sides = [known & ~is_in, is_in] if features.is_categorical[j] else [known & ~is_in]
             n_patients = min(len(np.unique(cohort.patient_of_row[side])) for side in sides)
-            if n_patients >= _MIN_PATIENTS and n_columns < _MAX_COLUMNS:
+            varies = not features.is_categorical[j] or copula.scores[at] > 0
+            if varies and n_patients >= _MIN_PATIENTS and n_columns < _MAX_COLUMNS:
                 columns[at], n_columns = n_columns, n_columns + 1
     return columns
 

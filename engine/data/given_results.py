@@ -1,26 +1,136 @@
 """Reading the outcome, patient ids and weights that a caller passes, in any of their forms."""
 
+import re
 import sys
 import warnings
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from engine.data.columns import as_floats, exact_labels, read_column
-from engine.data.features import hash_values
-from engine.data.observations import Observations, codes_of_events, observe
+from engine.data.features import hash_values, listed
+from engine.data.follow_up import overlapping_rows
+from engine.data.observations import MAX_CAUSES, Observations, codes_of_events, observe
 from engine.errors import ForestError
 from engine.kernels.dtypes import Floats, Integers
 from engine.warnings import ForestWarning
 
 _MAX_REPEATED_ROWS = 200_000
+_CENSORED_FIELD = re.compile(r"(?:is_?)?(?:(?:right_?)?censored|cnsr|alive)", re.IGNORECASE)
 
 
-def read_observations(y: Any, censoring: Any, event: Any, groups: Any = None) -> Observations:
-    """Read ``y`` with its ``censoring`` or its ``event``, or a ``y`` that holds both."""
+def read_observations(
+    y: Any,
+    censoring: Any,
+    event: Any,
+    groups: Any = None,
+    *,
+    upper: Any = None,
+    entry: Any = None,
+    causes: Integers | None = None,
+) -> Observations:
+    """Read ``y`` with whatever says how it was observed. ``causes`` are from `number_causes`."""
     if y is None:
         raise ForestError("A forest requires y to be passed, but the target y is None.")
+    ids = None if groups is None else exact_labels(read_column(groups, "groups"), "groups")
+    if upper is not None:
+        if is_structured(y) or any(given is not None for given in (censoring, event, causes)):
+            raise ForestError(
+                "upper says itself which results are censored, so it takes no censoring or event. "
+                "Competing risks are not estimated from interval-censored times."
+            )
+        if entry is not None:
+            raise ForestError("Late entry is not supported for interval-censored times.")
+        return _read_intervals(as_floats(_flat(y), "y"), upper, ids)
+    if causes is not None:
+        if event is not None or censoring is not None or is_structured(y):
+            raise ForestError("cause is 0 for a censored time, so it takes no event or censoring.")
+        event = _one_for_each("cause", causes, len(_flat(y))) > 0
+    observed = replace(
+        _read_results(y, censoring, event, ids, is_time=entry is not None), causes=causes
+    )
+    return observed if entry is None else _with_entries(observed, entry)
+
+
+def read_causes(given: Any) -> list[Hashable]:
+    """Read each row's cause. 0 means censored."""
+    labels = exact_labels(read_column(given, "cause"), "cause")
+    if None in labels:
+        raise ForestError(f"cause[{labels.index(None)}] is missing. Give 0 for a censored time.")
+    return [0 if label == "0" else label for label in labels]
+
+
+def distinct_causes(labels: Sequence[Any]) -> list[Hashable]:
+    """The causes that occur, in order."""
+    causes = sorted(set(labels) - {0}, key=lambda label: (isinstance(label, str), label))
+    if not 1 <= len(causes) <= MAX_CAUSES:
+        raise ForestError(f"cause must have 1 to {MAX_CAUSES} values beside 0, not {len(causes)}.")
+    if len(causes) == len(set(labels)) and any(isinstance(label, str) for label in causes):
+        raise ForestError(f"cause has only {listed(causes)}. Give 0 for a censored time.")
+    return causes
+
+
+def number_causes(labels: Sequence[Hashable], causes: Sequence[Hashable]) -> Integers:
+    """Number each row's cause from 1, by its position among ``causes``."""
+    numbers = {0: 0} | {cause: number for number, cause in enumerate(causes, start=1)}
+    if unknown := [label for label in dict.fromkeys(labels) if label not in numbers]:
+        raise ForestError(f"cause has {listed(unknown)}, but the causes are {listed(causes)}.")
+    return np.array([numbers[label] for label in labels], np.int64)
+
+
+def read_weights(given: Any, n_rows: int) -> Floats:
+    """Read and check ``sample_weight``."""
+    weights = _one_for_each("sample_weight", given, n_rows)
+    if (is_bad := ~(np.isfinite(weights) & (weights >= 0))).any():
+        row = is_bad.argmax()
+        raise ForestError(f"sample_weight[{row}] is {weights[row]}, not a finite number from 0 up.")
+    if not weights.any():
+        raise ForestError("sample_weight is all zero. At least one weight must be positive.")
+    return weights
+
+
+def _one_for_each(name: str, given: Any, n_rows: int) -> Floats:
+    if len(numbers := as_floats(given, name)) != n_rows:
+        raise ForestError(f"{name} has {len(numbers)} rows, but y has {n_rows}.")
+    return numbers
+
+
+def _read_intervals(y: Floats, given: Any, ids: Any) -> Observations:
+    lower = np.where(np.isnan(y), -np.inf, y + 0.0)
+    upper = np.nan_to_num(
+        _one_for_each("upper", given, len(y)) + 0.0, True, np.inf, np.inf, -np.inf
+    )
+    if (is_bad := (lower > upper) | (np.isinf(lower) & np.isinf(upper))).any():
+        row = is_bad.argmax()
+        raise ForestError(
+            f"Row {row} has the interval ({lower[row]}, {upper[row]}]. It needs a finite end, and "
+            "y may not be over upper."
+        )
+    return replace(observe(np.zeros(len(y)), None, ids), lower=lower, upper=upper).as_intervals()
+
+
+def _with_entries(observed: Observations, given: Any) -> Observations:
+    entries = _one_for_each("entry", given, len(observed))
+    if np.isinf(observed.lower).any():
+        raise ForestError("Late entry is not supported for left-censored times.")
+    if (is_bad := ~((entries == 0) | ((entries > 0) & (entries < observed.values)))).any():
+        row = is_bad.argmax()
+        raise ForestError(
+            f"entry[{row}] is {entries[row]}, and y[{row}] is {observed.values[row]}. A row must "
+            "enter at 0 or later, and before its time."
+        )
+    observed = observed.with_entries(entries)
+    if (is_overlapping := overlapping_rows(observed)).any():
+        row = is_overlapping.argmax()
+        raise ForestError(
+            f"Row {row} overlaps another of its patient's, who would be at risk twice."
+        )
+    return observed
+
+
+def _read_results(y: Any, censoring: Any, event: Any, ids: Any, *, is_time: bool) -> Observations:
     if is_structured(y):
         y, censoring, event = _unpacked(y, y.dtype.names, censoring is None and event is None)
     if event is not None:
@@ -41,7 +151,9 @@ def read_observations(y: Any, censoring: Any, event: Any, groups: Any = None) ->
     values = as_floats(_flat(y), "y")
     if event is not None and len(censoring) != len(values):
         raise ForestError(f"event has {len(censoring)} rows, but y has {len(values)}.")
-    ids = None if groups is None else exact_labels(read_column(groups, "groups"), "groups")
+    if (is_time or event is not None) and (values < 0).any():
+        row = np.argmax(values < 0)
+        raise ForestError(f"y[{row}] is {values[row]}, and a time cannot be before the start.")
     return observe(values, censoring, ids)
 
 
@@ -50,17 +162,14 @@ def weighted_rows(X: Floats, observed: Observations, given: Any) -> tuple[Floats
 
     The censoring model depends on the sample's size, so only that equals repeated rows exactly.
     """
-    weights = np.ones(len(observed)) if given is None else as_floats(given, "sample_weight")
-    is_usable = np.isfinite(weights).all() and (weights >= 0).all() and weights.any()
-    if not (is_usable and len(weights) == len(observed) == len(X)):
-        raise ForestError(
-            "X, y and sample_weight must have the same rows, and no weight be negative or infinite."
-        )
+    weights = np.ones(len(observed)) if given is None else read_weights(given, len(observed))
+    if len(X) != len(observed):
+        raise ForestError(f"X has {len(X)} rows, but y has {len(observed)}.")
     is_small = weights.sum() <= max(_MAX_REPEATED_ROWS, len(X))
     if is_small and (weights % 1 == 0).all() and not observed.is_exact.all():
         rows = np.repeat(np.arange(len(X)), weights.astype(np.int64))
         return X[rows], replace(observed[rows], patients=_copies(X[rows], observed[rows]))
-    return X[weights > 0], replace(observed, weights=weights)[weights > 0]
+    return X[weights > 0], observed[weights > 0].with_weights(weights[weights > 0])
 
 
 def _copies(X: Floats, observed: Observations) -> Integers:
@@ -96,6 +205,11 @@ def _unpacked(y: Any, fields: tuple[str, ...], is_alone: bool) -> tuple[Any, Any
     if is_alone and len(fields) == 2:
         if "censoring" in fields:
             return y[fields[1 - fields.index("censoring")]], y["censoring"], None
+        if y.dtype[0].kind == "b" and _CENSORED_FIELD.fullmatch(fields[0]):
+            raise ForestError(
+                f"The first field of y must be True for an event, but it is named {fields[0]!r}. "
+                f"If True means censored, give the times as y, and event=~y[{fields[0]!r}]."
+            )
         if y.dtype[0].kind == "b":
             return y[fields[1]], None, y[fields[0]]
     raise ForestError(

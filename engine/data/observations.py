@@ -3,6 +3,7 @@
 Every result is an interval. Equal ends are an exact result, and an ordinal level is an exact result
 whose value is its position in the scale. A lower end of minus infinity is left-censored (below a
 limit). An upper end of infinity is right-censored (above a limit, or a time without the event).
+Any other result is interval-censored, and lies in (lower, upper].
 """
 
 from dataclasses import dataclass, fields, replace
@@ -18,6 +19,8 @@ from engine.kernels.dtypes import Booleans, Censoring, Floats, Indices, Integers
 
 BELOW, EXACT, ABOVE = -1, 0, 1
 """Censoring codes: the compact form that callers pass, artifacts store and kernels read."""
+
+MAX_CAUSES = 10
 
 Comparator = Literal["<", ">"]
 COMPARATORS: dict[int, Comparator | None] = {BELOW: "<", EXACT: None, ABOVE: ">"}
@@ -49,12 +52,12 @@ class CensoredValues:
 
     def __getitem__(self, index: Any) -> Self:
         arrays = ((field.name, getattr(self, field.name)) for field in fields(self))
-        return replace(self, **{name: array[index] for name, array in arrays if array is not None})
+        return replace(self, **{name: a[index] for name, a in arrays if isinstance(a, np.ndarray)})
 
     @cached_property
     def values(self) -> Floats:
-        """Each exact value, or the limit at which it is censored."""
-        return np.where(self.lower == -np.inf, self.upper, self.lower)
+        """Each exact value, the limit at which it is censored, or the upper end of its interval."""
+        return np.where(self.upper == np.inf, self.lower, self.upper)
 
     @cached_property
     def censoring(self) -> Censoring:
@@ -64,7 +67,7 @@ class CensoredValues:
     @property
     def is_exact(self) -> Booleans:
         """Whether each value is uncensored. For a time, whether it ended in the event."""
-        return np.asarray(self.censoring == EXACT)
+        return ~(self.lower < self.upper)
 
     @property
     def sort_keys(self) -> Any:
@@ -96,10 +99,37 @@ class CensoredValues:
 
 @dataclass(frozen=True, eq=False)
 class Observations(CensoredValues):
-    """One result for each row, with the row's patient and its case weight."""
+    """One result for each row, with the row's patient and how it came to be observed."""
 
     patients: Indices  # without ids, each row is a patient
     weights: Floats | None = None  # None if all rows count alike
+    entries: Floats | None = None  # of late entry; minus infinity for a row at risk from the start
+    causes: Integers | None = None  # of competing risks, from 1; 0 for a censored time
+    is_interval_censored: bool = False  # whether results were given by both their ends
+
+    @property
+    def effective_rows(self) -> float:
+        """Kish's effective sample size."""
+        weights = self.weights
+        return len(self) if weights is None else float(weights.sum() ** 2 / (weights @ weights))
+
+    def with_weights(self, weights: Floats) -> Self:
+        """Add positive case weights. Equal ones are the same as none."""
+        return replace(self, weights=None if np.ptp(weights) == 0 else weights / weights.max())
+
+    def with_entries(self, entries: Floats) -> Self:
+        """Add entry times. If nobody enters late, they are the same as none."""
+        is_late = entries > 0
+        return replace(self, entries=np.where(is_late, entries, -np.inf) if is_late.any() else None)
+
+    def as_intervals(self) -> Self:
+        """Take the results for (lower, upper], unless all are exact or right-censored."""
+        is_interval = (self.lower < self.upper) & np.isfinite(self.upper)
+        return replace(self, is_interval_censored=bool(is_interval.any()))
+
+    def of_cause(self, cause: int) -> Self:
+        """The cause-specific observations, in which the other causes are censoring."""
+        return replace(self, upper=np.where(self.causes == cause, self.upper, np.inf), causes=None)
 
 
 def observe(

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from engine.errors import ForestError
 from engine.kernels.compiling import inline_kernel, kernel
-from engine.kernels.dtypes import Indices, Integers
+from engine.kernels.dtypes import Floats, Indices, Integers
 
 # The streams that branch from the stream of a tree or a node.
 SUBSAMPLE, ROOT, LEFT, RIGHT, CANDIDATES, PERMUTATION, HALF_SAMPLE, HONESTY = range(8)
@@ -162,6 +162,12 @@ def in_bag_bits(sampling: Sampling, n_trees: int) -> Indices:
         draw_patients(sampling, tree, by_patient)
         bits[tree >> 3] |= (by_patient > 0).view(np.uint8) << (tree & 7)
     return np.ascontiguousarray(bits.T)
+
+
+def resample(weights: Floats, size: int | None = None) -> Integers:
+    """Repeat or skip each row in proportion to its weight, by systematic resampling."""
+    ends, size = np.cumsum(weights), size or len(weights)
+    return np.asarray(ends.searchsorted((np.arange(size) + 0.5) * ends[-1] / size))
 
 
 def assign_folds(patients: Indices, n_folds: int, seed: int) -> Integers:

@@ -19,12 +19,13 @@ class NodeResults(NamedTuple):
 
     censoring: Censoring
     counts: Floats
+    weights: Floats
     mass: Floats
     scratch: Floats
 
 
 class Residuals(NamedTuple):
-    """Where each training row fell in the guide's distribution. Empty without a guide."""
+    """Where each training row fell in the guide's distribution. Empty if they are not needed."""
 
     lower: Floats
     upper: Floats
@@ -35,7 +36,8 @@ NO_RESIDUALS = frozen(Residuals(np.empty(0), np.empty(0)))
 
 def new_node_results(size: int) -> NodeResults:
     """Allocate the buffers for ``size`` results."""
-    return NodeResults(np.empty(size, np.int8), np.empty(size), np.empty(size), new_scratch(size))
+    counts, weights, mass = np.empty((3, size))
+    return NodeResults(np.empty(size, np.int8), counts, weights, mass, new_scratch(size))
 
 
 @kernel
@@ -77,11 +79,17 @@ def peto_scores(outcome: Outcome, rows: Indices, node: NodeResults, scores: Floa
     Return whether ``node`` holds F, as it does unless the scores are plain midranks.
     """
     n_results, is_totally_ordered = _count_results(outcome, rows, node)
-    if is_totally_ordered:
+    if is_totally_ordered and not len(outcome.weights):
         midranks(outcome.result_of_row, rows, scores)
         return False
     censoring, counts = node.censoring[:n_results], node.counts[:n_results]
-    estimate_mass(censoring, counts, _TURNBULL_TOLERANCE, node.mass[:n_results], node.scratch)
+    estimate_mass(
+        censoring,
+        node.weights[:n_results],
+        _TURNBULL_TOLERANCE,
+        node.mass[:n_results],
+        node.scratch,
+    )
     i = 0
     mass_before = 0.0
     for k in range(n_results):
@@ -150,6 +158,20 @@ def spread_scores(scores: Floats, spreads: Floats) -> None:
 
 
 @inner_kernel
+def apply_weights(weights: Floats, rows: Indices, scores: Floats) -> None:
+    """Centre the scores on their weighted mean, and multiply each by its relative case weight.
+
+    A child's sum is then the weighted score statistic, which is near zero unless the feature
+    matters in the population that the weights stand for.
+    """
+    total = weighted = 0.0
+    for i in range(len(rows)):
+        total, weighted = total + weights[rows[i]], weighted + weights[rows[i]] * scores[i]
+    for i in range(len(rows)):
+        scores[i] = (scores[i] - weighted / total) * weights[rows[i]] * len(rows) / total
+
+
+@inner_kernel
 def _count_results(outcome: Outcome, rows: Indices, node: NodeResults) -> tuple[int, bool]:
     """Count the node's distinct results. Return their number, and whether all are ordered."""
     k, previous, is_totally_ordered = -1, -1, True
@@ -159,8 +181,9 @@ def _count_results(outcome: Outcome, rows: Indices, node: NodeResults) -> tuple[
             previous = result  # type: ignore[assignment]
             k += 1
             node.censoring[k] = outcome.censoring[result]
-            node.counts[k] = 0
+            node.counts[k] = node.weights[k] = 0
             if k > 0 and (node.censoring[k] == BELOW or node.censoring[k - 1] == ABOVE):
                 is_totally_ordered = False
         node.counts[k] += 1
+        node.weights[k] += outcome.weights[row] if len(outcome.weights) else 1.0
     return k + 1, is_totally_ordered

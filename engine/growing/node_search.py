@@ -6,7 +6,7 @@ import numpy as np
 
 from engine.data import sampling
 from engine.data.cohort import Cohort
-from engine.data.estimators import MIDRANKS, PETO_SCORES
+from engine.data.estimators import MIDRANKS, PETO_SCORES, RESIDUALS
 from engine.data.features import Codes
 from engine.data.outcome import Outcome
 from engine.data.parameters import Parameters
@@ -15,7 +15,7 @@ from engine.growing.cuts import Cut, Histogram
 from engine.kernels.compiling import inline_kernel
 from engine.kernels.dtypes import Floats, Indices, row_dtype
 
-SQUARED_ERROR, PINBALL, RESIDUALS = range(-3, 0)  # The estimators number theirs from zero.
+SQUARED_ERROR, PINBALL = range(-2, 0)  # The estimators number theirs from zero.
 _CODES_IN_A_CACHE_LINE = 32
 
 
@@ -117,6 +117,10 @@ def score_rows(task: Task, rows: Indices, search: Search) -> None:
         if not has_widths:
             search.spreads[: len(rows)] = 0.0
         node_scores.spread_scores(search.scores[: len(rows)], search.spreads)
+    if len(outcome.weights):
+        node_scores.apply_weights(outcome.weights, rows, search.scores)
+        if task.settings.uses_spread:
+            node_scores.apply_weights(outcome.weights, rows, search.spreads)
 
 
 @inline_kernel

@@ -6,9 +6,10 @@ import numpy as np
 
 from engine.cpm import leaves
 from engine.cpm.guide import Bias
-from engine.cpm.guide_fitting import GuideFit, fit_guide
+from engine.cpm.guide_fitting import GuideFit, fit_guide, marginal_guide
 from engine.data import sampling
 from engine.data.cohort import Cohort, plan_sampling, with_feature
+from engine.data.estimators import RESIDUALS
 from engine.data.parameters import RANK_CRITERIA, Parameters
 from engine.errors import ForestError
 from engine.growing.node_scores import NO_RESIDUALS, Residuals
@@ -44,7 +45,7 @@ def grow_forest(
     fit: GuideFit | None = None,
 ) -> StoredForest:
     """Grow each tree on its own sample, then fill its leaves. ``fit`` saves fitting the guide."""
-    _check_outcome(cohort, parameters)
+    check_outcome(cohort, parameters)
     fit = (fit or fit_guide(cohort)) if parameters.is_guided else None
     n_trees, plan = parameters.n_estimators, plan_sampling(cohort, parameters)
     n_tasks = n_workers(n_jobs) * _TASKS_PER_WORKER
@@ -52,7 +53,9 @@ def grow_forest(
     batches = [range(n_trees)[i : i + per_task] for i in range(0, n_trees, per_task)]
     built: list[FilledTree] = []
     leaf_rows = np.zeros((n_trees, plan.max_estimation_rows()), row_dtype(len(cohort.keys)))
-    for batch in run_tasks(_TreeBatchBuilder(parameters, fit), cohort, batches, n_jobs):
+    for batch in run_tasks(
+        _TreeBatchBuilder(parameters, fit, _residuals(cohort, fit)), cohort, batches, n_jobs
+    ):
         for one in batch:  # The bulk of a tree is moved at once, so that it is never held twice.
             leaf_rows[len(built), : len(one.leaf_rows)] = one.leaf_rows
             built.append(one._replace(leaf_rows=leaf_rows[len(built)]))
@@ -75,9 +78,16 @@ def grow_forest(
     return forest
 
 
-def _check_outcome(cohort: Cohort, parameters: Parameters) -> None:
+def check_outcome(cohort: Cohort, parameters: Parameters) -> None:
     """Refuse an outcome for which the criterion or the leaves are not defined."""
     outcome, criterion = cohort.outcome, parameters.criterion
+    for method in (
+        criterion,
+        parameters.leaf_model,
+        "pruning" * (parameters.ccp_lambda is not None),
+    ):
+        if reason := cohort.estimator.why_not(method):
+            raise ForestError(reason)
     if criterion not in RANK_CRITERIA:
         if not outcome.is_exact:
             raise ForestError(
@@ -86,14 +96,21 @@ def _check_outcome(cohort: Cohort, parameters: Parameters) -> None:
             )
         if np.abs(outcome.values).max() > _LARGEST_SQUARABLE:
             raise ForestError(f'criterion "{criterion}" would overflow on results so large.')
-    if parameters.leaf_model == "cpm":
-        if reason := cohort.estimator.why_not("cpm"):
-            raise ForestError(reason)
-        if len(outcome.values) * parameters.n_estimators > leaves.MAX_INTERCEPTS:
-            raise ForestError(
-                f'With leaf_model "cpm", distinct results times trees may be at most '
-                f"{leaves.MAX_INTERCEPTS:,}."
-            )
+    n_intercepts = len(outcome.values) * parameters.n_estimators
+    if parameters.leaf_model == "cpm" and n_intercepts > leaves.MAX_INTERCEPTS:
+        raise ForestError(
+            f'With leaf_model "cpm", distinct results times trees may be at most '
+            f"{leaves.MAX_INTERCEPTS:,}."
+        )
+
+
+def _residuals(cohort: Cohort, fit: GuideFit | None) -> Residuals:
+    """The PIT intervals on which the trees split, unless they split on the results themselves."""
+    if fit:
+        return Residuals(*fit.guide.pit_intervals())
+    if cohort.estimator.node_scores == RESIDUALS:
+        return Residuals(*marginal_guide(cohort.estimator, cohort.features).pit_intervals())
+    return NO_RESIDUALS
 
 
 def _smoothing_bias(predictor: Predictor, out_of_bag: OutOfBag) -> Bias:
@@ -107,7 +124,8 @@ def _smoothing_bias(predictor: Predictor, out_of_bag: OutOfBag) -> Bias:
     rows = np.arange(0, len(cohort.keys), -(-len(cohort.keys) // _BIAS_ROWS))
     lower, upper = guide.lower[rows, None], guide.upper[rows, None]
     observed = np.clip((_BIAS_LEVELS - lower) / (upper - lower), 0, 1)
-    marginal = observed.mean(axis=0)
+    weights = cohort.outcome.weights[rows] if len(cohort.outcome.weights) else np.ones(len(rows))
+    marginal = np.average(observed, axis=0, weights=weights)
 
     def corrections(block: slice) -> Floats:
         predicted = predictor.distributions(*out_of_bag[cohort.given_index[rows[block]]])
@@ -116,19 +134,19 @@ def _smoothing_bias(predictor: Predictor, out_of_bag: OutOfBag) -> Bias:
         return np.where(predicted.is_empty[:, None], 0, expected - marginal)
 
     expected = np.concatenate([*predictor.map_blocks(corrections, len(rows), n_jobs=1)])
-    products = np.sum(expected * (observed - marginal), axis=1)
+    products = weights * np.sum(expected * (observed - marginal), axis=1)
     by_patient = np.bincount(cohort.patient_of_row[rows], products - products.mean())
     is_likely = products.sum() > _BIAS_Z * np.sqrt(np.sum(by_patient**2)) + 1e-9
-    shortfall = products.sum() / np.sum(expected**2) - 1 if is_likely else 0.0
+    shortfall = products.sum() / np.sum(weights[:, None] * expected**2) - 1 if is_likely else 0.0
     return frozen(Bias(np.array([is_likely]), np.clip([shortfall], 0, _MAX_SHORTFALL)))
 
 
 class _TreeBatchBuilder:
     """The task that builds some trees. A cluster is sent what it adds to the cohort, not a copy."""
 
-    def __init__(self, parameters: Parameters, fit: GuideFit | None) -> None:
+    def __init__(self, parameters: Parameters, fit: GuideFit | None, residuals: Residuals) -> None:
         self._parameters, self._mu = parameters, fit.mu if fit else None
-        self._residuals = Residuals(fit.guide.lower, fit.guide.upper) if fit else NO_RESIDUALS
+        self._residuals = residuals
         self._guided: Cohort | None = None
 
     def __getstate__(self) -> dict[str, Any]:

@@ -35,6 +35,10 @@ def frozen(arrays: Arrays) -> Arrays:
     return arrays
 
 
+(NO_FLOATS,) = frozen((np.empty(0),))
+"""Stands for an optional array that is absent, so that kernels keep one signature."""
+
+
 def end_to_end(arrays: Sequence[NDArray[Any]]) -> tuple[NDArray[Any], Integers]:
     """Concatenate arrays. Also return the offset of each, followed by the total length."""
     return np.concatenate(arrays), np.cumsum([0, *map(len, arrays)], dtype=np.int64)

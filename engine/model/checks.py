@@ -3,7 +3,7 @@
 Kernels do not check bounds, so every index is checked here before one is read.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from engine.cpm.leaves import FAR, Cpm
 from engine.data.copula import NO_COLUMN, NORMAL_GRID, Copula
 from engine.data.estimators import estimator_for
 from engine.data.features import MAX_FEATURES, Features
-from engine.data.observations import COMPARATORS
+from engine.data.observations import COMPARATORS, MAX_CAUSES
 from engine.data.outcome import Outcome
 from engine.data.parameters import LINKS
 from engine.errors import ForestError
@@ -53,6 +53,15 @@ _OPTIONAL = {
     "copula.gap_weights": np.float64,
     "copula.gaps_apart": bool,
 }
+_WHERE_NEEDED = {
+    "outcome.weights": np.float64,
+    "outcome.entries": np.float64,
+    "outcome.causes": np.int64,
+    "outcome.lowers": np.float64,
+    "outcome.marginal": np.float64,
+    "guide.entry": np.float64,
+}
+_WITH_CAUSES = ("features.", "outcome.", "trees.", "copula.")
 _MATRIX_SUFFIXES = (
     ".leaf_rows",
     "cpm.intercepts",
@@ -107,6 +116,9 @@ def check_types(arrays: Mapping[str, NDArray[Any]]) -> None:
         parts = (parts | {"blend", "guide"}) - {"bags"}
         expected |= {f"partner.{field}": expected[f"trees.{field}"] for field in Trees._fields}
     expected |= {name: kind for name, kind in _OPTIONAL.items() if name.partition(".")[0] in parts}
+    expected |= {name: kind for name, kind in _WHERE_NEEDED.items() if name in arrays}
+    if "outcome.causes" in arrays:  # Each cause has its own model.
+        expected = {n: kind for n, kind in expected.items() if n.startswith(_WITH_CAUSES)}
     for name in arrays:
         _require(name in expected, name, "is not part of a forest")
     for name, dtype in expected.items():
@@ -132,13 +144,43 @@ def check_features(features: Features) -> None:
 
 def check_outcome(outcome: Outcome) -> None:
     """Check that the results and the rows are in order."""
-    values, sides, results = outcome
+    values, sides, results, weights, entries, causes, lowers, marginal = outcome
     is_valid: object = len(sides) == len(values) > 0 and np.isin(sides, [*COMPARATORS]).all()
     _require(is_valid, "outcome.censoring", "does not match the results")
-    is_valid = np.isfinite(values).all() and _increases(outcome.distinct.sort_keys)
+    is_valid = len(causes) in (0, len(values)) and ((causes >= 0) & (causes <= MAX_CAUSES)).all()
+    _require(is_valid, "outcome.causes", "does not match the results")
+    keys = outcome.distinct.sort_keys + (1j * causes / (MAX_CAUSES + 1) if len(causes) else 0)
+    is_valid = np.isfinite(values).all() and _increases(keys)
     _require(is_valid, "outcome.values", "is not increasing")
     is_valid = len(results) > 0 and _never_falls(results) and results[-1] < len(values)
     _require(is_valid, "outcome.result_of_row", "has an index out of range or out of order")
+    for name, by_row, least in [
+        ("weights", weights, 1e-300),
+        ("entries", entries, -np.inf),
+        ("lowers", lowers, -np.inf),
+    ]:
+        is_valid = (
+            len(by_row) in (0, len(results)) and ((by_row >= least) & (by_row < np.inf)).all()
+        )
+        _require(is_valid, f"outcome.{name}", "does not match the rows")
+    is_valid = len(marginal) == len(values) * bool(len(lowers)) and (marginal >= 0).all()
+    is_valid = is_valid and (not len(lowers) or abs(marginal.sum() - 1) < 1e-9)
+    _require(is_valid, "outcome.marginal", "is not a distribution of the results")
+
+
+def check_causes(outcome: Outcome, by_cause: Sequence[Outcome]) -> None:
+    """Check that each cause has a forest, whose event times are that cause's."""
+    _require(
+        outcome.n_causes == len(by_cause) >= bool(len(outcome.causes)),
+        "outcome.causes",
+        "does not match the forests",
+    )
+    for number, own in enumerate(by_cause, start=1):
+        times = outcome.values[(outcome.causes == number) & outcome.distinct.is_exact]
+        is_valid = np.array_equal(own.values[own.distinct.is_exact], times) and not own.n_causes
+        is_valid = is_valid and len(own.result_of_row) == len(outcome.result_of_row)
+        is_valid = is_valid and len(own.entries) == len(outcome.entries) and not len(own.lowers)
+        _require(is_valid, f"cause{number}.outcome.values", "does not match the causes")
 
 
 def check_splits(trees: Trees, n_features: int) -> None:
@@ -224,6 +266,11 @@ def check_guide(guide: Guide, features: Features, outcome: Outcome) -> None:
     _require(is_valid, "guide.lower", "is not a probability for each row")
     is_valid = len(upper) == n_rows and ((upper > lower + 1e-12) & (upper <= 1)).all()
     _require(is_valid, "guide.upper", "does not end an interval for each row")
+    entry = guide.entry
+    is_valid = (
+        len(entry) == len(outcome.entries) and ((entry >= 0) & (entry <= lower[: len(entry)])).all()
+    )
+    _require(is_valid, "guide.entry", "is not a level before each row's result")
 
 
 def check_jackknife(jackknife: Jackknife, guide: Guide) -> None:

@@ -11,9 +11,12 @@ from engine.cpm.leaves import Cpm
 from engine.data.copula import Copula
 from engine.data.features import Features
 from engine.data.outcome import Outcome
+from engine.errors import ForestError
 from engine.kernels.dtypes import Floats, Integers, freeze
 from engine.model import checks
 from engine.model.trees import Trees
+
+Arrays = Mapping[str, NDArray[Any]]
 
 _IS_OPTIONAL = "copula.is_optional"  # Without a copula it is not stored, as in earlier formats.
 _STORED_NAMES = {
@@ -64,20 +67,29 @@ class StoredForest(NamedTuple):
     blend: Blend | None = None
     cdf_map: CdfMap | None = None
     copula: Copula | None = None  # where a feature can be unknown
+    by_cause: tuple[Any, ...] = ()
+    """For competing risks, each cause's `StoredForest`. `trees` are then the first one's."""
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """The forest as arrays named ``part.field``."""
-        return {
+        own = self._asdict() | {"by_cause": None, "trees": None if self.by_cause else self.trees}
+        arrays = {
             _stored_name(name, field): array
-            for name, part in self._asdict().items()
+            for name, part in own.items()
             if part is not None
             for field, array in part._asdict().items()
             if self.copula or array is not self.features.is_optional
+            if len(array) or field not in part._field_defaults
         }
+        for number, part in enumerate(self.by_cause, start=1):
+            own = {n: a for n, a in part.to_arrays().items() if not n.startswith("features.")}
+            arrays |= {f"cause{number}.{name}": array for name, array in own.items()}
+        return arrays
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Self:
+    def from_arrays(cls, arrays: Arrays) -> Self:
         """Restore a forest without copying it. Raise `ForestError` unless it is valid."""
+        by_cause, arrays = cls._split_off_causes(arrays)
         checks.check_types(arrays)
         arrays = {_IS_OPTIONAL: np.zeros_like(arrays["features.had_missing"]), **arrays}
         views = {name: np.asarray(array).view() for name, array in arrays.items()}
@@ -85,14 +97,19 @@ class StoredForest(NamedTuple):
 
         def part(kind: Any, name: str) -> Any:
             names = [_stored_name(name, field) for field in kind._fields]
-            return kind(*map(views.get, names)) if names[0] in views else None
+            found = {f: views[n] for f, n in zip(kind._fields, names, strict=True) if n in views}
+            return kind(**found) if names[0] in views else None
 
         kinds = (Features, Outcome, Trees, Cpm, Bags, Guide, Jackknife, Bias, Trees, Blend, CdfMap)
-        forest = cls(*map(part, (*kinds, Copula), cls._fields))
+        forest = cls(*map(part, (*kinds, Copula), cls._fields))._replace(by_cause=by_cause)
         checks.check_features(forest.features)
         checks.check_outcome(forest.outcome)
-        checks.check_splits(forest.trees, len(forest.features.is_categorical) + bool(forest.guide))
-        checks.check_leaves(forest.trees, len(forest.outcome.result_of_row), bool(forest.bags))
+        checks.check_causes(forest.outcome, [cause.outcome for cause in by_cause])
+        if not by_cause:
+            checks.check_splits(
+                forest.trees, len(forest.features.is_categorical) + bool(forest.guide)
+            )
+            checks.check_leaves(forest.trees, len(forest.outcome.result_of_row), bool(forest.bags))
         if forest.cpm:
             checks.check_cpm(forest.cpm, forest.trees, forest.outcome)
         if forest.bags:
@@ -109,3 +126,18 @@ class StoredForest(NamedTuple):
         if forest.copula:
             checks.check_copula(forest.copula, forest.features)
         return forest
+
+    @classmethod
+    def _split_off_causes(cls, arrays: Arrays) -> tuple[tuple[Self, ...], Arrays]:
+        """Restore each cause's forest, and return the other arrays with the first one's trees."""
+        features = {name: array for name, array in arrays.items() if name.startswith("features.")}
+        by_cause: list[Self] = []
+        while f"{(prefix := f'cause{len(by_cause) + 1}.')}trees.splits" in arrays:
+            own = {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
+            arrays = {n: a for n, a in arrays.items() if not n.startswith(prefix)}
+            try:
+                by_cause.append(cls.from_arrays(own | features))
+            except ForestError as error:
+                raise ForestError(str(error).replace("array ", f"array {prefix}", 1)) from None
+        trees = by_cause[0].trees._asdict() if by_cause else {}
+        return tuple(by_cause), {**arrays, **{f"trees.{n}": a for n, a in trees.items()}}

@@ -2,8 +2,10 @@
 
 from engine.predicting.answers import Answers, Flagged, Query, answer, widest_bounds
 from engine.predicting.censoring_forests import CensoringForests
-from engine.predicting.checks import few_patients, flag_all, prediction_checks
+from engine.predicting.checks import checks_for, few_patients, flag_all, prediction_checks
+from engine.predicting.conditioning import why_not_event_free
 from engine.predicting.distributions import StepCdf
+from engine.predicting.follow_up_checks import changing_features_warning, time_origin
 from engine.predicting.loading import load_predictor
 from engine.predicting.predictor import Predictor
 from engine.predicting.recalibrated import RecalibratedPredictor
@@ -19,10 +21,14 @@ __all__ = [
     "RecalibratedPredictor",
     "StepCdf",
     "answer",
+    "changing_features_warning",
+    "checks_for",
     "few_patients",
     "flag_all",
     "load_predictor",
     "prediction_checks",
+    "time_origin",
     "tree_rules",
+    "why_not_event_free",
     "widest_bounds",
 ]

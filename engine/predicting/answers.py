@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.kernels.dtypes import Booleans, Censoring, Floats, Integers
+from engine.predicting.conditioning import given_event_free
 from engine.predicting.distributions import Distributions
 from engine.predicting.predictor import Predictor
 from engine.predicting.weights import NOBODY, LeftOut
@@ -20,6 +21,8 @@ class Query:
     levels: Floats = field(default_factory=lambda: np.empty(0))
     values: Floats = field(default_factory=lambda: np.empty(0))
     is_strict: Booleans = field(default_factory=lambda: np.empty(0, bool))  # P(Y < value)
+    cause: int = 0  # the number of the one whose cumulative incidence is wanted; 0 is any
+    event_free_until: float | None = None
 
     def threshold_text(self, index: int) -> str:
         """Format a threshold for a warning, such as "<50"."""
@@ -67,5 +70,7 @@ def answer(
 ) -> Answers:
     """Answer a query for one block of rows."""
     block = predictor.distributions(keys, left_out)
-    bounds = block.cdf_bounds(query.values, query.is_strict)
+    if query.event_free_until is not None:
+        block = given_event_free(block, query.event_free_until)
+    bounds = block.incidence_bounds(query.cause, query.values, query.is_strict)
     return Answers(keys, query, block, *block.quantiles(query.levels), bounds)

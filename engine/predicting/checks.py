@@ -5,12 +5,18 @@ from functools import partial
 
 import numpy as np
 
-from engine.data.estimators import estimator_for
+from engine.data.estimators import RESIDUALS, estimator_for
 from engine.data.features import Features, missing_keys
 from engine.kernels.dtypes import Integers
-from engine.predicting.answers import Answers, Check, Flagged
+from engine.predicting.answers import Answers, Check, Flagged, Query
 from engine.predicting.censoring_forests import CensoringForests
 from engine.predicting.edges import EdgeCheck
+from engine.predicting.follow_up_checks import (
+    RiskSetCheck,
+    check_event_free,
+    check_origin,
+    time_origin,
+)
 from engine.predicting.low_support import check_support
 from engine.predicting.predictor import Predictor
 from engine.warnings import ForestWarning
@@ -24,23 +30,33 @@ def prediction_checks(
     names: Sequence[str],
     n_patients: int,
     *,
+    caveats: Sequence[ForestWarning] = (),
     is_bounded: bool = False,
 ) -> list[Check]:
     """Return the checks that apply to a model, which was trained on ``n_patients``.
 
     ``names`` are its features'. ``is_bounded`` says that its scale is known to have two ends.
+    ``caveats`` are given with every answer.
     """
     features, outcome, *_ = predictor.forest
     checks: list[Check] = []
-    if estimator_for(outcome).redistributes_weight:
+    estimator, by_cause = estimator_for(outcome), predictor.forest.by_cause
+    if estimator.node_scores == RESIDUALS:
+        checks.append(RiskSetCheck(outcome, by_cause[0].outcome if by_cause else outcome))
+    elif estimator.redistributes_weight:
         checks.append(partial(check_support, outcome, censoring_forests))
     if not is_bounded:
         checks.append(EdgeCheck(predictor))
     if features.is_optional.any():
         checks.append(partial(_check_known, features, missing_keys(features), names))
-    if warning := few_patients(n_patients):
-        checks.append(partial(flag_all, warning))
-    return checks
+    if origin := time_origin(outcome):
+        checks.append(partial(check_origin, origin))
+    return checks + [partial(flag_all, w) for w in (few_patients(n_patients), *caveats) if w]
+
+
+def checks_for(query: Query, checks: list[Check]) -> list[Check]:
+    """Add to a model's checks those that only some queries need."""
+    return checks if query.event_free_until is None else [*checks, check_event_free]
 
 
 def few_patients(n_patients: int) -> ForestWarning | None:

@@ -16,7 +16,7 @@ from engine.data.observations import CensoredValues
 from engine.data.sampling import TREES_IN_A_BAG
 from engine.errors import ForestError
 from engine.kernels.compiling import inline_kernel, kernel
-from engine.kernels.dtypes import Booleans, Floats, Indices, Integers, freeze
+from engine.kernels.dtypes import NO_FLOATS, Booleans, Floats, Indices, Integers
 from engine.model.stored_forest import StoredForest
 from engine.predicting.distributions import Distributions
 from engine.warnings import ForestWarning
@@ -29,8 +29,6 @@ BIAS_LEFT_OUT = ForestWarning(
     "These confidence intervals leave out the forest's bias. Where the outcome follows a "
     "smooth trend, they cover the truth far less often than they say.",
 )
-_NO_RESIDUALS = np.empty(0)
-freeze(_NO_RESIDUALS)
 
 
 def why_no_little_bags(forest: StoredForest) -> str | None:
@@ -56,12 +54,13 @@ class _Leaves(NamedTuple):
     spans: Indices  # see `find_leaves`
     lower: Floats  # the training rows' intervals in the guide; empty without one
     upper: Floats
+    weights: Floats  # their case weights, if any
 
 
 class LittleBags:
     """The confidence intervals of one block of new rows."""
 
-    _residuals = (_NO_RESIDUALS, _NO_RESIDUALS)
+    _residuals = (NO_FLOATS, NO_FLOATS)
 
     def __init__(
         self, forest: StoredForest, spans: Indices, block: Distributions, confidence: float
@@ -119,7 +118,8 @@ class LittleBags:
         """The effective sample size: that of a simple random sample with this CDF's variance."""
         assert self._forest.bags is not None
         shape, size = cuts.shape, self._forest.bags.size.item()
-        leaves = _Leaves(self._forest.trees.leaf_rows, self._spans, *self._residuals)
+        rows, weights = self._forest.trees.leaf_rows, self._forest.outcome.weights
+        leaves = _Leaves(rows, self._spans, *self._residuals, weights)
         moments = np.empty((*shape, 3))
         _bag_moments(leaves, self._points(cuts), size, moments)
         cdf, between, noise = moments.transpose(2, 0, 1)
@@ -145,10 +145,12 @@ def _bag_moments(leaves: _Leaves, points: Floats, size: int, moments: Floats) ->
     for row in range(len(points)):
         for j in range(points.shape[1]):
             total = bag_squares = tree_squares = 0.0
+            cdf, scale = _weighted_cdf(leaves, row, points[row, j])
             for bag in range(n_bags):
                 bag_mean = 0.0
                 for tree in range(bag * size, (bag + 1) * size):
-                    share = _share_up_to(leaves, tree, row, points[row, j])
+                    share, weight = _share_up_to(leaves, tree, row, points[row, j])
+                    share = cdf + (share - cdf * weight) / scale  # The ratio is linearised.
                     bag_mean += share / size
                     tree_squares += share * share / size
                 total += bag_mean
@@ -160,13 +162,31 @@ def _bag_moments(leaves: _Leaves, points: Floats, size: int, moments: Floats) ->
 
 
 @inline_kernel
-def _share_up_to(leaves: _Leaves, tree: int, row: int, point: float) -> float:
-    """A leaf's CDF at a level of the guide or, without a guide, at a training row."""
+def _weighted_cdf(leaves: _Leaves, row: int, point: float) -> tuple[float, float]:
+    """The forest's CDF as a ratio of sums over trees, and its leaves' mean case weight."""
+    if not len(leaves.weights):
+        return 0.0, 1.0
+    under = total = 0.0
+    for tree in range(len(leaves.spans)):
+        share, weight = _share_up_to(leaves, tree, row, point)
+        under, total = under + share, total + weight
+    return under / total, total / len(leaves.spans)
+
+
+@inline_kernel
+def _share_up_to(leaves: _Leaves, tree: int, row: int, point: float) -> tuple[float, float]:
+    """A leaf's mean weight up to a level of the guide or a training row; and its mean weight."""
     leaf = leaves.rows[tree][leaves.spans[tree, row, 0] : leaves.spans[tree, row, 1]]
-    if not len(leaves.lower):
-        return count_below(leaf, point) / len(leaf)
-    total = 0.0
+    if not len(leaves.lower) and not len(leaves.weights):
+        return count_below(leaf, point) / len(leaf), 1.0
+    under = total = 0.0
     for member in leaf:
-        lower, upper = leaves.lower[member], leaves.upper[member]
-        total += min(max((point - lower) / (upper - lower), 0.0), 1.0)
-    return total / len(leaf)
+        weight, share = (
+            leaves.weights[member] if len(leaves.weights) else 1.0,
+            1.0 * (member < point),
+        )
+        if len(leaves.lower):
+            lower, upper = leaves.lower[member], leaves.upper[member]
+            share = min(max((point - lower) / (upper - lower), 0.0), 1.0)
+        under, total = under + weight * share, total + weight
+    return under / len(leaf), total / len(leaf)

@@ -6,6 +6,9 @@ Training row i has the PIT interval [L_i, U_i] under the guide. So the weighted 
 
 is how often such patients fall at or under the guide's level u, and F(y) = H(the guide's CDF at y).
 H is found exactly at the edges of a grid of cells, and is linear within each.
+
+That is one self-consistency (EM) step of Turnbull's estimate, from the guide. Interval-censored
+results take several, since a wide interval would otherwise mostly repeat the guide.
 """
 
 from typing import NamedTuple
@@ -15,7 +18,7 @@ import numpy as np
 from engine.cpm.guide import Guide
 from engine.cpm.links import inverse_link
 from engine.kernels.compiling import inline_kernel, kernel
-from engine.kernels.dtypes import Booleans, Floats, Indices, Records
+from engine.kernels.dtypes import NO_FLOATS, Booleans, Floats, Indices, Records, longest_span
 from engine.predicting.weights import Weights
 
 MAX_CELLS = 1024
@@ -30,7 +33,7 @@ class Cells(NamedTuple):
 
     edges: Floats
     spans: Records  # (rows,) its first and last cell, its share in each, and its density between
-    marginal: Floats  # (edges,) H with all rows weighted alike
+    marginal: Floats  # (edges,) H of all rows
 
 
 class Corrections(NamedTuple):
@@ -47,10 +50,10 @@ class Corrections(NamedTuple):
         return np.reshape(rows, levels.shape)
 
 
-def cells_of(guide: Guide) -> Cells:
+def cells_of(guide: Guide, case_weights: Floats = NO_FLOATS) -> Cells:
     """Build the grid. Its edges are the PIT intervals' ends, thinned by rank if too many."""
     lower, upper = guide.lower, guide.upper
-    ends = np.sort(np.concatenate([[0.0], lower, upper, [1.0]]))
+    ends = np.sort(np.concatenate([[0.0], lower, upper, guide.entry, [1.0]]))
     if len(edges := np.unique(ends)) > MAX_CELLS + 1:
         ranks = np.sin(np.linspace(0, np.pi / 2, MAX_CELLS // 2)) ** 2 * (len(ends) - 1)
         edges = np.union1d(ends[ranks.round().astype(np.int64)], np.linspace(0, 1, MAX_CELLS // 2))
@@ -61,15 +64,17 @@ def cells_of(guide: Guide) -> Cells:
     spans["in_last"] = (last > first) * (upper - edges[last]) / widths
     spans["density"] = (last > first + 1) / widths
     rows = np.arange(len(lower), dtype=np.uint32)
-    uniform = Weights(np.array([0, len(rows)]), rows, np.ones(len(rows)), np.ones(1))
+    weights = case_weights.copy() if len(case_weights) else np.ones(len(rows))
+    uniform = Weights(np.array([0, len(rows)]), rows, weights, np.ones(1))
     cells = Cells(edges, spans, np.empty(0))
     return cells._replace(marginal=cdfs_of(cells, uniform)[0])
 
 
-def cdfs_of(cells: Cells, by_row: Weights) -> Floats:
+def cdfs_of(cells: Cells, by_row: Weights, em_steps: int = 1) -> Floats:
     """(rows, edges): H, from weights on training rows. It is zero for a row without any."""
     cdfs = np.zeros((len(by_row.starts) - 1, len(cells.edges)))
-    _sum_intervals(cells, by_row, cdfs, np.empty(len(cells.edges)))
+    buffers = np.empty((2, len(cells.edges))), np.empty(longest_span(by_row.starts))
+    _estimate_cdfs(cells, by_row, em_steps, cdfs, *buffers)
     return cdfs
 
 
@@ -91,28 +96,62 @@ def sparse_weights(
     return weights
 
 
+@inline_kernel
+def sum_intervals(
+    cells: Cells, rows: Indices, weights: Floats, masses: Floats, changes: Floats
+) -> None:
+    """Spread each row's weight evenly over its interval, and write each cell's mass.
+
+    The densities of wide intervals go in the difference array ``changes``, which avoids a loop.
+    """
+    masses[:], changes[:] = 0.0, 0.0
+    for k in range(len(rows)):
+        span, weight = cells.spans[rows[k]], weights[k]
+        masses[span["first"]] += weight * span["in_first"]
+        masses[span["last"]] += weight * span["in_last"]
+        if span["density"]:
+            changes[span["first"] + 1] += weight * span["density"]
+            changes[span["last"]] -= weight * span["density"]
+    density = 0.0
+    for cell in range(len(cells.edges) - 1):
+        density += changes[cell]
+        masses[cell] += max(density, 0.0) * (cells.edges[cell + 1] - cells.edges[cell])
+
+
 @kernel
-def _sum_intervals(cells: Cells, by_row: Weights, cdfs: Floats, changes: Floats) -> None:
-    """Write H. The densities of wide intervals go in a difference array, which avoids a loop."""
+def _estimate_cdfs(
+    cells: Cells, by_row: Weights, em_steps: int, cdfs: Floats, by_cell: Floats, shares: Floats
+) -> None:
+    masses, changes = by_cell[0], by_cell[1]
     for row in range(len(cdfs)):
-        cdf, masses = cdfs[row], cdfs[row][1:]
-        changes[:] = 0.0
-        neighbours = slice(by_row.starts[row], by_row.starts[row + 1])
-        labels, weights = by_row.labels[neighbours], by_row.values[neighbours]
-        for k in range(len(labels)):
-            span, weight = cells.spans[labels[k]], weights[k]
-            masses[span["first"]] += weight * span["in_first"]
-            masses[span["last"]] += weight * span["in_last"]
-            if span["density"]:
-                changes[span["first"] + 1] += weight * span["density"]
-                changes[span["last"]] -= weight * span["density"]
-        density = total = 0.0
-        for cell in range(len(masses)):
-            density += changes[cell]
-            total += masses[cell] + max(density, 0.0) * (cells.edges[cell + 1] - cells.edges[cell])
-            masses[cell] = total
-        for edge in range(len(cdf) * (total > 0)):
-            cdf[edge] /= total
+        cdf, neighbours = cdfs[row], slice(by_row.starts[row], by_row.starts[row + 1])
+        rows, weights = by_row.labels[neighbours], by_row.values[neighbours]
+        for step in range(em_steps * (len(rows) > 0)):
+            for k in range(len(rows) * (step > 0)):
+                shares[k] = weights[k] / _mean_density(cells, cdf, rows[k])
+            sum_intervals(cells, rows, shares if step else weights, masses, changes)
+            for cell in range((len(cdf) - 1) * (step > 0)):
+                masses[cell] *= _density(cells.edges, cdf, cell)
+            for cell in range(len(cdf) - 1):
+                cdf[cell + 1] = cdf[cell] + masses[cell]
+            total = cdf[-1]
+            for edge in range(len(cdf)):
+                cdf[edge] /= total
+
+
+@inline_kernel
+def _density(edges: Floats, cdf: Floats, cell: int) -> float:
+    return float((cdf[cell + 1] - cdf[cell]) / (edges[cell + 1] - edges[cell]))
+
+
+@inline_kernel
+def _mean_density(cells: Cells, cdf: Floats, row: int) -> float:
+    """H's mean slope over a training row's interval."""
+    span = cells.spans[row]
+    first, last = span["first"], span["last"]
+    mean = span["in_first"] * _density(cells.edges, cdf, first)
+    mean += span["in_last"] * _density(cells.edges, cdf, last)
+    return float(max(mean + span["density"] * (cdf[last] - cdf[first + 1]), _NEGLIGIBLE))
 
 
 @kernel

@@ -35,7 +35,10 @@ class CpmPredictor(Predictor):
 
     def __init__(self, forest: StoredForest, cpm: Cpm) -> None:
         super().__init__(forest, len(forest.outcome.values))
-        self._cpm, self._results = cpm, label_rows(forest.trees, forest.outcome.result_of_row)
+        self._cpm, self._results = (
+            cpm,
+            label_rows(forest.trees, forest.outcome.result_of_row, forest.outcome.weights),
+        )
 
     def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
         """The distributions of one block of new rows."""

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.data.features import count_below
-from engine.data.observations import ABOVE, BELOW, EXACT, CensoredValues
+from engine.data.observations import ABOVE, BELOW, EXACT, CensoredValues, Observations
 from engine.data.outcome import Outcome
 from engine.kernels.compiling import inline_kernel, kernel
-from engine.kernels.dtypes import Booleans, Censoring, Floats, Indices, Integers
+from engine.kernels.dtypes import Booleans, Censoring, Floats, Indices, Integers, longest_span
 from engine.predicting.corrections import Corrections
 from engine.predicting.weights import Weights
 
@@ -45,11 +45,20 @@ class StepCdf(NamedTuple):
 class Distributions:
     """The predicted distributions of a block of rows."""
 
-    __slots__ = ("corrections", "neighbours", "steps", "supported_range", "weights")
+    __slots__ = (
+        "causes",
+        "corrections",
+        "neighbours",
+        "steps",
+        "supported_range",
+        "survival",
+        "weights",
+    )
 
     def __init__(self, outcome: Outcome, weights: Weights, masses: Floats) -> None:
         """``masses`` are the probabilities of the results that ``weights`` lists."""
-        self.weights = weights
+        self.weights, self.causes = weights, outcome.causes
+        self.survival: Floats | None = None  # of the time on which they are conditional, if any
         self.neighbours = weights  # the forest weights, even where a model replaces `weights`
         self.corrections: Corrections | None = None  # set by a guided forest
         self.supported_range: tuple[float, float] | None = None  # set where they are truncated
@@ -72,12 +81,16 @@ class Distributions:
         results = steps.results[span]
         return steps.values.take(results), steps.censoring.take(results), steps.cumulative[span]
 
-    def step_cdf(self, row: int) -> StepCdf:
-        """One row's whole CDF."""
+    def step_cdf(self, row: int, cause: int = 0) -> StepCdf:
+        """One row's whole CDF, or one cause's cumulative incidence at the same times."""
         values, censoring, cdf = self.row(row)
-        if not censoring.any():
+        if not (censoring.any() or len(self.causes)):
             return StepCdf(values, cdf)
         masses, is_exact = np.diff(cdf, prepend=0), censoring == EXACT
+        if cause:
+            results = self.steps.results[self.steps.starts[row] :][: len(cdf)]
+            cdf = np.cumsum(masses * (self.causes.take(results, mode="clip") == cause))
+        is_exact[:-1] &= ~is_exact[1:] | (values[1:] > values[:-1])  # Causes may share a time.
         gaps = np.flatnonzero((censoring[1:] == BELOW) & (masses[1:] > 0)).tolist()
         return StepCdf(
             values[is_exact],
@@ -110,6 +123,19 @@ class Distributions:
                 self._keep_open(values, bounds, *self.supported_range)
         return bounds
 
+    def incidence_bounds(self, cause: int, values: Floats, strict: Booleans) -> Floats:
+        """(rows, values, 2): as `cdf_bounds`, for a cause's cumulative incidence; 0 is any cause.
+
+        Past the end of follow-up, all who are still free of an event may go on to have this one.
+        """
+        bounds = self.cdf_bounds(values, strict)
+        if cause and bounds.size:
+            known, sums = np.empty(bounds.shape[:2]), np.empty(longest_span(self.steps.starts) + 1)
+            _incidences(self.steps, self.causes, cause, values, strict, sums, known)
+            most = np.minimum(known + (bounds[..., 1] - bounds[..., 0]), 1)
+            return np.stack([np.minimum(known, bounds[..., 0]), most], axis=-1)
+        return bounds
+
     def _keep_open(self, values: Floats, bounds: Floats, lowest: float, highest: float) -> None:
         """Outside the supported range nothing is certain, so leave room for one more neighbour."""
         if np.count_nonzero((values < lowest) | (values > highest)):
@@ -117,11 +143,30 @@ class Distributions:
             np.minimum(bounds[..., 0], 1 - room, out=bounds[..., 0], where=values > highest)
             np.maximum(bounds[..., 1], room, out=bounds[..., 1], where=values < lowest)
 
-    def pit(self, observed: CensoredValues) -> Floats:
+    def pit(self, observed: Observations) -> Floats:
         """(rows, 2): the probability integral transform (PIT): F before each result, and at it."""
         pit = np.empty((len(self), 2))
-        _pit(self.steps, observed.values, observed.censoring, pit)
+        if not observed.is_interval_censored:
+            _pit(self.steps, observed.values, observed.censoring, pit)
+            return pit
+        _pit(self.steps, observed.values, observed.censoring.clip(min=EXACT), pit)
+        is_open, before = ~observed.is_exact, np.empty_like(pit)
+        _pit(self.steps, observed.lower, np.full(len(self), ABOVE, np.int8), before)
+        pit[is_open, 0] = before[is_open, 0]
         return pit
+
+    def locate(self, levels: Floats) -> tuple[CensoredValues, Floats]:
+        """The step at one level for each row, as an interval, and how far up it the level is."""
+        starts, results, cumulative, values, censoring = self.steps
+        cumulative = cumulative[: starts[-1]]
+        rows, first = np.arange(len(self)), starts[:-1].clip(max=len(cumulative) - 1)
+        at = np.searchsorted(cumulative + 2 * rows.repeat(np.diff(starts)), levels + 2 * rows)
+        at = np.maximum(np.minimum(at, starts[1:] - 1), first)
+        step = CensoredValues.from_codes(values[results[at]], censoring[results[at]])
+        lower = np.where(np.isinf(step.lower) & (at > first), values[results[at - 1]], step.lower)
+        before = np.where(at > first, cumulative[at - 1], 0)
+        fractions = (levels - before) / (cumulative[at] - before).clip(min=1e-300)
+        return CensoredValues(lower, step.upper), fractions.clip(0, 1)
 
     def means(self) -> Floats:
         """(rows,): the means, which exist only if every result is exact."""
@@ -192,6 +237,26 @@ def _cdf_bounds(steps: Steps, values: Floats, strict: Booleans, bounds: Floats) 
         points = values[min(row, len(values) - 1)]
         for j in range(len(points)):
             bounds[row, j, 0], bounds[row, j, 1] = cdf_bounds_at(steps, row, points[j], strict[j])
+
+
+@kernel
+def _incidences(
+    steps: Steps,
+    causes: Integers,
+    cause: int,
+    values: Floats,
+    strict: Booleans,
+    sums: Floats,
+    out: Floats,
+) -> None:
+    for row in range(len(out)):
+        start, before, sums[0] = steps.starts[row], 0.0, 0.0
+        for k in range(steps.starts[row + 1] - start):
+            result, through = steps.results[start + k], steps.cumulative[start + k]
+            is_counted = steps.censoring[result] == EXACT and causes[result] == cause
+            sums[k + 1], before = sums[k] + (through - before) * is_counted, through
+        for j in range(len(values)):
+            out[row, j] = sums[first_step_past(steps, row, values[j], strict[j]) - start]
 
 
 @kernel

@@ -92,7 +92,10 @@ def _tail(predictor: Predictor, end: int) -> _Tail:
 
 def _is_closed(outcome: Outcome, end: int) -> bool:
     """Whether the results end in a limit, or in what seems a real floor or ceiling."""
-    counts = np.bincount(outcome.result_of_row)[:: -1 if end else 1]
+    counts = np.bincount(outcome.result_of_row, minlength=len(outcome.values))[:: -1 if end else 1]
+    # Late entry has a warning of its own, and intervals that reach down to zero leave nothing out.
+    if not end and (len(outcome.entries) or outcome.lowers.min(initial=np.inf) in (0, -np.inf)):
+        return True
     if len(counts) <= 2 or np.isfinite(estimator_for(outcome).supported_range()[end]):
         return True
     # Rounded results are tied at an end too, but they thin out towards it.

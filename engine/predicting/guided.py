@@ -14,7 +14,8 @@ from engine.cpm.guide import (
     training_cdf,
     with_linear_predictor,
 )
-from engine.data.estimators import estimator_for
+from engine.cpm.guide_fitting import marginal_guide
+from engine.data.estimators import RESIDUALS, estimator_for
 from engine.data.parameters import LINKS
 from engine.kernels.dtypes import Floats, Integers
 from engine.model.stored_forest import StoredForest
@@ -23,6 +24,7 @@ from engine.predicting.confidence import LittleBags, why_no_little_bags
 from engine.predicting.distributions import Distributions
 from engine.predicting.guided_intervals import BIAS_PARTLY_LEFT_OUT, NO_JACKKNIFE, GuidedLittleBags
 from engine.predicting.predictor import AdditiveModel, Predictor
+from engine.predicting.product_limit import product_limit_cdfs, risk_sets_of
 from engine.predicting.weights import NOBODY, LeftOut, Weights, each_row, find_leaves, weigh
 
 
@@ -43,13 +45,20 @@ class GuidedPredictor(Predictor):
 
     def __init__(self, forest: StoredForest, guide: Guide) -> None:
         self.guide, self._slots = guide, slots_of(guide, forest.features)
-        self._cells = corrections.cells_of(guide)
-        self._rows = each_row(forest.trees, len(guide.lower))
+        self._cells = cells = corrections.cells_of(guide, forest.outcome.weights)
+        self._rows, estimator = (
+            each_row(forest.trees, forest.outcome),
+            estimator_for(forest.outcome),
+        )
+        self._cdfs_of = partial(corrections.cdfs_of, cells, em_steps=estimator.em_steps)
+        if len(guide.entry):
+            self._cdfs_of = partial(product_limit_cdfs, risk_sets_of(guide, cells))
         # An upper limit is listed even without mass, since a gap may start at it.
         self._is_listed = np.isinf(forest.outcome.distinct.upper[guide.support])
-        self._keeps_weights = estimator_for(forest.outcome).redistributes_weight
+        self._keeps_weights = estimator.redistributes_weight
+        self._keeps_rows = estimator.node_scores == RESIDUALS
         super().__init__(forest, max(self._rows.most_reached, len(guide.support)))
-        if not self._keeps_weights:
+        if not (self._keeps_weights or len(forest.outcome.weights)):
             self.table_bytes = leaf_tables.table_bytes(forest.trees, self._cells)
         effects = partial(effects_at, self._slots, guide.effects)
         self.additive_model = AdditiveModel(LINKS[guide.link[0]], effects)
@@ -65,17 +74,14 @@ class GuidedPredictor(Predictor):
     def support_masses(self, keys: Integers, left_out: LeftOut) -> SupportMasses:
         """The probability of each support point, for one block of rows."""
         trees, by_row = self.forest.trees, None
-        if left_out is NOBODY:
-            mu = linear_predictor(self._slots, self.guide.effects, keys)
-        else:
-            mu = linear_predictor_by_fold(self._slots, left_out.effects, left_out.folds, keys)
+        mu = self._linear_predictor(keys, left_out)
         keys = with_linear_predictor(keys, mu)
         if left_out is NOBODY and self.table_bytes:
             spans = find_leaves(trees, keys, self.scratch)
             cdfs, neighbours = leaf_tables.look_up(self._tables, trees, spans)
         else:
             by_row = weigh(trees, keys, left_out, self._rows, self.scratch)
-            cdfs, neighbours = corrections.cdfs_of(self._cells, by_row), by_row.effective_neighbours
+            cdfs, neighbours = self._cdfs_of(by_row), by_row.effective_neighbours
         masses, found = corrections.correct(self.guide, self._cells, cdfs, mu)
         return SupportMasses(masses, neighbours, found, by_row if self._keeps_weights else None)
 
@@ -86,7 +92,8 @@ class GuidedPredictor(Predictor):
         block = self.from_weights(weights)
         block.corrections = found.corrections
         if found.by_row:
-            block.neighbours = found.by_row.by_result(self.forest.outcome.result_of_row)
+            results = self.forest.outcome.result_of_row
+            block.neighbours = found.by_row if self._keeps_rows else found.by_row.by_result(results)
         return block
 
     def training_tail_masses(self, cut: int, *, is_upper: bool) -> Floats:
@@ -102,6 +109,28 @@ class GuidedPredictor(Predictor):
             return super().little_bags(keys, block, confidence)
         return GuidedLittleBags(self, keys, block, confidence)
 
+    def _linear_predictor(self, keys: Integers, left_out: LeftOut) -> Floats:
+        if left_out is NOBODY:
+            return linear_predictor(self._slots, self.guide.effects, keys)
+        return linear_predictor_by_fold(self._slots, left_out.effects, left_out.folds, keys)
+
     @cached_property
     def _tables(self) -> leaf_tables.LeafTables:
         return leaf_tables.tabulate(self.forest.trees, self._cells)
+
+
+class MarginalPredictor(GuidedPredictor):
+    """The unguided forest for intervals or late entry, which corrects the marginal distribution."""
+
+    extrapolates = False
+
+    def __init__(self, forest: StoredForest) -> None:
+        super().__init__(forest, marginal_guide(estimator_for(forest.outcome), forest.features))
+        self.additive_model = None
+
+    def weights(self, keys: Integers, left_out: LeftOut = NOBODY) -> Weights:
+        """The forest weights of one block of rows, on each training row."""
+        return weigh(self.forest.trees, keys, left_out, self._rows, self.scratch)
+
+    def _linear_predictor(self, keys: Integers, left_out: LeftOut) -> Floats:
+        return np.zeros(len(keys))

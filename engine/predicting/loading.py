@@ -5,10 +5,11 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from engine.data.estimators import estimator_for
+from engine.data.estimators import RESIDUALS, estimator_for
 from engine.model.stored_forest import StoredForest
+from engine.predicting.competing_risks import CompetingRisksPredictor
 from engine.predicting.cpm_leaves import CpmPredictor
-from engine.predicting.guided import GuidedPredictor
+from engine.predicting.guided import GuidedPredictor, MarginalPredictor
 from engine.predicting.mixture import MixturePredictor
 from engine.predicting.predictor import Predictor
 from engine.predicting.recalibrated import RecalibratedPredictor
@@ -28,12 +29,16 @@ def load_predictor(forest: StoredForest) -> Predictor:
 
 def load_unwrapped(forest: StoredForest) -> Predictor:
     """Return the predictor of the trees and the guide alone, as tuning scores it."""
+    if forest.by_cause:
+        return CompetingRisksPredictor(forest, [*map(load_unwrapped, forest.by_cause)])
     if forest.guide and forest.unguided and forest.blend:
-        unguided = ForestPredictor(StoredForest(forest.features, forest.outcome, forest.unguided))
+        unguided = load_unwrapped(StoredForest(forest.features, forest.outcome, forest.unguided))
         guided = GuidedPredictor(forest, forest.guide)
         return MixturePredictor(guided, _truncated(unguided), forest.blend.share.item())
     if forest.guide:
         return GuidedPredictor(forest, forest.guide)
+    if estimator_for(forest.outcome).node_scores == RESIDUALS:
+        return MarginalPredictor(forest)
     return CpmPredictor(forest, forest.cpm) if forest.cpm else ForestPredictor(forest)
 
 

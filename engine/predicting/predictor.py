@@ -91,8 +91,8 @@ class Predictor(ABC):
         """This thread's scratch memory."""
         scratch: Scratch | None = getattr(self._thread, "scratch", None)
         if scratch is None:
-            n_rows = len(self.forest.outcome.result_of_row)
-            scratch = self._thread.scratch = Scratch.new(self.forest.trees, n_rows)
+            n_labels = max(len(self.forest.outcome.result_of_row), len(self.forest.outcome.values))
+            scratch = self._thread.scratch = Scratch.new(self.forest.trees, n_labels)
         return scratch
 
     def map_blocks(

@@ -90,14 +90,18 @@ def _wilcoxon_z(forest: StoredForest, rows: Indices, left: Indices) -> float:
     scores = np.add(*forest.outcome.cdf_intervals(steps.results, steps.cumulative))
     by_row = scores[np.unique(forest.outcome.result_of_row[rows], return_inverse=True)[1]] - 1
     n = len(rows)
+    by_row *= forest.outcome.weights[rows] if len(forest.outcome.weights) else 1
     variance = by_row @ by_row * len(left) * (n - len(left)) / (n * (n - 1))
     total = by_row[np.searchsorted(rows, left)].sum()
     return float(total / np.sqrt(variance)) if variance > _ROUNDING_NOISE else 0.0
 
 
 def _distribution(forest: StoredForest, rows: Indices) -> Distributions:
-    results, counts = np.unique(forest.outcome.result_of_row[rows], return_counts=True)
+    results, inverse = np.unique(forest.outcome.result_of_row[rows], return_inverse=True)
+    counts = np.bincount(
+        inverse, forest.outcome.weights[rows] if len(forest.outcome.weights) else None
+    )
     starts = np.array([0, len(results)])
-    weights = Weights(starts, results.astype(np.uint32), counts / len(rows), np.ones(1))
+    weights = Weights(starts, results.astype(np.uint32), counts / counts.sum(), np.ones(1))
     masses = estimator_for(forest.outcome).masses(*weights[:3])
     return Distributions(forest.outcome, weights, masses)

@@ -1,5 +1,7 @@
 """Training rows as the arguments of `Predictor.distributions`, in bag or out of bag."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from engine.cpm.guide_fitting import GuideFit
@@ -46,3 +48,16 @@ class OutOfBag(TrainingRows):
         return keys, LeftOut(
             patients[rows], patients, self._in_bag, self._folds[rows], self._effects
         )
+
+
+class OutOfBagByCause(OutOfBag):
+    """The same for competing risks, where each cause's forest has its own order of the rows."""
+
+    def __init__(self, cohort: Cohort, by_cause: Sequence[OutOfBag]) -> None:
+        super().__init__(cohort, by_cause[0].parameters)
+        self._by_cause = [(own, own.cohort.row_of_given[cohort.given_index]) for own in by_cause]
+
+    def with_keys(self, rows: Integers, keys: Integers) -> tuple[Integers, LeftOut]:
+        """The arguments for rows in the cohort's order, as if they had these features."""
+        by_cause = tuple(own.with_keys(its_rows[rows], keys)[1] for own, its_rows in self._by_cause)
+        return keys, super().with_keys(rows, keys)[1]._replace(by_cause=by_cause)

@@ -3,34 +3,38 @@
 from functools import cached_property
 
 from engine.data.estimators import estimator_for
-from engine.kernels.dtypes import Floats, Integers
+from engine.kernels.dtypes import Integers
 from engine.model.stored_forest import StoredForest
 from engine.predicting.confidence import BIAS_LEFT_OUT, why_no_little_bags
 from engine.predicting.distributions import Distributions
 from engine.predicting.predictor import Predictor
-from engine.predicting.weights import NOBODY, Labels, LeftOut, Weights, each_row, label_rows, weigh
+from engine.predicting.weights import (
+    NOBODY,
+    LeftOut,
+    RowLabels,
+    Weights,
+    each_row,
+    label_rows,
+    weigh,
+)
 
 
 class ForestPredictor(Predictor):
-    """Predicts by the weighted results. Case weights, if given, multiply the forest weights."""
+    """Predicts by the weighted results."""
 
     interval_warning, is_local_estimate = BIAS_LEFT_OUT, True
 
-    def __init__(self, forest: StoredForest, case_weights: Floats | None = None) -> None:
-        self._results = label_rows(forest.trees, forest.outcome.result_of_row)
-        self._estimator, self._case_weights = estimator_for(forest.outcome), case_weights
+    def __init__(self, forest: StoredForest) -> None:
+        self._results = label_rows(
+            forest.trees, forest.outcome.result_of_row, forest.outcome.weights
+        )
+        self._estimator = estimator_for(forest.outcome)
         super().__init__(forest, self._results.most_reached)
         self.why_no_intervals = why_no_little_bags(forest)
 
     def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
         """The distributions of one block of rows."""
-        if self._case_weights is None:
-            weights = weigh(self.forest.trees, keys, left_out, self._results, self.scratch)
-        else:
-            weights = self.weights(keys, left_out)
-            rows = weights.labels[: weights.starts[-1]]
-            weights.values[: len(rows)] *= self._case_weights[rows]
-            weights = weights.by_result(self.forest.outcome.result_of_row)
+        weights = weigh(self.forest.trees, keys, left_out, self._results, self.scratch)
         return self.from_weights(weights)
 
     def from_weights(self, weights: Weights) -> Distributions:
@@ -42,5 +46,5 @@ class ForestPredictor(Predictor):
         return weigh(self.forest.trees, keys, left_out, self._rows, self.scratch)
 
     @cached_property
-    def _rows(self) -> Labels:
-        return each_row(self.forest.trees, len(self.forest.outcome.result_of_row))
+    def _rows(self) -> RowLabels:
+        return each_row(self.forest.trees, self.forest.outcome)

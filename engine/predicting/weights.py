@@ -1,16 +1,18 @@
 """Forest weights: w_i(x), the mean over trees of 1 / N_b(x) where row i shares x's leaf.
 
 Rows are routed in blocks, tree by tree, and then weighed one by one. A row's weights are summed
-in the order of the trees, so they are the same, bit for bit, alone and in any batch.
+in the order of the trees, so they are the same, bit for bit, alone and in any batch. Case weights
+multiply those sums, which are then normalised once: within each leaf, they would cancel.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from engine.data.outcome import Outcome
 from engine.kernels import bitset
 from engine.kernels.compiling import call_without_dispatch, inline_kernel, kernel, prefetch
-from engine.kernels.dtypes import Floats, Indices, Integers, freeze, row_dtype
+from engine.kernels.dtypes import Floats, Indices, Integers, freeze
 from engine.model import trees as layout
 from engine.model.trees import Trees
 
@@ -34,24 +36,26 @@ class Weights(NamedTuple):
         return self._replace(labels=result_of_row[self.labels[: self.starts[-1]]].astype(np.uint32))
 
 
-class Labels(NamedTuple):
+class RowLabels(NamedTuple):
     """The keys by which weights are summed: each training row's result, or the row itself."""
 
     of_row: Indices  # non-decreasing
     most_reached: int  # by one prediction
+    case_weights: Floats
 
 
-def label_rows(trees: Trees, of_row: Indices) -> Labels:
+def label_rows(trees: Trees, of_row: Indices, case_weights: Floats) -> RowLabels:
     """Pair the labels with the greatest number of them that one prediction can reach."""
     largest_leaf = np.diff(trees.leaf_bounds.view(f"i{trees.leaf_bounds.itemsize}")).max()
-    return Labels(of_row, min(int(of_row[-1]) + 1, len(trees.leaf_rows) * int(largest_leaf)))
+    most_reached = min(int(of_row[-1]) + 1, len(trees.leaf_rows) * int(largest_leaf))
+    return RowLabels(of_row, most_reached, case_weights)
 
 
-def each_row(trees: Trees, n_rows: int) -> Labels:
+def each_row(trees: Trees, outcome: Outcome) -> RowLabels:
     """Label each training row by itself, so that no weights are summed together."""
-    rows = np.arange(n_rows, dtype=row_dtype(n_rows))
+    rows = np.arange(len(outcome.result_of_row), dtype=outcome.result_of_row.dtype)
     freeze(rows)
-    return label_rows(trees, rows)
+    return label_rows(trees, rows, outcome.weights)
 
 
 class LeftOut(NamedTuple):
@@ -62,12 +66,15 @@ class LeftOut(NamedTuple):
     in_bag: Indices  # see `sampling.in_bag_bits`
     folds: Integers  # (rows being predicted,) the patient's fold in the guide's jackknife
     effects: Floats  # (folds, slots) the guide's effects, fitted without each fold
+    by_cause: tuple[Any, ...] = ()  # for competing risks, the `LeftOut` of each cause's forest
 
     def take(self, rows: Integers) -> "LeftOut":
         """Select some of the rows being predicted."""
         if self is NOBODY:
             return self
-        return self._replace(patient_of_query=self.patient_of_query[rows], folds=self.folds[rows])
+        by_cause = tuple(cause.take(rows) for cause in self.by_cause)
+        patients, folds = self.patient_of_query[rows], self.folds[rows]
+        return self._replace(patient_of_query=patients, folds=folds, by_cause=by_cause)
 
 
 class Scratch(NamedTuple):
@@ -124,7 +131,7 @@ def find_leaves(trees: Trees, keys: Integers, scratch: Scratch) -> Indices:
 
 
 def weigh(
-    trees: Trees, keys: Integers, left_out: LeftOut, labels: Labels, scratch: Scratch
+    trees: Trees, keys: Integers, left_out: LeftOut, labels: RowLabels, scratch: Scratch
 ) -> Weights:
     """Sum each row's forest weights by the labels of the training rows."""
     n_rows = len(keys)
@@ -132,7 +139,7 @@ def weigh(
     starts = np.empty(n_rows + 1, np.int64)
     weights = Weights(starts, np.empty(size, np.uint32), np.empty(size), np.empty(n_rows))
     block = _new_block(trees, keys, left_out)
-    arguments = (trees, trees.leaf_rows.ravel(), block, labels.of_row, scratch, weights)
+    arguments = (trees, trees.leaf_rows.ravel(), block, labels, scratch, weights)
     if left_out is NOBODY:
         variant = (trees.leaf_rows.itemsize, labels.of_row.itemsize)
         call_without_dispatch(_weigh, variant, *arguments)
@@ -186,7 +193,12 @@ def _write_span(trees: Trees, tree: int, leaf: int, span: Indices) -> None:
 
 @kernel
 def _weigh(
-    trees: Trees, leaf_rows: Indices, block: _Block, labels: Indices, scratch: Scratch, out: Weights
+    trees: Trees,
+    leaf_rows: Indices,
+    block: _Block,
+    labels: RowLabels,
+    scratch: Scratch,
+    out: Weights,
 ) -> None:
     keys, spans = block.keys, block.spans
     _find_leaves(trees, block, scratch)
@@ -202,7 +214,9 @@ def _weigh(
             n_found = _spread_out_of_bag(leaf_rows, reached[:n_leaves], block, patient, scratch)
         else:
             n_found = _spread(leaf_rows, reached, scratch)
-        _collect(scratch, n_found, labels, out, row)
+        for neighbour in scratch.neighbours[: n_found * (len(labels.case_weights) > 0)]:
+            scratch.weight_of_row[neighbour] *= labels.case_weights[neighbour]
+        _collect(scratch, n_found, labels.of_row, out, row)
 
 
 @inline_kernel

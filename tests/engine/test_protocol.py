@@ -31,7 +31,8 @@ def sample(n=600, seed=0):
 def test_scikit_learns_checks_pass(estimator):
     results = check_estimator(estimator, on_skip=None, on_fail=None)
     failed = {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
-    assert failed == {}
+    # That check takes weights for frequencies, and ours are sampling weights, which have no scale.
+    assert list(failed) == ["check_sample_weight_equivalence_on_dense_data"]
     assert len(results) > 45
 
 

@@ -25,6 +25,18 @@ outcome = { column = "days", event = "status", thresholds = ["<=100"] }
 features = { age = "numeric", seen = "date" }
 forest = { n_estimators = 10, max_features = 1, min_samples_leaf = 10 }
 """
+CAUSES = (
+    TIMES.replace("times", "causes")
+    .replace(
+        'event = "status"',
+        'entry_column = "entry", event = { column = "cause", causes = { a = [1], b = [2] } }',
+    )
+    .replace("10 }", '10, guide = "additive" }')
+    + 'weight_column = "weight"'
+)
+INTERVALS = TIMES.replace("times", "intervals").replace(
+    '"days", event = "status"', '"seen_last", upper_column = "seen_next"'
+)
 OPTIONS = {name: ["--confidence", "0.9"] for name in ("vl", "guided")}
 
 
@@ -39,6 +51,8 @@ SPECS = {
     "blend": spec("blend", "assays", f"{GUIDED}10\nblend = {{ share = 0.4, n_estimators = 10 }}"),
     "recalibrated": spec("recalibrated", "cd4", f"{GUIDED}10"),
     "times": TIMES,
+    "causes": CAUSES,
+    "intervals": INTERVALS,
     "optional": TIMES.replace("times", "optional").replace(
         'age = "numeric"', 'baseline = { type = "numeric", optional = true }'
     ),
@@ -48,11 +62,19 @@ SPECS = {
 def patients(seed):
     """With enough levels for level lists, and a follow-up that the date of entry foretells."""
     day, time = pl.col("id").cast(int) * 7, pl.col("cd4")
-    return clinic(90, seed).with_columns(
+    table = clinic(90, seed).with_columns(
         site="site " + pl.col("id"),
         seen=(day + 19_000).cast(pl.Date),
         days=pl.min_horizontal(time, 650 - day),
         status=(time <= 650 - day).cast(int),
+    )
+    row, last = pl.int_range(90), pl.col("days") // 60 * 60
+    return table.with_columns(
+        cause=pl.col("status") * (1 + row % 2),
+        entry=(row % 3 == 0) * pl.col("days") // 2,
+        weight=1 + row % 4,
+        seen_last=last,
+        seen_next=pl.when(status=1).then(last + 60),
     )
 
 

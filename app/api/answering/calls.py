@@ -17,6 +17,7 @@ from app.api.problems import RefusalError
 from app.api.registry_cache.loaded import Served
 from app.api.schemas import Patient
 from app.api.service import Service
+from app.datasets.encoding.posted_records import Posted
 from app.errors import Fault, InputError
 from app.models.explanations import explain
 from app.models.predictions import Prediction, PredictionWarning, Question, as_json
@@ -122,7 +123,7 @@ class Call:
         values = body.values or default_values(self._model, body.feature)
         if len(values) > (most := self._settings.max_what_if_values):
             raise limit_error("values", f"{len(values):,}", most)
-        question = self._question(body, cdf=False)
+        question = self._question(body, cdf=False, cause=body.cause)
         answer = what_if(self._model, body.features, body.feature, values, question)
         answer["warnings"] += self._warnings
         return self._respond(to_json(answer))
@@ -130,8 +131,11 @@ class Call:
     def explanation(self) -> Response:
         """Answer an `ExplainRequest`."""
         body = self._parse(schemas.ExplainRequest, n_patients=2)
-        levels = [0.5] if body.quantiles is None else body.quantiles
-        question = self._model.question(levels, body.thresholds)
+        levels = [0.5] * (body.cause is None) if body.quantiles is None else body.quantiles
+        given = body.event_free_until
+        question = self._model.question(
+            levels, body.thresholds, cause=body.cause, event_free_until=given
+        )
         n_estimates = len(question.levels) + len(question.thresholds)
         self._check_size(n_estimates * len(body.features) * _BYTES_OF_A_CONTRIBUTION)
         n_jobs = min(n_threads(self._settings.threads or -1), _MAX_THREADS_TO_EXPLAIN)
@@ -150,16 +154,27 @@ class Call:
                 patient = validated(given, schemas.KnownPatient, "The request is not valid.")
             except InputError as error:
                 raise error.within(f"patients.{at}") from None
-            patients.append((patient.id, patient.features, patient.outcome))
+            others = patient.model_dump(
+                include={"cause", "upper", "entry", "weight"}, exclude_unset=True
+            )
+            patients.append(Posted(patient.id, patient.features, patient.outcome, others))
         return assess_posted(self._model, patients, hashlib.sha256(self._raw).hexdigest())
 
     def _parse(self, schema: type[Body], n_patients: int = 1) -> Body:
         limits = BodyLimits(n_patients, len(self._model.details.features))
         return parse_body(self._raw, schema, self._settings, limits)
 
-    def _question(self, options: schemas.Options, *, cdf: bool) -> Question:
-        quantiles, thresholds = options.quantiles, options.thresholds
-        return self._model.question(quantiles, thresholds, cdf=cdf, confidence=options.confidence)
+    def _question(
+        self, options: schemas.Options, *, cdf: bool, cause: str | None = None
+    ) -> Question:
+        return self._model.question(
+            options.quantiles,
+            options.thresholds,
+            cdf=cdf,
+            confidence=options.confidence,
+            cause=cause,
+            event_free_until=options.event_free_until,
+        )
 
     def _record(self, prediction: Prediction) -> Prediction:
         """Count a prediction in the metrics, and add the server's warnings to it."""

@@ -86,12 +86,19 @@ def _to_arrays(
     def identified(event: Entry) -> Any:
         return event["bounds"] if event["probability"] is None else [event["probability"]] * 2
 
+    def widest(event: Entry) -> Any:
+        return event["bounds"] or [event["probability"]] * 2
+
+    def incidence(cause: Entry) -> Any:
+        return [list(map(bounds, cause["probabilities"])) for bounds in (identified, widest)]
+
+    n_thresholds = len(entries[0]["probabilities"])
     side_of = {comparator: side for side, comparator in COMPARATORS.items()}
     return PredictionArrays(
         table("quantiles", lambda quantile: number(quantile["value"])),
         table("quantiles", lambda quantile: side_of[quantile["comparator"]]).astype(np.int8),
         table("probabilities", identified, 2),
-        table("probabilities", lambda event: event["bounds"] or [event["probability"]] * 2, 2),
+        table("probabilities", widest, 2),
         np.array([entry["effective_neighbours"] for entry in entries], dtype=np.float64),
         [entry["warnings"] for entry in entries],
         None if entries[0]["mean"] is None else np.array([entry["mean"] for entry in entries]),
@@ -99,6 +106,7 @@ def _to_arrays(
         None,
         table("quantiles", lambda q: list(map(number, ends(q))), 2) if has_intervals else None,
         table("probabilities", ends, 2) if has_intervals else None,
+        table("causes", incidence, 2, n_thresholds, 2) if entries[0].get("causes") else None,
     )
 
 

@@ -90,6 +90,14 @@ class CsvWriter:
                 yield f"{name} max", format_numbers(arrays.widest_bounds[:, j, 1])
             for end, values in _ends(arrays.probability_intervals, j):
                 yield f"{name} confidence {end}", format_numbers(np.where(is_known, values, np.nan))
+        for k, cause in enumerate(outcome.spec.causes):
+            for j, event in enumerate(example["probabilities"]):
+                name = f"P({cause} {event['threshold']})"
+                (least, most), widest = np.asarray(arrays.incidences)[:, k, :, j].transpose(1, 2, 0)
+                yield name, format_numbers(np.where(least == most, least, np.nan))
+                yield from zip(
+                    (f"{name} min", f"{name} max"), map(format_numbers, widest), strict=True
+                )
         if arrays.masses is not None:
             for label, masses in zip(outcome.spec.levels or (), arrays.masses.T, strict=True):
                 yield f"P(={label})", format_numbers(masses)

@@ -11,10 +11,11 @@ from app.datasets import roles, rows
 from app.datasets.drafting.feature_lines import feature_line
 from app.datasets.drafting.outcome_lines import find_auxiliary_columns, outcome_lines
 from app.datasets.drafting.survey import Survey
+from app.datasets.follow_up_roles import is_named_weight
 from app.specs.toml_text import as_key, as_toml
 from app.tables.columns import is_missing
 from app.tables.files import DataFile, open_table
-from app.tables.names import name_key
+from app.tables.names import name_key, words
 
 _MAX_VALUES_LISTED = 20
 _VISIT = re.compile(r"a?visit(?: ?name)?|redcap event name")
@@ -37,7 +38,8 @@ def draft_spec(file: DataFile, outcome: str) -> str:
     auxiliary = find_auxiliary_columns(all_rows, candidates)
     stem = Path(file.path.name.removesuffix(".gz")).stem
     name = re.sub(r"[^a-z0-9]+", "-", f"{stem}-{outcome}".lower()).strip("-")[:64]
-    taken = auxiliary.columns()
+    weights = list(filter(is_named_weight, candidates))
+    taken = [*auxiliary.columns(), *weights]
     features = [feature_line(name, survey, all_rows) for name in candidates if name not in taken]
     if test and all(line.startswith("#") for line in features):
         remark = "The file has no other feature: add some."
@@ -48,6 +50,10 @@ def draft_spec(file: DataFile, outcome: str) -> str:
         f"name = {as_toml(name or 'model')}",
         '# description = "What this model predicts, and for whom"',
         _id_line(id_column, whole),
+        *(
+            f"# weight_column = {as_toml(name)}  # If these are sampling weights."
+            for name in weights
+        ),
         *_where_lines(with_results, test, others),
         "",
         "[outcome]",
@@ -70,7 +76,7 @@ def _id_line(id_column: str | None, frame: pl.DataFrame) -> str:
 
 
 def _where_lines(frame: pl.DataFrame, test: str | None, names: list[str]) -> Iterator[str]:
-    named_visit = [name for name in names if _VISIT.fullmatch(roles.words(name))]
+    named_visit = [name for name in names if _VISIT.fullmatch(words(name))]
     visits = [name for name in named_visit if frame[name].n_unique() > 1]
     if test or visits:
         needed = "Needed: the rows are of several tests. Pick one"

@@ -15,7 +15,7 @@ from app.specs.spec import MAX_LEVELS, FeatureSpec
 from app.specs.toml_text import as_key, as_toml
 from app.tables import columns
 from app.tables.dates import looks_like_a_date, orders_shown
-from app.tables.names import is_numeral, level_key, name_key
+from app.tables.names import is_numeral, level_key, name_key, words
 from app.tables.results import Kind
 
 _FEW_VALUES = 10
@@ -23,6 +23,7 @@ _MANY_LEVELS = 50
 _COUNTER = re.compile(
     r"row ?(?:names?|num|number|no)?|index|unnamed 0|obs(?: no)?|(?:\w\w)?seq|.* id|id"
 )
+_ADAM_OUTCOME_COLUMNS = ("adt", "ady", "evntdesc", "cnsdtdsc", "srcdom", "srcvar", "srcseq")
 _CODE = re.compile(r".* (?:id|code)")
 
 
@@ -60,7 +61,7 @@ def _keys(name: str, guess: Guess, survey: Survey) -> dict[str, Any]:
     labels = usable_labels(codebook, present) if codebook.value_labels else {}
     are_codes = (
         len(labels) > n_distinct / 2
-        or (_CODE.fullmatch(roles.words(name)) and n_distinct <= MAX_LEVELS)
+        or (_CODE.fullmatch(words(name)) and n_distinct <= MAX_LEVELS)
         or (n_distinct <= 2 and all(is_numeral(level_key(text)) for text in present.unique()))
     )
     sample = present.head(200)
@@ -85,6 +86,8 @@ def _why_left_out(whole: pl.Series, kind: str, guess: Guess, survey: Survey) -> 
         return "it is an id"
     if roles.is_derived_by_name(name, survey.outcome):
         return "it is derived from the outcome"
+    if name_key(name) in _ADAM_OUTCOME_COLUMNS and "cnsr" in map(name_key, survey.frame.columns):
+        return "it describes the outcome"
     if _numbers_the_rows(name, whole):
         return "it numbers the rows"
     if kind == "date":
@@ -122,5 +125,5 @@ def _numbers_the_rows(name: str, cells: pl.Series) -> bool:
         return False
     if numbers[0] in (0, 1) and (np.diff(numbers) == 1).all():
         return True
-    is_named = bool(_COUNTER.fullmatch(roles.words(name)))
+    is_named = bool(_COUNTER.fullmatch(words(name)))
     return is_named and (name.lower().endswith("seq") or cells.is_unique().all())

@@ -7,41 +7,39 @@ from typing import NamedTuple
 import numpy as np
 
 from app.datasets import roles, value_checks
+from app.datasets.drafting.follow_up_lines import FollowUp, find_follow_up, follow_up_lines
 from app.datasets.drafting.survey import Survey
-from app.datasets.encoding.times import event_key
 from app.datasets.value_checks import ValueCounts
 from app.specs.spec import CensoringSpec
 from app.specs.toml_text import as_toml
 from app.tables import columns
-from app.tables.names import name_key
+from app.tables.names import name_key, words
 from app.tables.results import Kind, UnknownTextError, format_number
 
-_TIME = re.compile(
-    r"time|days|weeks|months|years|duration|surv|follow|^(os|pfs|dfs|rfs|tte|fu|t)(\b|_)"
-)
-_EVENT = re.compile(r"status|event|death|dead|died|recur|relapse|fail|progress|delta|stat$")
 _FEW_VALUES = 10
 _MAX_LEVELS = 50
 _MAX_TEXTS = 20
 
 
 class AuxiliaryColumns(NamedTuple):
-    """The columns that say how to read the outcome: its flag, limits, unit and event."""
+    """The columns that say how to read the outcome: its flag, limits, unit and follow-up."""
 
     flag: CensoringSpec | None
     flag_column: str | None  # without `flag`, only its name suggests that it is one
     limits: list[str]
     unit: str | None
-    events: list[str]
+    follow_up: FollowUp
 
     def columns(self) -> list[str | None]:
         """The names of all these columns."""
-        return [self.flag_column, self.unit, *self.limits, *self.events]
+        return [self.flag_column, self.unit, *self.limits, *self.follow_up.columns()]
 
 
 def find_auxiliary_columns(survey: Survey, names: list[str]) -> AuxiliaryColumns:
     """Find the outcome's auxiliary columns among ``names``."""
     frame, outcome, headers = survey.frame, survey.outcome, survey.table.headers
+    follow_up = find_follow_up(survey, names)
+    names = [name for name in names if name not in follow_up.columns()]
     flag = roles.find_flag(frame, names, outcome, survey.numbers, headers)
     few = [name for name in names if 2 <= frame[name].n_unique() <= _FEW_VALUES]
     named_flags = [n for n in few if roles.is_named_flag(n) and frame[n].n_unique() <= 4]
@@ -52,12 +50,10 @@ def find_auxiliary_columns(survey: Survey, names: list[str]) -> AuxiliaryColumns
         for name in roles.find_limit(names, outcome, headers)
         if name != flag_column
         and survey.guess(name).is_numeric
-        and (roles.words(name) != "limit" or _lacks_limits(survey, flag))
+        and (words(name) != "limit" or _lacks_limits(survey, flag))
     ]
     unit = roles.find_unit(frame, names, outcome, headers)
-    events = [name for name in few if _EVENT.search(name_key(name)) and name != flag_column]
-    is_a_time = _TIME.search(name_key(outcome))
-    return AuxiliaryColumns(flag, flag_column, limits, unit, events if is_a_time else [])
+    return AuxiliaryColumns(flag, flag_column, limits, unit, follow_up)
 
 
 def outcome_lines(survey: Survey, auxiliary: AuxiliaryColumns, *, one_test: bool) -> Iterator[str]:
@@ -67,14 +63,16 @@ def outcome_lines(survey: Survey, auxiliary: AuxiliaryColumns, *, one_test: bool
         yield f"# Use {as_toml(fuller)} instead: it has results beyond a limit where this is blank."
     if label := (survey.table.codebook(survey.outcome).label or "").strip():
         yield f"label = {as_toml(label[:200])}"
-    if survey.outcome_guess.is_numeric:
+    if "start_column" in auxiliary.follow_up.keys:
+        yield '# thresholds = ["<=365"]  # In days. Answered by default; assessed in reports.'
+    elif survey.outcome_guess.is_numeric:
         yield from _unit_lines(survey, auxiliary.unit)
         yield from _scale_lines(survey) if one_test else ()
-        yield from _limit_lines(survey, auxiliary)
+        yield from () if auxiliary.follow_up.columns() else _limit_lines(survey, auxiliary)
         yield from _text_lines(survey)
     else:
         yield from _level_lines(survey)
-    yield from _event_lines(survey, auxiliary.events)
+    yield from follow_up_lines(survey, auxiliary.follow_up)
 
 
 def _lacks_limits(survey: Survey, flag: CensoringSpec | None) -> bool:
@@ -160,28 +158,16 @@ def _limit_lines(survey: Survey, auxiliary: AuxiliaryColumns) -> Iterator[str]:
 
 def _text_lines(survey: Survey) -> Iterator[str]:
     refused, codebook = survey.outcome_guess.results.refused, survey.table.codebook(survey.outcome)
-    words = [text for text, error in refused.items() if isinstance(error, UnknownTextError)]
+    texts = [text for text, error in refused.items() if isinstance(error, UnknownTextError)]
     if others := [error for error in refused.values() if not isinstance(error, UnknownTextError)]:
         yield f"# {len(others):,} different results will be refused. {others[0]}"
-    if words := [text[:200] for text in words[:_MAX_TEXTS]]:
+    if texts := [text[:200] for text in texts[:_MAX_TEXTS]]:
         yield "# Needed: put each of these texts in one of the two lists, or in `above`."
-        yield f"# below = {as_toml(words)}  # Below the limit, which must then be set."
-        yield f"# missing = {as_toml(words)}  # No result: these rows are left out."
+        yield f"# below = {as_toml(texts)}  # Below the limit, which must then be set."
+        yield f"# missing = {as_toml(texts)}  # No result: these rows are left out."
     elif codes := value_checks.sentinel_values(ValueCounts.of(survey.numbers)):
         yield f"# missing = {as_toml(codes)}  # If these mean no result."
     if special := sorted(codebook.special_missing)[:_MAX_TEXTS]:
         meanings = as_toml([codebook.value_labels.get(code, code) for code in special])
         remark = f"Special missing values, {meanings}: keep any that mean below the limit."
         yield f"# below = {as_toml(special)}  # {remark}"
-
-
-def _event_lines(survey: Survey, names: list[str]) -> Iterator[str]:
-    if names:
-        yield "# For a time to an event, name its column. Without it, every time is an event."
-    for name in names:
-        labels = columns.read_levels(survey.frame[name]).labels
-        if {event_key(label) for label in labels} <= {"0", "1"}:
-            yield f"# event = {as_toml(name)}  # 1 or TRUE is an event."
-        else:
-            table = as_toml({"column": name, "values": []})
-            yield f"# event = {table}  # List those of {as_toml(labels)} that are the event."

@@ -12,17 +12,18 @@ import numpy as np
 from app.datasets.contents import Dataset
 from app.datasets.encoding.baselines import Baselines
 from app.datasets.encoding.features import FEATURE_ENCODERS, FeatureEncoder
-from app.datasets.encoding.measurements import NumericOutcome
+from app.datasets.encoding.measurements import NumericOutcome, read_results
 from app.datasets.encoding.outcomes import OrdinalOutcome, OutcomeKind
 from app.datasets.encoding.records import Records, RefusedValueError
-from app.datasets.encoding.times import TimeToEvent
+from app.datasets.encoding.times import IntervalCensored, TimeToEvent
 from app.datasets.summaries import DataSummary, Feature, LimitCount
 from app.errors import MAX_FAULTS_SHOWN, Fault, InputError, quoted, suggestion
 from app.specs.spec import OutcomeSpec, Spec
 from app.tables.names import Levels
-from app.tables.results import ABSENT
+from app.tables.results import ABSENT, Kind
+from app.tables.vocabulary import Vocabulary
 from engine.data import Observations, hash_values, number_patients
-from engine.kernels import Floats, Indices
+from engine.kernels import Booleans, Floats, Indices
 from engine.predicting import Flagged
 from engine.warnings import ForestWarning
 
@@ -32,7 +33,9 @@ _MAX_SUGGESTIONS, _MAX_LIMITS_LISTED = 5, 12
 
 def outcome_kind(spec: OutcomeSpec) -> OutcomeKind:
     """The kind of outcome that a spec describes."""
-    return (OrdinalOutcome if spec.levels else TimeToEvent if spec.event else NumericOutcome)(spec)
+    if spec.is_time:
+        return IntervalCensored(spec) if spec.upper_column else TimeToEvent(spec)
+    return OrdinalOutcome(spec) if spec.levels else NumericOutcome(spec)
 
 
 class Encoder:
@@ -81,11 +84,13 @@ class Encoder:
         has_result = ~np.isnan(results.values)
         unit = self.outcome.settle_unit(records, has_result)
         # A row whose result was refused is still read, so that its other faults are reported too.
-        records.keep(has_result | records.is_refused)
+        weights = _weights(records, self.spec.weight_column, has_result)
+        is_used = has_result & (weights != 0)
+        records.keep(is_kept := is_used | records.is_refused)
         X, patients = self.encode_features(records), _patients(records)
+        observed = self.outcome.observe(records, results[is_kept], patients)
         records.raise_faults()
-
-        observed = Observations(results.lower[has_result], results.upper[has_result], patients)
+        observed = observed.with_weights(weights[is_used]) if len(X) else observed
         n_below, n_above = observed.count_censored()
         n_missing = zip(self.spec.features, np.isnan(X).sum(axis=0).tolist(), strict=True)
         summary = DataSummary(
@@ -93,7 +98,8 @@ class Encoder:
             sha256=sha256,
             rows_read=n_read,
             rows_used=len(X),
-            rows_without_outcome=len(picked) - len(X),
+            rows_without_outcome=np.sum(~has_result),
+            rows_without_weight=np.sum(has_result & ~is_used),
             rows_not_picked=n_read - len(picked),
             patients=len(np.bincount(patients)) if records.id_column else None,
             duplicated_rows=0 if records.id_column else _count_duplicates(X, observed),
@@ -101,6 +107,13 @@ class Encoder:
             limits=[] if self.outcome.is_time else _commonest_limits(observed),
             rows_below=n_below,
             rows_above=n_above,
+            rows_in_intervals=np.sum(~observed.is_exact) - n_below - n_above,
+            rows_entering_late=0 if observed.entries is None else np.sum(observed.entries > 0),
+            causes={
+                name: np.sum(observed.causes == k)
+                for k, name in enumerate(self.spec.outcome.causes, 1)
+            },
+            effective_rows=None if observed.weights is None else observed.effective_rows,
         )
         # Numeric subgroups are left out, since their names would reveal patients' values.
         subgroups = {
@@ -111,9 +124,10 @@ class Encoder:
             for j, feature in enumerate(self.features)
             if feature.levels and feature.name in self.spec.report.subgroups
         }
-        rows = picked[has_result]
+        rows = picked[is_used]
         warnings = [
             *self.outcome.warnings(records),
+            *records.warnings,
             *baselines.warnings(rows),
             *self._new_levels(X),
         ]
@@ -145,6 +159,17 @@ class Encoder:
                 yield ForestWarning("outside_training_range", message, feature.name)
 
         return Flagged(np.logical_or.reduce(is_outside, axis=1), warnings_of)
+
+
+def _weights(records: Records, column: str | None, has_result: Booleans) -> Floats:
+    if column is None or column not in records:
+        return np.ones(len(records))
+    weights, kinds = read_results(records, column, Vocabulary(None), key="")
+    is_bad = has_result & ~records.is_refused & ~((weights >= 0) & (kinds == Kind.EXACT.value))
+    records.refuse_quoting(column, is_bad, "a weight must be a number from 0 up, not $value.")
+    if has_result.any() and not weights[has_result].any():
+        records.refuse_column(column, "every weight is zero.")
+    return weights
 
 
 def _patients(records: Records) -> Indices:

@@ -40,7 +40,7 @@ class NumericOutcome(OutcomeKind):
 
     def _read(self, records: Records, row_limits: Floats) -> CensoredValues:
         spec, column = self.spec, self.spec.column
-        values, kinds = _read_results(records, column, spec.vocabulary())
+        values, kinds = read_results(records, column, spec.vocabulary())
         if not spec.censoring and np.isnan(row_limits[kinds == _EXACT]).all():
             # Limits are given only where there is no number, so they stand for the result.
             rows = np.flatnonzero(~np.isnan(row_limits))
@@ -65,7 +65,7 @@ class NumericOutcome(OutcomeKind):
         """Read each row's lower limit from `limit_column`, or NaN."""
         if (column := self.spec.limit_column) is None or column not in records:
             return np.full(len(records), np.nan)
-        return _read_results(records, column, Vocabulary(self.spec.unit), key="")[0]
+        return read_results(records, column, Vocabulary(self.spec.unit), key="")[0]
 
 
 _LOWER_KEYS = "outcome.not_detected_limit, outcome.lower_limit or outcome.limit_column"
@@ -81,7 +81,7 @@ def flag_key(text: str) -> str:
     return {"true": "1", "false": "0"}.get(key, "" if key in MISSING_TEXTS else key)
 
 
-def _read_results(
+def read_results(
     records: Records, column: str, vocabulary: Vocabulary, key: str = "outcome"
 ) -> tuple[Floats, Censoring]:
     """Read a column's values and their kinds. What cannot be read is refused."""

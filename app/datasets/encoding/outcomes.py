@@ -14,8 +14,8 @@ from app.errors import listed, quoted
 from app.specs.spec import OutcomeSpec
 from app.tables.names import level_key
 from app.tables.results import MISSING_TEXTS, count_units, format_number, same_unit
-from engine.data import COMPARATORS, CensoredValues
-from engine.kernels import Booleans
+from engine.data import COMPARATORS, CensoredValues, Observations
+from engine.kernels import Booleans, Indices
 from engine.warnings import ForestWarning
 
 OutcomeType = Literal["numeric", "censored", "ordinal"]
@@ -37,6 +37,14 @@ class OutcomeKind(ABC):
     @abstractmethod
     def encode(self, records: Records) -> CensoredValues:
         """Each row's result, or NaN if it has none. Bad values are recorded in the records."""
+
+    def observe(self, records: Records, results: CensoredValues, patients: Indices) -> Observations:
+        """Add to the results of the rows that are kept whatever else is known of them."""
+        return Observations(results.lower, results.upper, patients)
+
+    def check_trainable(self, records: Records) -> None:
+        """Refuse a reading of the records that would give a new model wrong risks."""
+        return
 
     def warnings(self, records: Records) -> Iterator[ForestWarning]:
         """Warn of anything doubtful in how the rows that have a result were read."""

@@ -3,12 +3,18 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from app.datasets.encoding.records import Reason, Records, RefusedValueError, read_json_result
+from app.datasets.encoding.records import (
+    CAUSE,
+    Reason,
+    Records,
+    RefusedValueError,
+    read_json_result,
+)
 from app.errors import MAX_FAULTS_SHOWN, Fault, InputError
 from app.specs.spec import Spec
 from app.tables.names import tidy
@@ -16,28 +22,50 @@ from app.tables.results import ABSENT, MISSING_TEXTS, Kind, Reading, Readings
 from app.tables.vocabulary import Vocabulary
 from engine.kernels import Booleans, Integers
 
-Posted = tuple[str | int | None, Mapping[str, Any], Any]
-"""An id, features, and an outcome."""
-
 POSTED = "posted results"
 _ID = "\0id"
+
+
+class Posted(NamedTuple):
+    """One patient whose result was due."""
+
+    id: str | int | None
+    features: Mapping[str, Any]
+    outcome: Any
+    others: Mapping[str, Any] = {}  # those of `cause`, `upper`, `entry` and `weight` that were sent
 
 
 class PostedRecords(Records):
     """Posted results. Each row without an id is a separate patient. Faults name their field."""
 
     def __init__(self, posted: Sequence[Posted], spec: Spec) -> None:
-        ids = [tidy("" if given is None else str(given)) for given, _, _ in posted]
+        ids = [tidy("" if given is None else str(given)) for given, *_ in posted]
         ids = ["" if text.lower() in MISSING_TEXTS else text for text in ids]
         super().__init__(POSTED, _ID if any(ids) else None, len(posted))
         self._outcome, self._rows = spec.outcome.column, np.arange(len(posted))
         self._columns: dict[str, list[Any]] = {
-            name: [features.get(name, ABSENT) for _, features, _ in posted]
+            name: [patient.features.get(name, ABSENT) for patient in posted]
             for name in spec.features
         }
         self._columns[_ID] = [text or f"\0{row}" for row, text in enumerate(ids)]
-        self._columns[self._outcome] = [outcome for _, _, outcome in posted]
+        self._columns[self._outcome] = [patient.outcome for patient in posted]
+        self._fields = {self._outcome: "outcome"}
         self.faults: list[tuple[int, Fault]] = []
+        self._add(posted, "cause", CAUSE if spec.outcome.causes else None, None)
+        self._add(posted, "upper", spec.outcome.upper_column, ABSENT)
+        self._add(posted, "entry", spec.outcome.entry_column, 0)
+        has_weights = any("weight" in patient.others for patient in posted)
+        self._add(posted, "weight", spec.weight_column, None if has_weights else 1)
+
+    def _add(self, posted: Sequence[Posted], field: str, column: str | None, default: Any) -> None:
+        """Make a field the spec's column. One that the model has no use for is refused."""
+        if column:
+            self._columns[column] = [patient.others.get(field, default) for patient in posted]
+            self._fields[column] = field
+            return
+        rows = [row for row, patient in enumerate(posted) if patient.others.get(field) is not None]
+        fault = Fault(field, "this model was not trained with one, so cannot use it.")
+        self.faults += [(row, fault) for row in rows[:MAX_FAULTS_SHOWN]]
 
     def __contains__(self, column: str) -> bool:
         return column in self._columns
@@ -73,7 +101,7 @@ class PostedRecords(Records):
     def refuse(self, column: str, is_bad: ArrayLike, reason: Reason) -> None:
         """Record the bad values of a column."""
         rows = np.flatnonzero(is_bad)
-        field = "outcome" if column == self._outcome else f"features.{column}"
+        field = self._fields.get(column, f"features.{column}")
         self.is_refused[rows] = True
         for row in rows[:MAX_FAULTS_SHOWN].tolist():
             message = reason if isinstance(reason, str) else reason(row)

@@ -21,8 +21,11 @@ from app.tables.results import (
 )
 from app.tables.vocabulary import Vocabulary
 from engine.kernels import Booleans, Floats, Integers
+from engine.warnings import ForestWarning
 
 LONGEST_TEXT = 10_000
+CAUSE = "\0cause"
+"""The column in which posted results name their cause."""
 _A_NUMBER = 'a number, or a result such as "<50"'
 
 Reason = str | Callable[[int], str]
@@ -39,6 +42,7 @@ class Records(ABC):
     def __init__(self, name: str, id_column: str | None, n_rows: int) -> None:
         self.name, self.id_column = name, id_column
         self.is_refused = np.zeros(n_rows, dtype=bool)
+        self.warnings: list[ForestWarning] = []
 
     def __len__(self) -> int:
         return len(self.is_refused)
@@ -77,6 +81,10 @@ class Records(ABC):
     def keep(self, is_kept: Booleans) -> None:
         """Drop the other rows."""
         self.is_refused = self.is_refused[is_kept]
+
+    def warn(self, warning: ForestWarning) -> None:
+        """Record a doubt about how the rows were read."""
+        self.warnings.append(warning)
 
     def refuse_column(self, column: str, reason: str) -> None:
         """Record a fault of a whole column, as a fault of every row."""

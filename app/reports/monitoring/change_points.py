@@ -48,7 +48,9 @@ def find_change_point(
     parts: Subsets, days: Floats, spans: list[Span], outcome: OutcomeSpec
 ) -> ChangePoint | None:
     """Find the most significant change point, if there is one."""
-    n_tests = (verdicts.count_checks(len(outcome.thresholds)) + 1) * max(len(spans) - 1, 1)
+    n_tests = (verdicts.count_checks(len(outcome.assessed_thresholds())) + 1) * max(
+        len(spans) - 1, 1
+    )
 
     def worse(one: list[Span], other: list[Span]) -> Deterioration:
         masks = (run[0]._replace(stop=run[-1].stop).holds(days) for run in (one, other))
@@ -73,7 +75,7 @@ def find_change_point(
 
 def named_faults(checks: schema.ChecksOfRows, outcome: OutcomeSpec, level: float) -> list[str]:
     """Describe the miscalibration of the distribution and each threshold that is significant."""
-    subjects = [None, *(threshold.text for threshold in outcome.parsed_thresholds())]
+    subjects = [None, *(threshold.text for threshold in outcome.assessed_thresholds())]
     pairs = zip(subjects, verdicts.all_faults(checks, level), strict=True)
     return [name_faults(subject, faults) for subject, faults in pairs if faults]
 
@@ -82,7 +84,7 @@ def _deterioration(
     rows: ScoredRows, others: ScoredRows, outcome: OutcomeSpec, level: float
 ) -> Deterioration:
     critical_z = -special.ndtri(level)
-    checks, baseline = (checks_of(part, outcome.parsed_thresholds()) for part in (rows, others))
+    checks, baseline = (checks_of(part, outcome.assessed_thresholds()) for part in (rows, others))
     pairs = zip(_estimates(baseline), _estimates(checks), strict=True)
     strength = max((_worsening(rule, one, other) for (rule, one), (_, other) in pairs), default=0)
     faults = named_faults(checks, outcome, level) if strength > critical_z else []

@@ -5,7 +5,6 @@ import numpy as np
 from app.errors import InputError
 from app.reports.rows import ScoredRows
 from app.reports.schema import Finding, Gain, data_warning, stored
-from engine.assessment import ClusteredSample
 from engine.data import CensoredValues
 
 _SMALLEST_GAIN = 0.002
@@ -17,7 +16,7 @@ def judge_gain(
     parent: int, before: ScoredRows, after: ScoredRows, trained_on: CensoredValues
 ) -> tuple[Gain, list[Finding]]:
     """Compare the parent's CRPS with the cross-validated CRPS after recalibration, row by row."""
-    sample = ClusteredSample(before.patients)
+    sample = before.sample()
     reduction = stored(sample.skill(after.crps, before.crps))
     gain = Gain(
         parent=parent,

@@ -25,7 +25,11 @@ def by_period(parts: Subsets, outcome: OutcomeSpec) -> tuple[Periods, list[Findi
     dates = parts.dataset.dates
     assert dates is not None
     spans = divide(dates, parts.rows.patients)
-    level = FALSE_ALARM_RATE / verdicts.count_checks(len(outcome.thresholds)) / max(len(spans), 1)
+    level = (
+        FALSE_ALARM_RATE
+        / verdicts.count_checks(len(outcome.assessed_thresholds()))
+        / max(len(spans), 1)
+    )
     periods = [_period(parts, dates, span, outcome, level) for span in spans]
     point = find_change_point(parts, dates.of_rows, spans, outcome)
     start, stop = (None if at is None else spans[at].label for at in (point or (None, None))[:2])
@@ -35,7 +39,7 @@ def by_period(parts: Subsets, outcome: OutcomeSpec) -> tuple[Periods, list[Findi
 
 def _period(parts: Subsets, dates: Dates, span: Span, outcome: OutcomeSpec, level: float) -> Period:
     (rows,) = parts.take(span.holds(dates.of_rows))
-    checks = checks_of(rows, outcome.parsed_thresholds())
+    checks = checks_of(rows, outcome.assessed_thresholds())
     covered, below = pit_shares(checks.distribution) if checks.distribution else (None, None)
     return Period(
         **dict(group_metrics(rows, outcome, span.label)) | {"coverage_80": covered},

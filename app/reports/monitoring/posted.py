@@ -16,7 +16,7 @@ from engine.assessment import count_patients
 def assess_posted(model: Model, posted: Sequence[Posted], sha256: str) -> ReportContent:
     """Report on the posted patients, or raise `InputError` if any one cannot be used."""
     encoder, records = model.encoder, PostedRecords(posted, model.details.spec)
-    for row, (_, features, outcome) in enumerate(posted):
+    for row, (_, features, outcome, _) in enumerate(posted):
         if outcome is not None and len(records.faults) < MAX_FAULTS_SHOWN:
             records.faults += [(row, fault) for fault in encoder.unknown_features(features)]
     dataset = encoder.encode_dataset(records, Baselines(encoder.spec, records), sha256)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from app.datasets.contents import Dataset
 from app.reports.rows import ScoredRows
-from engine.assessment import CensoringModel, Grid, ScoredRange
+from engine.assessment import Grid, ScoredRange, censoring_model_for
 from engine.kernels import Booleans
 
 
@@ -37,7 +37,9 @@ class Subsets(NamedTuple):
         )
         for at, (part, mask) in enumerate(zip(parts, masks, strict=True)):
             cohort = self.dataset.take(mask).cohort
-            model = CensoringModel(cohort, 1, is_conditional=self.is_conditional)
-            scores = part.scores._replace(cdf=part.scores.cdf[:, cells])
+            model = censoring_model_for(cohort, 1, is_conditional=self.is_conditional)
+            scores = part.scores._replace(
+                cdf=part.scores.cdf[:, cells], incidences=part.scores.incidences[..., cells]
+            )
             parts[at] = ScoredRows.weighted_by(model, scores, options, part.is_internal)
         return parts

@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from engine.assessment.imputation import impute
 from engine.assessment.ipcw import CensoringModel
 from engine.assessment.row_scores import crps
 from engine.cpm.guide_fitting import GuideFit
@@ -20,6 +21,7 @@ from engine.data.parameters import Parameters
 from engine.data.sampling import assign_folds
 from engine.growing.whole_forest import grow_forest
 from engine.kernels.dtypes import Booleans, Floats, Integers, freeze
+from engine.predicting.conditioning import given_entry
 from engine.predicting.distributions import Distributions
 from engine.predicting.loading import load_unwrapped
 from engine.predicting.training_rows import OutOfBag
@@ -28,6 +30,7 @@ _MAX_ROWS = 3000
 _MAX_CUTS = 64
 _FOLDS = 5
 _TREES = 50
+_PILOT_LEAF_SIZE, _PILOT_SEED = 40, 1 << 40
 
 Blocks = Iterator[tuple[slice | Integers, Outcome, Distributions]]
 """Which of the scored rows each block is, the results of its forest, and its predictions."""
@@ -51,11 +54,20 @@ class RankScore:
     weights: Floats  # (rows, cuts)
 
     @classmethod
-    def on(cls, censoring_model: CensoringModel) -> Self:
+    def on(
+        cls, cohort: Cohort, censoring_model: CensoringModel, fit: GuideFit | None = None
+    ) -> Self:
         """Choose the rows and the cuts."""
-        cohort = censoring_model.cohort
+        if cohort.observations.is_interval_censored:
+            censoring_model = censoring_model.given(_imputed_by_pilot(cohort, fit))
         n_rows, masses = len(cohort.keys), cohort.estimator.marginal_masses()
-        rows = np.linspace(0, n_rows - 1, min(n_rows, _MAX_ROWS)).round().astype(np.int64)
+        # A start/stop row holds only a part of a patient's follow-up, so more of them are scored.
+        rows_each = min(n_rows / cohort.n_patients, 4) if len(cohort.outcome.entries) else 1
+        rows = (
+            np.linspace(0, n_rows - 1, min(n_rows, int(rows_each * _MAX_ROWS)))
+            .round()
+            .astype(np.int64)
+        )
         with_mass = np.flatnonzero(masses)
         midranks = _midranks(masses[with_mass])
         cuts, widths = with_mass[:-1], np.diff(midranks)
@@ -64,7 +76,9 @@ class RankScore:
             crossed = np.searchsorted(midranks, edges[:-1] + width / 2) - 1
             cuts, counts = np.unique(cuts[crossed], return_counts=True)
             widths = counts * width
-        return cls(rows, cuts, widths, *censoring_model.events(rows, cuts + 1)[:2])
+        thresholds = cohort.outcome.thresholds_after(cuts)
+        is_under, weights, *_ = censoring_model.events(cohort.given_index[rows], *thresholds)
+        return cls(rows, cuts, widths, is_under, weights * _case_weights(cohort, rows)[:, None])
 
     def of_forest(self, cohort: Cohort, parameters: Parameters, fit: GuideFit | None) -> Trial:
         """The losses of a forest, found with fewer trees than it would have.
@@ -78,7 +92,8 @@ class RankScore:
             few = replace(parameters, n_estimators=min(parameters.n_estimators, 2 * _TREES))
             errors = self._errors(cohort, _across_folds(cohort, few, self.rows))
             return Trial(self.losses(errors**2), np.array([errors, errors]))
-        fit = self._only_at_cuts(fit) if fit and parameters.is_guided else None
+        fit = fit if parameters.is_guided else None
+        fit = self._only_at_cuts(fit) if fit and not len(fit.guide.entry) else fit
         half = replace(parameters, n_estimators=_TREES)
         halves = half, replace(half, random_state=half.random_state ^ 1)
         one, other = (self._errors(cohort, _out_of_bag(cohort, h, fit, self.rows)) for h in halves)
@@ -93,6 +108,9 @@ class RankScore:
         """(rows,): the losses of the guide by itself, each row's patient left out."""
         mu = fit.held_out_linear_predictor(cohort.keys[self.rows], self.rows)
         cdf = inverse_links(fit.guide.link[0], self._intercepts(fit) - mu[:, None])
+        if len(fit.guide.entry):
+            at_entry = fit.guide.entry[self.rows, None]
+            cdf = ((cdf - at_entry) / (1 - at_entry)).clip(min=0)
         return self.losses((cdf - self.is_under) ** 2)
 
     def losses(self, squares: Floats) -> Floats:
@@ -104,7 +122,8 @@ class RankScore:
         errors = np.zeros(self.weights.shape)
         values, is_strict = cohort.outcome.thresholds_after(self.cuts)
         for at, _, predicted in blocks:
-            cdf = predicted.cdf_bounds(values, is_strict).mean(axis=-1)
+            entries = cohort.observed(self.rows[at]).entries
+            cdf = given_entry(predicted, entries).cdf_bounds(values, is_strict).mean(axis=-1)
             errors[at] = (cdf - self.is_under[at]) * ~predicted.is_empty[:, None]
         return errors
 
@@ -132,7 +151,22 @@ def exact_rank_crps(cohort: Cohort, parameters: Parameters, rows: Integers) -> F
     for at, grown_on, predicted in blocks:
         positions = midranks[outcome.cuts_after(grown_on.distinct) - 1]
         losses[at] = crps(predicted, positions, midranks[outcome.result_of_row[rows[at]]])
-    return np.nan_to_num(losses)
+    return np.nan_to_num(losses) * _case_weights(cohort, rows)
+
+
+def _case_weights(cohort: Cohort, rows: Integers) -> Floats:
+    return cohort.outcome.weights[rows] if len(cohort.outcome.weights) else np.ones(len(rows))
+
+
+def _imputed_by_pilot(cohort: Cohort, fit: GuideFit | None) -> Floats:
+    """Impute interval-censored results out of bag, by a pilot forest that is no candidate."""
+    guide = "additive" if fit else "none"
+    pilot = Parameters(
+        2 * _TREES, "wilcoxon", 0.6, _PILOT_LEAF_SIZE, random_state=_PILOT_SEED, guide=guide
+    )
+    rows, observed = cohort.row_of_given, cohort.observations
+    blocks = _out_of_bag(cohort, pilot, fit, rows)
+    return np.concatenate([impute(predicted, observed[at]) for at, _, predicted in blocks])
 
 
 def _midranks(masses: Floats) -> Floats:

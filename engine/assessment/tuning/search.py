@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from engine.assessment.censoring_models import censoring_model_for
 from engine.assessment.ipcw import CensoringModel
 from engine.assessment.tuning.candidates import Candidates, Setting, is_plain_grid
 from engine.assessment.tuning.choice import choose, guide_clearly_helps, mix
@@ -21,6 +22,7 @@ from engine.warnings import ForestWarning
 
 _TREES_IN_A_GRID = (100, 200)
 _TYPICAL_STEPS = 13
+_NO_EFFECT = 0.12  # the linear predictor's standard deviation
 _GUIDED_TREES = (60, 500)
 _GUIDED_TREES_TIMES_LEAF_SIZE = 12_000
 
@@ -62,8 +64,13 @@ def tune(
             warning = ForestWarning("no_guide", f"{error} Tuning went on without it.")
             del candidates["additive"]
 
-    censoring_model = censoring_model or CensoringModel(cohort, n_jobs)
-    score = RankScore.on(censoring_model)
+    # A guide that finds no effect would only smooth Turnbull's estimate, which no score can check.
+    is_idle = fit and cohort.observations.is_interval_censored and fit.mu.std() < _NO_EFFECT
+    if is_idle and len(candidates) > 1:
+        fit = None
+        del candidates["additive"]
+    censoring_model = censoring_model or censoring_model_for(cohort, n_jobs)
+    score = RankScore.on(cohort, censoring_model, fit)
     task = partial(run_tasks, partial(_run_trial, space, score, fit), cohort, n_jobs=n_jobs)
     trials = _search([*candidates.values()], task, expected_steps(cohort, space), progress)
     losses = {setting: trial.losses for setting, trial in trials.items()}

@@ -10,6 +10,7 @@ import distributed
 import pytest
 
 from app.training import cluster
+from tests.app.training.test_follow_up import causes_with_entry, named
 from tests.product import WRF, clinic, free_port, spec_text, wait_until
 
 pytestmark = pytest.mark.system
@@ -59,6 +60,15 @@ def metrics(report):
     return {
         key: value for key, value in report.items() if key not in ("id", "version", "created_at")
     }
+
+
+def test_a_cluster_gives_the_local_forests_of_causes_with_late_entry_and_weights(wrf, dask):
+    spec, table = named(causes_with_entry, "m")
+    spec = spec.replace("leaf = 30", "leaf = [10, 40]")
+    for option in ([], dask.option):
+        assert wrf.train(spec, table, *option).status == 0
+    assert arrays(wrf, "m", 1) == arrays(wrf, "m", 2)
+    assert n_finished(dask) > 0
 
 
 def test_a_cluster_gives_the_local_forest_and_reports_and_gets_the_data_once(

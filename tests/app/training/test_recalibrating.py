@@ -9,6 +9,7 @@ from scipy import special, stats
 from engine import ForestError, WilcoxonForest
 from engine.assessment import fit_map
 from engine.base import fitted
+from engine.data.observations import observe
 from engine.model.stored_forest import CdfMap, StoredForest
 from tests.app.training.test_times import TIMES, follow_up
 from tests.product import PATIENT, Wrf, clinic, features_of, predict, predict_batch, spec_text
@@ -60,7 +61,7 @@ def test_the_map_of_a_known_shift_and_spread_is_found(hidden):
         "by censoring": [np.minimum(u, cut + 0.29), np.where(u > cut + 0.29, 1, u)],
         "by ties": [np.floor(u * 8) / 8, np.ceil(u * 8) / 8],
     }[hidden]
-    found = fit_map(np.column_stack(pit), np.arange(len(u)))
+    found = fit_map(np.column_stack(pit), observe(u))
     truth = stats.norm(0.5, 1.3).cdf(special.ndtri(LEVELS))
     assert_allclose(np.interp(LEVELS, *found), truth, atol=0.012)
     assert (np.diff(found.after) > 0).all()
@@ -71,7 +72,7 @@ def test_the_map_bends_to_a_skew_and_a_patient_with_many_rows_counts_once():
     truth = stats.skewnorm(5, -1, 1.5)
     u = special.ndtr(truth.rvs(5000, random_state=rng))
     u, patients = np.append(u, np.full(5000, 0.5)), np.minimum(np.arange(10_000), 5000)
-    found = fit_map(np.column_stack([u, u]), patients)
+    found = fit_map(np.column_stack([u, u]), observe(u, groups=patients))
     assert_allclose(np.interp(LEVELS, *found), truth.cdf(special.ndtri(LEVELS)), atol=0.02)
 
 

@@ -9,6 +9,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.app.models import test_edges
+from tests.app.training.test_follow_up import causes_with_entry, named
 from tests.app.training.test_times import QUICK, SPEC, follow_up
 from tests.product import PATIENT, clinic, features_of, predict, predict_batch, spec_text
 
@@ -185,6 +186,25 @@ def test_a_time_to_an_event_has_a_survival_curve_and_a_report_with_its_plots(pag
         )
         page.goto(f"{client.base_url}/{page.locator('#report').get_attribute('href')}")
         expect(page.locator("#survival .main-svg, #brier .main-svg").first).to_be_visible()
+
+
+def test_competing_risks_have_a_curve_each_and_can_be_given_a_time_and_a_cause(page, wrf):
+    wrf.train(*named(causes_with_entry, "m"), "--promote")
+    with wrf.served() as client:
+        open_explorer(page, client, "m")
+        assert [trace["name"] for trace in traces(page, "cdf")] == ["first", "second"]
+        page.get_by_label("Free of the event until").fill("0.5")
+        page.get_by_label("Explain and vary").select_option("second")
+        settle(page)
+        features = client.get("/v1/models/m").json()["example_request"]["features"]
+        second = predict(client, "m", features, event_free_until=0.5).json()["causes"][1]
+        risk = second["probabilities"][0]["probability"]
+        expect(page.locator(".card")).to_contain_text("Given no event by 0.5")
+        expect(page.locator(".card")).to_contain_text(f"{risk:.0%} chance of second by 1")
+        expect(page.locator("#explained")).to_have_text("Chance of second by 1")
+        assert [trace["name"] for trace in traces(page, "along")] == ["second &lt;=1"]
+        page.goto(f"{client.base_url}/{page.locator('#report').get_attribute('href')}")
+        expect(page.locator("#incidence-2 .main-svg").first).to_be_visible()
 
 
 def test_under_a_path_prefix_no_page_sends_anything_outside_it(page, client):

@@ -67,7 +67,7 @@ def test_a_score_is_that_of_the_forests_own_number_of_trees(n_trees):
     X, y, _ = smooth(0, 1000)
     cohort, settings = cohort_of(X, y), {"max_features": 2, "min_samples_leaf": 1}
     losses = (
-        RankScore.on(CensoringModel(cohort, 1))
+        RankScore.on(cohort, CensoringModel(cohort, 1))
         .of_forest(cohort, Parameters(n_trees, **settings), None)
         .losses
     )
@@ -82,7 +82,7 @@ def test_covariate_dependent_censoring_does_not_move_the_best_forecast(side):
     x = rng.integers(0, 2, 3000)
     y, limit = rng.normal(size=3000), rng.normal(np.where(x, 0, -1.5))
     cohort = cohort_of(x[:, None], -side * np.maximum(y, limit), censoring=side * (y < limit))
-    score = RankScore.on(CensoringModel(cohort, 1))
+    score = RankScore.on(cohort, CensoringModel(cohort, 1))
     cuts, is_more_censored = cohort.outcome.values[score.cuts], x[cohort.given_index] == 1
     shifts = np.linspace(-0.6, 0.6, 25)
     for rows in (is_more_censored, ~is_more_censored):

@@ -21,7 +21,10 @@ ERRORS = dict(zip(LINKS, [stats.norm, stats.logistic, stats.gumbel_r, stats.gumb
 
 
 def regression_for(cohort, link):
-    design, cuts = design_for(cohort), cuts_of(cohort.estimator)
+    design, cuts = (
+        design_for(cohort),
+        cuts_of(cohort.estimator, *cohort.estimator.regression_masses()),
+    )
     return Regression(design, cuts, LINKS.index(link))
 
 

@@ -75,7 +75,7 @@ def test_a_guided_split_is_the_best_for_residuals_that_lie_anywhere_in_their_int
     y, censoring = OUTCOME_KINDS[kind](y, np.random.default_rng(0))
     stump = WilcoxonForest(1, guide="additive", criterion=criterion, max_depth=1, **SINGLE)
     stored = fitted(stump.fit(X, y, censoring=censoring)).predictor.forest
-    guide = fitted(stump).tuning.fit.guide
+    guide = fitted(stump).parts[0].tuning.fit.guide
     draws = np.linspace(guide.lower, guide.upper, 4001)
     scores = [draws.mean(axis=0), np.abs(draws - draws.mean()).mean(axis=0)]
 
@@ -83,7 +83,7 @@ def test_a_guided_split_is_the_best_for_residuals_that_lie_anywhere_in_their_int
         used = scores[: 1 + (criterion == "lepage")]
         return sum(stats.pearsonr(score, 1.0 * left)[0] ** 2 for score in used)
 
-    columns = [*X[fitted(stump).cohort.given_index].T, fitted(stump).tuning.fit.mu]
+    columns = [*X[fitted(stump).cohort.given_index].T, fitted(stump).parts[0].tuning.fit.mu]
     sides = (goes_left(x) for x in columns for _, goes_left in numeric_splits(x))
     found = np.isin(np.arange(120), stored.trees.leaf_rows[0, : stored.trees.leaf_bounds[1]])
     assert statistic(found) == pytest.approx(

@@ -7,7 +7,8 @@ const TAIL_WIDTH = 0.12; // of the axis, for the mass beyond a limit
 const SHOWN_UP_TO = 0.995;
 
 export function drawCdf(predictions, outcome) {
-  const { traces, xaxis, place, caption } = (outcome.levels ? ordinal : outcome.event ? survival : numeric)(predictions, outcome);
+  const ofTimes = outcome.causes.length ? incidence : survival;
+  const { traces, xaxis, place, caption, title } = (outcome.levels ? ordinal : outcome.is_time ? ofTimes : numeric)(predictions, outcome);
   const marks = predictions[0].probabilities.flatMap(({ threshold }) => {
     const x = place(splitThreshold(threshold));
     return Number.isFinite(x) ? [{ x, threshold }] : [];
@@ -16,8 +17,8 @@ export function drawCdf(predictions, outcome) {
   byId("cdf-caption").textContent = caption;
   return draw("cdf", traces, {
     xaxis,
-    yaxis: probabilityAxis(outcome.levels ? "Probability" : outcome.event ? "Chance of no event yet" : "Probability of this or less"),
-    showlegend: predictions.length > 1,
+    yaxis: probabilityAxis(title),
+    showlegend: predictions.length > 1 || outcome.causes.length > 0,
     shapes: marks.map(({ x }) => ({ type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line })),
     annotations: marks.map(({ x, threshold }) => ({
       x: xaxis.type === "log" ? Math.log10(x) : x,
@@ -46,15 +47,15 @@ function ordinal(predictions, outcome) {
     return at < 0 ? NaN : at + (["<=", ">"].includes(comparator) ? 0.5 : -0.5);
   };
   const caption = "Bars are each level's probability. The line is the probability of that level or a lower one.";
-  return { traces, xaxis: axis(titled(outcome), labelled(outcome.levels)), place, caption };
+  return { traces, xaxis: axis(titled(outcome), labelled(outcome.levels)), place, caption, title: "Probability" };
 }
 
 function survival(predictions, outcome) {
   const last = Math.max(...predictions.map(({ cdf }) => cdf.above?.limit ?? cdf.values.at(-1)));
   const isLog = outcome.scale === "log10";
-  const traces = predictions.map(({ cdf }, profile) => {
+  const traces = predictions.map(({ cdf, event_free_until }, profile) => {
     const { x, y } = steps(cdf, last);
-    if (!cdf.below && !isLog) x[0] = 0;
+    if (!cdf.below && !isLog) x[0] = event_free_until ?? 0;
     return { x, y: y.map((risk) => (risk === null ? null : 1 - risk)), name: PROFILES[profile], mode: "lines",
       line: { color: COLOURS[profile], shape: "hv" }, hovertemplate: "%{y:.0%} without it at %{x}" };
   });
@@ -63,7 +64,22 @@ function survival(predictions, outcome) {
     xaxis: axis(titled(outcome), isLog && logarithmic(Math.min(...traces.map(({ x }) => x[0])), last)),
     place: ({ operand }) => (isLog && !(operand > 0) ? NaN : Number(operand)),
     caption: "The predicted survival curve. It ends where follow-up does. Dotted lines are thresholds.",
+    title: "Chance of no event yet",
   };
+}
+
+function incidence(predictions, outcome) {
+  const traces = predictions.flatMap(({ causes, cdf: { values, above }, event_free_until }, profile) =>
+    causes.map(({ cause, cdf }, k) => {
+      const { x, y } = steps(cdf, values.at(-1) ?? above.limit);
+      if (outcome.scale !== "log10") x[0] = event_free_until ?? 0;
+      const name = plain(predictions.length > 1 ? `${cause}, ${PROFILES[profile]}` : cause);
+      const line = { color: COLOURS[k % COLOURS.length], shape: "hv", dash: profile ? "dash" : "solid" };
+      return { x, y, name, mode: "lines", line, hovertemplate: "%{y:.0%} by %{x}" };
+    }),
+  );
+  const caption = "The chance that each event has come first by a time. The curves end where follow-up does. Dotted lines are thresholds.";
+  return { ...survival(predictions, outcome), traces, caption, title: "Cumulative incidence" };
 }
 
 function numeric(predictions, outcome) {
@@ -106,6 +122,7 @@ function numeric(predictions, outcome) {
     xaxis: axis(titled(outcome), { range, ...(isLog ? logarithmic(back(low), back(high)) : hasBlock && evenTicks(low, high)) }),
     place: ({ operand }) => (isLog && !(operand > 0) ? NaN : Number(operand)),
     caption: `The predicted distribution. Dotted lines are thresholds.${hasBlock ? " A hatched block is the probability beyond an assay's limit, where no value is known." : ""}`,
+    title: "Probability of this or less",
   };
 }
 

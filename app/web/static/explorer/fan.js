@@ -6,11 +6,27 @@ import { INTERVALS, quantileAt } from "./summary.js";
 const SHADE = "rgba(31, 95, 168, 0.18)";
 const SYMBOLS = { "<": "triangle-down", ">": "triangle-up" };
 
-export async function drawWhatIf({ points }, feature, outcome) {
+export async function drawWhatIf({ points, cause }, feature, outcome) {
   const values = points.map((point) => point.value);
   const x = feature.levels ? values.map((_, place) => place) : values;
   const spansDecades = !feature.levels && x[0] > 0 && x.at(-1) / x[0] > 1000;
   const xaxis = () => axis(titled(feature), feature.levels ? labelled(feature.level_labels?.slice(0, values.length) ?? values) : feature.type === "date" ? { type: "date" } : spansDecades && logarithmic(x[0], x.at(-1)));
+  const mode = feature.levels ? "markers" : "lines+markers";
+  const curves = points[0].probabilities.map(({ threshold }, t) => ({
+    x,
+    y: points.map((point) => point.probabilities[t].probability),
+    name: plain(cause ? `${cause} ${threshold}` : threshold),
+    mode,
+    marker: { color: COLOURS[t % COLOURS.length], size: feature.levels ? 9 : 5 },
+    hovertemplate: "%{y:.0%}",
+  }));
+  byId("along-figure").hidden = curves.length === 0;
+  byId("fan-figure").hidden = cause !== null; // One cause has no quantiles.
+  if (cause === null) await drawFan(points, feature, outcome, { x, xaxis: xaxis(), mode });
+  if (curves.length) await draw("along", curves, { xaxis: xaxis(), yaxis: probabilityAxis("Probability"), showlegend: true });
+}
+
+function drawFan(points, feature, outcome, { x, xaxis, mode }) {
   const heights = (level) =>
     points.map((point) => quantileAt(point, level).value).map((value) => outcome.levels?.indexOf(value) ?? value);
 
@@ -21,22 +37,10 @@ export async function drawWhatIf({ points }, feature, outcome) {
       ? { type: "bar", x, base: lower, y: upper.map((top, k) => top - lower[k]), width: 0.5, marker: { color: SHADE }, hoverinfo: "skip" }
       : { x: [...x, ...x.toReversed()], y: [...upper, ...lower.toReversed()], mode: "none", fill: "toself", fillcolor: SHADE, hoverinfo: "skip" };
   });
-  const mode = feature.levels ? "markers" : "lines+markers";
   const medians = points.map((point) => quantileAt(point, 0.5));
   const marker = { color: COLOURS[0], size: 7, symbol: medians.map(({ comparator }) => SYMBOLS[comparator] ?? "circle") };
   const median = { x, y: heights(0.5), mode, marker, text: medians.map(({ text }) => plain(text)), hoverinfo: "x+text" };
   const scale = outcome.scale === "log10" && logarithmic(Math.min(...heights(0.05)), Math.max(...heights(0.95)));
   const yaxis = axis(titled(outcome), outcome.levels ? labelled(outcome.levels) : scale);
-
-  const curves = points[0].probabilities.map(({ threshold }, t) => ({
-    x,
-    y: points.map((point) => point.probabilities[t].probability),
-    name: plain(threshold),
-    mode,
-    marker: { color: COLOURS[t % COLOURS.length], size: feature.levels ? 9 : 5 },
-    hovertemplate: "%{y:.0%}",
-  }));
-  byId("along-figure").hidden = curves.length === 0;
-  await draw("fan", [...bands, median], { xaxis: xaxis(), yaxis, showlegend: false, barmode: "overlay" });
-  if (curves.length) await draw("along", curves, { xaxis: xaxis(), yaxis: probabilityAxis("Probability"), showlegend: true });
+  return draw("fan", [...bands, median], { xaxis, yaxis, showlegend: false, barmode: "overlay" });
 }

@@ -49,6 +49,12 @@ export function readProfiles(features) {
 export const readThresholds = () =>
   byId("thresholds").value.split(",").map((text) => text.trim()).filter(Boolean);
 
+// Text that is no number is sent as it is, so that the service says what is wrong.
+export function readEventFree() {
+  const text = byId("event-free").value.trim();
+  return text === "" ? {} : { event_free_until: PLAIN_NUMBER.test(text) ? Number(text) : text };
+}
+
 export function setMessage(id, text = "", isError = true) {
   const message = byId(`${id}-message`);
   message.textContent = text;

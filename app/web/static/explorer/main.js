@@ -3,7 +3,7 @@ import { asCurl, call, hasKey, modelPath, Refusal, send, useKey } from "./api.js
 import { drawCdf } from "./cdf.js";
 import { byId, element, PROFILES, setOptions } from "./elements.js";
 import { drawWhatIf } from "./fan.js";
-import { buildForm, readProfiles, readThresholds, setMessage, showMessages } from "./form.js";
+import { buildForm, readEventFree, readProfiles, readThresholds, setMessage, showMessages } from "./form.js";
 import { LEVELS, summaryCard } from "./summary.js";
 import { showWhy, showWhyNot } from "./why.js";
 
@@ -45,8 +45,10 @@ function showProblem(text) {
 function showRefusal(error) {
   byId("results").hidden = true;
   const ofThresholds = error.errors?.find(({ field }) => field.startsWith("thresholds"));
-  if (ofThresholds) {
-    setMessage("thresholds", ofThresholds.message);
+  const ofTime = error.errors?.find(({ field }) => field === "event_free_until");
+  if (ofThresholds || ofTime) {
+    setMessage("thresholds", ofThresholds?.message);
+    setMessage("event-free", ofTime?.message);
   } else if (error.status === 401) {
     showProblem(hasKey() ? "That key was refused." : "");
     byId("key-form").hidden = false;
@@ -80,6 +82,10 @@ async function openVersion(ask) {
   model = described;
   buildForm(model.features, before.map((values) => ({ ...model.example_request.features, ...values })));
   byId("thresholds").value = model.outcome.thresholds.join(", ");
+  byId("event-free").value = "";
+  byId("event-free-field").hidden = !model.outcome.is_time;
+  byId("cause-field").hidden = model.outcome.causes.length === 0;
+  setOptions(byId("cause"), [["", "Any event"], ...model.outcome.causes.map((cause) => [cause, cause])], "");
   byId("description").textContent = [model.description, ...model.cautions].join(" ");
   byId("outcome").textContent = model.outcome.label;
   byId("report").hidden = reports.length === 0;
@@ -95,9 +101,10 @@ async function openVersion(ask) {
 
 async function predict(ask) {
   const profiles = readProfiles(model.features);
-  const options = { quantiles: LEVELS, thresholds: readThresholds() };
+  const options = { quantiles: LEVELS, thresholds: readThresholds(), ...readEventFree() };
   const patients = profiles.map((features) => ({ features }));
   setMessage("thresholds");
+  setMessage("event-free");
   const { predictions } = await ask(modelPath(model, "/predict/batch"), { patients, ...options, cdf: true, count_drift: false });
   showMessages(model.features, predictions);
   byId("results").hidden = predictions.some(({ error }) => error);
@@ -107,20 +114,23 @@ async function predict(ask) {
   byId("summary").replaceChildren(...predictions.map((one, at) => summaryCard(one, model.outcome, at, isCompared)));
   byId("curl").textContent = profiles.map((features) => asCurl(modelPath(model, "/predict"), { features, ...options })).join("\n\n");
   await drawCdf(predictions, model.outcome);
-  await askWhy(ask, profiles, options.thresholds);
+  const { quantiles, ...asked } = options;
+  const cause = byId("cause").value;
+  if (cause) asked.cause = cause;
+  await askWhy(ask, profiles, asked);
 
   const feature = model.features.find(({ name }) => name === byId("varied").value);
   const values = feature.levels?.slice(0, 50) ?? null;
-  const answer = await ask(modelPath(model, "/what-if"), { features: profiles[0], feature: feature.name, values, ...options });
+  const answer = await ask(modelPath(model, "/what-if"), { features: profiles[0], feature: feature.name, values, ...asked, ...(cause ? {} : { quantiles }) });
   byId("what-if-note").textContent = `${isCompared ? `For ${PROFILES[0]}. ` : ""}${answer.note}`;
   await drawWhatIf(answer, feature, model.outcome);
 }
 
 // A prediction stands even if its explanation is refused.
-async function askWhy(ask, profiles, thresholds) {
+async function askWhy(ask, profiles, asked) {
   const [features, reference = null] = profiles;
   try {
-    await showWhy(await ask(modelPath(model, "/explain"), { features, reference, thresholds }), model, profiles);
+    await showWhy(await ask(modelPath(model, "/explain"), { features, reference, ...asked }), model, profiles);
   } catch (error) {
     if (!(error instanceof Refusal)) throw error;
     showWhyNot([error.message, ...error.errors.map(({ message }) => message)].join(" "));

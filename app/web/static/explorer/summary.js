@@ -4,7 +4,6 @@ import { element, PROFILES, withUnit } from "./elements.js";
 export const LEVELS = [0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95];
 export const INTERVALS = [[50, 0.25, 0.75], [80, 0.1, 0.9], [90, 0.05, 0.95]];
 const WORDS = { "<": "below", "<=": "at most", ">": "above", ">=": "at least" };
-const OF_TIMES = { "<": "the event before", "<=": "the event by", ">": "no event by", ">=": "no event before" };
 const OF_FEATURES = {
   outside_training_range: "A value is outside the training range.",
   feature_unknown: "A value is unknown, so this allows for all that it may be.",
@@ -23,18 +22,20 @@ export function percent(probability) {
   return probability > 0.99 ? "over 99%" : `${Math.round(100 * probability)}%`;
 }
 
-export function eventInWords(threshold, outcome) {
+export function eventInWords(threshold, outcome, cause = null) {
   const { comparator, operand } = splitThreshold(threshold);
-  return withUnit(`${outcome.event ? OF_TIMES[comparator] : `being ${WORDS[comparator]}`} ${operand}`, outcome.unit);
+  const event = comparator[0] === ">" ? `no ${cause ?? "event"}` : (cause ?? (outcome.causes.length ? "any event" : "the event"));
+  const ofTime = `${event} ${["<=", ">"].includes(comparator) ? "by" : "before"}`;
+  return withUnit(`${outcome.is_time ? ofTime : `being ${WORDS[comparator]}`} ${operand}`, outcome.unit);
 }
 
-function inWords({ threshold, probability, bounds }, outcome) {
+function inWords({ threshold, probability, bounds }, outcome, risk = null) {
   const [least, most] = (bounds ?? []).map((bound) => 100 * bound);
   const chance = bounds ? `${Math.floor(least)}% to ${Math.ceil(most)}%` : percent(probability);
-  const censoring = outcome.event ? "The length of follow-up" : "The assay's limit";
+  const censoring = outcome.is_time ? (outcome.event ? "The length of follow-up" : "The timing of visits") : "The assay's limit";
   const cause = probability === null ? censoring : "The range of the training results";
   const caveat = bounds ? ` ${cause} allows no closer answer.` : "";
-  return element("li", {}, element("strong", {}, chance), ` chance of ${eventInWords(threshold, outcome)}.${caveat}`);
+  return element("li", {}, element("strong", {}, chance), ` chance of ${eventInWords(threshold, outcome, risk)}.${caveat}`);
 }
 
 function interval(prediction, low, high) {
@@ -52,12 +53,14 @@ export function summaryCard(prediction, outcome, profile, isCompared) {
   const general = prediction.warnings.filter(({ feature }) => feature === null).map(({ message }) => message);
   const ofFeatures = prediction.warnings.filter(({ feature }) => feature !== null);
   general.push(...new Set(ofFeatures.map(({ code, message }) => OF_FEATURES[code] ?? message)));
+  const ofCauses = (prediction.causes ?? []).flatMap(({ cause, probabilities }) => probabilities.map((event) => inWords(event, outcome, cause)));
   const neighbours = Math.round(prediction.effective_neighbours).toLocaleString("en");
   return element(
     "div",
     { class: "card" },
     isCompared ? element("h3", { class: `profile-${profile}` }, PROFILES[profile]) : "",
-    element("ul", {}, ...prediction.probabilities.map((event) => inWords(event, outcome))),
+    prediction.event_free_until === null ? "" : element("p", {}, `Given no event by ${withUnit(prediction.event_free_until, outcome.unit)}:`),
+    element("ul", {}, ...prediction.probabilities.map((event) => inWords(event, outcome)), ...ofCauses),
     element("table", {}, element("tbody", {}, ...rows)),
     ...general.map((message) => element("p", { class: "warning" }, message)),
     element("p", { class: "quiet" }, `Rests on about ${neighbours} similar results. Version ${prediction.version}.`),

@@ -10,7 +10,7 @@ const digits = new Intl.NumberFormat("en", { maximumSignificantDigits: 3, signDi
 function figuresOf(answer, outcome) {
   const chances = answer.probabilities.map((own) => ({
     ...own,
-    name: `Chance of ${eventInWords(own.threshold, outcome)}`,
+    name: `Chance of ${eventInWords(own.threshold, outcome, answer.cause)}`,
     texts: [own.patient, own.reference].map(percent),
     step: (size) => `${size < 0 ? "-" : "+"}${Math.abs(100 * size).toFixed(1)} points`,
     axis: axis("Probability", { tickformat: "~%" }),
@@ -82,6 +82,7 @@ export function showWhyNot(text) {
 
 export async function showWhy(answer, model, profiles) {
   const figures = figuresOf(answer, model.outcome);
+  if (figures.length === 0) return showWhyNot("Enter a threshold to see what sets this cause's risk apart.");
   const chosen = byId("explained").value;
   const figure = figures.find(({ name }) => name === chosen) ?? figures[0];
   setOptions(byId("explained"), figures.map(({ name }) => [name, name]), figure.name);

@@ -1,0 +1,62 @@
+"""Signs that a follow-up table is read in a way that gives wrong risks, with the remedy."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from app.datasets import follow_up_roles as roles
+from app.datasets.data_quality import ParsedFile
+from app.datasets.encoding.events import may_mean_censored, means_censored
+from app.errors import InputError, quoted
+from app.specs.toml_text import as_toml
+from app.tables.names import words
+from engine.warnings import ForestWarning
+
+_TIME_OF_AN_EVENT = re.compile(
+    r"\b(?:time|days|weeks|months|years) to (?:death|event|relapse|recur|progress)"
+)
+_MANY_LIMITS = 12
+
+
+def refuse_lost_survivors(file: ParsedFile) -> None:
+    """Refuse a time that is blank for those without the event, whose last contact is elsewhere."""
+    outcome = file.spec.outcome
+    if outcome.is_time or not _TIME_OF_AN_EVENT.search(words(outcome.column)):
+        return
+    if column := roles.find_follow_up(file.picked, file.other_columns(), outcome.column):
+        raise InputError(
+            f"{np.sum(~file.is_used):,} rows have no {quoted(outcome.column)} but have "
+            f"{quoted(column)}, so every censored row would be lost, and all risks overstated. "
+            f"Set outcome.follow_up_column = {as_toml(column)}."
+        )
+
+
+def follow_up_warnings(file: ParsedFile) -> Iterator[ForestWarning]:
+    """Warn of an entry time that is ignored, and of censored times that are read as too short."""
+    outcome, observed = file.spec.outcome, file.dataset.observations
+    if outcome.event and not (outcome.entry_column or outcome.start_column):
+        used = file.picked.filter(file.is_used)
+        if column := roles.find_entry(used, file.other_columns(), observed.values):
+            yield ForestWarning(
+                "late_entry",
+                f"{quoted(column)} looks like the time at which each row came under observation, "
+                "but every row is taken to be at risk from 0, which understates risks. Set "
+                f"outcome.entry_column = {as_toml(column)}, and make it no feature.",
+            )
+    flags, limits = outcome.censoring, observed.limits()
+    is_of_times = flags and (means_censored(flags.column) or may_mean_censored(flags.column))
+    n_lower_limits = sum(limit.comparator == "<" for limit in limits)
+    if (
+        flags
+        and is_of_times
+        and roles.is_named_time(outcome.column)
+        and n_lower_limits > _MANY_LIMITS
+    ):
+        event = as_toml({"column": flags.column, "censored": flags.below})
+        yield ForestWarning(
+            "inverted_event",
+            f"The times that {quoted(flags.column)} flags are read as events before that time. If "
+            "they are patients who had no event by then, every risk is overstated: replace "
+            f"outcome.censoring by outcome.event = {event}.",
+        )
