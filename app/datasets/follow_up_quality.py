@@ -1,6 +1,5 @@
 """Signs that a follow-up table is read in a way that gives wrong risks, with the remedy."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,21 +9,20 @@ from app.datasets.data_quality import ParsedFile
 from app.datasets.encoding.events import may_mean_censored, means_censored
 from app.errors import InputError, quoted
 from app.specs.toml_text import as_toml
-from app.tables.names import words
 from engine.warnings import ForestWarning
 
-_TIME_OF_AN_EVENT = re.compile(
-    r"\b(?:time|days|weeks|months|years) to (?:death|event|relapse|recur|progress)"
-)
 _MANY_LIMITS = 12
 
 
 def refuse_lost_survivors(file: ParsedFile) -> None:
     """Refuse a time that is blank for those without the event, whose last contact is elsewhere."""
     outcome = file.spec.outcome
-    if outcome.is_time or not _TIME_OF_AN_EVENT.search(words(outcome.column)):
+    if outcome.event or outcome.follow_up_column or outcome.upper_column:
         return
-    if column := roles.find_follow_up(file.picked, file.other_columns(), outcome.column):
+    are_dates, others = bool(outcome.start_column), file.other_columns()
+    if not (are_dates or roles.is_named_time_of_event(outcome.column)):
+        return
+    if column := roles.find_follow_up(file.picked, others, outcome.column, are_dates=are_dates):
         raise InputError(
             f"{np.sum(~file.is_used):,} rows have no {quoted(outcome.column)} but have "
             f"{quoted(column)}, so every censored row would be lost, and all risks overstated. "

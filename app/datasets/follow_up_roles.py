@@ -16,8 +16,13 @@ _TIME = re.compile(
     r"time|days|weeks|months|years|duration|surv|follow|stop|exit|^(os|pfs|dfs|rfs|tte|fu|t)(\b|_)"
 )
 _EVENT = re.compile(r"status|event|death|dead|died|recur|relapse|fail|progress|delta|stat$|cause")
+_TIME_OF_AN_EVENT = re.compile(
+    r"\b(?:time|days|weeks|months|years|date) (?:to |of )?(?:death|event|relapse|recur|progress)"
+    r"|\b(?:death|event|relapse|recurrence|progression) (?:time|days|weeks|months|years|date|dt)\b"
+)
+_BIRTH = re.compile(r"birth|\bdob\b|brth")
 _ENTRY = re.compile(
-    r"\b(?:t?entry|t?start|enter(?:ed)?|enrol+(?:ed|ment)?|trunc\w*|begin)(?:time|age)?\b"
+    r"\b(?:(?:t|age)?entry|t?start|enter(?:ed)?|enrol+(?:ed|ment)?|trunc\w*|begin)(?:time|age)?\b"
     r"|^(?:t|time) ?[01]$|^(?:age|time) ?in$"
 )
 _START = re.compile(
@@ -33,12 +38,17 @@ _WEIGHT = re.compile(
     r"\b(?:sampl\w*|survey|svy|case|design|ip|iptw?) ?(?:weights?|wg?t)\b"
     r"|^(?:pweight|ipt?w|wt(?:mec|int)\w+)$"
 )
-_NEARLY_ALL = 0.95
+_NEARLY_ALL, _SAME, _FEW_ROWS = 0.95, 0.99, 10
 
 
 def is_named_time(name: str) -> bool:
     """Whether a header could name a time to an event."""
     return bool(_TIME.search(name_key(name)))
+
+
+def is_named_time_of_event(name: str) -> bool:
+    """Whether a header names the time of an event itself, which those without one lack."""
+    return bool(_TIME_OF_AN_EVENT.search(words(name)))
 
 
 def is_named_event(name: str) -> bool:
@@ -82,13 +92,13 @@ def find_entry(frame: pl.DataFrame, names: Iterable[str], times: Floats) -> str 
 
 
 def find_starts(frame: pl.DataFrame, names: Iterable[str], ends: Floats) -> list[str]:
-    """The columns of dates that come before each row's own, those named as a start first."""
+    """The columns of dates that come before each row's own, the likeliest start first."""
     found, is_dated = [], np.isfinite(ends)
     for name in (name for name in names if not _LAST_CONTACT.search(words(name))):
         if not np.isnan(numbers_of(frame[name].head(200), are_dates=True)).all():
             starts = numbers_of(frame[name], are_dates=True)
             found += [name] * bool(np.mean(starts[is_dated] <= ends[is_dated]) >= _NEARLY_ALL)
-    return sorted(found, key=lambda name: not _START.search(words(name)))
+    return sorted(found, key=lambda n: (bool(_BIRTH.search(words(n))), not _START.search(words(n))))
 
 
 def find_follow_up(
@@ -116,3 +126,26 @@ def find_upper_end(frame: pl.DataFrame, names: Iterable[str], outcome: str) -> s
         ):
             return name
     return None
+
+
+def leading_column(frame: pl.DataFrame, names: list[str], outcome: str) -> str:
+    """The outcome, or the column to lead with if it is only an upper end or a last contact."""
+    for name in names:
+        if find_upper_end(frame, [outcome], name):
+            return name
+        if is_named_time_of_event(name):
+            are_dates = not np.isfinite(numbers_of(frame[name])).any()
+            if find_follow_up(frame, [outcome], name, are_dates=are_dates):
+                return name
+    return outcome
+
+
+def find_durations(frame: pl.DataFrame, names: Iterable[str], durations: Floats) -> list[str]:
+    """The columns that hold the length of each row's follow-up, in any unit."""
+    found = []
+    for name in names:
+        both = np.array([numbers_of(frame[name]), durations])
+        both = both[:, np.isfinite(both).all(axis=0)]
+        if both.shape[1] > _FEW_ROWS and np.ptp(both, axis=1).all():
+            found += [name] * bool(np.corrcoef(both)[0, 1] > _SAME)
+    return found

@@ -40,6 +40,7 @@ def train(
     changing = [list(spec.features)[j] for j in changing_features(dataset.X, dataset.observations)]
     caveats = [changing_features_warning(changing)] if changing else []
     warnings = [*dataset.stored_warnings, *cluster_warnings, *model.warnings, *caveats]
+    caveats += [warning for warning in model.warnings if warning.code == "recurrent_events"]
     details = Details(
         spec=dataset.spec.model_copy(update={"name": spec.name, "forest": spec.forest}),
         features=dataset.features,

@@ -2,6 +2,7 @@
 
 import subprocess
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from benchmarks.accuracy.peers import filled
 from benchmarks.accuracy.replicates import each
 from benchmarks.output import print_table
 from engine import WilcoxonForest
+from engine.warnings import ForestWarning
 
 _FOLDS, _MAX_ROWS = 5, 3000
 
@@ -63,6 +65,7 @@ SETS: dict[str, tuple[Any, str]] = {
 def _held_out(X: Any, categorical: list[int], y: Any, causes: Any, times: Any, fold: int) -> Any:
     """(held-out rows, methods, causes, times): ours, Cox's and Fine and Gray's incidences."""
     held = np.arange(len(y)) % _FOLDS == fold
+    warnings.simplefilter("ignore", ForestWarning)
     forest = WilcoxonForest(tune=True, n_jobs=1)
     forest.fit(
         X[~held], y[~held], cause=causes[~held], categorical=categorical, optional=range(X.shape[1])
@@ -102,7 +105,7 @@ def compare(name: str, table: Any, y: Any, causes: Any, features: str) -> tuple[
     is_over = y[:, None] <= times
     weights = np.where(
         is_over,
-        ((causes > 0) / uncensored(y - 1e-9).to_numpy())[:, None],
+        ((causes > 0) / uncensored((y - 1e-9).clip(0)).to_numpy())[:, None],
         1 / uncensored(times).to_numpy(),
     )[:, None]
     events = is_over[:, None] & (causes[:, None] == np.arange(1, causes.max() + 1))[..., None]

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from lifelines import KaplanMeierFitter
 
 from app.datasets.dataset import read_dataset
 from app.models.model import Model
@@ -79,13 +78,10 @@ def known_truths() -> None:
 
 
 def _without_features(data: dict[str, Any]) -> Any:
-    if "upper" in data:
-        fitted = KaplanMeierFitter().fit_interval_censoring(data["y"] + 1e-9, data["upper"])
-        return 1 - np.array(
-            [fitted.survival_function_.loc[:time].iloc[-1].mean() for time in HORIZONS]
-        )
     n_rows = len(data["y"])
     columns = [data.get("entry", np.zeros(n_rows)), data["y"], data.get("cause", data.get("event"))]
+    if "upper" in data:
+        columns = [data["y"], data["upper"], np.full(n_rows, -1)]
     with tempfile.TemporaryDirectory() as folder:
         rows = np.column_stack([*columns, data.get("sample_weight", np.ones(n_rows))])
         np.savetxt(file := Path(folder, "rows"), rows)
@@ -110,7 +106,7 @@ def _differences(design: Any) -> list[str]:
 
 
 def agreement() -> None:
-    """With no useful feature, the distance from R's survfit, or from lifelines' Turnbull."""
+    """With no useful feature, the distance from R's survfit."""
     designs = [
         d
         for d in DESIGNS

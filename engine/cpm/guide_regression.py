@@ -22,7 +22,7 @@ PSEUDO_ROWS = 0.1
 """Pseudo-observations between adjacent knots, which keep alpha rising where no result does."""
 _CONVERGED = 0.1  # Newton's decrement: twice the log-likelihood that the last step had to gain
 _MIN_STEPS = 4
-_DAMPING = (1e-4, 1e-3, 1e-2, 0.1, 1, 10)
+_DAMPING = (1e-4, 1e-3, 1e-2, 0.1, 1, 10, 100, 1e3, 1e4)
 _VARIANCE_UPDATES = 2
 _UPDATES_IN_A_FOLD, _FEW_ROWS, _FEW_TERMS = 4, 250, 400
 _VARIANCES = (1e-7, 1e4)
@@ -141,10 +141,11 @@ class Regression:
         penalties, information = self._penalties(solution), derivs.information.copy()
         information[np.diag_indices(len(penalties))] += penalties + 1e-8
         # Under late entry the likelihood is not concave everywhere, so a step may need damping.
+        scale = np.abs(information.diagonal())
         for damping in _DAMPING if len(self.cuts.entry) else ():
             if not scipy.linalg.lapack.dpotrf(information.T, lower=True)[1]:
                 break
-            information[np.diag_indices(len(penalties))] += damping * np.abs(information.diagonal())
+            information[np.diag_indices(len(penalties))] += damping * scale
         factor, failed = scipy.linalg.lapack.dpotrf(information.T, lower=True, overwrite_a=True)
         if failed or not np.isfinite(factor.diagonal()).all():
             raise GuideError("the data do not determine its regression")

@@ -21,7 +21,7 @@ from engine.kernels.dtypes import (
     row_dtype,
 )
 
-(_NO_CAUSES,) = frozen((np.empty(0, np.int64),))
+_NO_CAUSES, _NO_PATIENTS = frozen((np.empty(0, np.int64), np.empty(0, np.uint32)))
 
 
 class Outcome(NamedTuple):
@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
     causes: Integers = _NO_CAUSES  # (results,) one time is a result for each cause that it has
     lowers: Floats = NO_FLOATS  # (rows,) of intervals, whose upper end is the row's result
     marginal: Floats = NO_FLOATS  # (results,) Turnbull's estimate from those intervals
+    patients: Indices = _NO_PATIENTS  # (rows,) of start/stop rows, numbered from zero
 
     @property
     def distinct(self) -> CensoredValues:
@@ -101,6 +102,9 @@ def sort_outcome(observed: Observations) -> tuple[Outcome, Integers]:
     if observed.entries is not None:
         origin = first_supported_entry(observed.entries, observed.values)
         outcome = outcome._replace(entries=observed.entries[order].clip(min=origin))
+        patients = np.unique(observed.patients, return_inverse=True)[1].astype(np.uint32)
+        if patients.max() + 1 < len(patients):
+            outcome = outcome._replace(patients=patients[order])
     return frozen(outcome), order
 
 

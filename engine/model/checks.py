@@ -59,6 +59,7 @@ _WHERE_NEEDED = {
     "outcome.causes": np.int64,
     "outcome.lowers": np.float64,
     "outcome.marginal": np.float64,
+    "outcome.patients": np.uint32,
     "guide.entry": np.float64,
 }
 _WITH_CAUSES = ("features.", "outcome.", "trees.", "copula.")
@@ -144,7 +145,7 @@ def check_features(features: Features) -> None:
 
 def check_outcome(outcome: Outcome) -> None:
     """Check that the results and the rows are in order."""
-    values, sides, results, weights, entries, causes, lowers, marginal = outcome
+    values, sides, results, weights, entries, causes, lowers, marginal, patients = outcome
     is_valid: object = len(sides) == len(values) > 0 and np.isin(sides, [*COMPARATORS]).all()
     _require(is_valid, "outcome.censoring", "does not match the results")
     is_valid = len(causes) in (0, len(values)) and ((causes >= 0) & (causes <= MAX_CAUSES)).all()
@@ -163,6 +164,8 @@ def check_outcome(outcome: Outcome) -> None:
             len(by_row) in (0, len(results)) and ((by_row >= least) & (by_row < np.inf)).all()
         )
         _require(is_valid, f"outcome.{name}", "does not match the rows")
+    is_valid = len(patients) in (0, len(results)) and (patients < len(results)).all()
+    _require(is_valid, "outcome.patients", "does not match the rows")
     is_valid = len(marginal) == len(values) * bool(len(lowers)) and (marginal >= 0).all()
     is_valid = is_valid and (not len(lowers) or abs(marginal.sum() - 1) < 1e-9)
     _require(is_valid, "outcome.marginal", "is not a distribution of the results")

@@ -86,14 +86,15 @@ def _marginal_hazards(outcome: Outcome) -> Floats:
 def _add_hazards(steps: Steps, targets: Integers, marginal: Floats, hazards: Floats) -> None:
     """Write one cause's hazards. After a row's last neighbour, they are the marginal ones."""
     for row in range(len(hazards)):
-        before = 0.0
-        for k in range(steps.starts[row], steps.starts[row + 1]):
+        before, last = 0.0, steps.starts[row + 1] - 1
+        for k in range(steps.starts[row], last + 1):
             result = steps.results[k]
-            if steps.censoring[result] != EXACT:
+            if steps.censoring[result] == EXACT:
+                if 1 - before > _NO_SURVIVAL:
+                    hazards[row, targets[result]] = (steps.cumulative[k] - before) / (1 - before)
+            elif k == last:  # An earlier censored time is a step of height zero.
                 for later in range(targets[result], len(marginal)):
                     hazards[row, later] += marginal[later]
-            elif 1 - before > _NO_SURVIVAL:
-                hazards[row, targets[result]] = (steps.cumulative[k] - before) / (1 - before)
             before = steps.cumulative[k]
 
 

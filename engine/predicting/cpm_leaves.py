@@ -37,7 +37,7 @@ class CpmPredictor(Predictor):
         super().__init__(forest, len(forest.outcome.values))
         self._cpm, self._results = (
             cpm,
-            label_rows(forest.trees, forest.outcome.result_of_row, forest.outcome.weights),
+            label_rows(forest.trees, forest.outcome.result_of_row, forest.outcome),
         )
 
     def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:

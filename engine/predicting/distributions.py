@@ -163,8 +163,9 @@ class Distributions:
         at = np.searchsorted(cumulative + 2 * rows.repeat(np.diff(starts)), levels + 2 * rows)
         at = np.maximum(np.minimum(at, starts[1:] - 1), first)
         step = CensoredValues.from_codes(values[results[at]], censoring[results[at]])
-        lower = np.where(np.isinf(step.lower) & (at > first), values[results[at - 1]], step.lower)
-        before = np.where(at > first, cumulative[at - 1], 0)
+        previous = np.maximum(at - 1, first)
+        lower = np.where(np.isinf(step.lower) & (at > first), values[results[previous]], step.lower)
+        before = np.where(at > first, cumulative[previous], 0)
         fractions = (levels - before) / (cumulative[at] - before).clip(min=1e-300)
         return CensoredValues(lower, step.upper), fractions.clip(0, 1)
 

@@ -25,9 +25,7 @@ class ForestPredictor(Predictor):
     interval_warning, is_local_estimate = BIAS_LEFT_OUT, True
 
     def __init__(self, forest: StoredForest) -> None:
-        self._results = label_rows(
-            forest.trees, forest.outcome.result_of_row, forest.outcome.weights
-        )
+        self._results = label_rows(forest.trees, forest.outcome.result_of_row, forest.outcome)
         self._estimator = estimator_for(forest.outcome)
         super().__init__(forest, self._results.most_reached)
         self.why_no_intervals = why_no_little_bags(forest)

@@ -3,6 +3,7 @@
 Rows are routed in blocks, tree by tree, and then weighed one by one. A row's weights are summed
 in the order of the trees, so they are the same, bit for bit, alone and in any batch. Case weights
 multiply those sums, which are then normalised once: within each leaf, they would cancel.
+Of start/stop rows, N_b(x) counts patients. Counting rows would understate the longest survivors.
 """
 
 from typing import Any, NamedTuple, Self
@@ -11,8 +12,14 @@ import numpy as np
 
 from engine.data.outcome import Outcome
 from engine.kernels import bitset
-from engine.kernels.compiling import call_without_dispatch, inline_kernel, kernel, prefetch
-from engine.kernels.dtypes import Floats, Indices, Integers, freeze
+from engine.kernels.compiling import (
+    call_without_dispatch,
+    inline_kernel,
+    inner_kernel,
+    kernel,
+    prefetch,
+)
+from engine.kernels.dtypes import Booleans, Floats, Indices, Integers, freeze
 from engine.model import trees as layout
 from engine.model.trees import Trees
 
@@ -42,20 +49,21 @@ class RowLabels(NamedTuple):
     of_row: Indices  # non-decreasing
     most_reached: int  # by one prediction
     case_weights: Floats
+    patients: Indices  # as in `Outcome`
 
 
-def label_rows(trees: Trees, of_row: Indices, case_weights: Floats) -> RowLabels:
+def label_rows(trees: Trees, of_row: Indices, outcome: Outcome) -> RowLabels:
     """Pair the labels with the greatest number of them that one prediction can reach."""
     largest_leaf = np.diff(trees.leaf_bounds.view(f"i{trees.leaf_bounds.itemsize}")).max()
     most_reached = min(int(of_row[-1]) + 1, len(trees.leaf_rows) * int(largest_leaf))
-    return RowLabels(of_row, most_reached, case_weights)
+    return RowLabels(of_row, most_reached, outcome.weights, outcome.patients)
 
 
 def each_row(trees: Trees, outcome: Outcome) -> RowLabels:
     """Label each training row by itself, so that no weights are summed together."""
     rows = np.arange(len(outcome.result_of_row), dtype=outcome.result_of_row.dtype)
     freeze(rows)
-    return label_rows(trees, rows, outcome.weights)
+    return label_rows(trees, rows, outcome)
 
 
 class LeftOut(NamedTuple):
@@ -83,6 +91,7 @@ class Scratch(NamedTuple):
     weight_of_row: Floats
     neighbours: Indices
     marks: bitset.Bitset
+    is_counted: Booleans  # by patient
     cursors: layout.Cursors
     rows: Indices
     leaves: Indices
@@ -96,6 +105,7 @@ class Scratch(NamedTuple):
             np.zeros(n_rows),
             np.empty(n_rows + 1, np.uint32),
             bitset.new_bitset(n_rows),
+            np.zeros(n_rows, bool),
             layout.new_cursors(n_trees),
             np.empty(MAX_BLOCK_ROWS + 1, np.uint32),
             np.empty(max(n_trees, MAX_BLOCK_ROWS), np.uint32),
@@ -210,24 +220,26 @@ def _weigh(
             reached[n_leaves, _STOP] = tree * n_columns + spans[tree, row, _STOP]
             n_leaves += not _is_in_bag(block, row, tree)
         if len(block.patient_of_query):
-            patient = block.patient_of_query[row]
-            n_found = _spread_out_of_bag(leaf_rows, reached[:n_leaves], block, patient, scratch)
+            leaves = reached[:n_leaves]
+            n_found = _spread_out_of_bag(leaf_rows, leaves, block, row, labels.patients, scratch)
         else:
-            n_found = _spread(leaf_rows, reached, scratch)
+            n_found = _spread(leaf_rows, reached, labels.patients, scratch)
         for neighbour in scratch.neighbours[: n_found * (len(labels.case_weights) > 0)]:
             scratch.weight_of_row[neighbour] *= labels.case_weights[neighbour]
         _collect(scratch, n_found, labels.of_row, out, row)
 
 
 @inline_kernel
-def _spread(leaf_rows: Indices, spans: Indices, scratch: Scratch) -> int:
+def _spread(leaf_rows: Indices, spans: Indices, patients: Indices, scratch: Scratch) -> int:
     """Share a unit weight among the rows of each leaf. List the rows with weight, in order."""
     n_trees, n_rows = len(spans), len(scratch.weight_of_row)
     is_dense, n_neighbours = n_rows <= _ROWS_SCANNED_FOR_EACH_TREE * n_trees, 0
     for tree in range(n_trees):
         _prefetch_leaf(leaf_rows, spans, tree)
         leaf = leaf_rows[spans[tree, _START] : spans[tree, _STOP]]
-        share = 1.0 / len(leaf)
+        share = 1.0 / (
+            _count_patients(leaf, patients, scratch.is_counted) if len(patients) else len(leaf)
+        )
         if is_dense:
             for k in range(len(leaf)):
                 scratch.weight_of_row[leaf[k]] += share
@@ -239,20 +251,39 @@ def _spread(leaf_rows: Indices, spans: Indices, scratch: Scratch) -> int:
 
 @inline_kernel
 def _spread_out_of_bag(
-    leaf_rows: Indices, spans: Indices, block: _Block, patient: int, scratch: Scratch
+    leaf_rows: Indices,
+    spans: Indices,
+    block: _Block,
+    query: int,
+    patients: Indices,
+    scratch: Scratch,
 ) -> int:
     """As `_spread`, but over out-of-bag trees, and excluding the patient's own rows."""
-    n_neighbours = 0
+    n_neighbours, patient = 0, block.patient_of_query[query]
     for tree in range(len(spans)):
         _prefetch_leaf(leaf_rows, spans, tree)
         leaf = leaf_rows[spans[tree, _START] : spans[tree, _STOP]]
         n_others = 0
         for row in leaf:
             n_others += block.patient_of_row[row] != patient
+        size = n_others
+        if len(patients):
+            size = _count_patients(leaf, patients, scratch.is_counted) - (n_others < len(leaf))
         for row in leaf:
             if n_others == len(leaf) or block.patient_of_row[row] != patient:
-                n_neighbours = _add_weight(scratch, row, 1.0 / n_others, n_neighbours)
+                n_neighbours = _add_weight(scratch, row, 1.0 / size, n_neighbours)
     return _sort_neighbours(scratch, n_neighbours)
+
+
+@inner_kernel
+def _count_patients(leaf: Indices, patients: Indices, is_counted: Booleans) -> int:
+    count = 0
+    for row in leaf:
+        count += not is_counted[patients[row]]
+        is_counted[patients[row]] = True
+    for row in leaf:
+        is_counted[patients[row]] = False
+    return count
 
 
 @inline_kernel

@@ -10,6 +10,9 @@ from lifelines import KaplanMeierFitter
 from benchmarks.accuracy import follow_up_truths as truths
 from benchmarks.accuracy.follow_up_truths import HORIZONS, Truth
 from engine import ForestError, WilcoxonForest, WilcoxonTree
+from engine.data import Outcome
+from engine.predicting.distributions import Distributions
+from engine.predicting.weights import Weights
 from tests.shared import shared
 
 ONE = np.zeros((1, truths.N_FEATURES))
@@ -118,6 +121,40 @@ def test_risks_are_near_the_truth(design):
     if not has_causes:
         later = np.mean(forest.predict_cdf_bounds(X, [2], event_free_until=1), axis=0)
         assert np.abs(later - truth.risks(X, [2], since=1)).mean() < 0.05
+
+
+@pytest.mark.filterwarnings("ignore::engine.warnings.ForestWarning")
+@pytest.mark.parametrize("model", [WilcoxonForest(20), WilcoxonTree(min_samples_leaf=200)])
+@pytest.mark.parametrize("design", truths.DESIGNS)
+def test_without_a_guide_the_mean_risk_is_near_the_truth(design, model):
+    rng, truth = np.random.default_rng(0), Truth()
+    model.fit(**design(truth, 2000, rng))
+    X, has_causes = truths.central_patients(truth, rng, 200), design is truths.competing_risks
+    risks = np.mean(model.predict_cdf_bounds(X, HORIZONS, cause=1 if has_causes else None), axis=0)
+    true = truths.incidences(truth, X, HORIZONS) if has_causes else truth.risks(X, HORIZONS)
+    assert risks.mean(axis=0) == pytest.approx(true.mean(axis=0), abs=0.07)
+
+
+@pytest.mark.filterwarnings("ignore::engine.warnings.ForestWarning")
+def test_the_guide_fits_late_entry_on_an_age_scale():
+    rng = np.random.default_rng(11)
+    for _ in range(12):
+        x = rng.normal(size=4000)
+        age, entry = 80 * rng.weibull(7, 4000) * np.exp(-0.05 * x), rng.uniform(40, 85, 4000)
+        end, seen = entry + rng.uniform(2, 20, 4000), age > entry
+        forest = WilcoxonForest(5, guide="additive", min_samples_leaf=400).fit(
+            x[seen, None], np.minimum(age, end)[seen], event=(age <= end)[seen], entry=entry[seen]
+        )
+        true = 1 - np.exp((60 / 80) ** 7 - (75 / 80) ** 7)
+        assert forest.predict_cdf([[0]], [75], event_free_until=60) == pytest.approx(true, abs=0.08)
+
+
+def test_the_first_step_of_the_first_row_is_located_without_reading_past_the_last():
+    outcome = Outcome(np.arange(30.0), np.zeros(30, np.int8), np.arange(30, dtype=np.uint16))
+    labels = np.array([4, 9, 2**31], np.uint32)  # A block's arrays are longer than its steps.
+    weights = Weights(np.array([0, 2]), labels, np.array([0.5, 0.5, 0]), np.array([2.0]))
+    step, fraction = Distributions(outcome, weights, weights.values).locate(np.array([0.25]))
+    assert (step.upper.item(), fraction.item()) == (4, 0.5)
 
 
 @pytest.mark.system

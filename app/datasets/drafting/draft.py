@@ -11,7 +11,7 @@ from app.datasets import roles, rows
 from app.datasets.drafting.feature_lines import feature_line
 from app.datasets.drafting.outcome_lines import find_auxiliary_columns, outcome_lines
 from app.datasets.drafting.survey import Survey
-from app.datasets.follow_up_roles import is_named_weight
+from app.datasets.follow_up_roles import is_named_weight, leading_column
 from app.specs.toml_text import as_key, as_toml
 from app.tables.columns import is_missing
 from app.tables.files import DataFile, open_table
@@ -28,6 +28,7 @@ def draft_spec(file: DataFile, outcome: str) -> str:
         outcome = next((name for name in others if name_key(name) == name_key(outcome)), outcome)
         stored = table.read([outcome, *others] if outcome in others else [outcome])
         whole = rows.decoded(stored, table, {})
+    outcome = leading_column(whole, [name for name in others if name != outcome], outcome)
     others.remove(outcome)
     id_column, test = roles.find_id(whole, others), roles.find_test(whole, others, outcome)
     survey = all_rows = Survey(table, whole, outcome, id_column)

@@ -31,10 +31,11 @@ class FollowUp(NamedTuple):
     keys: dict[str, str]  # by the spec's key
     events: list[str]
     other_starts: list[str]
+    durations: list[str]  # from the start or the entry to the outcome
 
     def columns(self) -> list[str]:
         """The names of the columns that must not be features."""
-        return [*self.keys.values(), *self.events]
+        return [*self.keys.values(), *self.events, *self.durations]
 
 
 def find_follow_up(survey: Survey, names: list[str]) -> FollowUp:
@@ -43,21 +44,28 @@ def find_follow_up(survey: Survey, names: list[str]) -> FollowUp:
     are_dates = len(sample) > 0 and all(map(looks_like_a_date, sample))
     times = roles.numbers_of(frame[outcome], are_dates=are_dates)
     if upper := roles.find_upper_end(frame, names, outcome):
-        return FollowUp({"upper_column": upper}, [], [])
+        return FollowUp({"upper_column": upper}, [], [], [])
     few = [name for name in names if 2 <= frame[name].n_unique() <= _FEW_VALUES]
     events = list(filter(roles.is_named_event, few))
     starts = (
         roles.find_starts(frame, names, times) if are_dates and np.isfinite(times).any() else []
     )
     is_adam = any(words(name) == "cnsr" for name in events)
-    if not (starts or is_adam or (roles.is_named_time(outcome) and not are_dates)):
-        return FollowUp({}, [], [])
+    entry = roles.find_entry(frame, names, times) if events and not are_dates else None
+    is_time = roles.is_named_time(outcome) or (entry and words(outcome).startswith("age"))
+    if not (starts or is_adam or (is_time and not are_dates)):
+        return FollowUp({}, [], [], [])
     keys = {
         "start_column": next(iter(starts), None),
         "follow_up_column": roles.find_follow_up(frame, names, outcome, are_dates=are_dates),
-        "entry_column": roles.find_entry(frame, names, times) if events and not are_dates else None,
+        "entry_column": entry,
     }
-    return FollowUp({key: name for key, name in keys.items() if name}, events, starts[1:])
+    found = {key: name for key, name in keys.items() if name}
+    others, durations = [name for name in names if name not in found.values()], []
+    if origin := keys["start_column"] or entry:
+        since = roles.numbers_of(frame[origin], are_dates=are_dates)
+        durations = roles.find_durations(frame, others, times - since)
+    return FollowUp(found, events, starts[1:], durations)
 
 
 def follow_up_lines(survey: Survey, found: FollowUp) -> Iterator[str]:
@@ -65,6 +73,8 @@ def follow_up_lines(survey: Survey, found: FollowUp) -> Iterator[str]:
     for key, name in found.keys.items():
         others = f" Or since one of {as_toml(found.other_starts)}." if found.other_starts else ""
         yield f"{key} = {as_toml(name)}  # {_REMARKS[key]}{others * (key == 'start_column')}"
+    if found.durations:
+        yield f"# {as_toml(found.durations)} give the length of follow-up, so are no features."
     readings = [reading for name in found.events for reading in _readings(survey, name)]
     flags = [reading for reading in readings if reading.is_plain and means_censored(reading.column)]
     chosen = flags[0] if len(flags) == 1 else readings[0] if len(readings) == 1 else None

@@ -21,9 +21,16 @@ from app.tables.names import tidy
 from app.tables.results import ABSENT, MISSING_TEXTS, Kind, Reading, Readings
 from app.tables.vocabulary import Vocabulary
 from engine.kernels import Booleans, Integers
+from engine.warnings import ForestWarning
 
 POSTED = "posted results"
 _ID = "\0id"
+
+_NO_ENTRIES = ForestWarning(
+    "late_entry",
+    "The model was trained with late entry, but no result has an `entry`, so every patient is "
+    "taken to be at risk from 0. If some joined later, the observed risks are understated.",
+)
 
 
 class Posted(NamedTuple):
@@ -54,6 +61,8 @@ class PostedRecords(Records):
         self._add(posted, "cause", CAUSE if spec.outcome.causes else None, None)
         self._add(posted, "upper", spec.outcome.upper_column, ABSENT)
         self._add(posted, "entry", spec.outcome.entry_column, 0)
+        if spec.outcome.entry_column and not any("entry" in patient.others for patient in posted):
+            self.warn(_NO_ENTRIES)
         has_weights = any("weight" in patient.others for patient in posted)
         self._add(posted, "weight", spec.weight_column, None if has_weights else 1)
 

@@ -21,7 +21,8 @@ from engine.kernels import Booleans, Floats, Indices
 from engine.warnings import ForestWarning
 
 _INFINITE = re.compile(r"\s*([+-]?)(?:inf(?:inity)?|∞)\s*", re.IGNORECASE)
-_MANY_LOST, _DATES_SAMPLED = 0.2, 50
+_NAME_FOLLOW_UP = "If another column holds their time, name it in outcome.follow_up_column."
+_UNEQUAL_LOSS, _DATES_SAMPLED = 0.05, 50
 
 
 class _Times(NumericOutcome):
@@ -186,23 +187,32 @@ class TimeToEvent(_Times):
         records.refuse_quoting(
             column, np.isinf(lower) & np.isinf(times.upper), "$value is not a time."
         )
+        is_blank = np.isnan(lower) & ~records.is_refused
         if self._events and self._events.name in records:
-            self._check_lost(records, has_event == 0, np.isnan(lower) & ~records.is_refused)
+            self._check_lost(records, has_event, is_blank)
+        elif self._has_dates(records) and not follow_up and is_blank.any():
+            message = f"{is_blank.sum():,} rows have no date in {quoted(column)} and are left out. "
+            message += f"If they had no event, every risk is overstated. {_NAME_FOLLOW_UP}"
+            records.warn(ForestWarning("dropped_results", message))
         upper = np.where(has_event == 0, np.inf, times.upper)
         return CensoredValues(*np.where(np.isnan(has_event + lower), np.nan, [lower, upper]))
 
-    def _check_lost(self, records: Records, is_censored: Booleans, is_blank: Booleans) -> None:
-        """Rows without a time are left out, and losing the censored ones would raise every risk."""
-        n_lost, n_censored = np.sum(is_censored & is_blank), is_censored.sum()
-        advice = "If another column holds their time, name it in outcome.follow_up_column."
-        if n_lost == n_censored > 0 and not is_blank.all():
-            reason = f"it is blank in all {n_lost:,} censored rows, so every one would be lost."
-            records.refuse_column(self.spec.column, f"{reason} {advice}")
-        elif n_lost > _MANY_LOST * n_censored:
-            message = f"{n_lost:,} of {n_censored:,} censored rows have no time and are left out"
-            records.warn(
-                ForestWarning("dropped_results", f"{message}, which overstates risks. {advice}")
+    def _check_lost(self, records: Records, has_event: Floats, is_blank: Booleans) -> None:
+        """Rows without a time are left out, which biases risks unless both kinds are lost alike."""
+        censored, events = is_blank[has_event == 0], is_blank[has_event == 1]
+        if is_blank.all() or not (len(censored) and len(events)):
+            return
+        if censored.all():
+            reason = f"it is blank in all {len(censored):,} censored rows, so every one would be "
+            records.refuse_column(self.spec.column, f"{reason}lost. {_NAME_FOLLOW_UP}")
+        elif abs(censored.mean() - events.mean()) > _UNEQUAL_LOSS:
+            lost, kind, effect = (
+                (censored, "censored rows", f"overstates risks. {_NAME_FOLLOW_UP}")
+                if censored.mean() > events.mean()
+                else (events, "events", "understates risks. Give each its time.")
             )
+            message = f"{lost.sum():,} of {len(lost):,} {kind} have no time and are left out, "
+            records.warn(ForestWarning("dropped_results", f"{message}which {effect}"))
 
     def _causes(self, records: Records, observed: Observations) -> Floats:
         if self._events and self._events.name in records:
@@ -234,7 +244,10 @@ class TimeToEvent(_Times):
         records.refuse(
             column,
             (entries > 0) & (entries >= exits),
-            lambda at: f"{entries[at]:g} is not before the row's time, {exits[at]:g}.",
+            lambda at: (
+                f"{entries[at]:g} is not before the row's time, {exits[at]:g}, so the row was "
+                "never at risk. Correct it, or remove it."
+            ),
         )
         observed = observed.with_entries(entries)
         if not records.is_refused.any():

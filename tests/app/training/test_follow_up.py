@@ -160,11 +160,10 @@ def test_a_posted_event_without_its_cause_is_refused(service):
     )
 
 
-def test_a_report_has_aalen_johansen_curves_and_calibration_for_each_cause(cohorts):
-    data, report = (
-        draw(causes_with_entry),
-        cohorts.json("report", "all", "--html", cohorts.folder / "page"),
-    )
+def test_a_report_has_aalen_johansen_curves_and_calibration_for_each_cause(wrf):
+    data = draw(causes_with_entry)
+    wrf.train(*named(causes_with_entry, "all"), "--promote")
+    report = wrf.json("report", "all", "--html", wrf.folder / "page")
     reference = (data["entry"], data["sample_weight"])
     for number, cause in enumerate(report["survival"]["causes"], start=1):
         point = cause["curve"][5]
@@ -179,7 +178,7 @@ def test_a_report_has_aalen_johansen_curves_and_calibration_for_each_cause(cohor
         assert threshold["observed_rate"]["value"] == pytest.approx(
             aalen_johansen(data["y"], data["cause"], 1, number, *reference), abs=1e-6
         )
-    assert "Cumulative incidence of second" in (cohorts.folder / "page").read_text()
+    assert "Cumulative incidence of second" in (wrf.folder / "page").read_text()
 
 
 @pytest.mark.parametrize(
@@ -331,3 +330,26 @@ def test_a_spec_that_misreads_a_follow_up_table_is_refused_or_warned(wrf, name, 
 def test_a_report_seldom_faults_a_correct_model_and_finds_a_shift(design):
     false_alarms, found = alarm_rates(design, 10_000, (30, 4))
     assert (false_alarms <= 0.1, found) == (True, 1)
+
+
+def test_results_posted_without_their_entry_times_are_warned_of(service):
+    patients = list(posted(as_table(draw(causes_with_entry, 100, seed=1))))
+    for patient in patients:
+        del patient["entry"]
+    report = post(service, "all", "reports", 201, patients=patients)
+    assert "no result has an `entry`" in json.dumps(report)
+
+
+def test_a_model_of_recurrent_events_says_so_with_each_answer(wrf):
+    rows = [
+        {"id": k, "x": k % 3, "start": visit * (1 + k), "stop": (visit + 1) * (1 + k), "e": k % 2}
+        for k in range(60)
+        for visit in range(2)
+    ]
+    spec = (
+        'name = "m"\nid_column = "id"\nfeatures = { x = "numeric" }\n[outcome]\ncolumn = "stop"\n'
+    )
+    spec += f'entry_column = "start"\nevent = "e"\n[forest]\n{QUICK}'
+    wrf.train(spec, pl.DataFrame(rows), "--promote")
+    (answer,) = wrf.predictions("m", wrf.write("new.csv", pl.DataFrame({"x": [1]})))
+    assert "recurrent_events" in [warning["code"] for warning in answer["warnings"]]

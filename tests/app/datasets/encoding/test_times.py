@@ -113,6 +113,12 @@ def test_a_table_that_would_give_a_wrong_risk_is_refused(file, outcome, head, ro
         ('event = "cens"', "t,cens 1,0 2,1", "inverted_event"),
         ('event = { column = "CNSR", censored = [1] }', "t,CNSR 1,0 2,1 3,2", "several_events"),
         ('event = "e"', "t,e 1,1 2,0 ,0", "dropped_results"),
+        ('event = "e"', "t,e 1,1 2,0 ,1", "dropped_results"),
+        (
+            'start_column = "s"',
+            "s,t 2020-01-01,2020-02-01 2020-01-01,2020-03-01 2020-01-01,",
+            "dropped_results",
+        ),
     ],
 )
 def test_a_doubtful_reading_is_warned_of(file, outcome, rows, code):
@@ -140,6 +146,23 @@ def test_a_doubtful_reading_is_warned_of(file, outcome, rows, code):
             "end",
             ['start_column = "start"', 'event = "died"'],
         ),
+        ("left,right 0,2 3,Inf", "right", ['column = "left"', 'upper_column = "right"']),
+        (
+            "days_to_death,days_to_last_follow_up 5, ,7",
+            "days_to_last_follow_up",
+            ['column = "days_to_death"', 'follow_up_column = "days_to_last_follow_up"'],
+        ),
+        (
+            "enrolled,death_date,last_contact 2020-01-01,2020-03-01, 2020-02-01,,2020-05-01",
+            "last_contact",
+            ['column = "death_date"', 'start_column = "enrolled"', "follow_up_column"],
+        ),
+        (
+            "ageentry,age,time,death "
+            + " ".join(f"{60 + k % 7},{61 + k % 7 + k % 5},{1 + k % 5},{k % 2}" for k in range(20)),
+            "age",
+            ['entry_column = "ageentry"', 'event = "death"', '# ["time"] give the length'],
+        ),
         ("y,WTMEC2YR 1,0.5 2,3", "y", ['# weight_column = "WTMEC2YR"']),
     ],
 )
@@ -149,3 +172,9 @@ def test_a_draft_gives_follow_up_columns_their_keys_and_makes_none_a_feature(
     draft = draft_spec(file(rows), outcome)
     assert all(any(found.startswith(line) for found in draft.splitlines()) for line in lines), draft
     assert list(parse_spec(draft, "draft").features) == ["x"]
+
+
+def test_a_date_of_death_without_the_last_contact_is_refused(file):
+    rows = "s,t,last_contact 2020-01-01,2020-02-01, 2020-01-01,2020-03-01, 2020-01-01,,2021-01-01"
+    with pytest.raises(InputError, match='follow_up_column = "last_contact"'):
+        read('start_column = "s"', file(rows))
