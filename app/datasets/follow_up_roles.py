@@ -81,6 +81,10 @@ def numbers_of(cells: pl.Series, *, are_dates: bool = False) -> Floats:
     return days[index]
 
 
+def _has_no_numbers(cells: pl.Series) -> bool:
+    return not np.isfinite(numbers_of(cells)).any()
+
+
 def find_entry(frame: pl.DataFrame, names: Iterable[str], times: Floats) -> str | None:
     """A column that is named as an entry time would be, and lies between 0 and each row's time."""
     for name in (name for name in names if _ENTRY.search(words(name))):
@@ -116,9 +120,10 @@ def find_upper_end(frame: pl.DataFrame, names: Iterable[str], outcome: str) -> s
     """The column that is named as the other end of an interval, and is never under the outcome."""
     if not _LOWER_END.search(words(outcome)):
         return None
-    rest, lower = _LOWER_END.sub("", words(outcome)), numbers_of(frame[outcome])
+    rest, are_dates = _LOWER_END.sub("", words(outcome)), _has_no_numbers(frame[outcome])
+    lower = numbers_of(frame[outcome], are_dates=are_dates)
     for name in (name for name in names if _UPPER_END.search(words(name))):
-        upper = numbers_of(frame[name])
+        upper = numbers_of(frame[name], are_dates=are_dates)
         if (
             _UPPER_END.sub("", words(name)) == rest
             and (upper > lower).any()
@@ -133,10 +138,10 @@ def leading_column(frame: pl.DataFrame, names: list[str], outcome: str) -> str:
     for name in names:
         if find_upper_end(frame, [outcome], name):
             return name
-        if is_named_time_of_event(name):
-            are_dates = not np.isfinite(numbers_of(frame[name])).any()
-            if find_follow_up(frame, [outcome], name, are_dates=are_dates):
-                return name
+        if is_named_time_of_event(name) and find_follow_up(
+            frame, [outcome], name, are_dates=_has_no_numbers(frame[name])
+        ):
+            return name
     return outcome
 
 

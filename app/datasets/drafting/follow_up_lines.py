@@ -43,13 +43,15 @@ def find_follow_up(survey: Survey, names: list[str]) -> FollowUp:
     frame, outcome, sample = survey.frame, survey.outcome, survey.outcome_guess.present.head(200)
     are_dates = len(sample) > 0 and all(map(looks_like_a_date, sample))
     times = roles.numbers_of(frame[outcome], are_dates=are_dates)
-    if upper := roles.find_upper_end(frame, names, outcome):
-        return FollowUp({"upper_column": upper}, [], [], [])
     few = [name for name in names if 2 <= frame[name].n_unique() <= _FEW_VALUES]
     events = list(filter(roles.is_named_event, few))
     starts = (
         roles.find_starts(frame, names, times) if are_dates and np.isfinite(times).any() else []
     )
+    if upper := roles.find_upper_end(frame, names, outcome):
+        starts = [name for name in starts if name != upper]
+        start = {"start_column": starts[0]} if starts else {}
+        return FollowUp({"upper_column": upper, **start}, [], starts[1:], [])
     is_adam = any(words(name) == "cnsr" for name in events)
     entry = roles.find_entry(frame, names, times) if events and not are_dates else None
     is_time = roles.is_named_time(outcome) or (entry and words(outcome).startswith("age"))
