@@ -164,7 +164,8 @@ def test_a_doubtful_reading_is_warned_of(file, outcome, rows, code):
             ['entry_column = "ageentry"', 'event = "death"', '# ["time"] give the length'],
         ),
         (
-            "enrolled,last_negative,first_positive 2020-01-01,2020-03-01,2020-06-01 2020-02-01,2020-05-01,",
+            "enrolled,last_negative,first_positive "
+            "2020-01-01,2020-03-01,2020-06-01 2020-02-01,2020-05-01,",
             "first_positive",
             ['column = "last_negative"', 'upper_column = "first_positive"', "start_column"],
         ),
