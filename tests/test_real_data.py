@@ -95,6 +95,7 @@ def test_actg175_is_served_as_the_command_predicts_it(wrf):
     assert lines[0]["cdf"]["probabilities"][-1] == 1
 
 
+@pytest.mark.system
 def test_actg175_has_a_five_fold_pinball_loss_of_about_64():
     dataset = read_dataset(
         read_spec(shared("specs/actg175-cd4.toml")), DataFile(shared("data/actg175.csv"))

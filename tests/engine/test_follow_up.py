@@ -136,6 +136,7 @@ def test_without_a_guide_the_mean_risk_is_near_the_truth(design, model):
 
 
 @pytest.mark.filterwarnings("ignore::engine.warnings.ForestWarning")
+@pytest.mark.system
 def test_the_guide_fits_late_entry_on_an_age_scale():
     rng = np.random.default_rng(11)
     for _ in range(12):

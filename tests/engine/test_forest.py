@@ -136,6 +136,7 @@ def test_missing_values_take_the_direction_that_fits_them():
         assert tree.predict([[np.nan], [1], [3]]).tolist() == [y_missing, 10, 20]
 
 
+@pytest.mark.system
 def test_a_forest_too_large_for_16_bit_indices_predicts_its_step():
     x = np.arange(40_000.0)
     forest = WilcoxonForest(2).fit(x[:, None], x // 10)

@@ -78,6 +78,7 @@ def test_loaded_versions_stay_within_the_bound_and_production_stays_loaded(wrf):
         assert client.get("/readyz").status_code == 503
 
 
+@pytest.mark.system
 def test_a_deleted_version_is_no_longer_served(writable_examples):
     writable_examples.train(spec_text(), clinic(seed=1))
     with writable_examples.served() as client:

@@ -221,6 +221,7 @@ def test_kept_columns_follow_the_id_and_stay_text(examples, tmp_path):
     assert "has that name too" in examples.refused("predict", "cd4", file, "--keep", "model")
 
 
+@pytest.mark.system
 def test_predicting_here_imports_no_server_client_or_training(examples):
     program = (
         "import sys; from app.cli.main import wrf;"

@@ -77,6 +77,7 @@ def test_a_change_point_too_small_for_any_one_period_is_found_in_all_of_them_tog
     assert sum(bool(period["faults"]) for period in found["periods"]) < 4
 
 
+@pytest.mark.system
 def test_a_fault_that_was_always_there_or_that_passed_is_no_lasting_change_point(wrf):
     found, (finding,) = evaluate(wrf, dated().with_columns(pl.col("cd4") + 40))
     assert (found["slipped_in"], finding["verdict"]) == (None, "miscalibrated")

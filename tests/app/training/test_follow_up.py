@@ -328,7 +328,8 @@ def test_a_spec_that_misreads_a_follow_up_table_is_refused_or_warned(wrf, name, 
     ],
 )
 def test_a_report_seldom_faults_a_correct_model_and_finds_a_shift(design):
-    false_alarms, found = alarm_rates(design, 10_000, (30, 4))
+    n_patients = 3000 if design is truths.start_stop_rows else 10_000  # They have four rows each.
+    false_alarms, found = alarm_rates(design, n_patients, (30, 4))
     assert (false_alarms <= 0.1, found) == (True, 1)
 
 

@@ -107,6 +107,7 @@ def test_a_few_high_limits_cost_about_their_own_rows():
     assert scores[1][0] < 0.95 * scores[1][1]
 
 
+@pytest.mark.system
 def test_heavy_censoring_does_not_drive_tuning_to_the_largest_leaves():
     rng, (X, y, _), (new, _, mean) = np.random.default_rng(0), smooth(0, 1500), smooth(1, 500)
     y, censoring = censor(y, upper=rng.normal(0, 1.2, 1500))

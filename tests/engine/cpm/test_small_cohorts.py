@@ -21,6 +21,7 @@ def coverage(forest, n, n_features, n_samples):
     return np.mean(covered)
 
 
+@pytest.mark.system
 def test_guided_intervals_cover_with_forty_patients():
     forest = WilcoxonForest(20, guide="additive", min_samples_leaf=20, n_jobs=1)
     assert 0.76 < coverage(forest, 40, 6, 20) < 0.88

@@ -21,6 +21,7 @@ def run(copy, program, **environment):
     )
 
 
+@pytest.mark.system
 def test_kernels_run_where_no_cache_directory_is_writable(copy):
     blocked = copy / "growing" / "__pycache__"  # Not even root can make a folder of a file.
     blocked.touch()
@@ -48,6 +49,7 @@ def test_a_cached_kernel_notices_a_change_to_one_that_it_calls_in_another_folder
     assert run(copy, program) == "6\n"
 
 
+@pytest.mark.system
 def test_compiling_is_announced_and_a_cached_kernel_is_not(copy):
     program = (
         "from engine.growing.cuts import midpoint; from engine.kernels import on_compiling\n"

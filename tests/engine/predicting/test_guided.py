@@ -217,6 +217,7 @@ def test_intervals_cover_a_steep_trend_that_a_plain_forest_misses():
     assert np.mean(covered["none"], axis=(0, 2)).max() < 0.7
 
 
+@pytest.mark.system
 def test_intervals_carry_a_warning_unless_the_guide_is_correctly_specified():
     X, y, mean = smooth(0, 1500)
     uneven = mean + (y - mean) * (1 + 2 * X[:, 3])
