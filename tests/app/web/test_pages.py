@@ -194,7 +194,7 @@ def test_competing_risks_have_a_curve_each_and_can_be_given_a_time_and_a_cause(p
         open_explorer(page, client, "m")
         assert [trace["name"] for trace in traces(page, "cdf")] == ["first", "second"]
         page.get_by_label("Free of the event until").fill("0.5")
-        page.get_by_label("Explain and vary").select_option("second")
+        page.get_by_label("Cause of interest").select_option("second")
         settle(page)
         features = client.get("/v1/models/m").json()["example_request"]["features"]
         second = predict(client, "m", features, event_free_until=0.5).json()["causes"][1]
