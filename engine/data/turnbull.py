@@ -80,17 +80,20 @@ def estimate_mass(
     """
     n = len(weights)
     previous, events = scratch[:n], scratch[n : 2 * n]
-    has_upper_limit = False
+    has_lower_limit = has_upper_limit = False
     for k in range(n):
         mass[k] = can_hold_mass(censoring, k)
+        has_lower_limit |= censoring[k] == BELOW
         has_upper_limit |= censoring[k] == ABOVE
     for _ in range(2 + _WORK_FOR_EM // n):
         for k in range(n):
             previous[k] = mass[k]
-        _reverse_kaplan_meier(censoring, weights, BELOW, mass, events)
-        if not has_upper_limit:
+        if has_lower_limit or not has_upper_limit:
+            _reverse_kaplan_meier(censoring, weights, BELOW, mass, events)
+        if has_upper_limit:
+            _reverse_kaplan_meier(censoring[::-1], weights[::-1], ABOVE, mass[::-1], events)
+        if not (has_lower_limit and has_upper_limit):
             return
-        _reverse_kaplan_meier(censoring[::-1], weights[::-1], ABOVE, mass[::-1], events)
         change = 0.0
         for k in range(n):
             change = max(change, abs(mass[k] - previous[k]))

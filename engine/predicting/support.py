@@ -101,10 +101,13 @@ def _undecided_shares(
     for row in range(len(shares)):
         start, n = steps.starts[row], steps.starts[row + 1] - steps.starts[row]
         first_above, after_last_below, sums[0] = n, 0, 0.0
+        below = exact = above = 0.0
         for k in range(n):
-            side = steps.censoring[steps.results[start + k]]
-            for code in (BELOW, EXACT, ABOVE):
-                sums[k + 1, code] = sums[k, code] + weights[start + k] * (side == code)
+            side, weight = steps.censoring[steps.results[start + k]], weights[start + k]
+            below += weight * (side == BELOW)
+            exact += weight * (side == EXACT)
+            above += weight * (side == ABOVE)
+            sums[k + 1, BELOW], sums[k + 1, EXACT], sums[k + 1, ABOVE] = below, exact, above
             first_above = min(first_above, k) if side == ABOVE else first_above
             after_last_below = k + 1 if side == BELOW else after_last_below
         for j in range(values.shape[1]):
