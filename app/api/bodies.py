@@ -20,6 +20,7 @@ from starlette.requests import ClientDisconnect
 
 from app.api.problems import RefusalError, validation_faults
 from app.api.settings import ServerSettings
+from app.datasets.encoding.profiles import MAX_HISTORY
 from app.errors import Fault, InputError
 
 Body = TypeVar("Body", bound=BaseModel)
@@ -28,6 +29,7 @@ _DEPTH_CHANGE = np.zeros(256, np.int8)
 _DEPTH_CHANGE[list(b"[{")], _DEPTH_CHANGE[list(b"]}")] = 1, -1
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{},"'))
 _SLACK = 5000  # values allowed past the limits, so that validation can name a small excess exactly
+_LONGEST_HISTORIES = 20
 _SIGNATURES = {b"\x1f\x8b": "compressed with gzip", b"\xff\xfe": "UTF-16", b"\xfe\xff": "UTF-16"}
 
 
@@ -36,6 +38,12 @@ class BodyLimits(NamedTuple):
 
     patients: int = 1
     features: int = 0
+    series: int = 0  # the features that have a history
+
+    @property
+    def entries(self) -> int:
+        """The most entries that all of the histories together may have."""
+        return MAX_HISTORY * min(self.patients, _LONGEST_HISTORIES) * bool(self.series)
 
 
 async def read_body(request: Request, settings: ServerSettings) -> bytes:
@@ -135,12 +143,13 @@ def _check_shape(raw: bytes, settings: ServerSettings, limits: BodyLimits) -> No
         raise _malformed(f"it is nested more than {settings.max_json_depth} deep.")
     options = settings.max_quantiles + settings.max_thresholds + settings.max_what_if_values
     max_values = limits.patients * (limits.features + 8) + options + _SLACK
+    max_values += limits.entries * (limits.series + 1) + 3 * limits.patients * bool(limits.series)
     n_containers = len(brackets) - brackets.count(255)
     longest_run = b"," * (limits.features + options + _SLACK)
     if (
         len(structure) - len(brackets) > max_values
         or longest_run in structure
-        or n_containers > 3 * limits.patients + _SLACK
+        or n_containers > 3 * limits.patients + limits.entries + _SLACK
     ):
         raise _too_many_values(raw, settings, limits)
 
@@ -155,6 +164,8 @@ def _too_many_values(raw: bytes, settings: ServerSettings, limits: BodyLimits) -
         return limit_error(field, f"at least {len(given):,}", limit, status)
     allowed = f"{limits.patients:,} patients" if limits.patients > 1 else "one patient"
     message = f"it has more values than the limit of {allowed} with {limits.features} features."
+    if limits.series:
+        message = f"{message[:-1]}, and {limits.entries:,} entries of history."
     fault = Fault(field[:200], message if limits.features else "it has too many values.")
     status = 413 if limits.patients > 1 else 422
     return RefusalError(status, "The request is past a limit.", [fault])

@@ -2,9 +2,18 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, WithJsonSchema
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    WithJsonSchema,
+    model_validator,
+)
 from typing_extensions import TypedDict
 
+from app.datasets.encoding.profiles import MAX_HISTORY
 from app.datasets.encoding.records import LONGEST_TEXT
 from app.models.catalog import ModelSummary, Move, VersionInfo
 from app.models.predictions import Prediction
@@ -27,6 +36,7 @@ Thresholds = Annotated[
     Field(description="Such as `<=200`, `<80` or `>=II`. Left out: those of the model."),
 ]
 
+Time = Annotated[Any, WithJsonSchema({"type": ["number", "string", "null"]})]
 EventFreeUntil = Annotated[
     float | None,
     Field(
@@ -62,6 +72,35 @@ class RequestBody(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
 
+class Timed(RequestBody):
+    """When a model with [history] is asked, and how far ahead."""
+
+    horizon: float | None = Field(
+        None,
+        description="How far ahead of `as_of` to predict, in days if times are dates. For a time "
+        "to an event, it adds the risk by then to the thresholds.",
+    )
+    as_of: Time = Field(
+        None, description="Later entries are ignored. Left out: the last time in the history."
+    )
+
+
+class Described(Timed):
+    """One patient."""
+
+    features: Features
+    history: list[dict[str, FeatureValue]] | None = Field(
+        None,
+        description="For a model with [history]: entries in any order, each with a `time` and "
+        f"the results from then. At most {MAX_HISTORY:,}.",
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _allow_history_alone(cls, given: Any) -> Any:
+        return {"features": {}} | given if type(given) is dict and given.get("history") else given
+
+
 class Options(RequestBody):
     """What to ask about each patient."""
 
@@ -83,14 +122,13 @@ class Counted(Options):
     )
 
 
-class PredictRequest(Counted):
+class PredictRequest(Counted, Described):
     """One patient. The example fits the demo's models."""
 
     model_config = _example(
         {"features": _EXAMPLE_FEATURES, "quantiles": [0.5, 0.95], "thresholds": ["<=200"]}
     )
 
-    features: Features
     cdf: bool = Field(True, description="Whether to return the whole CDF. Left out: true.")
 
 
@@ -103,17 +141,16 @@ def _check_id(given: Any) -> Any:
     return given
 
 
-class Patient(RequestBody):
+class Patient(Described):
     """One patient of a batch."""
 
     id: Annotated[
         Annotated[str, Field(max_length=200)] | int | None, BeforeValidator(_check_id)
     ] = Field(None, description="Never stored. A batch returns it as given.")
-    features: Features
 
 
-class BatchRequest(Counted):
-    """Many patients. The example fits the demo's models."""
+class BatchRequest(Counted, Timed):
+    """Many patients. Each may have their own `horizon` and `as_of`. The example fits the demo."""
 
     model_config = _example({"patients": [{"id": "007", "features": _EXAMPLE_FEATURES}]})
 
@@ -124,12 +161,11 @@ class BatchRequest(Counted):
     cdf: bool = Field(False, description="Whether to return each CDF. Left out: false.")
 
 
-class WhatIfRequest(Options):
+class WhatIfRequest(Options, Described):
     """One patient, and one feature to vary. The example fits the demo's models."""
 
     model_config = _example({"features": _EXAMPLE_FEATURES, "feature": "base_cd4"})
 
-    features: Features
     cause: Cause = None
     feature: str = Field(description="The feature to vary. Its own value may be left out.")
     values: list[FeatureValue] | None = Field(
@@ -139,12 +175,11 @@ class WhatIfRequest(Options):
     )
 
 
-class ExplainRequest(RequestBody):
+class ExplainRequest(Described):
     """One patient, and whom to compare them with. The example fits the demo's models."""
 
     model_config = _example({"features": _EXAMPLE_FEATURES})
 
-    features: Features
     reference: Features | None = Field(
         None, description="Every feature. Left out: the cohort's medians and commonest levels."
     )

@@ -66,7 +66,7 @@ def recalibrate(
         details = catalog.details_of(parent)
         file = reading.file(data)
         registry.check_writable(name)
-        dataset = read_dataset(details.spec, file, details.features, is_fitted_to=True)
+        dataset = read_dataset(details.spec, file, details.columns, is_fitted_to=True)
         show_data_summary(dataset)
         with progress_bars() as progress:
             made = recalibrate(registry, parent, dataset, options.n_jobs(), progress, warn)

@@ -25,7 +25,7 @@ class Mark(StrEnum):
     COMMA = "comma"
 
 
-_FORMATS = "CSV, Excel, Parquet, JSON Lines, SAS, Stata or SPSS; - for standard input."
+_FORMATS = "CSV, Excel, Parquet, JSON Lines, R, SAS, Stata or SPSS; - for standard input."
 _reading = partial(Option, rich_help_panel="Reading the file")
 
 Name = Annotated[str, Argument(metavar="NAME", help="The model's name.")]
@@ -50,14 +50,20 @@ class Reading(NamedTuple):
     encoding: Annotated[
         str | None, _reading(help="For text that is not UTF-8, UTF-16 or Windows-1252.")
     ] = None
-    sheet: Annotated[str | None, _reading(help="The sheet of a workbook.")] = None
+    sheet: Annotated[
+        str | None, _reading(help="The sheet of a workbook, or a data frame of an .RData.")
+    ] = None
+    join: Annotated[
+        list[Path] | None,
+        _reading(metavar="FILE", help="Add the columns of a table with one row for each id."),
+    ] = None
 
     def file(self, path: Path) -> "DataFile":
         """The file at a path, to be read with these options."""
         from app.tables.files import DataFile
 
         marks: dict[Mark | None, Any] = {Mark.POINT: ".", Mark.COMMA: ",", None: None}
-        return DataFile(path, marks[self.decimal], self.encoding, self.sheet)
+        return DataFile(path, marks[self.decimal], self.encoding, self.sheet, (*(self.join or ()),))
 
 
 def reads_file(command: Callable[..., None]) -> Callable[..., None]:

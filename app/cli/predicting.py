@@ -1,5 +1,6 @@
 """`wrf predict`."""
 
+import math
 from enum import StrEnum
 from typing import Annotated
 
@@ -29,6 +30,9 @@ def predict(
     event_free_until: Annotated[
         float | None, Option(metavar="TIME", help="Answer given no event by this time.")
     ] = None,
+    horizon: Annotated[
+        float | None, Option(metavar="TIME", help="For a model with history: how far ahead.")
+    ] = None,
     keep: Annotated[
         str, Option(metavar="COLUMNS", help="Columns to carry to the output, such as visit,date.")
     ] = "",
@@ -38,14 +42,19 @@ def predict(
         str | None, Option(help="Ask a running service instead, with the key in WRF_API_KEY.")
     ] = None,
 ) -> None:
-    """Predict each row of a file, in order. A row that is refused gets an error in its place."""
+    """Predict each row of a file, or each patient of a table of visits. Errors stay in place."""
     from app.cli.files import batches, writers
+    from app.errors import InputError
 
     is_csv = output_format is Format.CSV
     request = batches.parse_request(quantiles, thresholds, confidence, cdf=not (is_csv or no_cdf))
     if event_free_until is not None:  # An older service knows no such field.
         request["event_free_until"] = event_free_until
+    if horizon is not None:
+        if not math.isfinite(horizon):
+            raise InputError(f"--horizon must be a finite number, not {horizon}.")
+        request["horizon"] = horizon
     writer = writers.CsvWriter if is_csv else writers.JsonLinesWriter
     kept = [name.strip() for name in keep.split(",") if name.strip()]
     with batches.open_source(name, version, url, request) as source:
-        batches.predict_file(source, reading.file(data), kept, writer)
+        batches.predict_file(source, reading.file(data), kept, writer, horizon)

@@ -46,7 +46,7 @@ def evaluate(
         details = complete_details(registry, found)
         file = reading.file(data)
         registry.check_writable()  # before the long part
-        dataset = read_dataset(details.spec, file, None if cv else details.features, by)
+        dataset = read_dataset(details.spec, file, None if cv else details.columns, by)
         show_data_summary(dataset)
         with on_cluster(scheduler, dataset.cohort), progress_bars() as progress:
             assessment = Assessment(details, dataset, options.n_jobs(scheduler), progress)

@@ -3,6 +3,7 @@
 from app.cli.terminal import say, show_table
 from app.reports.comparison import Comparison, Paired, Side
 from app.reports.schema import Report
+from app.specs.history_spec import HORIZON
 from app.web.figures import VERDICTS, figure, period_table
 
 _MAX_FEATURES_SHOWN = 5
@@ -11,7 +12,8 @@ _MAX_FEATURES_SHOWN = 5
 def show_report(report: Report) -> None:
     """Print a report's findings and main metrics."""
     say(f"{report.model} version {report.version}: {report.method}, report {report.id}")
-    say(f"{report.rows:,} rows of {report.data.file}. In brackets: 95% confidence intervals.\n")
+    rows = f"landmarks of {report.patients:,} patients in" if report.data.landmarks else "rows of"
+    say(f"{report.rows:,} {rows} {report.data.file}. In brackets: 95% confidence intervals.\n")
     for finding in report.findings:
         say(f"[{VERDICTS[finding.verdict]}] {finding.text}" if finding.verdict else finding.text)
     if whole := _distribution_metrics(report):
@@ -19,7 +21,7 @@ def show_report(report: Report) -> None:
         show_table(["Whole distribution", ""], whole.items())
     if thresholds := report.thresholds:
         say()
-        rows = [
+        figures = [
             ["Events, non-events", *(f"{t.events:,}, {t.non_events:,}" for t in thresholds)],
             ["Brier score", *(figure(t.brier, ".3f") for t in thresholds)],
             ["Brier skill", *(figure(t.brier_skill, ".0%") for t in thresholds)],
@@ -27,7 +29,8 @@ def show_report(report: Report) -> None:
             ["Intercept", *(figure(t.calibration_intercept, ".2f") for t in thresholds)],
             ["Slope", *(figure(t.calibration_slope, ".2f") for t in thresholds)],
         ]
-        show_table(["Threshold", *(t.threshold for t in thresholds)], rows)
+        show_table(["Threshold", *(t.threshold for t in thresholds)], figures)
+    _show_horizons(report)
     if report.by_period and report.by_period.periods:
         say()
         show_table(*period_table(report.by_period))
@@ -46,6 +49,32 @@ def show_report(report: Report) -> None:
         named = {"guide alone": scores.guide_alone, "forest alone": scores.forest_alone}
         others = [f"the {name} {score:.4f}" for name, score in named.items() if score is not None]
         say(f"Its score, of which less is better: {'; '.join([f'{scores.chosen:.4f}', *others])}.")
+
+
+def _show_horizons(report: Report) -> None:
+    against = {entry.horizon: entry.skill for entry in report.carried_forward}
+    for by in report.subgroups[:1]:
+        if by.column == HORIZON and by.groups and (against or report.data.landmarks):
+            say()
+            headers = [
+                "Horizon",
+                "Patients",
+                "CRPS skill",
+                "80% cover",
+                "Error under last result's",
+            ]
+            rows = [
+                [
+                    g.level,
+                    f"{g.patients:,}",
+                    *(
+                        figure(e, ".0%")
+                        for e in (g.crps_skill, g.coverage_80, against.get(g.level))
+                    ),
+                ]
+                for g in by.groups
+            ]
+            show_table(headers, rows)
 
 
 def show_others(reports: list[Report]) -> None:

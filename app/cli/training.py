@@ -90,10 +90,10 @@ def show_data_summary(dataset: "Dataset") -> None:
     read, used = dataset.summary, dataset.summary.rows_used
     patients = f", from {read.patients:,} patients" if read.patients else ""
     not_picked = f", and {read.rows_not_picked:,} by [where]" if read.rows_not_picked else ""
-    note(
-        f"Read {read.rows_read:,} rows of {read.file}: {used:,} used{patients}; "
-        f"{read.rows_without_outcome:,} left out for having no outcome{not_picked}."
-    )
+    kept = f"{used:,} used{patients}; {read.rows_without_outcome:,} left out for having no outcome"
+    if read.landmarks is not None:
+        kept = f"{read.landmarks:,} landmarks, of which {used:,} have an outcome{patients}"
+    note(f"Read {read.rows_read:,} rows of {read.file}: {kept}{not_picked}.")
     missing = [f"{name} {count:,} ({count / used:.1%})" for name, count in read.missing.items()]
     note(f"Missing values: {', '.join(missing) or 'none'}.")
     if read.effective_rows:
@@ -110,10 +110,10 @@ def show_data_summary(dataset: "Dataset") -> None:
 
 def _follow_up(dataset: "Dataset") -> Iterator[str]:
     read = dataset.summary
-    n_events = read.rows_used - (read.rows_above or 0)
+    n_events = dataset.observations.count_events()
     if read.rows_entering_late:
         yield f"Patients: {read.n_patients:,}. Rows that enter late: {read.rows_entering_late:,}."
-    elif n_censored := read.rows_above:
+    elif read.landmarks is None and (n_censored := read.rows_above):
         yield f"Censored times: {n_censored:,} ({n_censored / read.rows_used:.1%})."
     by_cause = ", ".join(f"{cause} {count:,}" for cause, count in read.causes.items())
     yield f"Events: {n_events:,}{f' ({by_cause})' * bool(by_cause)}."

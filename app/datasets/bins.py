@@ -45,8 +45,8 @@ class Layout:
         self.size = int(self._ends[-1])
 
     def count(self, X: Floats) -> Integers:
-        """Count a (rows, features) matrix in all bins. The result has shape (size,)."""
-        return np.concatenate([bins.count(x) for bins, x in zip(self.bins, X.T, strict=True)])
+        """Count encoded rows in all bins, without any summaries. The result has shape (size,)."""
+        return np.concatenate([bins.count(X[:, j]) for j, bins in enumerate(self.bins)])
 
     def count_reference(self, X: Floats, observed: Observations) -> list[int]:
         """Count the rows of a fit. With case weights, they are counted as their population."""

@@ -1,7 +1,7 @@
 """A table's cells, as records."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import count
 from typing import Any
 
@@ -28,6 +28,8 @@ class Cells(Records):
         self.frame, self.n_faults = frame, 0
         self.notation: Mapping[str, columns.Notation] = {}
         """How each column that is read as results writes its numbers."""
+        self.factor_levels: Mapping[str, Sequence[str]] = {}
+        """The order that the file gives to the levels of some columns."""
         self._faults: list[Fault] = []
 
     def __contains__(self, column: str) -> bool:

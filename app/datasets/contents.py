@@ -1,5 +1,6 @@
 """Patients with known results, whether they came from a file or a request."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -24,6 +25,13 @@ class Dates(NamedTuple):
     precision: int  # in months: 12 if only the year is known, and 3 if only the quarter
 
 
+class Forecasting(NamedTuple):
+    """What is known of each landmark whose outcome is a later result."""
+
+    horizons: Floats
+    last_results: Floats  # the outcome's last value or limit by then, or NaN
+
+
 @dataclass(frozen=True)
 class Dataset:
     """The rows that have a result, as the engine takes them."""
@@ -37,6 +45,13 @@ class Dataset:
     warnings: list[ForestWarning]
     spec: Spec  # with what the file settled: the order of dates, labels, and the unit
     dates: Dates | None = None
+    summaries: Sequence[Feature] = ()  # the columns of X that [history] adds after the features
+    forecasting: Forecasting | None = None
+
+    @property
+    def columns(self) -> list[Feature]:
+        """What each column of X holds."""
+        return [*self.features, *self.summaries]
 
     @property
     def stored_warnings(self) -> list[ForestWarning]:
@@ -51,12 +66,13 @@ class Dataset:
             observations=self.observations[is_kept],
             rows=self.rows[is_kept],
             subgroups={},
+            forecasting=None,
             dates=self.dates and self.dates._replace(of_rows=self.dates.of_rows[is_kept]),
         )
 
     @cached_property
     def cohort(self) -> Cohort:
         """The rows, coded for growing trees."""
-        categorical = [j for j, feature in enumerate(self.features) if feature.levels]
-        optional = [j for j, feature in enumerate(self.features) if feature.optional]
+        categorical = [j for j, feature in enumerate(self.columns) if feature.levels]
+        optional = [j for j, feature in enumerate(self.columns) if feature.optional]
         return prepare_cohort(self.X, self.observations, categorical, optional)

@@ -1,27 +1,24 @@
 """Data-quality warnings: signs that a file does not mean what the spec says, with the remedy."""
 
 import re
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
 
 from app.datasets import roles, value_checks
-from app.datasets.contents import Dataset
+from app.datasets.long_tables import find_test
+from app.datasets.parsed_file import ParsedFile
 from app.datasets.value_checks import ValueCounts, heaping_at_end, heaping_at_limit
 from app.errors import listed, quoted
-from app.specs.spec import Spec
 from app.specs.toml_text import as_toml
 from app.tables import columns
-from app.tables.columns import Notation
 from app.tables.dates import read_date
-from app.tables.files import Table
 from app.tables.names import level_key, name_key
 from app.tables.results import format_number, stated_unit
 from app.tables.source import ROW
 from app.tables.vocabulary import is_inclusive
-from engine.kernels import Booleans, Floats
+from engine.kernels import Floats
 from engine.warnings import ForestWarning
 
 _MAX_PER_CHECK = 5
@@ -34,32 +31,12 @@ _NON_NUMERIC_LABEL = re.compile(
 _LOW_WORDS = re.compile(r"<.*|neg(?:ativ[eo]?)?|non[ -]?reactive|suppressed|trace")
 
 
-class ParsedFile(NamedTuple):
-    """A file at each stage of being read by a spec."""
-
-    spec: Spec
-    table: Table
-    stored: pl.DataFrame  # the rows that `where` picks, as the file stores them
-    picked: pl.DataFrame  # the same rows, decoded and with baselines carried forward
-    is_used: Booleans  # whether each picked row has a result
-    notation: Mapping[str, Notation]
-    dataset: Dataset
-
-    def other_columns(self) -> list[str]:
-        """The columns that are not the id, the outcome, or one of its auxiliary columns."""
-        outcome = self.spec.outcome
-        claimed = {ROW, outcome.column, self.spec.id_column, *outcome.auxiliary_columns().values()}
-        claimed.add(self.spec.weight_column)
-        return [name for name in self.picked.columns if name not in claimed]
-
-
 def data_quality_warnings(file: ParsedFile, *, is_fitted_to: bool) -> Iterator[ForestWarning]:
     """Run every check. Leakage and baselines are checked only in data that a model is fitted to."""
     used, outcome = file.picked.filter(file.is_used), file.spec.outcome
-    is_one_number = not (outcome.levels or outcome.start_column or outcome.upper_column)
+    is_one_number = not (outcome.levels or file.spec.outcome_has_dates or outcome.upper_column)
     checks = {
         "dropped_results": _check_dropped_rows(file),
-        "patient_id": _check_ids(file, used),
         "mixed_units": _check_units(file, used),
         "misread_results": _check_results(file) if is_one_number else (),
         "labelled_number": _check_value_labels(file, used),
@@ -74,12 +51,6 @@ def data_quality_warnings(file: ParsedFile, *, is_fitted_to: bool) -> Iterator[F
         if (n_more := len(found) - _MAX_PER_CHECK) > 0:
             found[_MAX_PER_CHECK - 1].message += f" The like holds for {n_more:,} more features."
         yield from found[:_MAX_PER_CHECK]
-    if n_rows := file.dataset.summary.duplicated_rows:
-        yield ForestWarning(
-            "duplicated_rows",
-            f"{n_rows:,} duplicated rows. If they are the same patients, they flatter every "
-            "score: remove them, or set id_column.",
-        )
 
 
 def _check_dropped_rows(file: ParsedFile) -> Iterator[str]:
@@ -132,27 +103,10 @@ def _check_value_labels(file: ParsedFile, used: pl.DataFrame) -> Iterator[str]:
                 )
 
 
-def _check_ids(file: ParsedFile, used: pl.DataFrame) -> Iterator[str]:
-    spec = file.spec
-    likely = roles.find_id(used, [*file.other_columns(), *filter(None, [spec.id_column])])
-    if likely is None or likely == spec.id_column:
-        return
-    n_ids = used[likely].n_unique()
-    has_repeats = spec.id_column and used[spec.id_column].n_unique() < used.height
-    if n_ids < used.height and not has_repeats:
-        yield (
-            f"{quoted(likely)} looks like the patient: it has {n_ids:,} values in {used.height:,} "
-            f"rows. Repeats flatter every score unless you set id_column = {as_toml(likely)}."
-        )
-    elif likely in spec.features:
-        advice = "Make it the id_column, or leave it out."
-        yield f"The feature {quoted(likely)} looks like an id. {advice}"
-
-
 def _check_units(file: ParsedFile, used: pl.DataFrame) -> Iterator[str]:
     spec, headers, names = file.spec, file.table.headers, file.other_columns()
-    unfiltered = [name for name in names if name not in spec.where]
-    if test := roles.find_test(used, unfiltered, spec.outcome.column):
+    unfiltered = [name for name in (*names, *file.unrelated) if name not in spec.where]
+    if test := find_test(used, unfiltered, spec.outcome.column, spec.id_column):
         tests = listed(used[test].unique(maintain_order=True).to_list()[:10])
         yield f"The results are of several tests, by {quoted(test)}: {tests}. Pick one in [where]."
     candidates = [] if spec.outcome.unit_column else names
@@ -173,7 +127,7 @@ def _check_units(file: ParsedFile, used: pl.DataFrame) -> Iterator[str]:
 
 
 def _check_results(file: ParsedFile) -> Iterator[str]:
-    outcome, observed = file.spec.outcome, file.dataset.observations
+    outcome, observed = file.spec.outcome, file.results.observations
     texts, numbers = file.picked[outcome.column], observed.values
     readings = columns.read_results(texts, file.notation[outcome.column], outcome.vocabulary())
     exact = np.where(file.is_used, readings.exact_values, np.nan)
@@ -216,7 +170,7 @@ def _check_results(file: ParsedFile) -> Iterator[str]:
 
 
 def _check_heaping(file: ParsedFile, codes: list[float]) -> Iterator[str]:
-    outcome, observed = file.spec.outcome, file.dataset.observations
+    outcome, observed = file.spec.outcome, file.results.observations
     exact, p_exact = ValueCounts.of(observed.values[observed.is_exact]), observed.is_exact.mean()
     keys = ("lower_limit", "upper_limit")
     for side, key, n_censored in zip((-1, 1), keys, observed.count_censored(), strict=True):
@@ -254,7 +208,7 @@ def _check_magnitudes(texts: pl.Series, numbers: Floats) -> Iterator[str]:
 
 def _check_sentinels(file: ParsedFile) -> Iterator[tuple[str, str]]:
     """Look for sentinel values, such as 999, that stand for no value."""
-    for column, (name, feature) in zip(file.dataset.X.T, file.spec.features.items(), strict=True):
+    for column, (name, feature) in zip(file.dataset.X.T, file.spec.features.items(), strict=False):
         subject, key = f"The feature {quoted(name)}", f"features.{name}"
         if feature.type == "date" and (column == _PLACEHOLDER_DAY).any():
             yield name, _sentinel_message(subject, "1900-01-01", key)
@@ -282,7 +236,9 @@ def _check_leakage(file: ParsedFile) -> Iterator[tuple[str, str]]:
     X, observed, features = file.dataset.X, file.dataset.observations, file.spec.features
     order = np.nextafter(observed.values, observed.lower / 2 + observed.upper / 2)
     censoring, has_censoring = observed.censoring.astype(float), not observed.is_exact.all()
-    for column, (name, feature) in zip(X.T, features.items(), strict=True):
+    for column, (name, feature) in zip(X.T, features.items(), strict=False):
+        if feature.history:  # A result may well be close to the one before it.
+            continue
         if feature.type == "categorical":
             is_copy = value_checks.partitions_the_outcome(column, order)
         else:
@@ -306,7 +262,7 @@ def _check_leakage(file: ParsedFile) -> Iterator[tuple[str, str]]:
 
 def _check_baselines(file: ParsedFile, used: pl.DataFrame) -> Iterator[tuple[str, str]]:
     spec, id_column = file.spec, file.spec.id_column
-    if not id_column or used[id_column].n_unique() > used.height / 1.5:
+    if not id_column or spec.history or used[id_column].n_unique() > used.height / 1.5:
         return
     for column, (name, feature) in zip(file.dataset.X.T, spec.features.items(), strict=True):
         has_gaps = feature.baseline is None and np.isnan(column).any()

@@ -1,7 +1,7 @@
 """What a file shows of its features: their levels, their labels and the order of their dates."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,18 +12,22 @@ from app.datasets.encoding.encoder import Encoder
 from app.datasets.encoding.features import FEATURE_ENCODERS
 from app.datasets.encoding.records import Records
 from app.datasets.roles import are_titres
-from app.datasets.summaries import describe_feature
+from app.datasets.summaries import Feature, describe_feature
 from app.errors import Fault, InputError, listed, quoted
+from app.specs.history_spec import HistorySpec
 from app.specs.spec import MAX_LEVELS, FeatureSpec, OutcomeSpec, Spec
 from app.tables import columns
-from app.tables.dates import DateOrder, orders_shown
+from app.tables.dates import DateOrder, looks_like_a_date, orders_shown
 from app.tables.files import Table
 from app.tables.names import Levels, level_key, look_alikes, merged_codes, tidy
 from app.tables.source import ROW, Codebook
 from engine.kernels import Floats
 from engine.warnings import ForestWarning
 
-Dated = TypeVar("Dated", FeatureSpec, OutcomeSpec)
+Dated = TypeVar("Dated", FeatureSpec, OutcomeSpec, HistorySpec)
+_SHARED_WITH_OUTCOME = ("unit", "not_detected_limit", "upper_limit", "negative_limits")
+_DAY_AS_DIGITS = r"^(19|2[0-2])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])$"
+_TIMES_SAMPLED = 200
 
 
 class TrainingEncoder(Encoder):
@@ -39,7 +43,7 @@ class TrainingEncoder(Encoder):
         X = np.full((len(records), len(self.spec.features)), np.nan)
         for j, (name, spec) in enumerate(self.spec.features.items()):
             n_faults = records.n_faults
-            levels = _learn_levels(records, name, spec) if spec.type == "categorical" else None
+            levels = learn_levels(records, name, spec) if spec.type == "categorical" else None
             if records.n_faults == n_faults:
                 encoder = FEATURE_ENCODERS[spec.type](name, spec, levels or ())
                 X[:, j] = encoder.encode_column(records)
@@ -47,18 +51,6 @@ class TrainingEncoder(Encoder):
                 records.refuse_column(name, self._why_empty(records, name))
             self.features.append(describe_feature(name, spec, X[:, j], levels))
         return X
-
-    def level_warnings(self, cells: Cells) -> Iterator[ForestWarning]:
-        """Warn of levels that may be duplicates, and of distinct codes that were merged."""
-        categorical = [(f.name, f.levels) for f in self.features if f.levels]
-        for name, levels in categorical:
-            for alike in look_alikes(levels)[:3]:
-                text = f"{name} has the levels {listed(alike)}, which are kept apart. Are they one?"
-                yield ForestWarning("similar_levels", text, name)
-        for name, _ in categorical:
-            for codes in merged_codes(cells[name].unique().sort().to_list())[:3]:
-                text = f"{name} has the codes {listed(codes)}, which are one number, so one level."
-                yield ForestWarning("similar_levels", text, name)
 
     def _why_empty(self, cells: Cells, name: str) -> str:
         rows = self._whole[ROW]
@@ -72,6 +64,19 @@ class TrainingEncoder(Encoder):
         )
 
 
+def level_warnings(features: Sequence[Feature], cells: pl.DataFrame) -> Iterator[ForestWarning]:
+    """Warn of levels that may be duplicates, and of distinct codes that were merged."""
+    categorical = [(f.name, f.levels) for f in features if f.levels]
+    for name, levels in categorical:
+        for alike in look_alikes(levels)[:3]:
+            text = f"{name} has the levels {listed(alike)}, which are kept apart. Are they one?"
+            yield ForestWarning("similar_levels", text, name)
+    for name, _ in categorical:
+        for codes in merged_codes(cells[name].unique().sort().to_list())[:3]:
+            text = f"{name} has the codes {listed(codes)}, which are one number, so one level."
+            yield ForestWarning("similar_levels", text, name)
+
+
 def complete_spec(
     spec: Spec, table: Table, whole: pl.DataFrame, picked: pl.DataFrame, *, is_new: bool
 ) -> Spec:
@@ -79,7 +84,8 @@ def complete_spec(
     outcome, features = spec.outcome, dict(spec.features)
     for name, feature in spec.features.items():
         if is_new:
-            features[name] = _with_codebook(feature, table.codebook(name), picked[name])
+            cells = (whole if spec.history else picked)[name]
+            features[name] = _with_codebook(feature, table.codebook(name), cells)
         if feature.type == "date":
             shown = orders_shown(whole[name].unique())
             features[name] = settle_date_order(shown, name, features[name], table.name)
@@ -91,7 +97,49 @@ def complete_spec(
         outcome = outcome.model_copy(update={"unit": outcome.unit or "days"})
     if is_new and not (outcome.unit or outcome.levels) and are_titres(picked[outcome.column]):
         outcome = outcome.model_copy(update={"unit": "titre"})
-    return spec.model_copy(update={"outcome": outcome, "features": features})
+    spec = spec.model_copy(update={"outcome": outcome, "features": features})
+    return settle_history(spec, whole, table.name, is_new=is_new)
+
+
+def settle_history(spec: Spec, whole: pl.DataFrame, file_name: str, *, is_new: bool) -> Spec:
+    """Settle whether the times of [history] are dates, and in which order."""
+    if (history := spec.history) is None:
+        return spec
+    outcome, features = spec.outcome, dict(spec.features)
+    if history.dates is None:
+        history = history.model_copy(update={"dates": are_dates(whole[history.time_column])})
+    if history.dates:
+        names = [*history.columns(), *outcome.time_columns() * outcome.is_time]
+        shown = orders_shown(t for name in names if name in whole for t in whole[name].unique())
+        history = settle_date_order(shown, history.time_column, history, file_name)
+        if outcome.is_time:
+            outcome = outcome.model_copy(update={"unit": "days"})
+    if is_new and (name := spec.outcome_feature()):
+        features[name] = _read_as_outcome(features[name], outcome)
+    return spec.model_copy(update={"history": history, "outcome": outcome, "features": features})
+
+
+def are_dates(cells: pl.Series) -> bool:
+    """Whether a column of times holds dates, and not numbers."""
+    present = cells.filter(~columns.is_missing(cells))
+    sample = present.gather_every(len(present) // _TIMES_SAMPLED + 1)
+    is_dated = sum(map(looks_like_a_date, sample)) > len(sample) / 2
+    return is_dated or (len(sample) > 0 and sample.str.contains(_DAY_AS_DIGITS).all())
+
+
+def _read_as_outcome(feature: FeatureSpec, outcome: OutcomeSpec) -> FeatureSpec:
+    """Read the outcome's earlier results as it is read, unless the feature says otherwise."""
+    keys = ["missing", *(*_SHARED_WITH_OUTCOME, "below", "above") * (feature.type == "numeric")]
+    has_own_texts = bool(feature.vocabulary().listed)
+    shared = {key: getattr(outcome, key) for key in keys if getattr(feature, key) is None}
+    shared |= {
+        key: getattr(outcome, key)
+        for key in keys
+        if getattr(feature, key) == [] and not has_own_texts
+    }
+    if "not_detected_limit" in shared and outcome.not_detected_limit is None:
+        shared["not_detected_limit"] = outcome.lower_limit
+    return feature.model_copy(update=shared)
 
 
 def settle_date_order(shown: set[DateOrder], name: str, spec: Dated, file_name: str) -> Dated:
@@ -105,12 +153,16 @@ def settle_date_order(shown: set[DateOrder], name: str, spec: Dated, file_name: 
     return spec.model_copy(update={"date_order": next(iter(orders), None)})
 
 
-def _learn_levels(cells: Cells, name: str, spec: FeatureSpec) -> list[str]:
+def learn_levels(cells: Cells, name: str, spec: FeatureSpec) -> list[str]:
+    """The levels of a categorical feature, unless they are too many."""
     # Spellings outnumber levels, but not by this much; counting them first keeps a refusal quick.
     if cells[name].n_unique() <= 10 * MAX_LEVELS:
         levels = read_coded_levels(cells[name], spec)
         if len(levels.labels) <= MAX_LEVELS:
-            return levels.labels
+            order = {
+                level_key(text): at for at, text in enumerate(cells.factor_levels.get(name, ()))
+            }
+            return sorted(levels.labels, key=lambda label: order.get(level_key(label), len(order)))
     reason = f"it has more than {MAX_LEVELS:,} levels, which is the limit. Is it an id, or numeric?"
     cells.refuse_column(name, reason)
     return []

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from app.datasets import follow_up_roles as roles
-from app.datasets.data_quality import ParsedFile
 from app.datasets.encoding.events import may_mean_censored, means_censored
+from app.datasets.parsed_file import ParsedFile
 from app.errors import InputError, quoted
 from app.specs.toml_text import as_toml
 from engine.warnings import ForestWarning
@@ -19,7 +19,7 @@ def refuse_lost_survivors(file: ParsedFile) -> None:
     outcome = file.spec.outcome
     if outcome.event or outcome.follow_up_column or outcome.upper_column:
         return
-    are_dates, others = bool(outcome.start_column), file.other_columns()
+    are_dates, others = file.spec.outcome_has_dates, file.other_columns()
     if not (are_dates or roles.is_named_time_of_event(outcome.column)):
         return
     if column := roles.find_follow_up(file.picked, others, outcome.column, are_dates=are_dates):
@@ -32,8 +32,8 @@ def refuse_lost_survivors(file: ParsedFile) -> None:
 
 def follow_up_warnings(file: ParsedFile) -> Iterator[ForestWarning]:
     """Warn of an entry time that is ignored, and of censored times that are read as too short."""
-    outcome, observed = file.spec.outcome, file.dataset.observations
-    if outcome.event and not (outcome.entry_column or outcome.start_column):
+    outcome, observed = file.spec.outcome, file.results.observations
+    if outcome.event and not (outcome.entry_column or outcome.start_column or file.spec.history):
         used = file.picked.filter(file.is_used)
         if column := roles.find_entry(used, file.other_columns(), observed.values):
             yield ForestWarning(

@@ -11,6 +11,7 @@ from app.datasets import rows
 from app.datasets.cells import Cells
 from app.datasets.encoding.baselines import Baselines
 from app.datasets.encoding.encoder import Encoder
+from app.datasets.encoding.profiles import Profile
 from app.datasets.encoding.records import Reason
 from app.datasets.file_features import settle_date_order
 from app.datasets.summaries import Feature
@@ -32,6 +33,7 @@ class Patients(NamedTuple):
     carried: list[pl.Series]  # the id, and the columns that are to be kept
     X: Floats  # the rows that have no fault
     faults: dict[int, list[Fault]]  # by position
+    profiles: Sequence[Profile] = ()  # with [history], those rows as a request would send them
 
 
 def id_column_of(table: Table, spec: Spec) -> str | None:
@@ -40,15 +42,17 @@ def id_column_of(table: Table, spec: Spec) -> str | None:
     return column if column in table and column not in spec.features else None
 
 
-class _Chunk(Cells):
+class RowCells(Cells):
     """Cells in which a fault refuses only the row that has it."""
 
-    def __init__(self, frame: pl.DataFrame, file_name: str) -> None:
-        super().__init__(frame, file_name)
+    def __init__(self, frame: pl.DataFrame, file_name: str, id_column: str | None = None) -> None:
+        super().__init__(frame, file_name, id_column)
         self.faults: dict[int, list[Fault]] = {}
 
     def refuse(self, column: str, is_bad: ArrayLike, reason: Reason) -> None:
+        """Record the bad cells of a column, by row."""
         for row in np.flatnonzero(is_bad).tolist():
+            self.is_refused[row] = True
             message = reason if isinstance(reason, str) else reason(row)
             self.faults.setdefault(row, []).append(Fault(f"features.{column}", message))
 
@@ -86,7 +90,7 @@ class PatientFile:
         if self._n_not_picked:
             text = f"{self._n_not_picked:,} rows are skipped by the spec's [where]."
             yield ForestWarning("skipped_rows", text)
-        yield from (ForestWarning("file_layout", note) for note in self._table.source.notes)
+        yield from rows.reading_warnings(self._table)
         yield from self._baselines.warnings(used=np.empty(0, np.int64))
 
     def chunks(self, max_rows: int) -> Iterator[Patients]:
@@ -122,7 +126,7 @@ class PatientFile:
             raise cells.none_match(self._spec.where, "where")
 
     def _patients(self, stored: pl.DataFrame, frame: pl.DataFrame) -> Patients:
-        chunk = _Chunk(frame, self._table.name)
+        chunk = RowCells(frame, self._table.name)
         chunk.notation = self._notation
         X = np.delete(self._encoder.encode_features(chunk), list(chunk.faults), axis=0)
         kept = [as_written(stored[name]).replace(ABSENT, None) for name in self._kept]

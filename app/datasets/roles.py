@@ -13,6 +13,7 @@ import polars as pl
 from app.datasets.encoding.measurements import flag_key
 from app.specs.spec import CensoringSpec
 from app.tables.columns import distinct, is_missing, spelt_units
+from app.tables.ids import are_merged_cells, filled_down
 from app.tables.names import name_key, words
 from app.tables.results import Kind, UnreadableError, is_titre, read_result
 from engine.kernels import Floats
@@ -41,7 +42,7 @@ _LIMIT = re.compile(
     r"|\b(?:mdl|rl|rna l|limit)$|^dl$"
 )
 _UNIT = re.compile(
-    r"units?\b|unit ?(?:code|concept|source)|unit[ab]$|\buom$|(?:orres|stres|aval| )u$"
+    r"units?\b|unit ?(?:code|concept|source)|unit[ab]$|uom$|(?:orres|stres|aval| )u$"
 )
 _TEST = re.compile(
     r"^(?:\w\w)?testcd$|^paramcd$|^(?:measurement|observation) concept id$"
@@ -50,9 +51,9 @@ _TEST = re.compile(
 _MAYBE_A_TEST = re.compile(
     r"(?:(?:lab )?(?:\w\w)?test|analyte|component|lab|param(?:eter)?|loinc)(?: ?(?:name|code|id))?"
 )
-_ANY_RESULT = re.compile(r"result|value|orres|stres|aval|measure|conc")
+_ANY_RESULT = re.compile(r"result|value|orres|stres|aval|measure|conc|\bval\b|\b(?:lab|test) v$")
 _A_UNIT = re.compile(
-    r".*[/%].*|log.*|[mµunpk]?(?:g|l|mol|m)|pp[mb]|lbs?|cm|in|[cf]|i?u|copies|mmhg|kpa"
+    r".*[/%].*|[{\[].*[}\]]|log.*|[mµunpk]?(?:g|l|mol|m)|pp[mb]|lbs?|cm|in|[cf]|i?u|copies|mmhg|kpa"
 )
 # The numbers are OMOP's concepts for <, <=, > and >=.
 _SIDES = {
@@ -92,18 +93,34 @@ def find_id(frame: pl.DataFrame, names: Iterable[str]) -> str | None:
     """Find the patient id. A name for a person ranks first, and then a column with repeats."""
     scores = {}
     for name in filter(is_named_id, names):
-        n_ids = frame[name].n_unique()
-        if n_ids >= min(3, frame.height) and is_missing(frame[name]).sum() <= frame.height / 20:
+        ids = filled_down(frame[name]) if are_merged_cells(frame[name]) else frame[name]
+        n_ids = ids.n_unique()
+        if n_ids >= min(3, frame.height) and is_missing(ids).sum() <= frame.height / 20:
             # CDISC's USUBJID is unique where its SUBJID may restart by site.
             is_usubjid, is_person = words(name) == "usubjid", bool(_PERSON.fullmatch(words(name)))
             scores[name] = (is_usubjid, is_person, n_ids < frame.height, n_ids)
     return max(scores, key=scores.__getitem__, default=None)
 
 
-def find_test(frame: pl.DataFrame, names: Sequence[str], outcome: str) -> str | None:
-    """The column that says which of several tests a row is of."""
+def is_named_result(name: str) -> bool:
+    """Whether a header could stand over the results of any test."""
+    return bool(_ANY_RESULT.search(words(name)))
+
+
+def are_units(cells: pl.Series) -> bool:
+    """Whether a column holds several units, by its header or by its values."""
+    units = list(spelt_units(cells))
+    n_spelt = sum(bool(_A_UNIT.fullmatch(name_key(unit))) for unit in units)
+    has_ratio = any(re.search(r"[a-z]/[a-z]", name_key(unit)) for unit in units)
+    return len(units) > 1 and (
+        is_named_unit(cells.name) or (has_ratio and n_spelt > len(units) / 2)
+    )
+
+
+def find_named_test(frame: pl.DataFrame, names: Sequence[str], outcome: str) -> str | None:
+    """The column whose header says that it names each row's test."""
     found = [name for name in names if _TEST.search(words(name))]
-    if _ANY_RESULT.search(words(outcome)):
+    if is_named_result(outcome):
         found += [name for name in names if _MAYBE_A_TEST.fullmatch(words(name))]
     return next((name for name in found if frame[name].n_unique() > 1), None)
 

@@ -7,7 +7,8 @@ import polars as pl
 
 from app.datasets.summaries import Feature
 from app.errors import listed, quoted
-from app.specs.spec import Spec, Where
+from app.specs.section import Where
+from app.specs.spec import Spec
 from app.tables.files import Table
 from app.tables.names import level_key
 from engine.warnings import ForestWarning
@@ -27,7 +28,7 @@ def declared_texts(spec: Spec, known: Sequence[Feature] = ()) -> dict[str, list[
         texts[outcome.unit_column].append(outcome.unit)
     for name, feature in spec.features.items():
         texts[name] += [*feature.below, *feature.above, *feature.missing]
-    for where in (spec.where, *(feature.baseline or {} for feature in spec.features.values())):
+    for where in spec.selections():
         for column, values in where.items():
             texts[column] += values
     for trained in known:
@@ -38,7 +39,7 @@ def declared_texts(spec: Spec, known: Sequence[Feature] = ()) -> dict[str, list[
 def decoded(frame: pl.DataFrame, table: Table, texts: Mapping[str, Sequence[str]]) -> pl.DataFrame:
     """Blank a file's special missing values, and replace codes by labels that the spec uses."""
     for column in frame.columns[:-1]:
-        _, labels, special = table.codebook(column)
+        _, labels, special, *_ = table.codebook(column)
         if labels or special:
             keys = set(map(level_key, texts.get(column, ())))
             changes = dict.fromkeys(special, "")
@@ -64,3 +65,9 @@ def absent_features(table: Table, spec: Spec) -> list[ForestWarning]:
     )
     message = f"{table.name} lacks {listed(absent)}, so no patient's value is known."
     return [ForestWarning("absent_feature", message)] if absent else []
+
+
+def reading_warnings(table: Table) -> Iterator[ForestWarning]:
+    """Warn of whatever is doubtful in how a file was laid out."""
+    yield from (ForestWarning("file_layout", note) for note in table.source.notes)
+    yield from (ForestWarning(code, message) for code, message in table.source.cautions)

@@ -4,7 +4,7 @@ import math
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, PositiveFloat
 
 from app.record import Record
 from app.specs.spec import FeatureSpec
@@ -13,6 +13,20 @@ from engine.kernels import Floats
 
 GRID_LEVELS = [0.01, *np.arange(1, 20) / 20, 0.99]
 _NEW_LEVEL = "(a level that training did not see)"
+
+
+class SeriesModel(Record):
+    """How a history feature is summarised. Of unordered levels, only the last is used."""
+
+    scores: list[tuple[float, float]] = Field(
+        description="Some values, or every level's position, each with its normal score."
+    )
+    variances: (
+        tuple[PositiveFloat, PositiveFloat, PositiveFloat, PositiveFloat, PositiveFloat] | None
+    ) = Field(
+        description="Of the mixed model's intercept, slope, serial process and error; and then its "
+        "correlation time."
+    )
 
 
 class Feature(Record):
@@ -37,6 +51,9 @@ class Feature(Record):
         None, description="What to show for each of `levels`, where they are codes."
     )
     optional: bool = Field(False, description="Whether it may also be absent, or a new level.")
+    history: SeriesModel | None = Field(
+        None, description="Set if it is sent in `history`. All else is then about its last result."
+    )
 
     def shown(self, number: float, form: str = ".10g") -> str:
         """Format one of the feature's numbers, which may stand for a date."""
@@ -99,6 +116,10 @@ class DataSummary(Record):
     causes: dict[str, int] = Field({}, description="The events of each competing risk.")
     rows_without_weight: int = Field(0, description="Rows left out for having a weight of zero.")
     effective_rows: float | None = Field(None, description="Kish's, if case weights differ.")
+    landmarks: int | None = Field(None, description="With [history]. Those in use are the rows.")
+    patients_not_used: int = Field(
+        0, description="With [history]: no landmark of theirs is in use."
+    )
 
     @property
     def n_patients(self) -> int:

@@ -72,6 +72,8 @@ def negative_sentinels(counted: ValueCounts) -> list[float]:
 
 def sentinel_values(counted: ValueCounts) -> list[float]:
     """Find sentinels such as 999 beyond all other values, or else a repeated extreme outlier."""
+    if found := survey_codes(counted):
+        return found
     values, counts = counted
     ends = {*range(min(4, len(values))), *range(max(0, len(values) - 4), len(values))}
     suspects = sorted(at for at in ends if is_sentinel(values[at]))
@@ -92,6 +94,18 @@ def sentinel_values(counted: ValueCounts) -> list[float]:
         if counts[at] >= 3 and gap > 3 * span and values[at] != 0:
             return [float(values[at])]
     return []
+
+
+def survey_codes(counted: ValueCounts) -> list[float]:
+    """Find 7, 8 or 9 above a short scale, where questionnaires put "refused" and "unknown"."""
+    is_code = np.isin(counted.values, (7, 8, 9))
+    scale, counts = counted.values[~is_code], counted.counts[~is_code]
+    if len(scale) < 2 or scale[0] not in (0, 1) or scale[-1] > 5 or (np.diff(scale) != 1).any():
+        return []
+    # A count thins out before its first gap, and a scale does not.
+    is_scale = counts[-1] >= (5 if scale[-1] < 5 else max(10, 0.05 * counts.sum()))
+    are_few = counted.counts[is_code].sum() < 0.4 * counts.sum()
+    return counted.values[is_code].tolist() if is_scale and are_few else []
 
 
 def _gap_and_span(value: float, others: Floats) -> tuple[float, float]:

@@ -5,7 +5,9 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from app.datasets.encoding.history import HistoryEncoder
 from app.datasets.encoding.outcomes import OutcomeType
+from app.datasets.encoding.profiles import MAX_HISTORY
 from app.datasets.summaries import DataSummary, Feature, LimitCount
 from app.models.details import Details, Recalibration
 from app.models.model import example_features
@@ -62,6 +64,25 @@ class ExampleRequest(Record):
     thresholds: list[str]
 
 
+class ExampleWithHistory(ExampleRequest):
+    """The same, for a model with [history]."""
+
+    history: list[dict[str, float | str]]
+    horizon: float | None
+
+
+class History(Record):
+    """How a model with [history] is asked."""
+
+    dates: bool = Field(description="Whether times are dates. Horizons are then in days.")
+    horizon: list[float] | None = Field(description="The shortest and the longest.")
+    landmark_column: str | None = Field(description="If set, `as_of` is a request's landmark.")
+    outcome_feature: str | None = Field(description="The one that holds earlier outcomes.")
+    time_feature: str | None = Field(description="One that is the landmark's time if left out.")
+    max_entries: int
+    summaries: list[Feature] = Field(description="What the model computes from the history.")
+
+
 class VersionInfo(Record):
     """One version of a model."""
 
@@ -75,7 +96,8 @@ class VersionInfo(Record):
     parameters: dict[str, Any]
     cautions: list[str] = Field(description="What went less than well in training.")
     lineage: Lineage
-    example_request: ExampleRequest
+    example_request: ExampleWithHistory | ExampleRequest
+    history: History | None = None
 
 
 class Move(Record):
@@ -179,9 +201,30 @@ def _describe(version: Version, aliases: dict[str, int]) -> VersionInfo:
             spec=details.spec.model_dump(mode="json", exclude_defaults=True),
             recalibration=details.recalibration,
         ),
-        example_request=ExampleRequest(
-            features=example_features(details),
-            quantiles=list(DEFAULT_QUANTILES),
-            thresholds=outcome.thresholds,
-        ),
+        example_request=_example(details, outcome),
+        history=_history(details),
+    )
+
+
+def _example(details: Details, outcome: Outcome) -> ExampleRequest:
+    asked = {"quantiles": list(DEFAULT_QUANTILES), "thresholds": outcome.thresholds}
+    if details.spec.history is None:
+        return ExampleRequest(features=example_features(details), **asked)
+    patient = HistoryEncoder(details.spec, details.columns).typical_patient()
+    return ExampleWithHistory(
+        features=patient, history=patient.history, horizon=patient.horizon, **asked
+    )
+
+
+def _history(details: Details) -> History | None:
+    if (spec := details.spec.history) is None:
+        return None
+    return History(
+        dates=bool(spec.dates),
+        horizon=spec.horizon,
+        landmark_column=spec.landmark_column,
+        outcome_feature=details.spec.outcome_feature(),
+        time_feature=details.spec.time_feature(),
+        max_entries=MAX_HISTORY,
+        summaries=details.summaries,
     )

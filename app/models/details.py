@@ -1,5 +1,6 @@
 """What a version records of itself, in its row and in its artifact's manifest."""
 
+from functools import cached_property
 from typing import Any
 
 from pydantic import Field
@@ -40,6 +41,17 @@ class Details(Record):
     )
     recalibration: Recalibration | None = None
     caveats: dict[str, str] = Field({}, description="The warnings for every answer, by their code.")
+    summaries: list[Feature] = Field([], description="The columns that [history] adds.")
+
+    @property
+    def columns(self) -> list[Feature]:
+        """What the forest splits on: the features, and then any summaries of their history."""
+        return [*self.features, *self.summaries]
+
+    @cached_property
+    def n_series(self) -> int:
+        """The number of history features."""
+        return len(self.spec.history_features())
 
     def answer_warnings(self) -> list[ForestWarning]:
         """The warnings for every answer. The one about competing risks is among the cautions."""

@@ -7,8 +7,9 @@ import numpy as np
 from pydantic import Field
 from typing_extensions import TypedDict
 
+from app.datasets.encoding.profiles import Features
 from app.errors import Fault, InputError
-from app.models.model import Features, Model, example_features
+from app.models.model import Model, example_features
 from app.models.prediction_arrays import of_events
 from app.models.predictions import PredictionWarning, Probability, Quantile, Question, as_json
 from app.models.shapley import MAX_PLAYERS, ShapleyValues, shapley_values
@@ -81,14 +82,24 @@ def explain(
     model: Model, features: Features, reference: Features | None, question: Question, n_jobs: int
 ) -> Explanation:
     """Attribute the difference from a reference (by default, the typical patient) to features."""
-    rows = np.array([_read_reference(model, reference), model.encoder.encode_patient(features)])
-    keys = to_keys(rows, model.predictor.forest.features)
-    differing = np.flatnonzero(keys[0] != keys[1])
+    encoded = model.encode(features)
+    rows, owners = (
+        np.array([_read_reference(model, features, reference), encoded]),
+        model.encoder.owners,
+    )
+    keys = to_keys(rows[:, : len(owners)], model.predictor.forest.features)
+    # A feature joins with all of its summaries at once.
+    number_of = {name: j for j, name in enumerate(dict.fromkeys(owners))}
+    players = np.array([number_of[owner] for owner in owners])
+    differing = np.unique(players[keys[0] != keys[1]])
     if len(differing) > MAX_PLAYERS:
         message = f"{len(differing):,} features differ from it, and the limit is {MAX_PLAYERS:,}."
         raise InputError("What is asked cannot be answered.", [Fault("reference", message)])
-    payoff = partial(_predict_coalitions, model, keys, differing, question, n_jobs)
-    shapley = shapley_values(payoff, len(differing))
+    columns = np.flatnonzero(np.isin(players, differing))
+    asked = question.after(sum(encoded[len(owners) :]))
+    predict = partial(_predict_coalitions, model, keys, columns, asked, n_jobs)
+    joins_with = differing.searchsorted(players[columns])
+    shapley = shapley_values(lambda joined: predict(joined[:, joins_with]), len(differing))
     base, patient = model.predict_rows(rows, question)
     attribution = _Attribution(model, differing, shapley)
     for warning in base["warnings"]:
@@ -110,11 +121,9 @@ def explain(
     }
 
 
-def _read_reference(model: Model, reference: Features | None) -> list[float]:
-    if reference is None:
-        return [feature.typical_number() for feature in model.details.features]
+def _read_reference(model: Model, patient: Features, reference: Features | None) -> list[float]:
     try:
-        return model.encoder.encode_patient(reference)
+        return model.encoder.encode_reference(patient, reference)
     except InputError as error:
         raise error.within("reference", instead_of="features") from None
 

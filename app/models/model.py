@@ -1,23 +1,24 @@
 """A loaded version: features in, prediction out."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from pydantic import ValidationError
 
-from app.datasets.bins import Layout
-from app.datasets.encoding.encoder import Encoder
-from app.datasets.summaries import Feature
-from app.errors import InputError
+from app.datasets.encoding.encoder import REFUSED_FEATURES
+from app.datasets.encoding.history import encoder_for
+from app.datasets.encoding.profiles import Features
+from app.errors import Fault, InputError
+from app.models.consistency import check_match
 from app.models.details import Details
 from app.models.formatting import Formatter
 from app.models.margins import copula_from
 from app.models.prediction_arrays import PredictionArrays, of_events, summarise
 from app.models.predictions import DEFAULT_QUANTILES, Prediction, Question, as_json
-from app.models.questions import parse_question
+from app.models.questions import parse_question, why_no_intervals, with_horizon
 from engine import ForestError
 from engine.data import distinct_rows, to_keys
 from engine.kernels import Floats, Integers
@@ -30,12 +31,12 @@ from engine.predicting import (
     load_predictor,
     prediction_checks,
     time_origin,
+    why_not_event_free,
 )
 from models_store import Artifact, ArtifactError, Registry, Stored, Version
 
 _QUESTIONS_CACHED = 32
 
-Features = Mapping[str, Any]
 Encoded = list[float] | InputError
 
 
@@ -47,7 +48,7 @@ class Model:
             self.details = Details.model_validate(artifact.details)
             censoring_forests, arrays = CensoringForests.split_off(artifact.arrays)
             forest = StoredForest.from_arrays(arrays)
-            _check_match(self.details, forest)
+            check_match(self.details, forest)
             if forest.features.had_missing.any() and not forest.copula:
                 forest = forest._replace(copula=copula_from(self.details, forest))
             self.predictor = load_predictor(forest)
@@ -57,13 +58,14 @@ class Model:
             raise ArtifactError("its details are not valid.") from None
         self.name, self.number = name, number
         self.n_bytes = sum(a.nbytes for a in artifact.arrays.values()) + self.predictor.table_bytes
-        self.encoder = Encoder(self.details.spec, self.details.features)
+        self.encoder = encoder_for(self.details.spec, self.details.columns)
+        self._n_columns = len(self.details.columns)
         self._formatter = Formatter(name, number, self.encoder.outcome, time_origin(forest.outcome))
         self._has_mean = self.details.outcome_type == "numeric"
         self._checks = prediction_checks(
             self.predictor,
             censoring_forests,
-            list(self.details.spec.features),
+            self.encoder.owners,
             self.details.data.n_patients,
             caveats=self.details.answer_warnings(),
             is_bounded=self.details.outcome_type == "ordinal",
@@ -83,10 +85,11 @@ class Model:
     def warm_up(self) -> None:
         """Compile or load every kernel for these very arrays, so that no request waits for it."""
         first = (self.details.spec.outcome.levels or ["0"])[0]
-        confidence = None if self.predictor.why_no_intervals else 0.95
+        confidence = None if why_no_intervals(self.details, self.predictor) else 0.95
         question = self.question(thresholds=[f"<={first}"], cdf=True, confidence=confidence)
-        typical = self.encoder.encode_patient(example_features(self.details))
-        unknown = np.where(self.predictor.forest.features.can_be_unknown, np.nan, typical)
+        typical = self.encoder.encode_patient(self.encoder.typical_patient())
+        unknown = np.array(typical)
+        unknown[np.flatnonzero(self.predictor.forest.features.can_be_unknown)] = np.nan
         for row in (typical, unknown.tolist()):
             self.predict_rows([row], question)
         if self.details.spec.outcome.is_time:
@@ -101,11 +104,22 @@ class Model:
         confidence: float | None = None,
         cause: str | None = None,
         event_free_until: float | None = None,
+        horizon: float | None = None,
     ) -> Question:
-        """Check what is asked. None asks for the usual quantiles, or the spec's thresholds."""
+        """Check what is asked. None asks for the usual quantiles, or the spec's thresholds.
+
+        A ``horizon`` adds the risk by then, where the model predicts an event from a history.
+        """
+        if horizon is not None and self.predicts_event_from_history:
+            thresholds = with_horizon(self.encoder, thresholds, horizon)
         levels = DEFAULT_QUANTILES * (cause is None) if quantiles is None else tuple(quantiles)
         texts = None if thresholds is None else tuple(thresholds)
         return self._question(levels, texts, cdf, confidence, cause, event_free_until)
+
+    @property
+    def predicts_event_from_history(self) -> bool:
+        """Whether a horizon belongs to the question, and rows end in the gap since the landmark."""
+        return self.details.spec.history is not None and self.details.spec.outcome.is_time
 
     def cause_of(self, question: Question) -> str | None:
         """The name of the competing risk that a question is about, if it is about one."""
@@ -120,12 +134,25 @@ class Model:
             encoded = self.encode_each(patients[start : start + size])
             yield from self.predict_encoded(encoded, question)
 
+    def encode(self, features: Features) -> list[float]:
+        """Encode one patient. Raises `InputError` if the model cannot answer for them."""
+        row = self.encoder.encode_patient(features)
+        if len(row) > self._n_columns and (reason := self.why_not_after(row[-1])):
+            raise InputError(REFUSED_FEATURES, [Fault("as_of", reason)])
+        return row
+
+    def why_not_after(self, gap: float) -> str | None:
+        """Why an event cannot be predicted so long after the landmark, if it cannot."""
+        if gap and why_not_event_free(self.predictor.forest.outcome, gap):
+            return f"the last result is {gap:.6g} before it, longer than training followed anyone."
+        return None
+
     def encode_each(self, patients: Sequence[Features]) -> list[Encoded]:
         """Encode each patient as a row, or as the error that refuses them."""
         encoded: list[Encoded] = []
         for features in patients:
             try:
-                encoded.append(self.encoder.encode_patient(features))
+                encoded.append(self.encode(features))
             except InputError as error:
                 encoded.append(error.with_traceback(None))
         return encoded
@@ -150,6 +177,8 @@ class Model:
 
     def predict_arrays(self, X: Floats, question: Question) -> PredictionArrays:
         """Predict encoded rows as arrays. Duplicate rows are predicted once."""
+        if X.shape[1] > self._n_columns:
+            return self._predict_after_gaps(X[:, :-1], X[:, -1], question)
         keys, size = to_keys(X, self.predictor.forest.features), self.predictor.block_size
         if distinct := distinct_rows(keys):
             return self.predict_arrays(X[distinct[0]], question).take(distinct[1])
@@ -158,6 +187,16 @@ class Model:
         blocks = [slice(start, start + size) for start in range(0, len(X), size)]
         parts = [self._predict_block(X[block], keys[block], question) for block in blocks]
         return PredictionArrays.join(parts)
+
+    def _predict_after_gaps(self, X: Floats, gaps: Floats, question: Question) -> PredictionArrays:
+        """Predict given no event in each row's gap, and count all times from the gap's end."""
+        order = np.argsort(gaps, kind="stable")
+        distinct, starts = np.unique(gaps[order], return_index=True)
+        parts = [
+            self.predict_arrays(X[rows], question.after(gap)).counted_from(gap)
+            for gap, rows in zip(distinct.tolist(), np.split(order, starts[1:]), strict=True)
+        ]
+        return PredictionArrays.join(parts).take(np.argsort(order))
 
     def _predict_block(self, X: Floats, keys: Integers, question: Question) -> PredictionArrays:
         answers = answer(self.predictor, keys, question)
@@ -181,34 +220,3 @@ class Model:
 def example_features(details: Details) -> dict[str, float | str]:
     """The cohort's medians and commonest levels."""
     return {feature.name: feature.typical for feature in details.features}
-
-
-def _check_match(details: Details, forest: StoredForest) -> None:
-    """The details must describe this forest, or its numbers would get the wrong names."""
-    counts = [len(feature.levels or ()) for feature in details.features]
-    stored, labels = forest.features, details.spec.outcome.levels
-    matches = (
-        [feature.name for feature in details.features] == list(details.spec.features)
-        and isinstance(details.parameters.get("random_state"), int)
-        and np.diff(stored.level_starts).tolist() == counts
-        and stored.is_categorical.tolist() == [count > 0 for count in counts]
-        and stored.levels.tolist() == [code for count in counts for code in range(count)]
-        and all(map(_is_consistent, details.features))
-        and stored.can_be_unknown.tolist() == [feature.nullable for feature in details.features]
-        and stored.is_optional.tolist() == [feature.optional for feature in details.features]
-        and stored.is_optional.tolist()
-        == [spec.optional for spec in details.spec.features.values()]
-        and (not labels or np.isin(forest.outcome.values, np.arange(len(labels))).all())
-        and forest.outcome.n_causes == len(details.spec.outcome.causes)
-        and (details.outcome_type == "censored" or forest.outcome.is_exact)
-    )
-    counted = details.feature_counts
-    if counted is not None and (len(counted) != Layout(details.features).size or min(counted) < 0):
-        matches = False
-    if not matches or (details.recalibration is None) != (forest.cdf_map is None):
-        raise ForestError("its details describe another forest.")
-
-
-def _is_consistent(feature: Feature) -> bool:
-    n_levels, n_labels = len(feature.levels or ()), len(feature.level_labels or ())
-    return (feature.type == "categorical") == (n_levels > 0) and n_labels in (0, n_levels)

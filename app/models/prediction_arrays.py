@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from app.datasets.encoding.series import elapsed
 from app.models.predictions import Cdf, PredictionWarning, Question, Tail
 from app.specs.spec import OutcomeSpec
 from engine.kernels import Censoring, Floats, Integers
@@ -46,6 +47,24 @@ class PredictionArrays(NamedTuple):
             part[rows] if isinstance(part, np.ndarray) else part and [part[row] for row in rows]
             for part in parts
         )
+
+    def counted_from(self, origin: float) -> "PredictionArrays":
+        """Subtract a time from every predicted time."""
+        if not origin:
+            return self
+        of_causes = self.incidence_cdfs
+        return self._replace(
+            quantiles=elapsed(origin, self.quantiles),
+            cdfs=self.cdfs and [_counted_from(cdf, origin) for cdf in self.cdfs],
+            incidence_cdfs=of_causes
+            and [[_counted_from(c, origin) for c in row] for row in of_causes],
+        )
+
+
+def _counted_from(cdf: Cdf, origin: float) -> Cdf:
+    tail = cdf["above"]
+    above: Tail | None = tail and {**tail, "limit": float(elapsed(origin, tail["limit"]))}
+    return {**cdf, "values": elapsed(origin, np.array(cdf["values"])).tolist(), "above": above}
 
 
 def summarise(

@@ -1,7 +1,7 @@
 """What can be asked about a patient, and the prediction that answers it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Literal, NotRequired
 
 from pydantic import Field
@@ -140,6 +140,13 @@ class Question(Query):
     thresholds: Sequence[Threshold]
     with_cdf: bool
     confidence: float | None
+
+    def after(self, gap: float) -> "Question":
+        """The same question on a clock that starts earlier, given no event in between."""
+        if not gap:
+            return self
+        given = gap + (self.event_free_until or 0)
+        return replace(self, values=self.values + gap, event_free_until=given)
 
     def threshold_text(self, index: int) -> str:
         """One of the thresholds, as it was asked."""

@@ -4,10 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from app.datasets.encoding.encoder import Encoder
+from app.datasets.encoding.history import HistoryEncoder
 from app.errors import Fault, InputError, listed, quoted
 from app.models.details import Details
 from app.models.predictions import Question
 from app.specs.thresholds import parse_threshold
+from app.tables.results import format_number
 from engine.predicting import Predictor, why_not_event_free
 
 
@@ -35,7 +38,7 @@ def parse_question(
         except ValueError as error:
             faults.append(Fault(f"thresholds.{at}", str(error)))
     if confidence is not None:
-        faults += _of_confidence(predictor, confidence, event_free_until)
+        faults += _of_confidence(why_no_intervals(details, predictor), confidence, event_free_until)
     if cause is not None:
         faults += _of_cause(outcome.causes, cause, levels)
     if event_free_until is not None:
@@ -56,13 +59,30 @@ def parse_question(
     )
 
 
+def why_no_intervals(details: Details, predictor: Predictor) -> str | None:
+    """Why a version gives no confidence intervals, if it gives none."""
+    history = details.spec.history
+    if history and details.spec.outcome.is_time and not history.landmark_column:
+        return "there are no confidence intervals for a time to an event from each visit."
+    return predictor.why_no_intervals
+
+
+def with_horizon(encoder: Encoder, thresholds: Sequence[str] | None, horizon: float) -> list[str]:
+    """Add the risk by a horizon to the thresholds."""
+    assert isinstance(encoder, HistoryEncoder)
+    if reason := encoder.why_not_horizon(horizon):
+        raise InputError("What is asked cannot be answered.", [Fault("horizon", reason)])
+    asked = encoder.spec.outcome.thresholds if thresholds is None else thresholds
+    return list(dict.fromkeys([*asked, f"<={format_number(horizon)}"]))
+
+
 def _of_confidence(
-    predictor: Predictor, level: float, event_free_until: float | None
+    why_not: str | None, level: float, event_free_until: float | None
 ) -> Iterator[Fault]:
     if not 0 < level < 1:
         yield Fault("confidence", f"it must lie between 0 and 1, like 0.95, not {level}.")
-    elif predictor.why_no_intervals:
-        yield Fault("confidence", predictor.why_no_intervals)
+    elif why_not:
+        yield Fault("confidence", why_not)
     elif event_free_until is not None:
         yield Fault("confidence", "there are no confidence intervals with `event_free_until`.")
 

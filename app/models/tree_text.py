@@ -21,7 +21,7 @@ def describe_tree(model: Model) -> Iterator[str]:
         yield "The medians are those of training, before recalibration."
     outcome = model.encoder.outcome
     for rule in tree_rules(forest):
-        name = _condition(rule.condition, model.details.features) if rule.condition else "all"
+        name = _condition(rule.condition, model.details.columns) if rule.condition else "all"
         summary = f"median {outcome.text(*rule.median)}" if rule.median else f"z = {rule.z:.2f}"
         yield f"{'  ' * rule.depth}{name}: {rule.n_rows:,} rows, {summary}"
 

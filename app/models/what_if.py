@@ -6,10 +6,11 @@ from typing import Annotated, Any
 from pydantic import Field
 from typing_extensions import TypedDict
 
+from app.datasets.encoding.profiles import Features
 from app.datasets.summaries import Feature
 from app.errors import Fault, InputError, suggestion
 from app.models import predictions
-from app.models.model import Features, Model
+from app.models.model import Model
 
 NOTE = (
     "This describes the model, and is no treatment effect. It shows how predictions differ "
@@ -57,10 +58,14 @@ def what_if(
     question: predictions.Question,
 ) -> WhatIf:
     """Predict one patient at each of some values of one feature."""
-    patient = {**features, name: _feature(model, name).typical}
-    model.encoder.encode_patient(patient)
+    with_value, typical = model.encoder.with_value, _feature(model, name).typical
+    try:
+        model.encode(with_value(features, name, typical))
+    except InputError as error:
+        if any(fault.where != name for fault in error.faults):  # A typical horizon may not suit.
+            raise
     points: list[WhatIfPoint] = []
-    answers = model.predict_each([{**patient, name: value} for value in values], question)
+    answers = model.predict_each([with_value(features, name, value) for value in values], question)
     for at, (value, answer) in enumerate(zip(values, answers, strict=True)):
         if isinstance(answer, InputError):
             fault = Fault(f"values.{at}", answer.faults[0].message)
@@ -90,7 +95,8 @@ def what_if(
 
 
 def _feature(model: Model, name: str) -> Feature:
-    by_name = {feature.name: feature for feature in model.details.features}
+    columns = zip(model.encoder.owners, model.details.columns, strict=True)
+    by_name = {owner: column for owner, column in columns if owner == column.name}
     if name not in by_name:
         fault = Fault("feature", f"the model has no such feature.{suggestion(name, by_name)}")
         raise InputError("What is asked cannot be answered.", [fault])

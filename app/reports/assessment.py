@@ -10,6 +10,7 @@ import numpy as np
 
 from app.datasets.contents import Dataset
 from app.datasets.encoding.encoder import outcome_kind
+from app.datasets.encoding.history import encoder_for
 from app.errors import InputError
 from app.models.catalog import describe_outcome
 from app.models.details import Details
@@ -17,6 +18,7 @@ from app.progress import Progress
 from app.reports import model_summary, sample_warnings, schema
 from app.reports.checks import compute_checks
 from app.reports.findings import find, how_scored
+from app.reports.history_metrics import compare_with_last_result, history_findings, horizon_groups
 from app.reports.metrics import compute_metrics
 from app.reports.monitoring.gain import judge_gain
 from app.reports.monitoring.periods import by_period
@@ -24,6 +26,7 @@ from app.reports.monitoring.subsets import Subsets
 from app.reports.rows import ScoredRows, group_by
 from app.reports.schema import finite
 from app.reports.survival_metrics import with_horizons
+from app.specs.history_spec import HORIZON
 from app.specs.spec import OutcomeSpec
 from app.tables.names import Levels
 from engine.assessment import (
@@ -35,6 +38,7 @@ from engine.assessment import (
     fit_map,
     importance,
     ipcw_weights,
+    patient_weights,
     score_new_rows,
     score_out_of_bag,
 )
@@ -88,11 +92,15 @@ class Assessment:
         else:
             method, rows = self._cross_validated(min(_FOLDS_IF_NO_OOB, cohort.n_patients))
         report, ranked = self._report(method, rows), []
+        owners = encoder_for(self.details.spec, self.details.columns).owners
+        names = list(dict.fromkeys(owners))
         if model.has_out_of_bag_rows:
             begin = partial(self._progress, "Permuting features")
             arguments = (model.censoring_model, options, rows.ipcw, self._n_jobs, begin)
-            ranked = self._ranked(importance(predictor, out_of_bag, *arguments))
-        order = [entry.feature for entry in ranked] or list(self.details.spec.features)
+            groups = np.array([*map(names.index, owners)]) if self.dataset.summaries else None
+            ranked = self._ranked(names, importance(predictor, out_of_bag, *arguments, groups))
+        rank_of = {name: at for at, name in enumerate([entry.feature for entry in ranked] or names)}
+        order = sorted(range(len(owners)), key=lambda j: rank_of[owners[j]])
         causes = zip_longest(model.parts, self._outcome.causes)
         tables = [model_summary.tuning_table(part.tuning, cause) for part, cause in causes]
         summary = (
@@ -102,7 +110,7 @@ class Assessment:
             "importance": ranked,
             "tuning": [candidate for table in tables for candidate in table],
             "tuning_summary": summary,
-            "guide": model_summary.guide_effects(predictor, cohort, self.details.features, order),
+            "guide": model_summary.guide_effects(predictor, cohort, self.details.columns, order),
         }
         return report.model_copy(update=summaries)
 
@@ -167,7 +175,7 @@ class Assessment:
         rows = ScoredRows.weighted_by(self._censoring_model, scores, options, is_internal=True)
         return schema.Method(kind="cross_validation", folds=n_folds), rows
 
-    def _ranked(self, found: Importance) -> list[schema.Importance]:
+    def _ranked(self, names: list[str], found: Importance) -> list[schema.Importance]:
         texts = [threshold.text for threshold in self._outcome.assessed_thresholds()]
         entries = [
             schema.Importance(
@@ -176,7 +184,7 @@ class Assessment:
                 crps_error=finite(errors[0]),
                 brier=dict(zip(texts, map(finite, row[1:]), strict=True)),
             )
-            for name, row, errors in zip(self.details.spec.features, *found, strict=True)
+            for name, row, errors in zip(names, *found, strict=True)
         ]
         return sorted(entries, key=lambda entry: -(entry.crps or 0))
 
@@ -187,13 +195,22 @@ class Assessment:
             group_by(column, Levels(codes[is_predicted], labels), rows.patients)
             for column, (codes, labels) in dataset.subgroups.items()
         ]
+        measured, carried = rows, []
+        if dataset.forecasting:
+            horizons, last_results = (column[is_predicted] for column in dataset.forecasting)
+            groupings.insert(0, group_by(HORIZON, horizon_groups(horizons), rows.patients))
+            measured = replace(
+                rows, observed=rows.observed.with_weights(patient_weights(rows.observed))
+            )
+            carried = compare_with_last_result(measured, last_results, groupings[0])
         quietly = np.errstate(over="ignore", invalid="ignore")  # An overflow is reported as null.
         thresholds = self._outcome.assessed_thresholds()
         with ThreadPoolExecutor(1 + (self._n_jobs != 1)) as threads:
-            measuring = threads.submit(quietly(compute_metrics), rows, self._outcome, groupings)
+            measuring = threads.submit(quietly(compute_metrics), measured, self._outcome, groupings)
             checking = threads.submit(quietly(compute_checks), rows, thresholds, groupings)
         metrics, checks = measuring.result(), checking.result()
         warnings = map(schema.data_warning, dict.fromkeys(self._warnings(method, metrics.rows)))
+        of_history = history_findings(dataset.summary, carried, is_time=self._outcome.is_time)
         periods, over_time = None, list[schema.Finding]()
         if dataset.dates:
             is_conditional = bool(self._censoring_model.forests.by_side)
@@ -203,7 +220,14 @@ class Assessment:
             **dict(metrics),
             method=method,
             data=dataset.summary,
-            findings=[*warnings, *find(metrics, checks), *how_scored(dataset.summary), *over_time],
+            findings=[
+                *warnings,
+                *find(metrics, checks),
+                *of_history,
+                *how_scored(dataset.summary),
+                *over_time,
+            ],
+            carried_forward=carried,
             by_period=periods,
             checks=checks,
             importance=[],

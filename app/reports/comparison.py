@@ -72,7 +72,10 @@ def _paired(
         if getattr(outcome, key) != getattr(other, key):
             message = f"The versions differ in outcome.{key}, so their scores do not compare."
             raise InputError(message)
-    datasets = [read_dataset(model.details.spec, file, model.details.features) for model in models]
+    clocks = [model.details.spec.history for model in models]
+    if len({clock and (*clock.columns(), *(clock.horizon or ())) for clock in clocks}) > 1:
+        raise InputError("The versions differ in [history], so their scores do not compare.")
+    datasets = [read_dataset(model.details.spec, file, model.details.columns) for model in models]
     if not np.array_equal(datasets[0].rows, datasets[1].rows):
         raise InputError(
             "The versions use different rows of the file, so their scores do not compare."

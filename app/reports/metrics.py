@@ -53,7 +53,7 @@ def _threshold_metrics(
 ) -> dict[str, Any]:
     predicted, events, patients, weights, *_ = forecasts = rows.forecasts(t, threshold)
     n_events, n_others = int(events.sum()), int((1 - events).sum())
-    if rows.observed.entries is not None:  # A patient may have many start/stop rows.
+    if rows.observed.rows_share_follow_up:  # One event may end many rows.
         n_events, n_others = (count_patients(patients[events == side]) for side in (1, 0))
     counts = {
         "threshold": threshold.text,

@@ -42,12 +42,11 @@ def tuning_summary(tuning: Tuning) -> schema.TuningSummary | None:
 
 
 def guide_effects(
-    predictor: Predictor, cohort: Cohort, features: Sequence[Feature], order: Sequence[str]
+    predictor: Predictor, cohort: Cohort, features: Sequence[Feature], order: Sequence[int]
 ) -> schema.GuideFigures | None:
-    """The terms of the guide's linear predictor, for the first features in ``order``."""
+    """The terms of the guide's linear predictor, for the first columns in ``order``."""
     if (model := predictor.additive_model) is None:
         return None
-    column_of = {f.name: j for j, f in enumerate(features)}
     typical_row = [0.0 if f.levels else f.number(f.typical) for f in features]
 
     def effect(j: int, feature: Feature) -> schema.Effect:
@@ -65,7 +64,7 @@ def guide_effects(
             if_missing=found[-1] if had_missing else None,
         )
 
-    columns = [column_of[name] for name in order[:_MAX_FEATURES]]
+    columns = order[:_MAX_FEATURES]
     return schema.GuideFigures(link=model.link, effects=[effect(j, features[j]) for j in columns])
 
 

@@ -238,6 +238,17 @@ class SurvivalFigures(Record):
     causes: list[CauseFigures] = Field([])
 
 
+class CarriedForward(Record):
+    """The predicted median against the last observation carried forward (LOCF)."""
+
+    horizon: str | None = Field(description="Null for all horizons together.")
+    landmarks: int = Field(description="Those that have an earlier result.")
+    patients: int
+    error_of_last_result: Estimate | None = Field(description="The mean absolute error.")
+    error_of_median: Estimate | None
+    skill: Estimate | None = Field(description="The share by which the median's error is lower.")
+
+
 class Check(Record):
     """A figure, and how often right predictions would give one as far from the ideal."""
 
@@ -376,6 +387,7 @@ class ReportContent(Metrics):
     tuning_summary: TuningSummary | None = None
     guide: GuideFigures | None = Field(None, description="Made in training.")
     by_period: Periods | None = None
+    carried_forward: list[CarriedForward] = Field([], description="For a model with [history].")
     gain: Gain | None = Field(None, description="Made in recalibrating.")
     card: ModelCard
 

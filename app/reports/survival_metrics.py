@@ -79,10 +79,10 @@ def survival_metrics(
     statistic = rows.n_effective(by_patient) * _D_BINS * np.sum((histogram - 1 / _D_BINS) ** 2)
     has_event = np.isfinite(observed.upper)
     n_censored = int(np.sum(~has_event))
-    if observed.entries is not None:
+    if observed.rows_share_follow_up:
         n_censored = sample.n_patients - count_patients(rows.patients[has_event])
     return schema.SurvivalFigures(
-        events=has_event.sum(),
+        events=observed.count_events(),
         censored=n_censored,
         concordance=None if is_noise and harrell and harrell.side_of(0.5) <= 0 else harrell,
         **_over_time(rows, ipcw, 0),
@@ -91,7 +91,7 @@ def survival_metrics(
         causes=[
             schema.CauseFigures(
                 cause=name,
-                events=np.sum(observed.causes == k),
+                events=observed.count_events(k),
                 **_over_time(rows, ipcw.of_cause(np.asarray(observed.causes == k)), k),
             )
             for k, name in enumerate(causes, start=1)

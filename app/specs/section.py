@@ -1,8 +1,29 @@
-"""The base class of a spec's TOML tables."""
+"""The base class of a spec's TOML tables, and the types of value that they share."""
 
 from collections.abc import Sequence
+from datetime import date
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints
+
+from app.tables.names import level_key
+
+
+def _as_text(value: Any) -> Any:
+    if isinstance(value, date):  # TOML reads 2024-01-31 as one.
+        return value.isoformat()
+    return level_key(value) if isinstance(value, int | float) else value
+
+
+def as_list(value: Any) -> Any:
+    """Let one value stand for a list of it."""
+    return value if isinstance(value, list) else [value]
+
+
+Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200)]
+Text = Annotated[str, StringConstraints(max_length=200), BeforeValidator(_as_text)]
+Where = dict[Name, Annotated[list[Text], Field(min_length=1), BeforeValidator(as_list)]]
+"""Picks the rows in which each of some columns has one of some values."""
 
 
 class Section(BaseModel):

@@ -1,14 +1,14 @@
 """The spec: what a model predicts, from what, and how its forest grows."""
 
 from collections.abc import Sequence
-from datetime import date
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from app.errors import quoted
 from app.specs.forest_spec import ForestSpec
-from app.specs.section import Section
+from app.specs.history_spec import HORIZON, TIME, HistorySpec, SeriesSpec
+from app.specs.section import Name, Section, Text, Where, as_list
 from app.specs.thresholds import Threshold, parse_threshold
 from app.tables.dates import DateOrder
 from app.tables.names import level_key, name_key
@@ -24,23 +24,13 @@ _RESULT_KEYS = ("not_detected_limit", "upper_limit", "below", "above", "negative
 _TIME_KEYS = ("event", "upper_column", "entry_column", "start_column", "follow_up_column")
 
 
-def _as_text(value: Any) -> Any:
-    if isinstance(value, date):  # TOML reads 2024-01-31 as one.
-        return value.isoformat()
-    return level_key(value) if isinstance(value, int | float) else value
-
-
 def _shorthand_for(key: str) -> BeforeValidator:
     """Let a plain text stand for a table that has only this key."""
     return BeforeValidator(lambda value: {key: value} if isinstance(value, str) else value)
 
 
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-def _as_rows(value: Any) -> Any:
-    """Read `baseline = true` as an empty filter, which picks whichever row has a value."""
+def _as_table(value: Any) -> Any:
+    """Read `true` as a table with every key at its default, and `false` as none."""
     return ({} if value else None) if isinstance(value, bool) else value
 
 
@@ -48,12 +38,6 @@ def _check_name(name: str) -> str:
     if MODEL_NAME.fullmatch(name):
         return name
     raise ValueError("start with a letter or digit, and use up to 64 of those, '.', '_' and '-'.")
-
-
-Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200)]
-Text = Annotated[str, StringConstraints(max_length=200), BeforeValidator(_as_text)]
-Where = dict[Name, Annotated[list[Text], Field(min_length=1), BeforeValidator(_as_list)]]
-"""Picks the rows in which each of some columns has one of some values."""
 
 
 class CensoringSpec(Section):
@@ -72,9 +56,7 @@ class CensoringSpec(Section):
         return self
 
 
-Values = Annotated[
-    list[Text], Field(min_length=1, max_length=MAX_LEVELS), BeforeValidator(_as_list)
-]
+Values = Annotated[list[Text], Field(min_length=1, max_length=MAX_LEVELS), BeforeValidator(as_list)]
 
 
 class EventSpec(Section):
@@ -245,7 +227,8 @@ class FeatureSpec(ColumnSpec):
     labels: dict[Text, Name] = Field({}, max_length=MAX_LEVELS)
     optional: bool = False
     date_order: DateOrder | None = None
-    baseline: Annotated[Where | None, BeforeValidator(_as_rows)] = None
+    baseline: Annotated[Where | None, BeforeValidator(_as_table)] = None
+    history: Annotated[SeriesSpec | None, BeforeValidator(_as_table)] = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -257,6 +240,8 @@ class FeatureSpec(ColumnSpec):
         for kind, keys in keys_by_type.items():
             if kind != self.type:
                 self._refuse(keys, f"to a {self.type} feature")
+        if self.type == "date" or self.baseline is not None:
+            self._refuse(["history"], "to a date, or to a `baseline` feature")
         _require_increasing(self, "min", "max")
         _require_distinct(list(self.labels), "level")
         names = [name for code, name in self.labels.items() if level_key(name) != level_key(code)]
@@ -289,6 +274,7 @@ class Spec(Section):
     weight_column: Name | None = None
     where: Where = Field({}, max_length=20)
     outcome: OutcomeSpec
+    history: HistorySpec | None = None
     features: dict[Name, Annotated[FeatureSpec, _shorthand_for("type")]] = Field(
         min_length=1, max_length=MAX_FEATURES
     )
@@ -315,32 +301,119 @@ class Spec(Section):
         if self.weight_column:
             _claim(dict(roles), self.weight_column, "the weight")
         roles.pop(name_key(outcome.start_column or ""), None)  # The start's date may be a feature.
-        for column in self.features:
-            _claim(dict(roles), column, "a feature")
+        for name, feature in self.features.items():
+            is_past_outcome = feature.history and not outcome.is_time and self._reads_outcome(name)
+            if not is_past_outcome:
+                _claim(dict(roles), self.source_of(name), "a feature")
         for column in self.report.subgroups:
             _claim(dict(roles), column, "a subgroup")
         return self
 
-    def columns(self) -> list[str]:
-        """Every column that training reads."""
+    @model_validator(mode="after")
+    def _check_history(self) -> Self:
+        series = self.history_features()
+        if self.history is None:
+            if series:
+                raise ValueError(f"features.{series[0]}.history needs a [history] table.")
+            return self
+        if not self.id_column:
+            raise ValueError("[history] needs an `id_column`, to find each patient's visits.")
+        if not series:
+            raise ValueError("[history] needs at least one feature with `history`.")
+        if not (self.history.horizon or self.outcome.is_time):
+            raise ValueError("history.horizon is required, such as horizon = [90, 270].")
+        for key in ("upper_column", "entry_column", "start_column"):
+            if getattr(self.outcome, key):
+                raise ValueError(
+                    f"outcome.{key} does not apply with [history], where the outcome is one time "
+                    "on the clock of `time_column`, and is counted from each landmark."
+                )
+        if name_key(self.id_column) in map(name_key, self.history.columns()):
+            raise ValueError("the id's column cannot also be a time of [history].")
+        others = {*self._other_columns(), *self.history.columns(), *self.selectors()}
+        for name, feature in self.features.items():
+            is_shadowing = feature.history and feature.history != SeriesSpec() and name in others
+            if is_shadowing or name == HORIZON or (feature.history and name == TIME):
+                raise ValueError(
+                    f"the name {quoted(name)} has another use here. Name the feature otherwise, "
+                    "and give its column in its `history`."
+                )
+        return self
+
+    @property
+    def outcome_has_dates(self) -> bool:
+        """Whether the outcome's columns hold dates."""
+        is_dated = self.outcome.is_time and self.history and self.history.dates
+        return bool(self.outcome.start_column or is_dated)
+
+    def history_features(self) -> list[str]:
+        """The names of the features that have a history."""
+        return [name for name, feature in self.features.items() if feature.history]
+
+    def source_of(self, name: str) -> str:
+        """The column of a file from which a feature is read."""
+        series = self.features[name].history
+        return (series and series.column) or name
+
+    def sources(self) -> dict[str, str]:
+        """The column from which each history feature is read."""
+        return {name: self.source_of(name) for name in self.history_features()}
+
+    def outcome_feature(self) -> str | None:
+        """The history feature that holds the earlier results of the outcome, if there is one."""
+        wanted = _picks(self.where)
+        for name, feature in self.features.items():
+            is_outcome = feature.history and self._reads_outcome(name)
+            if is_outcome and feature.history and _picks(feature.history.where) <= wanted:
+                return name
+        return None
+
+    def time_feature(self) -> str | None:
+        """The feature that is the time of the landmark itself, which a request need not repeat."""
+        if self.history is None or self.history.landmark_column:
+            return None
+        feature = self.features.get(self.history.time_column)
+        return (
+            self.history.time_column
+            if feature and not feature.history and feature.baseline is None
+            else None
+        )
+
+    def _reads_outcome(self, name: str) -> bool:
+        return name_key(self.source_of(name)) == name_key(self.outcome.column)
+
+    def _other_columns(self) -> list[str]:
         outcome = [self.outcome.column, *self.outcome.auxiliary_columns().values()]
-        names = [
-            self.id_column,
-            self.weight_column,
-            *outcome,
-            *self.features,
-            *self.report.subgroups,
-        ]
-        return list(dict.fromkeys(filter(None, [*names, *self.selectors()])))
+        return [*filter(None, [self.id_column, self.weight_column, *outcome])]
+
+    def columns(self) -> list[str]:
+        """Every column that training reads. A history feature has its own name here."""
+        times = self.history.columns() if self.history else []
+        names = [*self._other_columns(), *times, *self.features, *self.report.subgroups]
+        return list(dict.fromkeys([*names, *self.selectors()]))
 
     def features_of(self, feature_type: str) -> list[str]:
         """The names of the features of one type."""
         return [name for name, feature in self.features.items() if feature.type == feature_type]
 
+    def numeric_columns(self) -> list[str]:
+        """The columns that may hold numbers, whose decimal mark must be settled."""
+        names = [*self.outcome.time_columns(), self.outcome.limit_column, self.weight_column]
+        names += [*self.features_of("numeric"), *(self.history.columns() if self.history else ())]
+        return [*filter(None, dict.fromkeys(names))]
+
     def selectors(self) -> list[str]:
         """The columns that pick rows."""
-        baselines = [name for feature in self.features.values() for name in feature.baseline or ()]
-        return list(dict.fromkeys([*self.where, *baselines]))
+        return list(dict.fromkeys(name for where in self.selections() for name in where))
+
+    def selections(self) -> list[Where]:
+        """Every choice of rows: the outcome's, and then those of the features."""
+        features = self.features.values()
+        return [self.where, *(f.history.where if f.history else f.baseline or {} for f in features)]
+
+
+def _picks(where: Where) -> set[tuple[str, frozenset[str]]]:
+    return {(name_key(name), frozenset(map(level_key, values))) for name, values in where.items()}
 
 
 def _claim(roles: dict[str, str], column: str, role: str) -> None:

@@ -10,6 +10,7 @@ from pydantic_core import ErrorDetails
 from app.errors import Fault, InputError, odd_character, quoted, suggestion
 from app.specs import spec
 from app.specs.forest_spec import ForestSpec
+from app.specs.history_spec import HistorySpec, SeriesSpec
 from app.specs.section import Section
 from app.specs.spec import Spec
 from app.tables.encoding import FALLBACK, marked_encoding
@@ -19,6 +20,7 @@ _SECTIONS: dict[str, type[Section]] = {
     "outcome": spec.OutcomeSpec,
     "censoring": spec.CensoringSpec,
     "event": spec.EventSpec,
+    "history": HistorySpec,
     "forest": ForestSpec,
     "report": spec.ReportSpec,
 }
@@ -69,7 +71,7 @@ def _fault(error: ErrorDetails) -> Fault:
             return Fault(where, f"this must be a table of keys, not {quoted(error['input'])}.")
         case "extra_forbidden":
             section = Spec if len(path) == 1 else _SECTIONS.get(path[-2], spec.FeatureSpec)
-            keys = section.model_fields
+            keys = (SeriesSpec if section is HistorySpec and path[2:] else section).model_fields
             hint = suggestion(path[-1], keys) or f" The keys here are {', '.join(keys)}."
             if section is spec.FeatureSpec and error["input"] in ("numeric", "categorical"):
                 hint = f' Quote a name that has a dot: "{path[1]}.{path[2]}".'

@@ -11,7 +11,7 @@ from app.tables.names import name_key
 DateOrder = Literal["dmy", "mdy"]
 
 _EPOCH = date(1970, 1, 1)
-_FIRST_YEAR, _LAST_YEAR = 1900, 2200
+_FIRST_YEAR, _LAST_YEAR = 1900, 2300  # De-identified dates are shifted far into the future.
 _CENTURY_TURNS_AT = 50
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
@@ -52,8 +52,10 @@ def read_date(text: str, order: DateOrder | None) -> float:
         is_plain = parts["first"] == parts["second"] and len(parts["year"]) == 4
         order = order or ("dmy" if is_plain else _order_shown(parts))
         if order is None:
+            is_day_first = int(parts["first"]) > 12 and len(parts["year"]) == 2
+            doubt = "the year and which the day" if is_day_first else "the day and which the month"
             raise NotADateError(
-                f"{quoted(text)} does not show which is the day and which the month.",
+                f"{quoted(text)} does not show which is {doubt}.",
                 'Write it as 2024-01-31, or train with date_order = "dmy" or "mdy" for this '
                 "column.",
             )
@@ -101,8 +103,8 @@ def _parts(text: str) -> dict[str, str] | None:
 
 
 def _order_shown(parts: dict[str, str]) -> DateOrder | None:
-    """With a year of two digits, even which number is the year is not known."""
+    """With a year of two digits, 29/3/14 may have the year first, but 3/29/14 cannot."""
     is_day = int(parts["first"]) > 12, int(parts["second"]) > 12
-    if len(parts["year"]) == 2 or is_day[0] == is_day[1]:
+    if is_day[0] == is_day[1] or (is_day[0] and len(parts["year"]) == 2):
         return None
     return "dmy" if is_day[0] else "mdy"

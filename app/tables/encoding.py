@@ -58,7 +58,7 @@ def _decode_all(path: Path, encoding: str) -> None:
             if "\0" in block:
                 raise InputError(
                     f"{path.name} is not CSV or other text, since it has NUL bytes; nor is it "
-                    "Excel, Parquet, SAS, Stata or SPSS."
+                    "Excel, Parquet, R, SAS, Stata or SPSS."
                 )
             n_lines += block.count("\n")
             check_size(path, n_rows=n_lines - HEADER_SEARCH_ROWS)

@@ -1,17 +1,19 @@
 """Opening a table in any format, and picking its columns by name."""
 
+import bz2
 import gzip
 import hashlib
+import lzma
 import sys
 import tempfile
 import zlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from itertools import dropwhile
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import polars as pl
 
@@ -19,6 +21,7 @@ from app.errors import Fault, InputError, listed, quoted, suggestion
 from app.tables.delimited import open_delimited
 from app.tables.encoding import find_encoding
 from app.tables.formats import format_of
+from app.tables.ids import joined, with_filled_ids
 from app.tables.names import name_key, tidy
 from app.tables.records import COMMENT, open_json_lines, open_parquet
 from app.tables.results import DecimalMark
@@ -26,6 +29,11 @@ from app.tables.sizes import check_size
 from app.tables.source import ROW, Codebook, Source, empty_file
 
 _ROWS_SEARCHED = 5000
+_DECOMPRESSORS: dict[str, Callable[[Path], Any]] = {
+    "gzip": gzip.open,
+    "bzip2": bz2.open,
+    "xz": lzma.open,
+}
 
 
 @dataclass(frozen=True)
@@ -36,13 +44,18 @@ class DataFile:
     decimal: DecimalMark | None = None
     encoding: str | None = None
     sheet: str | None = None
+    joins: tuple[Path, ...] = ()  # tables with one row for each id, whose columns are added
 
 
 class Table:
     """An opened file, whose cells are text."""
 
-    def __init__(self, file: DataFile, path: Path, source: Source) -> None:
-        self.file, self.source, self.name, self._path = file, source, path.name, path
+    def __init__(
+        self, file: DataFile, paths: Sequence[Path], source: Source, aliases: Mapping[str, str]
+    ) -> None:
+        """``paths`` are the file's and its joins'. ``aliases`` are further names of columns."""
+        self._aliases = aliases
+        self.file, self.source, self.name, self._paths = file, source, paths[0].name, paths
         self.headers = [tidy(header) for header in source.headers]
         self._positions: dict[str, list[int]] = {}
         self._blank: list[str] = []
@@ -50,7 +63,7 @@ class Table:
             self._positions.setdefault(name_key(header), []).append(at)
 
     def __contains__(self, column: str) -> bool:
-        return name_key(column) in self._positions
+        return name_key(self._aliases.get(column, column)) in self._positions
 
     def fill_absent(self, columns: Sequence[str]) -> list[str]:
         """From now on, read as blank those of some columns that the file lacks. Return them."""
@@ -59,9 +72,13 @@ class Table:
         return absent
 
     def sha256(self) -> str:
-        """The file's checksum."""
-        with self._path.open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()
+        """The file's checksum. With joins, that of all the files' checksums."""
+        digests = []
+        for path in self._paths:
+            with path.open("rb") as stream:
+                digests.append(hashlib.file_digest(stream, "sha256").hexdigest())
+        together = "".join([digests[0], *sorted(digests[1:])]).encode()
+        return hashlib.sha256(together).hexdigest() if digests[1:] else digests[0]
 
     def chunks(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
         """Read the named columns in chunks, as trimmed text, with the row numbers in `ROW`."""
@@ -110,6 +127,7 @@ class Table:
     def _find(self, columns: Sequence[str]) -> list[int]:
         positions: list[int] = []
         faults: list[Fault] = []
+        columns = [self._aliases.get(column, column) for column in columns]
         unclaimed = [header for header in self.headers if header and header not in columns]
         for column in columns:
             alike = self._positions.get(name_key(column), [])
@@ -122,17 +140,44 @@ class Table:
                 faults.append(Fault(f"column {quoted(column)}", message))
         if faults:
             has = listed([header for header in self.headers if header])
-            raise InputError(f"{self.name} lacks columns that are needed. It has {has}.", faults)
+            raise InputError(
+                f"{self.name} lacks columns that are needed. It has {has}.",
+                [*dict.fromkeys(faults)],
+            )
         return positions
 
 
 @contextmanager
 def open_table(
-    file: DataFile, wanted: Sequence[str], id_column: str | None = None
+    file: DataFile,
+    wanted: Sequence[str],
+    id_column: str | None = None,
+    aliases: Mapping[str, str] | None = None,
+    *,
+    fills_ids: bool = False,
 ) -> Iterator[Table]:
-    """Open a file by its content. ``wanted`` names help to tell the header from a title."""
-    with _rereadable(file.path) as path, _unpacked(path) as plain:
-        yield Table(file, path, _open_source(file, plain, wanted, id_column))
+    """Open a file by its content. ``wanted`` names help to tell the header from a title.
+
+    ``fills_ids`` lets an id that is given only in a patient's first row stand for the rest.
+    """
+    aliases, paths, sources = aliases or {}, [], list[Source]()
+    wanted = [aliases.get(name, name) for name in wanted]
+    wanted += [id_column] if id_column and file.joins else []
+    with ExitStack() as stack:
+        for given in (file.path, *file.joins):
+            paths.append(stack.enter_context(_rereadable(given)))
+            plain = stack.enter_context(_unpacked(paths[-1]))
+            each = _options_for(file, plain) if sources else file
+            sources.append(_open_source(each, plain, list(dict.fromkeys(wanted)), id_column))
+        source = with_filled_ids(sources[0], id_column) if id_column and fills_ids else sources[0]
+        for path, other in zip(paths[1:], sources[1:], strict=True):
+            source = joined(source, paths[0].name, other, path.name, id_column)
+        yield Table(file, paths, source, aliases)
+
+
+def _options_for(file: DataFile, joined: Path) -> DataFile:
+    """A joined table shares the decimal mark, and the encoding if it is text."""
+    return DataFile(joined, file.decimal, file.encoding if format_of(joined) == "text" else None)
 
 
 def _open_source(
@@ -141,11 +186,13 @@ def _open_source(
     if not path.stat().st_size:
         raise empty_file(path)
     kind = format_of(path)
-    if file.sheet is not None and kind != "workbook":
-        raise InputError(f"--sheet applies to workbooks, and {path.name} is not one.")
+    if file.sheet is not None and kind not in ("workbook", "r"):
+        raise InputError(
+            f"--sheet applies to workbooks and R workspaces, and {path.name} is neither."
+        )
     if file.encoding is not None and kind in ("workbook", "parquet"):
         raise InputError(f"--encoding applies to text files, and {path.name} is not one.")
-    if kind == "gzip":
+    if kind in _DECOMPRESSORS:
         raise InputError(f"{path.name} is compressed twice. Unpack it first.")
     if kind == "workbook":
         from app.tables.workbook import open_workbook
@@ -153,6 +200,10 @@ def _open_source(
         return open_workbook(path, file.sheet, wanted)
     if kind == "parquet":
         return open_parquet(path)
+    if kind == "r":
+        from app.tables.r_files import open_r_file
+
+        return open_r_file(path, file.sheet, file.encoding, wanted)
     if kind != "text":
         from app.tables.statistical import open_statistical
 
@@ -168,7 +219,8 @@ def _open_source(
 def _unpacked(path: Path) -> AbstractContextManager[Path]:
     """The path itself, or what it unpacks to, under the same name."""
     check_size(path, n_bytes=path.stat().st_size)
-    return _copied(gzip.open(path), path.name) if format_of(path) == "gzip" else nullcontext(path)
+    unpack = _DECOMPRESSORS.get(format_of(path))
+    return _copied(unpack(path), path.name) if unpack else nullcontext(path)
 
 
 def _rereadable(path: Path) -> AbstractContextManager[Path]:
@@ -181,14 +233,20 @@ def _rereadable(path: Path) -> AbstractContextManager[Path]:
 
 
 @contextmanager
-def _copied(stream: BinaryIO | gzip.GzipFile, name: str) -> Iterator[Path]:
+def _copied(stream: BinaryIO, name: str) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, name)
-        try:
-            with stream, copy.open("wb") as out:
-                while block := stream.read(1 << 20):
-                    out.write(block)
-                    check_size(copy, n_bytes=out.tell())
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise InputError(f"{name} is compressed, but damaged or cut short: {error}.") from None
+        with stream, copy.open("wb") as out:
+            while block := _read_block(stream, name):
+                out.write(block)
+                check_size(copy, n_bytes=out.tell())
         yield copy
+
+
+def _read_block(stream: BinaryIO, name: str) -> bytes:
+    try:
+        return stream.read(1 << 20)
+    except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+        if getattr(error, "errno", None):  # The disk failed, not the content.
+            raise
+        raise InputError(f"{name} is compressed, but damaged or cut short: {error}.") from None

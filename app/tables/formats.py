@@ -7,31 +7,40 @@ from typing import Literal
 
 from app.errors import InputError
 
-Format = Literal["text", "workbook", "parquet", "gzip", "sas7bdat", "xport", "dta", "sav", "por"]
+Format = Literal[
+    "text",
+    "workbook",
+    "parquet",
+    "r",
+    "sas7bdat",
+    "xport",
+    "dta",
+    "sav",
+    "por",
+    "gzip",
+    "bzip2",
+    "xz",
+]
 
 _SUPPORTED: dict[Format, bytes] = {
     "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
     "parquet": rb"PAR1.{0,3}[^ -~\xa1-\xff]",
     "gzip": rb"\x1f\x8b",
+    "bzip2": rb"BZh[1-9]1AY&SY",
+    "xz": rb"\xfd7zXZ\x00",
+    "r": rb"RD[XAB][23]\r?\n|[XB]\n\x00{0,3}[\x02\x03]\x00|A\r?\n[23]\r?\n\d{6}\r?\n",
     "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
     "xport": rb"HEADER RECORD\*{7}LIB",
     "dta": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01.",
     "sav": rb"\$FL[23]@",
     "por": rb".{40}ASCII SPSS PORT FILE",
 }
-_UNPACK = "Unpack it first; of the packed formats, only gzip is read."
-_UNPACK_OR_RESAVE = f"{_UNPACK} If R wrote it, save it as CSV there."
-_FROM_RDS = 'In R: write.csv(readRDS(FILE), "data.csv", row.names = FALSE)'
-_FROM_RDATA = 'In R: write.csv(get(load(FILE)), "data.csv", row.names = FALSE)'
+_UNPACK = "Unpack it first; of the packed formats, only gzip, bzip2 and xz are read."
 _FROM_CPORT = "In SAS, run PROC CIMPORT, and give the .sas7bdat."
 _FROM_SQLITE = "sqlite3 -csv -header FILE 'SELECT * FROM table'"
 _EXPORT = "Export the table as CSV."
 _FROM_XML = f"{_EXPORT} Excel may open it."
 _UNSUPPORTED = [
-    (rb"[XAB]\n\x00\x00\x00[\x02\x03]|A\n[23]\n\d{6}\n", "an R object (.rds)", _FROM_RDS),
-    (rb"RD[XAB][23]\n", "an R workspace (.RData)", _FROM_RDATA),
-    (rb"BZh[1-9]1AY&SY", "compressed with bzip2", _UNPACK_OR_RESAVE),
-    (rb"\xfd7zXZ\x00", "compressed with xz", _UNPACK_OR_RESAVE),
     (rb"\x28\xb5\x2f\xfd", "compressed with Zstandard", _UNPACK),
     (rb"7z\xbc\xaf", "a 7-Zip archive", _UNPACK),
     (rb"Rar!\x1a\x07", "a RAR archive", _UNPACK),

@@ -105,6 +105,14 @@ _STATED = re.compile(
     rf"(?:[,;]? ?\b(?P<after>{_NOT_DETECTED}|detected))?"
 )
 _UNSTATED = re.compile(rf"(?:{_NOT_DETECTED})(?: (?P<unit>[^0-9].*))?")
+_AFTER_ANALYTE = re.compile(
+    r"(?P<analyte>(?:[a-z][a-z0-9./+-]{0,24}(?: [0-9])?[:,]? (?:- )?){1,5}?)"
+    rf"(?P<result>(?:{_NOT_DETECTED}|detected|{_OVER_RANGE.pattern})(?![a-z]).*)"
+)
+_NO_ANALYTE = re.compile(
+    r"\b(?:no[nt]?|ic|if|or|but|was|pos\w*|neg\w*|control\w*|sample|specimen|signal|invalid|error"
+    r"|inhibit\w*|clot\w*|repeat|retest|prior|previous|last|insufficient|\w{3,}(?:ed|ly|ing))\b"
+)
 _DIGITS_BY_MARK: dict[DecimalMark, re.Pattern[str]] = {
     ".": re.compile(r"(?P<whole>\d*|[1-9]\d{0,2}([,' ])\d{3}(?:\2\d{3})*)(?:\.(?P<part>\d*))?"),
     ",": re.compile(r"(?P<whole>\d*|[1-9]\d{0,2}([.' ])\d{3}(?:\2\d{3})*)(?:,(?P<part>\d+))?"),
@@ -132,7 +140,7 @@ def read_result(text: str, unit: str | None = None, decimal: DecimalMark | None 
     """
     if text.strip().casefold() in MISSING_TEXTS:
         return Reading(Kind.MISSING)
-    plain = _simplify(text)
+    plain = _without_analyte(_simplify(text))
     if (titre := _TITRE.fullmatch(plain)) and name_key(unit or "") in _TITRE_UNITS:
         plain = titre["comparator"] + titre["number"]
     if stated := _STATED.fullmatch(plain):
@@ -171,7 +179,7 @@ def count_units(texts: Counter[str]) -> dict[str, int]:
 
 def possible_marks(text: str) -> list[DecimalMark]:
     """The decimal marks under which a text's number can be read. `1,250` has two; `12`, none."""
-    stated = _STATED.fullmatch(_simplify(text))
+    stated = _STATED.fullmatch(_without_analyte(_simplify(text)))
     if not stated or not {".", ","} & set(stated["digits"]):
         return []
     return [mark for mark, form in _DIGITS_BY_MARK.items() if form.fullmatch(stated["digits"])]
@@ -179,7 +187,7 @@ def possible_marks(text: str) -> list[DecimalMark]:
 
 def stated_unit(text: str) -> str | None:
     """The unit that follows a text's number, as it is written."""
-    stated = _STATED.fullmatch(_simplify(text))
+    stated = _STATED.fullmatch(_without_analyte(_simplify(text)))
     if not stated or not _looks_like_a_unit(stated["unit"]):
         return None
     tail = " ".join(text.split())[-len(stated["unit"]) :]
@@ -197,6 +205,13 @@ def _simplify(text: str) -> str:
         return ""
     plain = " ".join(without_accents(text.translate(_SAME_AS)).split()).casefold()
     return _REMARK.sub(r" \1", plain)
+
+
+def _without_analyte(plain: str) -> str:
+    """Drop the analyte from "cmv not detected". A word that may change the meaning is kept."""
+    if _STATED.fullmatch(plain) or not (found := _AFTER_ANALYTE.fullmatch(plain)):
+        return plain
+    return plain if _NO_ANALYTE.search(found["analyte"]) else found["result"]
 
 
 def _number(text: str, stated: re.Match[str], decimal: DecimalMark | None) -> float:

@@ -20,11 +20,13 @@ _NUMBER = re.compile(r" *[<>]? ?[-+]?[.,]?[0-9][0-9.,/:eE +-]*")
 
 
 class Codebook(NamedTuple):
-    """The metadata of one column of a SAS, Stata or SPSS file."""
+    """The metadata of one column of an R, SAS, Stata or SPSS file."""
 
     label: str | None = None
     value_labels: Mapping[str, str] = MappingProxyType({})  # by the cell's text
     special_missing: frozenset[str] = frozenset()  # cells such as `.a`
+    levels: tuple[str, ...] = ()  # of a factor, in its order
+    is_ordered: bool = False
 
 
 class Source(NamedTuple):
@@ -39,6 +41,8 @@ class Source(NamedTuple):
     notes: tuple[str, ...] = ()
     codebook: Callable[[int], Codebook] = lambda _position: Codebook()
     """Returns the codebook of the column at a position, once that column has been read."""
+    cautions: tuple[tuple[str, str], ...] = ()
+    """The codes and messages of doubts about its content, which outlast the reading."""
 
 
 def as_typed(number_texts: pl.Expr) -> pl.Expr:

@@ -37,13 +37,14 @@ def train(
     _check_trainable(spec, dataset)
     model = fit_model(dataset.cohort, spec.forest.search_space(), n_jobs, progress)
     cluster_warnings = of_cluster_size(dataset, is_by_patient=False)
-    changing = [list(spec.features)[j] for j in changing_features(dataset.X, dataset.observations)]
+    changing = [dataset.columns[j].name for j in changing_features(dataset.X, dataset.observations)]
     caveats = [changing_features_warning(changing)] if changing else []
     warnings = [*dataset.stored_warnings, *cluster_warnings, *model.warnings, *caveats]
     caveats += [warning for warning in model.warnings if warning.code == "recurrent_events"]
     details = Details(
         spec=dataset.spec.model_copy(update={"name": spec.name, "forest": spec.forest}),
         features=dataset.features,
+        summaries=list(dataset.summaries),
         parameters=asdict(model.parameters),
         data=dataset.summary,
         feature_counts=Layout(dataset.features).count_reference(dataset.X, dataset.observations),

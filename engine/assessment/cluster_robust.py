@@ -43,16 +43,19 @@ def count_patients(patients: Indices) -> int:
 def patient_weights(observed: Observations) -> Floats:
     """(rows,): the weights under which each patient counts once, times any case weights.
 
-    Start/stop rows are parts of one follow-up, so together they count once already.
+    Start/stop rows and landmarks of one follow-up are not divided by their number, since that
+    number depends on the time of the event.
     """
     patients, weights = observed.patients, 1 if observed.weights is None else observed.weights
-    n_rows = np.bincount(patients)[patients] if observed.entries is None else np.ones(len(patients))
+    n_rows = (
+        np.ones(len(patients)) if observed.rows_share_follow_up else np.bincount(patients)[patients]
+    )
     return np.asarray(weights / n_rows)
 
 
 def informative_cluster_size(cohort: Cohort) -> int:
     """Test for informative cluster size: +1 if patients with more rows rank higher, -1, or 0."""
-    if len(cohort.outcome.entries):  # A longer follow-up has more start/stop rows, and rightly so.
+    if cohort.observations.rows_share_follow_up:
         return 0
     cdf = np.cumsum(cohort.estimator.marginal_masses())
     ranks = np.add(*cohort.outcome.cdf_intervals(np.arange(len(cdf)), cdf)) / 2

@@ -60,21 +60,28 @@ def importance(
     ipcw: IpcwWeights | None,
     n_jobs: int | None,
     begin: Callable[[int], Progress | None] = lambda _n_steps: None,
+    groups: Integers | None = None,
 ) -> Importance:
-    """Permutation importance: tree by tree where a single tree has a loss, or else by forest."""
+    """Permutation importance: tree by tree where a single tree has a loss, or else by forest.
+
+    ``groups`` numbers the features from 0. Those with one number are permuted together.
+    """
     cohort, predictor = training.cohort, predictor.unwrapped
+    groups = np.arange(cohort.keys.shape[1]) if groups is None else groups
+    n_groups = int(groups.max()) + 1
     events = model.threshold_events(*options.thresholds)
     positions = options.scored_range.positions(cohort.outcome)
     has_weights = len(cohort.outcome.weights) > 0
     needs_forest = predictor.predicts_out_of_bag and (
-        ipcw or has_weights or not predictor.trees_predict_alone
+        ipcw or has_weights or n_groups < len(groups) or not predictor.trees_predict_alone
     )
     if isinstance(training, OutOfBag) and not needs_forest:
         trees, progress = predictor.forest.trees, begin(training.parameters.n_estimators)
-        return permutation_importance(trees, training, positions, events, n_jobs, progress)
+        found = permutation_importance(trees, training, positions, events, n_jobs, progress)
+        return found if n_groups == len(groups) else found.summed(groups)
 
-    progress = begin(cohort.keys.shape[1])
-    rows, donors = _draw_donors(*cohort.keys.shape)
+    progress = begin(n_groups)
+    rows, donors = _draw_donors(len(cohort.keys), n_groups)
     given, observed = cohort.given_index[rows], positions[cohort.outcome.result_of_row[rows]]
 
     def losses(keys: Integers) -> Floats:
@@ -95,9 +102,9 @@ def importance(
         return found * cohort.outcome.weights[rows, None] if has_weights else found
 
     baseline, increases = losses(cohort.keys[rows]), []
-    for feature in range(cohort.keys.shape[1]):
-        keys = cohort.keys[rows]
-        keys[:, feature] = cohort.keys[donors, feature]
+    for group in range(n_groups):
+        keys, features = cohort.keys[rows], np.flatnonzero(groups == group)
+        keys[:, features] = cohort.keys[np.ix_(donors, features)]
         increases.append(losses(keys) - baseline)
         if progress:
             progress(1)

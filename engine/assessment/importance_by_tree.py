@@ -39,6 +39,11 @@ class Importance(NamedTuple):
         variances = np.mean(residuals**2, axis=0) / (len(losses) - 1 or np.nan)
         return cls(100 * ratios, 100 * np.sqrt(variances) / mean)
 
+    def summed(self, groups: Integers) -> "Importance":
+        """Add up the features of each group, as if they were independent."""
+        members = np.arange(groups.max() + 1)[:, None] == groups
+        return Importance(members @ self.percents, np.sqrt(members @ self.errors**2))
+
 
 class _Rows(NamedTuple):
     """The training rows, in the order of their results."""

@@ -106,12 +106,24 @@ class Observations(CensoredValues):
     entries: Floats | None = None  # of late entry; minus infinity for a row at risk from the start
     causes: Integers | None = None  # of competing risks, from 1; 0 for a censored time
     is_interval_censored: bool = False  # whether results were given by both their ends
+    are_landmark_times: bool = False  # whether a patient's rows are times until one same event
+
+    @property
+    def rows_share_follow_up(self) -> bool:
+        """Whether a patient's rows come from one follow-up, so that a longer one has more."""
+        return self.entries is not None or self.are_landmark_times
 
     @property
     def effective_rows(self) -> float:
         """Kish's effective sample size."""
         weights = self.weights
         return len(self) if weights is None else float(weights.sum() ** 2 / (weights @ weights))
+
+    def count_events(self, cause: int = 0) -> int:
+        """The number of events, or of one cause's. One that follows many landmarks counts once."""
+        has_event = np.asarray(self.causes == cause if cause else np.isfinite(self.upper))
+        patients = self.patients[has_event]
+        return len(np.unique(patients) if self.are_landmark_times else patients)
 
     def with_weights(self, weights: Floats) -> Self:
         """Add positive case weights. Equal ones are the same as none."""

@@ -79,7 +79,8 @@ def _check_known(
     is_unknown = (answers.keys >= missing) & features.is_optional
 
     def warnings_of(row: int) -> Iterator[ForestWarning]:
-        for j in np.flatnonzero(is_unknown[row]).tolist():
+        # Several columns may come from one feature, whose own is the first.
+        for j in sorted({names.index(names[j]) for j in np.flatnonzero(is_unknown[row]).tolist()}):
             is_new = answers.keys[row, j] > missing[j]
             cause = "has a level that training did not see" if is_new else "is missing"
             message = f"{names[j]} {cause}. The prediction allows for the values that it may have."

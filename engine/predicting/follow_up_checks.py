@@ -39,7 +39,8 @@ def changing_features_warning(names: Sequence[str]) -> ForestWarning:
     return ForestWarning(
         "time_varying_features",
         f"In training, {', '.join(names[:10])} changed within patients. The curve assumes that the "
-        "features stay as given, so if they tend to worsen, the true risk is higher.",
+        "features stay as given, so if they tend to worsen, the true risk is higher. To allow for "
+        "how they change, train with [history].",
     )
 
 

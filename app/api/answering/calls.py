@@ -18,6 +18,7 @@ from app.api.registry_cache.loaded import Served
 from app.api.schemas import Patient
 from app.api.service import Service
 from app.datasets.encoding.posted_records import Posted
+from app.datasets.encoding.profiles import Features, Profile
 from app.errors import Fault, InputError
 from app.models.explanations import explain
 from app.models.predictions import Prediction, PredictionWarning, Question, as_json
@@ -79,7 +80,7 @@ class Call:
         question = self._question(body, cdf=body.cdf)
         counter = self._counter(body)
         try:
-            row = self._model.encoder.encode_patient(body.features)
+            row = self._model.encode(self._profile(body, body))
         except InputError as error:
             if counter:  # Its message quotes values, and its traceback holds the body.
                 counter.hold(InputError("", [Fault(where, "") for where, _ in error.faults]))
@@ -98,7 +99,7 @@ class Call:
         entries, size, counter, counts = [], 0, self._counter(body), Totals()
         for start in range(0, len(body.patients), _CHUNK):  # Refusals take memory too.
             patients = [_validate_patient(given) for given in body.patients[start : start + _CHUNK]]
-            valid = [patient.features for _, patient in patients if isinstance(patient, Patient)]
+            valid = [self._profile(each, body) for _, each in patients if isinstance(each, Patient)]
             encoded = self._model.encode_each(valid)
             answers = self._model.predict_encoded(encoded, question)
             counts = counts.plus(counter.count(encoded)) if counter else counts
@@ -124,7 +125,7 @@ class Call:
         if len(values) > (most := self._settings.max_what_if_values):
             raise limit_error("values", f"{len(values):,}", most)
         question = self._question(body, cdf=False, cause=body.cause)
-        answer = what_if(self._model, body.features, body.feature, values, question)
+        answer = what_if(self._model, self._profile(body, body), body.feature, values, question)
         answer["warnings"] += self._warnings
         return self._respond(to_json(answer))
 
@@ -134,12 +135,12 @@ class Call:
         levels = [0.5] * (body.cause is None) if body.quantiles is None else body.quantiles
         given = body.event_free_until
         question = self._model.question(
-            levels, body.thresholds, cause=body.cause, event_free_until=given
+            levels, body.thresholds, cause=body.cause, event_free_until=given, horizon=body.horizon
         )
         n_estimates = len(question.levels) + len(question.thresholds)
-        self._check_size(n_estimates * len(body.features) * _BYTES_OF_A_CONTRIBUTION)
+        self._check_size(n_estimates * len(self._model.details.features) * _BYTES_OF_A_CONTRIBUTION)
         n_jobs = min(n_threads(self._settings.threads or -1), _MAX_THREADS_TO_EXPLAIN)
-        answer = explain(self._model, body.features, body.reference, question, n_jobs)
+        answer = explain(self._model, self._profile(body, body), body.reference, question, n_jobs)
         answer["warnings"] += self._warnings
         return self._respond(to_json(answer))
 
@@ -157,15 +158,35 @@ class Call:
             others = patient.model_dump(
                 include={"cause", "upper", "entry", "weight"}, exclude_unset=True
             )
-            patients.append(Posted(patient.id, patient.features, patient.outcome, others))
+            patients.append(
+                Posted(patient.id, self._profile(patient, None), patient.outcome, others)
+            )
         return assess_posted(self._model, patients, hashlib.sha256(self._raw).hexdigest())
 
     def _parse(self, schema: type[Body], n_patients: int = 1) -> Body:
-        limits = BodyLimits(n_patients, len(self._model.details.features))
+        features = self._model.details.features
+        limits = BodyLimits(n_patients, len(features), self._model.details.n_series)
         return parse_body(self._raw, schema, self._settings, limits)
 
+    def _profile(self, patient: schemas.Described, request: schemas.Timed | None) -> Features:
+        """A patient's features, with their history and times if they or the request have any."""
+        horizon, as_of = patient.horizon, patient.as_of
+        if request is not None:
+            as_of = request.as_of if as_of is None else as_of
+            if self._model.predicts_event_from_history:  # The request's horizon is a threshold.
+                horizon = None if patient is request else horizon
+            elif horizon is None:
+                horizon = request.horizon
+        if patient.history is None and horizon is None and as_of is None:
+            return patient.features
+        return Profile(patient.features, patient.history, horizon, as_of)
+
     def _question(
-        self, options: schemas.Options, *, cdf: bool, cause: str | None = None
+        self,
+        options: schemas.PredictRequest | schemas.BatchRequest | schemas.WhatIfRequest,
+        *,
+        cdf: bool,
+        cause: str | None = None,
     ) -> Question:
         return self._model.question(
             options.quantiles,
@@ -174,6 +195,7 @@ class Call:
             confidence=options.confidence,
             cause=cause,
             event_free_until=options.event_free_until,
+            horizon=options.horizon,
         )
 
     def _record(self, prediction: Prediction) -> Prediction:

@@ -9,10 +9,13 @@ from itertools import islice
 from typing import Any
 
 from app.cli import options
-from app.cli.files.source import Source, typical_row
+from app.cli.files.source import Source, typical_patient
 from app.cli.files.writers import Writer
 from app.cli.terminal import progress_bars, warn
+from app.datasets.encoding.encoder import NO_HISTORY
+from app.datasets.encoding.history import HistoryEncoder
 from app.datasets.patient_files import PatientFile, Patients, id_column_of
+from app.datasets.visit_files import VisitFile
 from app.errors import MAX_FAULTS_SHOWN, Fault, InputError, quoted
 from app.models.model import Model
 from app.progress import silent
@@ -48,28 +51,35 @@ def open_source(
         model = Model.load(registry, registry.resolve(name, version))
         options.warn_if_retired(registry, name)
     question, details = model.question(**request), model.details
-    typical = typical_row(details.features)
+    typical = typical_patient(details.spec, details.columns).X
     yield Source(
         details.spec,
         details.outcome_type == "censored",
-        details.features,
-        lambda X: model.predict_rows(X, question),
-        lambda X: model.predict_arrays(X, question),
+        details.columns,
+        lambda patients: model.predict_rows(patients.X, question),
+        lambda patients: model.predict_arrays(patients.X, question),
         n_threads(options.n_jobs()),
         model.predict_rows(typical, question)[0],
         model.predict_arrays(typical, question),
     )
 
 
-def predict_file(source: Source, file: DataFile, keep: Sequence[str], writer: type[Writer]) -> None:
-    """Write one entry for each row. If any row was refused, raise `InputError` at the end."""
+def predict_file(
+    source: Source, file: DataFile, keep: Sequence[str], writer: type[Writer], horizon: float | None
+) -> None:
+    """Write an entry for each row or patient. If any is refused, raise `InputError` at the end."""
+    _check_horizon(source, horizon)
     spec, n_faults = source.spec, 0
     faults: list[Fault] = []
-    with open_table(file, list(spec.features), spec.id_column) as table, progress_bars() as bars:
+    opened = open_table(
+        file, list(spec.features), spec.id_column, spec.sources(), fills_ids=bool(spec.history)
+    )
+    with opened as table, progress_bars() as bars:
         id_column = id_column_of(table, spec)
         kept = [name for name in dict.fromkeys(keep) if name != id_column]
         output = writer(source, id_column, kept)
-        patients = PatientFile(table, spec, source.features, [*filter(None, [id_column]), *kept])
+        arguments = table, spec, source.columns, [*filter(None, [id_column]), *kept]
+        patients = VisitFile(*arguments, horizon) if spec.history else PatientFile(*arguments)
         for warning in patients.warnings():
             warn(warning)
         sys.stdout.write(output.header)
@@ -81,12 +91,26 @@ def predict_file(source: Source, file: DataFile, keep: Sequence[str], writer: ty
             for at, row_faults in sorted(chunk.faults.items()):
                 n_faults += len(row_faults)
                 for field, message in row_faults[: MAX_FAULTS_SHOWN - len(faults)]:
-                    column = quoted(field.removeprefix("features."))
-                    faults.append(Fault(f"row {chunk.rows[at]}, column {column}", message))
+                    column = field.removeprefix("features.")
+                    where = field if column == field else f"column {quoted(column)}"
+                    row = "the patient of row" if spec.history else "row"
+                    faults.append(Fault(f"{row} {chunk.rows[at]}, {where}", message))
             advance(len(chunk.rows))
     sys.stdout.flush()
     if faults:
         raise InputError(f"Some rows of {table.name} were not predicted.", faults, n_faults)
+
+
+def _check_horizon(source: Source, horizon: float | None) -> None:
+    spec, reason = source.spec, None if horizon is None else NO_HISTORY
+    if spec.history:
+        ends = spec.history.horizon or ()
+        is_needed = horizon is not None or (len(set(ends)) > 1 and not spec.outcome.is_time)
+        reason = (
+            HistoryEncoder(spec, source.columns).why_not_horizon(horizon) if is_needed else None
+        )
+    if reason:
+        raise InputError("What is asked cannot be answered.", [Fault("--horizon", reason)])
 
 
 def _in_order(

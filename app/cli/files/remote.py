@@ -8,7 +8,8 @@ from urllib.parse import quote
 import httpx
 import numpy as np
 
-from app.cli.files.source import Entry, Source, typical_row
+from app.cli.files.source import Entry, Source, typical_patient
+from app.datasets.patient_files import Patients
 from app.errors import InputError
 from app.models.catalog import VersionInfo
 from app.models.prediction_arrays import PredictionArrays
@@ -43,25 +44,30 @@ def source_at(client: httpx.Client, name: str, version: str, request: dict[str, 
     path = f"v1/models/{quote(name, safe='')}"
     info = VersionInfo.model_validate(_call(client, "GET", path, params={"version": version}))
 
-    def predictions(X: Floats, **options: Any) -> list[Entry]:
-        patients = [
-            {f.name: f.value(n) for f, n in zip(info.features, row, strict=True)}
-            for row in X.tolist()
+    spec = Spec.model_validate(info.lineage.spec)
+    columns = [*info.features, *(info.history.summaries if info.history else ())]
+
+    def predictions(patients: Patients, **options: Any) -> list[Entry]:
+        bodies = [{"features": profile, **profile.given()} for profile in patients.profiles] or [
+            {"features": {f.name: f.value(n) for f, n in zip(columns, row, strict=True)}}
+            for row in patients.X.tolist()
         ]
-        return list(_predict(client, info, patients, request | options))
+        return list(_predict(client, info, bodies, request | options))
 
     def arrays(entries: Sequence[Entry]) -> PredictionArrays:
         return _to_arrays(entries, info.outcome.levels, request["confidence"] is not None)
 
     # The example is no patient. A server too old to know of recalibration counts nothing anyway.
     counts = "recalibration" in info.lineage.model_fields_set
-    examples = predictions(typical_row(info.features), **({"count_drift": False} if counts else {}))
+    examples = predictions(
+        typical_patient(spec, columns), **({"count_drift": False} if counts else {})
+    )
     return Source(
-        Spec.model_validate(info.lineage.spec),
+        spec,
         info.outcome.type == "censored",
-        info.features,
+        columns,
         predictions,
-        lambda X: arrays(predictions(X)),
+        lambda patients: arrays(predictions(patients)),
         n_threads=1,
         example=examples[0],
         example_arrays=arrays(examples),
@@ -119,7 +125,7 @@ def _predict(
     """Predict by the version's number, so that a promotion midway changes nothing."""
     start, size = 0, _BATCH_ROWS
     while batch := patients[start : start + size]:
-        body = {"patients": [{"features": features} for features in batch], **request}
+        body = {"patients": batch, **request}
         path = f"v1/models/{info.name}/predict/batch"
         try:
             answer = _call(client, "POST", path, params={"version": info.version}, json=body)

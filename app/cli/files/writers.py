@@ -32,7 +32,7 @@ class JsonLinesWriter:
 
     def lines(self, patients: Patients) -> str:
         """Predict a chunk of rows, and format it as JSON Lines."""
-        answers = iter(self._source.predictions(patients.X) if len(patients.X) else ())
+        answers = iter(self._source.predictions(patients) if len(patients.X) else ())
         carried, lines = [column.to_list() for column in patients.carried], []
         for at in range(len(patients.rows)):
             if faults := patients.faults.get(at):
@@ -61,7 +61,7 @@ class CsvWriter:
         n_rows = len(patients.rows)
         errors = pl.Series([None] * n_rows, dtype=pl.String)
         if len(patients.X):
-            columns = [column for _, column in self._columns(self._source.arrays(patients.X))]
+            columns = [column for _, column in self._columns(self._source.arrays(patients))]
         else:
             columns = [errors.clear()] * len(self._names)
         if refused := sorted(patients.faults):

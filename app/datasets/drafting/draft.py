@@ -1,7 +1,6 @@
 """Assembly of a draft spec, which gives each column of the file a role."""
 
 import re
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,12 +8,19 @@ import polars as pl
 
 from app.datasets import roles, rows
 from app.datasets.drafting.feature_lines import feature_line
-from app.datasets.drafting.outcome_lines import find_auxiliary_columns, outcome_lines
-from app.datasets.drafting.survey import Survey
+from app.datasets.drafting.history_lines import draft_history
+from app.datasets.drafting.outcome_lines import (
+    find_auxiliary_columns,
+    outcome_lines,
+)
+from app.datasets.drafting.survey import Survey, counts_of
 from app.datasets.follow_up_roles import is_named_weight, leading_column
+from app.datasets.long_tables import find_test
+from app.datasets.repeats import find_repeated_id
 from app.specs.toml_text import as_key, as_toml
 from app.tables.columns import is_missing
-from app.tables.files import DataFile, open_table
+from app.tables.files import DataFile, Table, open_table
+from app.tables.ids import are_merged_cells, filled_down
 from app.tables.names import name_key, words
 
 _MAX_VALUES_LISTED = 20
@@ -30,22 +36,33 @@ def draft_spec(file: DataFile, outcome: str) -> str:
         whole = rows.decoded(stored, table, {})
     outcome = leading_column(whole, [name for name in others if name != outcome], outcome)
     others.remove(outcome)
-    id_column, test = roles.find_id(whole, others), roles.find_test(whole, others, outcome)
-    survey = all_rows = Survey(table, whole, outcome, id_column)
-    if test is not None:  # Across tests, a copy of the outcome would not look like one.
-        commonest_test = whole.filter(whole[test] == _counts(whole[test])[0][0])
-        survey = Survey(table, commonest_test, outcome, id_column)
+    id_column = _find_id(table, whole, others, outcome)
+    if id_column and are_merged_cells(whole[id_column]):
+        whole = whole.with_columns(filled_down(whole[id_column]))
+    test = find_test(whole, others, outcome, id_column)
+    with_results = whole.filter(~is_missing(whole[outcome]))
+    tests = counts_of(with_results[test]) if test else []
+    # Across tests, a copy of the outcome would not look like one.
+    is_picked = (
+        whole[test] == tests[0][0] if test and tests else pl.repeat(True, whole.height, eager=True)
+    )
+    all_rows = Survey(table, whole, outcome, id_column)
+    survey = all_rows.of_rows(is_picked)
     candidates = [name for name in others if name not in (id_column, test)]
-    auxiliary = find_auxiliary_columns(all_rows, candidates)
-    stem = Path(file.path.name.removesuffix(".gz")).stem
-    name = re.sub(r"[^a-z0-9]+", "-", f"{stem}-{outcome}".lower()).strip("-")[:64]
+    auxiliary = find_auxiliary_columns(survey, candidates)
     weights = list(filter(is_named_weight, candidates))
-    taken = [*auxiliary.columns(), *weights]
-    features = [feature_line(name, survey, all_rows) for name in candidates if name not in taken]
+    names = [name for name in candidates if name not in (*auxiliary.columns(), *weights)]
+    outcome_part = list(outcome_lines(survey, auxiliary))
+    history = draft_history(all_rows, names, test, is_picked, auxiliary.follow_up, outcome_part)
+    if history:
+        outcome_part, features = history
+    else:
+        features = [feature_line(name, survey, all_rows) for name in names]
     if test and all(line.startswith("#") for line in features):
         remark = "The file has no other feature: add some."
         features.append(f'{as_key(test)} = "categorical"  # {remark}')
-    with_results = whole.filter(~is_missing(whole[outcome]))
+    stem = Path(file.path.name.removesuffix(".gz")).stem
+    name = re.sub(r"[^a-z0-9]+", "-", f"{stem}-{outcome}".lower()).strip("-")[:64]
     lines = [
         f"# A draft from {whole.height:,} rows. Check each guess before training.",
         f"name = {as_toml(name or 'model')}",
@@ -55,10 +72,10 @@ def draft_spec(file: DataFile, outcome: str) -> str:
             f"# weight_column = {as_toml(name)}  # If these are sampling weights."
             for name in weights
         ),
-        *_where_lines(with_results, test, others),
+        *_where_lines(with_results, test, [] if history else others),
         "",
         "[outcome]",
-        *outcome_lines(all_rows, auxiliary, one_test=test is None),
+        *outcome_part,
         "",
         "[features]",
         "# Keep only what is known at the time of prediction.",
@@ -70,6 +87,14 @@ def draft_spec(file: DataFile, outcome: str) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _find_id(table: Table, frame: pl.DataFrame, names: list[str], outcome: str) -> str | None:
+    """The id by its header, unless that one never repeats and the values show one that does."""
+    named = roles.find_id(frame, names)
+    if named and frame[named].n_unique() < frame.height:
+        return named
+    return find_repeated_id(frame, names, Survey(table, frame, outcome, None).numbers) or named
+
+
 def _id_line(id_column: str | None, frame: pl.DataFrame) -> str:
     if id_column is None:
         return '# id_column = ""  # Set this if a patient can have several rows.'
@@ -79,16 +104,18 @@ def _id_line(id_column: str | None, frame: pl.DataFrame) -> str:
 def _where_lines(frame: pl.DataFrame, test: str | None, names: list[str]) -> Iterator[str]:
     named_visit = [name for name in names if _VISIT.fullmatch(words(name))]
     visits = [name for name in named_visit if frame[name].n_unique() > 1]
-    if test or visits:
-        needed = "Needed: the rows are of several tests. Pick one"
-        advice = needed if test else "To use one visit only, pick it"
-        yield from ("", f"# {advice}, and remove the # from both lines.", "# [where]")
-    for name in filter(None, [test, *visits] if frame.height else []):
-        counts = _counts(frame[name])
+    if not frame.height:
+        return
+    if test:
+        yield from ("", "# The rows are of several tests. This picks the commonest.", "[where]")
+    elif visits:
+        yield from (
+            "",
+            "# To use one visit only, pick it, and remove the # from both lines.",
+            "# [where]",
+        )
+    for name in filter(None, [test, *visits]):
+        counts = counts_of(frame[name])
         shown = ", ".join(f"{as_toml(value)} ({n:,})" for value, n in counts[:_MAX_VALUES_LISTED])
-        more = ", ..." * (len(counts) > _MAX_VALUES_LISTED)
-        yield f"# {as_key(name)} = {as_toml(counts[0][0])}  # Rows: {shown}{more}"
-
-
-def _counts(cells: pl.Series) -> list[tuple[str, int]]:
-    return Counter(cells.to_list()).most_common()
+        more, mark = ", ..." * (len(counts) > _MAX_VALUES_LISTED), "# " * (name != test)
+        yield f"{mark}{as_key(name)} = {as_toml(counts[0][0])}  # Rows: {shown}{more}"

@@ -16,7 +16,6 @@ from app.specs.toml_text import as_key, as_toml
 from app.tables import columns
 from app.tables.dates import looks_like_a_date, orders_shown
 from app.tables.names import is_numeral, level_key, name_key, words
-from app.tables.results import Kind
 
 _FEW_VALUES = 10
 _MANY_LEVELS = 50
@@ -27,20 +26,30 @@ _ADAM_OUTCOME_COLUMNS = ("adt", "ady", "evntdesc", "cnsdtdsc", "srcdom", "srcvar
 _CODE = re.compile(r".* (?:id|code)")
 
 
-def feature_line(name: str, survey: Survey, all_rows: Survey) -> str:
-    """A column's line in the draft: a feature, or a comment that says why it is left out."""
+def feature_line(
+    name: str, survey: Survey, all_rows: Survey, history: tuple[str, Any] | None = None
+) -> str:
+    """A column's line in the draft: a feature, or a comment that says why it is left out.
+
+    For a history feature, ``history`` is its name and the value of that key.
+    """
     guess, id_column = survey.guess(name), all_rows.id_column
     keys, whole = _keys(name, guess, survey), all_rows.frame[name]
-    if is_carried := id_column and roles.is_given_at_baseline(whole, all_rows.frame[id_column]):
+    is_carried = id_column and roles.is_given_at_baseline(whole, all_rows.frame[id_column])
+    if history:
+        keys["history"], is_carried = history[1], False
+    elif is_carried:
         keys["baseline"] = True
-    line = f"{as_key(name)} = {as_toml(keys if len(keys) > 1 else keys['type'])}"
-    if reason := _why_left_out(whole, keys["type"], guess, survey):
+    key = as_key(history[0] if history else name)
+    line = f"{key} = {as_toml(keys if len(keys) > 1 else keys['type'])}"
+    is_past_outcome = history and name == survey.outcome
+    reason = None if is_past_outcome else _why_left_out(whole, keys["type"], guess, survey)
+    if reason := reason or _why_unreadable(keys, guess):
         return f"# {line}  # Left out: {reason}."
     is_numeric, results, n_distinct = keys["type"] == "numeric", guess.results, guess.n_distinct
     n_missing = survey.frame.height - len(guess.present)
     codes = is_numeric and value_checks.sentinel_values(value_checks.ValueCounts.of(results.values))
     may_be_codes = is_numeric and n_distinct <= _FEW_VALUES
-    unreadable = [text[:60] for text in list(results.refused)[:3]]
     remarks = [
         (keys["type"] == "categorical", f"{n_distinct:,} levels"),
         (may_be_codes, f'{n_distinct} values: "categorical" if they are codes'),
@@ -48,9 +57,7 @@ def feature_line(name: str, survey: Survey, all_rows: Survey) -> str:
         (n_missing and not is_carried, f"{n_missing:,} missing"),
         (codes, f"are {as_toml(codes)} codes for `missing`?"),
         (is_numeric and guess.limits(), "has limits"),
-        (is_numeric and Kind.NOT_DETECTED.value in results.kinds, "needs a not_detected_limit"),
-        (is_numeric and Kind.OVER_RANGE.value in results.kinds, "needs an upper_limit"),
-        (is_numeric and unreadable, f"cannot read {as_toml(unreadable)}"),
+        (is_numeric and guess.unstated_limits(), "check the assay's limits"),
     ]
     comment = "; ".join(remark for applies, remark in remarks if applies)
     return line + (f"  # {comment}" if comment else "")
@@ -61,6 +68,8 @@ def _keys(name: str, guess: Guess, survey: Survey) -> dict[str, Any]:
     labels = usable_labels(codebook, present) if codebook.value_labels else {}
     are_codes = (
         len(labels) > n_distinct / 2
+        or codebook.levels
+        or guess.has_lettered_codes()
         or (_CODE.fullmatch(words(name)) and n_distinct <= MAX_LEVELS)
         or (n_distinct <= 2 and all(is_numeral(level_key(text)) for text in present.unique()))
     )
@@ -69,9 +78,20 @@ def _keys(name: str, guess: Guess, survey: Survey) -> dict[str, Any]:
     if len(sample) and sum(map(looks_like_a_date, sample)) >= 0.8 * len(sample):
         keys = {"type": "date"}
     elif guess.is_numeric and not are_codes:
-        keys = {"type": "numeric", "unit": guess.unit}
+        keys = {"type": "numeric", "unit": guess.unit, **guess.unstated_limits()}
     keys["label"] = (codebook.label or "").strip()[:200]
-    return {key: value for key, value in keys.items() if value}
+    return {key: value for key, value in keys.items() if value or value == 0}
+
+
+def _why_unreadable(keys: dict[str, Any], guess: Guess) -> str | None:
+    """Why training would refuse a feature as it is drafted, if it would."""
+    if keys["type"] == "categorical" and guess.n_distinct > MAX_LEVELS:
+        return "it has too many levels"
+    if keys["type"] != "numeric":
+        return None
+    if texts := [text[:60] for text in list(guess.results.refused)[:3]]:
+        return f"cannot read {as_toml(texts)}. List such texts in `missing`, `below` or `above`"
+    return "it has no number" if np.isnan(guess.results.values).all() else None
 
 
 def _why_left_out(whole: pl.Series, kind: str, guess: Guess, survey: Survey) -> str | None:
@@ -90,6 +110,8 @@ def _why_left_out(whole: pl.Series, kind: str, guess: Guess, survey: Survey) -> 
         return "it describes the outcome"
     if _numbers_the_rows(name, whole):
         return "it numbers the rows"
+    if not len(present):
+        return "it has no value where the outcome has one"
     if kind == "date":
         order = next(iter(orders_shown(whole.unique())), None)
         encoder = DateFeature(name, FeatureSpec(type="date", date_order=order))

@@ -56,7 +56,7 @@ def find_auxiliary_columns(survey: Survey, names: list[str]) -> AuxiliaryColumns
     return AuxiliaryColumns(flag, flag_column, limits, unit, follow_up)
 
 
-def outcome_lines(survey: Survey, auxiliary: AuxiliaryColumns, *, one_test: bool) -> Iterator[str]:
+def outcome_lines(survey: Survey, auxiliary: AuxiliaryColumns) -> Iterator[str]:
     """The lines of `[outcome]`. A key that is only a guess is commented out."""
     yield f"column = {as_toml(survey.outcome)}"
     if fuller := roles.find_fuller_outcome(survey.frame, survey.frame.columns[:-1], survey.outcome):
@@ -65,9 +65,9 @@ def outcome_lines(survey: Survey, auxiliary: AuxiliaryColumns, *, one_test: bool
         yield f"label = {as_toml(label[:200])}"
     if "start_column" in auxiliary.follow_up.keys:
         yield '# thresholds = ["<=365"]  # In days. Answered by default; assessed in reports.'
-    elif survey.outcome_guess.is_numeric:
+    elif survey.outcome_guess.is_numeric and not survey.table.codebook(survey.outcome).is_ordered:
         yield from _unit_lines(survey, auxiliary.unit)
-        yield from _scale_lines(survey) if one_test else ()
+        yield from _scale_lines(survey)
         yield from () if auxiliary.follow_up.columns() else _limit_lines(survey, auxiliary)
         yield from _text_lines(survey)
     else:
@@ -90,14 +90,17 @@ def _level_lines(survey: Survey) -> Iterator[str]:
     cells, refused = survey.frame[survey.outcome], survey.outcome_guess.results.refused
     causes = [error for error in refused.values() if not isinstance(error, UnknownTextError)]
     labels = columns.read_levels(cells).labels if cells.n_unique() <= 10 * _MAX_LEVELS else None
-    if len(causes) > len(refused) / 2:
+    codebook = survey.table.codebook(survey.outcome)
+    if codebook.is_ordered and len(codebook.levels) > 1:
+        yield f"levels = {as_toml([*codebook.levels])}  # The factor's order, lowest first."
+    elif len(causes) > len(refused) / 2:
         yield f"# These results cannot be read: {causes[0]}"
     elif labels is None or len(labels) > _MAX_LEVELS:
         some = as_toml([text[:60] for text in list(refused)[:5]])
         yield f"# Too many different texts for a scale, and too few numbers. Unreadable: {some}"
     else:
         yield "# Put these in order, lowest first, and remove the #."
-        yield f"# levels = {as_toml(labels)}"
+        yield f"# levels = {as_toml([*codebook.levels] or labels)}"
 
 
 def _unit_lines(survey: Survey, column: str | None) -> Iterator[str]:
@@ -124,7 +127,8 @@ def _limit_lines(survey: Survey, auxiliary: AuxiliaryColumns) -> Iterator[str]:
     if limits := guess.limits():
         yield f"# Limits seen, each read as written: {limits}"
     elif not flag and 2 <= len(exact.values) <= _FEW_VALUES:
-        yield f"# levels = {as_toml(list(map(format_number, exact.values)))}  # If it is a scale."
+        scale = np.setdiff1d(exact.values, value_checks.survey_codes(exact))
+        yield f"# levels = {as_toml(list(map(format_number, scale)))}  # If it is a scale."
     else:
         yield "# lower_limit = 0  # Set this if smaller values stand for 'below the limit'."
     if flag:
@@ -142,10 +146,11 @@ def _limit_lines(survey: Survey, auxiliary: AuxiliaryColumns) -> Iterator[str]:
     for at, column in enumerate(auxiliary.limits):
         mark = "" if is_needed and not at else "# "
         yield f"{mark}limit_column = {as_toml(column)}  # Each row's own limit."
-    if is_needed and not auxiliary.limits:
-        yield "# not_detected_limit = 20  # Needed: some results were not detected."
-    if Kind.OVER_RANGE.value in guess.results.kinds:
-        yield "# upper_limit = 1e7  # Needed: some results are above the assay's range."
+    if is_needed and not auxiliary.limits and not np.isnan(survey.numbers).all():
+        lowest = as_toml(float(np.nanmin(survey.numbers)))
+        yield f"not_detected_limit = {lowest}  # The lowest number. Give the assay's limit."
+    if (highest := guess.unstated_limits().get("upper_limit")) is not None:
+        yield f"upper_limit = {as_toml(highest)}  # The highest number. Give the assay's limit."
     negative = value_checks.negative_sentinels(exact)
     for side, key in [(-1, "lower_limit"), (1, "upper_limit")]:
         if not (flag or negative) and (share := value_checks.heaping_at_end(exact, side)):

@@ -11,7 +11,7 @@ from app.datasets.roles import are_titres
 from app.specs.spec import MAX_LEVELS
 from app.tables import columns
 from app.tables.files import Table
-from app.tables.results import Readings, format_number, is_titre, same_unit, stated_unit
+from app.tables.results import Kind, Readings, format_number, is_titre, same_unit, stated_unit
 from app.tables.vocabulary import Vocabulary
 from engine.kernels import Floats
 
@@ -28,6 +28,30 @@ class Guess(NamedTuple):
     is_numeric: bool
     present: pl.Series  # the cells that are not missing
     n_distinct: int  # among those; the spellings of one level count once
+
+    def unstated_limits(self) -> dict[str, float]:
+        """The spec's keys for results such as "not detected", set to the ends of the others."""
+        values, kinds, _ = self.results
+        ends = {
+            "not_detected_limit": (Kind.NOT_DETECTED, np.min),
+            "upper_limit": (Kind.OVER_RANGE, np.max),
+        }
+        stated = values[~np.isnan(values)]
+        return {
+            key: float(end(stated))
+            for key, (kind, end) in ends.items()
+            if kind.value in kinds and len(stated)
+        }
+
+    def has_lettered_codes(self) -> bool:
+        """Whether some values are like 10A or A10, and the others are whole numbers."""
+        is_lettered = self.present.str.contains(r"^(?:\d+[A-Za-z]{1,2}|[A-Za-z]{1,2}\d+)$")
+        is_whole = self.present.str.contains(r"^\d+$")
+        return (
+            not self.unit
+            and is_lettered.sum() > 0.02 * len(is_whole)
+            and (is_lettered | is_whole).all()
+        )
 
     def limits(self) -> str:
         """Summarise the limits that its texts state."""
@@ -51,6 +75,11 @@ class Survey:
     ) -> None:
         self.table, self.frame, self.outcome, self.id_column = table, frame, outcome, id_column
         self._notation = columns.find_notation(table, [frame], frame.columns[:-1])
+
+    def of_rows(self, is_kept: pl.Series) -> "Survey":
+        """The survey of some of the rows."""
+        kept = self.frame.filter(is_kept)
+        return self if is_kept.all() else Survey(self.table, kept, self.outcome, self.id_column)
 
     @cached_property
     def outcome_guess(self) -> Guess:
@@ -95,3 +124,8 @@ def _usual_unit(sample: pl.Series) -> str | None:
     if len(commonest) == 1 and n_stating < units.total():  # Codes such as 171a and 171b.
         return None
     return commonest if n_stating > len(numbers) / 2 else None
+
+
+def counts_of(cells: pl.Series) -> list[tuple[str, int]]:
+    """A column's values with their counts, the commonest first."""
+    return Counter(cells.to_list()).most_common()

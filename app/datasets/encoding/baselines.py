@@ -28,7 +28,7 @@ class Baselines:
         self._found = {
             name: _find(records, name, feature)
             for name, feature in spec.features.items()
-            if feature.baseline is not None and records.id_column
+            if feature.baseline is not None and records.id_column and not spec.history
         }
         records.raise_faults(f"{records.name} has several baselines for a patient.")
 

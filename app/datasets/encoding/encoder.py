@@ -4,7 +4,8 @@ It is made of a version's spec and features, so it is stored with the version.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from app.datasets.encoding.baselines import Baselines
 from app.datasets.encoding.features import FEATURE_ENCODERS, FeatureEncoder
 from app.datasets.encoding.measurements import NumericOutcome, read_results
 from app.datasets.encoding.outcomes import OrdinalOutcome, OutcomeKind
+from app.datasets.encoding.profiles import Features, Profile
 from app.datasets.encoding.records import Records, RefusedValueError
 from app.datasets.encoding.times import IntervalCensored, TimeToEvent
 from app.datasets.summaries import DataSummary, Feature, LimitCount
@@ -28,6 +30,7 @@ from engine.predicting import Flagged
 from engine.warnings import ForestWarning
 
 REFUSED_FEATURES = "Some features cannot be used."
+NO_HISTORY = "this model was not trained with [history], so cannot use it."
 _MAX_SUGGESTIONS, _MAX_LIMITS_LISTED = 5, 12
 
 
@@ -41,17 +44,26 @@ def outcome_kind(spec: OutcomeSpec) -> OutcomeKind:
 class Encoder:
     """Turns raw values into the features and the observations of one model."""
 
-    def __init__(self, spec: Spec, features: Sequence[Feature]) -> None:
-        self.spec, self.features, self.outcome = spec, list(features), outcome_kind(spec.outcome)
+    def __init__(self, spec: Spec, columns: Sequence[Feature]) -> None:
+        """``columns`` are the features, and then any that the encoder derives from them."""
+        self.spec, self.outcome, n_features = spec, outcome_kind(spec.outcome), len(spec.features)
+        self.features, self.summaries = list(columns[:n_features]), columns[n_features:]
+        self.owners = list(spec.features)
+        """The name under which each column is shown to users."""
         self._encoders: dict[str, FeatureEncoder] = {}
-        for f in features:
+        for f in self.features:
             make = FEATURE_ENCODERS[f.type]
             self._encoders[f.name] = make(f.name, spec.features[f.name], f.levels or (), f.nullable)
-        ranges = [feature.training_range or (-math.inf, math.inf) for feature in features]
+        ranges = [column.training_range or (-math.inf, math.inf) for column in columns]
         self._lows, self._highs = np.reshape(ranges, (-1, 2)).T
 
-    def encode_patient(self, features: Mapping[str, Any]) -> list[float]:
+    def encode_patient(self, features: Features) -> list[float]:
         """Encode one request's row. Raises `InputError` with all of the patient's faults."""
+        if isinstance(features, Profile):
+            raise InputError(REFUSED_FEATURES, [*self.unknown_features(features)])
+        return self._encode_values(features)
+
+    def _encode_values(self, features: Features) -> list[float]:
         row, faults = [], []
         for name, encoder in self._encoders.items():
             try:
@@ -62,8 +74,26 @@ class Encoder:
             raise InputError(REFUSED_FEATURES, [*self.unknown_features(features), *faults])
         return row
 
-    def unknown_features(self, features: Mapping[str, Any]) -> Iterator[Fault]:
+    def typical_patient(self) -> Features:
+        """A patient with the cohort's medians and commonest levels."""
+        return {feature.name: feature.typical for feature in self.features}
+
+    def with_value(self, patient: Features, name: str, value: Any) -> Features:
+        """The same patient, with another value of one feature."""
+        changed = copy(patient) if isinstance(patient, dict) else dict(patient)
+        changed[name] = value
+        return changed
+
+    def encode_reference(self, patient: Features, reference: Features | None) -> list[float]:
+        """Encode the row that a patient is compared with. By default, it is the typical one."""
+        if reference is None:
+            return [feature.typical_number() for feature in self.features]
+        return self._encode_values(reference)
+
+    def unknown_features(self, features: Features) -> Iterator[Fault]:
         """A fault for each name in a request that is none of the model's features."""
+        for name in features.given() if isinstance(features, Profile) else ():
+            yield Fault(name, NO_HISTORY)
         absent = [name for name in self._encoders if name not in features]
         unknown = [name for name in features if name not in self._encoders]
         for at, name in enumerate(unknown[:MAX_FAULTS_SHOWN]):
@@ -72,8 +102,10 @@ class Encoder:
 
     def encode_features(self, records: Records) -> Floats:
         """Encode a (rows, features) matrix. Bad values are recorded in the records."""
-        columns = [encoder.encode_column(records) for encoder in self._encoders.values()]
-        return np.column_stack(columns)
+        X = np.empty((len(records), len(self._encoders)))
+        for j, encoder in enumerate(self._encoders.values()):
+            X[:, j] = encoder.encode_column(records)
+        return X
 
     def encode_dataset(self, records: Records, baselines: Baselines, sha256: str) -> Dataset:
         """Encode the picked rows that have a result. The others are dropped from the records."""
@@ -87,33 +119,20 @@ class Encoder:
         weights = _weights(records, self.spec.weight_column, has_result)
         is_used = has_result & (weights != 0)
         records.keep(is_kept := is_used | records.is_refused)
-        X, patients = self.encode_features(records), _patients(records)
+        X, patients = self.encode_features(records), encode_patients(records)
         observed = self.outcome.observe(records, results[is_kept], patients)
         records.raise_faults()
         observed = observed.with_weights(weights[is_used]) if len(X) else observed
-        n_below, n_above = observed.count_censored()
-        n_missing = zip(self.spec.features, np.isnan(X).sum(axis=0).tolist(), strict=True)
         summary = DataSummary(
             file=records.name,
             sha256=sha256,
             rows_read=n_read,
-            rows_used=len(X),
             rows_without_outcome=np.sum(~has_result),
             rows_without_weight=np.sum(has_result & ~is_used),
             rows_not_picked=n_read - len(picked),
             patients=len(np.bincount(patients)) if records.id_column else None,
             duplicated_rows=0 if records.id_column else _count_duplicates(X, observed),
-            missing={name: count for name, count in n_missing if count},
-            limits=[] if self.outcome.is_time else _commonest_limits(observed),
-            rows_below=n_below,
-            rows_above=n_above,
-            rows_in_intervals=np.sum(~observed.is_exact) - n_below - n_above,
-            rows_entering_late=0 if observed.entries is None else np.sum(observed.entries > 0),
-            causes={
-                name: np.sum(observed.causes == k)
-                for k, name in enumerate(self.spec.outcome.causes, 1)
-            },
-            effective_rows=None if observed.weights is None else observed.effective_rows,
+            **self.count(X, observed),
         )
         # Numeric subgroups are left out, since their names would reveal patients' values.
         subgroups = {
@@ -129,14 +148,34 @@ class Encoder:
             *self.outcome.warnings(records),
             *records.warnings,
             *baselines.warnings(rows),
-            *self._new_levels(X),
+            *self.new_levels(X),
         ]
         outcome = self.spec.outcome.model_copy(update={"unit": unit})
         spec = self.spec.model_copy(update={"outcome": outcome})
         return Dataset(X, observed, rows, self.features, subgroups, summary, warnings, spec)
 
-    def _new_levels(self, X: Floats) -> Iterator[ForestWarning]:
-        for feature, values in zip(self.features, X.T, strict=True):
+    def count(self, X: Floats, observed: Observations) -> dict[str, Any]:
+        """The fields of a `DataSummary` that describe the rows in use."""
+        n_below, n_above = observed.count_censored()
+        n_missing = zip(self.spec.features, np.isnan(X).sum(axis=0).tolist(), strict=False)
+        causes = enumerate(self.spec.outcome.causes, 1)
+        return {
+            "rows_used": len(X),
+            "missing": {name: count for name, count in n_missing if count},
+            "limits": [] if self.outcome.is_time else _commonest_limits(observed),
+            "rows_below": n_below,
+            "rows_above": n_above,
+            "rows_in_intervals": int(np.sum(~observed.is_exact)) - n_below - n_above,
+            "rows_entering_late": 0
+            if observed.entries is None
+            else int(np.sum(observed.entries > 0)),
+            "causes": {name: observed.count_events(k) for k, name in causes},
+            "effective_rows": None if observed.weights is None else observed.effective_rows,
+        }
+
+    def new_levels(self, X: Floats) -> Iterator[ForestWarning]:
+        """Warn of each feature that has levels that training did not see."""
+        for feature, values in zip(self.features, X.T, strict=False):
             if feature.levels and (count := np.sum(values == len(feature.levels))):
                 message = (
                     f"{count:,} of {len(X):,} rows have a level of {quoted(feature.name)} that "
@@ -150,13 +189,13 @@ class Encoder:
 
         def warnings_of(row: int) -> Iterator[ForestWarning]:
             for j in np.flatnonzero(is_outside[row]).tolist():
-                feature = self.features[j]
+                feature = [*self.features, *self.summaries][j]
                 low, high = (feature.shown(end[j], ".7g") for end in (self._lows, self._highs))
                 message = (
                     f"{feature.label} is {feature.shown(X[row, j] + 0.0)}, outside the training "
                     f"range of {low} to {high}. It is treated as the nearest value inside."
                 )
-                yield ForestWarning("outside_training_range", message, feature.name)
+                yield ForestWarning("outside_training_range", message, self.owners[j])
 
         return Flagged(np.logical_or.reduce(is_outside, axis=1), warnings_of)
 
@@ -172,7 +211,8 @@ def _weights(records: Records, column: str | None, has_result: Booleans) -> Floa
     return weights
 
 
-def _patients(records: Records) -> Indices:
+def encode_patients(records: Records) -> Indices:
+    """Number each row's patient. A row without an id is refused."""
     if records.id_column is None:
         return number_patients(None, len(records))
     ids, patients = records.patients()

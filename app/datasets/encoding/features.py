@@ -19,8 +19,10 @@ from engine.kernels import Floats
 
 NO_LOWER_LIMIT = "a result that was not detected needs a limit."
 NO_UPPER_LIMIT = "a result above the assay's range needs a limit."
-_NEVER_MISSING = "a value is needed, since this feature was never missing in training."
 _ALLOW_UNKNOWN = "A model that is trained with `optional = true` for it would answer."
+NEVER_MISSING = (
+    f"a value is needed, since this feature was never missing in training. {_ALLOW_UNKNOWN}"
+)
 
 
 class FeatureEncoder(ABC):
@@ -40,7 +42,7 @@ class FeatureEncoder(ABC):
             raise RefusedValueError("this feature is required.")
         number = self._encode(value, records)
         if math.isnan(number) and not self._is_nullable:
-            raise RefusedValueError(f"{_NEVER_MISSING} {_ALLOW_UNKNOWN}")
+            raise RefusedValueError(NEVER_MISSING)
         return number
 
     def encode_column(self, records: Records) -> Floats:

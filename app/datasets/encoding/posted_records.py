@@ -54,6 +54,7 @@ class PostedRecords(Records):
             name: [patient.features.get(name, ABSENT) for patient in posted]
             for name in spec.features
         }
+        self._profiles = [patient.features for patient in posted]
         self._columns[_ID] = [text or f"\0{row}" for row, text in enumerate(ids)]
         self._columns[self._outcome] = [patient.outcome for patient in posted]
         self._fields = {self._outcome: "outcome"}
@@ -75,6 +76,15 @@ class PostedRecords(Records):
         rows = [row for row, patient in enumerate(posted) if patient.others.get(field) is not None]
         fault = Fault(field, "this model was not trained with one, so cannot use it.")
         self.faults += [(row, fault) for row in rows[:MAX_FAULTS_SHOWN]]
+
+    def profiles(self) -> list[Mapping[str, Any]]:
+        """The features of each row, as they were posted."""
+        return [self._profiles[row] for row in self._rows]
+
+    def refuse_patient(self, row: int, faults: Sequence[Fault]) -> None:
+        """Record the faults of one row."""
+        self.is_refused[row] = True
+        self.faults += [(self._rows[row], fault) for fault in faults]
 
     def __contains__(self, column: str) -> bool:
         return column in self._columns
@@ -120,7 +130,9 @@ class PostedRecords(Records):
         """Refuse all patients for any one's fault, since leaving some out could bias a report."""
         if self.faults:
             in_order = sorted(self.faults, key=itemgetter(0))
-            faults = [Fault(f"patients.{row}.{at}", why) for row, (at, why) in in_order]
+            faults = [
+                Fault(f"patients.{row}.{at}", why) for row, (at, why) in dict.fromkeys(in_order)
+            ]
             raise InputError("Some patients cannot be used, so no report was made.", faults)
 
     def advice(self, for_a_file: str, for_a_request: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from app.errors import Fault, InputError, listed, quoted
-from app.specs.spec import Where
+from app.specs.section import Where
 from app.tables.names import level_key
 from app.tables.results import (
     MISSING_TEXTS,

@@ -84,7 +84,7 @@ def test_sdtm_finds_copies_within_one_test(draft):
     )
     assert (spec["id_column"], spec["features"]) == ("USUBJID", {"AGE": "numeric"})
     assert spec["outcome"]["unit_column"] == "LBORRESU"
-    assert '# [where]\n# LBTESTCD = "ALT"' in spec["text"]
+    assert '\n[where]\nLBTESTCD = "ALT"' in spec["text"]
 
 
 def test_adam_keeps_its_unique_id_and_loses_what_is_derived(draft):
@@ -124,8 +124,7 @@ def test_many_limits_are_summarised(draft, wrf):
     ("name", "outcome", "keys", "expected"),
     [
         ("header-name-in-a-cell.csv", "cd4", "", "24 rows, 0 below"),
-        ("many-tests.csv", "LBORRES", "", "'g/L'.*'U/L'.*where"),
-        ("many-tests.csv", "LBORRES", '[where]\nLBTESTCD = "ALT"', "8 rows"),
+        ("many-tests.csv", "LBORRES", "", "^8 rows"),
         ("many-tests.csv", "ALT", "", "a value of the column 'LBTESTCD'"),
         ("two-units.csv", "LBORRES", "", "cannot be used.*'mg/dL'.*'mmol/L'"),
         ("log-among-copies.csv", "vl", "", r"(row [2-5], .*){4}this one\.$"),

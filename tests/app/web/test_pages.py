@@ -1,5 +1,6 @@
 """The explorer and the report page, in Chromium."""
 
+import html
 import json
 import re
 import subprocess
@@ -8,6 +9,7 @@ import polars as pl
 import pytest
 from playwright.sync_api import expect
 
+from tests import visits
 from tests.app.models import test_edges
 from tests.app.training.test_follow_up import causes_with_entry, named
 from tests.app.training.test_times import QUICK, SPEC, follow_up
@@ -324,3 +326,27 @@ def test_the_explorer_shows_bounds_at_an_edge_and_takes_a_blank_optional_feature
         page.get_by_label("base", exact=True).fill("")
         expect(card).to_contain_text("A value is unknown")
         expect(card).not_to_contain_text("outside the training range")
+
+
+@pytest.mark.parametrize("kind", ["cd4", "vl", "stage", "death"])
+def test_the_explorer_takes_a_history_and_draws_it_with_the_forecast(page, wrf, kind):
+    visits.train(wrf, kind, n=110)
+    with wrf.served() as client:
+        open_explorer(page, client, kind)
+        page.get_by_role("button", name="Add a visit").click()
+        body = client.get(f"/v1/models/{kind}").json()["example_request"]
+        body["history"].append({"time": "2024-04-01", "cd4": 180, "vl": "<50"})
+        page.get_by_label("Date, visit 2").fill("2024-04-01")
+        page.get_by_label("cd4, visit 2").fill("180")
+        page.get_by_label("vl, visit 2").fill("<50")
+        page.get_by_label("Horizon").fill("240")
+        expect(page.locator("#curl")).to_contain_text('"horizon":240')
+        expect(page.locator("#results")).to_have_attribute("aria-busy", "false")
+        past, *fan = traces(page, "history-plot")
+        assert past["y"][1:] == {"vl": [50], "stage": []}.get(kind, [180])
+        if kind != "death":
+            answer = client.post(f"/v1/models/{kind}/predict", json=body | {"horizon": 240}).json()
+            assert fan[-1]["x"][-1].startswith("2024-11-27")
+            assert fan[-1]["text"][-1] == html.escape(answer["quantiles"][3]["text"])
+        page.get_by_label("cd4, visit 2").fill("many")
+        expect(page.locator("#history-message")).to_contain_text("Visit 2, cd4: 'many' is not")

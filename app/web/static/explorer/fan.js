@@ -27,20 +27,28 @@ export async function drawWhatIf({ points, cause }, feature, outcome) {
 }
 
 function drawFan(points, feature, outcome, { x, xaxis, mode }) {
-  const heights = (level) =>
-    points.map((point) => quantileAt(point, level).value).map((value) => outcome.levels?.indexOf(value) ?? value);
+  const traces = fanTraces(points, outcome, { x, mode, isContinuous: !feature.levels });
+  return draw("fan", traces, { xaxis, yaxis: outcomeAxis(points, outcome), showlegend: false, barmode: "overlay" });
+}
 
-  // Levels have no order, so nothing is drawn between them.
+const heights = (points, outcome, level) =>
+  points.map((point) => quantileAt(point, level).value).map((value) => outcome.levels?.indexOf(value) ?? value);
+
+// The prediction intervals and the median. Levels have no order, so nothing is drawn between them.
+export function fanTraces(points, outcome, { x, mode, isContinuous }) {
   const bands = INTERVALS.map(([, low, high]) => {
-    const [lower, upper] = [heights(low), heights(high)];
-    return feature.levels
-      ? { type: "bar", x, base: lower, y: upper.map((top, k) => top - lower[k]), width: 0.5, marker: { color: SHADE }, hoverinfo: "skip" }
-      : { x: [...x, ...x.toReversed()], y: [...upper, ...lower.toReversed()], mode: "none", fill: "toself", fillcolor: SHADE, hoverinfo: "skip" };
+    const [lower, upper] = [low, high].map((level) => heights(points, outcome, level));
+    return isContinuous
+      ? { x: [...x, ...x.toReversed()], y: [...upper, ...lower.toReversed()], mode: "none", fill: "toself", fillcolor: SHADE, hoverinfo: "skip" }
+      : { type: "bar", x, base: lower, y: upper.map((top, k) => top - lower[k]), width: x.length > 1 ? 0.5 : undefined, marker: { color: SHADE }, hoverinfo: "skip" };
   });
   const medians = points.map((point) => quantileAt(point, 0.5));
   const marker = { color: COLOURS[0], size: 7, symbol: medians.map(({ comparator }) => SYMBOLS[comparator] ?? "circle") };
-  const median = { x, y: heights(0.5), mode, marker, text: medians.map(({ text }) => plain(text)), hoverinfo: "x+text" };
-  const scale = outcome.scale === "log10" && logarithmic(Math.min(...heights(0.05)), Math.max(...heights(0.95)));
-  const yaxis = axis(titled(outcome), outcome.levels ? labelled(outcome.levels) : scale);
-  return draw("fan", [...bands, median], { xaxis, yaxis, showlegend: false, barmode: "overlay" });
+  return [...bands, { x, y: heights(points, outcome, 0.5), mode, marker, text: medians.map(({ text }) => plain(text)), hoverinfo: "x+text" }];
+}
+
+export function outcomeAxis(points, outcome, others = []) {
+  const all = [...heights(points, outcome, 0.05), ...heights(points, outcome, 0.95), ...others].filter((value) => value > 0);
+  const scale = outcome.scale === "log10" && logarithmic(Math.min(...all), Math.max(...all));
+  return axis(titled(outcome), outcome.levels ? labelled(outcome.levels) : scale);
 }

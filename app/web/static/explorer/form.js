@@ -7,6 +7,7 @@ const inputId = (profile, at) => `feature-${profile}-${at}`;
 export function buildForm(features, profiles) {
   byId("profile-names").hidden = profiles.length < 2;
   byId("compare").textContent = profiles.length < 2 ? "Add a second profile" : "Remove profile B";
+  byId("compare").hidden = features.length === 0;
   byId("fields").replaceChildren(
     ...features.map((feature, at) => {
       const unit = element("span", { class: "quiet" }, feature.unit ?? "");
@@ -22,7 +23,7 @@ export function buildForm(features, profiles) {
   );
 }
 
-function buildInput(feature, value, attributes) {
+export function buildInput(feature, value, attributes) {
   if (!feature.levels) {
     // Text, not a number field, so that a result such as <50 can be typed.
     const placeholder = feature.nullable ? "Blank if unknown" : "";
@@ -35,15 +36,16 @@ function buildInput(feature, value, attributes) {
   return select;
 }
 
+export function readInput(feature, input) {
+  const text = input.value.trim();
+  if (text === "") return null;
+  return !feature.levels && PLAIN_NUMBER.test(text) ? Number(text) : text;
+}
+
 export function readProfiles(features) {
-  const read = (feature, input) => {
-    const text = input.value.trim();
-    if (text === "") return null;
-    return !feature.levels && PLAIN_NUMBER.test(text) ? Number(text) : text;
-  };
   return PROFILES.map((_, profile) => profile)
-    .filter((profile) => byId(inputId(profile, 0)))
-    .map((profile) => Object.fromEntries(features.map((f, at) => [f.name, read(f, byId(inputId(profile, at)))])));
+    .filter((profile) => profile === 0 || byId(inputId(profile, 0)))
+    .map((profile) => Object.fromEntries(features.map((f, at) => [f.name, readInput(f, byId(inputId(profile, at)))])));
 }
 
 export const readThresholds = () =>

@@ -4,12 +4,14 @@ import { drawCdf } from "./cdf.js";
 import { byId, element, PROFILES, setOptions } from "./elements.js";
 import { drawWhatIf } from "./fan.js";
 import { buildForm, readEventFree, readProfiles, readThresholds, setMessage, showMessages } from "./form.js";
+import { addEntry, buildHistory, drawHistory, lastResults, readHistory, showHistoryMessages } from "./history.js";
 import { LEVELS, summaryCard } from "./summary.js";
 import { showWhy, showWhyNot } from "./why.js";
 
 const TYPING_PAUSE_MS = 350;
 let models = [];
 let model = null; // the chosen version's description
+let fields = []; // its features that have no history
 let turn = 0; // counts changes, so that a slow answer never covers a newer one
 let typing = 0;
 
@@ -46,7 +48,8 @@ function showRefusal(error) {
   byId("results").hidden = true;
   const ofThresholds = error.errors?.find(({ field }) => field.startsWith("thresholds"));
   const ofTime = error.errors?.find(({ field }) => field === "event_free_until");
-  if (ofThresholds || ofTime) {
+  if (ofThresholds || ofTime || error.errors?.some(({ field }) => field === "horizon")) {
+    showHistoryMessages(error.errors);
     setMessage("thresholds", ofThresholds?.message);
     setMessage("event-free", ofTime?.message);
   } else if (error.status === 401) {
@@ -76,11 +79,13 @@ async function listVersions(ask) {
 
 async function openVersion(ask) {
   const chosen = { name: byId("model").value, version: byId("version").value };
-  const before = model?.name === chosen.name ? readProfiles(model.features) : [{}];
+  const before = model?.name === chosen.name ? readProfiles(fields) : [{}];
   byId("patient").hidden = byId("results").hidden = true;
   const [described, { reports }] = await Promise.all([ask(modelPath(chosen)), ask(modelPath(chosen, "/reports"))]);
   model = described;
-  buildForm(model.features, before.map((values) => ({ ...model.example_request.features, ...values })));
+  fields = model.features.filter(({ name, history }) => !history && name !== model.history?.time_feature);
+  buildHistory(model);
+  buildForm(fields, before.map((values) => ({ ...model.example_request.features, ...values })));
   byId("thresholds").value = model.outcome.thresholds.join(", ");
   byId("event-free").value = "";
   byId("event-free-field").hidden = !model.outcome.is_time;
@@ -100,21 +105,25 @@ async function openVersion(ask) {
 }
 
 async function predict(ask) {
-  const profiles = readProfiles(model.features);
-  const options = { quantiles: LEVELS, thresholds: readThresholds(), ...readEventFree() };
-  const patients = profiles.map((features) => ({ features }));
+  const profiles = readProfiles(fields);
+  const { history, ...times } = readHistory(model);
+  const options = { quantiles: LEVELS, thresholds: readThresholds(), ...readEventFree(), ...times };
+  const patients = profiles.map((features) => ({ features, history }));
+  const askBatch = async (body) => (await ask(modelPath(model, "/predict/batch"), { ...body, count_drift: false })).predictions;
   setMessage("thresholds");
   setMessage("event-free");
-  const { predictions } = await ask(modelPath(model, "/predict/batch"), { patients, ...options, cdf: true, count_drift: false });
-  showMessages(model.features, predictions);
+  const predictions = await askBatch({ patients, ...options, cdf: true });
+  showMessages(fields, predictions);
+  showHistoryMessages(predictions.flatMap(({ error }) => error?.errors ?? []));
   byId("results").hidden = predictions.some(({ error }) => error);
   if (byId("results").hidden) return showProblem("Correct the marked fields to see a prediction.");
 
   const isCompared = profiles.length > 1;
   byId("summary").replaceChildren(...predictions.map((one, at) => summaryCard(one, model.outcome, at, isCompared)));
-  byId("curl").textContent = profiles.map((features) => asCurl(modelPath(model, "/predict"), { features, ...options })).join("\n\n");
+  byId("curl").textContent = profiles.map((features) => asCurl(modelPath(model, "/predict"), { features, history, ...options })).join("\n\n");
   await drawCdf(predictions, model.outcome);
-  const { quantiles, ...asked } = options;
+  await drawHistory(model, profiles[0], { history, ...times }, askBatch);
+  const { quantiles, ...asked } = { ...options, history };
   const cause = byId("cause").value;
   if (cause) asked.cause = cause;
   await askWhy(ask, profiles, asked);
@@ -129,8 +138,9 @@ async function predict(ask) {
 // A prediction stands even if its explanation is refused.
 async function askWhy(ask, profiles, asked) {
   const [features, reference = null] = profiles;
+  const shown = profiles.map((values) => ({ ...lastResults(model, asked), ...values }));
   try {
-    await showWhy(await ask(modelPath(model, "/explain"), { features, reference, ...asked }), model, profiles);
+    await showWhy(await ask(modelPath(model, "/explain"), { features, reference, ...asked }), model, shown);
   } catch (error) {
     if (!(error instanceof Refusal)) throw error;
     showWhyNot([error.message, ...error.errors.map(({ message }) => message)].join(" "));
@@ -163,10 +173,11 @@ byId("patient").addEventListener("input", () => {
   typing = setTimeout(() => run(predict), TYPING_PAUSE_MS);
 });
 byId("compare").addEventListener("click", () => {
-  const [first, second] = readProfiles(model.features);
-  buildForm(model.features, second ? [first] : [first, first]);
+  const [first, second] = readProfiles(fields);
+  buildForm(fields, second ? [first] : [first, first]);
   run(predict);
 });
+byId("add-visit").addEventListener("click", () => addEntry(model));
 byId("model").addEventListener("change", () => run(listVersions));
 byId("version").addEventListener("change", () => run(openVersion));
 byId("varied").addEventListener("change", () => run(predict));

@@ -26,7 +26,7 @@ function figuresOf(answer, outcome) {
 }
 
 function valueOf(feature, value) {
-  if (value === null) return "unknown";
+  if (value === null || value === undefined) return feature.history ? "no result" : "unknown";
   return feature.level_labels?.[feature.levels.indexOf(value)] ?? value.toLocaleString("en", { useGrouping: Math.abs(value) >= 1e4, maximumSignificantDigits: 15 });
 }
 
@@ -92,7 +92,7 @@ export async function showWhy(answer, model, profiles) {
     .filter(({ contribution }) => Math.abs(contribution) > 1e-12)
     .map(({ feature: name, contribution: size }) => {
       const feature = model.features.find((own) => own.name === name);
-      return { label: feature.label, size, values: [profiles[0], answer.reference].map((own) => valueOf(feature, own[name])) };
+      return { label: feature.history ? `${feature.label} so far` : feature.label, size, values: [profiles[0], answer.reference].map((own) => valueOf(feature, own[name])) };
     });
   const names = profiles.length > 1 ? PROFILES : ["this patient", "the typical patient"];
   byId("why-text").textContent = sentences(figure, parts, names, answer.method === "sampled");

@@ -1,0 +1,87 @@
+"""Signs that rows are repeats of patients whom the spec takes for different people."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from app.datasets import roles
+from app.datasets.parsed_file import ParsedFile
+from app.datasets.repeats import count_hidden_patients, find_repeated_id
+from app.errors import quoted
+from app.specs.toml_text import as_toml
+from app.tables.ids import are_merged_cells, filled_down
+from app.tables.source import ROW
+from engine.data import hash_values
+from engine.warnings import ForestWarning
+
+_ENOUGH_ROWS = 30  # to tell what chance would give
+_FLATTER = "Repeats flatter every score unless you set id_column"
+
+
+def count_duplicates(file: ParsedFile) -> int:
+    """The rows that repeat an earlier one, unless they are different patients who happen to agree.
+
+    They are different if another column tells them apart, and coarse values explain the agreement.
+    """
+    if not (n_equal := file.dataset.summary.duplicated_rows):
+        return 0
+    used, observed = file.picked.filter(file.is_used).drop(ROW), file.dataset.observations
+    shuffled = np.random.default_rng(0).permutation(observed.values)
+    by_chance = len(observed) - len(
+        np.unique(hash_values(np.column_stack([file.dataset.X, shuffled])))
+    )
+    n_identical = used.height - used.n_unique()
+    if n_identical < n_equal / 2:
+        return n_equal if n_equal > 10 * by_chance + 10 else 0
+    return n_equal if n_equal > 2 * by_chance or used.height < _ENOUGH_ROWS else 0
+
+
+def patient_warnings(file: ParsedFile) -> Iterator[ForestWarning]:
+    """Warn of a patient id that the spec overlooks, of repeats without one, and of duplicates."""
+    yield from (ForestWarning("patient_id", text) for text in _check_ids(file))
+    if n_rows := file.dataset.summary.duplicated_rows:
+        yield ForestWarning(
+            "duplicated_rows",
+            f"{n_rows:,} duplicated rows. If they are the same patients, they flatter every "
+            "score: set id_column to a column that says whose each row is.",
+        )
+
+
+def _check_ids(file: ParsedFile) -> Iterator[str]:
+    spec, picked, dataset = file.spec, file.picked, file.dataset
+    used, names = picked.filter(file.is_used), file.other_columns()
+    if dataset.summary.n_patients < len(dataset.X) or spec.history:
+        likely = roles.find_id(used, [*names, *filter(None, [spec.id_column])])
+        yield from _check_feature(file, likely)
+        return
+    named = roles.find_id(picked, [*names, *filter(None, [spec.id_column])])
+    outcome = dataset.observations.values
+    likely = named if named and _ids(file, named).n_unique() < used.height else None
+    if likely := likely or find_repeated_id(used, [*names, *file.unrelated], outcome):
+        yield (
+            f"{quoted(likely)} looks like the patient: it has {_ids(file, likely).n_unique():,} "
+            f"values in {used.height:,} rows. {_FLATTER} = {as_toml(likely)}."
+        )
+        return
+    yield from _check_feature(file, named)
+    is_numeric = [not feature.levels for feature in dataset.features]
+    if not dataset.summary.duplicated_rows and (
+        n := count_hidden_patients(dataset.X, is_numeric, outcome)
+    ):
+        yield (
+            f"The {used.height:,} rows look like repeated visits of about {n:,} patients: rows "
+            f"that share values of the features also have similar results. {_FLATTER} to a column "
+            "that says whose each row is."
+        )
+
+
+def _ids(file: ParsedFile, column: str) -> pl.Series:
+    ids = file.picked[column]
+    return (filled_down(ids) if are_merged_cells(ids) else ids).filter(file.is_used)
+
+
+def _check_feature(file: ParsedFile, likely: str | None) -> Iterator[str]:
+    if likely in file.spec.features:
+        advice = "Make it the id_column, or leave it out."
+        yield f"The feature {quoted(likely)} looks like an id. {advice}"
