@@ -161,7 +161,7 @@ def _read_with_overlooked_columns(table: Table, spec: Spec) -> tuple[pl.DataFram
 
     Where an id or a test may hide under any header, other columns are read too, and are returned.
     """
-    taken = set(map(name_key, [*spec.columns(), *spec.sources().values()]))
+    taken = set(map(name_key, [*spec.columns(), *spec.sources().values(), *table.source.nested]))
     others = [name for name in table.unique_headers() if name_key(name) not in taken]
     described = [n for n in others if may_describe_outcome(n) or may_describe_follow_up(n)]
     may_hide = not spec.id_column or is_named_result(spec.outcome.column)

@@ -1,6 +1,7 @@
 """Signs that rows are repeats of patients whom the spec takes for different people."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -26,15 +27,22 @@ def count_duplicates(file: ParsedFile) -> int:
     """
     if not (n_equal := file.dataset.summary.duplicated_rows):
         return 0
-    used, observed = file.picked.filter(file.is_used).drop(ROW), file.dataset.observations
-    shuffled = np.random.default_rng(0).permutation(observed.values)
-    by_chance = len(observed) - len(
-        np.unique(hash_values(np.column_stack([file.dataset.X, shuffled])))
-    )
-    n_identical = used.height - used.n_unique()
-    if n_identical < n_equal / 2:
+    X, observed = file.dataset.X, file.dataset.observations
+    if len(X) < _ENOUGH_ROWS:
+        return n_equal
+    others = file.picked.filter(file.is_used).drop(ROW, *file.spec.columns())
+    by_chance = _count_repeats(X, np.random.default_rng(0).permutation(observed.values))
+    if (
+        others.width
+        and _count_repeats(X, observed.values, others.hash_rows().rank("dense")) < n_equal / 2
+    ):
         return n_equal if n_equal > 10 * by_chance + 10 else 0
-    return n_equal if n_equal > 2 * by_chance or used.height < _ENOUGH_ROWS else 0
+    return n_equal if n_equal > 2 * by_chance else 0
+
+
+def _count_repeats(*columns: Any) -> int:
+    hashes = hash_values(np.column_stack(columns))
+    return len(hashes) - len(np.unique(hashes))
 
 
 def patient_warnings(file: ParsedFile) -> Iterator[ForestWarning]:
@@ -58,7 +66,10 @@ def _check_ids(file: ParsedFile) -> Iterator[str]:
     named = roles.find_id(picked, [*names, *filter(None, [spec.id_column])])
     outcome = dataset.observations.values
     likely = named if named and _ids(file, named).n_unique() < used.height else None
-    if likely := likely or find_repeated_id(used, [*names, *file.unrelated], outcome):
+    are_distinct = bool(named and not likely and roles.is_named_person(named))
+    if not (likely or are_distinct):
+        likely = find_repeated_id(used, [*names, *file.unrelated], outcome)
+    if likely:
         yield (
             f"{quoted(likely)} looks like the patient: it has {_ids(file, likely).n_unique():,} "
             f"values in {used.height:,} rows. {_FLATTER} = {as_toml(likely)}."
@@ -66,7 +77,8 @@ def _check_ids(file: ParsedFile) -> Iterator[str]:
         return
     yield from _check_feature(file, named)
     is_numeric = [not feature.levels for feature in dataset.features]
-    if not dataset.summary.duplicated_rows and (
+    are_copies = dataset.summary.duplicated_rows > len(outcome) / 10
+    if not (are_distinct or are_copies) and (
         n := count_hidden_patients(dataset.X, is_numeric, outcome)
     ):
         yield (

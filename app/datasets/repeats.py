@@ -7,6 +7,7 @@ group with pairs from adjacent groups.
 
 import re
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from itertools import combinations
 from typing import NamedTuple
 
@@ -20,6 +21,10 @@ from engine.kernels import Floats, Integers
 _MAX_ROWS, _MAX_COLUMNS, _MAX_PAIRED = 50_000, 60, 6
 _FEWEST_PATIENTS, _FEW_VISITS, _MANY_VISITS = 10, 12, 30
 _CLOSER, _Z = 0.8, 4.0
+_NO_PATIENT = re.compile(
+    r"(?:site|cent(?:er|re)|hospital|clinic|ward|facility|practice|region)(?: (?:id|code|name))?"
+    r"|.*(?:date|year|month|week|day|time|age)s?"
+)
 _NUMBERED = re.compile(r"(?:id|no|nr|num|number|code|key|folio)$")
 
 
@@ -75,7 +80,7 @@ def find_repeated_id(frame: pl.DataFrame, names: Sequence[str], outcome: Floats)
     """Find a column of whole numbers or codes whose values each mark one patient's rows."""
     frame, ranks, names = frame.head(_MAX_ROWS), _ranks(outcome[:_MAX_ROWS]), names[:_MAX_COLUMNS]
     codes, found = {name: _codes(frame[name]) for name in names}, []
-    for name in names:
+    for name in (name for name in names if not _NO_PATIENT.fullmatch(words(name))):
         cells = frame[name]
         if (
             is_missing(cells).any()
@@ -122,26 +127,21 @@ def count_hidden_patients(X: Floats, is_numeric: Sequence[bool], outcome: Floats
     residuals = ranks - design @ np.linalg.lstsq(design, ranks)[0]
     for key in _keys(codes, numeric):
         groups = _Groups(key)
-        is_small = groups.are_plausible and groups.median_size <= _MANY_VISITS
-        if (
-            is_small
-            and groups.n_groups >= 2 * _FEWEST_PATIENTS
-            and groups.share_an_outcome(residuals)
-        ):
+        has_visits = groups.are_plausible and groups.median_size <= _MANY_VISITS
+        is_few = 2 * _FEWEST_PATIENTS <= groups.n_groups <= len(X) / 1.7
+        if has_visits and is_few and all(map(groups.share_an_outcome, (ranks, residuals))):
             return round(groups.n_groups * len(outcome) / len(X))
     return None
 
 
 def _keys(codes: list[Integers], numeric: list[Integers]) -> Iterator[Integers]:
     """Groupings that may be patients: runs of rows, pairs of features, and single features."""
-    changes = [np.diff(column) != 0 for column in codes]
-    lasting = [
-        c
-        for c, column in zip(changes, codes, strict=True)
-        if c.mean() < 0.7 * (1 - _agreement(column))
-    ]
+    lasting = [c for c in codes if np.mean(np.diff(c) != 0) < 0.7 * (1 - _agreement(c))]
     if len(lasting) > 1:
-        yield np.append(0, np.cumsum(np.logical_or.reduce(lasting)))
+        profiles = reduce(_joint, lasting)
+        runs = np.append(0, np.cumsum(np.diff(profiles) != 0))
+        if profiles.max() >= runs[-1] / 2:  # Otherwise the features cannot tell the runs apart.
+            yield runs
     finest = sorted((c for c in numeric if _agreement(c)), key=_agreement)[:_MAX_PAIRED]
     for one, other in combinations(finest, 2):
         if _agreement(both := _joint(one, other)) >= 5 * _agreement(one) * _agreement(other):

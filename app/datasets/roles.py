@@ -84,6 +84,11 @@ def is_named_id(name: str) -> bool:
     return bool(_PERSON.fullmatch(header) or is_generic_id)
 
 
+def is_named_person(name: str) -> bool:
+    """Whether a header plainly names a patient, and not just some id."""
+    return bool(_PERSON.fullmatch(words(name)))
+
+
 def is_named_flag(name: str) -> bool:
     """Whether a header could name a flag of results beyond a limit."""
     return bool(_FLAG.search(words(name)))
@@ -97,7 +102,7 @@ def find_id(frame: pl.DataFrame, names: Iterable[str]) -> str | None:
         n_ids = ids.n_unique()
         if n_ids >= min(3, frame.height) and is_missing(ids).sum() <= frame.height / 20:
             # CDISC's USUBJID is unique where its SUBJID may restart by site.
-            is_usubjid, is_person = words(name) == "usubjid", bool(_PERSON.fullmatch(words(name)))
+            is_usubjid, is_person = words(name) == "usubjid", is_named_person(name)
             scores[name] = (is_usubjid, is_person, n_ids < frame.height, n_ids)
     return max(scores, key=scores.__getitem__, default=None)
 

@@ -61,10 +61,11 @@ def joined(
     """Add to each row the columns of the other table's row that has its id."""
     key = _common_id(main, name, other, other_name, id_column)
     (id_at,), (other_id_at,) = _positions(main, key), _positions(other, key)
-    added = [at for at in range(len(other.headers)) if at != other_id_at]
-    if not (parts := list(other.chunks(range(len(other.headers))))):
+    flat = (at for at, header in enumerate(other.headers) if header not in other.nested)
+    added = [at for at in flat if at != other_id_at]
+    if not (parts := list(other.chunks(read := sorted([other_id_at, *added])))):
         raise InputError(f"{other_name} has a header but no rows.")
-    table = pl.concat(parts)
+    table, other_id_at = pl.concat(parts), read.index(other_id_at)
     table = table.filter(_keys(table.to_series(other_id_at)) != "")
     keys = _keys(table.to_series(other_id_at))
     _refuse_repeats(table, other_id_at, keys, other_name)
@@ -81,7 +82,7 @@ def joined(
             cells = (
                 chunk.to_series(own.index(at))
                 if at < n_main
-                else table.to_series(added[at - n_main]).gather(matches).fill_null("")
+                else table.to_series(read.index(added[at - n_main])).gather(matches).fill_null("")
                 for at in positions
             )
             yield pl.DataFrame([*(c.alias(str(k)) for k, c in enumerate(cells)), chunk[ROW]])
@@ -96,6 +97,7 @@ def joined(
         main.is_semicolon_separated or other.is_semicolon_separated,
         (*main.notes, *other.notes),
         codebook,
+        main.nested,
         (*main.cautions, *cautions),
     )
 

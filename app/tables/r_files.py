@@ -41,6 +41,8 @@ def open_r_file(
         reader = _Reader(path.name, encoding or parsed.extra.encoding or "utf-8")
         frame = reader.choose_frame(parsed.object, name, wanted)
         headers, vectors = reader.texts(_attributes(frame).get("names")), frame.value
+        pairs = zip(headers, map(_resolved, vectors), strict=True)
+        nested = tuple(header for header, vector in pairs if _is_nested(vector))
     except _DAMAGE as error:
         cause = f"{type(error).__name__}: {error}".removesuffix(": ")
         advice = "If R can read it, save the data frame by itself, or as CSV."
@@ -51,7 +53,10 @@ def open_r_file(
     def chunks(positions: Sequence[int]) -> Iterator[pl.DataFrame]:
         columns = []
         for at in positions:
-            cells, codebooks[at] = reader.column(headers[at], _resolved(vectors[at]))
+            try:
+                cells, codebooks[at] = reader.column(headers[at], _resolved(vectors[at]))
+            except _DAMAGE as error:
+                raise InputError(f"The column {quoted(headers[at])} is damaged: {error}.") from None
             check_size(path, n_rows=len(cells))
             if len(cells) * len(positions) > MAX_CELLS:
                 raise InputError(
@@ -63,7 +68,9 @@ def open_r_file(
         table = pl.DataFrame(columns).with_columns((pl.int_range(pl.len()) + 1).alias(ROW))
         return table.iter_slices(chunk_rows(len(positions)))
 
-    return Source(headers, chunks, has_typed_numbers=True, codebook=codebooks.__getitem__)
+    return Source(
+        headers, chunks, has_typed_numbers=True, codebook=codebooks.__getitem__, nested=nested
+    )
 
 
 def _resolved(found: RObject) -> RObject:
@@ -79,6 +86,11 @@ def _pairs(pairlist: RObject | None) -> Iterator[tuple[RObject, RObject]]:
 
 def _attributes(found: RObject) -> dict[str, RObject]:
     return {name.value.decode("latin-1"): value for name, value in _pairs(found.attributes)}
+
+
+def _is_nested(vector: RObject) -> bool:
+    shape = _attributes(vector).get("dim")
+    return vector.info.type not in _VECTORS or bool(shape and np.prod(shape.value[1:]) != 1)
 
 
 class _Reader:
@@ -109,14 +121,10 @@ class _Reader:
 
     def column(self, name: str, vector: RObject) -> tuple[pl.Series, Codebook]:
         attributes = _attributes(vector)
-        n_columns = int(np.prod(attributes["dim"].value[1:])) if "dim" in attributes else 1
-        if vector.info.type not in _VECTORS or n_columns != 1:
+        if _is_nested(vector):
             raise InputError(f"The column {quoted(name)} holds lists or a matrix, not values.")
         classes, levels = (self.texts(attributes.get(key)) for key in ("class", "levels"))
-        try:
-            cells = self._cells(vector, classes, levels, self.texts(attributes.get("tzone")))
-        except _DAMAGE as error:
-            raise InputError(f"The column {quoted(name)} cannot be read: {error}.") from None
+        cells = self._cells(vector, classes, levels, self.texts(attributes.get("tzone")))
         labels, label = attributes.get("labels"), self.texts(attributes.get("label"))
         value_labels: dict[str, str] = {}
         if labels is not None and labels.info.type in _VECTORS:

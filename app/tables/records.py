@@ -43,7 +43,8 @@ def open_parquet(path: Path) -> Source:
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
             raise _not_parquet(path, error) from error
 
-    return Source(schema.names(), chunks, has_typed_numbers=True)
+    nested = tuple(name for name, kind in schema.items() if kind.is_nested())
+    return Source(schema.names(), chunks, has_typed_numbers=True, nested=nested)
 
 
 def open_json_lines(path: Path, encoding: str, id_column: str | None) -> Source:

@@ -41,6 +41,8 @@ class Source(NamedTuple):
     notes: tuple[str, ...] = ()
     codebook: Callable[[int], Codebook] = lambda _position: Codebook()
     """Returns the codebook of the column at a position, once that column has been read."""
+    nested: tuple[str, ...] = ()
+    """The headers of columns that hold lists or matrices, and so cannot be read."""
     cautions: tuple[tuple[str, str], ...] = ()
     """The codes and messages of doubts about its content, which outlast the reading."""
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from benchmarks.accuracy import (
     competing_risks,
     follow_up,
+    history,
     limits,
     monitoring,
     real_data,
@@ -37,6 +38,7 @@ studies = {
     "follow-up": follow_up.known_truths,
     "follow-up-agreement": follow_up.agreement,
     "follow-up-alarms": follow_up.alarms,
+    "history": history.forecasts,
     "limits": limits.limits,
     "suppression": suppression.suppression,
     "drift": monitoring.drift,

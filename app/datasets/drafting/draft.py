@@ -32,6 +32,7 @@ def draft_spec(file: DataFile, outcome: str) -> str:
     with open_table(file, [outcome]) as table:
         others = table.unique_headers()
         outcome = next((name for name in others if name_key(name) == name_key(outcome)), outcome)
+        others = [name for name in others if name == outcome or name not in table.source.nested]
         stored = table.read([outcome, *others] if outcome in others else [outcome])
         whole = rows.decoded(stored, table, {})
     outcome = leading_column(whole, [name for name in others if name != outcome], outcome)
@@ -88,9 +89,9 @@ def draft_spec(file: DataFile, outcome: str) -> str:
 
 
 def _find_id(table: Table, frame: pl.DataFrame, names: list[str], outcome: str) -> str | None:
-    """The id by its header, unless that one never repeats and the values show one that does."""
+    """The id by its header, unless that may number the rows and the values show another."""
     named = roles.find_id(frame, names)
-    if named and frame[named].n_unique() < frame.height:
+    if named and (roles.is_named_person(named) or frame[named].n_unique() < frame.height):
         return named
     return find_repeated_id(frame, names, Survey(table, frame, outcome, None).numbers) or named
 

@@ -43,7 +43,13 @@ def feature_line(
     key = as_key(history[0] if history else name)
     line = f"{key} = {as_toml(keys if len(keys) > 1 else keys['type'])}"
     is_past_outcome = history and name == survey.outcome
-    reason = None if is_past_outcome else _why_left_out(whole, keys["type"], guess, survey)
+    reason = (
+        None
+        if is_past_outcome
+        else _why_left_out(
+            whole, keys["type"], guess, survey, is_carried=bool(is_carried or history)
+        )
+    )
     if reason := reason or _why_unreadable(keys, guess):
         return f"# {line}  # Left out: {reason}."
     is_numeric, results, n_distinct = keys["type"] == "numeric", guess.results, guess.n_distinct
@@ -94,7 +100,9 @@ def _why_unreadable(keys: dict[str, Any], guess: Guess) -> str | None:
     return "it has no number" if np.isnan(guess.results.values).all() else None
 
 
-def _why_left_out(whole: pl.Series, kind: str, guess: Guess, survey: Survey) -> str | None:
+def _why_left_out(
+    whole: pl.Series, kind: str, guess: Guess, survey: Survey, *, is_carried: bool
+) -> str | None:
     """Why a column should not be a feature, or None. ``whole`` also has the unsurveyed rows."""
     name, cells = whole.name, survey.frame[whole.name]
     present, n_distinct = guess.present, guess.n_distinct
@@ -110,7 +118,7 @@ def _why_left_out(whole: pl.Series, kind: str, guess: Guess, survey: Survey) -> 
         return "it describes the outcome"
     if _numbers_the_rows(name, whole):
         return "it numbers the rows"
-    if not len(present):
+    if not (is_carried or (~columns.is_missing(cells) & survey.has_result).any()):
         return "it has no value where the outcome has one"
     if kind == "date":
         order = next(iter(orders_shown(whole.unique())), None)

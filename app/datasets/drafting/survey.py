@@ -82,6 +82,11 @@ class Survey:
         return self if is_kept.all() else Survey(self.table, kept, self.outcome, self.id_column)
 
     @cached_property
+    def has_result(self) -> pl.Series:
+        """Which rows have something in the outcome's column."""
+        return ~columns.is_missing(self.frame[self.outcome])
+
+    @cached_property
     def outcome_guess(self) -> Guess:
         """The guess for the outcome column."""
         return self.guess(self.outcome)

@@ -23,6 +23,7 @@ _A_TIME = re.compile(
     r"\b(?:\w*date\w*|\w*time\w*|dt|dat|\w\wdtc|a?dy|\w\wdy|adt|fecha|data|datum|t|"
     r"(?:day|week|wk|month|mo|year|yr|hour|visit|wave|occasion|period)s?(?: ?(?:num|no|n))?)\b"
 )
+_OF_BIRTH = re.compile(r"birth|\bdob\b|brth")
 _ORDINAL_TIME = re.compile(r"visit|wave|occasion|period")
 _FEWEST_PATIENTS, _FEWEST_PAIRS = 5, 10
 
@@ -69,7 +70,7 @@ def find_timeline(
     has_result = (is_outcome_row & ~is_missing(frame[survey.outcome])).to_numpy()
     for name in names:
         has_dates = are_dates(frame[name])
-        if not (has_dates or _A_TIME.search(words(name))):
+        if not (has_dates or _A_TIME.search(words(name))) or _OF_BIRTH.search(words(name)):
             continue
         times = _times(frame[name], survey, has_dates)
         if times is None or np.isnan(times).mean() > 0.1:

@@ -195,7 +195,21 @@ class TimeToEvent(_Times):
             message += f"If they had no event, every risk is overstated. {_NAME_FOLLOW_UP}"
             records.warn(ForestWarning("dropped_results", message))
         upper = np.where(has_event == 0, np.inf, times.upper)
+        lower = np.where(self._are_never_at_risk(records, lower, has_event), np.nan, lower)
         return CensoredValues(*np.where(np.isnan(has_event + lower), np.nan, [lower, upper]))
+
+    def _are_never_at_risk(self, records: Records, times: Floats, has_event: Floats) -> Booleans:
+        """Rows that end when they enter. They are left out, as R's survival package leaves them."""
+        if (column := self.spec.entry_column or "") not in records:
+            return np.zeros(len(times), bool)
+        is_empty = (times > 0) & (self._times(records, column).values == times)
+        if n_events := np.sum(is_empty & (has_event == 1)):
+            message = (
+                f"{n_events:,} events are at the very time of their row's entry, so were never at "
+                "risk and are left out. If they came later, give them a slightly later time."
+            )
+            records.warn(ForestWarning("dropped_results", message))
+        return np.asarray(is_empty)
 
     def _check_lost(self, records: Records, has_event: Floats, is_blank: Booleans) -> None:
         """Rows without a time are left out, which biases risks unless both kinds are lost alike."""

@@ -1,6 +1,6 @@
 import pytest
 
-from app.tables.dates import NotADateError, format_date, read_date
+from app.tables.dates import NotADateError, format_date, orders_shown, read_date
 
 
 @pytest.mark.parametrize(
@@ -47,3 +47,10 @@ def test_days_count_from_1970():
 def test_an_ambiguous_or_invalid_date_is_refused(text, order, message):
     with pytest.raises(NotADateError, match=message):
         read_date(text, order)
+
+
+def test_a_two_digit_year_comes_last_after_a_month_and_a_day():
+    assert orders_shown(["4/4/13", "3/29/14"]) == {"mdy"}
+    assert read_date("3/29/14", None) == read_date("2014-03-29", None)
+    with pytest.raises(NotADateError, match="which is the year"):
+        read_date("29/03/14", None)

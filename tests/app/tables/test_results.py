@@ -177,3 +177,26 @@ def test_different_levels_stay_apart():
         "ab",
     ]
     assert len({level_key(level) for level in levels}) == len(levels)
+
+
+@pytest.mark.parametrize(
+    ("text", "kind"),
+    [
+        ("CMV not detected", Kind.NOT_DETECTED),
+        ("SARS-CoV-2: Not Detected", Kind.NOT_DETECTED),
+        ("Hepatitis C virus undetectable", Kind.NOT_DETECTED),
+        ("HIV 1 detected, <20", Kind.BELOW),
+        ("EBV above the upper limit of quantification", Kind.OVER_RANGE),
+        ("Internal control not detected", None),
+        ("not below the detection limit", None),
+        ("previously undetectable", None),
+        ("CMV detected", None),
+        ("CMV 500", None),
+    ],
+)
+def test_an_analyte_may_stand_before_a_known_phrase(text, kind):
+    if kind is None:
+        with pytest.raises(UnreadableError):
+            read_result(text)
+    else:
+        assert read_result(text).kind is kind

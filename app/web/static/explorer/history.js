@@ -47,11 +47,13 @@ export function readHistory(model) {
   return { history, ...Object.fromEntries(Object.entries(times).filter(([, value]) => value !== null)) };
 }
 
-export function showHistoryMessages(errors) {
+export function showHistoryMessages(model, errors, warnings = []) {
+  if (!model.history) return;
   const about = (name) => errors.filter(({ field }) => field.split(".")[0] === name);
   const inEntry = ({ field, message }) => field.replace(/^history\.?(?:(\d+)\.(.*))?$/s, (_, at, name) => (at ? `Visit ${Number(at) + 1}, ${name}: ` : "")) + message;
-  setMessage("history", about("history").map(inEntry).join(" "));
-  setMessage("horizon", about("horizon")[0]?.message);
+  const show = (id, refusal, names) => setMessage(id, refusal || warnings.filter(({ feature }) => names.includes(feature)).map(({ message }) => message).join(" "), Boolean(refusal));
+  show("history", about("history").map(inEntry).join(" "), [model.history.time_feature ?? "", ...seriesOf(model).map(({ name }) => name)]);
+  show("horizon", about("horizon")[0]?.message, ["horizon"]);
   setMessage("as-of", about("as_of")[0]?.message);
 }
 

@@ -49,7 +49,7 @@ function showRefusal(error) {
   const ofThresholds = error.errors?.find(({ field }) => field.startsWith("thresholds"));
   const ofTime = error.errors?.find(({ field }) => field === "event_free_until");
   if (ofThresholds || ofTime || error.errors?.some(({ field }) => field === "horizon")) {
-    showHistoryMessages(error.errors);
+    showHistoryMessages(model, error.errors);
     setMessage("thresholds", ofThresholds?.message);
     setMessage("event-free", ofTime?.message);
   } else if (error.status === 401) {
@@ -114,7 +114,7 @@ async function predict(ask) {
   setMessage("event-free");
   const predictions = await askBatch({ patients, ...options, cdf: true });
   showMessages(fields, predictions);
-  showHistoryMessages(predictions.flatMap(({ error }) => error?.errors ?? []));
+  showHistoryMessages(model, predictions.flatMap(({ error }) => error?.errors ?? []), predictions[0].warnings);
   byId("results").hidden = predictions.some(({ error }) => error);
   if (byId("results").hidden) return showProblem("Correct the marked fields to see a prediction.");
 

@@ -88,7 +88,7 @@ WEIGHTS, IDS = 'weight_column = "w"', 'id_column = "id"'
         ),
         (CAUSES, "", "t,e 1,0 2,1 3,9", "neither `censored` nor a cause"),
         (CAUSES.replace("[2]", "[1]"), "", "t,e 1,0", "listed twice"),
-        ('entry_column = "e"', "", "t,e 3,3 4,1", "3 is not before the row's time"),
+        ('entry_column = "e"', "", "t,e 2,3 4,1", "3 is not before the row's time"),
         ('entry_column = "e"', "", "t,e 3, 4,1", "every row needs its entry time"),
         ('entry_column = "e"', IDS, "t,e,id 3,0,a 5,2,a", "at risk twice"),
         ('start_column = "s"', "", "s,t 2020-02-01,2020-01-01", "-31 days is before the start"),
@@ -184,3 +184,12 @@ def test_a_date_of_death_without_the_last_contact_is_refused(file):
     rows = "s,t,last_contact 2020-01-01,2020-02-01, 2020-01-01,2020-03-01, 2020-01-01,,2021-01-01"
     with pytest.raises(InputError, match='follow_up_column = "last_contact"'):
         read('start_column = "s"', file(rows))
+
+
+def test_a_row_that_ends_at_its_entry_is_left_out_with_a_warning_for_an_event(tmp_path):
+    (tmp_path / "data.csv").write_text("x,t,s,e\n1,3,3,1\n2,4,4,0\n3,5,1,1\n4,6,0,0")
+    spec = 'name = "m"\nfeatures = { x = "numeric" }\n'
+    spec += 'outcome = { column = "t", event = "e", entry_column = "s" }'
+    dataset = read_dataset(parse_spec(spec, "spec"), DataFile(tmp_path / "data.csv"))
+    assert dataset.observations.values.tolist() == [5, 6]
+    assert "1 events are at the very time" in dataset.warnings[0].message
