@@ -13,7 +13,7 @@ from engine.kernels import Booleans, Floats, Integers
 from engine.warnings import ForestWarning
 
 # These warnings are shown while a file is read, and are not kept with a version or a report.
-_UNSTORED = {"file_layout", "absent_column", "similar_levels", "duplicated_rows"}
+_UNSTORED = {"file_layout", "absent_column", "similar_levels", "similar_ids", "duplicated_rows"}
 
 
 class Dates(NamedTuple):

@@ -13,6 +13,7 @@ from app.datasets.encoding.features import FEATURE_ENCODERS
 from app.datasets.encoding.records import Records
 from app.datasets.roles import are_titres
 from app.datasets.summaries import Feature, describe_feature
+from app.datasets.visits import unit_column_of
 from app.errors import Fault, InputError, listed, quoted
 from app.specs.history_spec import HistorySpec
 from app.specs.spec import MAX_LEVELS, FeatureSpec, OutcomeSpec, Spec
@@ -116,6 +117,10 @@ def settle_history(spec: Spec, whole: pl.DataFrame, file_name: str, *, is_new: b
             outcome = outcome.model_copy(update={"unit": "days"})
     if is_new and (name := spec.outcome_feature()):
         features[name] = _read_as_outcome(features[name], outcome)
+    for name, feature in features.items():
+        if is_new and not feature.unit and (column := unit_column_of(spec, name)):
+            units = columns.spelt_units(whole[column].filter(~columns.is_missing(whole[name])))
+            features[name] = feature.model_copy(update={"unit": next(iter(units), None)})
     return spec.model_copy(update={"history": history, "outcome": outcome, "features": features})
 
 

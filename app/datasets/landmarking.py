@@ -78,7 +78,7 @@ class LandmarkData:
         X, rows = encoder.encode_landmarks(series, self._used, horizons), visits.rows_at(self._used)
         _refuse_unknown(encoder.features, X, rows, cells)
         patients = number_patients(self._used.patients, len(X))
-        observed = replace(observed, patients=patients)
+        observed = replace(observed, patients=patients, are_landmarks=True)
         observed = observed if observed.weights is None else observed.with_weights(observed.weights)
         counts = encoder.count(X, observed) | {
             "patients": int(patients.max()) + 1,

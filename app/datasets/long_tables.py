@@ -6,10 +6,12 @@ from collections.abc import Sequence
 import polars as pl
 
 from app.datasets import roles
+from app.tables.columns import is_missing
 from app.tables.names import words
 
 _MAX_TESTS, _SAMPLE_ROWS = 2000, 100_000
 _EXPLAINED = 0.5
+_A_GRADE = re.compile(r"flag|normal|^(?:high|low|h|l|mild|severe)$|interpret|grade|nrind|visit")
 _A_CODE = re.compile(r"(?:id|code|cd)$")
 
 
@@ -32,14 +34,17 @@ def find_test(
     for name in (name for name in few if name not in units and name != id_column):
         cells = sample[name]
         is_number = cells.cast(pl.Float64, strict=False).is_not_null().any()
-        if is_number and not _A_CODE.search(words(name)):
+        if (is_number and not _A_CODE.search(words(name))) or _A_GRADE.search(words(name)):
             continue
         explained, has_units = (
             _explained(cells, ranks),
             any(_fixes(cells, sample[u]) for u in units),
         )
         is_crossed = bool(id_column) and not _fixes(sample[id_column or ""], cells)
-        if has_units or (is_crossed and explained > _EXPLAINED):
+        is_labelled = not is_missing(cells).any() and not any(
+            map(_A_GRADE.search, map(words, cells.unique()))
+        )
+        if has_units or (is_crossed and is_labelled and explained > _EXPLAINED):
             has_words = cells.str.contains(r"\p{L}{3}").any()
             scores[name] = (round(explained, 2), has_words)
     return max(scores, key=scores.__getitem__, default=None)

@@ -9,9 +9,10 @@ import polars as pl
 from app.datasets import roles
 from app.datasets.parsed_file import ParsedFile
 from app.datasets.repeats import count_hidden_patients, find_repeated_id
-from app.errors import quoted
+from app.errors import listed, quoted
 from app.specs.toml_text import as_toml
 from app.tables.ids import are_merged_cells, filled_down
+from app.tables.names import merged_codes
 from app.tables.source import ROW
 from engine.data import hash_values
 from engine.warnings import ForestWarning
@@ -48,6 +49,14 @@ def _count_repeats(*columns: Any) -> int:
 def patient_warnings(file: ParsedFile) -> Iterator[ForestWarning]:
     """Warn of a patient id that the spec overlooks, of repeats without one, and of duplicates."""
     yield from (ForestWarning("patient_id", text) for text in _check_ids(file))
+    if column := file.spec.id_column:
+        ids = file.picked[column].unique()
+        if ids.str.contains(r"^0\d|\.0$").any() and (alike := merged_codes(ids.sort().to_list())):
+            message = (
+                f"{len(alike):,} ids are written in several ways, such as {listed(alike[0])}, "
+                "and are taken for different patients. If they are the same, write them alike."
+            )
+            yield ForestWarning("similar_ids", message)
     if n_rows := file.dataset.summary.duplicated_rows:
         yield ForestWarning(
             "duplicated_rows",

@@ -15,6 +15,7 @@ import numpy as np
 import polars as pl
 
 from app.tables.columns import is_missing
+from app.tables.ids import are_merged_cells, filled_down
 from app.tables.names import words
 from engine.kernels import Floats, Integers
 
@@ -79,13 +80,13 @@ class _Candidate(NamedTuple):
 def find_repeated_id(frame: pl.DataFrame, names: Sequence[str], outcome: Floats) -> str | None:
     """Find a column of whole numbers or codes whose values each mark one patient's rows."""
     frame, ranks, names = frame.head(_MAX_ROWS), _ranks(outcome[:_MAX_ROWS]), names[:_MAX_COLUMNS]
+    frame = frame.with_columns(
+        filled_down(frame[n]) for n in names if are_merged_cells(frame[n]) and _are_codes(frame[n])
+    )
     codes, found = {name: _codes(frame[name]) for name in names}, []
     for name in (name for name in names if not _NO_PATIENT.fullmatch(words(name))):
         cells = frame[name]
-        if (
-            is_missing(cells).any()
-            or cells.str.contains(r"[.,]\d*[1-9]|^-|\d[-/:]\d+[-/:]\d").any()
-        ):
+        if is_missing(cells).any() or not _are_codes(cells):
             continue
         if not (groups := _Groups(codes[name])).are_plausible:
             continue
@@ -173,3 +174,8 @@ def _codes(cells: pl.Series) -> Integers:
 def _is_measured(cells: pl.Series) -> bool:
     """Whether a column holds numbers, and so is no mere label of another column."""
     return cells.cast(pl.Float64, strict=False).is_not_null().any()
+
+
+def _are_codes(cells: pl.Series) -> bool:
+    """Whether a column has no fraction, negative number or date."""
+    return not cells.str.contains(r"[.,]\d*[1-9]|^-|\d[-/:]\d+[-/:]\d").any()

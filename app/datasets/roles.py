@@ -139,7 +139,10 @@ def find_unit(
         if is_named_unit(name) and (units := spelt_units(frame[name])):
             n_shared, parent = _parent_column(name, of, headers)
             are_spelt = all(_A_UNIT.fullmatch(name_key(unit)) for unit in list(units)[:2])
-            if parent == of and (n_shared or are_spelt or "concept" in words(name)):
+            is_coded = (
+                "concept" in words(name) or words(name).split()[:-1] == words(of).split()[:-1] != []
+            )
+            if parent == of and (n_shared or are_spelt or is_coded):
                 scores[name] = (n_shared, are_spelt)
     return max(scores, key=scores.__getitem__, default=None)
 

@@ -37,7 +37,10 @@ class VisitFile:
     ) -> None:
         assert spec.history
         self._warnings = [*rows.reading_warnings(table), *rows.absent_features(table, spec)]
-        may_be_absent = [*filter(None, [spec.history.landmark_column]), *spec.where]
+        may_be_absent = [
+            *filter(None, [spec.history.landmark_column, spec.outcome.unit_column]),
+            *spec.where,
+        ]
         needed = [str(spec.id_column), spec.history.time_column, *spec.features, *kept]
         needed += [name for where in spec.selections()[1:] for name in where]
         stored = table.read([*needed, *filter(table.__contains__, may_be_absent)])

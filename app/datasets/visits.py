@@ -11,7 +11,8 @@ from app.datasets.encoding.features import FEATURE_ENCODERS, DateFeature
 from app.datasets.encoding.measurements import read_results
 from app.errors import quoted
 from app.specs.spec import FeatureSpec, Spec
-from app.tables.results import ABSENT, Kind
+from app.tables.names import name_key
+from app.tables.results import ABSENT, MISSING_TEXTS, Kind, same_unit
 from app.tables.vocabulary import Vocabulary
 from engine.data import Landmarks, Series
 from engine.kernels import Booleans, Floats, Integers
@@ -31,6 +32,18 @@ def blank_other_tests(frame: pl.DataFrame, spec: Spec) -> pl.DataFrame:
         .alias(name)
         for name, feature in spec.features.items()
         if (series := feature.history) and series.where
+    )
+
+
+def unit_column_of(spec: Spec, name: str) -> str:
+    """The column of a history feature's units, if it shares the outcome's columns; or ""."""
+    is_shared = spec.features[name].history and name_key(spec.source_of(name)) == name_key(
+        spec.outcome.column
+    )
+    return (
+        spec.outcome.unit_column or ""
+        if is_shared and spec.features[name].type == "numeric"
+        else ""
     )
 
 
@@ -103,6 +116,13 @@ class Visits:
 
     def _read_series(self, name: str, feature: FeatureSpec, levels: Sequence[str]) -> Series:
         values = FEATURE_ENCODERS[feature.type](name, feature, levels).encode_column(self._cells)
+        if feature.unit and (column := unit_column_of(self._spec, name)) in self._cells:
+            texts, index = self._cells.distinct(column)
+            is_other = np.array(
+                [not (t.lower() in MISSING_TEXTS or same_unit(t, feature.unit)) for t in texts]
+            )
+            reason = f"{name} is in {quoted(feature.unit)}, not $value. Convert this result."
+            self._cells.refuse_quoting(column, is_other[index] & ~np.isnan(values), reason)
         if feature.baseline is None:
             return self.series_of(values, are_levels=feature.type != "numeric")
         series = self.series_of(np.where(self._cells.matches(feature.baseline), values, np.nan))

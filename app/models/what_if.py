@@ -44,10 +44,15 @@ class WhatIf(TypedDict):
     warnings: list[predictions.PredictionWarning]
 
 
-def default_values(model: Model, name: str) -> Sequence[float | str]:
+def default_values(model: Model, name: str, patient: Features) -> Sequence[float | str]:
     """The values to try if none are given: a feature's levels, or its grid of percentiles."""
     feature = _feature(model, name)
-    return feature.levels or feature.grid or [feature.typical]
+    values = feature.levels or feature.grid or [feature.typical]
+    if name in model.details.spec.features:
+        return values
+    # The time since the last result adds to a horizon, which rules the longest ones out.
+    encoded = model.encode_each([model.encoder.with_value(patient, name, v) for v in values])
+    return [v for v, row in zip(values, encoded, strict=True) if isinstance(row, list)] or values
 
 
 def what_if(

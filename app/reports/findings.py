@@ -126,7 +126,12 @@ def _patients_needed(judgement: Judgement, n_patients: int) -> str:
 
 
 def _counting(metrics: Metrics) -> str:
-    return " Each patient counts once." if metrics.rows > metrics.patients else ""
+    counting = (
+        " Each patient counts once as evidence."
+        if metrics.of_landmarks
+        else " Each patient counts once."
+    )
+    return counting if metrics.rows > metrics.patients else ""
 
 
 def _range(overall: schema.DistributionFigures, is_time: bool) -> str:

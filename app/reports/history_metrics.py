@@ -72,7 +72,7 @@ def history_findings(
             0: "The predicted median is not clearly better than carrying the last result forward",
             -1: "Carrying the last result forward does better than the predicted median",
         }[skill.side_of(0)]
-        text += f": the model lowers the absolute error by {skill:.0%}."
+        text += f": the model's skill against it, by absolute error, is {skill:.0%}."
         yield Finding(subject="last_result", verdict=None, text=text)
     if data.landmarks is not None:
         n_lost = data.landmarks - data.rows_used
@@ -81,10 +81,12 @@ def history_findings(
             f"{n_lost:,} of {data.landmarks:,} landmarks ({n_lost / data.landmarks:.0%}) had "
             f"{later}, and are left out"
         )
+        if n_lost:
+            text += (
+                ". Patients who do not return are seldom like those who do, and these figures "
+                "hold only for those who did"
+            )
         if data.patients_not_used:
-            text += f", as are {data.patients_not_used:,} patients altogether"
-        text += (
-            ". Patients who do not return are seldom like those who do, and these figures hold "
-            "only for those who did."
-        )
+            text += f". {data.patients_not_used:,} patients have no landmark with an outcome"
+        text += "."
         yield Finding(subject="landmarks", verdict=None, text=text)

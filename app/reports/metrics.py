@@ -32,6 +32,7 @@ def compute_metrics(
     return schema.Metrics(
         rows=len(rows.patients),
         patients=count_patients(rows.patients),
+        of_landmarks=rows.observed.are_landmarks,
         distribution=None if is_empty else distribution_metrics(rows, outcome),
         thresholds=[_threshold(rows, t, entry, outcome) for t, entry in enumerate(thresholds)],
         subgroups=[

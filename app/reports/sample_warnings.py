@@ -87,8 +87,6 @@ def of_held_out_rows(data: DataSummary) -> Iterator[ForestWarning]:
 
 def of_cluster_size(dataset: Dataset, *, is_by_patient: bool) -> Iterator[ForestWarning]:
     """Warn of informative cluster size, in a fit that counts each row or each patient once."""
-    if dataset.spec.history and not is_by_patient:  # It is meant to predict from each visit.
-        return
     if sign := informative_cluster_size(dataset.cohort):
         effect = (
             "predicts a visit and not a patient, and may be off for a new one. To predict a "

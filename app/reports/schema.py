@@ -368,6 +368,7 @@ class Metrics(Record):
 
     rows: int
     patients: int
+    of_landmarks: bool = Field(False, description="Whether the rows are landmarks of a history.")
     distribution: DistributionFigures | None
     thresholds: list[ThresholdFigures]
     subgroups: list[Subgroups]

@@ -97,8 +97,9 @@ def joined(
         main.is_semicolon_separated or other.is_semicolon_separated,
         (*main.notes, *other.notes),
         codebook,
-        main.nested,
-        (*main.cautions, *cautions),
+        joined_by=key,
+        nested=main.nested,
+        cautions=(*main.cautions, *cautions),
     )
 
 
@@ -161,7 +162,7 @@ def _unmatched(
         raise InputError(
             f"{len(near):,} ids in {quoted(column)} are written in two ways, such as "
             f"{quoted(near[0][0])} in {name} and {quoted(near[0][1])} in {other_name}. A "
-            "spreadsheet may have dropped leading zeros. If they are the same patients, write "
+            "spreadsheet may have rewritten them as numbers. If they are the same patients, write "
             "them alike."
         )
     if len(lost) == len(keys):

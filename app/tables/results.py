@@ -83,6 +83,7 @@ _LIMIT = (
 _NOT_DETECTED = (
     r"tnd|bdl|ldl|bql|bl[dq]|blo[dq]|bllo[dq]|undetected"
     r"|(?:target |(?:[a-z][a-z0-9-]{1,10} ){0,2}[dr]na:? )?(?:not|non|none)[ -]?detect(?:ed|able)?"
+    r"|no (?!control|signal|sample)(?:[a-z][a-z0-9-]{1,10} ){1,3}detected"
     r"|[ui]ndetectable|indetectavel|(?:no|nao) detect(?:ado|able|avel)|non detecte"
     rf"|(?:present )?(?:{_LESS}) ?(?:{_LIMIT})"
 )
@@ -110,7 +111,7 @@ _AFTER_ANALYTE = re.compile(
     rf"(?P<result>(?:{_NOT_DETECTED}|detected|{_OVER_RANGE.pattern})(?![a-z]).*)"
 )
 _NO_ANALYTE = re.compile(
-    r"\b(?:no[nt]?|ic|if|or|but|was|pos\w*|neg\w*|control\w*|sample|specimen|signal|invalid|error"
+    r"\b(?:no[nt]?|ic|qc|if|or|but|was|pos\w*|neg\w*|control\w*|sample|specimen|signal|invalid|error"
     r"|inhibit\w*|clot\w*|repeat|retest|prior|previous|last|insufficient|\w{3,}(?:ed|ly|ing))\b"
 )
 _DIGITS_BY_MARK: dict[DecimalMark, re.Pattern[str]] = {

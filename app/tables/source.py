@@ -41,6 +41,7 @@ class Source(NamedTuple):
     notes: tuple[str, ...] = ()
     codebook: Callable[[int], Codebook] = lambda _position: Codebook()
     """Returns the codebook of the column at a position, once that column has been read."""
+    joined_by: str | None = None
     nested: tuple[str, ...] = ()
     """The headers of columns that hold lists or matrices, and so cannot be read."""
     cautions: tuple[tuple[str, str], ...] = ()

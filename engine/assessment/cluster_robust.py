@@ -13,7 +13,7 @@ from scipy import special
 from engine.data.cohort import Cohort
 from engine.data.observations import Observations
 from engine.data.sampling import resample
-from engine.kernels.dtypes import Floats, Indices
+from engine.kernels.dtypes import Floats, Indices, Integers
 
 _CLIP = 1e-4
 """How near to 0 and 1 a probability may be when its logit is taken."""
@@ -43,19 +43,29 @@ def count_patients(patients: Indices) -> int:
 def patient_weights(observed: Observations) -> Floats:
     """(rows,): the weights under which each patient counts once, times any case weights.
 
-    Start/stop rows and landmarks of one follow-up are not divided by their number, since that
-    number depends on the time of the event.
+    Start/stop rows and landmarks are not divided by their number. That number depends on later
+    results, as when a good one ends follow-up, so dividing by it would bias every figure.
     """
     patients, weights = observed.patients, 1 if observed.weights is None else observed.weights
-    n_rows = (
-        np.ones(len(patients)) if observed.rows_share_follow_up else np.bincount(patients)[patients]
+    counts = np.bincount(patients)
+    if observed.are_landmarks:
+        return np.asarray(weights * _landmark_weights(patients, counts))
+    return np.asarray(
+        weights / (counts[patients] if observed.entries is None else np.ones(len(patients)))
     )
-    return np.asarray(weights / n_rows)
+
+
+def _landmark_weights(patients: Indices, counts: Integers) -> Floats:
+    """Discount the landmarks past the usual number, so that no patient has more than twice that."""
+    order, usual = np.argsort(patients, kind="stable"), np.quantile(counts[counts > 0], 0.9)
+    numbers = np.empty(len(patients))
+    numbers[order] = np.arange(len(patients)) - (np.cumsum(counts) - counts)[patients[order]] + 1
+    return np.asarray(np.minimum(usual / numbers, 1) ** 2)
 
 
 def informative_cluster_size(cohort: Cohort) -> int:
     """Test for informative cluster size: +1 if patients with more rows rank higher, -1, or 0."""
-    if cohort.observations.rows_share_follow_up:
+    if cohort.observations.rows_share_follow_up or cohort.observations.are_landmarks:
         return 0
     cdf = np.cumsum(cohort.estimator.marginal_masses())
     ranks = np.add(*cohort.outcome.cdf_intervals(np.arange(len(cdf)), cdf)) / 2

@@ -30,7 +30,7 @@ _TABLE = np.linspace(-6, 6, 481)
 def fit_map(pit: Floats, observed: Observations) -> CdfMap:
     """Fit the recalibration map to PIT intervals. Each patient counts once."""
     ends, weights = _spline_basis(normal_scores(pit)), patient_weights(observed)
-    if observed.weights is not None or observed.rows_share_follow_up:
+    if observed.weights is not None or observed.are_landmarks:
         weights *= ClusteredSample(observed.patients, weights).effective_patients / weights.sum()
     bends = np.diff(np.eye(len(_KNOTS)), axis=0) / _BEND_SD
     of_slopes = bends.T @ bends + np.eye(len(_KNOTS)) / _SLOPE_SD**2 / len(_KNOTS)

@@ -106,6 +106,7 @@ class Observations(CensoredValues):
     entries: Floats | None = None  # of late entry; minus infinity for a row at risk from the start
     causes: Integers | None = None  # of competing risks, from 1; 0 for a censored time
     is_interval_censored: bool = False  # whether results were given by both their ends
+    are_landmarks: bool = False  # whether a patient's rows are forecasts, in the order of time
     are_landmark_times: bool = False  # whether a patient's rows are times until one same event
 
     @property

@@ -121,11 +121,12 @@ class Call:
     def what_if(self) -> Response:
         """Answer a `WhatIfRequest`."""
         body = self._parse(schemas.WhatIfRequest)
-        values = body.values or default_values(self._model, body.feature)
+        patient = self._profile(body, body)
+        values = body.values or default_values(self._model, body.feature, patient)
         if len(values) > (most := self._settings.max_what_if_values):
             raise limit_error("values", f"{len(values):,}", most)
         question = self._question(body, cdf=False, cause=body.cause)
-        answer = what_if(self._model, self._profile(body, body), body.feature, values, question)
+        answer = what_if(self._model, patient, body.feature, values, question)
         answer["warnings"] += self._warnings
         return self._respond(to_json(answer))
 

@@ -18,7 +18,7 @@ from app.datasets.follow_up_roles import is_named_weight, leading_column
 from app.datasets.long_tables import find_test
 from app.datasets.repeats import find_repeated_id
 from app.specs.toml_text import as_key, as_toml
-from app.tables.columns import is_missing
+from app.tables.columns import is_among, is_missing
 from app.tables.files import DataFile, Table, open_table
 from app.tables.ids import are_merged_cells, filled_down
 from app.tables.names import name_key, words
@@ -45,7 +45,9 @@ def draft_spec(file: DataFile, outcome: str) -> str:
     tests = counts_of(with_results[test]) if test else []
     # Across tests, a copy of the outcome would not look like one.
     is_picked = (
-        whole[test] == tests[0][0] if test and tests else pl.repeat(True, whole.height, eager=True)
+        pl.Series(is_among(whole[test], [tests[0][0]]))
+        if test and tests
+        else pl.repeat(True, whole.height, eager=True)
     )
     all_rows = Survey(table, whole, outcome, id_column)
     survey = all_rows.of_rows(is_picked)
@@ -55,10 +57,8 @@ def draft_spec(file: DataFile, outcome: str) -> str:
     names = [name for name in candidates if name not in (*auxiliary.columns(), *weights)]
     outcome_part = list(outcome_lines(survey, auxiliary))
     history = draft_history(all_rows, names, test, is_picked, auxiliary.follow_up, outcome_part)
-    if history:
-        outcome_part, features = history
-    else:
-        features = [feature_line(name, survey, all_rows) for name in names]
+    outcome_part, of_history = history or (outcome_part, None)
+    features = of_history or [feature_line(name, survey, all_rows) for name in names]
     if test and all(line.startswith("#") for line in features):
         remark = "The file has no other feature: add some."
         features.append(f'{as_key(test)} = "categorical"  # {remark}')
@@ -73,7 +73,7 @@ def draft_spec(file: DataFile, outcome: str) -> str:
             f"# weight_column = {as_toml(name)}  # If these are sampling weights."
             for name in weights
         ),
-        *_where_lines(with_results, test, [] if history else others),
+        *_where_lines(with_results, test, [] if of_history else others),
         "",
         "[outcome]",
         *outcome_part,
@@ -89,10 +89,16 @@ def draft_spec(file: DataFile, outcome: str) -> str:
 
 
 def _find_id(table: Table, frame: pl.DataFrame, names: list[str], outcome: str) -> str | None:
-    """The id by its header, unless that may number the rows and the values show another."""
+    """The id of a join; or by its header, unless that numbers rows and the values show another."""
+    if key := next(
+        (n for n in names if name_key(n) == name_key(table.source.joined_by or "")), None
+    ):
+        return key
     named = roles.find_id(frame, names)
     if named and (roles.is_named_person(named) or frame[named].n_unique() < frame.height):
         return named
+    if test := find_test(frame, names, outcome, None):  # Patients differ less than tests do.
+        frame = frame.filter(frame[test] == counts_of(frame[test])[0][0])
     return find_repeated_id(frame, names, Survey(table, frame, outcome, None).numbers) or named
 
 

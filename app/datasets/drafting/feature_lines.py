@@ -27,14 +27,21 @@ _CODE = re.compile(r".* (?:id|code)")
 
 
 def feature_line(
-    name: str, survey: Survey, all_rows: Survey, history: tuple[str, Any] | None = None
+    name: str,
+    survey: Survey,
+    all_rows: Survey,
+    history: tuple[str, Any] | None = None,
+    *,
+    is_outcome: bool = False,
+    **more: Any,
 ) -> str:
     """A column's line in the draft: a feature, or a comment that says why it is left out.
 
-    For a history feature, ``history`` is its name and the value of that key.
+    For a history feature, ``history`` is its name and the value of that key. With
+    ``is_outcome``, it is read by the outcome's keys. ``more`` are further keys.
     """
     guess, id_column = survey.guess(name), all_rows.id_column
-    keys, whole = _keys(name, guess, survey), all_rows.frame[name]
+    keys, whole = _keys(name, guess, survey) | more, all_rows.frame[name]
     is_carried = id_column and roles.is_given_at_baseline(whole, all_rows.frame[id_column])
     if history:
         keys["history"], is_carried = history[1], False
@@ -50,7 +57,7 @@ def feature_line(
             whole, keys["type"], guess, survey, is_carried=bool(is_carried or history)
         )
     )
-    if reason := reason or _why_unreadable(keys, guess):
+    if reason := reason or (None if is_outcome else _why_unreadable(keys, guess)):
         return f"# {line}  # Left out: {reason}."
     is_numeric, results, n_distinct = keys["type"] == "numeric", guess.results, guess.n_distinct
     n_missing = survey.frame.height - len(guess.present)
@@ -129,6 +136,12 @@ def _why_left_out(
         except RefusedValueError as error:
             return str(error).rstrip(".")
         return None
+    if (
+        kind == "categorical"
+        and _CODE.fullmatch(words(name))
+        and n_distinct > max(_MANY_LEVELS, len(present) / 2)
+    ):
+        return "its values are all but unique"
     if kind == "categorical" and not guess.is_numeric:
         n_words = present.head(2000).str.count_matches(r"\S+").to_numpy()
         is_wordy = len(present) and n_words.mean() >= 4

@@ -11,12 +11,14 @@ from app.datasets.roles import are_titres
 from app.specs.spec import MAX_LEVELS
 from app.tables import columns
 from app.tables.files import Table
+from app.tables.names import level_key
 from app.tables.results import Kind, Readings, format_number, is_titre, same_unit, stated_unit
 from app.tables.vocabulary import Vocabulary
 from engine.kernels import Floats
 
 _SAMPLE = 2000
 _MOSTLY = 0.8
+_ONE_LETTER_UNITS = "%CFLUdghlmsy"
 _MAX_LIMITS_LISTED = 6
 
 
@@ -126,11 +128,15 @@ def _usual_unit(sample: pl.Series) -> str | None:
         return None
     commonest = units.most_common(1)[0][0]
     n_stating = sum(count for unit, count in units.items() if same_unit(unit, commonest))
-    if len(commonest) == 1 and n_stating < units.total():  # Codes such as 171a and 171b.
+    if len(commonest) == 1 and (n_stating < units.total() or commonest not in _ONE_LETTER_UNITS):
+        # These are codes, such as 171a and 171b.
         return None
     return commonest if n_stating > len(numbers) / 2 else None
 
 
 def counts_of(cells: pl.Series) -> list[tuple[str, int]]:
-    """A column's values with their counts, the commonest first."""
-    return Counter(cells.to_list()).most_common()
+    """A column's levels under their commonest spellings, with their counts in descending order."""
+    counts, spellings = Counter[str](), dict[str, str]()
+    for text, count in Counter(cells.to_list()).most_common():
+        counts[spellings.setdefault(level_key(text), text)] += count
+    return counts.most_common()

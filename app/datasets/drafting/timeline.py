@@ -24,7 +24,9 @@ _A_TIME = re.compile(
     r"(?:day|week|wk|month|mo|year|yr|hour|visit|wave|occasion|period)s?(?: ?(?:num|no|n))?)\b"
 )
 _OF_BIRTH = re.compile(r"birth|\bdob\b|brth")
-_ORDINAL_TIME = re.compile(r"visit|wave|occasion|period")
+_SECOND_CHOICE = re.compile(
+    r"wave|occasion|period|stor|enter|entry|verif|report|^visit(?: ?n\w+)?$"
+)
 _FEWEST_PATIENTS, _FEWEST_PAIRS = 5, 10
 
 
@@ -51,6 +53,11 @@ class Timeline(NamedTuple):
         )
         steps = np.diff(series.values)[np.diff(series.patients) == 0]
         return bool(len(steps) and np.mean(steps < 0) < 0.02)
+
+    def names_the_visit(self, cells: pl.Series) -> bool:
+        """Whether a column has another value at nearly each of a patient's visits."""
+        table = pl.DataFrame({"id": self.patients, "time": self.times, "value": cells})
+        return table.n_unique(["id", "value"]) >= 0.9 * table.n_unique(["id", "time"])
 
     def is_of_the_visit(self, cells: pl.Series) -> bool:
         """Whether a column is the same in the rows of all tests from one visit."""
@@ -89,7 +96,9 @@ def find_timeline(
             and n_repeated >= max(_FEWEST_PATIENTS, patients.max() / 3)
         ):
             timeline = Timeline(name, times, ids, has_dates, None if is_time else _horizon(gaps))
-            found[has_dates, not _ORDINAL_TIME.search(words(name)), len(np.unique(gaps))] = timeline
+            found[has_dates, not _SECOND_CHOICE.search(words(name)), len(np.unique(gaps))] = (
+                timeline
+            )
     best = found[max(found)] if found else None
     return best if best and is_time != best.varies(frame[survey.outcome]) else None
 

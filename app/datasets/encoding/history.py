@@ -23,8 +23,15 @@ from app.tables.names import level_key
 from app.tables.results import format_number
 from engine.data import Landmarks, Series
 from engine.kernels import Floats
+from engine.warnings import ForestWarning
 
 _ONE_PATIENT = np.zeros(MAX_HISTORY, np.int64)
+_FROM_THE_LAST_RESULT = ForestWarning(
+    "late_entry",
+    "For some patients, `as_of` is after the last result. The times in this report run from that "
+    "result, and such a patient is at risk only from `as_of`. So its thresholds are not the ones "
+    "that were served, which run from `as_of`.",
+)
 _EXAMPLE_DAY = 19_723.0  # 2024-01-01
 
 
@@ -188,17 +195,19 @@ class HistoryEncoder(Encoder):
         return X
 
     def encode_dataset(self, records: Records, baselines: Baselines, sha256: str) -> Dataset:
-        """Encode posted results. A time to an event runs from `as_of`, as its prediction does."""
+        """Encode posted results. A time to an event is sent from `as_of`, which is a late entry."""
         dataset = super().encode_dataset(records, baselines, sha256)
-        X, observed = dataset.X, dataset.observations
+        X, observed = dataset.X, replace(dataset.observations, are_landmarks=True)
+        dataset = replace(dataset, observations=observed, summaries=self.summaries)
         if not self.outcome.is_time:
             forecasting = Forecasting(X[:, -1], self._last_results(X))
-            return replace(dataset, summaries=self.summaries, forecasting=forecasting)
+            return replace(dataset, forecasting=forecasting)
         gaps = X[:, -1]
         lower, upper = observed.lower + gaps, observed.upper + gaps
         observed = replace(observed, lower=lower, upper=upper, are_landmark_times=True)
         observed = observed.with_entries(gaps)
-        return replace(dataset, X=X[:, :-1], observations=observed, summaries=self.summaries)
+        warnings = [*dataset.warnings, *[_FROM_THE_LAST_RESULT] * bool(gaps.any())]
+        return replace(dataset, X=X[:, :-1], observations=observed, warnings=warnings)
 
     def _last_results(self, X: Floats) -> Floats:
         if (name := self.spec.outcome_feature()) is None:

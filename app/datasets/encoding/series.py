@@ -12,7 +12,7 @@ from app.datasets.summaries import Feature
 from app.errors import quoted
 from app.specs.history_spec import HORIZON, TIME, HistorySpec
 from app.specs.spec import FeatureSpec, Spec
-from app.tables.dates import format_date
+from app.tables.dates import format_date, looks_like_a_date
 from app.tables.results import Kind
 from app.tables.vocabulary import Vocabulary
 from engine.data import SUMMARIES, Landmarks, MixedModel, Series
@@ -103,7 +103,8 @@ class Clock:
         if self._dates is None:
             if type(value) in (int, float) and abs(value) < 1e300:
                 return float(value)
-            kind, time = read_json_result(value, Vocabulary(None))
+            is_date = type(value) is str and looks_like_a_date(value)
+            kind, time = read_json_result(None if is_date else value, Vocabulary(None))
             time = time if kind is Kind.EXACT and abs(time) < 1e300 else math.nan
         else:
             if type(value) is str and len(value) == 10 and value[:2] in ("19", "20"):

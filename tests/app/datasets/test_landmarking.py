@@ -107,3 +107,13 @@ def test_earlier_results_are_read_as_the_outcome_is(landmarks):
 def test_what_cannot_be_landmarked_is_refused(landmarks, rows, keys, words):
     with pytest.raises(InputError, match=words):
         landmarks(rows, **keys)
+
+
+def test_each_test_must_be_in_one_unit(landmarks):
+    rows = "id,t,test,y,u a,0,A,1,g a,1,A,2,g a,0,B,5,mg a,1,B,6,mg a,2,B,7,{}"
+    series = 'b = { type = "numeric", history = { column = "y", where = { test = "B" } } }'
+    keys = {"features": series, "top": 'id_column = "id"\nwhere.test = "A"'}
+    outcome = 'column = "y"\nunit_column = "u"'
+    assert landmarks(rows.format("MG"), outcome, **keys).features[0].unit == "mg"
+    with pytest.raises(InputError, match="row 6, column 'u': b is in 'mg', not 'kg'"):
+        landmarks(rows.format("kg"), outcome, **keys)

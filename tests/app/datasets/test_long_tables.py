@@ -141,3 +141,19 @@ def test_each_shared_spec_gets_its_right_reading(name, expected):
 def test_each_shared_draft_gets_its_right_reading(name, outcome, n_rows, n_patients):
     summary = drafted(DataFile(shared(f"{name}.csv")), outcome).summary
     assert (summary.rows_used, summary.patients) == (n_rows, n_patients)
+
+
+def test_a_messy_laboratory_table_is_drafted_by_its_values(file):
+    labs = visits.tables(60)[0].filter(pl.col("test") != "stage").sort("patient", "date")
+    is_odd = pl.int_range(pl.len()) % 7 == 0
+    labs = labs.select(
+        "date",
+        "value",
+        RID=pl.col("patient").cast(int) * 37 % 1009,
+        test=pl.when(is_odd).then(pl.col("test").str.to_lowercase()).otherwise("test"),
+        visit=pl.format("visit {}", pl.col("date").rank("dense").over("patient")),
+        flag=pl.when(pl.col("value").cast(float, strict=False) < 300).then(pl.lit("abnormal")),
+    )
+    dataset = drafted(file(labs), "value")
+    assert (dataset.spec.id_column, list(dataset.spec.features)) == ("RID", ["cd4", "vl"])
+    assert messages(dataset.warnings) == []

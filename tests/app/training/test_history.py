@@ -182,6 +182,11 @@ def test_explanations_and_importance_name_only_the_users_features(models, servic
     assert (ranked[0], set(ranked) - {"horizon"}) == ("cd4", set(parts))
 
 
+def test_what_if_offers_only_the_horizons_that_the_gap_allows(service):
+    answer = post(service, "cd4", "what-if", **BODY, as_of="2026-04-01", feature="horizon")
+    assert 100 < max(point["value"] for point in answer["points"]) <= 240 - 76
+
+
 def test_what_if_varies_the_last_result_or_the_horizon(service):
     changed = [HISTORY[0], HISTORY[1] | {"cd4": 600}]
     for feature, value, same in [
@@ -219,13 +224,35 @@ def test_a_report_counts_patients_and_lost_landmarks_and_compares_with_the_last_
     assert (report["rows"], report["patients"]) == (used.height, used["id"].n_unique())
     assert f"{len(found) - used.height} of {len(found)} landmarks" in str(report["findings"])
     overall, *by_horizon = report["carried_forward"]
-    by_patient = used.group_by("id").mean()["error"].mean()
+    number = used.select(pl.int_range(pl.len()).over("id") + 1).to_series().to_numpy()
+    usual = np.quantile(used["id"].value_counts()["count"], 0.9)
+    by_patient = np.average(used["error"], weights=np.minimum(usual / number, 1) ** 2)
     assert overall["error_of_last_result"]["value"] == pytest.approx(by_patient)
     assert overall["skill"]["low"] > 0
     groups = report["subgroups"][0]["groups"]
     assert [group["level"] for group in groups] == [entry["horizon"] for entry in by_horizon]
     assert sum(group["rows"] for group in groups) == used.height
     assert [group["column"] for group in report["checks"]["groups"]] == ["horizon"] * 4
+
+
+def test_follow_up_that_ends_on_a_good_result_does_not_bias_the_observed_rate(wrf):
+    rng, rows = np.random.default_rng(0), []
+    for patient in range(600):
+        results = rng.normal() + rng.normal(size=8)
+        n_visits = 2 + np.append(results[1:-1] > 1, True).argmax()
+        rows += [(patient, time, y) for time, y in enumerate(results[:n_visits])]
+    table = pl.DataFrame(rows, ["id", "t", "y"], orient="row")
+    spec = """name = "m"
+        id_column = "id"
+        outcome = { column = "y", thresholds = [">1"] }
+        history = { time_column = "t", horizon = [1, 1] }
+        features.y = { type = "numeric", history = true }
+        forest = { n_estimators = 30, max_features = 3, min_samples_leaf = 60 }"""
+    assert wrf.train(spec, table).status == 0
+    (check,) = wrf.json("report", "m")["checks"]["thresholds"]
+    truth = table.filter(pl.col("t") > 0).select((pl.col("y") > 1).mean()).item()
+    assert check["observed_rate"]["value"] == pytest.approx(truth)
+    assert check["predicted_rate"] == pytest.approx(truth, abs=0.015)
 
 
 def test_a_report_of_an_event_counts_each_death_once(models):
