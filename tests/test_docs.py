@@ -12,7 +12,7 @@ import pytest
 
 from app.api.settings import ServerSettings
 from app.datasets.dataset import read_dataset
-from app.specs import spec
+from app.specs import outcome_spec
 from app.specs.section import Section
 from app.specs.spec_file import parse_spec
 from app.tables.files import DataFile
@@ -148,7 +148,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-SECTIONS = [*Section.__subclasses__(), *spec.ColumnSpec.__subclasses__()]
+SECTIONS = [*Section.__subclasses__(), *outcome_spec.ColumnSpec.__subclasses__()]
 
 
 def test_every_setting_and_spec_key_is_documented():

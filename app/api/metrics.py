@@ -75,7 +75,9 @@ class Metrics:
         for key in self._features:
             feature = current.get(key)
             self._drifted.labels(*key).set(bool(feature and feature.drifted))
-            self._distance.labels(*key).set((feature and feature.distance) or 0)
+            self._distance.labels(*key).set(
+                (feature and not feature.ignored and feature.distance) or 0
+            )
 
     def served_by_others(self) -> dict[tuple[str, str], int]:
         """For each model and alias, a version that some worker is serving."""

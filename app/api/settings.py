@@ -53,5 +53,6 @@ class ServerSettings(Settings):
     count_drift: bool = True
     drift_keep_days: int = Field(400, ge=1, le=MAX_DAYS)
     drift_metric_days: int = Field(DEFAULT_DAYS, ge=1, le=MAX_DAYS)
+    drift_ignore: Annotated[list[str], NoDecode, BeforeValidator(_split)] = Field([])
 
     log_level: Annotated[LogLevel, BeforeValidator(str.lower)] = "info"

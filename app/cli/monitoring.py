@@ -15,19 +15,22 @@ def drift(
     name: options.Name,
     version: options.Version = None,
     days: Annotated[int, Option(min=1, max=MAX_DAYS, help="Today included.")] = DEFAULT_DAYS,
+    ignore: Annotated[
+        str, Option(metavar="FEATURES", help="Features that raise no alarm, such as season,site.")
+    ] = "",
     as_json: options.Json = False,
     html: options.Html = None,
 ) -> None:
     """Compare the patients lately predicted with training. Exit with 3 if a feature has drifted."""
     from app.models import catalog
     from app.models.model import Model
-    from app.reports.monitoring.drift import find_drift
+    from app.reports.monitoring.drift import find_drift, parse_ignored
     from app.web.figures import figure
 
     with options.open_registry() as registry:
         model = Model.load(registry, catalog.current_version(registry, name, version))
         options.warn_if_retired(registry, name)
-        found = find_drift(registry.database, model, days)
+        found = find_drift(registry.database, model, days, parse_ignored(model, ignore, "--ignore"))
     if html is not None:
         from app.web.pages import render_drift
 

@@ -1,5 +1,6 @@
 """`wrf evaluate`, `wrf report` and `wrf models compare`."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +8,13 @@ from typer import Argument, Option
 
 from app.cli import options
 from app.cli.terminal import note, progress_bars, show_json
+
+
+class Order(StrEnum):
+    """The order of day and month in a date."""
+
+    DMY = "dmy"
+    MDY = "mdy"
 
 
 @options.reads_file
@@ -25,32 +33,54 @@ def evaluate(
             metavar="DATE_COLUMN", help="Also assess period by period, and look for a change point."
         ),
     ] = None,
+    date_order: Annotated[
+        Order | None, Option(help="For --by: whether the day or the month comes first.")
+    ] = None,
+    leave_out: Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="Train without each site in turn, and assess on that site."),
+    ] = None,
     as_json: options.Json = False,
     scheduler: options.Scheduler = None,
 ) -> None:
     """Store a report of a version on new data."""
     from app.cli import summaries
     from app.cli.training import show_data_summary
-    from app.datasets.dataset import read_dataset
+    from app.datasets.dataset import encode_file, load_file
+    from app.datasets.period_column import PeriodColumn
     from app.errors import InputError
     from app.models import catalog
     from app.models.lineage import complete_details
     from app.reports.assessment import Assessment
-    from app.training import versions
+    from app.training import leaving_out, versions
     from app.training.cluster import on_cluster
 
     if scheduler and not cv:
         raise InputError("--scheduler spreads folds and trees, so it needs --cv.")
+    if cv and leave_out:
+        raise InputError("Use --cv or --leave-out, since each chooses its own folds.")
+    if date_order and by is None:
+        raise InputError("--date-order is for the column that --by names, so it needs --by.")
+    dated_by = None if by is None else PeriodColumn(by, date_order.value if date_order else None)
     with options.open_registry() as registry:
         found = catalog.current_version(registry, name, version)
         details = complete_details(registry, found)
         file = reading.file(data)
         registry.check_writable()  # before the long part
-        dataset = read_dataset(details.spec, file, None if cv else details.columns, by)
+        is_trained_anew = bool(cv) or leave_out is not None
+        extra = [column for column in (by, leave_out) if column is not None]
+        loaded = load_file(details.spec, file, extra, is_new=is_trained_anew)
+        dataset = encode_file(loaded, None if is_trained_anew else details.columns, dated_by)
         show_data_summary(dataset)
+        n_jobs = options.n_jobs(scheduler)
         with on_cluster(scheduler, dataset.cohort), progress_bars() as progress:
-            assessment = Assessment(details, dataset, options.n_jobs(scheduler), progress)
-            stored = versions.evaluate(registry, found, assessment, cv)
+            if leave_out is None:
+                assessment = Assessment(details, dataset, n_jobs, progress)
+                stored = versions.evaluate(registry, found, assessment, cv)
+            else:
+                versions.refuse_if_recalibrated(registry, found, details, "--leave-out")
+                made = leaving_out.validate(details, loaded, dataset, leave_out, n_jobs, progress)
+                stored = versions.store_report(registry, found, made)
     if as_json:
         show_json(stored.model_dump(mode="json"))
     else:

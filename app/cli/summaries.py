@@ -4,7 +4,7 @@ from app.cli.terminal import say, show_table
 from app.reports.comparison import Comparison, Paired, Side
 from app.reports.schema import Report
 from app.specs.history_spec import HORIZON
-from app.web.figures import VERDICTS, figure, period_table
+from app.web.figures import VERDICTS, figure, period_table, site_table
 
 _MAX_FEATURES_SHOWN = 5
 
@@ -30,7 +30,17 @@ def show_report(report: Report) -> None:
             ["Slope", *(figure(t.calibration_slope, ".2f") for t in thresholds)],
         ]
         show_table(["Threshold", *(t.threshold for t in thresholds)], figures)
+    for entry in (entry for entry in report.thresholds if entry.operating_points):
+        point = min(entry.operating_points, key=lambda point: abs(point.share_flagged.value - 0.1))
+        say(
+            f"Flagging P({entry.threshold}) from {point.cutoff:.1%} takes "
+            f"{point.share_flagged.value:.0%} of patients, with a sensitivity of "
+            f"{figure(point.sensitivity, '.0%')} and a PPV of {figure(point.ppv, '.0%')}."
+        )
     _show_horizons(report)
+    if report.left_out and report.left_out.sites:
+        say()
+        show_table(*site_table(report.left_out))
     if report.by_period and report.by_period.periods:
         say()
         show_table(*period_table(report.by_period))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from app.datasets.summaries import Feature
+from app.datasets.summaries import FLOAT32_ERROR, Feature
 from engine.data import Observations, resample
 from engine.kernels import Floats, Integers
 
@@ -31,9 +31,20 @@ class Bins:
         """Count encoded values in each bin. The result has shape (size,)."""
         indices: Floats | Integers = values
         if not self.feature.levels:
+            values = self._without_float32_error(values)
             indices = self.edges.searchsorted(values) + self.edges.searchsorted(values, "right")
         indices = np.where(np.isnan(values), self.size - 1, indices)
         return np.bincount(indices.astype(np.int64), minlength=self.size)
+
+    def _without_float32_error(self, values: Floats) -> Floats:
+        """Take 0.30000001 for the edge 0.3. The much smaller step from 50 to `<50` is kept."""
+        if not len(self.edges):
+            return values
+        nearest = self.edges[(self.edges[:-1] / 2 + self.edges[1:] / 2).searchsorted(values)]
+        errors, sizes = np.abs(values / 2 - nearest / 2), np.abs(nearest / 2)
+        return np.where(
+            (1e-14 * sizes < errors) & (errors <= FLOAT32_ERROR * sizes), nearest, values
+        )
 
 
 class Layout:

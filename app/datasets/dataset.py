@@ -1,8 +1,10 @@
 """A file of patients with known results, read for training or for evaluation."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -24,7 +26,7 @@ from app.datasets.follow_up_roles import may_describe_follow_up
 from app.datasets.landmarking import LandmarkData
 from app.datasets.parsed_file import ParsedFile
 from app.datasets.patient_quality import count_duplicates, patient_warnings
-from app.datasets.period_column import read_periods
+from app.datasets.period_column import PeriodColumn, read_periods
 from app.datasets.roles import is_named_result, may_describe_outcome
 from app.datasets.summaries import Feature
 from app.datasets.visits import blank_other_tests
@@ -35,16 +37,28 @@ from app.tables import columns
 from app.tables.files import DataFile, Table, open_table
 from app.tables.names import Levels, name_key
 from app.tables.results import ABSENT
+from app.tables.source import ROW
 from engine.warnings import ForestWarning
 
 _MAX_OVERLOOKED_COLUMNS = 30
+
+
+class LoadedFile(NamedTuple):
+    """The cells of a file that a spec needs, before any is interpreted."""
+
+    spec: Spec  # without the columns that the file may lack, and does
+    table: Table
+    raw: pl.DataFrame
+    unrelated: list[str]  # columns that are in `raw` although the spec has no use for them
+    sha256: str
+    warnings: list[ForestWarning]
 
 
 def read_dataset(
     spec: Spec,
     file: DataFile,
     known: Sequence[Feature] | None = None,
-    dated_by: str | None = None,
+    dated_by: PeriodColumn | None = None,
     *,
     is_fitted_to: bool = False,
 ) -> Dataset:
@@ -52,15 +66,37 @@ def read_dataset(
 
     Data that a model is fitted to, as a new one always is, are also checked for leakage.
     """
-    may_be_absent = [*spec.where, spec.weight_column] if known else []
+    loaded = load_file(spec, file, [dated_by.name] if dated_by else [], is_new=not known)
+    return encode_file(loaded, known, dated_by, is_fitted_to=is_fitted_to)
+
+
+def load_file(spec: Spec, file: DataFile, extra: Sequence[str], *, is_new: bool) -> LoadedFile:
+    """Read the spec's columns and some ``extra`` ones. A new model needs all of the spec's."""
+    may_be_absent = [] if is_new else [*spec.where, spec.weight_column]
     wanted = [name for name in spec.columns() if name not in may_be_absent]
     with open_table(file, wanted, spec.id_column, spec.sources(), fills_ids=True) as table:
-        periods = None if dated_by is None else Cells(table.read([dated_by]), table.name)
         warnings = list(rows.reading_warnings(table))
-        if known:
+        if not is_new:
             warnings += [*_absent_columns(spec, table), *rows.absent_features(table, spec)]
             spec = _without_absent_columns(spec, table)
-        (raw, unrelated), sha256 = _read_with_overlooked_columns(table, spec), table.sha256()
+        raw, unrelated = _read_with_overlooked_columns(table, spec)
+        if extra := [name for name in dict.fromkeys(extra) if name not in raw]:
+            raw = pl.DataFrame([*table.read(extra).drop(ROW), *raw])
+        return LoadedFile(spec, table, raw, [*unrelated, *extra], table.sha256(), warnings)
+
+
+def encode_file(
+    loaded: LoadedFile,
+    known: Sequence[Feature] | None = None,
+    dated_by: PeriodColumn | None = None,
+    *,
+    is_fitted_to: bool = False,
+) -> Dataset:
+    """Encode and check the rows of a loaded file, as `read_dataset` describes."""
+    spec, table, raw, unrelated, sha256, warnings = loaded._replace(warnings=[*loaded.warnings])
+    periods = dated_by and partial(
+        read_periods, Cells(raw.select(dated_by.name, ROW), table.name), dated_by
+    )
     whole = rows.decoded(raw, table, rows.declared_texts(spec, known or ()))
     whole = blank_other_tests(whole, spec) if spec.history else whole
     cells = Cells(whole, table.name, spec.id_column)
@@ -110,13 +146,17 @@ def read_dataset(
     ]
     if not spec.history:
         subgroups = {name: _read_subgroup(cells, name, spec) for name in spec.report.subgroups}
-        dates = None if periods is None else read_periods(periods, is_picked, is_used, spec)
+        dates = None if periods is None else periods(is_picked, is_used, spec)
         dataset = replace(dataset, subgroups=subgroups, dates=dates)
     return replace(dataset, warnings=warnings)
 
 
 def _by_landmark(
-    spec: Spec, cells: Cells, known: Sequence[Feature], sha256: str, periods: Cells | None
+    spec: Spec,
+    cells: Cells,
+    known: Sequence[Feature],
+    sha256: str,
+    periods: Callable[..., Dates] | None,
 ) -> tuple[Dataset, Dataset]:
     """The rows that have a result, and the landmarks. Each is grouped and dated as last known."""
     data, subgroups, dates = LandmarkData(spec, cells, known, sha256), {}, None
@@ -124,8 +164,8 @@ def _by_landmark(
         codes, labels = _read_subgroup(cells, name, spec)
         subgroups[name] = Levels(data.last_known(codes)[0], labels)
     if periods is not None:
-        every_row = np.ones(len(periods), bool)
-        column, days, _, precision = read_periods(periods, every_row, every_row, spec)
+        every_row = np.ones(len(cells), bool)
+        column, days, _, precision = periods(every_row, every_row, spec)
         dates = Dates(column, *data.last_known(days), precision)
     return data.results, replace(data.dataset, subgroups=subgroups, dates=dates)
 

@@ -16,7 +16,8 @@ from app.datasets.summaries import Feature, describe_feature
 from app.datasets.visits import unit_column_of
 from app.errors import Fault, InputError, listed, quoted
 from app.specs.history_spec import HistorySpec
-from app.specs.spec import MAX_LEVELS, FeatureSpec, OutcomeSpec, Spec
+from app.specs.outcome_spec import MAX_LEVELS, OutcomeSpec
+from app.specs.spec import FeatureSpec, Spec
 from app.tables import columns
 from app.tables.dates import DateOrder, looks_like_a_date, orders_shown
 from app.tables.files import Table

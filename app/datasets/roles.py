@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from app.datasets.encoding.measurements import flag_key
-from app.specs.spec import CensoringSpec
+from app.specs.outcome_spec import CensoringSpec
 from app.tables.columns import distinct, is_missing, spelt_units
 from app.tables.ids import are_merged_cells, filled_down
 from app.tables.names import name_key, words

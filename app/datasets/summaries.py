@@ -1,6 +1,7 @@
 """What is kept of a dataset: summaries of its file and its features, and no patient's values."""
 
 import math
+import re
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +13,13 @@ from app.tables.dates import format_date, read_date
 from engine.kernels import Floats
 
 GRID_LEVELS = [0.01, *np.arange(1, 20) / 20, 0.99]
+FLOAT32_ERROR = 2.0**-23
+"""How far, as a share, a number may move by passing through single precision and being printed."""
+_YEARS, _A_YEAR = (
+    (1900, 2300),
+    re.compile(r"year|yr|date|anno|ano|jahr|annee|calendar|period|epoch"),
+)
+_OF_BIRTH = re.compile(r"birth|brth|born|naci|nasc|(?<![a-z])[dy]ob(?![a-z])")
 _NEW_LEVEL = "(a level that training did not see)"
 
 
@@ -54,6 +62,15 @@ class Feature(Record):
     history: SeriesModel | None = Field(
         None, description="Set if it is sent in `history`. All else is then about its last result."
     )
+
+    @property
+    def is_calendar(self) -> bool:
+        """Whether it is a date or a year that moves on as time passes. A birth's is not."""
+        low, high = self.training_range or (0, 0)
+        is_recent = 1950 <= low <= high <= min(low + 60, 2100) and low % 1 == high % 1 == 0
+        is_named = _YEARS[0] <= low <= high <= _YEARS[1] and _A_YEAR.search(self.name.lower())
+        is_of_birth = _OF_BIRTH.search(self.name.lower())
+        return not is_of_birth and (self.type == "date" or bool(is_recent or is_named))
 
     def shown(self, number: float, form: str = ".10g") -> str:
         """Format one of the feature's numbers, which may stand for a date."""
@@ -143,8 +160,8 @@ def describe_feature(
     if labels:
         typical = labels[np.bincount(present.astype(np.int64)).argmax()]
     elif is_numeric:
-        (typical,) = _rounded_quantiles(present, [0.5])
-    grid: Any = _rounded_quantiles(present, GRID_LEVELS) if is_numeric else None
+        (typical,) = rounded_quantiles(present, [0.5])
+    grid: Any = rounded_quantiles(present, GRID_LEVELS) if is_numeric else None
     if is_numeric and spec.type == "date":
         typical, grid = format_date(float(typical)), sorted(set(map(format_date, grid)))
     return Feature(
@@ -164,7 +181,7 @@ def describe_feature(
     )
 
 
-def _rounded_quantiles(values: Floats, levels: list[float]) -> list[float]:
+def rounded_quantiles(values: Floats, levels: list[float]) -> list[float]:
     """Distinct quantiles, to about a hundredth of the values' spread and inside their range."""
     low, high = np.quantile(values, [0.25, 0.75], method="lower") / 2
     spread = 2 * (float(high) - float(low)) or float(values.max()) - float(values.min())

@@ -42,6 +42,9 @@ class Details(Record):
     recalibration: Recalibration | None = None
     caveats: dict[str, str] = Field({}, description="The warnings for every answer, by their code.")
     summaries: list[Feature] = Field([], description="The columns that [history] adds.")
+    percentiles: dict[str, list[float]] = Field(
+        {}, description="By threshold, equally spaced quantiles of its out-of-bag probability."
+    )
 
     @property
     def columns(self) -> list[Feature]:

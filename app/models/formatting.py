@@ -1,10 +1,12 @@
 """Formatting of arrays of predictions as the API's JSON objects."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from app.datasets.encoding.outcomes import OutcomeKind
+from app.models.percentiles import Percentiles, percentile
 from app.models.prediction_arrays import PredictionArrays
 from app.models.predictions import ConfidenceInterval, Prediction, Probability, Quantile, Question
 from app.specs.thresholds import Threshold
@@ -14,9 +16,17 @@ from engine.data import COMPARATORS
 class Formatter:
     """Formats the predictions of one version."""
 
-    def __init__(self, name: str, number: int, outcome: OutcomeKind, origin: float | None) -> None:
+    def __init__(
+        self,
+        name: str,
+        number: int,
+        outcome: OutcomeKind,
+        origin: float | None,
+        percentiles: Percentiles,
+    ) -> None:
         """``origin`` is the time on which late entry makes every answer conditional, if any."""
         self._name, self._number, self._outcome, self._origin = name, number, outcome, origin
+        self._percentiles = percentiles
 
     def predictions(
         self, arrays: PredictionArrays, question: Question, confidence_warning: str | None
@@ -26,7 +36,7 @@ class Formatter:
         sides, bounds = arrays.censoring.tolist(), arrays.bounds.tolist()
         widest = arrays.widest_bounds.tolist()
         means = None if arrays.means is None else arrays.means.tolist()
-        event_free_until = question.event_free_until
+        event_free_until, tables = question.event_free_until, self._tables(question, question.cause)
         if self._origin is not None:
             event_free_until = max(self._origin, event_free_until or 0)
         predictions: list[Prediction] = [
@@ -36,7 +46,7 @@ class Formatter:
                 "unit": self._outcome.spec.unit,
                 "quantiles": list(map(self._quantile, levels, values[row], sides[row])),
                 "probabilities": list(
-                    map(_probability, question.thresholds, bounds[row], widest[row])
+                    map(_probability, question.thresholds, tables, bounds[row], widest[row])
                 ),
                 "mean": None if means is None else means[row],
                 "cdf": arrays.cdfs[row] if arrays.cdfs else None,
@@ -59,6 +69,12 @@ class Formatter:
             self._add_intervals(predictions, arrays, question.confidence)
         return predictions
 
+    def _tables(self, question: Question, cause: int) -> list[Sequence[float] | None]:
+        """A risk given no event so far is not comparable with the training patients' risks."""
+        if question.event_free_until:
+            return [None] * len(question.thresholds)
+        return self._percentiles.tables_for(question.thresholds, cause)
+
     def _add_causes(
         self, predictions: list[Prediction], arrays: PredictionArrays, question: Question
     ) -> None:
@@ -68,7 +84,12 @@ class Formatter:
                 {
                     "cause": cause,
                     "probabilities": list(
-                        map(_probability, question.thresholds, *incidences[row][k])
+                        map(
+                            _probability,
+                            question.thresholds,
+                            self._tables(question, k + 1),
+                            *incidences[row][k],
+                        )
                     ),
                     "cdf": cdfs[row][k] if cdfs else None,
                 }
@@ -97,10 +118,13 @@ class Formatter:
         return {"level": level, "value": shown, "comparator": COMPARATORS[side], "text": text}
 
 
-def _probability(threshold: Threshold, bounds: list[float], widest: list[float]) -> Probability:
+def _probability(
+    threshold: Threshold, table: Sequence[float] | None, bounds: list[float], widest: list[float]
+) -> Probability:
     least, most = widest
     return {
         "threshold": threshold.text,
         "probability": bounds[0] if bounds[0] == bounds[1] else None,
         "bounds": None if least == most else (least, most),
+        "percentile": percentile(table, bounds[0]) if table and bounds[0] == bounds[1] else None,
     }

@@ -16,6 +16,7 @@ from app.models.consistency import check_match
 from app.models.details import Details
 from app.models.formatting import Formatter
 from app.models.margins import copula_from
+from app.models.percentiles import Percentiles
 from app.models.prediction_arrays import PredictionArrays, of_events, summarise
 from app.models.predictions import DEFAULT_QUANTILES, Prediction, Question, as_json
 from app.models.questions import parse_question, why_no_intervals, with_horizon
@@ -60,7 +61,9 @@ class Model:
         self.n_bytes = sum(a.nbytes for a in artifact.arrays.values()) + self.predictor.table_bytes
         self.encoder = encoder_for(self.details.spec, self.details.columns)
         self._n_columns = len(self.details.columns)
-        self._formatter = Formatter(name, number, self.encoder.outcome, time_origin(forest.outcome))
+        percentiles = Percentiles(self.details.spec.outcome, self.details.percentiles)
+        origin = time_origin(forest.outcome)
+        self._formatter = Formatter(name, number, self.encoder.outcome, origin, percentiles)
         self._has_mean = self.details.outcome_type == "numeric"
         self._checks = prediction_checks(
             self.predictor,

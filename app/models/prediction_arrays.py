@@ -8,7 +8,7 @@ import numpy as np
 
 from app.datasets.encoding.series import elapsed
 from app.models.predictions import Cdf, PredictionWarning, Question, Tail
-from app.specs.spec import OutcomeSpec
+from app.specs.outcome_spec import OutcomeSpec
 from engine.kernels import Censoring, Floats, Integers
 from engine.predicting import Answers, Flagged, StepCdf, widest_bounds
 

@@ -60,6 +60,10 @@ class Probability(TypedDict):
     threshold: str
     probability: float | None
     bounds: tuple[float, float] | None
+    percentile: Annotated[
+        float | None,
+        Field(description="Its rank among the training patients', for a threshold of the spec."),
+    ]
     confidence_interval: NotRequired[ConfidenceInterval | None]
 
 

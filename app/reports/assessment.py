@@ -17,20 +17,25 @@ from app.models.details import Details
 from app.progress import Progress
 from app.reports import model_summary, sample_warnings, schema
 from app.reports.checks import compute_checks
+from app.reports.estimates import finite
 from app.reports.findings import find, how_scored
+from app.reports.group_search import Search
 from app.reports.history_metrics import compare_with_last_result, history_findings, horizon_groups
 from app.reports.metrics import compute_metrics
 from app.reports.monitoring.gain import judge_gain
 from app.reports.monitoring.periods import by_period
 from app.reports.monitoring.subsets import Subsets
+from app.reports.operating_points import risk_percentiles
 from app.reports.rows import ScoredRows, group_by
-from app.reports.schema import finite
+from app.reports.search_variables import search_variables
+from app.reports.sites import advise_leaving_out
 from app.reports.survival_metrics import with_horizons
 from app.specs.history_spec import HORIZON
-from app.specs.spec import OutcomeSpec
+from app.specs.outcome_spec import OutcomeSpec
 from app.tables.names import Levels
 from engine.assessment import (
     Importance,
+    RowScores,
     ScoringOptions,
     censoring_model_for,
     cross_validate,
@@ -45,7 +50,8 @@ from engine.assessment import (
 from engine.data import Observations, Outcome, to_keys
 from engine.fitting import FittedModel
 from engine.kernels import Floats
-from engine.predicting import Predictor, RecalibratedPredictor, few_patients
+from engine.model import CdfMap
+from engine.predicting import Predictor, few_patients
 
 _FOLDS_IF_NO_OOB, _MAP_FOLDS = 5, 10
 _NONE_OUT_OF_BAG = "No row was out of bag, so there can be no report. Grow more trees."
@@ -75,12 +81,14 @@ class Assessment:
         self._censoring_model = censoring_model_for(dataset.cohort, n_jobs)
         self._outcome = details.spec.outcome
 
-    def of_training(self, model: FittedModel) -> schema.ReportContent:
-        """The report that a version is registered with, which has importance and tuning too.
+    def of_training(
+        self, model: FittedModel
+    ) -> tuple[schema.ReportContent, dict[str, list[float]]]:
+        """The report that a version is registered with, and the percentiles of its thresholds.
 
         It is out of bag, unless no row is: in a single tree, or where a CPM is fitted to all.
         """
-        self._censoring_model, options = model.censoring_model, self._options()
+        self._censoring_model, options = model.censoring_model, self.options()
         cohort, predictor, out_of_bag = model.cohort, model.predictor, model.out_of_bag()
         if model.has_out_of_bag_rows and predictor.predicts_out_of_bag:
             advance = self._progress("Scoring out of bag", len(cohort.keys))
@@ -106,28 +114,38 @@ class Assessment:
         summary = (
             None if self._outcome.causes else model_summary.tuning_summary(model.parts[0].tuning)
         )
-        summaries = {
+        summaries: dict[str, object] = {
             "importance": ranked,
             "tuning": [candidate for table in tables for candidate in table],
             "tuning_summary": summary,
             "guide": model_summary.guide_effects(predictor, cohort, self.details.columns, order),
         }
-        return report.model_copy(update=summaries)
+        thresholds = self.details.spec.outcome.assessed_thresholds()
+        tables_of_risk = zip(thresholds, risk_percentiles(rows, thresholds), strict=True)
+        summaries["findings"] = [*report.findings, *advise_leaving_out(self.dataset)]
+        return report.model_copy(update=summaries), {t.text: table for t, table in tables_of_risk}
 
     def on_new_data(self, predictor: Predictor) -> schema.ReportContent:
         """The report of a trained forest on rows that it has not seen."""
-        rows = self.score_new_rows(predictor, self._options(predictor.forest.outcome))
+        rows = self.score_new_rows(predictor, self.options(predictor.forest.outcome))
         return self._report(schema.Method(kind="new_data"), rows)
 
     def by_cross_validation(self, n_folds: int) -> schema.ReportContent:
         """The report of the version's spec, tuned and grown anew for each fold of patients."""
         return self._report(*self._cross_validated(n_folds))
 
+    def of_left_out(self, scores: RowScores, n_levels: int) -> schema.ReportContent:
+        """The report of all rows, each scored by a model that did not see its level."""
+        rows = ScoredRows.weighted_by(
+            self._censoring_model, scores, self.options(), is_internal=True
+        )
+        return self._report(schema.Method(kind="leave_out", folds=n_levels), rows)
+
     def of_recalibration(
         self, predictor: Predictor, parent: int
-    ) -> tuple[Predictor, schema.ReportContent]:
-        """The parent's predictor, recalibrated on the data, and the report on doing that."""
-        options, observed = self._options(predictor.forest.outcome), self.dataset.observations
+    ) -> tuple[CdfMap, schema.ReportContent]:
+        """The map that recalibrates the parent's predictor on the data, and the report on it."""
+        options, observed = self.options(predictor.forest.outcome), self.dataset.observations
         if options.scored_range.is_empty:
             raise InputError("The limits leave no range in which these results can be scored.")
         before = self.score_new_rows(predictor, options)
@@ -139,7 +157,7 @@ class Assessment:
         report = self._report(schema.Method(kind="cross_validation", folds=_MAP_FOLDS), after)
         gain, findings = judge_gain(parent, before, after, predictor.forest.outcome.by_row)
         report = report.model_copy(update={"gain": gain, "findings": [*findings, *report.findings]})
-        return RecalibratedPredictor(predictor, fit_map(pit, observed)), report
+        return fit_map(pit, observed), report
 
     def score_new_rows(self, predictor: Predictor, options: ScoringOptions) -> ScoredRows:
         """Score a trained predictor on the data."""
@@ -162,14 +180,14 @@ class Assessment:
             )
         return replace(rows, ipcw=ipcw).crps
 
-    def _options(self, *forests: Outcome) -> ScoringOptions:
+    def options(self, *forests: Outcome) -> ScoringOptions:
         """Make the scoring options. For times, the thresholds may come from the training data."""
         trained_on = forests[0] if forests else self.dataset.cohort.outcome
         self._outcome = with_horizons(self.details.spec.outcome, trained_on)
         return scoring_options(self._outcome, [self.dataset.observations], forests)
 
     def _cross_validated(self, n_folds: int) -> tuple[schema.Method, ScoredRows]:
-        space, options = self.details.spec.forest.search_space(), self._options()
+        space, options = self.details.spec.forest.search_space(), self.options()
         advance = self._progress("Cross-validating", n_folds)
         scores = cross_validate(self.dataset.cohort, space, n_folds, options, self._n_jobs, advance)
         rows = ScoredRows.weighted_by(self._censoring_model, scores, options, is_internal=True)
@@ -212,9 +230,14 @@ class Assessment:
         warnings = map(schema.data_warning, dict.fromkeys(self._warnings(method, metrics.rows)))
         of_history = history_findings(dataset.summary, carried, is_time=self._outcome.is_time)
         periods, over_time = None, list[schema.Finding]()
+        is_conditional = bool(self._censoring_model.forests.by_side)
+        parts = Subsets(
+            dataset if is_predicted.all() else dataset.take(is_predicted), rows, is_conditional
+        )
+        variables = quietly(search_variables)(parts.dataset, rows, self._outcome)
+        searcher = Search(rows, thresholds, variables, lambda is_in: parts.take(is_in)[0])
+        search = quietly(searcher.run)(checks)
         if dataset.dates:
-            is_conditional = bool(self._censoring_model.forests.by_side)
-            parts = Subsets(dataset.take(is_predicted), rows, is_conditional)
             periods, over_time = quietly(by_period)(parts, self._outcome)
         return schema.ReportContent(
             **dict(metrics),
@@ -222,12 +245,13 @@ class Assessment:
             data=dataset.summary,
             findings=[
                 *warnings,
-                *find(metrics, checks),
+                *find(metrics, checks, search),
                 *of_history,
                 *how_scored(dataset.summary),
                 *over_time,
             ],
             carried_forward=carried,
+            search=search,
             by_period=periods,
             checks=checks,
             importance=[],

@@ -6,8 +6,8 @@ import numpy as np
 
 from app.privacy import SMALLEST_GROUP
 from app.reports import schema
+from app.reports.estimates import Estimate, stored
 from app.reports.rows import Forecasts, Grouping, ScoredRows
-from app.reports.schema import stored
 from app.reports.survival_metrics import rates_from_the_start
 from app.specs.thresholds import Threshold
 from engine.assessment import (
@@ -41,7 +41,7 @@ def compute_checks(
     return schema.Checks(**dict(checks_of(rows, thresholds)), groups=groups)
 
 
-def hardly_vary(forecasts: Forecasts, slope: schema.Estimate | None, is_internal: bool) -> bool:
+def hardly_vary(forecasts: Forecasts, slope: Estimate | None, is_internal: bool) -> bool:
     """Whether predictions are so alike that their slope says nothing that matters.
 
     Leaving a row out lowers its prediction if it had the event. Where nothing else moves the
@@ -54,9 +54,11 @@ def hardly_vary(forecasts: Forecasts, slope: schema.Estimate | None, is_internal
     return bool(deviation < (_LITTLE_ENOUGH_TO_BE_NOISE if is_noise else _TOO_LITTLE_TO_MATTER))
 
 
-def checks_of(rows: ScoredRows, thresholds: Sequence[Threshold]) -> schema.ChecksOfRows:
-    """Test the calibration of some rows. Each patient counts once, however many rows they have."""
-    weights = patient_weights(rows.observed)
+def checks_of(
+    rows: ScoredRows, thresholds: Sequence[Threshold], weights: Floats | None = None
+) -> schema.ChecksOfRows:
+    """Test the calibration of some rows. By default, each patient counts once among them."""
+    weights = patient_weights(rows.observed) if weights is None else weights
     sample = ClusteredSample(rows.patients, weights)
     correlation = correlation_within_patients(rows.scores.pit, sample)
     is_empty = rows.options.scored_range.is_empty
@@ -79,6 +81,9 @@ def _pit_tests(
     """PIT tests of uniformity: the normal scores' shift and spread, and the 80% coverage."""
     pit, n_patients = rows.scores.pit, rows.n_effective(sample)
     shift, spread, *fitted = fit_pit_normal(pit, sample, correlation)
+    if _is_binary_and_flat(rows):
+        unknown = spread.estimate._replace(value=np.nan, low=np.nan, high=np.nan)
+        spread, fitted = CalibrationTest(unknown, 1.0), [unknown, unknown]
     width = sample.shares @ (pit[:, 1] - pit[:, 0])
     # Start/stop rows each hold a part of what is known of their patient.
     n_rows_each = 1 if rows.observed.entries is None else len(pit) / sample.n_patients
@@ -97,6 +102,17 @@ def _pit_tests(
         fitted_coverage=coverage,
         fitted_below_median=below_median,
         pit_largest_gap=calibration.pit_ks_distance(pit, sample.shares),
+    )
+
+
+def _is_binary_and_flat(rows: ScoredRows) -> bool:
+    """With two results, the spread is a calibration slope, which flat predictions cannot show."""
+    results, (before, through) = rows.observed.sort_keys, rows.scores.pit.T
+    if len(np.unique(results[:1000])) > 2 or len(np.unique(results)) > 2:
+        return False
+    deviation = np.std(clipped_logits(np.where(results == results.min(), through, before)))
+    return bool(
+        deviation < (_LITTLE_ENOUGH_TO_BE_NOISE if rows.is_internal else _TOO_LITTLE_TO_MATTER)
     )
 
 

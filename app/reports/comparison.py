@@ -12,8 +12,9 @@ from app.models.model import Model
 from app.progress import Progress
 from app.record import Record
 from app.reports.assessment import Assessment, scoring_options
+from app.reports.estimates import Estimate, stored
 from app.reports.sample_warnings import TRAINING_FILE
-from app.reports.schema import Estimate, Report, as_report, stored
+from app.reports.schema import Report, as_report
 from app.tables.files import DataFile
 from engine.assessment import ClusteredSample
 from models_store import Registry, Version

@@ -8,9 +8,9 @@ import numpy as np
 from app.datasets.encoding.encoder import outcome_kind
 from app.privacy import SMALLEST_GROUP
 from app.reports import schema
+from app.reports.estimates import finite, stored
 from app.reports.rows import ScoredRows
-from app.reports.schema import finite, stored
-from app.specs.spec import OutcomeSpec
+from app.specs.outcome_spec import OutcomeSpec
 from engine.assessment import (
     INTERVALS,
     LEVELS,

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 
 from app.datasets.summaries import DataSummary
 from app.reports import schema
+from app.reports.estimates import Estimate
 from app.reports.metrics import ENOUGH_EVENTS
-from app.reports.schema import DistributionChecks, Estimate, Finding, Metrics
+from app.reports.schema import DistributionChecks, Finding, Metrics
+from app.reports.validation_schema import GroupSearch
 from app.reports.verdicts import GroupMiscalibration, Judgement, Judgements, Miscalibration, judge
 from app.tables.results import format_number
 
@@ -32,12 +34,37 @@ _MAX_GROUPS_NAMED = 5
 _MAX_PATIENTS_NAMED = 10**7
 
 
-def find(metrics: Metrics, checks: schema.Checks) -> list[Finding]:
+def find(
+    metrics: Metrics, checks: schema.Checks, search: GroupSearch | None = None
+) -> list[Finding]:
     """State what is well calibrated, what is not, and what is inconclusive."""
     judged = judge(checks)
-    overall = _distribution(metrics, checks.distribution, judged)
+    in_groups = {found.threshold for found in (search.groups if search else ())}
+    overall = list(_distribution(metrics, checks.distribution, judged, None in in_groups))
     parts = zip(metrics.thresholds, checks.thresholds, judged.thresholds, strict=True)
-    return [*overall, *(_threshold(*part, metrics) for part in parts), *_subgroups(judged.groups)]
+    of_thresholds = [_threshold(*part, metrics, part[0].threshold in in_groups) for part in parts]
+    searched = list(_searched(search)) if search else []
+    if in_groups:  # For whom a model fails matters more than its skill.
+        return [overall[0], *searched, *overall[1:], *of_thresholds, *_subgroups(judged.groups)]
+    return [*overall, *of_thresholds, *_subgroups(judged.groups), *searched]
+
+
+def _searched(search: GroupSearch) -> Iterator[Finding]:
+    for group in search.groups:
+        yield Finding(
+            subject="groups", verdict="miscalibrated", text=f"In the group with {group.text}."
+        )
+    if search.groups:
+        return
+    text = "The patients are too few to find a group for whom the model fails."
+    if search.detectable_shift is not None:
+        text = (
+            "No group of patients stands out, by any feature, pair of features or predicted value. "
+            f"In a tenth of the patients, a shift of up to {search.detectable_shift:.1f} standard "
+            f"deviations, or 80% intervals that cover as little as "
+            f"{search.detectable_coverage:.0%}, could have been missed."
+        )
+    yield Finding(subject="groups", verdict=None, text=text)
 
 
 def how_scored(data: DataSummary) -> Iterator[Finding]:
@@ -64,7 +91,7 @@ def how_scored(data: DataSummary) -> Iterator[Finding]:
 
 
 def _distribution(
-    metrics: Metrics, checks: DistributionChecks | None, judged: Judgements
+    metrics: Metrics, checks: DistributionChecks | None, judged: Judgements, has_group: bool
 ) -> Iterator[Finding]:
     overall, judgement = metrics.distribution, judged.distribution
     if not (overall and checks and judgement):
@@ -75,10 +102,10 @@ def _distribution(
     is_time = metrics.survival is not None
     if verdict == "miscalibrated":
         claim = _worded(judgement.faults, _OF_TIMES if is_time else _OF_DISTRIBUTIONS)
-    elif any(fault.threshold is None for fault in judged.groups):
+    elif has_group or any(fault.threshold is None for fault in judged.groups):
         verdict, claim = "miscalibrated", "show no clear fault on average, but do in subgroups"
     elif verdict == "calibrated":
-        claim = "are well calibrated"
+        claim = "are well calibrated on average"
     else:
         claim = f"show no clear fault, but {checks.patients:,} patients are too few to tell"
         more = _ruled_out(checks) + _patients_needed(judgement, metrics.patients)
@@ -169,6 +196,7 @@ def _threshold(
     checks: schema.ThresholdChecks | None,
     judgement: Judgement | None,
     metrics: Metrics,
+    has_group: bool,
 ) -> Finding:
     name = f"P({entry.threshold})"
     if checks is None or judgement is None:
@@ -179,8 +207,11 @@ def _threshold(
     evidence += f", slope {slope:.2f}" if slope else ""
     if judgement.verdict == "miscalibrated":
         text = f"{name} {_worded(judgement.faults, _OF_A_PROBABILITY)}: {evidence}."
+    elif has_group:
+        judgement = judgement._replace(verdict="miscalibrated")
+        text = f"{name} shows no clear fault overall, but does in a group: {evidence}."
     elif judgement.verdict == "calibrated":
-        text = f"{name} is well calibrated: {evidence}."
+        text = f"{name} is well calibrated overall: {evidence}."
     else:
         text = f"{name} shows no clear fault: {evidence}."
         text += _rates_ruled_out(rate, checks.predicted_rate)

@@ -7,8 +7,9 @@ import numpy as np
 from app.datasets.summaries import DataSummary
 from app.privacy import SMALLEST_GROUP
 from app.reports import schema
+from app.reports.estimates import stored
 from app.reports.rows import Grouping, ScoredRows
-from app.reports.schema import Finding, stored
+from app.reports.schema import Finding
 from app.tables.names import Levels
 from engine.assessment import LEVELS, ClusteredSample
 from engine.data import CensoredValues

@@ -10,10 +10,11 @@ from app.privacy import SMALLEST_GROUP
 from app.reports import schema
 from app.reports.checks import hardly_vary
 from app.reports.distribution_metrics import crps_metrics, distribution_metrics, interval_check
+from app.reports.estimates import stored
+from app.reports.operating_points import operating_points
 from app.reports.rows import Forecasts, Grouping, ScoredRows
-from app.reports.schema import stored
 from app.reports.survival_metrics import observed_risk, rates_from_the_start, survival_metrics
-from app.specs.spec import OutcomeSpec
+from app.specs.outcome_spec import OutcomeSpec
 from app.specs.thresholds import Threshold
 from engine.assessment import ClusteredSample, count_patients
 from engine.kernels import Booleans, Floats
@@ -97,6 +98,7 @@ def _threshold(
         undecided=np.sum(~rows.events.is_known[:, t]),
         not_covered=np.sum(~forecasts.is_covered),
         reliability=list(reliability) if has_curves else [],
+        operating_points=list(operating_points(rows, t, threshold)),
         net_benefit=list(_net_benefit(forecasts)) if has_curves else [],
     )
 

@@ -3,7 +3,6 @@
 Stored reports are immutable, so a field may be added only with a default, and none may change.
 """
 
-import math
 from datetime import date, datetime
 from typing import Any, Literal
 
@@ -13,51 +12,24 @@ from app.datasets.summaries import DataSummary, Feature
 from app.models.catalog import Outcome
 from app.models.details import Recalibration
 from app.record import Record
+from app.reports.estimates import Estimate
+from app.reports.validation_schema import GroupSearch, LeftOut, OperatingPoint
 from models_store import StoredReport
 
 Verdict = Literal["calibrated", "miscalibrated", "inconclusive"]
 
 
-class Estimate(Record):
-    """A figure with its 95% confidence interval, in which patients are the units."""
-
-    value: float
-    low: float | None
-    high: float | None
-
-    def side_of(self, point: float) -> int:
-        """+1 if the whole interval is above a point, -1 if it is below, and otherwise 0."""
-        if self.low is None or self.high is None:
-            return 0
-        return (self.low > point) - (self.high < point)
-
-    def __format__(self, digits: str) -> str:
-        digits = "z" + digits.removeprefix("z")  # What rounds to zero has no sign.
-        if self.low is None or self.high is None:
-            return f"{self.value:{digits}}"
-        return f"{self.value:{digits}} ({self.low:{digits}} to {self.high:{digits}})"
-
-
-def finite(value: float) -> float | None:
-    """The value, or None if it is infinite or NaN, which JSON cannot hold."""
-    return float(value) if math.isfinite(value) else None
-
-
-def stored(estimate: tuple[float, float, float]) -> Any:
-    """Convert (value, low, high) to an `Estimate`, or to None if the value is not finite."""
-    value, low, high = map(finite, estimate)
-    return None if value is None else Estimate(value=value, low=low, high=high)
-
-
 class Method(Record):
     """How predictions were made for rows whose results are known."""
 
-    kind: Literal["out_of_bag", "new_data", "cross_validation"]
+    kind: Literal["out_of_bag", "new_data", "cross_validation", "leave_out"]
     folds: int | None = None
 
     def __str__(self) -> str:
         if self.kind == "cross_validation":
             return f"{self.folds}-fold cross-validation"
+        if self.kind == "leave_out":
+            return f"each of {self.folds} levels left out in turn"
         return self.kind.replace("_", " ")
 
 
@@ -156,6 +128,7 @@ class ThresholdFigures(ThresholdHeadline):
     not_covered: int = Field(description="Rows left out by their features, whatever their result.")
     reliability: list[ReliabilityPoint]
     net_benefit: list[NetBenefit]
+    operating_points: list[OperatingPoint] = Field([])
 
 
 class Group(Record):
@@ -193,6 +166,7 @@ class Periods(Record):
 
     column: str
     periods: list[Period]
+    pending: dict[str, int] = Field({}, description="The rows of each month without any result.")
     slipped_in: str | None = Field(description="The period from which the model fares worse.")
     recovered_in: str | None = Field(description="The period from which that no longer shows.")
 
@@ -387,6 +361,8 @@ class ReportContent(Metrics):
     tuning: list[TuningCandidate]
     tuning_summary: TuningSummary | None = None
     guide: GuideFigures | None = Field(None, description="Made in training.")
+    search: GroupSearch | None = Field(None, description="Null in reports from before 0.2.")
+    left_out: LeftOut | None = None
     by_period: Periods | None = None
     carried_forward: list[CarriedForward] = Field([], description="For a model with [history].")
     gain: Gain | None = Field(None, description="Made in recalibrating.")

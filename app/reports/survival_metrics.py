@@ -10,9 +10,9 @@ from scipy import special
 from app.datasets.encoding.encoder import outcome_kind
 from app.privacy import SMALLEST_GROUP
 from app.reports import schema
+from app.reports.estimates import Estimate, stored
 from app.reports.rows import ScoredRows
-from app.reports.schema import stored
-from app.specs.spec import OutcomeSpec
+from app.specs.outcome_spec import OutcomeSpec
 from app.specs.thresholds import Threshold
 from app.tables.results import format_number
 from engine.assessment import (
@@ -43,7 +43,7 @@ def with_horizons(outcome: OutcomeSpec, trained_on: Outcome) -> OutcomeSpec:
     return outcome.model_copy(update={"thresholds": [f"<={format_number(h)}" for h in horizons]})
 
 
-def observed_risk(times: Observations, threshold: Threshold) -> schema.Estimate | None:
+def observed_risk(times: Observations, threshold: Threshold) -> Estimate | None:
     """The Kaplan-Meier estimate of a threshold's probability, unless follow-up ends before it."""
     estimate = KaplanMeier(times).risk(*threshold[1:])
     return stored(estimate) if estimate else None

@@ -10,9 +10,11 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from app.reports import schema
+from app.reports.estimates import Estimate
 
 # A report's type I error rate, in parts. Each is divided among its checks (Bonferroni).
 _ALPHA_DISTRIBUTION, _ALPHA_THRESHOLDS, _ALPHA_SUBGROUPS = 0.02, 0.015, 0.01
+ALPHA_SEARCH = 0.005
 _CHECKS_OF_A_DISTRIBUTION, _CHECKS_OF_A_THRESHOLD = 4, 2
 _TOLERATED_GAP, _GAP_THAT_MAY_BE_CHANCE = 0.03, 0.045
 # Out of bag, the overall level is right by construction, so narrow intervals alone are too easy.
@@ -56,7 +58,7 @@ class Tolerance(NamedTuple):
         low, _, high = self._distances(check.estimate)
         return ((high - low) / (2 * 1.96) * _STANDARD_ERRORS_TO_SETTLE / (2 * self.most)) ** 2
 
-    def _distances(self, estimate: schema.Estimate | None) -> tuple[float, float, float]:
+    def _distances(self, estimate: Estimate | None) -> tuple[float, float, float]:
         if estimate is None or estimate.low is None or estimate.high is None:
             return -math.inf, math.inf, math.inf
         low, value, high = map(self.distance, (estimate.low, estimate.value, estimate.high))
@@ -155,6 +157,10 @@ def _distribution_faults(checks: schema.DistributionChecks, level: float) -> lis
             spread = [] if shift else spread
         elif shift != [{1: Miscalibration.TOO_HIGH, -1: Miscalibration.TOO_LOW}.get(side)]:
             shift = []
+    covered = checks.fitted_coverage if checks.is_blurred else checks.coverage.estimate
+    if spread and covered and (covered.value < 0.8) != (Miscalibration.OVERCONFIDENT in spread):
+        # "Too wide" would mislead beside a low coverage, and "too narrow" beside a high one.
+        spread = [] if shift else [Miscalibration.WRONG_SHAPE]
     faults = shift + spread or COVERAGE.fault(checks.coverage, level)
     return faults or ([_shape_fault(checks)] if is_misshapen else [])
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints
 
+from app.errors import quoted
 from app.tables.names import level_key
 
 
@@ -35,3 +36,24 @@ class Section(BaseModel):
         for key in keys:
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise ValueError(f"`{key}` does not apply {reason}.")
+
+
+def shorthand_for(key: str) -> BeforeValidator:
+    """Let a plain text stand for a table that has only this key."""
+    return BeforeValidator(lambda value: {key: value} if isinstance(value, str) else value)
+
+
+def require_distinct(texts: Sequence[str], thing: str) -> None:
+    """Refuse a list that names one level twice, however it is spelt."""
+    seen = set()
+    for text in texts:
+        if level_key(text) in seen:
+            raise ValueError(f"the {thing} {quoted(text)} is listed twice.")
+        seen.add(level_key(text))
+
+
+def require_increasing(section: Section, low: str, high: str) -> None:
+    """Refuse two keys whose values are the wrong way round."""
+    values = getattr(section, low), getattr(section, high)
+    if None not in values and values[0] >= values[1]:
+        raise ValueError(f"`{low}` must be less than `{high}`.")

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from app.errors import Fault, InputError, odd_character, quoted, suggestion
-from app.specs import spec
+from app.specs import outcome_spec, spec
 from app.specs.forest_spec import ForestSpec
 from app.specs.history_spec import HistorySpec, SeriesSpec
 from app.specs.section import Section
@@ -17,9 +17,9 @@ from app.tables.encoding import FALLBACK, marked_encoding
 
 _MAX_BYTES = 2 << 20
 _SECTIONS: dict[str, type[Section]] = {
-    "outcome": spec.OutcomeSpec,
-    "censoring": spec.CensoringSpec,
-    "event": spec.EventSpec,
+    "outcome": outcome_spec.OutcomeSpec,
+    "censoring": outcome_spec.CensoringSpec,
+    "event": outcome_spec.EventSpec,
     "history": HistorySpec,
     "forest": ForestSpec,
     "report": spec.ReportSpec,

@@ -13,10 +13,12 @@ from app.errors import InputError
 from app.models.details import Details, Recalibration
 from app.models.lineage import complete_details
 from app.models.model import Model
+from app.models.percentiles import recalibrated
 from app.progress import Progress, silent
 from app.reports import sample_warnings
 from app.reports.assessment import Assessment
 from engine.assessment import count_patients
+from engine.predicting import RecalibratedPredictor
 from engine.warnings import ForestWarning
 from models_store import Artifact, NewReport, Registry, Version
 
@@ -57,9 +59,13 @@ def recalibrate(
     }
     details = details.model_copy(update=changes)
     assessment = Assessment(details, dataset, n_jobs, progress)
-    predictor, report = assessment.of_recalibration(model.predictor, parent.number)
+    cdf_map, report = assessment.of_recalibration(model.predictor, parent.number)
+    predictor = RecalibratedPredictor(model.predictor, cdf_map)
+    percentiles = recalibrated(details.spec.outcome, details.percentiles, *cdf_map)
     local = [f"In recalibrating on {made.data.file}: {text}" for text in dataset.stored_warnings]
-    details = details.model_copy(update={"cautions": [*details.cautions, *local]})
+    details = details.model_copy(
+        update={"cautions": [*details.cautions, *local], "percentiles": percentiles}
+    )
     arrays = {**registry.load(parent).arrays, **predictor.forest.to_arrays()}
     artifact = Artifact(arrays, details.model_dump(mode="json"))
     return registry.register(parent.model, artifact, [NewReport(report.model_dump(mode="json"))])

@@ -13,7 +13,7 @@ from app.models.model import Model
 from app.progress import Progress, silent
 from app.reports.assessment import Assessment
 from app.reports.sample_warnings import of_cluster_size
-from app.reports.schema import Report, as_report
+from app.reports.schema import Report, ReportContent, as_report
 from app.specs.spec import Spec
 from engine.data import changing_features
 from engine.fitting import fit_model
@@ -34,7 +34,7 @@ def train(
     progress: Progress = silent,
 ) -> Version:
     """Tune, grow and assess the spec's forest, and register it with its report."""
-    _check_trainable(spec, dataset)
+    check_trainable(spec, dataset)
     model = fit_model(dataset.cohort, spec.forest.search_space(), n_jobs, progress)
     cluster_warnings = of_cluster_size(dataset, is_by_patient=False)
     changing = [dataset.columns[j].name for j in changing_features(dataset.X, dataset.observations)]
@@ -52,7 +52,8 @@ def train(
         cautions=list(map(str, warnings)),
         caveats={caveat.code: caveat.message for caveat in caveats},
     )
-    report = Assessment(details, dataset, n_jobs, progress).of_training(model)
+    report, percentiles = Assessment(details, dataset, n_jobs, progress).of_training(model)
+    details = details.model_copy(update={"percentiles": percentiles})
     arrays = model.predictor.forest.to_arrays() | model.censoring_model.forests.to_arrays()
     artifact = Artifact(arrays, details.model_dump(mode="json"))
     reports = [NewReport(report.model_dump(mode="json"))]
@@ -65,20 +66,33 @@ def evaluate(
     """Store a report of the version on new data; or, given folds, of its spec cross-validated."""
     if n_folds is None:
         report = assessment.on_new_data(Model.load(registry, version).predictor)
-    elif assessment.details.recalibration:
-        trained = [n for n, details in ancestors(registry, version) if not details.recalibration]
-        remedy = f"on version {trained[0]}" if trained else "on a version that `wrf train` made"
-        raise InputError(
-            f"--cv grows the spec's forest anew, which would leave out the recalibration of "
-            f"{version}. Use it {remedy}, before any recalibration, or leave --cv out."
-        )
     else:
-        _check_trainable(assessment.details.spec, assessment.dataset)
+        refuse_if_recalibrated(registry, version, assessment.details, "--cv")
+        check_trainable(assessment.details.spec, assessment.dataset)
         report = assessment.by_cross_validation(n_folds)
+    return store_report(registry, version, report)
+
+
+def store_report(registry: Registry, version: Version, report: ReportContent) -> Report:
+    """Add a report to a version."""
     return as_report(registry.add_report(version, NewReport(report.model_dump(mode="json"))))
 
 
-def _check_trainable(spec: Spec, dataset: Dataset) -> None:
+def refuse_if_recalibrated(
+    registry: Registry, version: Version, details: Details, option: str
+) -> None:
+    """Refuse an option that trains the version's spec again, if the version is more than that."""
+    if details.recalibration:
+        trained = [n for n, earlier in ancestors(registry, version) if not earlier.recalibration]
+        remedy = f"on version {trained[0]}" if trained else "on a version that `wrf train` made"
+        raise InputError(
+            f"{option} grows the spec's forest anew, which would leave out the recalibration of "
+            f"{version}. Use it {remedy}, before any recalibration, or leave {option} out."
+        )
+
+
+def check_trainable(spec: Spec, dataset: Dataset) -> None:
+    """Refuse data that are too many, too few, or all alike."""
     if len(dataset.X) * spec.forest.search_space().parameters.n_trees > MAX_ROWS_TIMES_TREES:
         raise InputError(
             f"Rows times trees may be at most {MAX_ROWS_TIMES_TREES:,}. Lower forest.n_estimators."

@@ -1,6 +1,10 @@
 """Formatting of a report's estimates and verdicts for display."""
 
-from app.reports.schema import Estimate, Periods, ThresholdHeadline, Verdict
+from collections.abc import Callable
+
+from app.reports.estimates import Estimate
+from app.reports.schema import Periods, ThresholdHeadline, Verdict
+from app.reports.validation_schema import LeftOut, PooledFigure
 
 VERDICTS: dict[Verdict, str] = {
     "calibrated": "Calibrated",
@@ -41,3 +45,29 @@ def period_table(by_period: Periods) -> tuple[list[str], list[list[str]]]:
     ]
     headers += [f"{entry.threshold} predicted, seen" for entry in by_period.periods[0].thresholds]
     return [by_period.column, "Fault", *headers], rows
+
+
+def site_table(left_out: LeftOut) -> tuple[list[str], list[list[str]]]:
+    """The headers and rows of the table of sites, which ends in the pooled figures."""
+    formats = {"crps_skill": ".0%", "coverage_80": ".0%", "shift": ".2f"}
+    rows = [
+        [
+            site.level,
+            f"{site.patients:,}",
+            *(figure(getattr(site, n), f) for n, f in formats.items()),
+        ]
+        for site in left_out.sites
+    ]
+    pooled = {found.figure: found for found in left_out.pooled}
+    summaries: dict[str, Callable[[PooledFigure, str], str]] = {
+        "On average": lambda found, digits: figure(found.mean, digits),
+        "I²": lambda found, _: figure(found.i_squared, ".0%"),
+        "At a new one": lambda found, digits: " to ".join(
+            figure(end, digits) for end in found.prediction_interval
+        ),
+    }
+    for title, show in summaries.items() if pooled else ():
+        rows.append(
+            [title, "", *(show(pooled[n], f) if n in pooled else "–" for n, f in formats.items())]
+        )
+    return [left_out.column, "Patients", "CRPS skill", "80% intervals cover", "Shift, in SDs"], rows

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from app.reports import schema
+from app.reports.estimates import Estimate
+from app.reports.validation_schema import LeftOut
 
 Plot = dict[str, Any]
 
@@ -12,7 +14,7 @@ _BLUE, _ORANGE, _GREY = "#1f5fa8", "#b4500e", "#6b7280"
 _LEGEND = {"showlegend": True, "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"}}
 _MAX_FEATURES_DRAWN = 20
 _MAX_EFFECTS_DRAWN = 24
-_MAX_PERIOD_TICKS = 6
+_MAX_PERIOD_TICKS, _LONGEST_LABEL = 6, 18
 
 
 def report_plots(report: schema.Report) -> dict[str, Plot]:
@@ -23,6 +25,9 @@ def report_plots(report: schema.Report) -> dict[str, Plot]:
         plots["quantiles"] = _quantiles(report.distribution.quantiles)
     if report.by_period and len(report.by_period.periods) > 1 and report.distribution:
         plots |= _periods(report.by_period.periods)
+    if report.left_out and report.left_out.sites:
+        plots["site-skill"] = _forest_plot(report.left_out, "crps_skill", _axis("CRPS skill"))
+        plots["site-shift"] = _forest_plot(report.left_out, "shift", _axis("Shift, in SDs", ".1f"))
     if report.survival and report.survival.curve:
         plots |= _survival(report.survival.curve, report.card.outcome.unit)
     for number, cause in enumerate(report.survival.causes if report.survival else (), start=1):
@@ -68,7 +73,7 @@ def _line(x: Sequence[float], y: Sequence[float], name: str = "Ideal", dash: str
     return {"x": x, "y": y, "name": name, "mode": "lines", "line": line, "hoverinfo": "skip"}
 
 
-def _points(x: Sequence[float], estimates: Sequence[schema.Estimate]) -> Plot:
+def _points(x: Sequence[float], estimates: Sequence[Estimate]) -> Plot:
     return {
         "x": x,
         "y": [estimate.value for estimate in estimates],
@@ -104,6 +109,32 @@ def _periods(periods: Sequence[schema.Period]) -> dict[str, Plot]:
     }
 
 
+def _forest_plot(left_out: LeftOut, name: str, x: Plot) -> Plot:
+    """One figure at each site, and below them its mean with the interval for a new site."""
+    levels = (site.level for site in left_out.sites)
+    short = (text if len(text) <= _LONGEST_LABEL else f"{text[:10]}…{text[-7:]}" for text in levels)
+    labels = [html.escape(text, quote=False) for text in short]
+    known = {at: e for at, site in enumerate(left_out.sites) if (e := getattr(site, name))}
+    series = [(known, {"color": _BLUE, "size": 7, "symbol": "square"})]
+    for pooled in (found for found in left_out.pooled if found.figure == name):
+        low, high = pooled.prediction_interval
+        new_site = Estimate(value=pooled.mean.value, low=low, high=high)
+        marker = {"color": _ORANGE, "size": 9, "symbol": "diamond"}
+        series.append(({len(labels): pooled.mean, len(labels) + 1: new_site}, marker))
+        labels += ["On average", "At a new one"]
+    traces = [_line([0, 0], [-1, len(labels)])]
+    for estimates, marker in series:
+        points = _points(list(estimates), list(estimates.values()))
+        sideways = {"x": points["y"], "y": points["x"], "error_x": points["error_y"]}
+        traces.append(sideways | {"mode": "markers", "marker": marker, "name": ""})
+    y = {
+        "tickvals": list(range(len(labels))),
+        "ticktext": labels,
+        "range": [len(labels) - 0.4, -0.6],
+    }
+    return _plot(traces, x, y, height=max(260, 60 + 20 * len(labels)))
+
+
 def _pit(shares: Sequence[float]) -> Plot:
     n = len(shares)
     centres = [(k + 0.5) / n for k in range(n)]
@@ -129,7 +160,7 @@ def _survival(curve: Sequence[schema.SurvivalPoint], unit: str | None) -> dict[s
 
     times = [point.time for point in curve]
     event_free = [
-        schema.Estimate(value=1 - e.value, low=complement(e.high), high=complement(e.low))
+        Estimate(value=1 - e.value, low=complement(e.high), high=complement(e.low))
         for e in (point.observed for point in curve)
     ]
     shares = [

@@ -10,6 +10,7 @@ from pathlib import Path
 from benchmarks.accuracy import (
     competing_risks,
     follow_up,
+    groups,
     history,
     limits,
     monitoring,
@@ -32,6 +33,8 @@ studies = {
     "confidence": simulations.confidence,
     "out-of-bag": simulations.out_of_bag,
     "verdicts": verdicts.rates,
+    "groups": groups.search,
+    "sites": groups.new_sites,
     "survival": survival.briers,
     "survival-speed": survival.speed,
     "causes": competing_risks.briers,

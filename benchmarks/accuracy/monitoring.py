@@ -28,7 +28,7 @@ from app.training.versions import train
 from benchmarks.accuracy.replicates import each, with_error
 from benchmarks.output import print_table
 from engine.data.observations import observe
-from engine.predicting import Predictor
+from engine.predicting import Predictor, RecalibratedPredictor
 
 YEARS, REPORTS, POPULATION = 100, 100, 200_000
 
@@ -115,7 +115,7 @@ def drift() -> None:
                 f"day{f', {k} for each patient' * (k > 1)}",
                 f"{np.mean(replicates(partial(a_year, n_a_day=n, n_repeats=k), YEARS)):.0%}",
             ]
-            for n, k in [(20, 1), (200, 1), (2000, 1), (201, 3), (200, 5)]
+            for n, k in [(20, 1), (2000, 1), (50, 5), (200, 5), (1000, 5)]
         ] + [
             [
                 f"Baseline CD4 halved, {n} predictions",
@@ -152,7 +152,8 @@ def periods() -> None:
 def recovery(demo: Demo, rng: np.random.Generator, change: Change, n: int) -> list[float]:
     """The CRPS before a change, after it, and once mended; and whether a gain is claimed."""
     assessment, test = demo.assessment(demo.draw(n, rng, change)), demo.draw(3000, rng)
-    mapped, report = assessment.of_recalibration(demo.model.predictor, 1)
+    cdf_map, report = assessment.of_recalibration(demo.model.predictor, 1)
+    mapped = RecalibratedPredictor(demo.model.predictor, cdf_map)
     changed = replace(test, observations=observe(change(test.observations.values)))
     reports = [demo.report(test), demo.report(changed), demo.report(changed, mapped)]
     return [*(each.distribution.crps_mean.value for each in reports), report.gain.is_clear]

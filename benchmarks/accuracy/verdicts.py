@@ -53,7 +53,7 @@ def forecast_rows(
     unused = np.zeros((len(x), 0))
     pit = np.column_stack([before, np.where(y > limit, 1, before)])
     scores = RowScores(
-        np.ones(len(x), bool), unused, pit, unused, unused, predicted[:, None], *[unused] * 4
+        np.ones(len(x), bool), unused, pit, unused, unused, predicted[:, None], *[unused] * 5
     )
     model = CensoringModel(prepare_cohort(x[:, None], observed), 1, is_conditional=False)
     options = ScoringOptions(ScoredRange(), np.array([THRESHOLD.value]), np.array([False]))

@@ -6,6 +6,7 @@ from engine.assessment.calibration_tests import (
     correlation_within_patients,
     fit_pit_normal,
     intercept_and_slope,
+    pit_scores,
 )
 from engine.assessment.censoring_models import censoring_model_for
 from engine.assessment.cluster_robust import (
@@ -16,11 +17,20 @@ from engine.assessment.cluster_robust import (
     patient_weights,
 )
 from engine.assessment.concordance import concordance_index
+from engine.assessment.group_scan import (
+    SINGLE,
+    Condition,
+    Group,
+    GroupScan,
+    Variable,
+    share_left_after_selection,
+)
 from engine.assessment.held_out import cross_validate, score_new_rows, score_out_of_bag
 from engine.assessment.importance_by_forest import importance
 from engine.assessment.importance_by_tree import Importance
 from engine.assessment.ipcw import CensoringModel, Events, IpcwWeights, ipcw_weights
 from engine.assessment.kaplan_meier import KaplanMeier, Turnbull
+from engine.assessment.meta_analysis import FEWEST_SITES, pool
 from engine.assessment.recalibration import cross_validate_map, fit_map
 from engine.assessment.row_scores import (
     INTERVALS,
@@ -33,13 +43,18 @@ from engine.assessment.scored_range import Grid, ScoredRange
 from engine.assessment.tuning.search import Tuning
 
 __all__ = [
+    "FEWEST_SITES",
     "INTERVALS",
     "LEVELS",
+    "SINGLE",
     "CalibrationTest",
     "CensoringModel",
     "ClusteredSample",
+    "Condition",
     "Events",
     "Grid",
+    "Group",
+    "GroupScan",
     "Importance",
     "IpcwWeights",
     "KaplanMeier",
@@ -48,6 +63,7 @@ __all__ = [
     "ScoringOptions",
     "Tuning",
     "Turnbull",
+    "Variable",
     "calibration",
     "censoring_model_for",
     "clipped_logits",
@@ -64,6 +80,9 @@ __all__ = [
     "ipcw_weights",
     "marginal_crps",
     "patient_weights",
+    "pit_scores",
+    "pool",
     "score_new_rows",
     "score_out_of_bag",
+    "share_left_after_selection",
 ]

@@ -95,6 +95,7 @@ class RowScores(NamedTuple):
     incidences: NDArray[np.float32]  # (rows, causes, cells)
     risks: Floats  # (rows,) the restricted mean time lost, as a share, whatever the row's entry
     imputed: Floats  # (rows, 2) the ends of results drawn inside intervals; or else (rows, 0)
+    served: Floats  # (rows, thresholds) `probabilities` as they are served, whatever the entry
 
     @classmethod
     def join(cls, blocks: Iterable["RowScores"]) -> "RowScores":
@@ -121,26 +122,32 @@ def score_rows(
     scored_range, grid = options.scored_range, options.grid
     cdf = cdf_on(grid, block).astype(np.float32)
     risks = np.sum(cdf * grid.shares, axis=1)
+    served = probabilities = _probabilities(block, options)
     if observed.entries is not None:
         block = given_entry(block, observed.entries)
-        cdf = cdf_on(grid, block).astype(np.float32)
+        cdf, probabilities = cdf_on(grid, block).astype(np.float32), _probabilities(block, options)
     incidences = np.empty((len(block), options.n_causes, len(grid.midpoints)), np.float32)
     for cause in range(options.n_causes):
         incidences[:, cause] = cdf_on(grid, block, cause + 1)
     quantiles = scored_range.coarsen(CensoredValues.from_codes(*block.quantiles(LEVELS)))
-    bounds = options.threshold_bounds(block)
     return RowScores(
         ~block.is_empty,
         crps(block, positions, scored_range.positions(observed)),
         block.pit(observed),
         quantiles.values,
         quantiles.censoring,
-        np.where(bounds[..., 0] == bounds[..., 1], bounds[..., 0], np.nan),
+        probabilities,
         cdf,
         incidences,
         risks,
         impute(block, observed) if observed.is_interval_censored else np.empty((len(block), 0)),
+        served,
     )
+
+
+def _probabilities(block: Distributions, options: ScoringOptions) -> Floats:
+    bounds = options.threshold_bounds(block)
+    return np.where(bounds[..., 0] == bounds[..., 1], bounds[..., 0], np.nan)
 
 
 def cdf_on(grid: Grid, block: Distributions, cause: int = 0) -> Floats:

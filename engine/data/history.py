@@ -15,8 +15,9 @@ import scipy  # Its submodules load on first use, and a server never uses them.
 from engine.kernels.compiling import inner_kernel, kernel
 from engine.kernels.dtypes import Booleans, Floats, Integers
 
-SUMMARIES = ("forecast", "slope", "variability", "span")
+SUMMARIES = ("forecast", "mean less forecast", "mean change", "standard deviation", "span")
 _LEVEL, _SLOPE, _SERIAL = range(3)
+_USUAL_CHANGE = 0.4  # in normal scores, for a patient who has only one result
 _RESULTS_FITTED = 20_000
 _PRIOR_SD = 2.0  # of each parameter's logarithm, which settles those that few visits leave open
 
@@ -101,8 +102,8 @@ class MixedModel(NamedTuple):
     def summarise(self, series: Series, landmarks: Landmarks, horizons: Floats) -> Floats:
         """(landmarks, `SUMMARIES`): all NaN where the patient has no result yet.
 
-        They are the forecast for the horizon, the patient's slope, the standard deviation of their
-        scores, and the time since their first result.
+        They are the forecast for the horizon; how far the mean score lies from it; the mean size of
+        the changes between results; the scores' standard deviation; and the time since the first.
         """
         out = np.full((len(horizons), len(SUMMARIES)), np.nan)
         _filter(series, landmarks, horizons, self, np.empty((5, 3)), out)
@@ -153,15 +154,16 @@ def _filter(
 ) -> float:
     """Write the summaries at each landmark, and return the deviance of the results so far."""
     state, gain, covariance = buffer[0], buffer[1], buffer[2:]
-    k, first, deviance, mean, squares = 0, 0, 0.0, 0.0, 0.0
+    k, first, deviance, mean, squares, changes = 0, 0, 0.0, 0.0, 0.0, 0.0
     for row in range(len(out)):
         patient, time = landmarks.patients[row], landmarks.times[row]
         while _is_known(series, k, patient, time):
             if not k or series.patients[k] != series.patients[k - 1]:
-                first, mean, squares = k, 0.0, 0.0
+                first, mean, squares, changes = k, 0.0, 0.0, 0.0
                 _begin(model, state, covariance)
             else:
                 _advance(model, series.times[k] - series.times[k - 1], state, covariance)
+                changes += abs(series.values[k] - series.values[k - 1])
             deviance += _update(model, series.values[k], state, gain, covariance)
             before = series.values[k] - mean  # Welford's running variance
             mean += before / (k - first + 1)
@@ -171,8 +173,9 @@ def _filter(
             ahead = time - series.times[k - 1] + horizons[row]
             decay = math.exp(-ahead / model.correlation_time)
             out[row, 0] = state[_LEVEL] + ahead * state[_SLOPE] + decay * state[_SERIAL]
-            out[row, 1], out[row, 2] = state[_SLOPE], math.sqrt(squares / (k - first))
-            out[row, 3] = time - series.times[first]
+            out[row, 1], n = mean - out[row, 0], k - first
+            out[row, 2] = changes / (n - 1) if n > 1 else _USUAL_CHANGE
+            out[row, 3], out[row, 4] = math.sqrt(squares / n), time - series.times[first]
     return deviance
 
 

@@ -107,6 +107,7 @@ def test_between_scheduled_visits_a_risk_is_only_bounded():
 
 @pytest.mark.filterwarnings("ignore::engine.warnings.ForestWarning")
 @pytest.mark.parametrize("design", truths.DESIGNS)
+@pytest.mark.system
 def test_risks_are_near_the_truth(design):
     rng, truth = np.random.default_rng(0), Truth()
     forest = WilcoxonForest(30, guide="additive", min_samples_leaf=320).fit(

@@ -37,7 +37,15 @@ CAUSES = (
 INTERVALS = TIMES.replace("times", "intervals").replace(
     '"days", event = "status"', '"seen_last", upper_column = "seen_next"'
 )
+HISTORY = """name = "history"
+id_column = "person"
+outcome = { column = "cd4", thresholds = ["<=300"] }
+history = { time_column = "seen", horizon = [7, 14] }
+features = { cd4 = { type = "numeric", history = true }, age = "numeric" }
+forest = { n_estimators = 10, max_features = 3, min_samples_leaf = 5 }
+"""
 OPTIONS = {name: ["--confidence", "0.9"] for name in ("vl", "guided")}
+OPTIONS["history"] = ["--horizon", "7"]
 
 
 def spec(name, outcome, forest):
@@ -53,6 +61,7 @@ SPECS = {
     "times": TIMES,
     "causes": CAUSES,
     "intervals": INTERVALS,
+    "history": HISTORY,
     "optional": TIMES.replace("times", "optional").replace(
         'age = "numeric"', 'baseline = { type = "numeric", optional = true }'
     ),
@@ -73,6 +82,7 @@ def patients(seed):
         cause=pl.col("status") * (1 + row % 2),
         entry=(row % 3 == 0) * pl.col("days") // 2,
         weight=1 + row % 4,
+        person=row // 6,
         seen_last=last,
         seen_next=pl.when(status=1).then(last + 60),
     )

@@ -62,7 +62,8 @@ class DriftMonitor:
     def _publish(self) -> None:
         if self._settings.count_drift and time.monotonic() >= self._detect_at:
             began, days = time.thread_time(), self._settings.drift_metric_days
-            found = [find_drift(self._database, s.model, days) for s in self._in_service()]
+            ignore = self._settings.drift_ignore
+            found = [find_drift(self._database, s.model, days, ignore) for s in self._in_service()]
             self._metrics.publish_drift(found)
             cost = time.thread_time() - began
             pause = _PAUSE_PER_CPU_SECOND * min(cost, self._cost)  # The first run is the slowest.

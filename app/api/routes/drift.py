@@ -9,7 +9,7 @@ from app.api.parameters import BY_VERSION, only_parameters
 from app.api.problems import documented
 from app.api.service import ThisService
 from app.reports.monitoring import DEFAULT_DAYS, MAX_DAYS
-from app.reports.monitoring.drift import Drift, find_drift
+from app.reports.monitoring.drift import Drift, find_drift, parse_ignored
 from app.web.pages import render_drift
 from models_store import PRODUCTION
 
@@ -21,10 +21,12 @@ async def _drift(
     request: Request,
     service: ThisService,
     days: Annotated[int, Query(ge=1, le=MAX_DAYS, description="Today included.")] = DEFAULT_DAYS,
+    ignore: Annotated[str, Query(description="Features that raise no alarm, with commas.")] = "",
 ) -> Drift:
-    version = only_parameters(request, "version", "days").get("version", PRODUCTION)
+    version = only_parameters(request, "version", "days", "ignore").get("version", PRODUCTION)
     model = (await service.served(name, version)).model
-    return await service.call_registry(lambda registry: find_drift(registry.database, model, days))
+    names = parse_ignored(model, ignore, "ignore")
+    return await service.call_registry(lambda found: find_drift(found.database, model, days, names))
 
 
 @router.get("/v1/models/{name}/drift", openapi_extra=BY_VERSION)

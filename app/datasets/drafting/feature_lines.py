@@ -11,7 +11,8 @@ from app.datasets.drafting.survey import Guess, Survey
 from app.datasets.encoding.features import DateFeature
 from app.datasets.encoding.records import RefusedValueError
 from app.datasets.file_features import usable_labels
-from app.specs.spec import MAX_LEVELS, FeatureSpec
+from app.specs.outcome_spec import MAX_LEVELS
+from app.specs.spec import FeatureSpec
 from app.specs.toml_text import as_key, as_toml
 from app.tables import columns
 from app.tables.dates import looks_like_a_date, orders_shown

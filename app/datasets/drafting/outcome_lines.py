@@ -10,7 +10,7 @@ from app.datasets import roles, value_checks
 from app.datasets.drafting.follow_up_lines import FollowUp, find_follow_up, follow_up_lines
 from app.datasets.drafting.survey import Survey
 from app.datasets.value_checks import ValueCounts
-from app.specs.spec import CensoringSpec
+from app.specs.outcome_spec import CensoringSpec
 from app.specs.toml_text import as_toml
 from app.tables import columns
 from app.tables.names import name_key, words

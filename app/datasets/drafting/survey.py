@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from app.datasets.roles import are_titres
-from app.specs.spec import MAX_LEVELS
+from app.specs.outcome_spec import MAX_LEVELS
 from app.tables import columns
 from app.tables.files import Table
 from app.tables.names import level_key

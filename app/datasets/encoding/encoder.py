@@ -18,9 +18,10 @@ from app.datasets.encoding.outcomes import OrdinalOutcome, OutcomeKind
 from app.datasets.encoding.profiles import Features, Profile
 from app.datasets.encoding.records import Records, RefusedValueError
 from app.datasets.encoding.times import IntervalCensored, TimeToEvent
-from app.datasets.summaries import DataSummary, Feature, LimitCount
+from app.datasets.summaries import FLOAT32_ERROR, DataSummary, Feature, LimitCount
 from app.errors import MAX_FAULTS_SHOWN, Fault, InputError, quoted, suggestion
-from app.specs.spec import OutcomeSpec, Spec
+from app.specs.outcome_spec import OutcomeSpec
+from app.specs.spec import Spec
 from app.tables.names import Levels
 from app.tables.results import ABSENT, Kind
 from app.tables.vocabulary import Vocabulary
@@ -55,7 +56,9 @@ class Encoder:
             make = FEATURE_ENCODERS[f.type]
             self._encoders[f.name] = make(f.name, spec.features[f.name], f.levels or (), f.nullable)
         ranges = [column.training_range or (-math.inf, math.inf) for column in columns]
-        self._lows, self._highs = np.reshape(ranges, (-1, 2)).T
+        ends = np.reshape(ranges, (-1, 2))
+        rounding = FLOAT32_ERROR * np.where(np.abs(ends) < 1e300, np.abs(ends), 0)
+        self._lows, self._highs = (ends + rounding * [-1, 1]).T
 
     def encode_patient(self, features: Features) -> list[float]:
         """Encode one request's row. Raises `InputError` with all of the patient's faults."""
@@ -190,7 +193,7 @@ class Encoder:
         def warnings_of(row: int) -> Iterator[ForestWarning]:
             for j in np.flatnonzero(is_outside[row]).tolist():
                 feature = [*self.features, *self.summaries][j]
-                low, high = (feature.shown(end[j], ".7g") for end in (self._lows, self._highs))
+                low, high = (feature.shown(end, ".7g") for end in feature.training_range or ())
                 message = (
                     f"{feature.label} is {feature.shown(X[row, j] + 0.0)}, outside the training "
                     f"range of {low} to {high}. It is treated as the nearest value inside."

@@ -7,7 +7,7 @@ import numpy as np
 
 from app.datasets.encoding.records import Records
 from app.errors import listed, quoted
-from app.specs.spec import EventSpec
+from app.specs.outcome_spec import EventSpec
 from app.specs.toml_text import as_toml
 from app.tables.names import level_key, words
 from app.tables.results import MISSING_TEXTS

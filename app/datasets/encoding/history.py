@@ -72,10 +72,6 @@ class HistoryEncoder(Encoder):
         for j, summary in enumerate(summaries, len(self.features)):
             if summary.kind not in (AGE, ""):
                 self._lows[j], self._highs[j] = -math.inf, math.inf
-        for encoder in self._series.values():  # A table may flag as 50 what a request sends as <50.
-            j = encoder.columns[0]
-            self._lows[j] = math.nextafter(self._lows[j], -math.inf)
-            self._highs[j] = math.nextafter(self._highs[j], math.inf)
 
     def encode_landmarks(
         self, series: Mapping[str, Series], landmarks: Landmarks, horizons: Floats

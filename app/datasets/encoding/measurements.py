@@ -7,7 +7,7 @@ import numpy as np
 from app.datasets.encoding.features import NO_LOWER_LIMIT, NO_UPPER_LIMIT
 from app.datasets.encoding.outcomes import OutcomeKind
 from app.datasets.encoding.records import Records
-from app.specs.spec import CensoringSpec
+from app.specs.outcome_spec import CensoringSpec
 from app.tables.names import level_key
 from app.tables.results import MISSING_TEXTS, Kind
 from app.tables.vocabulary import Vocabulary

@@ -11,7 +11,7 @@ import numpy as np
 
 from app.datasets.encoding.records import Records, RefusedValueError, as_text
 from app.errors import listed, quoted
-from app.specs.spec import OutcomeSpec
+from app.specs.outcome_spec import OutcomeSpec
 from app.tables.names import level_key
 from app.tables.results import MISSING_TEXTS, count_units, format_number, same_unit
 from engine.data import COMPARATORS, CensoredValues, Observations

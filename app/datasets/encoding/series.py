@@ -70,7 +70,6 @@ class SeriesEncoder:
             for j, summary in enumerate(summaries_of(spec), len(names))
             if summary.owner == feature.name
         ]
-        self.columns = [self._column, *(j for j, _ in own)]
         self._age = next((j for j, kind in own if kind == AGE), None)
         self._summaries = slice(own[0][0], own[0][0] + len(SUMMARIES)) if own else slice(0)
         self._values, self._scores = np.reshape(model.scores, (-1, 2)).T.copy()

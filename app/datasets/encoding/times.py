@@ -13,7 +13,8 @@ from app.datasets.encoding.measurements import NumericOutcome
 from app.datasets.encoding.outcomes import MISSING_HINT
 from app.datasets.encoding.records import CAUSE, Records, RefusedValueError
 from app.errors import listed, quoted
-from app.specs.spec import FeatureSpec, OutcomeSpec
+from app.specs.outcome_spec import OutcomeSpec
+from app.specs.spec import FeatureSpec
 from app.tables.dates import looks_like_a_date
 from app.tables.results import ABSENT, Kind
 from engine.data import CensoredValues, Observations, overlapping_rows

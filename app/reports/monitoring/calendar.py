@@ -41,6 +41,19 @@ def divide(dates: Dates, patients: Indices) -> list[Span]:
     return spans
 
 
+def pending(dates: Dates) -> dict[str, int]:
+    """Count the rows of each month, quarter or year in which none has a result."""
+
+    def numbers(days: Floats) -> Indices:
+        months = days[~np.isnan(days)].astype(np.int64).astype("M8[D]").astype("M8[M]")
+        return months.astype(np.int64) // dates.precision
+
+    waiting, counts = np.unique(numbers(dates.of_rows_without_outcome), return_counts=True)
+    is_pending = ~np.isin(waiting, numbers(dates.of_rows))
+    pairs = zip(waiting[is_pending].tolist(), counts[is_pending].tolist(), strict=True)
+    return {_name(number, dates.precision): count for number, count in pairs}
+
+
 def _spans(numbers: Indices, length: int, patients: Indices) -> list[Span]:
     """Make the periods. One with too few patients is merged with the next, or else the last."""
     runs: list[list[int]] = []

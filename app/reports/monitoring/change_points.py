@@ -13,13 +13,13 @@ from scipy import special
 from app.reports import schema, verdicts
 from app.reports.checks import checks_of
 from app.reports.distribution_metrics import crps_metrics
+from app.reports.estimates import Estimate
 from app.reports.findings import name_faults
 from app.reports.monitoring import FALSE_ALARM_RATE
 from app.reports.monitoring.calendar import Span
 from app.reports.monitoring.subsets import Subsets
 from app.reports.rows import ScoredRows
-from app.reports.schema import Estimate
-from app.specs.spec import OutcomeSpec
+from app.specs.outcome_spec import OutcomeSpec
 from engine.kernels import Floats
 
 _TOLERATED_LOSS_OF_SKILL = 0.05

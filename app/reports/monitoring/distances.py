@@ -18,7 +18,7 @@ from engine.kernels import Integers
 
 TOLERANCE = 0.1
 _DAILY_TESTS, _TESTS_PER_FEATURE = 365, 4
-_DESIGN_EFFECT = 2  # Dashboards ask about a patient repeatedly, so predictions are clustered.
+_DESIGN_EFFECT = 4  # Dashboards ask about a patient repeatedly, so predictions are clustered.
 _FEW_LEVELS = 10
 _WIDE_BOUNDS = 0.02  # Bounds that are further apart are not given as one share.
 
@@ -52,6 +52,8 @@ class FeatureDistances:
             return None
         shares, n_before = shares_of(self._bins, counts), base.n_patients * (1 - base.missing)
         gaps = shares - shares.clip(base.least, base.most)
+        if self._bins.feature.is_calendar:  # Later values are expected, and earlier ones are not.
+            gaps = gaps.clip(min=0)
         if not self._bins.feature.levels:
             at = int(np.abs(gaps).argmax()) if gaps.any() else 1
             shift = Distance(abs(gaps[at]), self._cutoff(n, n_before), self._medians(counts))
@@ -65,7 +67,9 @@ class FeatureDistances:
         before = self._share(at, gaps[at])
         text = f"{shares[at]:.0%} have the level {level}, against {before} {self._when}"
         pooled = (shares + shares.clip(base.least, base.most)) / 2
-        noise = np.sqrt(pooled * (1 - pooled) * (1 / n + 1 / max(n_before, 1))).sum() / 2
+        noise = (
+            np.sqrt(pooled * (1 - pooled) * (_DESIGN_EFFECT / n + 1 / max(n_before, 1))).sum() / 2
+        )
         moved = max(gaps.clip(min=0).sum(), -gaps.clip(max=0).sum())
         total = Distance(moved, self._cutoff(n, n_before, bias=noise), text)
         if total.is_flagged and moved > 1.5 * abs(gaps[at]):

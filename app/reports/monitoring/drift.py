@@ -1,5 +1,6 @@
 """Drift detection: compares the features of recent predictions with those of training."""
 
+from collections.abc import Collection
 from datetime import date, timedelta
 from itertools import pairwise
 
@@ -7,6 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from app.datasets.bins import Layout
+from app.errors import Fault, InputError, quoted, suggestion
 from app.models.model import Model
 from app.record import Record
 from app.reports.monitoring import DEFAULT_DAYS
@@ -39,6 +41,7 @@ class FeatureDrift(Record):
     feature: str
     label: str
     drifted: bool
+    ignored: bool = Field(False, description="Whether the request asked for it to raise no alarm.")
     comparable: bool = Field(description="False if too little is known of training to see a shift.")
     distance: float | None = Field(description="A share of patients, from 0 to 1.")
     flagged_from: float | None = Field(description="0.1, or more among few predictions.")
@@ -63,8 +66,10 @@ class Drift(Record):
     features: list[FeatureDrift] = Field(description="Those that have drifted come first.")
 
 
-def find_drift(database: Database, model: Model, days: int = DEFAULT_DAYS) -> Drift:
-    """Detect drift by comparing the servers' feature counts with the reference distributions."""
+def find_drift(
+    database: Database, model: Model, days: int = DEFAULT_DAYS, ignore: Collection[str] = ()
+) -> Drift:
+    """Compare the servers' feature counts with the reference. Ignored features never drift."""
     since, features = now().date() - timedelta(days - 1), model.details.features
     layout, n_predicted, n_refused = Layout(features), 0, 0
     by_bin, refused = np.zeros(layout.size, np.int64), np.zeros(len(features), np.int64)
@@ -73,6 +78,7 @@ def find_drift(database: Database, model: Model, days: int = DEFAULT_DAYS) -> Dr
         by_bin += row.by_bin
         refused += row.refused_by_feature
     found = compare_counts(model, layout.split(by_bin), refused, n_predicted + n_refused)
+    found = [_ignored(drift) if drift.feature in ignore else drift for drift in found]
     return Drift(
         model=model.name,
         version=model.number,
@@ -84,6 +90,21 @@ def find_drift(database: Database, model: Model, days: int = DEFAULT_DAYS) -> Dr
         text=_summary(found, n_predicted, n_refused, since),
         features=sorted(found, key=lambda drift: -(drift.distance or 0) * drift.drifted),
     )
+
+
+def parse_ignored(model: Model, text: str, field: str) -> list[str]:
+    """Read the names of some of a model's features, which are separated by commas."""
+    known = model.details.spec.features
+    names = [text] if text in known else [name.strip() for name in text.split(",") if name.strip()]
+    if unknown := [name for name in names if name not in known]:
+        message = f"the model has no feature {quoted(unknown[0])}.{suggestion(unknown[0], known)}"
+        raise InputError("What is asked cannot be answered.", [Fault(field, message)])
+    return names
+
+
+def _ignored(drift: FeatureDrift) -> FeatureDrift:
+    changes = {"drifted": False, "ignored": True, "text": f"ignored as asked: {drift.text}"}
+    return drift.model_copy(update=changes)
 
 
 def compare_counts(
@@ -106,6 +127,8 @@ def _feature_drift(
     if not drifted:
         described = [*shifts[:1], *described]
     text = "; ".join(dict.fromkeys(s.text for s in described)) or "nothing was counted"
+    if reference.bins.feature.is_calendar and not drifted and counts.any():
+        text += "; a later date or year is no drift"
     if reference.is_vague and not drifted:
         text = f"cannot tell, since this version kept too little of training: {text}"
     return FeatureDrift(
@@ -130,6 +153,8 @@ def _summary(found: list[FeatureDrift], n_predicted: int, n_refused: int, since:
     among = f"Among {n_predicted:,} predictions{refusals} since {since}"
     vague = ", ".join(drift.feature for drift in found if not (drift.comparable or drift.drifted))
     gap = f" This version kept too little of training to tell for {vague}." if vague else ""
+    if ignored := ", ".join(drift.feature for drift in found if drift.ignored):
+        gap += f" Ignored: {ignored}."
     if names := [drift.feature for drift in found if drift.drifted]:
         return f"{among}, {', '.join(names)} {'have' if names[1:] else 'has'} drifted.{gap}"
     usual = min(np.median([drift.flagged_from or 1 for drift in found]), 1.0)

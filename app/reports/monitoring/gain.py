@@ -3,8 +3,9 @@
 import numpy as np
 
 from app.errors import InputError
+from app.reports.estimates import stored
 from app.reports.rows import ScoredRows
-from app.reports.schema import Finding, Gain, data_warning, stored
+from app.reports.schema import Finding, Gain, data_warning
 from engine.data import CensoredValues
 
 _SMALLEST_GAIN = 0.002

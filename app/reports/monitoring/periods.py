@@ -10,12 +10,12 @@ from app.reports.checks import checks_of
 from app.reports.findings import pit_shares
 from app.reports.metrics import group_metrics
 from app.reports.monitoring import FALSE_ALARM_RATE
-from app.reports.monitoring.calendar import Span, divide
+from app.reports.monitoring.calendar import Span, divide, pending
 from app.reports.monitoring.change_points import ChangePoint, find_change_point, named_faults
 from app.reports.monitoring.subsets import Subsets
 from app.reports.sample_warnings import MANY_MISSING
 from app.reports.schema import Finding, Period, Periods, data_warning
-from app.specs.spec import OutcomeSpec
+from app.specs.outcome_spec import OutcomeSpec
 
 _MAX_NAMED = 6
 
@@ -33,8 +33,14 @@ def by_period(parts: Subsets, outcome: OutcomeSpec) -> tuple[Periods, list[Findi
     periods = [_period(parts, dates, span, outcome, level) for span in spans]
     point = find_change_point(parts, dates.of_rows, spans, outcome)
     start, stop = (None if at is None else spans[at].label for at in (point or (None, None))[:2])
-    table = Periods(column=dates.column, periods=periods, slipped_in=start, recovered_in=stop)
-    return table, [*_verdict(table, point), *map(data_warning, _missing_data(periods, dates))]
+    table = Periods(
+        column=dates.column,
+        periods=periods,
+        pending=pending(dates),
+        slipped_in=start,
+        recovered_in=stop,
+    )
+    return table, [*_verdict(table, point), *map(data_warning, _missing_data(table, dates))]
 
 
 def _period(parts: Subsets, dates: Dates, span: Span, outcome: OutcomeSpec, level: float) -> Period:
@@ -79,7 +85,14 @@ def _verdict(table: Periods, point: ChangePoint | None) -> Iterator[Finding]:
         yield Finding(subject="periods", verdict=None, text=text)
 
 
-def _missing_data(periods: list[Period], dates: Dates) -> Iterator[str]:
+def _missing_data(table: Periods, dates: Dates) -> Iterator[str]:
+    if waiting := [f"{name} ({n:,} rows)" for name, n in table.pending.items()]:
+        more = f", and {n} earlier periods" if (n := len(waiting) - _MAX_NAMED) > 0 else ""
+        yield (
+            f"No result has come in for {', '.join(waiting[-_MAX_NAMED:])}{more}, so nothing is "
+            "known of how the model fared then."
+        )
+    periods = table.periods
     shares = {p.level: p.rows_without_outcome / (p.rows + p.rows_without_outcome) for p in periods}
     if many := [f"{name} ({share:.0%})" for name, share in shares.items() if share > MANY_MISSING]:
         more = f", and {n} earlier periods" if (n := len(many) - _MAX_NAMED) > 0 else ""

@@ -9,7 +9,7 @@ from app.datasets.bins import Layout
 from app.models.model import Model
 from app.reports.monitoring.drift import compare_counts
 from app.reports.monitoring.reference import reference_distributions
-from tests.product import Wrf
+from tests.product import Wrf, metric, predict_batch, wait_until
 
 SPEC = """
 name = "m"
@@ -76,7 +76,7 @@ def flagged(model, X):
 
 def test_distances_are_kolmogorov_smirnov_and_total_variation(models):
     before, X = patients(3000, 0), patients(3000, 1)
-    X[:, 0], X[:, 1], X[:1000, 3] = X[:, 0] * 1.5, X[:, 1] + 1, 2
+    X[:, 0], X[:, 1], X[:1000, 3] = X[:, 0] * 1.5, X[:, 1] - 1, 2
     found = compared(models[0], X)
     for j, name, slack in [(0, "lab", 0.02), (1, "year", 1e-12)]:
         exact = stats.ks_2samp(before[:, j], X[:, j], nan_policy="omit").statistic
@@ -124,7 +124,7 @@ def test_the_trees_bound_the_shares_that_training_had(wrf, forest):
             "lab",
             "are missing, against 11%",
         ),
-        (1, lambda x: np.full_like(x, 2020), "year", "median 2020, against 2018 in training"),
+        (1, lambda x: np.full_like(x, 2015), "year", "median 2015, against 2018 in training"),
         (2, lambda x: np.arange(len(x)) % 2, "flag", "50% are at most 0, against 8"),
         (
             3,
@@ -139,7 +139,7 @@ def test_the_trees_bound_the_shares_that_training_had(wrf, forest):
             "have the level 7, against 1%",
         ),
         (4, lambda x: x // 2, "ward", "have the level"),
-        (5, lambda x: x + 500, "seen", "median "),
+        (5, lambda x: x - 500, "seen", "median "),
     ],
 )
 def test_each_kind_of_shift_is_flagged_alone_and_in_words(model, column, change, name, words):
@@ -150,6 +150,40 @@ def test_each_kind_of_shift_is_flagged_alone_and_in_words(model, column, change,
     assert words in text
 
 
+def test_the_passing_of_time_and_single_precision_are_no_drift(model):
+    X = patients(5000, 1)
+    X[:, 1], X[:, 5] = 2026, X[:, 5] + 2000
+    assert flagged(model, X.astype(np.float32).astype(float)) == {}
+
+
+def test_values_that_passed_through_float32_are_neither_drift_nor_out_of_range(wrf):
+    rng = np.random.default_rng(0)
+    table = pl.DataFrame({"dose": rng.choice([0.1, 0.2, 0.3, 0.7], 400), "y": rng.normal(size=400)})
+    wrf.train(
+        'name = "m"\noutcome.column = "y"\nfeatures.dose = "numeric"\nforest.n_estimators = 9',
+        table,
+        "--promote",
+    )
+    with wrf.served() as client:
+
+        def post(doses):
+            answers = predict_batch(client, [{"dose": dose} for dose in doses], "m").json()[
+                "predictions"
+            ]
+            client.service.drift.write()
+            return {warning["code"] for answer in answers for warning in answer["warnings"]}
+
+        assert "outside_training_range" not in post(table["dose"].cast(pl.Float32))
+        assert client.get("/v1/models/m/drift").json()["features"][0]["distance"] == 0
+        assert "outside_training_range" in post([0.70001] * 2000)
+        assert client.get("/v1/models/m/drift").json()["drifted"]
+        assert not client.get("/v1/models/m/drift?ignore=dose").json()["drifted"]
+        assert client.get("/v1/models/m/drift?ignore=does").status_code == 422
+    assert (wrf("drift", "m").status, wrf("drift", "m", "--ignore", "dose").status) == (3, 0)
+    with wrf.served(drift_ignore="dose,other") as client:
+        assert wait_until(lambda: metric(client, "wrf_feature_drifted")) == [0]
+
+
 def test_a_small_shift_is_not_flagged_however_certain_it_is(model):
     X = patients(1_000_000, 1)
     X[:, 0] *= 1.12
@@ -157,7 +191,7 @@ def test_a_small_shift_is_not_flagged_however_certain_it_is(model):
     assert flagged(model, X) == {}
 
 
-@pytest.mark.parametrize(("n_a_day", "n_repeats"), [(20, 1), (150, 1), (60, 3)])
+@pytest.mark.parametrize(("n_a_day", "n_repeats"), [(20, 1), (150, 1), (40, 5)])
 @pytest.mark.system
 def test_a_year_of_daily_windows_without_change_raises_no_alert(model, n_a_day, n_repeats):
     days = (patients(n_a_day, day + 1).repeat(n_repeats, axis=0) for day in range(365))

@@ -8,7 +8,7 @@ from app.reports.checks import compute_checks
 from app.reports.findings import find
 from app.reports.metrics import compute_metrics
 from app.reports.rows import ScoredRows, group_by
-from app.specs.spec import OutcomeSpec
+from app.specs.outcome_spec import OutcomeSpec
 from app.tables.names import Levels
 from engine.assessment import Events, ScoredRange
 from engine.assessment.row_scores import ScoringOptions, score_rows

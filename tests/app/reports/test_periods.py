@@ -160,3 +160,17 @@ def test_missing_results_and_dates_are_reported(wrf):
 def test_dates_that_cannot_be_read_are_refused(wrf, cell, column, words):
     file = wrf.write("new.csv", clinic(50).with_columns(seen=pl.lit(cell)))
     assert words in wrf.refused("evaluate", "cd4", file, "--by", column)
+
+
+def test_a_month_whose_results_are_all_pending_is_named_and_the_order_of_dates_can_be_given(
+    writable_examples,
+):
+    wrf, month = writable_examples, pl.int_range(450) % 3 + 1
+    table = clinic(450, 1).with_columns(
+        day=pl.format("05/0{}/2024", month), cd4=pl.when(month < 3).then("cd4")
+    )
+    arguments = "evaluate", "cd4", wrf.write("new.csv", table), "--by", "day"
+    assert "--date-order" in wrf.refused(*arguments)
+    report = wrf.json(*arguments, "--date-order", "dmy")
+    assert report["by_period"]["pending"] == {"2024-03": 150}
+    assert "No result has come in for 2024-03 (150 rows)" in str(report["findings"])

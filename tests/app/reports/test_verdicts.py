@@ -52,3 +52,8 @@ def test_the_number_of_patients_that_would_settle_it_does():
     needed = 200 * np.median([report.distribution.sample_size_factor for report in found])
     later = [report.distribution.verdict for report in reports(60, np.ones(round(needed), int))]
     assert 0.65 < later.count("calibrated") / 60 < 0.95
+
+
+def test_intervals_are_not_called_too_wide_while_they_cover_too_little():
+    rows = forecast_rows(np.random.default_rng(0), np.ones(2000, int), shift=2.2, spread=1.5)
+    assert judged(rows).distribution.faults == [Miscalibration.TOO_HIGH]

@@ -233,6 +233,10 @@ def test_integer_weights_equal_repeated_rows_in_a_score_but_not_in_its_error(wrf
     assert weighted["distribution"]["pit_histogram"] == pytest.approx(
         plain["distribution"]["pit_histogram"]
     )
+    # Repeated rows count as more patients, so they fill cut-offs that are otherwise withheld.
+    for entry, other in zip(weighted["thresholds"], plain["thresholds"], strict=True):
+        shown = [point["cutoff"] for point in entry["operating_points"]]
+        other["operating_points"] = [p for p in other["operating_points"] if p["cutoff"] in shown]
     found, expected = figures(weighted), figures(plain)
     compared = [at for at in expected if "reliability" not in at and "median" not in at]
     assert len(compared) > 50

@@ -61,7 +61,7 @@ def test_training_speaks_briefly_and_lists_no_patients_time(trained):
     assert max(map(len, (trained.run.err + trained.run.out).splitlines())) < 400
     assert f"Events: {n_events:,}" in trained.run.err
     assert report["data"]["limits"] == report["card"]["outcome"]["limits"] == []
-    assert [f["verdict"] for f in report["findings"]] == ["calibrated", None, "calibrated"]
+    assert [f["verdict"] for f in report["findings"]] == ["calibrated", None, "calibrated", None]
     assert report["importance"][0]["crps"] > 20
 
 
@@ -118,7 +118,7 @@ def test_the_metrics_are_those_of_scikit_survival_and_lifelines(trained, tmp_pat
 def test_censoring_hides_no_fault_and_makes_up_no_metric(trained, tmp_path):
     wrf = trained.copy_to(tmp_path / "copy")
     report = wrf.json("evaluate", "m", wrf.write("new.csv", follow_up(3000, seed=2, rate=0.5)))
-    whole, _, threshold = report["findings"]
+    whole, _, threshold, _ = report["findings"]
     assert whole["verdict"] == threshold["verdict"] == "miscalibrated"
     assert "runs too high" in threshold["text"]
     assert "the times are too short" in whole["text"]
@@ -150,7 +150,7 @@ def test_three_events_and_a_threshold_that_few_reach_give_no_metrics_to_act_on(w
     table = follow_up(400).with_columns(status=pl.Series([1] * 3 + [0] * 397))
     wrf.train(SPEC.format('event = "status"\nthresholds = ["<=800", "<=990"]', QUICK), table)
     report = wrf.json("report", "m")
-    whole, skill, early, late = (finding["text"] for finding in report["findings"])
+    whole, skill, early, late, _ = (finding["text"] for finding in report["findings"])
     assert "rule out little" in whole
     assert "no clear skill" in skill
     assert report["thresholds"][0]["auroc"] is None

@@ -5,10 +5,12 @@ import json
 import re
 import subprocess
 
+import numpy as np
 import polars as pl
 import pytest
 from playwright.sync_api import expect
 
+from benchmarks.accuracy.groups import SITE_SPEC, sites
 from tests import visits
 from tests.app.models import test_edges
 from tests.app.training.test_follow_up import causes_with_entry, named
@@ -295,6 +297,27 @@ def test_the_explorer_links_to_drift_and_does_not_count_towards_it(page, wrf):
     expect(page.locator("section").first).to_contain_text(f"100% have the level {MARKUP}")
     expect(page.get_by_text("Drifted", exact=True)).to_have_count(1)
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_a_report_page_shows_sites_groups_and_operating_points(page, wrf):
+    table = sites(6, 200, np.random.default_rng(0)).with_columns(
+        site=pl.format("{} {}", pl.lit(MARKUP), "site")
+    )
+    wrf.train(
+        SITE_SPEC,
+        table.with_columns(
+            y=pl.when(pl.col("site").str.ends_with("0") & (pl.col("z") > 0))
+            .then(pl.col("y") + 4)
+            .otherwise("y")
+        ),
+    )
+    wrf.ok("evaluate", "m", wrf.folder / "data.csv", "--leave-out", "site")
+    wrf.ok("report", "m", "--html", wrf.folder / "page.html")
+    page.goto((wrf.folder / "page.html").as_uri())
+    _, each, pooled = traces(page, "site-skill")
+    assert (len(each["x"]), len(pooled["x"])) == (6, 2)
+    expect(page.locator("#site-skill")).to_contain_text(MARKUP[:10])
+    expect(page.get_by_role("columnheader", name="Sensitivity")).to_be_visible()
 
 
 def test_a_report_page_shows_its_periods_and_a_recalibrations_parent(page, writable_examples):

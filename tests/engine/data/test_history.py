@@ -34,7 +34,8 @@ def test_the_summaries_are_the_best_linear_unbiased_predictions():
         span = landmark - times[is_known][0]
         weights = np.linalg.solve(covariance(t, t) + MODEL.error * np.eye(len(t)), y)
         forecast = covariance(np.array([span + horizons[row]]), t)[0] @ weights
-        assert found[row] == pytest.approx([forecast, MODEL.slope * t @ weights, y.std(), span])
+        change = np.abs(np.diff(y)).mean() if len(y) > 1 else 0.4
+        assert found[row] == pytest.approx([forecast, y.mean() - forecast, change, y.std(), span])
 
 
 def test_the_fit_finds_the_variances_that_made_the_data():

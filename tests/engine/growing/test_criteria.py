@@ -98,6 +98,7 @@ def test_the_pinball_split_is_the_best_by_brute_force(seed, levels):
     assert sum(loss(y[leaf]) for leaf in leaves) == pytest.approx(best)
 
 
+@pytest.mark.system
 def test_the_pinball_criterion_sees_a_change_of_spread_that_ranks_miss():
     x = np.repeat([0.0, 1.0], 50)[:, None]
     y = np.outer([1, 9], np.arange(-49, 50, 2) / 49).ravel()

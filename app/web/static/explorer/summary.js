@@ -29,13 +29,14 @@ export function eventInWords(threshold, outcome, cause = null) {
   return withUnit(`${outcome.is_time ? ofTime : `being ${WORDS[comparator]}`} ${operand}`, outcome.unit);
 }
 
-function inWords({ threshold, probability, bounds }, outcome, risk = null) {
+function inWords({ threshold, probability, bounds, percentile }, outcome, risk = null) {
   const [least, most] = (bounds ?? []).map((bound) => 100 * bound);
   const chance = bounds ? `${Math.floor(least)}% to ${Math.ceil(most)}%` : percent(probability);
   const censoring = outcome.is_time ? (outcome.event ? "The length of follow-up" : "The timing of visits") : "The assay's limit";
   const cause = probability === null ? censoring : "The range of the training results";
   const caveat = bounds ? ` ${cause} allows no closer answer.` : "";
-  return element("li", {}, element("strong", {}, chance), ` chance of ${eventInWords(threshold, outcome, risk)}.${caveat}`);
+  const rank = percentile === null || bounds ? "" : element("span", { class: "quiet" }, ` That is higher than for ${Math.floor(percentile)}% of the training patients.`);
+  return element("li", {}, element("strong", {}, chance), ` chance of ${eventInWords(threshold, outcome, risk)}.${caveat}`, rank);
 }
 
 function interval(prediction, low, high) {
