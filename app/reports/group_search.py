@@ -128,7 +128,7 @@ class Search:
         )
         if not rows.options.scored_range.is_empty:
             scores[:_OF_DISTRIBUTION], weights[:_OF_DISTRIBUTION] = (
-                pit_scores(rows.scores.pit),
+                pit_scores(rows.scores.pit, sample),
                 case,
             )
             variances[:_OF_DISTRIBUTION] = scores[:_OF_DISTRIBUTION].var(axis=1, keepdims=True)

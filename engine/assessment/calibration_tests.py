@@ -65,9 +65,11 @@ def fit_pit_normal(pit: Floats, sample: ClusteredSample, correlation: float) -> 
     return PitNormalFit(shift, CalibrationTest(spread, p_value), *shares)
 
 
-def pit_scores(pit: Floats) -> Floats:
-    """(2, rows): the scores for a shift and for the spread. Their mean is zero if calibrated."""
-    return _derivatives(normal_scores(pit), np.array([0.0, 1.0]))[0].T
+def pit_scores(pit: Floats, sample: ClusteredSample) -> Floats:
+    """(2, rows): the scores for a shift and for the spread, beyond those of the whole sample."""
+    ends = normal_scores(pit)
+    fitted = _maximise(ends, sample, n_free=2)[0]
+    return _derivatives(ends, np.array([0.0, 1.0]) if np.isnan(fitted[0]) else fitted)[0].T
 
 
 def intercept_and_slope(
