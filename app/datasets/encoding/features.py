@@ -1,6 +1,7 @@
 """How each type of feature is encoded as a number. Missing is NaN."""
 
 import math
+import re
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ from engine.kernels import Floats
 
 NO_LOWER_LIMIT = "a result that was not detected needs a limit."
 NO_UPPER_LIMIT = "a result above the assay's range needs a limit."
+_PLAIN_NUMBER = re.compile(r"[0-9]{1,15}(?:\.[0-9]{1,2})?")  # 1.250 may be a thousand and more.
 _ALLOW_UNKNOWN = "A model that is trained with `optional = true` for it would answer."
 NEVER_MISSING = (
     f"a value is needed, since this feature was never missing in training. {_ALLOW_UNKNOWN}"
@@ -71,8 +73,11 @@ class NumericFeature(FeatureEncoder):
         return numbers
 
     def _encode(self, value: Any, records: Records | None) -> float:
-        if type(value) in (int, float) and not self._has_codes and self._min <= value <= self._max:
-            return float(value)
+        is_digits = records is None and type(value) is str and _PLAIN_NUMBER.fullmatch(value)
+        if is_digits or type(value) in (int, float):
+            number = float(value) if is_digits else value
+            if not self._has_codes and self._min <= number <= self._max:
+                return float(number)
         key = f"features.{self.name}"
         if records is None:
             kind, number = read_json_result(value, self._vocabulary)

@@ -257,6 +257,7 @@ class HistoryEncoder(Encoder):
     def _read_entries(self, entries: Sequence[Features], as_of: float) -> Floats:
         """(1 + history features, entries): the times and the values of the entries up to a time."""
         cells, faults = [], list[Fault]()
+        texts: dict[tuple[str, str], float] = {}  # Such as "<50", which is slow to read and recurs.
         read_time, readers = self.clock.read, self._read_entry.items()
         for at, entry in enumerate(entries):
             name = TIME
@@ -267,7 +268,12 @@ class HistoryEncoder(Encoder):
                 n_named = 1
                 for name, read in readers:
                     value = entry.get(name)
-                    cells.append(math.nan if value is None else read(value))
+                    if type(value) is not str:
+                        cells.append(math.nan if value is None else read(value))
+                    elif (name, value) in texts:
+                        cells.append(texts[name, value])
+                    else:
+                        cells.append(texts.setdefault((name, value), read(value)))
                     n_named += name in entry
                 if n_named < len(entry):
                     name = next(key for key in entry if key != TIME and key not in self._series)
