@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadfile
 
-.PHONY: demo install test test-system lint benchmark constraints
+.PHONY: demo install test test-system test-lowest test-image lint benchmark constraints
 
 demo: install
 	$(BIN)/wrf demo
@@ -15,6 +15,17 @@ test: .venv/has-test
 
 test-system: .venv/has-test
 	$(PYTEST) -m system
+
+# The same tests, in an environment that has the lowest version of each of the product's libraries.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	sed -n '/^dependencies/,/^test/s/.*"\([a-z0-9-]*\)[^>]*>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-lowest/lowest.txt
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/lowest.txt --editable '.[test]'
+	.venv-lowest/bin/pytest --numprocesses=2 --dist=loadfile
+
+# Builds the image with buildah, and runs it as docker-compose.yml would. BASE_IMAGE is optional.
+test-image: .venv/has-test
+	$(BIN)/python -m tests.image $(BASE_IMAGE)
 
 lint: .venv/has-lint .venv/has-test
 	$(BIN)/ruff check .

@@ -2,7 +2,13 @@
 
 from models_store.artifact import Artifact
 from models_store.database import Database
-from models_store.errors import ArtifactError, NotFoundError, RegistryError, UnavailableError
+from models_store.errors import (
+    ArtifactError,
+    DiskError,
+    NotFoundError,
+    RegistryError,
+    UnavailableError,
+)
 from models_store.object_storage import open_storage
 from models_store.queries import PRODUCTION
 from models_store.registry import Holdings, NewReport, Registry, Snapshot, Stored
@@ -14,6 +20,7 @@ __all__ = [
     "Artifact",
     "ArtifactError",
     "Database",
+    "DiskError",
     "Holdings",
     "NewReport",
     "NotFoundError",

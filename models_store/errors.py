@@ -15,3 +15,7 @@ class UnavailableError(RegistryError):
 
 class ArtifactError(RegistryError):
     """An artifact is missing, damaged or of an unknown format."""
+
+
+class DiskError(UnavailableError):
+    """This machine's own disk cannot be written to."""

@@ -1,9 +1,11 @@
 """Artifacts in an S3-compatible store, with a verified local cache of copies."""
 
+import errno
 import re
 import shutil
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,9 +15,17 @@ from filelock import FileLock
 from models_store.artifact import MANIFEST, Artifact, is_artifact_file
 from models_store.database import TIMEOUT_SECONDS
 from models_store.errors import ArtifactError, RegistryError, UnavailableError
-from models_store.storage import ARTIFACT_ID, NUMBERS, FolderStorage, max_number, translate_errors
+from models_store.storage import (
+    ARTIFACT_ID,
+    NUMBERS,
+    FolderStorage,
+    disk_error,
+    max_number,
+    translate_errors,
+)
 
 _TRANSFER_SECONDS = 600  # for one file, in case a slow store never hits the read time-out
+_DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 
 
 class ObjectStorage(FolderStorage):
@@ -47,20 +57,20 @@ class ObjectStorage(FolderStorage):
         """Upload an artifact, and keep a local copy."""
         artifact_id, manifest_sha256 = self._staging.put(artifact)
         try:
-            with translate_errors(self._url):
+            with self._translate_errors():
                 for path in (self._staging.root / artifact_id).iterdir():
                     target = f"{self._prefix}/{artifact_id}/{path.name}"
                     self._files.put_file(str(path), target, timeout=_TRANSFER_SECONDS)
                 (self._staging.root / artifact_id).rename(self.root / artifact_id)
         finally:
-            self._staging.remove(artifact_id)
+            shutil.rmtree(self._staging.root / artifact_id, ignore_errors=True)
         return artifact_id, manifest_sha256
 
     def get(self, artifact_id: str, manifest_sha256: str) -> Artifact:
         """The local copy, fetched anew if it is absent or fails its checks."""
         with suppress(ArtifactError):
             return super().get(artifact_id, manifest_sha256)
-        with translate_errors(self._url):
+        with self._translate_errors():
             names = self._names(artifact_id)  # Before the lock, so that nobody queues on a hang.
             self.root.mkdir(parents=True, exist_ok=True)
             with FileLock(self.root / f"{artifact_id}.lock", timeout=_TRANSFER_SECONDS):
@@ -71,11 +81,11 @@ class ObjectStorage(FolderStorage):
 
     def remove(self, artifact_id: str) -> None:
         """Delete an artifact from the store, and this machine's copy."""
+        self._staging.remove(artifact_id)
+        self.remove_copy(artifact_id)
         with translate_errors(self._url):
             for name in self._names(artifact_id):
                 self._files.rm_file(f"{self._prefix}/{artifact_id}/{name}", timeout=self._timeout)
-        self._staging.remove(artifact_id)
-        self.remove_copy(artifact_id)
 
     def ages(self) -> dict[str, float]:
         """The seconds since each artifact was last written to, here or in the store."""
@@ -97,7 +107,7 @@ class ObjectStorage(FolderStorage):
 
     def remove_copy(self, artifact_id: str) -> None:
         """Delete this machine's copy."""
-        super().remove(artifact_id)
+        shutil.rmtree(self.root / artifact_id, ignore_errors=True)
         with suppress(OSError):
             (self.root / f"{artifact_id}.lock").unlink()
 
@@ -132,9 +142,24 @@ class ObjectStorage(FolderStorage):
         folder = self.root / artifact_id
         shutil.rmtree(folder, ignore_errors=True)  # Overwriting would crash whoever has it mapped.
         folder.mkdir()
-        for name in names:
-            source = f"{self._prefix}/{artifact_id}/{name}"
-            self._files.get_file(source, str(folder / name), timeout=_TRANSFER_SECONDS)
+        try:
+            for name in names:
+                source = f"{self._prefix}/{artifact_id}/{name}"
+                self._files.get_file(source, str(folder / name), timeout=_TRANSFER_SECONDS)
+        except BaseException:
+            shutil.rmtree(folder, ignore_errors=True)  # A partial copy would keep the disk full.
+            raise
+
+    @contextmanager
+    def _translate_errors(self) -> Iterator[None]:
+        """Tell a fault of the local disk from one of the store, in a transfer between the two."""
+        with translate_errors(self._url):
+            try:
+                yield
+            except OSError as error:
+                if error.errno in _DISK_ERRORS or str(error.filename).startswith(str(self.root)):
+                    raise disk_error(self.root, error) from error
+                raise
 
 
 def open_storage(

@@ -1,5 +1,6 @@
 """Models, their versions and aliases, and the reports on them."""
 
+import logging
 import re
 import uuid
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ from models_store.schema import Alias, AliasMove, Counter, StoredReport, Version
 from models_store.storage import FolderStorage
 
 _REPORT_ID = re.compile(r"[0-9a-f]{32}")
+log = logging.getLogger("wrf")
 
 
 class NewReport(NamedTuple):
@@ -203,7 +205,10 @@ class Registry:
             return aliases.history(session, model)
 
     def delete(self, model: str, reference: int | str) -> Version:
-        """Delete a version that no alias holds, with its reports and its artifact."""
+        """Delete a version that no alias holds, with its reports and its artifact.
+
+        The version is gone once its row is. An artifact that cannot be removed is only logged.
+        """
         with self.database.transaction() as session:
             lock(session, model)
             version = resolve(session, model, reference)
@@ -214,7 +219,15 @@ class Registry:
                 )
             session.execute(sa.delete(StoredReport).filter_by(**key))
             session.delete(version)
-        self.storage.remove(version.artifact_id)
+        try:
+            self.storage.remove(version.artifact_id)
+        except UnavailableError as error:
+            log.warning(
+                "%s is deleted, but its artifact is still stored. Remove it later with "
+                "`wrf db clean --min-age-hours 0`, while nothing is being trained. %s",
+                version,
+                error,
+            )
         return version
 
     def remove_orphans(self, min_age_seconds: float) -> list[str]:
@@ -228,8 +241,12 @@ class Registry:
                     "may belong to another. Nothing was removed."
                 )
         orphans = sorted(id_ for id_ in ages.keys() - named if ages[id_] >= min_age_seconds)
-        for artifact_id in orphans:
-            self.storage.remove(artifact_id)
+        for n_removed, artifact_id in enumerate(orphans):
+            try:
+                self.storage.remove(artifact_id)
+            except UnavailableError as error:
+                message = f"Only {n_removed} of {len(orphans)} artifacts were removed. {error}"
+                raise UnavailableError(message) from error
         return orphans
 
     def add_report(self, version: Version, report: NewReport) -> StoredReport:

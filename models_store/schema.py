@@ -17,11 +17,6 @@ from sqlalchemy import (
 )
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
-REVISIONS = ("0001", "0002", "0003")
-REVISION = REVISIONS[-1]
-"""The migration that these tables match."""
-VERSION_TABLE = "wrf_alembic_version"
-
 
 class UtcDateTime(TypeDecorator[datetime]):
     """A timestamp that is read back in UTC, even from SQLite, which stores no time zone."""

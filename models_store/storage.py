@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from models_store.artifact import Artifact, read_artifact, write_artifact
-from models_store.errors import RegistryError, UnavailableError
+from models_store.errors import DiskError, RegistryError, UnavailableError
 
 ARTIFACT_ID = re.compile(r"[0-9a-f]{32}")
 NUMBERS = "numbers"
@@ -29,8 +29,7 @@ class FolderStorage:
         except BaseException as error:
             shutil.rmtree(self.root / artifact_id, ignore_errors=True)
             if isinstance(error, OSError):
-                cause = error.strerror or f"{error}; the disk may be full"
-                raise UnavailableError(f"Cannot write to {self.root}: {cause}.") from error
+                raise disk_error(self.root, error) from error
             raise
 
     def get(self, artifact_id: str, manifest_sha256: str) -> Artifact:
@@ -39,7 +38,8 @@ class FolderStorage:
 
     def remove(self, artifact_id: str) -> None:
         """Delete an artifact. Processes that have it mapped keep their copy."""
-        shutil.rmtree(self.root / artifact_id, ignore_errors=True)
+        with translate_errors(self.root), suppress(FileNotFoundError):
+            shutil.rmtree(self.root / artifact_id)
 
     def ages(self) -> dict[str, float]:
         """The seconds since each artifact was last written to, by id."""
@@ -71,6 +71,12 @@ class FolderStorage:
 def max_number(names: Iterable[str]) -> int:
     """The highest version number among some files' names, or 0."""
     return max((int(name) for name in names if re.fullmatch(r"[0-9]{1,8}", name)), default=0)
+
+
+def disk_error(folder: Path, error: OSError) -> DiskError:
+    """The error for a local folder that cannot be written to."""
+    cause = error.strerror or f"{error}; the disk may be full"
+    return DiskError(f"Cannot write to {folder}: {cause}.")
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import settings
 
 from tests.product import Wrf, train_examples
-from tests.services import running_postgres
+from tests.services import PgBouncer, running_postgres
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -55,3 +55,11 @@ def client(examples):
 def postgres():
     with running_postgres() as server:
         yield server
+
+
+@pytest.fixture(scope="session")
+def pgbouncer(postgres):
+    if not PgBouncer.PROGRAM:
+        pytest.skip("pgbouncer is not installed")
+    with PgBouncer(postgres) as pooler:
+        yield pooler

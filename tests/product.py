@@ -10,7 +10,8 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from unittest import mock
 import httpx
 import numpy as np
 import polars as pl
+import psutil
 import uvicorn
 
 from app.api.application import create_app
@@ -155,12 +157,12 @@ class Wrf:
             return Settings.from_environment().open_registry()
 
     @contextmanager
-    def served(self, **settings):
+    def served(self, root_path="", **settings):
         """A client of uvicorn, running in a thread on a loopback port."""
         with mock.patch.dict(os.environ, self.environment):
             settings = ServerSettings(**{"log_level": "warning", **settings})
             app = create_app(settings)
-        server = uvicorn.Server(configure(app, settings, host="127.0.0.1", port=0, log_config=None))
+        server = uvicorn.Server(configure(app, settings, port=0, root_path=root_path))
         thread = threading.Thread(target=server.run)
         thread.start()
         try:
@@ -174,11 +176,11 @@ class Wrf:
             thread.join()
 
     @contextmanager
-    def process(self, *arguments, command=WRF, limits=()):
+    def process(self, *arguments, command=WRF, limits=(), output=None, verify=None):
         """A client of the real command in its own process, which logs to `client.log`."""
         port = free_port()
         log = self.folder / f"server-{port}.log"
-        with log.open("w") as output:
+        with log.open("w") as file:
             process = subprocess.Popen(
                 [
                     *(["prlimit", *limits] if limits else []),
@@ -189,11 +191,12 @@ class Wrf:
                 ],
                 env=os.environ | self.environment,
                 cwd=self.folder,
-                stdout=output,
-                stderr=output,
+                stdout=output or file,
+                stderr=output or file,
             )
         try:
-            with httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=60) as client:
+            url = f"{'https' if verify else 'http'}://127.0.0.1:{port}"
+            with httpx.Client(base_url=url, timeout=60, verify=verify or True) as client:
                 client.process, client.log = process, log
                 wait_until(lambda: process.poll() is not None or answers(client, "/healthz"), 240)
                 assert process.poll() is None, log.read_text()
@@ -226,6 +229,37 @@ def wait_until(condition, seconds=30):
 def predict(client, name="cd4", features=PATIENT, params=None, **options):
     body = {"features": features, **options}
     return client.post(f"/v1/models/{name}/predict", json=body, params=params)
+
+
+@contextmanager
+def steady_load(client, features=PATIENT, *, may_lose_connections=False):
+    """Keep predicting, on a new connection each time. Every request must be answered alike."""
+    stop, expected = threading.Event(), predict(client, features=features).raise_for_status().json()
+
+    def call():
+        headers, n_answers = {**client.headers, "connection": "close"}, 0
+        with httpx.Client(base_url=client.base_url, headers=headers, timeout=30) as caller:
+            while not (stop.wait(0.01) and n_answers):
+                # A worker that is killed takes with it the requests that it has accepted.
+                with suppress(*[httpx.ReadError, httpx.RemoteProtocolError] * may_lose_connections):
+                    assert predict(caller, features=features).json() == expected
+                    n_answers += 1
+        return n_answers
+
+    with ThreadPoolExecutor(2) as threads:
+        calls = [threads.submit(call) for _ in range(2)]
+        try:
+            yield
+        finally:
+            stop.set()
+        assert all(call.result() for call in calls)
+
+
+def workers_of(client):
+    children = psutil.Process(client.process.pid).children()
+    with suppress(psutil.NoSuchProcess):
+        return [child for child in children if "--multiprocessing-fork" in child.cmdline()]
+    return []
 
 
 def features_of(table):

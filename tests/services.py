@@ -1,4 +1,4 @@
-"""A real PostgreSQL and an S3-compatible store, each on a loopback port of its own."""
+"""A real PostgreSQL, PgBouncer and S3-compatible store on loopback ports, and a small disk."""
 
 import os
 import select
@@ -15,8 +15,9 @@ from unittest import mock
 
 import psutil
 import psycopg
+import pytest
 
-from tests.product import free_port
+from tests.product import free_port, wait_until
 
 
 class Postgres:
@@ -91,6 +92,68 @@ def _title(process):
         return process.cmdline()
     except psutil.NoSuchProcess:
         return []
+
+
+class PgBouncer:
+    """A pooler in transaction mode, with so few sessions that its clients share them."""
+
+    PROGRAM = shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")
+
+    def __init__(self, postgres):
+        self._postgres, self.port = postgres, free_port()
+
+    def __enter__(self):
+        folder = self._postgres.folder
+        (folder / "users").write_text('"wrf" ""')
+        (folder / "pgbouncer.ini").write_text(
+            f"[databases]\n* = host=127.0.0.1 port={self._postgres.port}\n"
+            f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {self.port}\nunix_socket_dir =\n"
+            "auth_type = trust\nauth_file = users\npool_mode = transaction\n"
+            "default_pool_size = 2\nserver_round_robin = 1\nserver_idle_timeout = 2\n"
+        )
+        self._process = subprocess.Popen(
+            [self.PROGRAM, "-q", "pgbouncer.ini"], cwd=folder, user=self._postgres.user
+        )
+        wait_until(lambda: is_listening(self.port))
+        return self
+
+    def __exit__(self, *_):
+        self._process.kill()
+        self._process.wait()
+
+    def new_database(self):
+        return self._postgres.new_database().replace(f":{self._postgres.port}/", f":{self.port}/")
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+class SmallDisk:
+    """A tmpfs of a few megabytes, which can be filled to its last block."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def __enter__(self):
+        self.folder.mkdir(parents=True)
+        command = ["mount", "-t", "tmpfs", "-o", "size=8m", "tmpfs", self.folder]
+        if not shutil.which("mount") or subprocess.call(command, stderr=subprocess.DEVNULL):
+            pytest.skip("this user cannot mount a tmpfs")
+        return self
+
+    def __exit__(self, *_):
+        subprocess.run(["umount", "--lazy", self.folder], check=True)
+
+    @contextmanager
+    def full(self):
+        with pytest.raises(OSError, match="No space left"):
+            (self.folder / "filler").write_bytes(bytes(9 << 20))
+        try:
+            yield
+        finally:
+            (self.folder / "filler").unlink()
 
 
 class Relay:

@@ -13,6 +13,7 @@ from pydantic import TypeAdapter
 from app.api import schemas
 from app.api.access import AccessMiddleware
 from app.api.capacity import LoadSheddingMiddleware
+from app.api.hosting.status import SupervisorLink
 from app.api.observability import ObservabilityMiddleware
 from app.api.problems import documented, handle_errors
 from app.api.routes import drift, models, operations, pages, predictions, reports
@@ -45,10 +46,12 @@ class Application(FastAPI):
         return super().openapi()
 
 
-def create_app(settings: ServerSettings | None = None) -> FastAPI:
+def create_app(
+    settings: ServerSettings | None = None, supervisor: SupervisorLink | None = None
+) -> FastAPI:
     """Build the service. Nothing connects or loads until it starts."""
     settings = settings or ServerSettings.from_environment()
-    service = Service(settings)
+    service = Service(settings, supervisor)
 
     @asynccontextmanager
     async def lifespan(_app: FastAPI) -> AsyncIterator[None]:
@@ -80,7 +83,7 @@ def create_app(settings: ServerSettings | None = None) -> FastAPI:
 
     # Middleware runs in reverse order, so unauthorized requests never count towards the load limit.
     app.add_middleware(predictions.DirectRoutes)
-    app.add_middleware(LoadSheddingMiddleware, settings)
+    app.add_middleware(LoadSheddingMiddleware, settings, service.metrics)
     app.add_middleware(AccessMiddleware, settings, service.keyring)
     if settings.cors_origins:
         app.add_middleware(

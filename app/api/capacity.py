@@ -9,7 +9,9 @@ from typing import TypeVar
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.api.access import PROBES
+from app.api.metrics import Metrics
 from app.api.problems import RefusalError, problem_response
+from app.api.sending import LargeAnswers
 from app.api.settings import ServerSettings
 
 SMALL_BODY = 1 << 16
@@ -42,11 +44,15 @@ class BoundedExecutor:
 
 
 class LoadSheddingMiddleware:
-    """Answers 503 when too many requests or body bytes are in flight. Health probes are exempt."""
+    """Answers 503 when too many requests or bytes are in flight. Health probes are exempt.
 
-    def __init__(self, app: ASGIApp, settings: ServerSettings) -> None:
+    A request gives up its slot when its answer is ready, so a client that does not read holds none.
+    """
+
+    def __init__(self, app: ASGIApp, settings: ServerSettings, metrics: Metrics) -> None:
         self._app, self._free_slots = app, settings.max_concurrent_requests
         self._free_bytes = (settings.max_concurrent_batches + 1) * settings.max_body_bytes
+        self._large_answers = LargeAnswers(2 * settings.max_response_bytes, metrics)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         """Pass a request on, or answer 503."""
@@ -56,7 +62,14 @@ class LoadSheddingMiddleware:
         if not self._free_slots:
             await problem_response(503, "The server is overloaded.")(scope, receive, send)
             return
-        n_bytes = 0
+        n_bytes, n_slots = 0, 1
+        start: Message | None = None
+
+        def release() -> None:
+            nonlocal n_bytes, n_slots
+            self._free_slots += n_slots
+            self._free_bytes += n_bytes
+            n_bytes = n_slots = 0
 
         async def receive_and_count() -> Message:
             nonlocal n_bytes
@@ -67,9 +80,22 @@ class LoadSheddingMiddleware:
                 raise RefusalError(503, "Too many large bodies are waiting.")
             return message
 
+        async def send_within_budget(message: Message) -> None:
+            nonlocal start
+            if message["type"] == "http.response.start":
+                start = message  # It waits for the body, whose size may turn it into a refusal.
+                release()
+                return
+            head, start = start, None
+            if head and len(message.get("body", b"")) > SMALL_BODY and not message.get("more_body"):
+                await self._large_answers.send(scope, send, head, message)
+                return
+            if head:
+                await send(head)
+            await send(message)
+
         self._free_slots -= 1
         try:
-            await self._app(scope, receive_and_count, send)
+            await self._app(scope, receive_and_count, send_within_budget)
         finally:
-            self._free_slots += 1
-            self._free_bytes += n_bytes
+            release()

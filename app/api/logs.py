@@ -1,12 +1,15 @@
 """Logs as JSON lines on standard error. Nothing that a client sent as data goes into them."""
 
 import logging
-import sys
 import traceback
 from datetime import UTC, datetime
+from functools import cache
 from typing import Any
 
 from pydantic_core import to_json
+
+from app.api.hosting.log_queue import LogQueue
+from app.api.hosting.status import Readings
 
 
 class JsonFormatter(logging.Formatter):
@@ -20,27 +23,43 @@ class JsonFormatter(logging.Formatter):
             frames = traceback.extract_tb(record.exc_info[2])
             stack = [f"{frame.filename}:{frame.lineno} in {frame.name}" for frame in frames]
             facts = {**facts, "exception": type(record.exc_info[1]).__name__, "stack": stack}
-        return log_line(record.levelname.lower(), record.getMessage(), facts)
+        return _line(record.levelname.lower(), record.getMessage(), facts).decode()
 
 
-def log_line(level: str, event: str, facts: dict[str, Any]) -> str:
-    """Format one event as a line of JSON."""
-    line = {"time": datetime.now(UTC), "level": level, "event": event, **facts}
-    return to_json(line, ensure_ascii=True).decode()
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        try:
+            log_queue().put(self.format(record).encode())
+        except Exception:  # Logging must not raise in its caller.
+            self.handleError(record)
+
+
+@cache
+def log_queue() -> LogQueue:
+    """This process's queue in front of standard error."""
+    return LogQueue(2, lambda count: _line("warning", "log_lines_dropped", {"count": count}))
+
+
+def dropped_lines() -> Readings:
+    """The metric of the lines that this process could not write."""
+    return Readings({("wrf_log_lines_dropped",): log_queue().n_dropped}, {})
 
 
 def log_request(facts: dict[str, Any]) -> None:
     """Log a request. A `LogRecord` would cost a tenth of a whole prediction."""
-    sys.stderr.write(log_line("info", "request", facts) + "\n")
+    log_queue().put(_line("info", "request", facts))
 
 
-def logging_config(level: str) -> dict[str, Any]:
-    """The configuration that sends the service's and uvicorn's logs through `JsonFormatter`."""
-    return {
-        "version": 1,
-        "disable_existing_loggers": False,
-        "formatters": {"json": {"()": JsonFormatter}},
-        "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "json"}},
-        "root": {"handlers": ["stderr"], "level": "WARNING"},
-        "loggers": {name: {"level": level.upper()} for name in ("wrf", "uvicorn.error")},
-    }
+def start_logging(level: str) -> None:
+    """Send all of this process's logs and Python's warnings through the queue."""
+    handler = _Handler()
+    handler.setFormatter(JsonFormatter())
+    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    logging.captureWarnings(True)
+    for name in ("wrf", "uvicorn.error"):
+        logging.getLogger(name).setLevel(level.upper())
+
+
+def _line(level: str, event: str, facts: dict[str, Any]) -> bytes:
+    line = {"time": datetime.now(UTC), "level": level, "event": event, **facts}
+    return to_json(line, ensure_ascii=True)

@@ -1,50 +1,44 @@
-"""Prometheus metrics. Every label comes from the registry or the routes, never from a client."""
+"""Prometheus metrics. Every label comes from the registry or the routes, never from a client.
 
+Values are kept in memory and reach other workers through the supervisor. prometheus-client's
+multiprocess mode is not used, because a process dies when its mapped files meet a full disk.
+"""
+
+import os
+import threading
+import time
+from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import cache, partial
-from typing import Any
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest
-
-from app.api.hosting import shared_metrics
+from app.api.exposition import BUCKETS, DRIFT_TIME, exposition
+from app.api.hosting.status import Readings, Series, SupervisorLink, Totals
+from app.api.logs import dropped_lines
+from app.api.problems import RefusalError
 from app.reports.monitoring.drift import Drift
-
-_SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10)
 
 
 class Metrics:
-    """One worker's metrics. Several workers share theirs through files, so any can report all."""
+    """One worker's metrics. With a supervisor, it reports those of all workers."""
 
-    def __init__(self) -> None:
-        self._all_workers = shared_metrics.share()
-        self._registry = registry = CollectorRegistry()
-        version, feature = ["model", "version"], ["model", "version", "feature"]
-        counter = partial(Counter, registry=registry)
-        histogram = partial(Histogram, registry=registry, buckets=_SECONDS)
-        requests = counter("wrf_requests", "Requests", ["route", *version, "status"])
-        seconds = histogram("wrf_request_seconds", "Time to answer", ["route", *version])
-        self.requests, self.seconds = cache(requests.labels), cache(seconds.labels)
-        self.predictions = cache(counter("wrf_predictions", "Patients predicted", version).labels)
-        outside = counter("wrf_out_of_range_inputs", "Values outside the training range", feature)
-        failures = counter("wrf_load_failures", "Versions that failed to load", version)
-        self.out_of_range, self.load_failures = outside.labels, failures.labels
+    def __init__(self, supervisor: SupervisorLink | None = None) -> None:
+        self._supervisor, self._lock = supervisor, threading.Lock()
+        self._counts: defaultdict[Series, float] = defaultdict(float)
+        self._gauges: dict[Series, float] = {}
+        if supervisor:
+            supervisor.read_metrics = self._readings
 
-        def gauge(name: str, meaning: str, over_workers: Any, labels: Sequence[str] = ()) -> Gauge:
-            return Gauge(name, meaning, labels, registry=registry, multiprocess_mode=over_workers)
+    def count(self, *series: object) -> None:
+        """Add one to a counter, given by its name and the values of its labels."""
+        with self._lock:
+            self._counts[series] += 1
 
-        alias = ["model", "alias"]
-        self._workers = gauge("wrf_workers", "Workers that are serving", "livesum")
-        self._database = gauge("wrf_database_reachable", "1 if every worker can read it", "livemin")
-        self._store = gauge("wrf_store_reachable", "1 if every worker can read it", "livemin")
-        self._counts = gauge("wrf_drift_counts_stored", "1 if every worker can write", "livemin")
-        self._keys_age = gauge("wrf_keys_age_seconds", "Age of the oldest list of keys", "livemax")
-        self._served = gauge("wrf_served_version", "What an alias answers with", "liveall", alias)
-        self._promoted = gauge("wrf_promoted_version", "What an alias names", "liveall", alias)
-        newest = "livemostrecent"
-        self._drifted = gauge("wrf_feature_drifted", "1 if it has drifted", newest, feature)
-        self._distance = gauge("wrf_feature_drift", "Its distance from training", newest, feature)
-        self._features: set[tuple[str, int, str]] = set()
-        self._aliases: set[tuple[str, str]] = set()
+    def count_request(self, labels: Series, status: int, seconds: float) -> None:
+        """Count a request by its route, model and version, with the time that it took."""
+        with self._lock:
+            self._counts["wrf_requests", *labels, status] += 1
+            self._counts["wrf_request_seconds", *labels, bisect_left(BUCKETS, seconds)] += 1
+            self._counts["wrf_request_seconds", *labels, "sum"] += seconds
 
     def publish(
         self,
@@ -56,38 +50,55 @@ class Metrics:
         served: Mapping[tuple[str, str], int],
         promoted: Mapping[tuple[str, str], int],
     ) -> None:
-        """Set the gauges. An alias that is gone gets 0, as a shared gauge cannot be removed."""
-        shared_metrics.restore()
-        self._workers.set(1)
-        self._database.set(database_is_reachable)
-        self._store.set(store_is_reachable)
-        self._counts.set(counts_are_stored)
-        self._keys_age.set(keys_age)
-        self._aliases = self._aliases | served.keys() | promoted.keys()
-        for key in self._aliases:
-            self._served.labels(*key).set(served.get(key, 0))
-            self._promoted.labels(*key).set(promoted.get(key, 0))
+        """Set the gauges of this worker's state."""
+        gauges: dict[Series, float] = {
+            ("wrf_workers",): 1,
+            ("wrf_database_reachable",): database_is_reachable,
+            ("wrf_store_reachable",): store_is_reachable,
+            ("wrf_drift_counts_stored",): counts_are_stored,
+            ("wrf_keys_age_seconds",): keys_age,
+        }
+        for alias in served.keys() | promoted.keys():
+            gauges["wrf_served_version", *alias] = served.get(alias, 0)
+            gauges["wrf_promoted_version", *alias] = promoted.get(alias, 0)
+        self._set(gauges, "wrf_served_version", "wrf_promoted_version")
 
     def publish_drift(self, drifts: Sequence[Drift]) -> None:
-        """Set the drift gauges of the versions in service, and reset those of the others to 0."""
-        current = {(d.model, d.version, f.feature): f for d in drifts for f in d.features}
-        self._features |= current.keys()
-        for key in self._features:
-            feature = current.get(key)
-            self._drifted.labels(*key).set(bool(feature and feature.drifted))
-            self._distance.labels(*key).set(
-                (feature and not feature.ignored and feature.distance) or 0
-            )
+        """Set the drift gauges of the versions in service."""
+        gauges: dict[Series, float] = {DRIFT_TIME: time.time()}
+        for drift in drifts:
+            for each in drift.features:
+                labels = (drift.model, drift.version, each.feature)
+                gauges["wrf_feature_drifted", *labels] = bool(each.drifted)
+                gauges["wrf_feature_drift", *labels] = 0 if each.ignored else each.distance or 0
+        self._set(gauges, "wrf_feature_drifted", "wrf_feature_drift")
 
     def served_by_others(self) -> dict[tuple[str, str], int]:
-        """For each model and alias, a version that some worker is serving."""
+        """For each model and alias, a version that some other worker is serving."""
+        totals = self._supervisor.totals() if self._supervisor else None
         return {
-            (sample.labels["model"], sample.labels["alias"]): int(sample.value)
-            for metric in (self._all_workers.collect() if self._all_workers else ())
-            for sample in metric.samples
-            if metric.name == "wrf_served_version" and sample.value
+            (series[1], series[2]): int(number)
+            for gauges in (totals.gauges_by_pid.values() if totals else ())
+            for series, number in gauges.items()
+            if series[0] == "wrf_served_version" and number
         }
 
     def exposition(self) -> bytes:
         """The metrics of all workers, as Prometheus reads them."""
-        return generate_latest(self._all_workers or self._registry)
+        if self._supervisor is None:
+            counts, gauges = self._readings()
+            return exposition(Totals(counts, {os.getpid(): gauges}), by_pid=False)
+        if totals := self._supervisor.totals():
+            return exposition(totals, by_pid=True)
+        # This worker's counts alone would look like a reset of every counter.
+        raise RefusalError(503, "The metrics of the other workers are not available.")
+
+    def _set(self, gauges: dict[Series, float], *names_to_reset: str) -> None:
+        """Set gauges. Any other series under the given names becomes 0."""
+        with self._lock:
+            self._gauges |= {series: 0 for series in self._gauges if series[0] in names_to_reset}
+            self._gauges |= gauges
+
+    def _readings(self) -> Readings:
+        with self._lock:
+            return Readings({**self._counts, **dropped_lines().counts}, self._gauges.copy())

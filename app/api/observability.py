@@ -36,6 +36,8 @@ class ObservabilityMiddleware:
         method = scope["method"] if scope["method"] in _METHODS else "OTHER"
         if method == "HEAD":  # Route it as GET. uvicorn still sees HEAD, and sends no body.
             scope = {**scope, "method": "GET"}
+        if root := scope.get("root_path"):  # Pages use relative URLs, so nothing needs the prefix.
+            scope = {**scope, "root_path": "", "path": _without_prefix(scope["path"], root)}
 
         # Browsers may cache static files if they revalidate them, but never an API response.
         caching = b"no-cache" if scope["path"].startswith("/static/") else b"no-store"
@@ -59,10 +61,16 @@ class ObservabilityMiddleware:
     def _record(self, scope: Scope, method: str, facts: dict[str, Any], seconds: float) -> None:
         route = getattr(scope.get("route"), "path", "other")
         labels = (route, facts.get("model", ""), facts.get("version", ""))
-        self._metrics.requests(*labels, facts.get("status", 0)).inc()
-        self._metrics.seconds(*labels).observe(seconds)
+        self._metrics.count_request(labels, facts.get("status", 0), seconds)
         if log.isEnabledFor(logging.DEBUG if route in PROBES else logging.INFO):
             log_request({"method": method, "route": route, "ms": round(seconds * 1000, 2), **facts})
+
+
+def _without_prefix(path: str, root: str) -> str:
+    rest = path.removeprefix(root.rstrip("/"))
+    if root.endswith("/") and rest.startswith("//"):  # uvicorn joins the two as they are.
+        return rest[1:]
+    return (rest or "/") if rest[:1] in ("", "/") else path
 
 
 def _request_id(scope: Scope) -> bytes:

@@ -11,7 +11,7 @@ from starlette.exceptions import HTTPException
 
 from app.errors import Fault, InputError
 from app.problem import problem
-from models_store import ArtifactError, NotFoundError, RegistryError, UnavailableError
+from models_store import ArtifactError, DiskError, NotFoundError, RegistryError, UnavailableError
 
 MEDIA_TYPE = "application/problem+json"
 RETRY_SOON = {"Retry-After": "1"}
@@ -96,6 +96,8 @@ async def respond_to(request: Request, error: Exception) -> Response:
             return problem_response(404, str(error))
         case ArtifactError():
             return problem_response(503, str(error))
+        case DiskError():
+            return problem_response(503, "The server cannot write to its own disk. See its log.")
         case UnavailableError():  # Its message names hosts, which is for the operator alone.
             log.warning("registry_unavailable", extra={"facts": {"cause": str(error)}})
             return problem_response(503, REGISTRY_UNREACHABLE)

@@ -7,10 +7,11 @@ import os
 import signal
 import socket
 import sys
-import tempfile
+import threading
 import time
 from contextlib import suppress
 from functools import partial
+from multiprocessing.connection import Connection as Pipe
 from typing import Any
 
 import uvicorn
@@ -18,83 +19,129 @@ from fastapi import FastAPI
 
 from app.api.access import require_protection
 from app.api.hosting.connections import Connection
-from app.api.hosting.shared_metrics import FOLDER_VARIABLE
-from app.api.hosting.workers import SingleProcessServer, Supervisor, stop_with_supervisor
-from app.api.logs import logging_config
+from app.api.hosting.status import SupervisorLink
+from app.api.hosting.tls import Certificate
+from app.api.hosting.workers import Supervisor
+from app.api.logs import dropped_lines, log_queue, start_logging
 from app.api.registry_cache.keyring import Keyring
 from app.api.settings import ServerSettings
 from app.errors import InputError
 from models_store import UnavailableError
 from models_store.keys import list_keys
 
+_GRACE_SECONDS = 1  # after the time that requests in flight have to finish
 log = logging.getLogger("wrf")
 
 
 def check_can_serve(settings: ServerSettings) -> None:
     """Raise, in plain words, what would stop every worker from starting."""
+    _certificate(settings)
     with settings.open_registry() as registry:
         keyring = Keyring(registry.database, settings.home)
         keyring.poller.read()
         require_protection(settings, keyring.any_created)
-    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
-    try:
-        socket.create_server((settings.host, settings.port), family=family).close()
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "unknown host"
-        message = f"Cannot listen on {settings.host} port {settings.port}: {cause}. See --port."
-        raise InputError(message) from None
+    _bind(settings).close()
 
 
 def serve(settings: ServerSettings) -> None:
-    """Serve until a signal arrives, then finish the requests in flight."""
+    """Serve until SIGINT or SIGTERM arrives, then finish the requests in flight."""
+    _on_hangup(None)
     check_can_serve(settings)
+    start_logging(settings.log_level)
     _raise_file_limit()
-    config = configure(partial(start_worker, settings), settings, factory=True)
-    if settings.workers == 1:
-        worker = SingleProcessServer(config)
-        with suppress(KeyboardInterrupt):
-            worker.run()
-        has_failed = not worker.started
-    else:
-        with tempfile.TemporaryDirectory(prefix="wrf-metrics-") as folder:
-            os.environ[FOLDER_VARIABLE] = folder
-            supervisor = Supervisor(config, [config.bind_socket()])
-            supervisor.run()
-        has_failed = supervisor.has_failed
-    if has_failed:
+    with _bind(settings) as listener:
+        log.info("starting", extra={"facts": {"url": settings.url, "workers": settings.workers}})
+        if settings.workers == 1:
+            has_served = _run_worker(settings, listener, None)
+        else:
+            main = partial(_run_supervised, settings, listener)
+            supervisor = Supervisor(main, settings.workers, dropped_lines)
+            # Closing the listener refuses new callers, who would otherwise be left to wait.
+            has_served = supervisor.run(settings.shutdown_seconds + _GRACE_SECONDS, listener.close)
+            log_queue().flush()
+    if not has_served:
         raise InputError("The server failed to start. Its log says why.")
 
 
 def configure(app: Any, settings: ServerSettings, **options: Any) -> uvicorn.Config:
     """uvicorn's configuration for these settings."""
-    defaults: dict[str, Any] = {
-        "host": settings.host,
-        "port": settings.port,
-        "workers": settings.workers,
-        "http": partial(Connection, header_seconds=settings.header_timeout_seconds),
-        "lifespan": "on",
-        "ws": "none",
-        "access_log": False,
-        "proxy_headers": False,
-        "server_header": False,
-        "log_config": logging_config(settings.log_level),
-        "timeout_keep_alive": settings.keep_alive_seconds,
-        "timeout_graceful_shutdown": settings.shutdown_seconds,
-        "timeout_worker_healthcheck": 60,
-    }
-    return uvicorn.Config(app, **defaults | options)
+    return uvicorn.Config(
+        app,
+        http=partial(  # type: ignore[arg-type]
+            Connection,
+            header_seconds=settings.header_timeout_seconds,
+            write_seconds=settings.write_timeout_seconds,
+        ),
+        lifespan="on",
+        ws="none",
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        log_config=None,
+        timeout_keep_alive=settings.keep_alive_seconds,
+        timeout_graceful_shutdown=settings.shutdown_seconds,
+        **options,
+    )
 
 
-def start_worker(settings: ServerSettings) -> FastAPI:
-    """Build the application in a process that does nothing else."""
-    stop_with_supervisor()
-    _wait_for_database(settings)
+def _run_supervised(settings: ServerSettings, listener: socket.socket, *pipes: Pipe) -> None:
+    _on_hangup(None)
+    start_logging(settings.log_level)
+    try:
+        sys.exit(not _run_worker(settings, listener, SupervisorLink(*pipes)))
+    except Exception as error:
+        facts = {"cause": str(error)} if isinstance(error, InputError) else {}
+        log.exception("worker_failed", extra={"facts": facts})
+        log_queue().flush()
+        sys.exit(1)
+
+
+def _run_worker(
+    settings: ServerSettings, listener: socket.socket, supervisor: SupervisorLink | None
+) -> bool:
+    """Serve in this process. Return False if the application failed to start."""
+    options: dict[str, Any] = {}
+    if certificate := _certificate(settings):
+        options["ssl_context_factory"] = lambda *_: certificate.context
+        _on_hangup(certificate)
+    if supervisor:
+
+        async def note_turn() -> None:
+            supervisor.note_turn()
+
+        options |= {"callback_notify": note_turn, "timeout_notify": 0}
+    # uvicorn takes the signal over while it runs, and raises it again once it has shut down.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        _wait_for_database(settings)
+        server = _Server(configure(_build_application(settings, supervisor), settings, **options))
+        server.run([listener])
+    except KeyboardInterrupt:
+        return True
+    except SystemExit:  # uvicorn's answer to an application that fails to start
+        return False
+    finally:
+        log_queue().flush()
+    return server.started
+
+
+class _Server(uvicorn.Server):
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        """Finish the requests in flight, but exit at the deadline even if a thread is blocked."""
+        seconds = (self.config.timeout_graceful_shutdown or 0) + _GRACE_SECONDS
+        exit_timer = threading.Timer(seconds, os._exit, [0])
+        exit_timer.daemon = True
+        exit_timer.start()
+        await super().shutdown(sockets)
+
+
+def _build_application(settings: ServerSettings, supervisor: SupervisorLink | None) -> FastAPI:
     gc.disable()  # Importing makes little garbage, and collecting slows it.
     from app.api.application import create_app
 
     # While a batch runs, a single prediction waits this long each time that it needs the GIL.
     sys.setswitchinterval(0.0002)
-    app = create_app(settings)
+    app = create_app(settings, supervisor)
     gc.freeze()  # Full collections then skip the modules, which would take tens of milliseconds.
     gc.enable()
     return app
@@ -102,18 +149,47 @@ def start_worker(settings: ServerSettings) -> FastAPI:
 
 def _wait_for_database(settings: ServerSettings) -> None:
     """Wait for the database, or this worker would refuse requests that the others can answer."""
-    handlers = {s: signal.signal(s, signal.SIG_DFL) for s in (signal.SIGINT, signal.SIGTERM)}
     with settings.open_registry() as registry:
         for attempt in itertools.count():
             try:
                 list_keys(registry.database)
-                break
+                return
             except UnavailableError as error:
                 if not attempt:
                     log.warning("worker_waiting", extra={"facts": {"cause": str(error)}})
                 time.sleep(1)
-    for number, handler in handlers.items():
-        signal.signal(number, handler)
+
+
+def _certificate(settings: ServerSettings) -> Certificate | None:
+    if settings.tls_cert_file:
+        return Certificate(settings.tls_cert_file, settings.tls_key_file)
+    if settings.tls_key_file:
+        raise InputError("A TLS key needs its certificate: set WRF_TLS_CERT_FILE or --tls-cert.")
+    return None
+
+
+def _on_hangup(certificate: Certificate | None) -> None:
+    """Have SIGHUP reload the certificate if there is one, and never end the process."""
+    if sys.platform != "win32":
+        signal.signal(
+            signal.SIGHUP, (lambda *_: certificate.reload()) if certificate else signal.SIG_IGN
+        )
+
+
+def _bind(settings: ServerSettings) -> socket.socket:
+    """Bind the port without listening, so that callers are refused until a worker is ready."""
+    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
+    try:
+        if sys.platform != "win32":
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind((settings.host, settings.port))
+    except OSError as error:
+        listener.close()
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "unknown host"
+        message = f"Cannot listen on {settings.host} port {settings.port}: {cause}. See --port."
+        raise InputError(message) from None
+    return listener
 
 
 def _raise_file_limit() -> None:

@@ -14,6 +14,7 @@ from joblib import cpu_count
 from app.api.access import require_protection
 from app.api.answering.micro_batching import MicroBatcher
 from app.api.capacity import BoundedExecutor
+from app.api.hosting.status import SupervisorLink
 from app.api.metrics import Metrics
 from app.api.problems import REGISTRY_UNREACHABLE, RefusalError
 from app.api.registry_cache.drift_monitor import DriftMonitor
@@ -32,8 +33,8 @@ _LOAD_SECONDS, _LAST_WRITE_SECONDS = 60, 1.5
 class Service:
     """The registry, the loaded models, the keys and the metrics of one worker."""
 
-    def __init__(self, settings: ServerSettings) -> None:
-        self.settings, self.metrics = settings, Metrics()
+    def __init__(self, settings: ServerSettings, supervisor: SupervisorLink | None) -> None:
+        self.settings, self.metrics = settings, Metrics(supervisor)
         self.registry = settings.open_registry()
         self.keyring = Keyring(self.registry.database, settings.home)
         self.models = ServedModels(self.registry, settings.max_model_bytes, self.metrics)

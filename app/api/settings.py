@@ -1,10 +1,12 @@
 """The settings that only the server uses."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, StringConstraints
 from pydantic_settings import NoDecode
 
+from app.api.hosting.memory import memory_limit
 from app.reports.monitoring import DEFAULT_DAYS, MAX_DAYS
 from app.settings import Settings
 
@@ -22,12 +24,19 @@ def _unless_injected(value: Any) -> Any:
     return _PORT if isinstance(value, str) and "://" in value else value
 
 
+def default_model_bytes() -> int:
+    """Half of the container's memory, and 4 GiB at most. Workers share the models that they map."""
+    return min((memory_limit() or 8 << 30) // 2, 4 << 30)
+
+
 class ServerSettings(Settings):
     """Access, limits and logging. docs/operations.md describes each."""
 
     host: str = "127.0.0.1"
     port: Annotated[int, BeforeValidator(_unless_injected)] = Field(_PORT, ge=1, le=65535)
     workers: int = Field(1, ge=1, le=256)
+    tls_cert_file: Path | None = None
+    tls_key_file: Path | None = None
 
     auth: Literal["keys", "gateway"] = "keys"
     public_metrics: bool = False
@@ -43,11 +52,12 @@ class ServerSettings(Settings):
     max_concurrent_requests: PositiveInt = 256
     max_concurrent_batches: PositiveInt = 4
     max_concurrent_explanations: PositiveInt = 16
-    max_model_bytes: PositiveInt = 4 << 30
+    max_model_bytes: PositiveInt = Field(default_factory=default_model_bytes)
     registry_timeout_seconds: float = Field(4, ge=1, le=3600)
     header_timeout_seconds: PositiveFloat = 10
     keep_alive_seconds: PositiveInt = 75
     body_timeout_seconds: PositiveFloat = 30
+    write_timeout_seconds: PositiveFloat = 30
     shutdown_seconds: PositiveInt = 25
 
     count_drift: bool = True
@@ -56,3 +66,10 @@ class ServerSettings(Settings):
     drift_ignore: Annotated[list[str], NoDecode, BeforeValidator(_split)] = Field([])
 
     log_level: Annotated[LogLevel, BeforeValidator(str.lower)] = "info"
+
+    @property
+    def url(self) -> str:
+        """Where the server can be reached from this machine."""
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
+        scheme = "https" if self.tls_cert_file else "http"
+        return f"{scheme}://{f'[{host}]' if ':' in host else host}:{self.port}"

@@ -93,12 +93,20 @@ def revoke(key: Annotated[str, Argument(metavar="KEY", help="The key's id or lab
 
 @db.command()
 def upgrade() -> None:
-    """Create the registry's tables, or bring them up to date."""
-    from models_store.schema import REVISION
+    """Create the registry's tables, or bring them up to date.
+
+    A SQLite file is backed up first. Back up PostgreSQL yourself, with pg_dump.
+    """
+    from models_store.revisions import REVISION
 
     with options.open_registry() as registry:
         found = registry.database.upgrade()
-    say(f"The database is {'already' if found == REVISION else 'now'} at revision {REVISION}.")
+    if found is None or found < REVISION:
+        say(f"The database is now at revision {REVISION}.")
+    elif found == REVISION:
+        say(f"The database is already at revision {REVISION}.")
+    else:
+        say(f"The database is at the later revision {found}, which this release can still use.")
 
 
 @db.command()

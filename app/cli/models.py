@@ -150,7 +150,7 @@ def _show_history(registry: "Registry", name: str) -> None:
     from app.models import catalog
 
     rows: list[tuple[object, ...]] = []
-    for info in catalog.describe_versions(registry, registry.versions(name)):
+    for info in catalog.describe_all_versions(registry, name):
         data, aliases = info.lineage.data, ", ".join(info.aliases)
         rows.append((info.version, info.lineage.created_at, data.rows_used, data.file, aliases))
     say()

@@ -98,6 +98,7 @@ def report(
     from app.cli import summaries
     from app.errors import InputError
     from app.reports.schema import as_report
+    from app.stored import parse_each
 
     with options.open_registry() as registry:
         number = None if version is None else registry.resolve(name, version).number
@@ -115,7 +116,9 @@ def report(
         show_json(shown.model_dump(mode="json"))
     else:
         summaries.show_report(shown)
-        summaries.show_others([as_report(row) for row in rows if row is not chosen][:10])
+        summaries.show_others(
+            parse_each([row for row in rows if row is not chosen][:10], as_report)
+        )
 
 
 @options.reads_file

@@ -6,7 +6,9 @@ import socket
 import threading
 import time
 from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
+from urllib.parse import urlsplit
 
 from typer import Option
 
@@ -21,11 +23,22 @@ Port = Annotated[int | None, Option(min=1, max=65535, help="The port.", show_def
 Workers = Annotated[int | None, Option(min=1, max=256, help="Processes.", show_default="1")]
 
 
-def serve(host: Host = None, port: Port = None, workers: Workers = None) -> None:
-    """Serve the registry's models over HTTP."""
+def serve(
+    host: Host = None,
+    port: Port = None,
+    workers: Workers = None,
+    tls_cert: Annotated[
+        Path | None, Option(help="Serve HTTPS with this PEM certificate chain.")
+    ] = None,
+    tls_key: Annotated[
+        Path | None, Option(help="The certificate's private key, if it is in another file.")
+    ] = None,
+) -> None:
+    """Serve the registry's models over HTTP or HTTPS."""
     from app.api import server
 
-    server.serve(_settings(host=host, port=port, workers=workers))
+    tls = {"tls_cert_file": tls_cert, "tls_key_file": tls_key}
+    server.serve(_settings(host=host, port=port, workers=workers, **tls))
 
 
 def demo(
@@ -71,13 +84,12 @@ def _settings(**flags: object) -> "ServerSettings":
 
 def _show_curl(settings: "ServerSettings", request: object, needs_key: bool) -> None:
     """Print a request to try, as soon as the server takes connections."""
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
+    url = settings.url
     while True:
         time.sleep(0.2)
         with suppress(OSError):
-            socket.create_connection((host, settings.port), timeout=1).close()
+            socket.create_connection((urlsplit(url).hostname, settings.port), timeout=1).close()
             break
-    url = f"http://{f'[{host}]' if ':' in host else host}:{settings.port}"
     key = ' -H "Authorization: Bearer $WRF_API_KEY"' if needs_key else ""
     note(f"\nServing synthetic models. Open {url}/ or {url}/docs, or try this. Ctrl+C stops.\n")
     say(

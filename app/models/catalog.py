@@ -13,6 +13,7 @@ from app.models.details import Details, Recalibration
 from app.models.model import example_features
 from app.models.predictions import DEFAULT_QUANTILES
 from app.record import Record
+from app.stored import parse_each, parse_stored
 from models_store import PRODUCTION, AliasMove, Registry, Version
 
 
@@ -115,12 +116,13 @@ def list_models(registry: Registry) -> list[ModelSummary]:
     """Every model, as its version in production, or else its newest, describes it."""
     summaries, retired = [], registry.snapshot().retired
     for name, (numbers, aliases) in registry.holdings().items():
-        spec = details_of(registry.resolve(name, aliases.get(PRODUCTION, numbers[-1]))).spec
+        # These keys are read as they are stored, so that a later release's version is listed too.
+        spec = registry.resolve(name, aliases.get(PRODUCTION, numbers[-1])).details["spec"]
         summaries.append(
             ModelSummary(
                 name=name,
-                description=spec.description,
-                outcome=spec.outcome.label or spec.outcome.column,
+                description=spec.get("description"),
+                outcome=spec["outcome"].get("label") or spec["outcome"]["column"],
                 aliases=aliases,
                 versions=numbers,
                 retired=name in retired,
@@ -135,6 +137,12 @@ def current_version(registry: Registry, name: str, reference: str | None) -> Ver
     if reference is None and held and PRODUCTION not in held.aliases:
         return registry.resolve(name, held.numbers[-1])
     return registry.resolve(name, PRODUCTION if reference is None else reference)
+
+
+def describe_all_versions(registry: Registry, name: str) -> list[VersionInfo]:
+    """Describe a model's versions, oldest first, without any that this release cannot read."""
+    versions, held = registry.versions(name), registry.holdings().get(name)
+    return parse_each(versions, lambda version: _describe(version, held.aliases if held else {}))
 
 
 def describe_versions(registry: Registry, versions: list[Version]) -> list[VersionInfo]:
@@ -157,7 +165,7 @@ def describe_move(move: AliasMove) -> Move:
 
 def details_of(version: Version) -> Details:
     """Parse the details that a version's row stores."""
-    return Details.model_validate(version.details)
+    return parse_stored(Details, version.details, version)
 
 
 def describe_outcome(details: Details) -> Outcome:

@@ -14,6 +14,7 @@ from app.models.details import Recalibration
 from app.record import Record
 from app.reports.estimates import Estimate
 from app.reports.validation_schema import GroupSearch, LeftOut, OperatingPoint
+from app.stored import parse_stored
 from models_store import StoredReport
 
 Verdict = Literal["calibrated", "miscalibrated", "inconclusive"]
@@ -393,4 +394,5 @@ class ReportSummary(Record):
 def as_report(row: StoredReport) -> Report:
     """Build a report from its row in the registry."""
     identity = {"id": row.id, "model": row.model, "version": row.number}
-    return Report.model_validate({**row.content, **identity, "created_at": row.created_at})
+    document = {**row.content, **identity, "created_at": row.created_at}
+    return parse_stored(Report, document, f"the report {row.id}")

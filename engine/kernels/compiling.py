@@ -1,6 +1,7 @@
 """How the engine's kernels are compiled, and the few LLVM intrinsics that they use."""
 
 import hashlib
+import pickle
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -16,17 +17,23 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _SETTINGS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 _SOURCE_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
-
-
+_CACHE_ERRORS = (OSError, EOFError, pickle.UnpicklingError)
 _CODE_BY_VARIANT: dict[Hashable, Callable[..., Any]] = {}
 
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
-    """numba's cache, except that a hit does not import the compiler, which is not needed."""
+    """numba's cache, made to survive a full disk and the truncated files that one leaves.
+
+    A hit also does not import the compiler, which is not needed. numba offers neither publicly.
+    """
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with self._guard_against_spurious_io_errors():
+        with suppress(*_CACHE_ERRORS):
             return self._load_overload(signature, context)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(*_CACHE_ERRORS):
+            super().save_overload(signature, compiled)
 
 
 def source_digest() -> str:

@@ -8,16 +8,12 @@ from pathlib import Path
 
 import polars as pl
 import pytest
-import sqlalchemy as sa
-from alembic import command
-from alembic.config import Config
 
 from app.datasets.bins import Layout
 from app.models.model import Model
-from models_store import Database
 from models_store.artifact import FORMAT_VERSION
 from models_store.feature_counts import read_counts
-from models_store.schema import VERSION_TABLE
+from tests.formats.postgres import copy_into
 from tests.formats.record import FORESTS, OPTIONS
 from tests.product import bearing, clinic, features_of, predict_batch
 
@@ -88,27 +84,6 @@ def test_a_recorded_registry_opens_whole_and_gives_its_predictions(wrf, folder):
     wrf.ok("models", "import", folder / "assays.zip")
     imported = wrf.predictions("assays", patients, "--version", 2)
     assert_kept(answers["assays"]["predictions"], [{**answer, "version": 1} for answer in imported])
-
-
-def copy_into(url, file):
-    """Fill PostgreSQL as the release that wrote a SQLite registry would have."""
-    source, tables, database = sa.create_engine(f"sqlite:///{file}"), sa.MetaData(), Database(url)
-    tables.reflect(source)
-    with source.connect() as old, database.engine.begin() as new:
-        config = Config(attributes={"connection": new, "version_table": VERSION_TABLE})
-        config.set_main_option("script_location", "migrations:")
-        command.upgrade(config, old.scalar(tables.tables[VERSION_TABLE].select()))
-        for table in tables.sorted_tables:
-            for row in (
-                old.execute(table.select()).mappings() if table.name != VERSION_TABLE else ()
-            ):
-                new.execute(
-                    table.insert().values(
-                        {k: v for k, v in row.items() if type(v) is not int or k != "id"}
-                    )
-                )
-    source.dispose()
-    database.close()
 
 
 @pytest.mark.parametrize("database", ["sqlite", "postgresql"])

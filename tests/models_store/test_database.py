@@ -1,17 +1,19 @@
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import psycopg
 import pytest
 import sqlalchemy as sa
-from alembic import command
 from alembic.autogenerate import compare_metadata
-from alembic.config import Config
 from alembic.migration import MigrationContext
 
 from models_store import Database, RegistryError, UnavailableError
-from models_store.keys import list_keys
-from models_store.schema import REVISION, VERSION_TABLE, Base
+from models_store.keys import create_key, list_keys
+from models_store.revisions import COMPATIBILITY_TABLE, REVISION, REVISION_TABLE, REVISIONS, migrate
+from models_store.schema import Base
 from tests.product import free_port, wait_until
+from tests.services import Relay
 
 
 @pytest.fixture
@@ -30,8 +32,9 @@ def execute(database, statement):
 def test_the_migrations_match_the_models(database):
     database.upgrade()
     with database.engine.connect() as connection:
-        context = MigrationContext.configure(connection, opts={"version_table": VERSION_TABLE})
-        assert compare_metadata(context, Base.metadata) == []
+        context = MigrationContext.configure(connection, opts={"version_table": REVISION_TABLE})
+        ((_, unmapped),) = compare_metadata(context, Base.metadata)
+        assert unmapped.name == COMPATIBILITY_TABLE
         assert context.get_current_revision() == REVISION
 
 
@@ -50,9 +53,10 @@ def test_of_concurrent_upgrades_exactly_one_does_the_work(database):
     assert sorted(found, key=str) == [REVISION] * 3 + [None]
 
 
-def test_a_newer_database_is_refused(database, url):
+def test_a_newer_database_that_is_not_compatible_is_refused(database, url):
     database.upgrade()
-    execute(database, f"UPDATE {VERSION_TABLE} SET version_num = '9999'")
+    for table in (COMPATIBILITY_TABLE, REVISION_TABLE):
+        execute(database, f"UPDATE {table} SET version_num = '9999'")
     for use in (database.upgrade, database.transaction().__enter__):
         with pytest.raises(UnavailableError, match="revision 9999, newer than this program"):
             use()
@@ -80,9 +84,10 @@ def test_an_unusable_url_is_refused(text):
 
 
 @pytest.mark.parametrize("revision", ["0000", "", "zebra"])
-def test_an_unknown_revision_is_refused(database, revision):
+@pytest.mark.parametrize("table", [COMPATIBILITY_TABLE, REVISION_TABLE])
+def test_an_unknown_revision_is_refused(database, revision, table):
     database.upgrade()
-    execute(database, f"UPDATE {VERSION_TABLE} SET version_num = '{revision}'")
+    execute(database, f"UPDATE {table} SET version_num = '{revision}'")
     with pytest.raises(UnavailableError, match="does not know"):
         database.upgrade()
 
@@ -101,9 +106,7 @@ def test_an_at_sign_elsewhere_is_fine(rest):
 
 def test_the_first_schema_migrates_with_its_rows(database):
     with database.engine.begin() as connection:
-        config = Config(attributes={"connection": connection, "version_table": VERSION_TABLE})
-        config.set_main_option("script_location", "migrations:")
-        command.upgrade(config, "0001")
+        migrate(connection, None, "0001")
     execute(
         database,
         "INSERT INTO wrf_keys VALUES ('i', 'old', 'admin', 'h', '2026-01-01 00:00:00', NULL)",
@@ -124,4 +127,79 @@ def test_a_statement_that_waits_for_a_lock_times_out_on_client_and_server(postgr
             lambda: not holder.execute("SELECT * FROM pg_locks WHERE NOT granted").fetchall()
         )
     assert list_keys(database) == []
+    database.close()
+
+
+def test_a_later_schema_that_declares_itself_compatible_is_used_and_left_alone(database, url):
+    database.upgrade()
+    execute(database, "ALTER TABLE wrf_keys ADD COLUMN note text")
+    execute(database, f"UPDATE {REVISION_TABLE} SET version_num = '9999'")
+    assert database.upgrade() == "9999"
+    create_key(database, "new", "predict")
+    assert [key.label for key in list_keys(database)] == ["new"]
+    assert execute(database, f"SELECT * FROM {REVISION_TABLE}") == [("9999",)]
+
+
+@pytest.mark.parametrize(("revision", "words"), [("9999", "newer than"), ("0002", "db upgrade")])
+def test_a_running_program_notices_another_schema(database, monkeypatch, revision, words):
+    monkeypatch.setattr("models_store.database._RECHECK_SECONDS", 0)
+    database.upgrade()
+    list_keys(database)
+    execute(database, f"UPDATE {COMPATIBILITY_TABLE} SET version_num = '{revision}'")
+    with pytest.raises(UnavailableError, match=words):
+        list_keys(database)
+
+
+def test_migrations_only_add_what_an_older_program_can_ignore(database):
+    def definitions():
+        inspector, found = sa.inspect(database.engine), {}
+        for table in set(inspector.get_table_names()) - {REVISION_TABLE}:
+            found[table] = {
+                column["name"]: (str(column["type"]), column["nullable"], column["default"])
+                for column in inspector.get_columns(table)
+            }
+            for kind in ("foreign_keys", "unique_constraints", "check_constraints"):
+                found[table][kind] = getattr(inspector, f"get_{kind}")(table)
+        return found
+
+    for previous, revision in zip((None, *REVISIONS), REVISIONS, strict=False):
+        before = definitions()
+        with database.engine.begin() as connection:
+            migrate(connection, previous, revision)
+        after = definitions()
+        for table, parts in before.items():
+            assert {name: after[table].pop(name) for name in parts} == parts
+            assert all(nullable or default for _, nullable, default in after[table].values())
+
+
+def test_a_long_lived_connection_keeps_no_state_in_its_session(database):
+    """A pooler gives that session to other clients, and gives this client other sessions."""
+    if database.is_sqlite:
+        pytest.skip("SQLite has no sessions")
+    database.upgrade()
+    with ThreadPoolExecutor(4) as threads:
+        assert list(threads.map(lambda _: list_keys(database), range(60))) == [[]] * 60
+    for _ in range(4):
+        assert execute(database, "SELECT * FROM pg_prepared_statements") == []
+        assert (
+            execute(
+                database,
+                "SELECT name FROM pg_settings WHERE source = 'session' AND name LIKE '%timeout'",
+            )
+            == []
+        )
+        assert execute(database, "SELECT * FROM pg_locks WHERE locktype = 'advisory'") == []
+
+
+def test_a_commit_that_gets_no_answer_is_said_to_be_in_doubt(postgres):
+    url = postgres.new_database()
+    with Relay(postgres.port) as relay, ExitStack() as faults:
+        database = Database(url.replace(str(postgres.port), str(relay.port), 1), timeout=1)
+        database.upgrade()
+        refusal = pytest.raises(
+            UnavailableError, match=r"no answer in 1 seconds.* may have been made"
+        )
+        with refusal, database.transaction():
+            faults.enter_context(relay.hung())
+            time.sleep(0.1)
     database.close()

@@ -1,17 +1,19 @@
 import uuid
 
+import httpx
 import pytest
 
 from models_store import (
     ArtifactError,
     Database,
+    DiskError,
     Registry,
     RegistryError,
     UnavailableError,
     open_storage,
 )
 from tests.models_store.samples import artifact, register
-from tests.services import running_s3
+from tests.services import Relay, SmallDisk, running_s3
 
 
 @pytest.fixture(scope="module")
@@ -96,3 +98,28 @@ def test_the_probe_tells_a_deleted_version_from_a_store_that_is_gone(replicas, t
     for url in ("s3://models/mistyped", "s3://absent/x"):
         with pytest.raises(UnavailableError, match=url):
             open_storage(url, tmp_path).probe("0" * 32)
+
+
+def test_a_deletion_that_cannot_reach_the_store_says_what_was_done(
+    s3, prefix, replicas, tmp_path, monkeypatch, caplog
+):
+    deleted, _ = register(replicas[0], 2)
+    with Relay(httpx.URL(s3.meta.endpoint_url).port) as relay, relay.hung():
+        monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{relay.port}")
+        storage = open_storage(f"s3://models/{prefix}", tmp_path / "a", timeout=1)
+        assert Registry(replicas[0].database, storage).delete("m", 1).number == 1
+    monkeypatch.undo()
+    assert "m version 1 is deleted, but its artifact is still stored" in caplog.text
+    assert deleted.artifact_id not in storage.copies()
+    assert replicas[1].remove_orphans(0) == [deleted.artifact_id]
+
+
+def test_a_full_disk_under_the_copies_is_not_blamed_on_the_store(replicas):
+    (version,) = register(replicas[0])
+    with SmallDisk(replicas[1].storage.root) as disk:
+        with disk.full():
+            for use in (lambda: replicas[1].load(version), lambda: register(replicas[1])):
+                with pytest.raises(DiskError, match=f"Cannot write to {disk.folder}.*No space"):
+                    use()
+            assert replicas[1].storage.copies() == []
+        assert replicas[1].load(version).details == {"mark": 0}

@@ -96,7 +96,9 @@ class Call:
         """Answer a `BatchRequest`."""
         body = self._parse(schemas.BatchRequest, self._settings.max_batch_rows)
         question = self._question(body, cdf=body.cdf)
-        entries, size, counter, counts = [], 0, self._counter(body), Totals()
+        head = to_json({"model": self._model.name, "version": self._model.number})
+        content = bytearray(head[:-1] + b',"predictions":[')  # It grows in place, with no copy.
+        counter, counts = self._counter(body), Totals()
         for start in range(0, len(body.patients), _CHUNK):  # Refusals take memory too.
             patients = [_validate_patient(given) for given in body.patients[start : start + _CHUNK]]
             valid = [self._profile(each, body) for _, each in patients if isinstance(each, Patient)]
@@ -109,11 +111,10 @@ class Call:
                     entry: Any = {"error": problem(422, answer.summary, answer.faults)}
                 else:
                     entry = self._record(answer)
-                entries.append(to_json({"id": patient_id, **entry}))
-                size += len(entries[-1])
-                self._check_size(size)
-        head = to_json({"model": self._model.name, "version": self._model.number})
-        response = self._respond(b'%b,"predictions":[%b]}' % (head[:-1], b",".join(entries)))
+                content += to_json({"id": patient_id, **entry}) + b","
+                self._check_size(len(content))
+        content[len(content) - content.endswith(b",") :] = b"]}"
+        response = self._respond(memoryview(content))
         if counter:  # Only now, since a batch whose answer is too large comes again in parts.
             counter.add(counts)
         return response
@@ -202,10 +203,10 @@ class Call:
     def _record(self, prediction: Prediction) -> Prediction:
         """Count a prediction in the metrics, and add the server's warnings to it."""
         metrics, labels = self._service.metrics, (self._model.name, self._model.number)
-        metrics.predictions(*labels).inc()
+        metrics.count("wrf_predictions", *labels)
         for warning in prediction["warnings"]:
             if warning["code"] == "outside_training_range":
-                metrics.out_of_range(*labels, warning["feature"]).inc()
+                metrics.count("wrf_out_of_range_inputs", *labels, warning["feature"])
         prediction["warnings"] += self._warnings
         return prediction
 
@@ -214,7 +215,7 @@ class Call:
             advice = 'Send fewer patients or thresholds, or "cdf": false.'
             raise RefusalError(413, f"The answer would have more than {most:,} bytes. {advice}")
 
-    def _respond(self, content: bytes) -> Response:
+    def _respond(self, content: bytes | memoryview) -> Response:
         self._check_size(len(content))
         return Response(content, media_type="application/json")
 

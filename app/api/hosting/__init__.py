@@ -1,1 +1,1 @@
-"""The layer below the application: HTTP connections, worker processes and shared metrics."""
+"""The layer below the application: connections, TLS, worker processes and the log's queue."""

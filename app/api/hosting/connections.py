@@ -1,4 +1,7 @@
-"""uvicorn's httptools protocol, with size limits, time-outs and a fix for `Upgrade` requests."""
+"""uvicorn's httptools protocol, with size limits, time-outs and a fix for `Upgrade` requests.
+
+uvicorn has no public interface for these. This is the only module that uses its internals.
+"""
 
 import asyncio
 import json
@@ -28,10 +31,12 @@ class _BufferedTransport:
         self.is_closing = transport.is_closing
 
     def write(self, data: bytes) -> None:
-        if self._head:
+        if self.is_closing():  # uvicorn tells only the last of some pipelined requests.
+            self._head = b""
+        elif self._head:
             self._transport.writelines([self._head, data])
             self._head = b""
-        elif data.startswith(b"HTTP/1.1 ") and not data.startswith(b"HTTP/1.1 100"):
+        elif data[:9] == b"HTTP/1.1 " and data[9:12] != b"100":
             self._head = data
         else:
             self._transport.write(data)
@@ -48,9 +53,11 @@ class _BufferedTransport:
 class Connection(HttpToolsProtocol):
     """One client's connection."""
 
-    def __init__(self, *arguments: Any, header_seconds: float, **options: Any) -> None:
+    def __init__(
+        self, *arguments: Any, header_seconds: float, write_seconds: float, **options: Any
+    ) -> None:
         super().__init__(*arguments, **options)
-        self._header_seconds = header_seconds
+        self._header_seconds, self._write_seconds = header_seconds, write_seconds
         self._head_began: float | None = time.monotonic()
         self._head_bytes = 0  # since the last complete head or piece of body; trailers count too
         self._discards_input = self._asks_to_upgrade = False
@@ -59,6 +66,7 @@ class Connection(HttpToolsProtocol):
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         """Start the watchdog that times out slow clients."""
         super().connection_made(transport)
+        self.app_state = {**self.app_state, "abort": transport.abort}
         self._output = _BufferedTransport(transport, self._close)
         self._watchdog = self.loop.call_later(1, self._check_timeouts)
 
@@ -77,7 +85,8 @@ class Connection(HttpToolsProtocol):
             try:
                 start += self._feed(piece)
             except httptools.HttpParserError as error:  # Its messages quote nothing of a request.
-                self._refuse(400, f"This is not valid HTTP/1.1, without TLS: {error}.")
+                hint = ", without TLS" if self.scheme == "http" else ""
+                self._refuse(400, f"This is not valid HTTP/1.1{hint}: {error}.")
             if self._head_bytes > MAX_HEAD_BYTES or len(self.headers or ()) > MAX_HEADERS:
                 self._refuse_head()
 
@@ -138,10 +147,16 @@ class Connection(HttpToolsProtocol):
             self._head_began = self._head_began and now
         elif self._head_began and now - self._head_began > self._header_seconds and not unsent:
             self._refuse(408, "The request's line and headers did not arrive in time.")
-        if unsent != self._unsent or self.timeout_keep_alive_task:
+        if unsent != self._unsent:
             self._unsent, self._progress_at = unsent, now
-        if now - self._progress_at > self.timeout_keep_alive + self._header_seconds:
+        idle_seconds = self.timeout_keep_alive + self._header_seconds
+        if now - self._progress_at > (self._write_seconds if unsent else idle_seconds):
             self.transport.abort()
+
+    def resume_writing(self) -> None:
+        """Reset the stall timer, since the client has read some of its answer."""
+        self._progress_at = time.monotonic()
+        super().resume_writing()
 
     def on_response_complete(self) -> None:
         """Flush the head of a response that has no body, and reset the stall timer."""
@@ -176,5 +191,6 @@ class Connection(HttpToolsProtocol):
             return
         self._discards_input = True
         self.flow.resume_reading()
-        self.transport.write_eof()
+        if self.transport.can_write_eof():  # TLS has no half-close.
+            self.transport.write_eof()
         self.loop.call_later(self._header_seconds, self.transport.close)

@@ -79,7 +79,7 @@ class LoadedVersions:
             is_bug = not isinstance(error, RegistryError)
             cause = f"{version} failed to load." if is_bug else str(error)
             log.error("load_failed", exc_info=is_bug, extra={"facts": {**facts, "cause": cause}})
-            self._metrics.load_failures(version.model, version.number).inc()
+            self._metrics.count("wrf_load_failures", version.model, version.number)
             self._failed_at[version] = time.monotonic()
             load.set_exception((ArtifactError if is_bug else type(error))(cause))
             return

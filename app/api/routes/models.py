@@ -45,10 +45,13 @@ async def list_versions(name: str, version: RequestedVersion, service: ThisServi
     """Describe every version of a model, and the history of its aliases."""
 
     def describe(registry: Registry) -> VersionList:
-        found = registry.versions(name) if version is None else [registry.resolve(name, version)]
+        if version is None:
+            found = catalog.describe_all_versions(registry, name)
+        else:
+            found = catalog.describe_versions(registry, [registry.resolve(name, version)])
         return VersionList(
             model=name,
-            versions=catalog.describe_versions(registry, found),
+            versions=found,
             history=[catalog.describe_move(move) for move in registry.history(name)],
         )
 

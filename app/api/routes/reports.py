@@ -11,6 +11,7 @@ from app.api.problems import documented
 from app.api.schemas import ReportList, ReportRequest
 from app.api.service import ThisService
 from app.reports.schema import Report, ReportSummary, as_report
+from app.stored import parse_each
 from app.web.pages import render_report
 from models_store import PRODUCTION, NewReport, Registry
 
@@ -26,7 +27,7 @@ async def list_reports(name: str, version: RequestedVersion, service: ThisServic
     def describe(registry: Registry) -> ReportList:
         found = registry.resolve(name, PRODUCTION if version is None else version)
         rows = registry.reports(name, found.number, limit=_MAX_REPORTS_LISTED)
-        reports = [ReportSummary.model_validate(dict(as_report(row))) for row in rows]
+        reports = [ReportSummary.model_validate(dict(r)) for r in parse_each(rows, as_report)]
         return ReportList(model=name, version=found.number, reports=reports)
 
     return await service.call_registry(describe)

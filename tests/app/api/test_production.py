@@ -2,14 +2,12 @@
 
 import json
 import logging
-import shutil
 import signal
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
-import psutil
 import pytest
 
 from app.api.logs import JsonFormatter
@@ -153,14 +151,3 @@ def test_a_request_in_flight_is_finished_on_shutdown(examples):
             assert connection.recv(100).startswith(b"HTTP/1.1 200")
         client.process.wait(30)
     assert "shutdown complete" in client.log.read_text()
-
-
-def test_metrics_survive_the_cleaning_of_their_folder(client):
-    predictions = r"wrf_predictions_total"
-    predict(client)
-    before = total(client, predictions)
-    worker = psutil.Process(client.process.pid).children()[-1]
-    shutil.rmtree(worker.environ()["PROMETHEUS_MULTIPROC_DIR"])
-    assert all(predict(client).is_success for _ in range(20))
-    wait_until(lambda: total(client, predictions) == before + 20, 5)
-    assert metric(client, "wrf_workers") == [2]
