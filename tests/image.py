@@ -40,10 +40,13 @@ class Project:
 
     def command(self, name, *instead):
         """The command that runs a service, or another program in a container like it."""
-        service, container = SERVICES[name], buildah("from", "--pull-never", IMAGE)
+        service, container = (
+            SERVICES[name],
+            buildah("from", "--pull-never", "--add-host=db:127.0.0.1", IMAGE),
+        )
         self._stack.callback(buildah, "rm", container)
         root = Path(buildah("mount", container))
-        options = ["--isolation=chroot", "--cap-drop=ALL", "--add-host=db:127.0.0.1"]
+        options = ["--isolation=chroot", "--cap-drop=ALL"]
         options += [f"--mount=type=tmpfs,target={target}" for target in service["tmpfs"]]
         for volume in service["volumes"]:
             source, target, *_ = volume.split(":")

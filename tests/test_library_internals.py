@@ -50,7 +50,7 @@ def test_uvicorns_protocol_has_every_attribute_that_a_connection_uses():
     protocol = httptools_impl.HttpToolsProtocol
     theirs = attributes(httptools_impl, ["self"], ast.Store) | set(dir(protocol))
     ours = attributes(connections, ["self"], ast.Store) | set(vars(connections.Connection))
-    private = {name for name in ours | set(vars(connections._BufferedTransport)) if name[0] == "_"}
+    private = {name for name in ours if name[0] == "_"}
     used = attributes(connections, ["self", "self.cycle", "super()"], (ast.Load, ast.Store))
     assert used - theirs - private == {"is_closing", "write", "flush"}  # those of the transport
     assert {name for name in vars(connections.Connection) if name[0] != "_"} <= set(dir(protocol))

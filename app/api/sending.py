@@ -10,7 +10,7 @@ from starlette.types import Message, Scope, Send
 from app.api.metrics import Metrics
 from app.api.problems import problem_response
 
-_PIECE_BYTES = 256 << 10
+_PIECE_BYTES = 64 << 10
 _STALLED_SECONDS = 1
 log = logging.getLogger("wrf")
 

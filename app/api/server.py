@@ -45,17 +45,20 @@ def check_can_serve(settings: ServerSettings) -> None:
 
 def serve(settings: ServerSettings) -> None:
     """Serve until SIGINT or SIGTERM arrives, then finish the requests in flight."""
-    _on_hangup(None)
     check_can_serve(settings)
+    certificate = _certificate(settings)
+    reload = certificate.reload if certificate else lambda: None
     start_logging(settings.log_level)
     _raise_file_limit()
     with _bind(settings) as listener:
         log.info("starting", extra={"facts": {"url": settings.url, "workers": settings.workers}})
         if settings.workers == 1:
-            has_served = _run_worker(settings, listener, None)
+            if sys.platform != "win32":
+                signal.signal(signal.SIGHUP, lambda *_: reload())
+            has_served = _run_worker(settings, listener, certificate, None)
         else:
-            main = partial(_run_supervised, settings, listener)
-            supervisor = Supervisor(main, settings.workers, dropped_lines)
+            main = partial(_run_supervised, settings, listener, certificate)
+            supervisor = Supervisor(main, settings.workers, dropped_lines, reload)
             # Closing the listener refuses new callers, who would otherwise be left to wait.
             has_served = supervisor.run(settings.shutdown_seconds + _GRACE_SECONDS, listener.close)
             log_queue().flush()
@@ -84,11 +87,12 @@ def configure(app: Any, settings: ServerSettings, **options: Any) -> uvicorn.Con
     )
 
 
-def _run_supervised(settings: ServerSettings, listener: socket.socket, *pipes: Pipe) -> None:
-    _on_hangup(None)
+def _run_supervised(
+    settings: ServerSettings, listener: socket.socket, certificate: Certificate | None, *pipes: Pipe
+) -> None:
     start_logging(settings.log_level)
     try:
-        sys.exit(not _run_worker(settings, listener, SupervisorLink(*pipes)))
+        sys.exit(not _run_worker(settings, listener, certificate, SupervisorLink(*pipes)))
     except Exception as error:
         facts = {"cause": str(error)} if isinstance(error, InputError) else {}
         log.exception("worker_failed", extra={"facts": facts})
@@ -97,13 +101,15 @@ def _run_supervised(settings: ServerSettings, listener: socket.socket, *pipes: P
 
 
 def _run_worker(
-    settings: ServerSettings, listener: socket.socket, supervisor: SupervisorLink | None
+    settings: ServerSettings,
+    listener: socket.socket,
+    certificate: Certificate | None,
+    supervisor: SupervisorLink | None,
 ) -> bool:
     """Serve in this process. Return False if the application failed to start."""
     options: dict[str, Any] = {}
-    if certificate := _certificate(settings):
+    if certificate:
         options["ssl_context_factory"] = lambda *_: certificate.context
-        _on_hangup(certificate)
     if supervisor:
 
         async def note_turn() -> None:
@@ -166,14 +172,6 @@ def _certificate(settings: ServerSettings) -> Certificate | None:
     if settings.tls_key_file:
         raise InputError("A TLS key needs its certificate: set WRF_TLS_CERT_FILE or --tls-cert.")
     return None
-
-
-def _on_hangup(certificate: Certificate | None) -> None:
-    """Have SIGHUP reload the certificate if there is one, and never end the process."""
-    if sys.platform != "win32":
-        signal.signal(
-            signal.SIGHUP, (lambda *_: certificate.reload()) if certificate else signal.SIG_IGN
-        )
 
 
 def _bind(settings: ServerSettings) -> socket.socket:

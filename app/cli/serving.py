@@ -2,7 +2,9 @@
 
 import json
 import shlex
+import signal
 import socket
+import sys
 import threading
 import time
 from contextlib import suppress
@@ -35,6 +37,8 @@ def serve(
     ] = None,
 ) -> None:
     """Serve the registry's models over HTTP or HTTPS."""
+    if sys.platform != "win32":  # The server takes the signal over once it has been imported.
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
     from app.api import server
 
     tls = {"tls_cert_file": tls_cert, "tls_key_file": tls_key}

@@ -19,6 +19,8 @@ from app.problem import problem
 MAX_HEAD_BYTES = 64 << 10
 MAX_HEADERS = 200
 _MAX_PIPELINED = 100
+_WRITE_BUFFER = 64 << 10
+_TLS_CLOSE_SECONDS = 2
 _SLICE = 8 << 10  # The parser is fed this much at a time, with the limits checked in between.
 log = logging.getLogger("wrf")
 
@@ -66,6 +68,7 @@ class Connection(HttpToolsProtocol):
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         """Start the watchdog that times out slow clients."""
         super().connection_made(transport)
+        transport.set_write_buffer_limits(_WRITE_BUFFER)  # That of TLS would be eight times this.
         self.app_state = {**self.app_state, "abort": transport.abort}
         self._output = _BufferedTransport(transport, self._close)
         self._watchdog = self.loop.call_later(1, self._check_timeouts)
@@ -152,6 +155,21 @@ class Connection(HttpToolsProtocol):
         idle_seconds = self.timeout_keep_alive + self._header_seconds
         if now - self._progress_at > (self._write_seconds if unsent else idle_seconds):
             self.transport.abort()
+
+    def shutdown(self) -> None:
+        """Close when idle. TLS then waits for the client to close, as an idle one never does."""
+        super().shutdown()
+        if self.scheme == "https":
+            self._abort_once_sent()
+
+    def _abort_once_sent(self, was_sent: bool = False) -> None:
+        is_sent = self.transport.is_closing() and not self.transport.get_write_buffer_size()
+        if was_sent:
+            self.transport.abort()
+        elif self in self.connections:
+            self.loop.call_later(
+                _TLS_CLOSE_SECONDS if is_sent else 0.1, self._abort_once_sent, is_sent
+            )
 
     def resume_writing(self) -> None:
         """Reset the stall timer, since the client has read some of its answer."""

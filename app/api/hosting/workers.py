@@ -17,6 +17,7 @@ _MAX_IMPORT_SECONDS = 60  # before a worker's first answer
 _FAILED_STARTS_PER_WORKER = 3
 _CHECK_SECONDS, _TICK_SECONDS, _FRESH_METRICS_SECONDS = 0.5, 0.1, 0.5
 _STALE_GAUGE_SECONDS = 5
+_GROUP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGHUP") if hasattr(signal, name)]
 log = logging.getLogger("wrf")
 
 WorkerMain = Callable[[Connection, Connection], None]
@@ -29,7 +30,13 @@ class _Worker:
         context = multiprocessing.get_context("spawn")
         (checks, their_checks), (queries, their_queries) = context.Pipe(), context.Pipe()
         self.process = context.Process(target=main, args=(their_checks, their_queries))
-        self.process.start()
+        # A terminal sends these to the whole group. A worker inherits that they are ignored.
+        handlers = {number: signal.signal(number, signal.SIG_IGN) for number in _GROUP_SIGNALS}
+        try:
+            self.process.start()
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
         their_checks.close()
         their_queries.close()
         self.status: Status | None = None
@@ -71,9 +78,14 @@ class Supervisor:
     """Keeps some workers running, and gives up only if none has ever served."""
 
     def __init__(
-        self, main: WorkerMain, n_workers: int, read_own_metrics: Callable[[], Readings]
+        self,
+        main: WorkerMain,
+        n_workers: int,
+        read_own_metrics: Callable[[], Readings],
+        before_restart: Callable[[], None],
     ) -> None:
         self._main, self._n_workers, self._read_own_metrics = main, n_workers, read_own_metrics
+        self._before_restart = before_restart
         self._workers: list[_Worker] = []
         self._outdated: list[_Worker] = []  # to be replaced, one at a time
         self._stopping: dict[_Worker, float] = {}  # with the time at which each was told to stop
@@ -84,9 +96,8 @@ class Supervisor:
 
     def run(self, shutdown_seconds: float, before_shutdown: Callable[[], None]) -> bool:
         """Supervise until SIGINT or SIGTERM. Return whether that is what ended it."""
-        for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-            if number := getattr(signal, name, None):
-                signal.signal(number, lambda number, _: self._signals.append(number))
+        for number in (signal.SIGTERM, *_GROUP_SIGNALS):
+            signal.signal(number, lambda number, _: self._signals.append(number))
         try:
             while (
                 self._has_served or self._n_failures < _FAILED_STARTS_PER_WORKER * self._n_workers
@@ -94,6 +105,7 @@ class Supervisor:
                 if self._signals:
                     if self._signals.popleft() in (signal.SIGINT, signal.SIGTERM):
                         return True
+                    self._before_restart()
                     log.info("workers_restarting")
                     self._outdated = list(self._workers)
                 self._replace_failed()
@@ -139,12 +151,14 @@ class Supervisor:
     def _replace_failed(self) -> None:
         self._has_served |= any(worker.is_serving for worker in self._workers)
         for worker in [worker for worker in self._workers if worker.has_failed]:
+            was_frozen = worker.process.is_alive()
             self._end(worker)
             self._n_failures += 1
-            if worker not in self._outdated:  # The others are kept if replacements do not last.
-                self._outdated = []
             facts = {"pid": worker.process.pid, "status": worker.process.exitcode}
-            log.error("worker_died", extra={"facts": facts})
+            log.error("worker_died", extra={"facts": {**facts, "was_frozen": was_frozen}})
+            if self._outdated and worker not in self._outdated:
+                log.error("restart_abandoned", extra={"facts": {"kept": len(self._outdated)}})
+                self._outdated = []
         if len(self._workers) < self._n_workers:
             self._start()
 

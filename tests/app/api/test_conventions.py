@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from app.api.hosting.memory import memory_limit
 from app.api.settings import ServerSettings
-from tests.product import answers, bearing, predict, wait_until
+from tests.product import answers, bearing, predict, wait_until, workers_of
 from tests.shared import ROOT
 
 
@@ -44,12 +44,16 @@ def test_tls_is_served_and_sighup_renews_the_certificate(examples, client, tmp_p
         (tmp_path / "key.pem").write_text("half written")
         secure.process.send_signal(signal.SIGHUP)
         wait_until(lambda: "PEM format" in secure.log.read_text(), 60)
-        assert all(predict(secure).is_success for _ in range(6))
+        for worker in workers_of(secure):
+            worker.kill()
+        wait_until(lambda: answers(secure, "/healthz"), 60)
 
         with httpx.Client(base_url=secure.base_url, verify=issue(tmp_path)) as renewed:
             assert not answers(renewed, "/healthz")
             secure.process.send_signal(signal.SIGHUP)
             wait_until(lambda: answers(renewed, "/healthz"), 60)
+            secure.process.terminate()  # The client's connection is idle, and still open.
+            assert secure.process.wait(10) == 0
         assert "Traceback" not in secure.log.read_text()
 
 
