@@ -32,11 +32,11 @@ from engine.errors import ForestError
 from engine.fitting import FittedModel, fit_model
 from engine.kernels.dtypes import Censoring, Floats, Integers
 from engine.predicting.answers import Answers, Flagged, Query, answer, widest_bounds
-from engine.predicting.checks import checks_for
+from engine.predicting.checks import checks_for, needed_cuts
 from engine.predicting.conditioning import why_not_event_free
 from engine.predicting.follow_up_checks import changing_features_warning
 from engine.predicting.training_rows import TrainingRows
-from engine.predicting.weights import NOBODY, LeftOut
+from engine.predicting.weights import MAX_BLOCK_ROWS, NOBODY, LeftOut
 from engine.protocol import ScikitLearnProtocol, is_probe_by_mapie, not_fitted_error
 from engine.warnings import ForestWarning
 
@@ -45,6 +45,7 @@ Blocks = Callable[[slice], tuple[Integers, LeftOut]]
 """Returns a block of rows as the arguments of `Predictor.distributions`."""
 
 _EMPTY_QUERY = Query()
+_FEW_LOOK_UPS = 20_000  # They take about as long as starting threads does.
 
 
 class Estimator(ScikitLearnProtocol):
@@ -365,10 +366,11 @@ class Estimator(ScikitLearnProtocol):
         )
         repeats = None if keys is None else distinct_rows(keys)
         n_rows, blocks = self._blocks(keys[repeats[0]] if keys is not None and repeats else keys)
+        cuts = None if keys is None or query is _EMPTY_QUERY else needed_cuts(predictor, query)
 
         def answers_of(block: slice) -> Answers:
             rows, left_out = blocks(block)
-            return answer(predictor, rows, query, left_out)
+            return answer(predictor, rows, query, left_out, cuts)
 
         def arrays_of(block: slice) -> Arrays:
             found = answers_of(block)
@@ -380,7 +382,11 @@ class Estimator(ScikitLearnProtocol):
         if n_rows == 1:  # Blocks and threads would add a fifteenth to one patient's time.
             arrays = arrays_of(slice(0, 1))
         else:
-            parts = predictor.map_blocks(arrays_of, n_rows, self.n_jobs)
+            size = None if cuts is None else MAX_BLOCK_ROWS
+            is_brief = (
+                cuts is not None and n_rows * (len(cuts) + 3 * len(query.levels)) < _FEW_LOOK_UPS
+            )
+            parts = predictor.map_blocks(arrays_of, n_rows, 1 if is_brief else self.n_jobs, size)
             arrays = tuple(map(np.concatenate, zip(*parts, strict=True)))
         if repeats:
             arrays = tuple(array[repeats[1]] for array in arrays)

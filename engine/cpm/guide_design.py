@@ -45,21 +45,18 @@ def design_for(cohort: Cohort) -> Design:
         raise GuideError(f"rows times features squared may be at most {MAX_WORK:,}")
     slots = _slots(cohort)
     slot_of_row, fractions = np.empty(cohort.keys.shape, np.uint32), np.empty(cohort.keys.shape)
-    _locate_all(slots, cohort.keys, slot_of_row, fractions)
-    shares, blocks, sizes = np.empty(len(slots.knots)), [], []
+    counts = np.zeros((2, len(slots.knots) + 1))
+    _locate_all(slots, cohort.keys, slot_of_row, fractions, counts)
+    shares, blocks, sizes = counts.sum(axis=0)[:-1] / n_rows, [], []
     kinds: list[int] = []
     n_bends = max(_MIN_BENDS, cohort.n_patients // _PATIENTS_FOR_A_BEND)
     for j in range(n_features):
         span = slice(slots.starts[j], slots.starts[j + 1])
-        slot, size = slot_of_row[:, j] - span.start, span.stop - span.start
-        counts = np.bincount(slot, 1 - fractions[:, j], size)
-        shares[span] = (counts + np.bincount(slot + 1, fractions[:, j], size)[:size]) / n_rows
         if features.is_categorical[j]:
             groups = _level_terms(shares[span])
         else:
             groups = _number_terms(slots.knots[span][:-1], shares[span], n_bends)
-        matrices = map(scipy.sparse.csc_array, [np.empty((size, 0)), *groups.values()])
-        blocks.append(scipy.sparse.hstack([*matrices]))
+        blocks.append(_side_by_side(span.stop - span.start, [*groups.values()]))
         kinds += groups
         sizes += [terms.shape[1] for terms in groups.values()]
         if sum(sizes) > MAX_TERMS:
@@ -72,6 +69,28 @@ def design_for(cohort: Cohort) -> Design:
     return Design(
         slots, slot_of_row, fractions, shares, terms, group_of_term, kind_of_group, weights
     )
+
+
+def design_of_linear_predictor(design: Design, mu: Floats) -> Design:
+    """The design whose only term is a straight line in another design's linear predictor."""
+    knots = np.array([mu.min(), max(mu.max(), mu.min() + 1e-9), 0])
+    fractions = (mu[:, None] - knots[0]) / (knots[1] - knots[0])
+    return Design(
+        frozen(Slots(np.array([0, 3]), knots, np.zeros(1, bool))),
+        np.zeros(fractions.shape, np.uint32),
+        fractions,
+        np.array([1 - fractions.mean(), fractions.mean(), 0]),
+        scipy.sparse.csr_array(knots[:, None]),
+        np.zeros(1, np.int64),
+        np.array([LINE]),
+        design.weights,
+    )
+
+
+def _side_by_side(n_slots: int, groups: list[Any]) -> Any:
+    if any(map(scipy.sparse.issparse, groups)):  # Levels are a category's only group.
+        return groups[0]
+    return scipy.sparse.coo_array(np.hstack([np.empty((n_slots, 0)), *groups]))
 
 
 def _slots(cohort: Cohort) -> Slots:
@@ -115,7 +134,7 @@ def _number_terms(knots: Floats, shares: Floats, n_bends: int) -> dict[int, Any]
             groups[UNSKEWING] = (scores - line)[:, None]
         if len(knots) > 3:
             groups[BENDS] = _bends(_standardised(line + scores, weights), weights)[:, :n_bends]
-    groups = {kind: np.pad(terms, [(0, 1), (0, 0)]) for kind, terms in groups.items()}
+    groups = {kind: np.vstack([terms, np.zeros(terms.shape[1])]) for kind, terms in groups.items()}
     if len(knots) and shares[-1]:
         groups[MISSING] = np.eye(len(shares))[:, -1:]
     return groups
@@ -141,8 +160,12 @@ def _standardised(values: Any, weights: Floats) -> Floats:
 
 
 @kernel
-def _locate_all(slots: Slots, keys: Integers, slot_of_row: Indices, fractions: Floats) -> None:
+def _locate_all(
+    slots: Slots, keys: Integers, slot_of_row: Indices, fractions: Floats, counts: Floats
+) -> None:
     for row in range(len(keys)):
         for feature in range(keys.shape[1]):
             slot, fraction = locate(slots, feature, keys[row, feature])
             slot_of_row[row, feature], fractions[row, feature] = slot, fraction
+            counts[0, slot] += 1 - fraction
+            counts[1, slot + 1] += fraction

@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from engine.cpm.guide import Guide, Jackknife, Slots, linear_predictor, linear_predictor_by_fold
-from engine.cpm.guide_design import Design, design_for
+from engine.cpm.guide_design import design_for, design_of_linear_predictor
 from engine.cpm.guide_intercepts import Cuts, choose_support, cuts_of
-from engine.cpm.guide_regression import Regression, Solution
-from engine.cpm.links import LOGIT, apply_link, inverse_links
+from engine.cpm.guide_regression import FEW_TERMS, Regression, Solution
+from engine.cpm.guide_wide import WideRegression
+from engine.cpm.links import LOGIT, PROBIT, apply_link, inverse_links
 from engine.data.cohort import Cohort
 from engine.data.estimators import CdfEstimator
 from engine.data.features import Features
@@ -24,6 +25,7 @@ from engine.kernels.dtypes import Floats, Integers, freeze, frozen
 MIN_PATIENTS = 10
 _FOLDS = 40
 _LINK_SAMPLE_ROWS = (1000, 4000)
+_ROUGH_STEPS, _MAX_REFITS = 3, 5
 _LINK_SAMPLE_WORK = 4 * 10**7
 _MAX_AXES = 20
 _FIRST_GAIN, _FURTHER_GAIN = 3.0, 0.1  # in log-likelihood
@@ -60,20 +62,24 @@ class GuideFit:
         return linear_predictor_by_fold(self.slots, self.fold_effects, self.fold_of_row[rows], keys)
 
 
-def fit_guide(cohort: Cohort) -> GuideFit:
+def fit_guide(cohort: Cohort, n_jobs: int | None = 1) -> GuideFit:
     """Fit the guide, or raise `GuideError` with the reason why there can be none."""
     if cohort.n_patients < MIN_PATIENTS:
         raise GuideError(f"it needs at least {MIN_PATIENTS} patients")
     with one_blas_thread():
         cuts = cuts_of(cohort.estimator, *cohort.estimator.regression_masses())
         design = design_for(cohort)
-        regression, solution = _best_link(cohort, design, cuts)
-        regression, solution = _with_best_axis(cohort, regression, solution)
+        if len(design.group_of_term) <= FEW_TERMS:
+            regression, solution = _best_link(Regression(design, cuts, PROBIT, n_jobs=n_jobs))
+            regression, solution = _with_best_axis(cohort, regression, solution)
+        else:
+            regression, solution = _fit_wide(
+                cohort, WideRegression(design, cuts, PROBIT, n_jobs=n_jobs)
+            )
         fit = _leave_out(cohort, regression, solution)
         # A patient's rows repeat each other. Counted in full, they would relax the penalties.
         if (design_effect := _design_effect(cohort, fit.guide)) > _NEGLIGIBLE_DESIGN_EFFECT:
-            weight = 1 / design_effect
-            regression = Regression(design, cuts, regression.link, regression.axis, weight)
+            regression = regression.changed(regression.link, regression.axis, 1 / design_effect)
             solution = regression.solve(np.arange(len(cohort.keys)), solution)
             fit = _leave_out(cohort, regression, solution)
     return fit
@@ -138,22 +144,21 @@ def _intervals(link: int, *latent: Floats) -> tuple[Floats, Floats, Floats]:
     return lower, np.clip(upper, lower + _NARROWEST, 1), np.minimum(entry, lower[: len(entry)])
 
 
-def _best_link(cohort: Cohort, design: Design, cuts: Cuts) -> tuple[Regression, Solution]:
+def _best_link(first: Regression) -> tuple[Regression, Solution]:
     """Compare the links on a sample of the rows, and fit the best that converges to them all."""
-    all_rows, tried = np.arange(len(cohort.keys)), []
-    size = np.clip(_LINK_SAMPLE_WORK // cohort.keys.shape[1] ** 2, *_LINK_SAMPLE_ROWS)
-    sample = all_rows[:: -(-len(all_rows) // int(size))]
-    variances = None
+    (n_rows, n_features), tried, variances = first.design.fractions.shape, [], None
+    size = np.clip(_LINK_SAMPLE_WORK // n_features**2, *_LINK_SAMPLE_ROWS)
+    all_rows = np.arange(n_rows)
+    sample = all_rows[:: -(-n_rows // int(size))].copy()
     for link in range(len(LINKS)):
         with suppress(GuideError):
-            regression = Regression(design, cuts, link)
+            regression = first.changed(link)
             solution = regression.solve(sample, regression.start(variances))
-            tried.append((regression.half_aic(solution, sample), link, solution))
+            tried.append((regression.half_aic(solution, sample), link, regression, solution))
             variances = solution.variances
-    for _, link, solution in sorted(tried):
+    for _, _, regression, solution in sorted(tried):
         with suppress(GuideError):
-            regression = Regression(design, cuts, link)
-            if len(sample) == len(all_rows):
+            if len(sample) == n_rows:
                 return regression, solution
             return regression, regression.solve(all_rows, regression.start(solution.variances))
     raise GuideError("its regression did not converge")
@@ -163,16 +168,12 @@ def _with_best_axis(
     cohort: Cohort, regression: Regression, solution: Solution
 ) -> tuple[Regression, Solution]:
     """Space alpha's knots by the fitted mu while that clearly helps, as between distant groups."""
-    design, cuts, link = regression.design, regression.cuts, regression.link
-    all_rows = np.arange(len(cohort.keys))
+    cuts, link, all_rows = regression.cuts, regression.link, np.arange(len(cohort.keys))
     for number in range(_MAX_AXES * (len(cuts.knots) < len(cuts.cdf))):
-        terms = solution.coefficients[regression.n_knots :]
-        effects = design.terms @ terms
-        freeze(effects)
-        axis = cuts.axis(link, linear_predictor(design.slots, effects, cohort.keys))
+        axis = cuts.axis(link, regression.linear_predictor(solution))
         if not (np.diff(axis) > 0).all():
             break
-        other = Regression(design, cuts, link, axis=axis)
+        other, terms = regression.changed(link, axis), solution.coefficients[regression.n_knots :]
         start = solution._replace(coefficients=np.append(axis[cuts.knots], terms))
         try:
             found = other.solve(all_rows, start)
@@ -183,6 +184,37 @@ def _with_best_axis(
             break
         regression, solution = other, found
     return regression, solution
+
+
+def _fit_wide(cohort: Cohort, first: WideRegression) -> tuple[Regression, Solution]:
+    """Alternate between fitting, and choosing the link and the axis with mu as the only feature."""
+    all_rows, fitted = np.arange(len(cohort.keys)), None
+    with suppress(GuideError):
+        regression, solution = first, first.iterate(all_rows, first.start(), _ROUGH_STEPS)[0]
+        for _ in range(_MAX_REFITS):
+            if better := _better_link_or_axis(cohort, regression, solution):
+                regression, solution = better
+            elif fitted:
+                break
+            fitted = regression, (solution := regression.solve(all_rows, solution))
+    return fitted or _with_best_axis(cohort, *_best_link(first))
+
+
+def _better_link_or_axis(
+    cohort: Cohort, regression: WideRegression, solution: Solution
+) -> tuple[WideRegression, Solution] | None:
+    """A regression that clearly fits better given this mu, and the solution to start it from."""
+    design = design_of_linear_predictor(regression.design, regression.linear_predictor(solution))
+    present = Regression(design, regression.cuts, regression.link, regression.axis)
+    all_rows = np.arange(len(cohort.keys))
+    to_beat = present.half_aic(present.solve(all_rows, present.start()), all_rows)
+    best, found = _with_best_axis(cohort, *_best_link(present))
+    if to_beat - best.half_aic(found, all_rows) < _FIRST_GAIN:
+        return None
+    *at_knots, slope = found.coefficients
+    coefficients = np.append(at_knots, slope * solution.coefficients[regression.n_knots :])
+    start = Solution(coefficients, solution.variances * max(slope**2, 0.1), solution.edf)
+    return regression.changed(best.link, best.axis), start
 
 
 def _leave_out(cohort: Cohort, regression: Regression, solution: Solution) -> GuideFit:

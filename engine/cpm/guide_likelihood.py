@@ -45,13 +45,30 @@ class Derivatives(NamedTuple):
     information: Floats
 
 
+class RowDerivatives(NamedTuple):
+    """The derivatives of some rows, without the information between effects."""
+
+    gradient: Floats  # (parameters,)
+    information: Floats  # (knots and padding, parameters) the first lines of the upper triangle
+    weights: Floats  # (rows,) each row's information about its mu
+
+
+def differentiate_rows(data: LikelihoodData, parameters: Floats, rows: Integers) -> RowDerivatives:
+    """The part of `differentiate` whose cost is linear in the number of features."""
+    size = len(parameters)
+    derivs = RowDerivatives(np.zeros(size), np.zeros((data.first_slot, size)), np.empty(len(rows)))
+    _differentiate(data, parameters, rows, derivs)
+    return derivs
+
+
 def differentiate(data: LikelihoodData, parameters: Floats, rows: Integers) -> Derivatives:
     """The derivatives of `log_likelihood`, where that is finite."""
-    size = len(parameters)
-    derivs = Derivatives(np.zeros(size), np.zeros((size, size)))
-    _differentiate(data, parameters, rows, derivs, np.empty(_ROWS_AT_ONCE))
-    _mirror(derivs.information)
-    return derivs
+    gradient, first_lines, weights = differentiate_rows(data, parameters, rows)
+    information = np.zeros((len(parameters), len(parameters)))
+    information[: data.first_slot] = first_lines
+    _add_cross_products(data, rows, weights, information)
+    _mirror(information)
+    return Derivatives(gradient, information)
 
 
 @kernel
@@ -61,15 +78,28 @@ def _mirror(matrix: Floats) -> None:
             matrix[i, j] = matrix[j, i]
 
 
+@kernel
+def linear_predictors(data: LikelihoodData, parameters: Floats, mu: Floats) -> None:
+    """Write each row's mu."""
+    for row in range(len(mu)):
+        mu[row] = _linear_predictor(data, parameters, row)
+
+
+@inline_kernel
+def _linear_predictor(data: LikelihoodData, parameters: Floats, row: int) -> float:
+    effects, mu = parameters[data.first_slot :], 0.0
+    for j in range(data.slot_of_row.shape[1]):
+        slot = data.slot_of_row[row, j]
+        mu += effects[slot] + data.fractions[row, j] * (effects[slot + 1] - effects[slot])
+    return mu
+
+
 @inline_kernel
 def _ends(
     data: LikelihoodData, parameters: Floats, row: int, start: float, stop: float
 ) -> tuple[float, float]:
     """An interval between two positions, on a row's latent scale."""
-    effects, mu = parameters[data.first_slot :], 0.0
-    for j in range(data.slot_of_row.shape[1]):
-        slot = data.slot_of_row[row, j]
-        mu += effects[slot] + data.fractions[row, j] * (effects[slot + 1] - effects[slot])
+    mu = _linear_predictor(data, parameters, row)
     lower = -_FAR if start == OPEN else _intercept(parameters, start) - mu
     upper = _FAR if stop == OPEN else _intercept(parameters, stop) - mu
     return lower, upper
@@ -105,32 +135,37 @@ def log_likelihood(data: LikelihoodData, parameters: Floats, rows: Integers) -> 
 
 @kernel
 def _differentiate(
-    data: LikelihoodData, parameters: Floats, rows: Integers, derivs: Derivatives, weights: Floats
+    data: LikelihoodData, parameters: Floats, rows: Integers, derivs: RowDerivatives
 ) -> None:
-    """Fill the gradient, and the upper triangle of the information."""
-    for first in range(0, len(rows), len(weights)):
-        block = rows[first : first + len(weights)]
-        for i in range(len(block)):
-            row = block[i]
-            term = (data.lower[row], data.upper[row], data.weights[row])
-            weights[i] = _add_term(data, parameters, row, term, derivs)
-            if data.entry[row] != OPEN:
-                term = (data.entry[row], OPEN, -data.weights[row])
-                weights[i] += _add_term(data, parameters, row, term, derivs)
+    for i in range(len(rows)):
+        row = rows[i]
+        term = (data.lower[row], data.upper[row], data.weights[row])
+        derivs.weights[i] = _add_term(data, parameters, row, term, derivs)
+        if data.entry[row] != OPEN:
+            term = (data.entry[row], OPEN, -data.weights[row])
+            derivs.weights[i] += _add_term(data, parameters, row, term, derivs)
+
+
+@kernel
+def _add_cross_products(
+    data: LikelihoodData, rows: Integers, weights: Floats, information: Floats
+) -> None:
+    """Add the upper triangle of the information between effects."""
+    for first in range(0, len(rows), _ROWS_AT_ONCE):
         # Feature by feature, the part of the matrix that is written stays in the cache.
         for feature in range(data.slot_of_row.shape[1]):
-            for i in range(len(block)):
-                row, weight = block[i], weights[i]
+            for i in range(first, min(first + _ROWS_AT_ONCE, len(rows))):
+                row, weight = rows[i], weights[i]
                 slot, fraction = data.slot_of_row[row, feature], data.fractions[row, feature]
                 line = data.first_slot + np.int64(slot)
-                _add_slots(data, row, feature, weight * (1 - fraction), derivs.information[line])
+                _add_slots(data, row, feature, weight * (1 - fraction), information[line])
                 if fraction:
-                    _add_slots(data, row, feature, weight * fraction, derivs.information[line + 1])
+                    _add_slots(data, row, feature, weight * fraction, information[line + 1])
 
 
 @inner_kernel
 def _add_term(
-    data: LikelihoodData, parameters: Floats, row: int, term: _Term, derivs: Derivatives
+    data: LikelihoodData, parameters: Floats, row: int, term: _Term, derivs: RowDerivatives
 ) -> float:
     """Add all but the information between effects, and return the term's information about mu."""
     start, stop, weight = term

@@ -5,7 +5,9 @@ approximation (by the updates of MacKay 1992). The variances of one kind of grou
 a feature that plainly matters is shrunk less, and the many that do not are shrunk together.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import scipy  # Its submodules load on first use, which a server never comes to.
@@ -16,19 +18,24 @@ from engine.cpm.guide_intercepts import Cuts
 from engine.cpm.guide_likelihood import Derivatives
 from engine.errors import GuideError
 from engine.kernels.dtypes import Floats, Integers
+from engine.kernels.parallel import map_in_threads
 
 MAX_NEWTON_STEPS = 100
+FEW_TERMS = 400
 PSEUDO_ROWS = 0.1
 """Pseudo-observations between adjacent knots, which keep alpha rising where no result does."""
+_ROWS_IN_A_BLOCK = 16_000
 _CONVERGED = 0.1  # Newton's decrement: twice the log-likelihood that the last step had to gain
 _MIN_STEPS = 4
 _DAMPING = (1e-4, 1e-3, 1e-2, 0.1, 1, 10, 100, 1e3, 1e4)
 _VARIANCE_UPDATES = 2
-_UPDATES_IN_A_FOLD, _FEW_ROWS, _FEW_TERMS = 4, 250, 400
-_VARIANCES = (1e-7, 1e4)
+_UPDATES_IN_A_FOLD, _FEW_ROWS = 4, 250
+VARIANCES = (1e-7, 1e4)
 # By kind of group: the variance to start from, and the degrees of freedom of the shared prior.
 _FIRST_VARIANCES = np.array([0.1, 0.05, 0.01, 0.1, 0.1])
 _POOLING = np.array([4.0, 4.0, 4.0, 1.0, 4.0])
+
+Part = TypeVar("Part")
 
 
 class Solution(NamedTuple):
@@ -39,13 +46,29 @@ class Solution(NamedTuple):
     edf: Floats  # by group: the effective degrees of freedom
 
 
+def add_up(parts: Iterator[Derivatives]) -> Derivatives:
+    """Add the derivatives of some blocks of rows, in order."""
+    gradient, information = next(parts)
+    for part in parts:
+        gradient += part.gradient
+        information += part.information
+    return Derivatives(gradient, information)
+
+
 class Regression:
     """The penalised regression for one link. ``weight`` scales every case weight."""
 
     def __init__(
-        self, design: Design, cuts: Cuts, link: int, axis: Floats | None = None, weight: float = 1
+        self,
+        design: Design,
+        cuts: Cuts,
+        link: int,
+        axis: Floats | None = None,
+        weight: float = 1,
+        n_jobs: int | None = 1,
     ) -> None:
         self.design, self.cuts, self.link, self._weight = design, cuts, link, weight
+        self._n_jobs = n_jobs
         self.n_knots, self._n_rows = len(cuts.knots), weight * design.weights.sum()
         self.axis = cuts.axis(link) if axis is None else axis
         self.positions = np.interp(self.axis, self.axis[cuts.knots], range(self.n_knots))
@@ -60,6 +83,11 @@ class Regression:
         self._to_parameters = scipy.sparse.block_diag(
             [scipy.sparse.eye_array(self.n_knots), padding, design.terms, padding], format="csr"
         )
+        self._from_parameters = self._to_parameters.T.tocsr()
+
+    def changed(self, link: int, axis: Floats | None = None, weight: float = 1) -> Self:
+        """The regression of the same rows with another link, axis or weight."""
+        return type(self)(self.design, self.cuts, link, axis, weight, self._n_jobs)
 
     def start(self, variances: Floats | None = None) -> Solution:
         """Return the null model, in which no feature has an effect."""
@@ -83,6 +111,12 @@ class Regression:
                 return solution
         raise GuideError("its regression did not converge")
 
+    def linear_predictor(self, solution: Solution) -> Floats:
+        """(rows,): each training row's mu."""
+        mu = np.empty(len(self._data.lower))
+        likelihood.linear_predictors(self._data, self._to_parameters @ solution.coefficients, mu)
+        return mu
+
     def half_aic(self, solution: Solution, rows: Integers) -> float:
         """Return half of Akaike's information criterion (AIC). Lower is better."""
         return float(solution.edf.sum() - self.log_likelihood(solution.coefficients, rows))
@@ -94,7 +128,7 @@ class Regression:
         rows, each has more influence on them, so they take several steps.
         """
         whole, fits = self._derivatives(solution, np.concatenate(folds)), []
-        is_small = self._n_rows <= _FEW_ROWS and len(whole.gradient) <= _FEW_TERMS
+        is_small = self._n_rows <= _FEW_ROWS and len(whole.gradient) <= FEW_TERMS
         for rows in folds:
             of_fold = self.data_derivatives(solution.coefficients, rows)
             derivs = Derivatives(*(a - b for a, b in zip(whole, of_fold, strict=True)))
@@ -111,7 +145,14 @@ class Regression:
     def log_likelihood(self, coefficients: Floats, rows: Integers) -> float:
         """The weighted log-likelihood of some rows."""
         parameters = self._to_parameters @ coefficients
-        return self._weight * likelihood.log_likelihood(self._data, parameters, rows)
+        of_block = partial(likelihood.log_likelihood, self._data, parameters)
+        return self._weight * sum(self._by_block(of_block, rows))
+
+    def _by_block(
+        self, function: Callable[[Integers], Part], rows: Integers, size: int = _ROWS_IN_A_BLOCK
+    ) -> Iterator[Part]:
+        """Map blocks of rows in threads. The blocks do not depend on the number of threads."""
+        return map_in_threads(function, np.array_split(rows, -(-len(rows) // size)), self._n_jobs)
 
     def _objective(self, solution: Solution, rows: Integers) -> float:
         rises = np.diff(solution.coefficients[: self.n_knots])
@@ -123,18 +164,24 @@ class Regression:
 
     def data_derivatives(self, coefficients: Floats, rows: Integers) -> Derivatives:
         """The gradient and the information of `log_likelihood`."""
-        derivs = likelihood.differentiate(self._data, self._to_parameters @ coefficients, rows)
-        back = self._weight * self._to_parameters.T
-        information = back @ (self._to_parameters.T @ derivs.information).T
-        return Derivatives(back @ derivs.gradient, information)
+        of_block = partial(likelihood.differentiate, self._data, self._to_parameters @ coefficients)
+        gradient, information = add_up(self._by_block(of_block, rows))
+        back = self._from_parameters
+        information = back @ (back @ information).T
+        return Derivatives(self._weight * (back @ gradient), self._weight * information)
 
     def _derivatives(self, solution: Solution, rows: Integers) -> Derivatives:
         """The derivatives of `_objective`, without the penalties."""
         derivs, knots = self.data_derivatives(solution.coefficients, rows), slice(self.n_knots)
-        by_rise = np.diff(np.eye(self.n_knots)) / np.diff(solution.coefficients[knots])
-        derivs.gradient[knots] += PSEUDO_ROWS * self._weight * by_rise.sum(axis=1)
-        derivs.information[knots, knots] += PSEUDO_ROWS * self._weight * by_rise @ by_rise.T
+        gradient, information = self._pseudo_row_derivatives(solution)
+        derivs.gradient[knots] += gradient
+        derivs.information[knots, knots] += information
         return derivs
+
+    def _pseudo_row_derivatives(self, solution: Solution) -> Derivatives:
+        by_rise = np.diff(np.eye(self.n_knots)) / np.diff(solution.coefficients[: self.n_knots])
+        weight = PSEUDO_ROWS * self._weight
+        return Derivatives(weight * by_rise.sum(axis=1), weight * by_rise @ by_rise.T)
 
     def _factor(self, solution: Solution, derivs: Derivatives) -> tuple[Floats, Floats]:
         """The lower Cholesky factor of the penalised information, and the penalised gradient."""
@@ -165,13 +212,19 @@ class Regression:
         raise GuideError("its regression did not converge")
 
     def _with_better_variances(self, solution: Solution, derivs: Derivatives) -> Solution:
+        return self._update_variances(solution, *self._posterior(solution, derivs))
+
+    def _posterior(self, solution: Solution, derivs: Derivatives) -> tuple[Floats, Floats]:
+        """Each coefficient's posterior mean and variance, by Laplace's approximation."""
         factor, gradient = self._factor(solution, derivs)
         inverse = scipy.linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
-        posterior_variances = np.einsum("ij,ij->j", inverse, inverse)
-        edf = self._by_group(1 - self._penalties(solution) * posterior_variances).clip(1e-12)
+        means = solution.coefficients + inverse.T @ (inverse @ gradient)
+        return means, np.einsum("ij,ij->j", inverse, inverse)
+
+    def _update_variances(self, solution: Solution, means: Floats, variances: Floats) -> Solution:
+        edf = self._by_group(1 - self._penalties(solution) * variances).clip(1e-12)
         solution = solution._replace(edf=edf)
-        best = solution.coefficients + inverse.T @ (inverse @ gradient)
-        return solution._replace(variances=self._variances(solution, best))
+        return solution._replace(variances=self._variances(solution, means))
 
     def _variances(self, solution: Solution, coefficients: Floats) -> Floats:
         """Estimate each group's variance as its sum of squares over its edf, pooled by kind."""
@@ -184,7 +237,7 @@ class Regression:
         weights = 1 / ((edf + pooling) * solution.variances)
         pooled = [np.bincount(kinds, weights * part, len(KINDS))[kinds] for part in (squares, edf)]
         variances = (squares + pooling * pooled[0] / pooled[1]) / (edf + pooling)
-        return np.asarray(variances.clip(*_VARIANCES))
+        return np.asarray(variances.clip(*VARIANCES))
 
     def _by_group(self, by_coefficient: Floats) -> Floats:
         by_term, n_groups = by_coefficient[self.n_knots :], len(self.design.kind_of_group)

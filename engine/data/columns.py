@@ -26,6 +26,8 @@ class Column(NamedTuple):
     def labels(self) -> list[Any]:
         """Return the values as Python objects, with None for missing."""
         items = self.values.tolist()
+        if self.values.dtype.kind in "fiub" and not np.isnan(self.values).any():
+            return list(items)
         values = (item.item() if isinstance(item, np.number | np.bool_) else item for item in items)
         return [None if _is_missing(value) else value for value in values]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.errors import ForestError
-from engine.kernels.compiling import inline_kernel, kernel
+from engine.kernels.compiling import choose, inline_kernel, kernel
 from engine.kernels.dtypes import Booleans, Floats, Indices, Integers, end_to_end, frozen, row_dtype
 
 MAX_FEATURES = 1 << 13
@@ -160,14 +160,12 @@ def _write_keys(X: Floats, features: Features, keys: Integers) -> int:
 @inline_kernel
 def count_below(ascending: Floats | Indices, value: float) -> int:
     """How many elements of a sorted array are less than ``value``."""
-    low, high = 0, len(ascending)
-    while low < high:
-        middle = (low + high) >> 1
-        if ascending[middle] < value:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+    low, size = 0, len(ascending)
+    while size > 1:  # This binary search has no branch to mispredict.
+        half = size >> 1
+        is_below = ascending[np.uint64(low + half - 1)] < value
+        low, size = choose(is_below, low + half, low), size - half
+    return int(low + (size > 0 and ascending[low] < value))
 
 
 def _cell_error(X: Floats, features: Features, row: int, j: int) -> ForestError:

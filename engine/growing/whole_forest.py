@@ -24,7 +24,7 @@ from engine.predicting.predictor import Predictor
 from engine.predicting.training_rows import OutOfBag
 
 _TASKS_PER_WORKER = 25
-_ROWS_IN_A_TASK = 8_000_000
+_ROWS_IN_A_TASK = (200_000, 8_000_000)
 _LARGEST_SQUARABLE = 1e100
 _BIAS_ROWS = 3000
 _BIAS_LEVELS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
@@ -32,9 +32,9 @@ _BIAS_Z = 2
 _MAX_SHORTFALL = 1.0
 
 
-def guide_for(cohort: Cohort, parameters: Parameters) -> GuideFit | None:
+def guide_for(cohort: Cohort, parameters: Parameters, n_jobs: int | None) -> GuideFit | None:
     """The guide that the parameters ask for. All forests on a cohort can share one."""
-    return fit_guide(cohort) if parameters.is_guided else None
+    return fit_guide(cohort, n_jobs) if parameters.is_guided else None
 
 
 def grow_forest(
@@ -46,10 +46,11 @@ def grow_forest(
 ) -> StoredForest:
     """Grow each tree on its own sample, then fill its leaves. ``fit`` saves fitting the guide."""
     check_outcome(cohort, parameters)
-    fit = (fit or fit_guide(cohort)) if parameters.is_guided else None
+    fit = (fit or fit_guide(cohort, n_jobs)) if parameters.is_guided else None
     n_trees, plan = parameters.n_estimators, plan_sampling(cohort, parameters)
     n_tasks = n_workers(n_jobs) * _TASKS_PER_WORKER
-    per_task = min(-(-n_trees // n_tasks), -(-_ROWS_IN_A_TASK // len(cohort.keys)))
+    least, most = (-(-n_rows // len(cohort.keys)) for n_rows in _ROWS_IN_A_TASK)
+    per_task = min(max(-(-n_trees // n_tasks), least * (n_jobs == 1)), most)
     batches = [range(n_trees)[i : i + per_task] for i in range(0, n_trees, per_task)]
     built: list[FilledTree] = []
     leaf_rows = np.zeros((n_trees, plan.max_estimation_rows()), row_dtype(len(cohort.keys)))

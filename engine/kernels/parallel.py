@@ -1,6 +1,7 @@
 """Running tasks on the same data: in threads, or wherever joblib is configured to run them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from joblib import Parallel, cpu_count, delayed, effective_n_jobs
@@ -39,3 +40,17 @@ def run_tasks(
     parallel = Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)
     results: Iterator[Result] = parallel(delayed(task)(shared, item) for item in items)
     return results
+
+
+def map_in_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], n_jobs: int | None
+) -> Iterator[Result]:
+    """Yield each item's result, in order, from local threads.
+
+    joblib polls for results every 10 ms, which is longer than these tasks take.
+    """
+    if len(items) == 1 or (width := n_threads(n_jobs)) == 1:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(width) as threads:
+        yield from threads.map(function, items)

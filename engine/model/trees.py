@@ -157,6 +157,32 @@ def route_one_row(trees: Trees, keys: Integers, cursors: Cursors, leaves: Indice
             n_descending = _advance_trees(trees, keys, cursors, n_descending, leaves, False)
 
 
+@inline_kernel
+def route_columns(tree: Tree, columns: Integers, nodes: Integers) -> None:
+    """Write ``~leaf`` for each row of (features, rows) keys, by trying every split on every row.
+
+    For a tree of a few dozen splits that is the quickest way, since these loops are vectorised.
+    """
+    nodes[:] = 0 if len(tree.splits) else ~0
+    for number in range(len(tree.splits)):
+        split = tree.splits[number]
+        keys, kind = columns[split["test"] & FEATURE_BITS], split["test"] >> KIND_SHIFT
+        rule, left, right = split["rule"], np.int64(split["left"]), np.int64(split["right"])
+        if kind < LEVEL_MASK:
+            highest = MISSING_KEY - (kind == POINT_MISSING_LEFT)
+            for row in range(len(nodes)):
+                reached = right if (keys[row] > rule) & (keys[row] <= highest) else left
+                nodes[row] = reached if nodes[row] == number else nodes[row]
+        elif kind == LEVEL_MASK:
+            for row in range(len(nodes)):
+                reached = right if (rule >> (keys[row] & 63)) & 1 else left
+                nodes[row] = reached if nodes[row] == number else nodes[row]
+        else:
+            for row in range(len(nodes)):
+                if nodes[row] == number:
+                    nodes[row] = child(split, keys[row], tree.level_list)
+
+
 # These take each cursor one level down, and return how many are left. With `has_lists` a
 # constant, the usual loops are compiled without the search of a level list.
 

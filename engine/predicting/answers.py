@@ -66,10 +66,20 @@ def widest_bounds(answers: Answers, flags: Iterable[Flagged]) -> Floats:
 
 
 def answer(
-    predictor: Predictor, keys: Integers, query: Query, left_out: LeftOut = NOBODY
+    predictor: Predictor,
+    keys: Integers,
+    query: Query,
+    left_out: LeftOut = NOBODY,
+    cuts: Integers | None = None,
 ) -> Answers:
-    """Answer a query for one block of rows."""
-    block = predictor.distributions(keys, left_out)
+    """Answer a query for one block of rows.
+
+    With the ``cuts`` of `needed_cuts`, the distributions hold only what will be read.
+    """
+    if cuts is None:
+        block = predictor.distributions(keys, left_out)
+    else:
+        block = predictor.distributions_at(keys, cuts, query.levels)
     if query.event_free_until is not None:
         block = given_event_free(block, query.event_free_until)
     bounds = block.incidence_bounds(query.cause, query.values, query.is_strict)

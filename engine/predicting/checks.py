@@ -10,7 +10,7 @@ from engine.data.features import Features, missing_keys
 from engine.kernels.dtypes import Integers
 from engine.predicting.answers import Answers, Check, Flagged, Query
 from engine.predicting.censoring_forests import CensoringForests
-from engine.predicting.edges import EdgeCheck
+from engine.predicting.edges import EdgeCheck, tail_cuts
 from engine.predicting.follow_up_checks import (
     RiskSetCheck,
     check_event_free,
@@ -57,6 +57,17 @@ def prediction_checks(
 def checks_for(query: Query, checks: list[Check]) -> list[Check]:
     """Add to a model's checks those that only some queries need."""
     return checks if query.event_free_until is None else [*checks, check_event_free]
+
+
+def needed_cuts(predictor: Predictor, query: Query) -> Integers | None:
+    """The cuts at which a query and its checks read a CDF, or None to compute the whole of it."""
+    can_look_up = predictor.looks_up_quantiles if len(query.levels) else predictor.looks_up_cdfs
+    if not can_look_up or query.event_free_until is not None:
+        return None
+    outcome = predictor.forest.outcome
+    if not len(query.values):
+        return tail_cuts(outcome)
+    return np.append(tail_cuts(outcome), outcome.cuts_at(query.values, query.is_strict))
 
 
 def few_patients(n_patients: int) -> ForestWarning | None:

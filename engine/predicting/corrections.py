@@ -57,17 +57,22 @@ def cells_of(guide: Guide, case_weights: Floats = NO_FLOATS) -> Cells:
     if len(edges := np.unique(ends)) > MAX_CELLS + 1:
         ranks = np.sin(np.linspace(0, np.pi / 2, MAX_CELLS // 2)) ** 2 * (len(ends) - 1)
         edges = np.union1d(ends[ranks.round().astype(np.int64)], np.linspace(0, 1, MAX_CELLS // 2))
+    rows = np.arange(len(lower), dtype=np.uint32)
+    weights = case_weights.copy() if len(case_weights) else np.ones(len(rows))
+    uniform = Weights(np.array([0, len(rows)]), rows, weights, np.ones(1))
+    cells = spread_over_cells(edges, lower, upper)
+    return cells._replace(marginal=cdfs_of(cells, uniform)[0])
+
+
+def spread_over_cells(edges: Floats, lower: Floats, upper: Floats) -> Cells:
+    """Spread each interval evenly over the cells between some edges. `marginal` is left empty."""
     spans, widths = np.empty(len(lower), _SPAN), upper - lower
     first, last = np.searchsorted(edges, lower, "right") - 1, np.searchsorted(edges, upper) - 1
     spans["first"], spans["last"] = first, last
     spans["in_first"] = (np.minimum(edges[first + 1], upper) - lower) / widths
     spans["in_last"] = (last > first) * (upper - edges[last]) / widths
     spans["density"] = (last > first + 1) / widths
-    rows = np.arange(len(lower), dtype=np.uint32)
-    weights = case_weights.copy() if len(case_weights) else np.ones(len(rows))
-    uniform = Weights(np.array([0, len(rows)]), rows, weights, np.ones(1))
-    cells = Cells(edges, spans, np.empty(0))
-    return cells._replace(marginal=cdfs_of(cells, uniform)[0])
+    return Cells(edges, spans, np.empty(0))
 
 
 def cdfs_of(cells: Cells, by_row: Weights, em_steps: int = 1) -> Floats:
@@ -158,16 +163,19 @@ def _mean_density(cells: Cells, cdf: Floats, row: int) -> float:
 def _spread_over_support(
     link: int, intercepts: Floats, corrections: Corrections, masses: Floats
 ) -> None:
+    edges = corrections.edges
     for row in range(len(masses)):
         cdf, cell, reached = corrections.cdfs[row], 0, 0.0
-        for k in range(len(intercepts)):
-            if reached >= cdf[-1]:
-                break
+        for k in range(len(intercepts) * (cdf[-1] > 0)):
             level = inverse_link(link, intercepts[k] - corrections.mu[row])
-            through, cell = _interpolate(corrections.edges, cdf, level, cell)
+            while cell + 2 < len(edges) and edges[cell + 1] <= level:
+                cell += 1
+            through = interpolate(edges, cell, level, cdf[cell], cdf[cell + 1])
             if through - reached > _NEGLIGIBLE:
                 masses[row, k], reached = through - reached, through
-        masses[row, -1] = (cdf[-1] - reached) * (cdf[-1] - reached > _NEGLIGIBLE)
+            if reached == 1:
+                break
+        masses[row, -1] = (1 - reached) * (cdf[-1] > 0)
 
 
 @kernel
@@ -181,9 +189,12 @@ def _list_masses(masses: Floats, support: Indices, is_kept: Booleans, weights: W
 
 
 @inline_kernel
-def _interpolate(edges: Floats, cdf: Floats, level: float, cell: int) -> tuple[float, int]:
-    """H at a level, and the level's cell, which is ``cell`` or a later one."""
-    while cell + 2 < len(edges) and edges[cell + 1] <= level:
-        cell += 1
+def interpolate(edges: Floats, cell: int, level: float, at_start: float, at_end: float) -> float:
+    """H at a level in a cell, from its values at the cell's edges.
+
+    It is rounded to a multiple of 2**-52. Differences of such numbers add up again exactly, so a
+    probability does not depend on how many other steps of the CDF were computed.
+    """
     fraction = (level - edges[cell]) / (edges[cell + 1] - edges[cell])
-    return cdf[cell] + fraction * (cdf[cell + 1] - cdf[cell]), cell
+    value = (min(at_start + fraction * (at_end - at_start), at_end) + 1) - 1
+    return 0.0 if value <= _NEGLIGIBLE else 1.0 if value >= 1 - _NEGLIGIBLE else value

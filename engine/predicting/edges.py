@@ -76,16 +76,21 @@ class EdgeCheck:
         return Flagged(is_flagged, warnings_of, bounds)
 
 
+def tail_cuts(outcome: Outcome) -> Integers:
+    """(2,): the cuts that divide the lower and the upper tail from the other results."""
+    results = outcome.result_of_row
+    n_rows = max(min(_TAIL_ROWS, int(_TAIL_SHARE * len(results))), 1)
+    return np.array([int(results[n_rows - 1]) + 1, int(results[-n_rows])])
+
+
 def _tail(predictor: Predictor, end: int) -> _Tail:
     """The tail at the lower end (0) or at the upper (1)."""
     outcome = predictor.forest.outcome
     if _is_closed(outcome, end):
         return _Tail(end * len(outcome.values), np.inf)
-    results = outcome.result_of_row
-    n_rows = max(min(_TAIL_ROWS, int(_TAIL_SHARE * len(results))), 1)
-    cut = int(results[-n_rows]) if end else int(results[n_rows - 1]) + 1
+    cut = tail_cuts(outcome).item(end)
     masses = predictor.training_tail_masses(cut, is_upper=bool(end))
-    least = max(_LEAST_MASS, _LEAST_EXCESS * np.mean((results >= cut) == end))
+    least = max(_LEAST_MASS, _LEAST_EXCESS * np.mean((outcome.result_of_row >= cut) == end))
     most = max(np.quantile(masses, 1 - _FLAGGED_SHARE), least)
     return _Tail(cut, min(float(most), _MOST_MASS))
 

@@ -19,13 +19,13 @@ from engine.data.estimators import RESIDUALS, estimator_for
 from engine.data.parameters import LINKS
 from engine.kernels.dtypes import Floats, Integers
 from engine.model.stored_forest import StoredForest
-from engine.predicting import corrections, leaf_tables
+from engine.predicting import corrections, leaf_tables, look_ups
 from engine.predicting.confidence import LittleBags, why_no_little_bags
 from engine.predicting.distributions import Distributions
 from engine.predicting.guided_intervals import BIAS_PARTLY_LEFT_OUT, NO_JACKKNIFE, GuidedLittleBags
 from engine.predicting.predictor import AdditiveModel, Predictor
 from engine.predicting.product_limit import product_limit_cdfs, risk_sets_of
-from engine.predicting.weights import NOBODY, LeftOut, Weights, each_row, find_leaves, weigh
+from engine.predicting.weights import NOBODY, LeftOut, Weights, each_row, weigh
 
 
 class SupportMasses(NamedTuple):
@@ -60,6 +60,7 @@ class GuidedPredictor(Predictor):
         super().__init__(forest, max(self._rows.most_reached, len(guide.support)))
         if not (self._keeps_weights or len(forest.outcome.weights)):
             self.table_bytes = leaf_tables.table_bytes(forest.trees, self._cells)
+        self.looks_up_cdfs = self.looks_up_quantiles = bool(self.table_bytes)
         effects = partial(effects_at, self._slots, guide.effects)
         self.additive_model = AdditiveModel(LINKS[guide.link[0]], effects)
         why_no_jackknife = None if forest.jackknife else NO_JACKKNIFE
@@ -71,14 +72,32 @@ class GuidedPredictor(Predictor):
         """The distributions of one block of rows."""
         return self.to_distributions(self.support_masses(keys, left_out))
 
+    def distributions_at(self, keys: Integers, cuts: Integers, levels: Floats) -> Distributions:
+        """Distributions that need be right only at some cuts and at some quantiles."""
+        if not self.looks_up_cdfs:
+            return self.distributions(keys)
+        found = self.look_up(keys, self.points_at(cuts), levels)
+        return self.from_weights(look_ups.as_weights(self.guide.support, *found))
+
+    def points_at(self, cuts: Integers) -> Integers:
+        """The support points at which the CDF must be known, to be right at some cuts."""
+        return look_ups.points_at(self.guide.support, self.forest.outcome.censoring, cuts)
+
+    def look_up(self, keys: Integers, points: Integers, levels: Floats) -> tuple[Integers, Floats]:
+        """(rows, points + levels): some support points and each quantile's, and the CDF at them."""
+        mu = self._linear_predictor(keys, NOBODY)
+        extended = with_linear_predictor(keys, mu)
+        leaves = leaf_tables.find_leaf_numbers(self.forest.trees, extended, self.scratch)
+        return look_ups.cdfs_at(self._search_tables, mu, leaves, points, levels)
+
     def support_masses(self, keys: Integers, left_out: LeftOut) -> SupportMasses:
         """The probability of each support point, for one block of rows."""
         trees, by_row = self.forest.trees, None
         mu = self._linear_predictor(keys, left_out)
         keys = with_linear_predictor(keys, mu)
         if left_out is NOBODY and self.table_bytes:
-            spans = find_leaves(trees, keys, self.scratch)
-            cdfs, neighbours = leaf_tables.look_up(self._tables, trees, spans)
+            leaves = leaf_tables.find_leaf_numbers(trees, keys, self.scratch)
+            cdfs, neighbours = leaf_tables.look_up(self._tables, leaves)
         else:
             by_row = weigh(trees, keys, left_out, self._rows, self.scratch)
             cdfs, neighbours = self._cdfs_of(by_row), by_row.effective_neighbours
@@ -117,6 +136,10 @@ class GuidedPredictor(Predictor):
     @cached_property
     def _tables(self) -> leaf_tables.LeafTables:
         return leaf_tables.tabulate(self.forest.trees, self._cells)
+
+    @cached_property
+    def _search_tables(self) -> look_ups.SearchTables:
+        return look_ups.search_tables(self.guide, self._cells.edges, self._tables.cdfs)
 
 
 class MarginalPredictor(GuidedPredictor):

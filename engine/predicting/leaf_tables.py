@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.data.features import count_below
 from engine.kernels.compiling import call_without_dispatch, inline_kernel, kernel
 from engine.kernels.dtypes import Floats, Indices, Integers
-from engine.model.trees import Trees, first_bound
+from engine.model.trees import Trees, first_bound, one_tree, route_columns, route_one_row
 from engine.predicting.corrections import Cells, cdfs_of
-from engine.predicting.weights import Weights
+from engine.predicting.weights import MIN_ROWS_TREE_BY_TREE, Scratch, Weights
 
 MAX_LEAVES, _MAX_MEMBERS = 2048, 4_000_000  # The tables then take 50 MB, and about a second.
 _MIN_LEAF_SIZE = 150
@@ -47,12 +46,21 @@ def tabulate(trees: Trees, cells: Cells) -> LeafTables:
     return LeafTables(cdfs_of(cells, by_leaf), shared / np.outer(sizes, sizes))
 
 
-def look_up(tables: LeafTables, trees: Trees, spans: Indices) -> tuple[Floats, Floats]:
-    """(rows, edges) H and the effective neighbours, of rows whose leaves `find_leaves` gave."""
-    n_trees, n_rows, _ = spans.shape
-    cdfs, neighbours = np.zeros((n_rows, tables.cdfs.shape[1])), np.empty(n_rows)
-    leaves = np.empty((n_rows, n_trees), np.uint32)
-    call_without_dispatch(_number_leaves, spans.itemsize, trees, spans, leaves)
+def find_leaf_numbers(trees: Trees, keys: Integers, scratch: Scratch) -> Indices:
+    """(rows, trees): the number in the tables of each row's leaf."""
+    leaves = np.empty((len(keys), len(trees.leaf_rows)), np.uint32)
+    variant = trees.leaf_rows.itemsize
+    if len(keys) < MIN_ROWS_TREE_BY_TREE:
+        call_without_dispatch(_number_by_row, variant, trees, keys, scratch, leaves)
+    else:
+        nodes = np.empty(len(keys), np.int64)
+        call_without_dispatch(_number_by_tree, variant, trees, keys.T.copy(), nodes, leaves)
+    return leaves
+
+
+def look_up(tables: LeafTables, leaves: Indices) -> tuple[Floats, Floats]:
+    """(rows, edges) H, and the effective neighbours."""
+    cdfs, neighbours = np.empty((len(leaves), tables.cdfs.shape[1])), np.empty(len(leaves))
     _average(tables, leaves, cdfs, neighbours)
     return cdfs, neighbours
 
@@ -67,22 +75,28 @@ def _count_shared_rows(leaves_by_row: Integers, starts: Integers, shared: Floats
 
 
 @kernel
-def _number_leaves(trees: Trees, spans: Indices, leaves: Indices) -> None:
-    for tree in range(len(spans)):
-        bounds = trees.leaf_bounds[first_bound(trees, tree) : first_bound(trees, tree + 1)]
+def _number_by_row(trees: Trees, keys: Integers, scratch: Scratch, leaves: Indices) -> None:
+    for row in range(len(keys)):
+        route_one_row(trees, keys[row], scratch.cursors, scratch.leaves)
+        for tree in range(leaves.shape[1]):
+            leaves[row, tree] = trees.split_starts[tree] + tree + scratch.leaves[tree]
+
+
+@kernel
+def _number_by_tree(trees: Trees, columns: Integers, nodes: Integers, leaves: Indices) -> None:
+    for tree in range(leaves.shape[1]):
+        route_columns(one_tree(trees, tree), columns, nodes)
         first = trees.split_starts[tree] + tree
-        for row in range(len(leaves)):
-            leaves[row, tree] = first + count_below(bounds, spans[tree, row, 0])
+        for row in range(len(nodes)):
+            leaves[row, tree] = first + ~nodes[row]
 
 
 @kernel
 def _average(tables: LeafTables, leaves: Indices, cdfs: Floats, neighbours: Floats) -> None:
     n_trees = leaves.shape[1]
     for row in range(len(cdfs)):
-        cdf, reached, squares = cdfs[row], leaves[row], 0.0
-        _add_rows(tables.cdfs, reached, cdf)
-        for edge in range(len(cdf)):
-            cdf[edge] /= n_trees
+        reached, squares = leaves[row], 0.0
+        average_rows(tables.cdfs, reached, cdfs[row])
         for tree in range(n_trees):
             overlaps = tables.overlaps[reached[tree]]
             squares += overlaps[reached[tree]]
@@ -92,13 +106,15 @@ def _average(tables: LeafTables, leaves: Indices, cdfs: Floats, neighbours: Floa
 
 
 @inline_kernel
-def _add_rows(table: Floats, rows: Indices, total: Floats) -> None:
-    """Add table rows in order, four to a pass, so that their cache misses overlap."""
-    n_in_fours = len(rows) - len(rows) % 4
+def average_rows(table: Floats, rows: Indices, mean: Floats) -> None:
+    """Average some of a table's rows. Four are added in a pass, so that cache misses overlap."""
+    n_in_fours, mean[:] = len(rows) - len(rows) % 4, 0.0
     for k in range(0, n_in_fours, 4):
         a, b, c, d = table[rows[k]], table[rows[k + 1]], table[rows[k + 2]], table[rows[k + 3]]
-        for at in range(len(total)):
-            total[at] = total[at] + a[at] + b[at] + c[at] + d[at]
+        for at in range(len(mean)):
+            mean[at] = mean[at] + a[at] + b[at] + c[at] + d[at]
     for row in rows[n_in_fours:]:
-        for at in range(len(total)):
-            total[at] += table[row, at]
+        for at in range(len(mean)):
+            mean[at] += table[row, at]
+    for at in range(len(mean)):
+        mean[at] /= len(rows)

@@ -1,15 +1,18 @@
 """A blend: the mixture of a guided forest and an unguided one, on the guide's support."""
 
+from functools import cached_property
+
 import numpy as np
 
 from engine.cpm.guide import Guide
 from engine.data.observations import ABOVE, BELOW
 from engine.kernels.compiling import inline_kernel, kernel
 from engine.kernels.dtypes import Censoring, Floats, Integers
+from engine.predicting import look_ups
 from engine.predicting.distributions import Distributions, Steps
 from engine.predicting.guided import GuidedPredictor
 from engine.predicting.predictor import Predictor
-from engine.predicting.weights import NOBODY, LeftOut
+from engine.predicting.weights import NOBODY, LeftOut, find_leaves
 
 _SMALL_LEAF_FACTOR = 1.08  # A training row's share of a tail leaves out its own result.
 
@@ -24,6 +27,7 @@ class MixturePredictor(Predictor):
         self._guided, self._unguided, self._share = guided, unguided, share
         self._targets = _targets(guided.guide, guided.forest.outcome.censoring)
         self.table_bytes, self.additive_model = guided.table_bytes, guided.additive_model
+        self.looks_up_cdfs = guided.looks_up_cdfs
 
     def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
         """The distributions of one block of rows."""
@@ -36,6 +40,26 @@ class MixturePredictor(Predictor):
         with np.errstate(divide="ignore"):
             neighbours = ((1 - share) / np.sqrt(one) + share / np.sqrt(other)) ** -2
         return self._guided.to_distributions(guided._replace(effective_neighbours=neighbours))
+
+    def distributions_at(self, keys: Integers, cuts: Integers, levels: Floats) -> Distributions:
+        """Distributions that need be right only at some cuts. Quantiles need the whole of them."""
+        if len(levels) or not self.looks_up_cdfs:
+            return self.distributions(keys)
+        support, trees = self._guided.guide.support, self._unguided.forest.trees
+        points = self._guided.points_at(cuts)
+        found, cdfs = self._guided.look_up(keys, points, levels)
+        # Training rows are numbered in the order of their results.
+        n_results = np.searchsorted(self._targets, points, "right")
+        row_cuts = self._first_rows[n_results]
+        spans = find_leaves(trees, keys, self._unguided.scratch)
+        cdfs += self._share * (look_ups.shares_before(trees, spans, row_cuts) - cdfs)
+        return self.from_weights(look_ups.as_weights(support, found, (cdfs + 1) - 1))
+
+    @cached_property
+    def _first_rows(self) -> Integers:
+        return np.append(
+            0, np.bincount(self.forest.outcome.result_of_row, minlength=len(self._targets)).cumsum()
+        )
 
     def training_tail_masses(self, cut: int, *, is_upper: bool) -> Floats:
         """(training rows,): roughly, the probability that each is given of a result past a cut."""

@@ -32,6 +32,16 @@ def join(parts: Sequence[Weights]) -> Weights:
     )
 
 
+def take(weights: Weights, rows: Integers) -> Weights:
+    """Select rows, in any order."""
+    sizes = np.diff(weights.starts)[rows]
+    starts = np.append(0, sizes.cumsum())
+    at = np.arange(starts[-1]) + np.repeat(weights.starts[rows] - starts[:-1], sizes)
+    return Weights(
+        starts, weights.labels[at], weights.values[at], weights.effective_neighbours[rows]
+    )
+
+
 @kernel
 def _pool(parts: Weights, starts: Integers, shares: Floats, scratch: Scratch, out: Weights) -> None:
     totals = scratch.weight_of_row

@@ -3,12 +3,11 @@
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 from engine.errors import ForestError
 from engine.kernels.dtypes import Floats, Integers
-from engine.kernels.parallel import n_threads
+from engine.kernels.parallel import map_in_threads, n_threads
 from engine.model.stored_forest import StoredForest
 from engine.model.trees import leaf_shares
 from engine.predicting.confidence import NEEDS_HONESTY, LittleBags
@@ -33,6 +32,8 @@ class Predictor(ABC):
 
     table_bytes = 0
     """The memory that it takes beside the forest's arrays, once it has predicted."""
+    looks_up_cdfs = looks_up_quantiles = False
+    """Whether `distributions_at` does less work than `distributions`, and takes full blocks."""
     predicts_out_of_bag = True
     trees_predict_alone = True
     """Whether the rows in a single tree's leaf are that tree's prediction."""
@@ -66,6 +67,14 @@ class Predictor(ABC):
     def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
         """The distributions of one block of rows."""
 
+    def distributions_at(self, keys: Integers, cuts: Integers, levels: Floats) -> Distributions:
+        """Distributions that need be right only at some cuts and at some quantiles.
+
+        A predictor that looks them up merges all other steps, and leaves `effective_neighbours`
+        unknown. A cut is the number of distinct results that come before it.
+        """
+        return self.distributions(keys)
+
     def from_weights(self, weights: Weights) -> Distributions:
         """Turn weights on results, such as `Distributions.weights`, into distributions."""
         return Distributions(self.forest.outcome, weights, weights.values)
@@ -96,10 +105,14 @@ class Predictor(ABC):
         return scratch
 
     def map_blocks(
-        self, answer: Callable[[slice], Answer], n_rows: int, n_jobs: int | None
+        self,
+        answer: Callable[[slice], Answer],
+        n_rows: int,
+        n_jobs: int | None,
+        size: int | None = None,
     ) -> Iterator[Answer]:
         """Call ``answer`` for each block of rows, in parallel, and yield the answers in order."""
-        size = self.block_size
+        size = size or self.block_size
         if n_rows <= min(size, MAX_BLOCK_ROWS // 8):
             yield answer(slice(0, n_rows))
             return
@@ -107,9 +120,7 @@ class Predictor(ABC):
         n_blocks = width * -(-n_rows // (size * width))
         size = -(-n_rows // n_blocks)
         blocks = [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
-        # joblib polls for results every 10 ms, which is longer than many predictions take.
-        with ThreadPoolExecutor(width) as threads:
-            yield from threads.map(answer, blocks)
+        yield from map_in_threads(answer, blocks, width)
 
 
 class Wrapper(Predictor):

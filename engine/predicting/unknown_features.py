@@ -16,7 +16,7 @@ from engine.kernels.dtypes import Booleans, Floats, Integers
 from engine.predicting.confidence import Intervals, LittleBags
 from engine.predicting.distributions import Distributions
 from engine.predicting.plausible_values import DESIGN, N_DRAWS, draw
-from engine.predicting.pooling import join, pool
+from engine.predicting.pooling import join, pool, take
 from engine.predicting.predictor import Predictor, Wrapper
 from engine.predicting.weights import NOBODY, LeftOut, Weights
 
@@ -35,12 +35,12 @@ class UnknownFeaturePredictor(Wrapper):
     def __init__(self, base: Predictor, copula: Copula) -> None:
         super().__init__(base)
         self._copula, self._missing = copula, missing_keys(base.forest.features)
+        self.looks_up_cdfs, self.looks_up_quantiles = base.looks_up_cdfs, base.looks_up_quantiles
         self._is_apart = copula.gaps_apart.astype(np.float32)
 
     def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
         """The distributions of one block of rows."""
-        is_complete = not np.count_nonzero(keys >= self._missing)
-        if is_complete or not (is_mixed := self._weights_of_gaps(keys)[1] < 1).any():
+        if (is_mixed := self._is_mixed(keys)) is None:
             return self.base.distributions(keys, left_out)
         weights, neighbours = [], []
         for rows in self._parts(is_mixed):
@@ -53,6 +53,16 @@ class UnknownFeaturePredictor(Wrapper):
         block = self.base.from_weights(join(weights))
         block.neighbours = join(neighbours) if neighbours else block.weights
         return block
+
+    def distributions_at(self, keys: Integers, cuts: Integers, levels: Floats) -> Distributions:
+        """Distributions that need be right only at some cuts and quantiles. Mixtures are whole."""
+        if (is_mixed := self._is_mixed(keys)) is None:
+            return self.base.distributions_at(keys, cuts, levels)
+        parts = [self.distributions(keys[is_mixed]).weights]
+        if not is_mixed.all():
+            parts.append(self.base.distributions_at(keys[~is_mixed], cuts, levels).weights)
+        order = np.argsort(np.argsort(~is_mixed, kind="stable"))
+        return self.base.from_weights(take(join(parts), order))
 
     def weights(self, keys: Integers, left_out: LeftOut = NOBODY) -> Weights:
         """The forest weights of one block, in which a missing value follows the rows with gaps."""
@@ -88,6 +98,13 @@ class UnknownFeaturePredictor(Wrapper):
         shares[:, 0] = undrawn
         starts = np.append(0, np.count_nonzero(shares, axis=1).cumsum())
         return Components(starts, expanded[shares > 0], shares[shares > 0])
+
+    def _is_mixed(self, keys: Integers) -> Booleans | None:
+        """(rows,): whether each is a mixture, or None if none is."""
+        if not np.count_nonzero(keys >= self._missing):
+            return None
+        is_mixed = self._weights_of_gaps(keys)[1] < 1
+        return is_mixed if is_mixed.any() else None
 
     def _weights_of_gaps(self, keys: Integers) -> tuple[Floats, Floats]:
         """The weight that the rows with gaps have for each unknown value, and for a whole row."""

@@ -24,7 +24,7 @@ from engine.model import trees as layout
 from engine.model.trees import Trees
 
 MAX_BLOCK_ROWS = 512
-_MIN_ROWS_TREE_BY_TREE = 16
+MIN_ROWS_TREE_BY_TREE = 16
 _PREFETCH_DISTANCE = 12
 _ROWS_SCANNED_FOR_EACH_TREE = 40
 _START, _STOP = 0, 1
@@ -170,7 +170,7 @@ def _find_leaves(trees: Trees, block: _Block, scratch: Scratch) -> None:
     keys, spans = block.keys, block.spans
     n_trees, n_rows = spans.shape[:2]
     rows, leaves = scratch.rows, scratch.leaves
-    if n_rows < _MIN_ROWS_TREE_BY_TREE:
+    if n_rows < MIN_ROWS_TREE_BY_TREE:
         for row in range(n_rows):
             layout.route_one_row(trees, keys[row], scratch.cursors, leaves)
             for tree in range(n_trees):

@@ -4,15 +4,18 @@ No increasing transformation of the outcome changes it. It is summed as Brier sc
 with IPCW weights, so it is proper under censoring.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from engine.assessment.imputation import impute
 from engine.assessment.ipcw import CensoringModel
 from engine.assessment.row_scores import crps
+from engine.assessment.tuning.leaf_sums import LeafSums
 from engine.cpm.guide_fitting import GuideFit
 from engine.cpm.links import inverse_links
 from engine.data.cohort import Cohort, plan_sampling, subset
@@ -26,10 +29,14 @@ from engine.predicting.distributions import Distributions
 from engine.predicting.loading import load_unwrapped
 from engine.predicting.training_rows import OutOfBag
 
-_MAX_ROWS = 3000
+_MAX_ROWS, _MAX_ROWS_OF_A_GRID = 12_000, 3000
 _MAX_CUTS = 64
 _FOLDS = 5
-_TREES = 50
+_TREES, _ROWS_TIMES_TREES = (
+    50,
+    150_000,
+)  # More rows need fewer trees for the same Monte Carlo error.
+_MIN_TREES_OUT_OF_BAG = 4.5
 _PILOT_LEAF_SIZE, _PILOT_SEED = 40, 1 << 40
 
 Blocks = Iterator[tuple[slice | Integers, Outcome, Distributions]]
@@ -40,7 +47,7 @@ class Trial(NamedTuple):
     """One candidate's held-out losses and errors."""
 
     losses: Floats  # (rows,)
-    errors: Floats  # (2, rows, cuts) of two small forests, whose noise is independent
+    errors: NDArray[np.float32]  # (2, rows, cuts) of two small forests, whose noise is independent
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +56,19 @@ class RankScore:
 
     rows: Integers
     cuts: Integers  # the results that they follow
-    widths: Floats  # (cuts,) on the scale of ranks
     is_under: Booleans  # (rows, cuts)
-    weights: Floats  # (rows, cuts)
+    weights: Floats  # (rows, cuts) IPCW and case weights, times the widths of the cuts
+    n_trees: int  # in each of a candidate's two forests
+    leaf_sums: dict[bool, LeafSums | None]  # by whether the forest is guided
 
     @classmethod
     def on(
-        cls, cohort: Cohort, censoring_model: CensoringModel, fit: GuideFit | None = None
+        cls,
+        cohort: Cohort,
+        censoring_model: CensoringModel,
+        fit: GuideFit | None = None,
+        *,
+        is_grid: bool = False,
     ) -> Self:
         """Choose the rows and the cuts."""
         if cohort.observations.is_interval_censored:
@@ -63,11 +76,10 @@ class RankScore:
         n_rows, masses = len(cohort.keys), cohort.estimator.marginal_masses()
         # A start/stop row holds only a part of a patient's follow-up, so more of them are scored.
         rows_each = min(n_rows / cohort.n_patients, 4) if len(cohort.outcome.entries) else 1
-        rows = (
-            np.linspace(0, n_rows - 1, min(n_rows, int(rows_each * _MAX_ROWS)))
-            .round()
-            .astype(np.int64)
+        rows = evenly_spaced(
+            n_rows, int(rows_each * (_MAX_ROWS_OF_A_GRID if is_grid else _MAX_ROWS))
         )
+        n_trees = min(_TREES, math.ceil(_ROWS_TIMES_TREES * rows_each / len(rows)))
         with_mass = np.flatnonzero(masses)
         midranks = _midranks(masses[with_mass])
         cuts, widths = with_mass[:-1], np.diff(midranks)
@@ -78,7 +90,12 @@ class RankScore:
             widths = counts * width
         thresholds = cohort.outcome.thresholds_after(cuts)
         is_under, weights, *_ = censoring_model.events(cohort.given_index[rows], *thresholds)
-        return cls(rows, cuts, widths, is_under, weights * _case_weights(cohort, rows)[:, None])
+        weights = weights * _case_weights(cohort, rows)[:, None] * widths
+        leaf_sums = {
+            False: LeafSums.unguided(cohort, rows, cuts),
+            True: LeafSums.guided(cohort, rows, fit, _intercepts_at(fit, cuts)) if fit else None,
+        }
+        return cls(rows, cuts, is_under, weights, n_trees, leaf_sums)
 
     def of_forest(self, cohort: Cohort, parameters: Parameters, fit: GuideFit | None) -> Trial:
         """The losses of a forest, found with fewer trees than it would have.
@@ -91,31 +108,48 @@ class RankScore:
         if not plan.has_out_of_bag:
             few = replace(parameters, n_estimators=min(parameters.n_estimators, 2 * _TREES))
             errors = self._errors(cohort, _across_folds(cohort, few, self.rows))
-            return Trial(self.losses(errors**2), np.array([errors, errors]))
-        fit = fit if parameters.is_guided else None
-        fit = self._only_at_cuts(fit) if fit and not len(fit.guide.entry) else fit
-        half = replace(parameters, n_estimators=_TREES)
+            return Trial(self.losses(errors, errors), np.array([errors, errors], np.float32))
+        n_trees = min(
+            max(self.n_trees, math.ceil(_MIN_TREES_OUT_OF_BAG / plan.out_of_bag_share)), _TREES
+        )
+        half = replace(parameters, n_estimators=n_trees)
         halves = half, replace(half, random_state=half.random_state ^ 1)
-        one, other = (self._errors(cohort, _out_of_bag(cohort, h, fit, self.rows)) for h in halves)
-        noise = (one - other) ** 2 / 2 * _TREES * plan.out_of_bag_share / parameters.n_estimators
-        return Trial(self.losses(one * other + noise), np.array([one, other]))
+        one, other = (self._out_of_bag_errors(cohort, half, fit) for half in halves)
+        between = self.losses(one, other)
+        noise = (self.losses(one, one) + self.losses(other, other)) / 2 - between
+        noise *= n_trees * plan.out_of_bag_share / parameters.n_estimators
+        return Trial(between + noise, np.array([one, other], np.float32))
 
     def between(self, one: Trial, other: Trial) -> Floats:
         """(rows,): the cross term of a blend's loss, from the product of two forests' errors."""
-        return self.losses(np.mean(one.errors * other.errors[::-1], axis=0))
+        return np.asarray(np.mean([*map(self.losses, one.errors, other.errors[::-1])], axis=0))
 
     def of_guide(self, cohort: Cohort, fit: GuideFit) -> Floats:
         """(rows,): the losses of the guide by itself, each row's patient left out."""
         mu = fit.held_out_linear_predictor(cohort.keys[self.rows], self.rows)
-        cdf = inverse_links(fit.guide.link[0], self._intercepts(fit) - mu[:, None])
+        cdf = inverse_links(fit.guide.link[0], _intercepts_at(fit, self.cuts) - mu[:, None])
         if len(fit.guide.entry):
             at_entry = fit.guide.entry[self.rows, None]
             cdf = ((cdf - at_entry) / (1 - at_entry)).clip(min=0)
-        return self.losses((cdf - self.is_under) ** 2)
+        errors = cdf - self.is_under
+        return self.losses(errors, errors)
 
-    def losses(self, squares: Floats) -> Floats:
-        """(rows,): squared errors at the cuts, weighted and integrated."""
-        return np.asarray(np.sum(squares * self.weights * self.widths, axis=1))
+    def losses(self, one: NDArray[np.floating], other: NDArray[np.floating]) -> Floats:
+        """(rows,): the product of two errors at the cuts, weighted and integrated."""
+        return np.asarray(np.einsum("rc,rc,rc->r", one, other, self.weights))
+
+    def _out_of_bag_errors(
+        self, cohort: Cohort, parameters: Parameters, fit: GuideFit | None
+    ) -> Floats:
+        fit = fit if parameters.is_guided else None
+        if leaf_sums := self.leaf_sums[parameters.is_guided]:
+            trees = grow_forest(cohort, parameters, n_jobs=1, fit=fit).trees
+            errors = leaf_sums.cdfs(trees, plan_sampling(cohort, parameters))
+            errors -= self.is_under
+            errors[np.isnan(errors[:, :1]).any(axis=1)] = 0
+            return errors
+        fit = self._only_at_cuts(fit) if fit and not len(fit.guide.entry) else fit
+        return self._errors(cohort, _out_of_bag(cohort, parameters, fit, self.rows))
 
     def _errors(self, cohort: Cohort, blocks: Blocks) -> Floats:
         """(rows, cuts): the errors of the CDF. They are zero for a row that is in every bag."""
@@ -127,14 +161,10 @@ class RankScore:
             errors[at] = (cdf - self.is_under[at]) * ~predicted.is_empty[:, None]
         return errors
 
-    def _intercepts(self, fit: GuideFit) -> Floats:
-        support = np.searchsorted(fit.guide.support, self.cuts, "right") - 1
-        return fit.guide.intercepts.take(support, mode="clip")
-
     def _only_at_cuts(self, fit: GuideFit) -> GuideFit:
         """Restrict the guide's support to the cuts, so that it predicts faster."""
         support = np.append(self.cuts, fit.guide.support[-1]).astype(np.uint32)
-        intercepts = self._intercepts(fit)
+        intercepts = _intercepts_at(fit, self.cuts)
         guide = fit.guide._replace(support=support, support_ends=support, intercepts=intercepts)
         freeze(*guide)
         return replace(fit, guide=guide)
@@ -152,6 +182,16 @@ def exact_rank_crps(cohort: Cohort, parameters: Parameters, rows: Integers) -> F
         positions = midranks[outcome.cuts_after(grown_on.distinct) - 1]
         losses[at] = crps(predicted, positions, midranks[outcome.result_of_row[rows[at]]])
     return np.nan_to_num(losses) * _case_weights(cohort, rows)
+
+
+def evenly_spaced(n_rows: int, most: int) -> Integers:
+    """Some rows, spread evenly over the order of the results."""
+    return np.linspace(0, n_rows - 1, min(n_rows, most)).round().astype(np.int64)
+
+
+def _intercepts_at(fit: GuideFit, cuts: Integers) -> Floats:
+    support = np.searchsorted(fit.guide.support, cuts, "right") - 1
+    return fit.guide.intercepts.take(support, mode="clip")
 
 
 def _case_weights(cohort: Cohort, rows: Integers) -> Floats:

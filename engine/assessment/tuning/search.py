@@ -1,6 +1,8 @@
 """Choosing the guide, the criterion, `max_features` and `min_samples_leaf` out of bag."""
 
+import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -11,17 +13,19 @@ from engine.assessment.censoring_models import censoring_model_for
 from engine.assessment.ipcw import CensoringModel
 from engine.assessment.tuning.candidates import Candidates, Setting, is_plain_grid
 from engine.assessment.tuning.choice import choose, guide_clearly_helps, mix
-from engine.assessment.tuning.rank_score import RankScore, Trial, exact_rank_crps
+from engine.assessment.tuning.rank_score import RankScore, Trial, evenly_spaced, exact_rank_crps
 from engine.cpm.guide_fitting import GuideFit, fit_guide
-from engine.data.cohort import Cohort, plan_sampling
+from engine.data.cohort import Cohort, plan_sampling, subset
 from engine.data.parameters import BLEND_KEYS, Parameters, SearchSpace
-from engine.errors import GuideError
+from engine.errors import ForestError, GuideError
 from engine.growing.whole_forest import guide_for
 from engine.kernels.parallel import Progress, run_tasks
 from engine.warnings import ForestWarning
 
 _TREES_IN_A_GRID = (100, 200)
 _TYPICAL_STEPS = 13
+_MAX_ROWS = 100_000
+_MAX_ROWS_TIMES_TREES = 10**8  # Such a forest takes about half a gigabyte.
 _NO_EFFECT = 0.12  # the linear predictor's standard deviation
 _GUIDED_TREES = (60, 500)
 _GUIDED_TREES_TIMES_LEAF_SIZE = 12_000
@@ -54,12 +58,12 @@ def tune(
 ) -> Tuning:
     """Search the candidates. An optional guide is dropped if it cannot be fitted."""
     base, candidates, warning = space.parameters, _candidates(cohort, space), None
-    fit = guide_for(cohort, base)
+    fit = guide_for(cohort, base, n_jobs)
     if not space.is_tuned:
         return Tuning(base, fit, {})
     if "additive" in candidates and not fit:
         try:
-            fit = fit_guide(cohort)
+            fit = fit_guide(cohort, n_jobs)
         except GuideError as error:
             warning = ForestWarning("no_guide", f"{error} Tuning went on without it.")
             del candidates["additive"]
@@ -70,13 +74,16 @@ def tune(
         fit = None
         del candidates["additive"]
     censoring_model = censoring_model or censoring_model_for(cohort, n_jobs)
-    score = RankScore.on(cohort, censoring_model, fit)
-    task = partial(run_tasks, partial(_run_trial, space, score, fit), cohort, n_jobs=n_jobs)
+    sample, sample_fit = _bounded_sample(cohort, space, fit, n_jobs)
+    of_sample = censoring_model if sample is cohort else censoring_model_for(sample, n_jobs)
+    score = RankScore.on(sample, of_sample, sample_fit, is_grid=is_plain_grid(space))
+    trial = partial(_run_trial, space, score, sample_fit, len(cohort.keys))
+    task = partial(run_tasks, trial, sample, n_jobs=n_jobs)
     trials = _search([*candidates.values()], task, expected_steps(cohort, space), progress)
     losses = {setting: trial.losses for setting, trial in trials.items()}
     scores = {setting: float(losses[setting].mean()) for setting in sorted(losses)}
 
-    plain, patients = candidates.get("none"), cohort.patient_of_row[score.rows]
+    plain, patients = candidates.get("none"), sample.patient_of_row[score.rows]
     simplest = plain.simplest if plain and plain.is_local_search else None
     # Under a high detection limit, a guide has a number where the paper's forest has a bound. No
     # score can check that number, so there the guide must be significantly better.
@@ -85,7 +92,10 @@ def tune(
     if needs_evidence and not guide_clearly_helps(losses, patients):
         losses = {setting: loss for setting, loss in losses.items() if setting.guide == "none"}
     chosen = choose(losses, simplest, patients)
-    parameters, chosen_score = _with_enough_trees(chosen.applied_to(base), space), scores[chosen]
+    parameters, chosen_score = (
+        _with_enough_trees(chosen.applied_to(base), space, len(cohort.keys)),
+        scores[chosen],
+    )
     best = {s.guide: s for s in sorted(losses, key=scores.__getitem__, reverse=True)}
     may_blend = space.may_blend and not base.honest and len(best) > 1
     if may_blend and simplest and chosen != simplest:
@@ -93,10 +103,23 @@ def tune(
         between = score.between(trials[guided], trials[other])
         if mixture := mix(losses[guided], losses[other], between, patients):
             chosen, chosen_score = guided, mixture.score
-            parameters = _blended(guided, other, mixture.share, space)
-    guide_alone = float(score.of_guide(cohort, fit).mean()) if fit else None
+            parameters = _blended(guided, other, mixture.share, space, len(cohort.keys))
+    guide_alone = float(score.of_guide(sample, sample_fit).mean()) if sample_fit else None
     fit = fit if parameters.is_guided else None
     return Tuning(parameters, fit, scores, chosen, chosen_score, guide_alone, warning)
+
+
+def _bounded_sample(
+    cohort: Cohort, space: SearchSpace, fit: GuideFit | None, n_jobs: int | None
+) -> tuple[Cohort, GuideFit | None]:
+    """The rows that candidates grow on, and the guide of those rows."""
+    if len(cohort.keys) > _MAX_ROWS and not is_plain_grid(space):
+        is_kept = np.zeros(len(cohort.keys), bool)
+        is_kept[evenly_spaced(len(is_kept), _MAX_ROWS)] = True
+        with suppress(ForestError):  # The sample may lack what a guide or an estimator needs.
+            sample = subset(cohort, is_kept)
+            return sample, fit and fit_guide(sample, n_jobs)
+    return cohort, fit
 
 
 def _search(
@@ -124,40 +147,51 @@ def _candidates(cohort: Cohort, space: SearchSpace) -> dict[str, Candidates]:
 
 
 def _run_trial(
-    space: SearchSpace, score: RankScore, fit: GuideFit | None, cohort: Cohort, setting: Setting
+    space: SearchSpace,
+    score: RankScore,
+    fit: GuideFit | None,
+    n_rows: int,
+    cohort: Cohort,
+    setting: Setting,
 ) -> Trial:
+    """Score a setting for ``n_rows`` rows on a cohort that may be a sample of them."""
     base = space.parameters
-    trial = _with_enough_trees(setting.applied_to(base).with_ecdf_leaves(), space)
+    trial = _with_enough_trees(setting.applied_to(base).with_ecdf_leaves(), space, n_rows)
+    # With two features that matter, the best leaf size grows as the square root of the rows.
+    leaf_size = math.ceil(setting.min_samples_leaf * math.sqrt(len(cohort.keys) / n_rows))
+    trial = replace(trial, min_samples_leaf=leaf_size)
     if is_plain_grid(space) and not cohort.estimator.redistributes_weight:
         n_trees, rows = int(np.clip(base.n_estimators // 5, *_TREES_IN_A_GRID)), score.rows
         if not plan_sampling(cohort, base).has_out_of_bag:
             n_trees, rows = min(n_trees, base.n_estimators), np.arange(len(cohort.keys))
         losses = exact_rank_crps(cohort, replace(trial, n_estimators=n_trees), rows)
-        return Trial(losses, np.empty(0))
+        return Trial(losses, np.empty(0, np.float32))
     try:
         return score.of_forest(cohort, trial, fit)
     except GuideError:  # Without bags, each fold fits a guide of its own.
         if base.is_guided:
             raise
-        return Trial(np.full(1, np.inf), np.empty(0))
+        return Trial(np.full(1, np.inf), np.empty(0, np.float32))
 
 
-def _blended(guided: Setting, plain: Setting, share: float, space: SearchSpace) -> Parameters:
-    parameters = _with_enough_trees(guided.applied_to(space.parameters), space)
-    unguided = plain.applied_to(space.parameters)
-    if space.may_grow_fewer_trees:
-        unguided = replace(unguided, n_estimators=_enough_trees(unguided))
+def _blended(
+    guided: Setting, plain: Setting, share: float, space: SearchSpace, n_rows: int
+) -> Parameters:
+    parameters = _with_enough_trees(guided.applied_to(space.parameters), space, n_rows)
+    unguided = _with_enough_trees(plain.applied_to(space.parameters), space, n_rows, is_part=True)
     blend = {"share": share, **{key: getattr(unguided, key) for key in BLEND_KEYS}}
     return replace(parameters, blend=blend)
 
 
-def _with_enough_trees(parameters: Parameters, space: SearchSpace) -> Parameters:
-    if space.may_grow_fewer_trees and parameters.is_guided and not parameters.honest:
-        return replace(parameters, n_estimators=_enough_trees(parameters))
-    return parameters
-
-
-def _enough_trees(parameters: Parameters) -> int:
-    """The number of trees. Those with large leaves are slow to predict and vary little."""
-    n_trees = _GUIDED_TREES_TIMES_LEAF_SIZE // parameters.min_samples_leaf
-    return int(np.clip(n_trees, *_GUIDED_TREES))
+def _with_enough_trees(
+    parameters: Parameters, space: SearchSpace, n_rows: int, *, is_part: bool = False
+) -> Parameters:
+    """Set the number of trees. Those with large leaves are slow to predict and vary little."""
+    if not space.may_grow_fewer_trees or parameters.honest or is_plain_grid(space):
+        return parameters
+    n_trees = parameters.n_estimators
+    if parameters.is_guided or is_part:
+        by_size = _GUIDED_TREES_TIMES_LEAF_SIZE // parameters.min_samples_leaf
+        n_trees = int(np.clip(by_size, *_GUIDED_TREES))
+    affordable = max(_MAX_ROWS_TIMES_TREES // n_rows, _GUIDED_TREES[0])
+    return replace(parameters, n_estimators=min(n_trees, affordable))

@@ -87,7 +87,7 @@ def test_covariate_dependent_censoring_does_not_move_the_best_forecast(side):
     shifts = np.linspace(-0.6, 0.6, 25)
     for rows in (is_more_censored, ~is_more_censored):
         errors = (special.ndtr(cuts - shift) - score.is_under for shift in shifts)
-        losses = [score.losses(error**2)[rows].mean() for error in errors]
+        losses = [score.losses(error, error)[rows].mean() for error in errors]
         assert abs(shifts[np.argmin(losses)]) < 0.11
 
 
@@ -168,3 +168,13 @@ def test_without_a_guide_tuning_goes_on_unless_one_was_asked_for():
     assert "at least 10 patients" in tuning.warning.message
     with pytest.raises(ForestError, match="at least 10 patients"):
         tune(cohort, SearchSpace(Parameters(guide="additive"), [], []), 1)
+
+
+def test_a_large_cohort_is_tuned_on_a_sample_and_keeps_its_whole_guide(monkeypatch):
+    monkeypatch.setattr("engine.assessment.tuning.search._MAX_ROWS", 500)
+    monkeypatch.setattr("engine.assessment.tuning.search._MAX_ROWS_TIMES_TREES", 2000 * 70)
+    X, y, _ = smooth(0, 2000)
+    tuning = tune(cohort_of(X, y, groups=np.arange(2000) // 2), DEFAULT, 2)
+    assert (tuning.parameters.guide, len(tuning.fit.mu)) == ("additive", 2000)
+    assert tuning.parameters.n_estimators <= 70
+    assert tuning.guide_alone == pytest.approx(tuning.chosen_score, rel=0.05)

@@ -1,0 +1,235 @@
+"""The guide's regression where it has so many terms that its matrices take most of the time.
+
+It is the same model as in `guide_regression`. It forms the information by a dense product,
+factorises it less often, and solves for all the leave-out fits together by conjugate gradients.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy  # Its submodules load on first use, which a server never comes to.
+from numpy.typing import NDArray
+
+from engine.cpm.guide_design import Design
+from engine.cpm.guide_likelihood import PADDING, Derivatives, differentiate_rows
+from engine.cpm.guide_regression import MAX_NEWTON_STEPS, VARIANCES, Regression, Solution, add_up
+from engine.errors import GuideError
+from engine.kernels.compiling import kernel
+from engine.kernels.dtypes import Floats, Indices, Integers
+
+_DENSE_ROWS_IN_A_BLOCK = 2500
+_MAX_DENSE_TERMS_FOR_A_FEATURE = 10  # With more, most of a dense product would be zeros.
+# The product is in single precision. That slows Newton's method a little, but does not move its
+# solution. This much is added to the diagonal, so that rounding leaves the matrix positive.
+_SINGLE_PRECISION_ERROR = 1e-5
+_FEATURES_THAT_MATTER = 3
+_SPEED_UP, _MAX_PACE, _MAX_LEAP = 2, 4, 1
+_STEPS = 10  # for each information matrix
+_CONVERGED = 0.0003  # Newton's decrement for each coefficient
+_MAX_ITERATIONS, _TOLERANCE = 100, 1e-6  # of conjugate gradients, in units of log-likelihood
+
+
+class WideRegression(Regression):
+    """The penalised regression for one link, with hundreds or thousands of terms."""
+
+    def start(self, variances: Floats | None = None) -> Solution:
+        """Return the null model. Of many features, each is expected to explain little."""
+        null = super().start(variances)
+        share = min(_FEATURES_THAT_MATTER / self.design.fractions.shape[1], 1)
+        return null._replace(variances=null.variances * share) if variances is None else null
+
+    def solve(self, rows: Integers, start: Solution, *, tunes_penalties: bool = True) -> Solution:
+        """Fit some rows, or raise `GuideError`."""
+        solution = start if self._objective(start, rows) > -np.inf else self.start(start.variances)
+        for _ in range(MAX_NEWTON_STEPS // _STEPS):
+            solution, has_converged = self.iterate(rows, solution, _STEPS, tunes_penalties)
+            if has_converged:
+                return solution
+        raise GuideError("its regression did not converge")
+
+    def iterate(
+        self, rows: Integers, solution: Solution, n_steps: int, tunes_penalties: bool = True
+    ) -> tuple[Solution, bool]:
+        """Take some Newton steps with one information matrix, and tell whether they converged.
+
+        That matrix changes much less than the penalties do. One factorisation serves both a step
+        and an update of the variances, which is over-relaxed while it keeps its direction.
+        """
+        derivs = self._derivatives(solution, rows)
+        change, pace = np.zeros(len(solution.variances)), np.ones(len(solution.variances))
+        for number in range(n_steps):
+            if number:
+                derivs = derivs._replace(gradient=self._gradient(solution, rows))
+            means, variances = self._posterior(solution, derivs)
+            step = means - solution.coefficients
+            decrement = step @ (derivs.gradient - self._penalties(solution) * solution.coefficients)
+            solution = self._advance(solution, step, rows)
+            updated = self._update_variances(solution, solution.coefficients, variances)
+            if number and decrement < _CONVERGED * len(step):
+                return solution._replace(edf=updated.edf), True
+            if tunes_penalties:
+                change, last = np.log(updated.variances / solution.variances), change
+                pace = np.where(change * last > 0, np.minimum(pace * _SPEED_UP, _MAX_PACE), 1)
+                further = ((pace - 1) * change).clip(-_MAX_LEAP, _MAX_LEAP)
+                solution = updated._replace(
+                    variances=(updated.variances * np.exp(further)).clip(*VARIANCES)
+                )
+        return solution, False
+
+    def data_derivatives(self, coefficients: Floats, rows: Integers) -> Derivatives:
+        """The gradient and the information of `log_likelihood`."""
+        if len(coefficients) > _MAX_DENSE_TERMS_FOR_A_FEATURE * self.design.fractions.shape[1]:
+            return super().data_derivatives(coefficients, rows)
+        of_block = partial(self._dense_derivatives, self._to_parameters @ coefficients)
+        return add_up(self._by_block(of_block, rows, _DENSE_ROWS_IN_A_BLOCK))
+
+    def without_each(self, solution: Solution, folds: list[Integers]) -> Floats:
+        """(folds, coefficients): the fit without each fold of rows, by one Newton step."""
+        whole = self._derivatives(solution, np.concatenate(folds))
+        inverse = scipy.linalg.lapack.dpotri(self._factor(solution, whole)[0], lower=True)[0]
+        inverse += np.tril(inverse, -1).T
+        gradients, times_own_information = self._of_folds(solution.coefficients, folds)
+
+        def steps(penalties: Floats) -> Floats | None:
+            def times_information(vectors: Floats) -> Floats:
+                of_others = vectors @ whole.information - times_own_information(vectors)
+                return np.asarray(of_others + (penalties + 1e-8) * vectors)
+
+            targets = whole.gradient - gradients - penalties * solution.coefficients
+            return _conjugate_gradients(times_information, inverse, targets)
+
+        found = steps(self._penalties(solution))
+        if found is not None:
+            variances = (self._variances(solution, solution.coefficients + step) for step in found)
+            found = steps(
+                np.array([self._penalties(solution._replace(variances=v)) for v in variances])
+            )
+        if found is None:  # Under late entry, a fold's information may need damping.
+            return super().without_each(solution, folds)
+        return np.asarray(solution.coefficients + found)
+
+    def _gradient(self, solution: Solution, rows: Integers) -> Floats:
+        """The gradient of `_derivatives`."""
+        parameters = self._to_parameters @ solution.coefficients
+        of_data = differentiate_rows(self._data, parameters, rows).gradient
+        gradient = self._weight * (self._from_parameters @ of_data)
+        gradient[: self.n_knots] += self._pseudo_row_derivatives(solution).gradient
+        return np.asarray(gradient)
+
+    def _dense_derivatives(self, parameters: Floats, rows: Integers) -> Derivatives:
+        gradient, first_lines, weights = differentiate_rows(self._data, parameters, rows)
+        weights, n_knots = weights * self._weight, self.n_knots
+        # Only under late entry can a row's weight be negative.
+        parts = [
+            _weighted_terms(self.design, rows[w > 0], w[w > 0], n_knots)
+            for w in (weights, -weights)
+        ]
+        information = (parts[0].T @ parts[0]).astype(np.float64)
+        information[np.diag_indices(len(information))] *= 1 + _SINGLE_PRECISION_ERROR
+        if len(parts[1]):
+            information -= parts[1].T @ parts[1]
+        lines = self._knot_lines(first_lines)
+        information[:n_knots], information[:, :n_knots] = lines, lines.T
+        return Derivatives(self._weight * (self._from_parameters @ gradient), information)
+
+    def _knot_lines(self, first_lines: Floats) -> Floats:
+        """(knots, coefficients): the information's lines for alpha, in full."""
+        lines = self._weight * (self._from_parameters @ first_lines[: self.n_knots].T).T
+        lines[:, : self.n_knots] += np.triu(lines[:, : self.n_knots], 1).T
+        return np.asarray(lines)
+
+    def _of_folds(
+        self, coefficients: Floats, folds: list[Integers]
+    ) -> tuple[Floats, Callable[[Floats], Floats]]:
+        """Each fold's gradient, and a function that multiplies a vector by each's information."""
+        parameters, n_knots, design = self._to_parameters @ coefficients, self.n_knots, self.design
+        derivs = [differentiate_rows(self._data, parameters, rows) for rows in folds]
+        lines = np.array([self._knot_lines(fold.information) for fold in derivs])
+        gradients = (self._from_parameters @ np.array([fold.gradient for fold in derivs]).T).T
+
+        def multiply(vectors: Floats) -> Floats:
+            effects = np.pad((design.terms @ vectors[:, n_knots:].T).T, [(0, 0), (0, PADDING)])
+            effects, sums = np.ascontiguousarray(effects), np.zeros(effects.shape)
+            for k, rows in enumerate(folds):
+                _times_cross_products(
+                    design.slot_of_row,
+                    design.fractions,
+                    rows,
+                    derivs[k].weights,
+                    effects[k],
+                    sums[k],
+                )
+            products = np.einsum("fkc,fk->fc", lines, vectors[:, :n_knots])
+            products[:, n_knots:] += self._weight * (sums[:, :-PADDING] @ design.terms)
+            products[:, :n_knots] = np.einsum("fkc,fc->fk", lines, vectors)
+            return np.asarray(products)
+
+        return self._weight * gradients, multiply
+
+
+def _conjugate_gradients(
+    multiply: Callable[[Floats], Floats], preconditioner: Floats, targets: Floats
+) -> Floats | None:
+    """Solve one linear system for each row of ``targets``. None if one is not positive definite."""
+    found, residuals = np.zeros(targets.shape), targets.copy()
+    directions = residuals @ preconditioner
+    sizes = np.sum(residuals * directions, axis=1, keepdims=True)
+    for _ in range(_MAX_ITERATIONS):
+        if not (is_open := sizes > _TOLERANCE).any():
+            return found
+        products = multiply(directions)
+        curvatures = np.where(is_open, np.sum(directions * products, axis=1, keepdims=True), np.inf)
+        if not (curvatures > 0).all():
+            return None
+        found += sizes / curvatures * directions
+        residuals -= sizes / curvatures * products
+        scaled, previous = residuals @ preconditioner, sizes.clip(min=_TOLERANCE)
+        sizes = np.sum(residuals * scaled, axis=1, keepdims=True)
+        directions = scaled + sizes / previous * directions
+    return None
+
+
+def _weighted_terms(
+    design: Design, rows: Integers, weights: Floats, n_knots: int
+) -> NDArray[np.float32]:
+    """(rows, coefficients): the rows' terms, times the roots of their weights."""
+    terms, matrix = design.terms, np.zeros((len(rows), n_knots + design.terms.shape[1]), np.float32)
+    sparse = terms.indptr.astype(np.int64), terms.indices.astype(np.int64) + n_knots, terms.data
+    _fill_terms(design.slot_of_row, design.fractions, rows, np.sqrt(weights), sparse, matrix)
+    return matrix
+
+
+@kernel
+def _fill_terms(
+    slots: Indices,
+    fractions: Floats,
+    rows: Integers,
+    roots: Floats,
+    terms: Any,
+    matrix: NDArray[np.float32],
+) -> None:
+    starts, columns, values = terms
+    for i in range(len(rows)):
+        for j in range(slots.shape[1]):
+            slot, fraction = np.int64(slots[rows[i], j]), fractions[rows[i], j]
+            for k in range(starts[slot], starts[slot + 1]):
+                matrix[i, columns[k]] += roots[i] * (1 - fraction) * values[k]
+            for k in range(starts[slot + 1], starts[slot + 1 + (fraction > 0)]):
+                matrix[i, columns[k]] += roots[i] * fraction * values[k]
+
+
+@kernel
+def _times_cross_products(
+    slots: Indices, fractions: Floats, rows: Integers, weights: Floats, effects: Floats, out: Floats
+) -> None:
+    """Add the product of some rows' information between slots with a vector of effects."""
+    for i in range(len(rows)):
+        its_slots, its_fractions, mu = slots[rows[i]], fractions[rows[i]], 0.0
+        for j in range(len(its_slots)):
+            low, high = effects[its_slots[j]], effects[np.uint32(its_slots[j] + 1)]
+            mu += low + its_fractions[j] * (high - low)
+        for j in range(len(its_slots)):
+            out[its_slots[j]] += weights[i] * mu * (1 - its_fractions[j])
+            out[np.uint32(its_slots[j] + 1)] += weights[i] * mu * its_fractions[j]
