@@ -29,6 +29,7 @@ KIND_SHIFT = MAX_FEATURES.bit_length() - 1
 FEATURE_BITS = MAX_FEATURES - 1
 LENGTH_BITS = (1 << 32) - 1
 _ROWS_IN_FLIGHT = 256
+_CACHE_LINE = 64
 
 
 def split_dtype(n_rows: int) -> np.dtype[Any]:
@@ -79,6 +80,17 @@ def one_tree(trees: Trees, tree: int) -> Tree:
 def first_bound(trees: Trees, tree: int) -> int:
     """Where one tree's offsets start in `leaf_bounds`."""
     return int(trees.split_starts[tree] + 2 * tree)
+
+
+@inline_kernel
+def prefetch_tree(trees: Trees, tree: int, max_splits: int) -> None:
+    """Start loading a tree's splits and leaf bounds, unless it has more splits than some number."""
+    start, stop = trees.split_starts[tree], trees.split_starts[tree + 1]
+    if stop - start <= max_splits:
+        for split in range(start, stop, _CACHE_LINE // trees.splits.itemsize):
+            prefetch(trees.splits, split)
+        for bound in range(start, stop + 2, _CACHE_LINE // trees.leaf_bounds.itemsize):
+            prefetch(trees.leaf_bounds, bound + 2 * tree)
 
 
 @inline_kernel

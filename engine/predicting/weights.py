@@ -27,6 +27,7 @@ MAX_BLOCK_ROWS = 512
 MIN_ROWS_TREE_BY_TREE = 16
 _PREFETCH_DISTANCE = 12
 _ROWS_SCANNED_FOR_EACH_TREE = 40
+_SPLITS_FOR_EACH_ROW = 8  # A larger tree has many splits that a block never reaches.
 _START, _STOP = 0, 1
 
 
@@ -176,11 +177,14 @@ def _find_leaves(trees: Trees, block: _Block, scratch: Scratch) -> None:
             for tree in range(n_trees):
                 _write_span(trees, tree, leaves[tree], spans[tree, row])
         return
+    n_routed = 0
     for tree in range(n_trees):
-        n_routed = 0
-        for row in range(n_rows):
-            rows[n_routed] = row
-            n_routed += not _is_in_bag(block, row, tree)
+        if tree == 0 or len(block.patient_of_query):
+            n_routed = 0
+            for row in range(n_rows):
+                rows[n_routed] = row
+                n_routed += not _is_in_bag(block, row, tree)
+        layout.prefetch_tree(trees, min(tree + 1, n_trees - 1), _SPLITS_FOR_EACH_ROW * n_routed)
         layout.route_rows(
             layout.one_tree(trees, tree), keys, rows[:n_routed], scratch.cursors, leaves
         )
@@ -216,10 +220,15 @@ def _weigh(
     for row in range(len(keys)):
         n_leaves, n_columns = 0, trees.leaf_rows.shape[1]
         for tree in range(len(reached)):
-            reached[n_leaves, _START] = tree * n_columns + spans[tree, row, _START]
-            reached[n_leaves, _STOP] = tree * n_columns + spans[tree, row, _STOP]
-            n_leaves += not _is_in_bag(block, row, tree)
+            reached[tree, _START] = tree * n_columns + spans[tree, row, _START]
+            reached[tree, _STOP] = tree * n_columns + spans[tree, row, _STOP]
         if len(block.patient_of_query):
+            for tree in range(len(reached)):
+                reached[n_leaves, _START], reached[n_leaves, _STOP] = (
+                    reached[tree, _START],
+                    reached[tree, _STOP],
+                )
+                n_leaves += not _is_in_bag(block, row, tree)
             leaves = reached[:n_leaves]
             n_found = _spread_out_of_bag(leaf_rows, leaves, block, row, labels.patients, scratch)
         else:
@@ -269,9 +278,10 @@ def _spread_out_of_bag(
         size = n_others
         if len(patients):
             size = _count_patients(leaf, patients, scratch.is_counted) - (n_others < len(leaf))
+        share = 1.0 / size
         for row in leaf:
             if n_others == len(leaf) or block.patient_of_row[row] != patient:
-                n_neighbours = _add_weight(scratch, row, 1.0 / size, n_neighbours)
+                n_neighbours = _add_weight(scratch, row, share, n_neighbours)
     return _sort_neighbours(scratch, n_neighbours)
 
 
