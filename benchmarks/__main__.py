@@ -1,6 +1,6 @@
 """Prints the figures of docs/performance.md.
 
-python -m benchmarks [peers] [commands] [costs] [service] [growth] [history]
+python -m benchmarks [tuned] [peers] [commands] [costs] [service] [growth] [history]
 """
 
 import importlib
@@ -8,7 +8,7 @@ import sys
 
 from benchmarks.output import print_machine
 
-PARTS = ["peers", "commands", "costs", "service", "growth", "history"]
+PARTS = ["tuned", "peers", "commands", "costs", "service", "growth", "history"]
 
 if not set(sys.argv[1:]) <= set(PARTS):
     sys.exit(__doc__)

@@ -27,15 +27,11 @@ from benchmarks.workload import (
     workload,
 )
 from engine import WilcoxonForest
-from engine.assessment import CensoringModel, Tuning
 from engine.assessment.tuning.search import tune
 from engine.cpm.guide_fitting import fit_guide
 from engine.data import prepare_cohort
 from engine.data.observations import observe
-from engine.fitting import FittedModel
-from engine.growing.whole_forest import grow_forest
-from engine.model import StoredForest
-from engine.predicting.loading import load_predictor
+from engine.fitting import fit_model
 
 
 def training() -> None:
@@ -53,24 +49,17 @@ def training() -> None:
         package_version="",
     )
     assessment = Assessment(details, dataset, 2, silent)
-    reference = tune(cohort, ForestSpec(max_features=3, min_samples_leaf=5).search_space(), 2)
-    fit, forest = timed(lambda: grow_forest(cohort, reference.parameters, 2), 3)
-    search, tuning = timed(lambda: tune(cohort, spec.forest.search_space(), 2), 3)
-    guided_fit, guided = timed(lambda: grow_forest(cohort, tuning.parameters, 2), 3)
-
-    def report(forest: StoredForest, tuning: Tuning) -> object:
-        model = FittedModel(cohort, tuning, load_predictor(forest), CensoringModel(cohort, 2), [])
-        return assessment.of_training(model)
-
+    fixed = ForestSpec(max_features=3, min_samples_leaf=5).search_space()
+    fit, reference = timed(lambda: fit_model(cohort, fixed, 2), 3)
+    tuning, tuned = timed(lambda: fit_model(cohort, spec.forest.search_space(), 2), 3)
     parts = {
-        "Fit": fit,
-        "Its report, with importance": timed(lambda: report(forest, reference), 3)[0],
+        "Fitting the paper's forest": fit,
+        "Its report, with importance": timed(lambda: assessment.of_training(reference), 3)[0],
         "Tuning the paper's forest on a grid": timed(
             lambda: tune(cohort, ForestSpec(leaf_model="cpm").search_space(), 2), 3
         )[0],
-        "Default tuning": search,
-        "Fitting what it chooses, with the guide": guided_fit,
-        "That forest's report": timed(lambda: report(guided, tuning), 3)[0],
+        "Tuning and fitting the default model": tuning,
+        "That model's report": timed(lambda: assessment.of_training(tuned), 3)[0],
     }
     print_table(
         ["", "Time", "Times the fit"],
@@ -95,7 +84,7 @@ def guide() -> None:
     table = []
     for name, (X, y, more) in cases.items():
         cohort = prepare_cohort(X, observe(y), [*rows.categorical, *more])
-        table.append([name, duration(timed(lambda cohort=cohort: fit_guide(cohort))[0])])
+        table.append([name, duration(timed(lambda cohort=cohort: fit_guide(cohort, 2))[0])])
     print_table(["", "Fitting the guide"], table)
 
 

@@ -1,4 +1,4 @@
-"""The reference workload, beside scikit-learn, quantile-forest, ranger and LightGBM."""
+"""The paper's forest on the reference workload, beside other random forests."""
 
 import pickle
 import shutil
@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import lightgbm
 import numpy as np
 from numpy.typing import NDArray
 from quantile_forest import RandomForestQuantileRegressor
@@ -17,6 +16,7 @@ from sklearn.ensemble import RandomForestRegressor
 from benchmarks.output import print_table
 from benchmarks.turns import in_turns, spread
 from benchmarks.workload import (
+    BATCH,
     LEVELS,
     SETTINGS,
     Workload,
@@ -26,11 +26,8 @@ from benchmarks.workload import (
     timed,
     workload,
 )
-from engine import WilcoxonForest
 
-BATCH = 2000
 ROUNDS = 3
-NINETEEN = np.arange(1, 20) / 20
 
 
 class Timings(NamedTuple):
@@ -99,36 +96,6 @@ def ranger(rows: Workload, new: Workload) -> Timings:
         )
 
 
-def tuned(rows: Workload, new: Workload) -> list[float]:
-    """Seconds to tune and fit, to fit what was chosen, and to predict nineteen quantiles; bytes."""
-    data = {"X": rows.X, "y": rows.cd4, "categorical": rows.categorical}
-    tuning, chosen = timed(lambda: WilcoxonForest(tune=True, n_jobs=2).fit(**data).best_params_)
-    fit, forest = timed(lambda: WilcoxonForest(**chosen, n_jobs=2).fit(**data))
-    return [
-        tuning,
-        fit,
-        one_by_one(lambda row: forest.predict_quantiles(row, NINETEEN), new.X[:500]),
-        timed(lambda: forest.predict_quantiles(new.X, NINETEEN), 3)[0],
-        stored_bytes(forest),
-    ]
-
-
-def boosted(rows: Workload, new: Workload) -> list[float]:
-    """The same for one LightGBM model for each level, with its defaults and no tuning."""
-    data = lightgbm.Dataset(rows.X, rows.cd4, categorical_feature=rows.categorical)
-    settings = {"objective": "quantile", "num_threads": 2, "verbose": -1}
-    fit, models = timed(
-        lambda: [lightgbm.train(settings | {"alpha": level}, data) for level in NINETEEN]
-    )
-    return [
-        np.nan,
-        fit,
-        one_by_one(lambda row: [m.predict(row, num_threads=1) for m in models], new.X[:200]),
-        timed(lambda: [m.predict(new.X, num_threads=2) for m in models], 3)[0],
-        sum(len(model.model_to_string()) for model in models),
-    ]
-
-
 def print_contest(tasks: list[str], figures: dict[str, NDArray[np.float64]]) -> None:
     """Medians, and the first contender's lead over the best of the others in each round."""
     first, *peers = figures.values()
@@ -143,7 +110,7 @@ def print_contest(tasks: list[str], figures: dict[str, NDArray[np.float64]]) -> 
 
 
 def main() -> None:
-    """Print the paper's forest beside other forests, and the tuned one beside LightGBM."""
+    """Print the table."""
     rows, new = workload(), workload(BATCH, seed=1)
     contenders = {
         "wilcoxon-forest": ours,
@@ -158,10 +125,3 @@ def main() -> None:
     figures |= in_turns({"quantile-forest, exact": partial(quantile_forest, rows, new, None)}, 1)
     batch = f"{BATCH:,} patients"
     print_contest(["Fit", "One patient, three quantiles", batch, "Stored model"], figures)
-
-    WilcoxonForest(tune=True).fit(new.X, new.cd4).predict_quantiles(new.X, LEVELS)
-    contenders = {"The tuned forest": tuned, "LightGBM, nineteen models": boosted}
-    figures = in_turns({name: partial(f, rows, new) for name, f in contenders.items()}, ROUNDS)
-    print_contest(
-        ["Tune and fit", "Fit", "One patient, nineteen quantiles", batch, "Stored model"], figures
-    )

@@ -12,6 +12,7 @@ from app.demo.cohort import SEED, SIZE, synthetic_cohort
 from engine import WilcoxonForest
 from engine.base import fitted
 
+BATCH = 2000
 LEVELS = [0.1, 0.5, 0.9]
 SETTINGS: dict[str, Any] = {
     "n_estimators": 1000,

@@ -36,7 +36,7 @@ from engine.predicting.checks import checks_for, needed_cuts
 from engine.predicting.conditioning import why_not_event_free
 from engine.predicting.follow_up_checks import changing_features_warning
 from engine.predicting.training_rows import TrainingRows
-from engine.predicting.weights import MAX_BLOCK_ROWS, NOBODY, LeftOut
+from engine.predicting.weights import NOBODY, LeftOut
 from engine.protocol import ScikitLearnProtocol, is_probe_by_mapie, not_fitted_error
 from engine.warnings import ForestWarning
 
@@ -364,9 +364,9 @@ class Estimator(ScikitLearnProtocol):
             self._model.predictor,
             checks_for(query, self._model.checks),
         )
-        repeats = None if keys is None else distinct_rows(keys)
-        n_rows, blocks = self._blocks(keys[repeats[0]] if keys is not None and repeats else keys)
         cuts = None if keys is None or query is _EMPTY_QUERY else needed_cuts(predictor, query)
+        repeats = distinct_rows(keys) if keys is not None and cuts is None else None
+        n_rows, blocks = self._blocks(keys[repeats[0]] if keys is not None and repeats else keys)
 
         def answers_of(block: slice) -> Answers:
             rows, left_out = blocks(block)
@@ -382,7 +382,7 @@ class Estimator(ScikitLearnProtocol):
         if n_rows == 1:  # Blocks and threads would add a fifteenth to one patient's time.
             arrays = arrays_of(slice(0, 1))
         else:
-            size = None if cuts is None else MAX_BLOCK_ROWS
+            size = None if cuts is None else predictor.look_up_block_size
             is_brief = (
                 cuts is not None and n_rows * (len(cuts) + 3 * len(query.levels)) < _FEW_LOOK_UPS
             )

@@ -48,12 +48,12 @@ class BodyLimits(NamedTuple):
 
 async def read_body(request: Request, settings: ServerSettings) -> bytes:
     """Read the body, and refuse it as soon as it is known to exceed the size limit."""
-    limit, body, headers = settings.max_body_bytes, bytearray(), request.headers
-    if headers.get("content-encoding", "identity").lower() not in ("identity", "utf-8", ""):
+    limit, body, headers = settings.max_body_bytes, bytearray(), dict(request.scope["headers"])
+    if headers.get(b"content-encoding", b"").lower() not in (b"identity", b"utf-8", b""):
         advice = "Send the body uncompressed: no Content-Encoding, such as gzip, is read here."
         raise RefusalError(415, advice)
-    declared = headers.get("content-length", "")
-    if not declared.isdecimal() or int(declared) <= limit:
+    declared = headers.get(b"content-length", b"")
+    if not declared.isdigit() or int(declared) <= limit:
         try:
             async with asyncio.timeout(settings.body_timeout_seconds):
                 while len(body) <= limit:
@@ -80,7 +80,7 @@ def parse_body(
         document = from_json(raw, cache_mode="keys", catch_duplicate_keys=True)
     except ValueError as error:
         raise _malformed(_why_not_json(str(error))) from None
-    if isinstance(document, dict):
+    if isinstance(document, dict) and list in map(type, document.values()):
         for field, (limit, status) in _list_limits(settings).items():
             given = document.get(field)
             if isinstance(given, list) and len(given) > limit and field in schema.model_fields:

@@ -1,8 +1,10 @@
 """The `?version=` parameter that routes on a model share."""
 
+from functools import lru_cache
 from typing import Annotated, Any
 
 from fastapi import Depends, Request
+from starlette.datastructures import QueryParams
 
 from app.errors import Fault, InputError
 
@@ -17,14 +19,23 @@ BY_VERSION = {"parameters": [VERSION_PARAMETER]}  # as a route's `openapi_extra`
 
 def requested_version(request: Request) -> str | None:
     """The requested version. A misspelt parameter is refused: it would get the default version."""
-    if not request.scope["query_string"]:
-        return None
-    return only_parameters(request, "version").get("version")
+    query = request.scope["query_string"]
+    return _version_in(query) if query else None
 
 
 def only_parameters(request: Request, *names: str) -> dict[str, str]:
     """Return the query parameters, and refuse any that is repeated or not among ``names``."""
-    given = request.query_params.multi_items()
+    return _only(request.query_params, *names)
+
+
+@lru_cache(maxsize=64)
+def _version_in(query: bytes) -> str | None:
+    """Clients that pin a version repeat one query, and parsing it takes 5% of a request's time."""
+    return _only(QueryParams(query), "version").get("version")
+
+
+def _only(parameters: QueryParams, *names: str) -> dict[str, str]:
+    given = parameters.multi_items()
     if len(found := dict(given)) < len(given) or found.keys() - names:
         allowed = " and ".join(f"`{name}`" for name in names)
         verb = "parameters are" if names[1:] else "parameter is"

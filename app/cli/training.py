@@ -77,7 +77,10 @@ def train_from_files(
 
     spec = read_spec(path)
     registry.check_writable(spec.name)  # before the long part
-    dataset = read_dataset(spec, file)
+    with progress_bars() as progress:
+        advance = progress("Reading the data", 1)
+        dataset = read_dataset(spec, file)
+        advance(1)
     show_data_summary(dataset)
     actor = options.actor() if promote else None
     n_jobs = options.n_jobs(scheduler)

@@ -208,6 +208,7 @@ class Assessment:
 
     def _report(self, method: schema.Method, rows: ScoredRows) -> schema.ReportContent:
         details, dataset, is_predicted = self.details, self.dataset, rows.scores.is_predicted
+        advance = self._progress("Checking the calibration", 1)
         rows = rows if is_predicted.all() else rows.take(is_predicted)
         groupings = [
             group_by(column, Levels(codes[is_predicted], labels), rows.patients)
@@ -234,9 +235,12 @@ class Assessment:
         parts = Subsets(
             dataset if is_predicted.all() else dataset.take(is_predicted), rows, is_conditional
         )
+        advance(1)
+        advance = self._progress("Searching for miscalibrated groups", 1)
         variables = quietly(search_variables)(parts.dataset, rows, self._outcome)
         searcher = Search(rows, thresholds, variables, lambda is_in: parts.take(is_in)[0])
         search = quietly(searcher.run)(checks)
+        advance(1)
         if dataset.dates:
             periods, over_time = quietly(by_period)(parts, self._outcome)
         return schema.ReportContent(

@@ -54,10 +54,13 @@ def train(
     )
     report, percentiles = Assessment(details, dataset, n_jobs, progress).of_training(model)
     details = details.model_copy(update={"percentiles": percentiles})
+    advance = progress("Storing the version", 1)
     arrays = model.predictor.forest.to_arrays() | model.censoring_model.forests.to_arrays()
     artifact = Artifact(arrays, details.model_dump(mode="json"))
     reports = [NewReport(report.model_dump(mode="json"))]
-    return registry.register(spec.name, artifact, reports, promoted_by=promoted_by)
+    version = registry.register(spec.name, artifact, reports, promoted_by=promoted_by)
+    advance(1)
+    return version
 
 
 def evaluate(

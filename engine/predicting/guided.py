@@ -41,6 +41,7 @@ class GuidedPredictor(Predictor):
     """Predicts by the guide's CDF, passed through the forest's correction."""
 
     trees_predict_alone, extrapolates = False, True
+    look_up_block_size = 2048
     why_no_weights = "With a guide, predictions are not weighted training results."
 
     def __init__(self, forest: StoredForest, guide: Guide) -> None:

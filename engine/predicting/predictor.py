@@ -33,7 +33,9 @@ class Predictor(ABC):
     table_bytes = 0
     """The memory that it takes beside the forest's arrays, once it has predicted."""
     looks_up_cdfs = looks_up_quantiles = False
-    """Whether `distributions_at` does less work than `distributions`, and takes full blocks."""
+    """Whether `distributions_at` does less work than `distributions`."""
+    look_up_block_size = MAX_BLOCK_ROWS
+    """The most rows that `distributions_at` then takes at once."""
     predicts_out_of_bag = True
     trees_predict_alone = True
     """Whether the rows in a single tree's leaf are that tree's prediction."""
