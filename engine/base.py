@@ -411,6 +411,6 @@ def fitted(estimator: Estimator) -> FittedModel:
 def _require_neighbours(effective_neighbours: Floats, block: slice) -> None:
     if not effective_neighbours.all():
         raise ForestError(
-            f"Row {block.start + effective_neighbours.argmin()} is in every tree's bag, so it has "
-            "no out-of-bag prediction. Grow more trees, or lower max_samples."
+            f"Row {block.start + effective_neighbours.argmin()} was used to grow every tree, so "
+            "it has no out-of-bag prediction. Grow more trees, or lower max_samples."
         )

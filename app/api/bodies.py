@@ -108,7 +108,7 @@ def _fields_of(schema: type[BaseModel]) -> frozenset[str]:
 def limit_error(field: str, count: str, limit: int, status: int = 422) -> RefusalError:
     """The error for a list that is longer than its limit."""
     fault = Fault(field, f"there are {count}, and the limit is {limit:,}.")
-    return RefusalError(status, "The request is past a limit.", [fault])
+    return RefusalError(status, "The request exceeds a limit.", [fault])
 
 
 def documented_body(schema: type[BaseModel]) -> dict[str, Any]:
@@ -168,7 +168,7 @@ def _too_many_values(raw: bytes, settings: ServerSettings, limits: BodyLimits) -
         message = f"{message[:-1]}, and {limits.entries:,} entries of history."
     fault = Fault(field[:200], message if limits.features else "it has too many values.")
     status = 413 if limits.patients > 1 else 422
-    return RefusalError(status, "The request is past a limit.", [fault])
+    return RefusalError(status, "The request exceeds a limit.", [fault])
 
 
 def _why_not_json(message: str) -> str:

@@ -11,7 +11,7 @@ from app.errors import Fault, InputError
 VERSION_PARAMETER: dict[str, Any] = {
     "name": "version",
     "in": "query",
-    "description": "A version's number, or an alias. Left out: the alias `production`.",
+    "description": "A version's number, or an alias. The default is the alias `production`.",
     "schema": {"type": "string"},
 }
 BY_VERSION = {"parameters": [VERSION_PARAMETER]}  # as a route's `openapi_extra`

@@ -21,11 +21,13 @@ _MEANINGS = {
     403: "The key's scope does not allow this.",
     404: "There is no such model, version, alias or report, or the model is retired.",
     408: "The body took too long to arrive.",
-    413: "The request, or its answer, is past a limit.",
+    413: "The request, or its answer, exceeds a limit.",
     415: "The body is compressed.",
-    421: "An open server was reached under a name that is not its own.",
+    421: "A server without API keys was reached under a name other than localhost.",
     422: "A field cannot be used; `errors` names it.",
-    503: "The server is busy, or the registry is away. Retry after `Retry-After` seconds.",
+    503: (
+        "The server is busy, or the registry cannot be reached. Retry after `Retry-After` seconds."
+    ),
 }
 log = logging.getLogger("wrf")
 

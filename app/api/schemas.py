@@ -33,19 +33,24 @@ Features = Annotated[
 Level = Annotated[float, Field(gt=0, lt=1)]
 Thresholds = Annotated[
     list[Annotated[str, Field(max_length=LONGEST_TEXT)]] | None,
-    Field(description="Such as `<=200`, `<80` or `>=II`. Left out: those of the model."),
+    Field(
+        description="The thresholds whose probabilities are wanted, such as `<=200`, `<80` or "
+        "`>=II`. The default is those in the model's spec."
+    ),
 ]
 
 Time = Annotated[Any, WithJsonSchema({"type": ["number", "string", "null"]})]
 EventFreeUntil = Annotated[
     float | None,
     Field(
-        description="For a time to an event: answer given no event by this time, on the same clock."
+        description="For a time to an event, the time until which the patient is known to be "
+        "free of it. Answers are conditional on that, and times still count from "
+        "the start."
     ),
 ]
 Cause = Annotated[
     Annotated[str, Field(max_length=200)] | None,
-    Field(description="For competing risks: the probabilities are then this cause's incidence."),
+    Field(description="For competing risks, the cause whose cumulative incidence is wanted."),
 ]
 
 _EXAMPLE_FEATURES: dict[str, Any] = {
@@ -81,7 +86,9 @@ class Timed(RequestBody):
         "to an event, it adds the risk by then to the thresholds.",
     )
     as_of: Time = Field(
-        None, description="Later entries are ignored. Left out: the last time in the history."
+        None,
+        description="The time of the prediction. Later entries are ignored. The default is the "
+        "last time in the history.",
     )
 
 
@@ -105,12 +112,16 @@ class Options(RequestBody):
     """What to ask about each patient."""
 
     quantiles: list[Level] | None = Field(
-        None, description="Levels. Left out: 0.05, 0.1, 0.25, 0.5, 0.75, 0.9 and 0.95."
+        None,
+        description="The levels of the quantiles. The defaults are 0.05, 0.1, 0.25, 0.5, 0.75, 0.9 "
+        "and 0.95.",
     )
     thresholds: Thresholds = None
     event_free_until: EventFreeUntil = None
     confidence: Level | None = Field(
-        None, description="Add confidence intervals at this level. Only an honest forest can."
+        None,
+        description="Add confidence intervals at this level. The model must have been trained with "
+        "`honest = true`.",
     )
 
 
@@ -118,7 +129,9 @@ class Counted(Options):
     """A request whose patients count towards drift."""
 
     count_drift: bool = Field(
-        True, description="False leaves it out, as for a test or a repeat. Left out: true."
+        True,
+        description="Whether the request counts towards drift. The default is true. Send false "
+        "for a test or a repeated request.",
     )
 
 
@@ -129,7 +142,7 @@ class PredictRequest(Counted, Described):
         {"features": _EXAMPLE_FEATURES, "quantiles": [0.5, 0.95], "thresholds": ["<=200"]}
     )
 
-    cdf: bool = Field(True, description="Whether to return the whole CDF. Left out: true.")
+    cdf: bool = Field(True, description="Whether to return the whole CDF. The default is true.")
 
 
 def _check_id(given: Any) -> Any:
@@ -146,7 +159,10 @@ class Patient(Described):
 
     id: Annotated[
         Annotated[str, Field(max_length=200)] | int | None, BeforeValidator(_check_id)
-    ] = Field(None, description="Never stored. A batch returns it as given.")
+    ] = Field(
+        None,
+        description="The patient's id. It is never stored, and a batch returns it as it was given.",
+    )
 
 
 class BatchRequest(Counted, Timed):
@@ -158,7 +174,9 @@ class BatchRequest(Counted, Timed):
     patients: list[
         Annotated[Any, PlainValidator(lambda given: given, json_schema_input_type=Patient)]
     ]
-    cdf: bool = Field(False, description="Whether to return each CDF. Left out: false.")
+    cdf: bool = Field(
+        False, description="Whether to return each patient's CDF. The default is false."
+    )
 
 
 class WhatIfRequest(Options, Described):
@@ -171,7 +189,8 @@ class WhatIfRequest(Options, Described):
     values: list[FeatureValue] | None = Field(
         None,
         min_length=1,
-        description="Left out: every level, or a grid over most of the training data's range.",
+        description="The values to try. The default is every level, or a grid from the 1st to "
+        "the 99th percentile of the training data.",
     )
 
 
@@ -181,9 +200,13 @@ class ExplainRequest(Described):
     model_config = _example({"features": _EXAMPLE_FEATURES})
 
     reference: Features | None = Field(
-        None, description="Every feature. Left out: the cohort's medians and commonest levels."
+        None,
+        description="The features of the patient to compare with. The default is the cohort's "
+        "medians and commonest levels.",
     )
-    quantiles: list[Level] | None = Field(None, description="Levels. Left out: 0.5.")
+    quantiles: list[Level] | None = Field(
+        None, description="The levels of the quantiles to explain. The default is the median."
+    )
     thresholds: Thresholds = None
     event_free_until: EventFreeUntil = None
     cause: Cause = None
@@ -202,8 +225,12 @@ class KnownPatient(Patient):
     upper: float | None = Field(
         None, description="With `outcome`, the ends of an interval. A null end is open."
     )
-    entry: float | None = Field(None, description="For late entry. Left out: 0.")
-    weight: float | None = Field(None, description="A case weight. Give it for all, or for none.")
+    entry: float | None = Field(
+        None, description="For late entry, the time at which follow-up began. The default is 0."
+    )
+    weight: float | None = Field(
+        None, description="A case weight. Give one for every patient, or for none."
+    )
 
 
 class ReportRequest(RequestBody):

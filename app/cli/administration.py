@@ -12,7 +12,9 @@ from app.cli import options
 from app.cli.terminal import note, say, show_json, show_table
 
 keys = Typer(help="Create and revoke API keys.", no_args_is_help=True)
-db = Typer(help="Look after the registry.", no_args_is_help=True)
+db = Typer(
+    help="Migrate the registry's database, and remove unused artifacts.", no_args_is_help=True
+)
 
 _KEY_COLUMNS = {
     "id": "Id",
@@ -24,7 +26,10 @@ _KEY_COLUMNS = {
     "revoked_at": "Revoked",
     "revoked_by": "By",
 }
-_SCOPES_HELP = "metrics reads only /metrics; report also posts results; admin also moves aliases."
+_SCOPES_HELP = (
+    "What the key allows. A metrics key reads only /metrics, and a predict key also predicts. A "
+    "report key can post results too, and an admin key can also move aliases."
+)
 _SECONDS_IN = {"d": 86_400, "h": 3600, "m": 60, "s": 1}
 
 
@@ -42,9 +47,14 @@ def create(
     label: Annotated[str, Argument(metavar="LABEL", help="Who or what will use the key.")],
     scope: Annotated[Scope, Option(help=_SCOPES_HELP)] = Scope.PREDICT,
     expires: Annotated[
-        str | None, Option(metavar="WHEN", help="Such as 90d, 12h, or 2030-01-31 (in UTC).")
+        str | None,
+        Option(
+            metavar="WHEN", help="When the key expires, such as 90d, 12h or 2030-01-31 (in UTC)."
+        ),
     ] = None,
-    stdin: Annotated[bool, Option("--stdin", help="Store the key on standard input.")] = False,
+    stdin: Annotated[
+        bool, Option("--stdin", help="Read the key from standard input, instead of generating one.")
+    ] = False,
     first: Annotated[bool, Option("--first", help="Do nothing if a key was ever created.")] = False,
 ) -> None:
     """Print a new key, once. From then on, every server of this registry asks for a key."""
@@ -112,13 +122,18 @@ def upgrade() -> None:
 @db.command()
 def clean(
     min_age_hours: Annotated[
-        float, Option(min=0, help="Spare younger ones, which may still be being registered.")
+        float,
+        Option(
+            min=0,
+            help="Keep artifacts that are younger than this, since their training may still be "
+            "running.",
+        ),
     ] = 1,
 ) -> None:
     """Delete the artifacts that a crash left without a version."""
     with options.open_registry() as registry:
         removed = registry.remove_orphans(min_age_hours * 3600)
-    say(f"Removed {len(removed)} artifacts that no version names.")
+    say(f"Removed {len(removed)} artifacts that belong to no version.")
 
 
 def _parse_expiry(text: str) -> datetime:

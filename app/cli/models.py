@@ -12,10 +12,12 @@ if TYPE_CHECKING:
     from app.models.catalog import VersionInfo
     from models_store import Registry
 
-commands = Typer(help="Look at versions, and choose which are served.", no_args_is_help=True)
+commands = Typer(
+    help="List and compare versions, and choose which are served.", no_args_is_help=True
+)
 
 Alias = Annotated[str, Option(help="The alias to move.")]
-OneVersion = Annotated[str, Argument(metavar="VERSION", help="A number or an alias.")]
+OneVersion = Annotated[str, Argument(metavar="VERSION", help="A version's number, or an alias.")]
 
 
 @commands.command("list")
@@ -41,7 +43,7 @@ def list_models(as_json: options.Json = False) -> None:
 def show(
     name: options.Name, version: options.Version = None, as_json: options.Json = False
 ) -> None:
-    """Describe a version, with a single tree's rules, and list the model's versions and moves."""
+    """Describe a version, and list the model's other versions and its promotions."""
     from app.models import catalog
 
     with options.open_registry() as registry:
@@ -81,7 +83,10 @@ def rollback(name: options.Name, alias: Alias = "production") -> None:
     if move:
         say(f"{alias} is now {name} version {move.number}. It was version {move.previous}.")
     if unchecked:
-        note(f"Warning: only servers that hold that version can follow for now. {unchecked}")
+        note(
+            "Warning: for now, only servers that already have a copy of that version can switch "
+            f"to it. {unchecked}"
+        )
 
 
 @commands.command()
@@ -108,8 +113,10 @@ def export(
 
 
 @commands.command("import")
-def import_(file: Annotated[Path, Argument(metavar="FILE", help="A file from `export`.")]) -> None:
-    """Check an exported version, and register it as its model's next. It is not promoted."""
+def import_(
+    file: Annotated[Path, Argument(metavar="FILE", help="A file that `wrf models export` wrote.")],
+) -> None:
+    """Check an exported file, and register it as the next version. It is not promoted."""
     from app.training.importing import import_version
 
     with options.open_registry() as registry:
@@ -118,7 +125,7 @@ def import_(file: Annotated[Path, Argument(metavar="FILE", help="A file from `ex
 
 @commands.command()
 def delete(name: options.Name, version: OneVersion) -> None:
-    """Delete a version that no alias holds, with its reports, for good."""
+    """Permanently delete a version and its reports. No alias may point to it."""
     with options.open_registry() as registry:
         say(f"Deleted {registry.delete(name, version)}.")
 

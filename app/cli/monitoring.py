@@ -14,14 +14,20 @@ _HAS_DRIFTED = 3  # 1 is an error, and 2 a mistake in the command.
 def drift(
     name: options.Name,
     version: options.Version = None,
-    days: Annotated[int, Option(min=1, max=MAX_DAYS, help="Today included.")] = DEFAULT_DAYS,
+    days: Annotated[
+        int, Option(min=1, max=MAX_DAYS, help="The number of days to look back, including today.")
+    ] = DEFAULT_DAYS,
     ignore: Annotated[
-        str, Option(metavar="FEATURES", help="Features that raise no alarm, such as season,site.")
+        str,
+        Option(
+            metavar="FEATURES",
+            help="Features whose drift should raise no alarm, such as season,site.",
+        ),
     ] = "",
     as_json: options.Json = False,
     html: options.Html = None,
 ) -> None:
-    """Compare the patients lately predicted with training. Exit with 3 if a feature has drifted."""
+    """Compare recent patients with those of training. Exit with 3 if a feature has drifted."""
     from app.models import catalog
     from app.models.model import Model
     from app.reports.monitoring.drift import find_drift, parse_ignored
@@ -58,7 +64,7 @@ def recalibrate(
     version: options.Version = None,
     as_json: options.Json = False,
 ) -> None:
-    """Register a new version, which is this one with its probabilities suited to local results."""
+    """Recalibrate a version on local results, and register that as a new version."""
     from app.cli.training import show_data_summary, show_new_version
     from app.datasets.dataset import read_dataset
     from app.models import catalog

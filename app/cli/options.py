@@ -25,19 +25,31 @@ class Mark(StrEnum):
     COMMA = "comma"
 
 
-_FORMATS = "CSV, Excel, Parquet, JSON Lines, R, SAS, Stata or SPSS; - for standard input."
+_FORMATS = (
+    "The data file, in CSV, Excel, Parquet, JSON Lines, R, SAS, Stata or SPSS format. Give - to "
+    "read standard input."
+)
 _reading = partial(Option, rich_help_panel="Reading the file")
 
 Name = Annotated[str, Argument(metavar="NAME", help="The model's name.")]
 Data = Annotated[Path, Argument(metavar="DATA", help=_FORMATS)]
 Version = Annotated[
-    str | None, Option(help="A number or an alias. Left out: production, or else the newest.")
+    str | None,
+    Option(
+        help="A version's number, or an alias. The default is the version in production, or else "
+        "the newest."
+    ),
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
-Html = Annotated[Path | None, Option(metavar="FILE", help="Also write the page.")]
+Html = Annotated[
+    Path | None, Option(metavar="FILE", help="Also write the result to this HTML file.")
+]
 Scheduler = Annotated[
     str | None,
-    Option(metavar="ADDRESS", help="Grow trees on this Dask cluster, which gets the data."),
+    Option(
+        metavar="ADDRESS",
+        help="Grow the trees on the Dask cluster at this address. The data are sent to it.",
+    ),
 ]
 
 
@@ -45,17 +57,28 @@ class Reading(NamedTuple):
     """The options that say how to read a file. Every `reads_file` command has each field."""
 
     decimal: Annotated[
-        Mark | None, _reading(help="The decimal mark, where 1,250 could be either.")
+        Mark | None,
+        _reading(
+            help="The decimal mark. It is needed only if the file has ambiguous numbers, such as "
+            "1,250."
+        ),
     ] = None
     encoding: Annotated[
-        str | None, _reading(help="For text that is not UTF-8, UTF-16 or Windows-1252.")
+        str | None, _reading(help="The text encoding, if it is not UTF-8, UTF-16 or Windows-1252.")
     ] = None
     sheet: Annotated[
-        str | None, _reading(help="The sheet of a workbook, or a data frame of an .RData.")
+        str | None,
+        _reading(
+            help="The sheet to read from a workbook, or the data frame to read from an .RData file."
+        ),
     ] = None
     join: Annotated[
         list[Path] | None,
-        _reading(metavar="FILE", help="Add the columns of a table with one row for each id."),
+        _reading(
+            metavar="FILE",
+            help="Add the columns of a table that has one row for each patient. This can be "
+            "repeated.",
+        ),
     ] = None
 
     def file(self, path: Path) -> "DataFile":

@@ -21,28 +21,46 @@ def predict(
     reading: options.Reading,
     name: options.Name,
     data: options.Data,
-    version: Annotated[str, Option(help="A number or an alias.")] = "production",
-    quantiles: Annotated[str | None, Option(help="Levels, such as 0.1,0.9.")] = None,
-    thresholds: Annotated[str | None, Option(help="Such as '<=200,<80'.")] = None,
+    version: Annotated[str, Option(help="A version's number, or an alias.")] = "production",
+    quantiles: Annotated[
+        str | None, Option(help="The levels of the quantiles to predict, such as 0.1,0.9.")
+    ] = None,
+    thresholds: Annotated[
+        str | None,
+        Option(help="The thresholds whose probabilities are wanted, such as '<=200,<80'."),
+    ] = None,
     confidence: Annotated[
-        float | None, Option(help="Add confidence intervals, such as 0.95. Needs an honest forest.")
+        float | None,
+        Option(
+            help="Add confidence intervals at this level, such as 0.95. The model must have been "
+            "trained with honest = true."
+        ),
     ] = None,
     event_free_until: Annotated[
-        float | None, Option(metavar="TIME", help="Answer given no event by this time.")
+        float | None,
+        Option(
+            metavar="TIME",
+            help="Predict for patients who are known to be free of the event at this time.",
+        ),
     ] = None,
     horizon: Annotated[
-        float | None, Option(metavar="TIME", help="For a model with history: how far ahead.")
+        float | None,
+        Option(
+            metavar="TIME",
+            help="How far ahead to predict, for a model that forecasts from a history.",
+        ),
     ] = None,
     keep: Annotated[
-        str, Option(metavar="COLUMNS", help="Columns to carry to the output, such as visit,date.")
+        str, Option(metavar="COLUMNS", help="Columns to copy to the output, such as visit,date.")
     ] = "",
     output_format: Annotated[Format, Option("--format")] = Format.CSV,
     no_cdf: Annotated[bool, Option("--no-cdf", help="Leave the CDF out of jsonl.")] = False,
     url: Annotated[
-        str | None, Option(help="Ask a running service instead, with the key in WRF_API_KEY.")
+        str | None,
+        Option(help="Send the rows to the service at this URL. Its key is read from WRF_API_KEY."),
     ] = None,
 ) -> None:
-    """Predict each row of a file, or each patient of a table of visits. Errors stay in place."""
+    """Predict each row of a file, or each patient of a table of visits."""
     from app.cli.files import batches, writers
     from app.errors import InputError
 

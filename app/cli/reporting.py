@@ -25,25 +25,36 @@ def evaluate(
     version: options.Version = None,
     cv: Annotated[
         int | None,
-        Option(min=2, max=100, metavar="K", help="Cross-validate the version's spec instead."),
+        Option(
+            min=2,
+            max=100,
+            metavar="K",
+            help="Cross-validate the version's spec in K folds, instead of assessing the version "
+            "itself.",
+        ),
     ] = None,
     by: Annotated[
         str | None,
         Option(
-            metavar="DATE_COLUMN", help="Also assess period by period, and look for a change point."
+            metavar="DATE_COLUMN",
+            help="Also assess each period of this date column, and look for a change point.",
         ),
     ] = None,
     date_order: Annotated[
-        Order | None, Option(help="For --by: whether the day or the month comes first.")
+        Order | None, Option(help="Whether the day or the month comes first in the dates of --by.")
     ] = None,
     leave_out: Annotated[
         str | None,
-        Option(metavar="COLUMN", help="Train without each site in turn, and assess on that site."),
+        Option(
+            metavar="COLUMN",
+            help="Leave out each level of this column in turn, such as each site, and assess a "
+            "model that was trained on the others.",
+        ),
     ] = None,
     as_json: options.Json = False,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Store a report of a version on new data."""
+    """Assess a version on new data, or validate its spec, and store the report."""
     from app.cli import summaries
     from app.cli.training import show_data_summary
     from app.datasets.dataset import encode_file, load_file
@@ -56,7 +67,7 @@ def evaluate(
     from app.training.cluster import on_cluster
 
     if scheduler and not cv:
-        raise InputError("--scheduler spreads folds and trees, so it needs --cv.")
+        raise InputError("--scheduler is used only for training, so it needs --cv.")
     if cv and leave_out:
         raise InputError("Use --cv or --leave-out, since each chooses its own folds.")
     if date_order and by is None:
@@ -89,8 +100,16 @@ def evaluate(
 
 def report(
     name: options.Name,
-    version: Annotated[str | None, Option(help="A number or an alias. Left out: any.")] = None,
-    report_id: Annotated[str | None, Option("--id", help="Show this report instead.")] = None,
+    version: Annotated[
+        str | None,
+        Option(
+            help="A version's number, or an alias. By default, reports of all versions are "
+            "considered."
+        ),
+    ] = None,
+    report_id: Annotated[
+        str | None, Option("--id", help="Show the report with this id, instead of the newest.")
+    ] = None,
     as_json: options.Json = False,
     html: options.Html = None,
 ) -> None:
@@ -125,14 +144,14 @@ def report(
 def compare(
     reading: options.Reading,
     name: options.Name,
-    first: Annotated[str, Argument(metavar="FIRST", help="A number or an alias.")],
-    second: Annotated[str, Argument(metavar="SECOND", help="A number or an alias.")],
+    first: Annotated[str, Argument(metavar="FIRST", help="A version's number, or an alias.")],
+    second: Annotated[str, Argument(metavar="SECOND", help="A version's number, or an alias.")],
     data: Annotated[
-        Path | None, Argument(metavar="[DATA]", help="New data, on which to score both.")
+        Path | None, Argument(metavar="[DATA]", help="New data on which to score both versions.")
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Set two versions side by side. Given data, add their paired difference in CRPS."""
+    """Compare two versions. Given data, also estimate their paired difference in CRPS."""
     from app.cli import summaries
     from app.reports import comparison
 

@@ -21,8 +21,12 @@ if TYPE_CHECKING:
     from app.api.settings import ServerSettings
 
 Host = Annotated[str | None, Option(help="The address to listen on.", show_default="127.0.0.1")]
-Port = Annotated[int | None, Option(min=1, max=65535, help="The port.", show_default="8000")]
-Workers = Annotated[int | None, Option(min=1, max=256, help="Processes.", show_default="1")]
+Port = Annotated[
+    int | None, Option(min=1, max=65535, help="The port to listen on.", show_default="8000")
+]
+Workers = Annotated[
+    int | None, Option(min=1, max=256, help="The number of worker processes.", show_default="1")
+]
 
 
 def serve(
@@ -48,14 +52,15 @@ def serve(
 def demo(
     host: Host = None,
     port: Port = None,
-    no_serve: Annotated[bool, Option("--no-serve", help="Only train.")] = False,
+    no_serve: Annotated[
+        bool, Option("--no-serve", help="Train the models, but do not serve them.")
+    ] = False,
 ) -> None:
-    """Train two models on a synthetic cohort, unless they exist, and serve them."""
+    """Train three models on synthetic patients, unless they exist, and serve them."""
     from app.api import server
     from app.cli.training import train_from_files
-    from app.demo.files import MODELS, write_demo_files
+    from app.demo.files import MODELS, training_file, write_demo_files
     from app.models.catalog import current_version, describe_versions
-    from app.tables.files import DataFile
     from models_store.keys import list_keys
 
     settings = _settings(host=host, port=port)
@@ -65,9 +70,9 @@ def demo(
         known = registry.holdings().keys() | registry.snapshot().retired
         if absent := [name for name in MODELS if name not in known]:
             data, specs = write_demo_files(settings.home.expanduser() / "demo")
-            note(f"The synthetic cohort and its specs are in {data.parent}.")
+            note(f"The synthetic data and the specs are in {data.parent}.")
             for name in absent:
-                spec, file = specs[name], DataFile(data)
+                spec, file = specs[name], training_file(data.parent, name)
                 version = train_from_files(registry, spec, file, promote=True, scheduler=None)
                 note(f"Registered and promoted {version}.")
         if no_serve:

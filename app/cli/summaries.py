@@ -4,7 +4,7 @@ from app.cli.terminal import say, show_table
 from app.reports.comparison import Comparison, Paired, Side
 from app.reports.schema import Report
 from app.specs.history_spec import HORIZON
-from app.web.figures import VERDICTS, figure, period_table, site_table
+from app.web.figures import figure, heading, period_table, site_table
 
 _MAX_FEATURES_SHOWN = 5
 
@@ -13,9 +13,12 @@ def show_report(report: Report) -> None:
     """Print a report's findings and main metrics."""
     say(f"{report.model} version {report.version}: {report.method}, report {report.id}")
     rows = f"landmarks of {report.patients:,} patients in" if report.data.landmarks else "rows of"
-    say(f"{report.rows:,} {rows} {report.data.file}. In brackets: 95% confidence intervals.\n")
+    say(
+        f"{report.rows:,} {rows} {report.data.file}. The figures in brackets are 95% confidence "
+        "intervals.\n"
+    )
     for finding in report.findings:
-        say(f"[{VERDICTS[finding.verdict]}] {finding.text}" if finding.verdict else finding.text)
+        say(f"[{heading(finding)}] {finding.text}" if finding.verdict else finding.text)
     if whole := _distribution_metrics(report):
         say()
         show_table(["Whole distribution", ""], whole.items())
@@ -33,8 +36,8 @@ def show_report(report: Report) -> None:
     for entry in (entry for entry in report.thresholds if entry.operating_points):
         point = min(entry.operating_points, key=lambda point: abs(point.share_flagged.value - 0.1))
         say(
-            f"Flagging P({entry.threshold}) from {point.cutoff:.1%} takes "
-            f"{point.share_flagged.value:.0%} of patients, with a sensitivity of "
+            f"Flagging patients whose P({entry.threshold}) is at least {100 * point.cutoff:.4g}% "
+            f"selects {point.share_flagged.value:.0%} of them, with a sensitivity of "
             f"{figure(point.sensitivity, '.0%')} and a PPV of {figure(point.ppv, '.0%')}."
         )
     _show_horizons(report)
@@ -46,7 +49,7 @@ def show_report(report: Report) -> None:
         show_table(*period_table(report.by_period))
     if leading := [entry for entry in report.importance if entry.crps][:_MAX_FEATURES_SHOWN]:
         names = ", ".join(f"{entry.feature} {entry.crps:+.1f}%" for entry in leading)
-        say(f"\nRise in CRPS when permuted: {names}")
+        say(f"\nImportance (the rise in CRPS when a feature is permuted): {names}")
     for best in (candidate for candidate in report.tuning if candidate.chosen):
         keys = best.model_dump(exclude={"score", "chosen", "blend", "cause"}, exclude_none=True)
         chosen = ", ".join(f"{key}={value}" for key, value in keys.items())
@@ -57,8 +60,13 @@ def show_report(report: Report) -> None:
             say(f"The paper's forest is blended in, with a share of {best.blend['share']:.0%}.")
     if scores := report.tuning_summary:
         named = {"guide alone": scores.guide_alone, "forest alone": scores.forest_alone}
-        others = [f"the {name} {score:.4f}" for name, score in named.items() if score is not None]
-        say(f"Its score, of which less is better: {'; '.join([f'{scores.chosen:.4f}', *others])}.")
+        others = [
+            f"the {name} has {score:.4f}" for name, score in named.items() if score is not None
+        ]
+        say(
+            "The out-of-bag CRPS on the rank scale (lower is better) is "
+            f"{'; '.join([f'{scores.chosen:.4f}', *others])}."
+        )
 
 
 def _show_horizons(report: Report) -> None:
@@ -70,8 +78,8 @@ def _show_horizons(report: Report) -> None:
                 "Horizon",
                 "Patients",
                 "CRPS skill",
-                "80% cover",
-                "Error under last result's",
+                "80% coverage",
+                "Gain over the last result",
             ]
             rows = [
                 [
@@ -126,7 +134,11 @@ def _distribution_metrics(report: Report) -> dict[str, str]:
     metrics = {f"Mean CRPS, {overall.score_unit}": figure(overall.crps_mean)}
     metrics["CRPS skill"] = figure(overall.crps_skill, ".1%")
     for check in overall.intervals:
-        among = f", of the {check.patients:,} patients who can tell" if check.patients else ""
+        among = (
+            f", among the {check.patients:,} patients whose interval is not censored"
+            if check.patients
+            else ""
+        )
         metrics[f"{check.level:.0%} intervals cover"] = figure(check.coverage, ".1%") + among
     if times := report.survival:
         metrics["Events, censored"] = f"{times.events:,}, {times.censored:,}"

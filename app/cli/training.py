@@ -24,7 +24,7 @@ def init(
     data: options.Data,
     outcome: Annotated[str, Option(metavar="COLUMN", help="The column to predict.")],
 ) -> None:
-    """Print a draft spec for a file."""
+    """Print a draft spec, which describes a model for the columns of a file."""
     from app.datasets.drafting.draft import draft_spec
 
     print(draft_spec(reading.file(data), outcome), end="")
@@ -35,7 +35,9 @@ def train(
     reading: options.Reading,
     spec: Annotated[Path, Argument(metavar="SPEC", help="The model's TOML spec.")],
     data: options.Data,
-    promote: Annotated[bool, Option("--promote", help="Also put it in production.")] = False,
+    promote: Annotated[
+        bool, Option("--promote", help="Also put the new version in production.")
+    ] = False,
     as_json: options.Json = False,
     scheduler: options.Scheduler = None,
 ) -> None:

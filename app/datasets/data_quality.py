@@ -49,7 +49,9 @@ def data_quality_warnings(file: ParsedFile, *, is_fitted_to: bool) -> Iterator[F
     for code, pairs in feature_checks.items():
         found = [ForestWarning(code, text, name) for name, text in pairs]
         if (n_more := len(found) - _MAX_PER_CHECK) > 0:
-            found[_MAX_PER_CHECK - 1].message += f" The like holds for {n_more:,} more features."
+            found[
+                _MAX_PER_CHECK - 1
+            ].message += f" Similar warnings apply to {n_more:,} more features."
         yield from found[:_MAX_PER_CHECK]
 
 
@@ -68,7 +70,7 @@ def _check_dropped_rows(file: ParsedFile) -> Iterator[str]:
         if is_censored or is_labelled_limit or is_unexplained:
             yield (
                 f"{count:,} rows with the result {quoted(text)}{f' ({label})' if label else ''} "
-                "are left out as having none. If it means beyond the limit, list it in "
+                "are left out as missing. If that text means beyond the limit, list it in "
                 "outcome.below or outcome.above, and not in outcome.missing."
             )
     without_result = file.picked.filter(is_dropped)
@@ -99,7 +101,8 @@ def _check_value_labels(file: ParsedFile, used: pl.DataFrame) -> Iterator[str]:
             if _NON_NUMERIC_LABEL.search(name_key(label)) and not is_listed and code in used[name]:
                 yield (
                     f"{quoted(name)} has {code}, labelled {quoted(label)}, and it is read as a "
-                    f"number. If it is none, list it in {key}.missing, {key}.below or {key}.above."
+                    f"number. If it is not a measurement, list it in {key}.missing, {key}.below "
+                    f"or {key}.above."
                 )
 
 
@@ -139,17 +142,17 @@ def _check_results(file: ParsedFile) -> Iterator[str]:
         if n_misread := is_misread.sum():
             yield (
                 f"{quoted(flag.column)} seems to flag {n_misread:,} results as beyond a limit, "
-                f"which are not read so. If it does, set outcome.censoring = {as_toml(flag)}, and "
-                "make it no feature."
+                "but they are read as exact. If it does, set outcome.censoring = "
+                f"{as_toml(flag)}, and remove it from [features]."
             )
     stated = ValueCounts.of(exact)
     codes = value_checks.sentinel_values(stated)
     if outcome.negative_limits is None and (negative := value_checks.negative_sentinels(stated)):
         codes = [code for code in codes if code >= 0]
         yield (
-            f"The outcome has the negative values {_format_numbers(negative)}, apart from the "
-            "rest. If -50 means <50 and -1 undetectable, set outcome.negative_limits = true; if "
-            "they mean no result, list them in outcome.missing; if they are results, set "
+            f"The outcome has the negative values {_format_numbers(negative)}, far from the other "
+            "results. If -50 means <50 and -1 undetectable, set outcome.negative_limits = true; "
+            "if they mean no result, list them in outcome.missing; if they are results, set "
             "outcome.negative_limits = false."
         )
     if codes := [code for code in codes if code in numbers or code < 0]:
@@ -161,9 +164,9 @@ def _check_results(file: ParsedFile) -> Iterator[str]:
     may_be_whole = outcome.whole_numbers is None and is_a_score
     if may_be_whole and (inclusive := list(filter(is_inclusive, worded))):
         yield (
-            f'Results such as {listed(inclusive[:3])} are read without their "or equal", as an '
-            "assay's are. For a count or a score, set outcome.whole_numbers = true; for an assay, "
-            "false."
+            f"Results such as {listed(inclusive[:3])} are read as an assay's limits, so their "
+            '"or equal" is ignored. For a count or a score, set outcome.whole_numbers = true. '
+            "For an assay, set it to false."
         )
     if outcome.unit:
         yield from _check_magnitudes(texts, exact)
@@ -246,9 +249,9 @@ def _check_leakage(file: ParsedFile) -> Iterator[tuple[str, str]]:
         levels = np.nan_to_num(column, nan=np.inf)
         if is_copy or (has_censoring and value_checks.partitions_the_outcome(levels, censoring)):
             message = (
-                f"The feature {quoted(name)} nearly copies the outcome, or flags it, which "
-                "flatters every score. Unless it is known beforehand, remove it from [features]; "
-                "a flag belongs in outcome.censoring."
+                f"The feature {quoted(name)} nearly copies the outcome, or flags it, so every "
+                "score will be too optimistic. Unless it is known at the time of prediction, "
+                "remove it from [features]. A flag belongs in outcome.censoring."
             )
             yield name, message
     numeric = [j for j, feature in enumerate(features.values()) if feature.type == "numeric"]

@@ -183,7 +183,10 @@ def _absent_columns(spec: Spec, table: Table) -> Iterator[ForestWarning]:
             message = f"{table.name} lacks {listed(absent)}, so {effect}."
             yield ForestWarning("absent_column", message)
     if spec.weight_column and spec.weight_column not in table:
-        message = f"{table.name} lacks {quoted(spec.weight_column)}, so its rows all count alike."
+        message = (
+            f"{table.name} lacks {quoted(spec.weight_column)}, so all of its rows get the same "
+            "weight."
+        )
         yield ForestWarning("absent_weights", message)
 
 

@@ -71,11 +71,17 @@ def level_warnings(features: Sequence[Feature], cells: pl.DataFrame) -> Iterator
     categorical = [(f.name, f.levels) for f in features if f.levels]
     for name, levels in categorical:
         for alike in look_alikes(levels)[:3]:
-            text = f"{name} has the levels {listed(alike)}, which are kept apart. Are they one?"
+            text = (
+                f"{name} has the levels {listed(alike)}, which are treated as different. If they "
+                "mean the same, spell them alike."
+            )
             yield ForestWarning("similar_levels", text, name)
     for name, _ in categorical:
         for codes in merged_codes(cells[name].unique().sort().to_list())[:3]:
-            text = f"{name} has the codes {listed(codes)}, which are one number, so one level."
+            text = (
+                f"{name} has the codes {listed(codes)}, which are equal as numbers, so they are "
+                "treated as one level."
+            )
             yield ForestWarning("similar_levels", text, name)
 
 

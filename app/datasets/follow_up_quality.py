@@ -40,7 +40,7 @@ def follow_up_warnings(file: ParsedFile) -> Iterator[ForestWarning]:
                 "late_entry",
                 f"{quoted(column)} looks like the time at which each row came under observation, "
                 "but every row is taken to be at risk from 0, which understates risks. Set "
-                f"outcome.entry_column = {as_toml(column)}, and make it no feature.",
+                f"outcome.entry_column = {as_toml(column)}, and remove it from [features].",
             )
     flags, limits = outcome.censoring, observed.limits()
     is_of_times = flags and (means_censored(flags.column) or may_mean_censored(flags.column))

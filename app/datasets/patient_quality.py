@@ -18,7 +18,7 @@ from engine.data import hash_values
 from engine.warnings import ForestWarning
 
 _ENOUGH_ROWS = 30  # to tell what chance would give
-_FLATTER = "Repeats flatter every score unless you set id_column"
+_FLATTER = "Repeated patients make every score too optimistic, unless you set id_column"
 
 
 def count_duplicates(file: ParsedFile) -> int:
@@ -60,8 +60,8 @@ def patient_warnings(file: ParsedFile) -> Iterator[ForestWarning]:
     if n_rows := file.dataset.summary.duplicated_rows:
         yield ForestWarning(
             "duplicated_rows",
-            f"{n_rows:,} duplicated rows. If they are the same patients, they flatter every "
-            "score: set id_column to a column that says whose each row is.",
+            f"{n_rows:,} duplicated rows. If they are the same patients, every score is too "
+            "optimistic. Set id_column to a column that identifies the patient.",
         )
 
 
@@ -93,7 +93,7 @@ def _check_ids(file: ParsedFile) -> Iterator[str]:
         yield (
             f"The {used.height:,} rows look like repeated visits of about {n:,} patients: rows "
             f"that share values of the features also have similar results. {_FLATTER} to a column "
-            "that says whose each row is."
+            "that identifies the patient."
         )
 
 

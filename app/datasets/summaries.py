@@ -32,8 +32,8 @@ class SeriesModel(Record):
     variances: (
         tuple[PositiveFloat, PositiveFloat, PositiveFloat, PositiveFloat, PositiveFloat] | None
     ) = Field(
-        description="Of the mixed model's intercept, slope, serial process and error; and then its "
-        "correlation time."
+        description="The variances of the mixed model's intercept, slope, serial process and "
+        "error, followed by its correlation time."
     )
 
 
@@ -49,7 +49,9 @@ class Feature(Record):
     training_range: tuple[float, float] | None = Field(
         description="A value outside it is answered with a warning. A date is in days since 1970."
     )
-    grid: list[float] | list[str] | None = Field(description="Rounded percentiles, from 1 to 99.")
+    grid: list[float] | list[str] | None = Field(
+        description="The rounded percentiles of its training values, from 1 to 99."
+    )
     levels: list[str] | None
     nullable: bool = Field(
         description="Whether it may be null: it was missing in training, or is optional."
@@ -60,7 +62,9 @@ class Feature(Record):
     )
     optional: bool = Field(False, description="Whether it may also be absent, or a new level.")
     history: SeriesModel | None = Field(
-        None, description="Set if it is sent in `history`. All else is then about its last result."
+        None,
+        description="It is set for a feature that is sent in `history`. The other fields then "
+        "describe its last result.",
     )
 
     @property
@@ -125,17 +129,25 @@ class DataSummary(Record):
     patients: int | None = Field(description="Null where the spec has no `id_column`.")
     duplicated_rows: int = Field(description="Repeats of an earlier row, where there is no id.")
     missing: dict[str, int] = Field(description="Missing values, by feature that has any.")
-    limits: list[LimitCount] = Field(description="The commonest; none of a time to an event.")
+    limits: list[LimitCount] = Field(
+        description="The commonest limits. A time to an event has none."
+    )
     rows_below: int | None = Field(None, description="Results below any limit.")
     rows_above: int | None = Field(None, description="Results above any limit, or censored times.")
     rows_in_intervals: int = Field(0, description="Results known to lie between two finite ends.")
     rows_entering_late: int = 0
     causes: dict[str, int] = Field({}, description="The events of each competing risk.")
     rows_without_weight: int = Field(0, description="Rows left out for having a weight of zero.")
-    effective_rows: float | None = Field(None, description="Kish's, if case weights differ.")
-    landmarks: int | None = Field(None, description="With [history]. Those in use are the rows.")
+    effective_rows: float | None = Field(
+        None, description="Kish's effective sample size, if there are unequal case weights."
+    )
+    landmarks: int | None = Field(
+        None,
+        description="With [history], the number of landmarks. Those that have an outcome are "
+        "the rows.",
+    )
     patients_not_used: int = Field(
-        0, description="With [history]: no landmark of theirs is in use."
+        0, description="With [history], the patients who have no landmark with an outcome."
     )
 
     @property

@@ -36,7 +36,9 @@ class Outcome(Record):
     unit: str | None
     type: OutcomeType
     scale: Literal["linear", "log10"]
-    thresholds: list[str] = Field(description="Answered by default, and assessed in reports.")
+    thresholds: list[str] = Field(
+        description="The thresholds that are answered by default, and assessed in reports."
+    )
     lower_limit: float | None
     upper_limit: float | None
     limits: list[LimitCount] = Field(description="The commonest limits in training.")
@@ -76,10 +78,16 @@ class History(Record):
     """How a model with [history] is asked."""
 
     dates: bool = Field(description="Whether times are dates. Horizons are then in days.")
-    horizon: list[float] | None = Field(description="The shortest and the longest.")
+    horizon: list[float] | None = Field(
+        description="The shortest and the longest horizon that may be asked for."
+    )
     landmark_column: str | None = Field(description="If set, `as_of` is a request's landmark.")
-    outcome_feature: str | None = Field(description="The one that holds earlier outcomes.")
-    time_feature: str | None = Field(description="One that is the landmark's time if left out.")
+    outcome_feature: str | None = Field(
+        description="The feature that holds the outcome's earlier results."
+    )
+    time_feature: str | None = Field(
+        description="A feature that may be left out, and then takes the landmark's time."
+    )
     max_entries: int
     summaries: list[Feature] = Field(description="What the model computes from the history.")
 
@@ -95,7 +103,7 @@ class VersionInfo(Record):
     outcome: Outcome
     features: list[Feature]
     parameters: dict[str, Any]
-    cautions: list[str] = Field(description="What went less than well in training.")
+    cautions: list[str] = Field(description="Warnings that were raised in training.")
     lineage: Lineage
     example_request: ExampleWithHistory | ExampleRequest
     history: History | None = None

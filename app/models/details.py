@@ -17,9 +17,13 @@ from engine.warnings import ForestWarning
 class Recalibration(Record):
     """How a version was made from another."""
 
-    parent: int = Field(description="Its number, in the registry where this one was made.")
-    data: DataSummary = Field(description="What the map was fitted to.")
-    earlier_data: list[DataSummary] = Field([], description="That of earlier maps, oldest first.")
+    parent: int = Field(
+        description="The parent version's number, in the registry where it was recalibrated."
+    )
+    data: DataSummary = Field(description="The data that the recalibration was fitted to.")
+    earlier_data: list[DataSummary] = Field(
+        [], description="The data of earlier recalibrations, oldest first."
+    )
 
     @property
     def all_data(self) -> list[DataSummary]:
@@ -35,7 +39,7 @@ class Details(Record):
     parameters: dict[str, Any]
     data: DataSummary
     package_version: str
-    cautions: list[str] = Field([], description="What went less than well in training.")
+    cautions: list[str] = Field([], description="Warnings that were raised in training.")
     feature_counts: list[int] | None = Field(
         None, description="Of the rows that it was last fitted to, in the order of `bins.Layout`."
     )

@@ -19,12 +19,12 @@ from engine.predicting import answer
 from engine.warnings import ForestWarning
 
 NOTE = (
-    "This describes the model, and is no cause. It shares out the difference between two "
-    "predictions, and does not show what changing a feature would do."
+    "This describes the model. It does not show cause and effect. It divides the difference "
+    "between two predictions among the features."
 )
-_HIDDEN = "{} cannot be shared out: {} hides it for {}."
+_HIDDEN = "{} cannot be explained, because {} hides it for {}."
 _BETWEEN = "some profiles between the patient and the reference"
-_NO_DISTANCES = "Quantiles cannot be shared out: {}. Ask for a threshold."
+_NO_DISTANCES = "Quantiles cannot be explained, because {}. Ask for a threshold."
 
 
 class Contribution(TypedDict):
@@ -32,13 +32,19 @@ class Contribution(TypedDict):
 
     feature: str
     contribution: float
-    standard_error: Annotated[float, Field(description="From sampling. Zero where exact.")]
+    standard_error: Annotated[
+        float,
+        Field(description="The error that comes from sampling. It is zero for the exact method."),
+    ]
 
 
 class _Shared(TypedDict):
     contributions: Annotated[
         list[Contribution] | None,
-        Field(description="Largest first. They add up to `patient` less `reference`."),
+        Field(
+            description="The contributions, largest first. They add up to `patient` minus "
+            "`reference`."
+        ),
     ]
     why_not: Annotated[str | None, Field(description="Why `contributions` is null.")]
 
@@ -69,7 +75,9 @@ class Explanation(TypedDict):
     model: str
     version: int
     unit: str | None
-    cause: Annotated[str | None, Field(description="The one that the probabilities are about.")]
+    cause: Annotated[
+        str | None, Field(description="The competing risk that the probabilities are about.")
+    ]
     method: Literal["exact", "sampled"]
     note: Annotated[str, Field(examples=[NOTE])]
     reference: dict[str, float | str | bool | None]
@@ -94,7 +102,7 @@ def explain(
     differing = np.unique(players[keys[0] != keys[1]])
     if len(differing) > MAX_PLAYERS:
         message = f"{len(differing):,} features differ from it, and the limit is {MAX_PLAYERS:,}."
-        raise InputError("What is asked cannot be answered.", [Fault("reference", message)])
+        raise InputError("The request cannot be answered.", [Fault("reference", message)])
     columns = np.flatnonzero(np.isin(players, differing))
     asked = question.after(sum(encoded[len(owners) :]))
     predict = partial(_predict_coalitions, model, keys, columns, asked, n_jobs)

@@ -46,7 +46,10 @@ class Quantile(TypedDict):
 
     level: float
     value: Annotated[float | str, Field(description="A number, a limit, or an ordinal label.")]
-    comparator: Annotated[Literal["<", ">"] | None, Field(description="Set if value is a limit.")]
+    comparator: Annotated[
+        Literal["<", ">"] | None,
+        Field(description="It is set if `value` is a limit, and the quantile lies beyond it."),
+    ]
     text: Annotated[str, Field(description="Ready to show.", examples=["<80", "1130"])]
     confidence_interval: NotRequired[ConfidenceInterval]
 
@@ -62,7 +65,10 @@ class Probability(TypedDict):
     bounds: tuple[float, float] | None
     percentile: Annotated[
         float | None,
-        Field(description="Its rank among the training patients', for a threshold of the spec."),
+        Field(
+            description="The probability's percentile among the training patients. Only the spec's "
+            "thresholds have one."
+        ),
     ]
     confidence_interval: NotRequired[ConfidenceInterval | None]
 
@@ -89,7 +95,13 @@ class Cdf(TypedDict):
     values: list[float] | list[str]
     probabilities: list[float]
     above: Tail | None
-    gaps: Annotated[list[Gap], Field(description="Empty unless assays' ranges fail to overlap.")]
+    gaps: Annotated[
+        list[Gap],
+        Field(
+            description="The probability between the ranges of assays that do not overlap. It "
+            "is usually empty."
+        ),
+    ]
 
 
 class LevelProbability(TypedDict):
@@ -107,7 +119,13 @@ class CauseIncidence(TypedDict):
 
     cause: str
     probabilities: list[Probability]
-    cdf: Annotated[Cdf | None, Field(description="Its `above` is the mass of no known cause.")]
+    cdf: Annotated[
+        Cdf | None,
+        Field(
+            description="The cumulative incidence. Its `above` is the probability whose cause "
+            "is unknown."
+        ),
+    ]
 
 
 class Prediction(TypedDict):
@@ -118,18 +136,26 @@ class Prediction(TypedDict):
     unit: str | None
     quantiles: list[Quantile]
     probabilities: list[Probability]
-    mean: Annotated[float | None, Field(description="Only for an exact numeric outcome.")]
+    mean: Annotated[
+        float | None, Field(description="The mean. Only a numeric outcome without limits has one.")
+    ]
     cdf: Cdf | None
-    levels: Annotated[list[LevelProbability] | None, Field(description="For an ordinal outcome.")]
+    levels: Annotated[
+        list[LevelProbability] | None,
+        Field(description="Each level's probability, for an ordinal outcome."),
+    ]
     causes: Annotated[
         list[CauseIncidence] | None,
-        Field(description="For competing risks. All else is about any event."),
+        Field(
+            description="Each competing risk. The other fields are about the first event of any "
+            "kind."
+        ),
     ]
     event_free_until: Annotated[
-        float | None, Field(description="The answer is given no event by this time.")
+        float | None, Field(description="The answer is conditional on no event by this time.")
     ]
     effective_neighbours: Annotated[
-        float, Field(description="As how many equally weighted training rows the answer rests on.")
+        float, Field(description="The effective number of training rows on which the answer rests.")
     ]
     warnings: list[PredictionWarning]
     confidence_warning: Annotated[

@@ -46,7 +46,7 @@ def parse_question(
         if reason := reason or why_not_event_free(predictor.forest.outcome, event_free_until):
             faults.append(Fault("event_free_until", reason))
     if faults:
-        raise InputError("What is asked cannot be answered.", faults)
+        raise InputError("The request cannot be answered.", faults)
     return Question(
         np.array(levels, dtype=np.float64),
         np.array([threshold.value for threshold in parsed], dtype=np.float64),
@@ -71,7 +71,7 @@ def with_horizon(encoder: Encoder, thresholds: Sequence[str] | None, horizon: fl
     """Add the risk by a horizon to the thresholds."""
     assert isinstance(encoder, HistoryEncoder)
     if reason := encoder.why_not_horizon(horizon):
-        raise InputError("What is asked cannot be answered.", [Fault("horizon", reason)])
+        raise InputError("The request cannot be answered.", [Fault("horizon", reason)])
     asked = encoder.spec.outcome.thresholds if thresholds is None else thresholds
     return list(dict.fromkeys([*asked, f"<={format_number(horizon)}"]))
 

@@ -13,8 +13,8 @@ from app.models import predictions
 from app.models.model import Model
 
 NOTE = (
-    "This describes the model, and is no treatment effect. It shows how predictions differ "
-    "between patients who differ in this feature, not what changing it would do."
+    "This describes the model. It shows how predictions differ between patients who differ in "
+    "this feature. It does not show the effect of a treatment, or of changing the feature."
 )
 
 
@@ -38,7 +38,9 @@ class WhatIf(TypedDict):
     version: int
     unit: str | None
     feature: str
-    cause: Annotated[str | None, Field(description="The one that the probabilities are about.")]
+    cause: Annotated[
+        str | None, Field(description="The competing risk that the probabilities are about.")
+    ]
     note: Annotated[str, Field(examples=[NOTE])]
     points: list[WhatIfPoint]
     warnings: list[predictions.PredictionWarning]
@@ -104,5 +106,5 @@ def _feature(model: Model, name: str) -> Feature:
     by_name = {owner: column for owner, column in columns if owner == column.name}
     if name not in by_name:
         fault = Fault("feature", f"the model has no such feature.{suggestion(name, by_name)}")
-        raise InputError("What is asked cannot be answered.", [fault])
+        raise InputError("The request cannot be answered.", [fault])
     return by_name[name]

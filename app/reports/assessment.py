@@ -281,4 +281,7 @@ class Assessment:
         else:
             yield from map(str, sample_warnings.of_held_out_rows(data))
         if n_unseen := data.rows_used - n_assessed:
-            yield f"{n_unseen:,} rows were in every tree's bag, so are not assessed."
+            yield (
+                f"{n_unseen:,} rows were used to grow every tree, so they have no out-of-bag "
+                "prediction and are not assessed."
+            )

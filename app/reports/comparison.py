@@ -35,7 +35,9 @@ class Paired(Record):
     data: DataSummary
     score_unit: str
     crps: tuple[Estimate | None, Estimate | None]
-    crps_difference: Estimate | None = Field(description="The second's minus the first's.")
+    crps_difference: Estimate | None = Field(
+        description="The second version's CRPS minus the first's."
+    )
     cautions: list[str]
 
 

@@ -56,13 +56,14 @@ def _searched(search: GroupSearch) -> Iterator[Finding]:
         )
     if search.groups:
         return
-    text = "The patients are too few to find a group for whom the model fails."
+    text = "There are too few patients to search for groups in which the model is miscalibrated."
     if search.detectable_shift is not None:
         text = (
-            "No group of patients stands out, by any feature, pair of features or predicted value. "
-            f"In a tenth of the patients, a shift of up to {search.detectable_shift:.1f} standard "
-            f"deviations, or 80% intervals that cover as little as "
-            f"{search.detectable_coverage:.0%}, could have been missed."
+            "A search by each feature, pairs of features and the predicted values found no "
+            "miscalibrated group of patients. In a group that holds a tenth of the patients, it "
+            f"could have missed a shift of up to {search.detectable_shift:.1f} standard "
+            "deviations, or 80% intervals that cover as little as "
+            f"{search.detectable_coverage:.0%}."
         )
     yield Finding(subject="groups", verdict=None, text=text)
 
@@ -83,9 +84,10 @@ def how_scored(data: DataSummary) -> Iterator[Finding]:
         )
     if data.rows_in_intervals:
         texts.append(
-            f"{data.rows_in_intervals:,} results are known only to lie in an interval. The verdict "
-            "on the distributions uses those intervals. For scores and thresholds, each result is "
-            "imputed from its own prediction, which flatters a model that is wrong."
+            f"{data.rows_in_intervals:,} results are known only to lie in an interval. The "
+            "verdict on the distributions uses those intervals. For scores and thresholds, each "
+            "result is imputed from its own prediction, which makes a miscalibrated model look "
+            "better than it is."
         )
     return (Finding(subject="method", verdict=None, text=text) for text in texts)
 
@@ -103,11 +105,20 @@ def _distribution(
     if verdict == "miscalibrated":
         claim = _worded(judgement.faults, _OF_TIMES if is_time else _OF_DISTRIBUTIONS)
     elif has_group or any(fault.threshold is None for fault in judged.groups):
-        verdict, claim = "miscalibrated", "show no clear fault on average, but do in subgroups"
+        verdict, claim = (
+            "miscalibrated",
+            (
+                "show no clear miscalibration on average, but are miscalibrated in some groups of "
+                "patients"
+            ),
+        )
     elif verdict == "calibrated":
         claim = "are well calibrated on average"
     else:
-        claim = f"show no clear fault, but {checks.patients:,} patients are too few to tell"
+        claim = (
+            f"show no clear miscalibration, but {checks.patients:,} patients are too few to "
+            "confirm that they are calibrated"
+        )
         more = _ruled_out(checks) + _patients_needed(judgement, metrics.patients)
     text = f"The predicted distributions {claim}{_evidence(checks)}.{more}"
     text += _range(overall, is_time) + _counting(metrics)
@@ -136,7 +147,7 @@ def _evidence(checks: DistributionChecks) -> str:
 def _ruled_out(checks: DistributionChecks) -> str:
     covered, shift = pit_shares(checks)[0], checks.shift.estimate
     if covered is None or shift is None or shift.low is None or shift.high is None:
-        return " The data rule out little."
+        return " These data cannot rule out a large error."
     # These are 95% intervals, and a fault takes more. So the ideal itself is never ruled out.
     low, high = min(covered.low or 0, 0.79), max(covered.high or 1, 0.81)
     return (
@@ -149,7 +160,7 @@ def _patients_needed(judgement: Judgement, n_patients: int) -> str:
     if not (needed := judgement.sample_size_factor * n_patients) < _MAX_PATIENTS_NAMED:
         return ""
     step = 10 ** math.floor(math.log10(needed / 2))
-    return f" About {math.ceil(needed / step) * step:,} patients would settle it."
+    return f" A verdict would need about {math.ceil(needed / step) * step:,} patients."
 
 
 def _counting(metrics: Metrics) -> str:
@@ -168,22 +179,25 @@ def _range(overall: schema.DistributionFigures, is_time: bool) -> str:
         if end is not None
     ]
     if overall.share_hidden:
-        beyond = f" Nothing {' or '.join(ends)} is scored." if ends else ""
+        beyond = f" Values {' or '.join(ends)} are not scored." if ends else ""
         share = f"{overall.share_hidden:.{1 if overall.share_hidden < 0.01 else 0}%}"
-        hidden = "times that are censored" if is_time else "results that limits hide"
+        hidden = "times that are censored" if is_time else "results that are censored by a limit"
         where = " inside the scored range" if ends else ""
         return f"{beyond} The figures allow for the {share} of {hidden}{where}."
     if overall.share_scored < 1:
-        return f" Results {' or '.join(ends)} ({1 - overall.share_scored:.0%}) count as ties."
+        return f" Results {' or '.join(ends)} ({1 - overall.share_scored:.0%}) are scored as tied."
     return ""
 
 
 def _skill(overall: schema.DistributionFigures, n_patients: float) -> Iterator[Finding]:
     if (skill := overall.crps_skill) is None:
         return
-    # The distribution that ignores the features has seen these very results, which flatters it.
+    # The distribution that ignores the features is fitted to these very results.
     if skill.side_of(0) > 0:
-        text = f"The features help: they lower the CRPS by {skill:.0%}, against ignoring them."
+        text = (
+            f"The features help: they lower the prediction error (CRPS) by {skill:.0%}, compared "
+            "with a prediction that ignores them."
+        )
     elif skill.side_of(-0.01 - 2 / max(n_patients, 1)) < 0:
         text = f"The model does worse than ignoring the features: its CRPS skill is {skill:.0%}."
     else:
@@ -200,7 +214,10 @@ def _threshold(
 ) -> Finding:
     name = f"P({entry.threshold})"
     if checks is None or judgement is None:
-        text = f"{name} cannot be assessed: limits hide which side of it nearly all results are on."
+        text = (
+            f"{name} cannot be assessed, because censoring hides whether nearly every result is "
+            "above or below it."
+        )
         return Finding(subject=entry.threshold, verdict="inconclusive", text=text)
     rate, slope = checks.observed_rate, checks.slope and checks.slope.estimate
     evidence = f"{checks.predicted_rate:.1%} predicted on average, {rate.value:.1%} observed"
@@ -209,11 +226,17 @@ def _threshold(
         text = f"{name} {_worded(judgement.faults, _OF_A_PROBABILITY)}: {evidence}."
     elif has_group:
         judgement = judgement._replace(verdict="miscalibrated")
-        text = f"{name} shows no clear fault overall, but does in a group: {evidence}."
+        text = (
+            f"{name} shows no clear miscalibration overall, but is miscalibrated in a group of "
+            f"patients. Overall: {evidence}."
+        )
     elif judgement.verdict == "calibrated":
         text = f"{name} is well calibrated overall: {evidence}."
     else:
-        text = f"{name} shows no clear fault: {evidence}."
+        text = (
+            f"{name} shows no clear miscalibration, but cannot be confirmed as calibrated: "
+            f"{evidence}."
+        )
         text += _rates_ruled_out(rate, checks.predicted_rate)
         text += _patients_needed(judgement, metrics.patients)
     text += "".join(_remarks(entry, checks, judgement, metrics.survival is not None))
@@ -234,21 +257,27 @@ def _remarks(
     is_time: bool,
 ) -> Iterator[str]:
     if not (entry.events and entry.non_events):
-        yield " Every result is on one side of it."
+        yield " All results are on the same side of the threshold."
     elif checks.slope is None:
         yield " The predictions hardly vary, or events are very few, so the slope is not judged."
     elif entry.too_few and judgement.verdict != "calibrated":
         yield (
-            f" With {checks.patients_with_event:,} and {checks.patients_without:,} patients on "
-            f"its two sides, there are too few for a precise curve ({ENOUGH_EVENTS} on each)."
+            f" There are {checks.patients_with_event:,} patients with this outcome and "
+            f"{checks.patients_without:,} without it. A precise calibration curve needs "
+            f"{ENOUGH_EVENTS} of each."
         )
     if entry.undecided:
         yield (
             f" {'Censoring hides' if is_time else 'Limits hide'} the answer for "
-            f"{entry.undecided:,} results; the others are weighted to make up for them."
+            f"{entry.undecided:,} results, so the others are weighted by the inverse probability "
+            "of censoring (IPCW)."
         )
     if entry.not_covered:
-        why = "whose follow-up seldom spans that time" if is_time else "whose limits seldom tell"
+        why = (
+            "whose follow-up seldom spans that time"
+            if is_time
+            else "whose assays can seldom measure that value"
+        )
         yield f" This does not cover {entry.not_covered:,} rows {why}."
 
 

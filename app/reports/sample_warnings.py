@@ -14,7 +14,8 @@ from engine.data import Outcome
 from engine.warnings import ForestWarning
 
 TRAINING_FILE = ForestWarning(
-    "training_file", "This is the file that the model was trained on, so its figures are flattered."
+    "training_file",
+    "This is the file that the model was trained on, so its figures are too optimistic.",
 )
 MANY_MISSING = 0.1
 _FEW_DUPLICATES, _OFTEN_CENSORED = 0.01, 0.05
@@ -45,8 +46,8 @@ def of_new_data(details: Details, data: DataSummary) -> Iterator[ForestWarning]:
         yield ForestWarning(
             "missing_results",
             f"{missing:.0%} of the rows have no result. If those are still to come, the early "
-            "ones are a biased sample, since who is tested first is seldom chance. Repeat this "
-            "when more are in.",
+            "results may be a biased sample, since patients are seldom tested in random order. "
+            "Repeat this when more results have arrived.",
         )
 
 
@@ -80,8 +81,8 @@ def of_held_out_rows(data: DataSummary) -> Iterator[ForestWarning]:
     if data.duplicated_rows > _FEW_DUPLICATES * data.rows_used:
         yield ForestWarning(
             "duplicated_rows",
-            f"{data.duplicated_rows:,} rows repeat an earlier row. If they are the same "
-            "patients, every figure here is flattered: set id_column.",
+            f"{data.duplicated_rows:,} rows repeat an earlier row. If they are the same patients, "
+            "every figure here is too optimistic. Set id_column.",
         )
 
 

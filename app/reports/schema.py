@@ -51,7 +51,10 @@ class QuantileCheck(Record):
     """How one predicted quantile fared."""
 
     level: float
-    non_exceedance: Estimate = Field(description="By the PIT; equals the level if calibrated.")
+    non_exceedance: Estimate = Field(
+        description="This is computed from the PIT, and equals the level if the model is "
+        "calibrated."
+    )
     non_exceedance_with_ties: float = Field(description="The plain share of results at or below.")
     pinball_loss: Estimate | None
 
@@ -60,12 +63,17 @@ class IntervalCheck(Record):
     """How one central prediction interval fared."""
 
     level: float
-    coverage: Estimate = Field(description="By the PIT; equals the level if calibrated.")
+    coverage: Estimate = Field(
+        description="This is computed from the PIT, and equals the level if the model is "
+        "calibrated."
+    )
     coverage_with_ties: float = Field(
         description="The plain share of results within, ends included."
     )
     median_width: float | None = Field(description="Null where limits leave it unknown.")
-    patients: int | None = Field(None, description="Who could tell, where limits hide it for many.")
+    patients: int | None = Field(
+        None, description="The patients whose interval is not censored, if many are."
+    )
 
 
 class DistributionFigures(Record):
@@ -74,17 +82,29 @@ class DistributionFigures(Record):
     score_unit: str = Field(description="The unit of the CRPS, pinball losses and widths.")
     scored_from: float | None
     scored_to: float | None
-    share_scored: float = Field(description="Of results, those inside that range.")
-    share_hidden: float = Field(0, description="Of results, those that a limit inside it hides.")
+    share_scored: float = Field(description="The share of results inside the scored range.")
+    share_hidden: float = Field(
+        0, description="The share of results that are censored inside the scored range."
+    )
     crps_mean: Estimate | None
     crps_median: Estimate | None
-    crps_skill: Estimate | None = Field(description="Against the rows' overall distribution.")
-    pit_histogram: list[float] = Field(description="Shares in equal bins; flat if calibrated.")
-    pit_largest_gap: float = Field(description="Between the PIT's CDF and the uniform one.")
-    cramer_von_mises: float = Field(description="Of the mid-PIT, which ties inflate.")
-    cramer_von_mises_randomised: float = Field(description="Of a PIT that is uniform under ties.")
-    quantiles: list[QuantileCheck] = Field(description="Without those that limits hide.")
-    intervals: list[IntervalCheck] = Field(description="Without those that limits hide.")
+    crps_skill: Estimate | None = Field(
+        description="The share by which the CRPS is lower than that of the rows' overall "
+        "distribution."
+    )
+    pit_histogram: list[float] = Field(
+        description="The shares of PIT values in equal bins. They are equal if the model is "
+        "calibrated."
+    )
+    pit_largest_gap: float = Field(
+        description="The largest distance between the PIT's CDF and the uniform CDF."
+    )
+    cramer_von_mises: float = Field(description="The statistic of the mid-PIT. Ties inflate it.")
+    cramer_von_mises_randomised: float = Field(
+        description="The statistic of the randomised PIT, which ties do not inflate."
+    )
+    quantiles: list[QuantileCheck] = Field(description="Levels that are censored are left out.")
+    intervals: list[IntervalCheck] = Field(description="Levels that are censored are left out.")
 
 
 class ReliabilityPoint(Record):
@@ -116,7 +136,11 @@ class ThresholdHeadline(Record):
     predicted_rate: float | None = None
     observed_rate: Estimate | None = None
     brier: Estimate | None = None
-    brier_skill: Estimate | None = Field(None, description="Against the rows' overall rate.")
+    brier_skill: Estimate | None = Field(
+        None,
+        description="The share by which the Brier score is lower than that of the rows' overall "
+        "rate.",
+    )
     auroc: Estimate | None = None
     calibration_intercept: Estimate | None = None
     calibration_slope: Estimate | None = None
@@ -159,7 +183,10 @@ class Period(Group):
     last_day: date
     rows_without_outcome: int
     below_median: Estimate | None
-    faults: list[str] = Field(description="Those that hold, allowing for the number of periods.")
+    faults: list[str] = Field(
+        description="The miscalibration that is significant after allowing for the number of "
+        "periods."
+    )
 
 
 class Periods(Record):
@@ -168,8 +195,10 @@ class Periods(Record):
     column: str
     periods: list[Period]
     pending: dict[str, int] = Field({}, description="The rows of each month without any result.")
-    slipped_in: str | None = Field(description="The period from which the model fares worse.")
-    recovered_in: str | None = Field(description="The period from which that no longer shows.")
+    slipped_in: str | None = Field(
+        description="The change point: the period from which the predictions are worse."
+    )
+    recovered_in: str | None = Field(description="The period in which the predictions recovered.")
 
 
 class Gain(Record):
@@ -204,12 +233,21 @@ class SurvivalFigures(Record):
     """For times to an event, over the range that is scored."""
 
     events: int
-    censored: int = Field(description="Times; or under late entry, patients without an event.")
-    concordance: Estimate | None = Field(description="Harrell's, of the restricted mean time.")
+    censored: int = Field(
+        description="The number of censored times or, under late entry, of patients without an "
+        "event."
+    )
+    concordance: Estimate | None = Field(
+        description="Harrell's concordance index, with patients ranked by their restricted mean "
+        "time."
+    )
     integrated_brier: Estimate | None
     curve: list[SurvivalPoint]
-    d_calibration: list[float] = Field(description="Shares in ten bins; flat if calibrated.")
-    d_calibration_p_value: float = Field(description="Censoring flattens the bins, so raises it.")
+    d_calibration: list[float] = Field(
+        description="The shares of PIT values in ten bins. They are equal if the model is "
+        "calibrated."
+    )
+    d_calibration_p_value: float = Field(description="Censoring makes this p-value too large.")
     causes: list[CauseFigures] = Field([])
 
 
@@ -235,13 +273,20 @@ class DistributionChecks(Record):
     """What the verdict on the whole distribution rests on."""
 
     patients: int
-    is_blurred: bool = Field(description="Whether ties and limits leave many PITs wide open.")
+    is_blurred: bool = Field(
+        description="Whether ties and limits leave many PIT values known only within wide "
+        "intervals."
+    )
     shift: Check = Field(description="The mean of the PITs' normal scores. Ideally 0.")
     spread: Check = Field(description="Their standard deviation. Ideally 1.")
     coverage: Check = Field(description="Of 80% intervals, by the PIT.")
     below_median: Estimate
-    informative_patients: float = Field(description="Each counts as one less their PIT's width.")
-    fitted_coverage: Estimate | None = Field(description="As shift and spread together imply.")
+    informative_patients: float = Field(
+        description="Each patient counts as one minus the width of their PIT interval."
+    )
+    fitted_coverage: Estimate | None = Field(
+        description="This is implied by the fitted shift and spread."
+    )
     fitted_below_median: Estimate | None
     pit_largest_gap: float
 
@@ -362,7 +407,9 @@ class ReportContent(Metrics):
     tuning: list[TuningCandidate]
     tuning_summary: TuningSummary | None = None
     guide: GuideFigures | None = Field(None, description="Made in training.")
-    search: GroupSearch | None = Field(None, description="Null in reports from before 0.2.")
+    search: GroupSearch | None = Field(
+        None, description="It is null in reports from before release 0.3."
+    )
     left_out: LeftOut | None = None
     by_period: Periods | None = None
     carried_forward: list[CarriedForward] = Field([], description="For a model with [history].")

@@ -102,7 +102,7 @@ def site_findings(left_out: LeftOut, n_shared: int) -> Iterator[Finding]:
         low, high = skill.prediction_interval
         text = (
             f"With each {column} left out of training, the CRPS skill there is {skill.mean:.0%} "
-            f"on average. At a new one, expect {low:z.0%} to {high:z.0%}"
+            f"on average. At a new site or level, expect {low:z.0%} to {high:z.0%}"
         )
         if coverage := pooled.get("coverage_80"):
             text += ", and 80% intervals that cover {:.0%} to {:.0%}".format(
@@ -114,21 +114,21 @@ def site_findings(left_out: LeftOut, n_shared: int) -> Iterator[Finding]:
             verdict = "miscalibrated"
             text += (
                 f" Calibration differs by more than chance (I² {shift.i_squared:.0%}): results "
-                f"are shifted by about {shift.tau:.2f} standard deviations from one to another, "
-                "so recalibrate before using the model at a new one."
+                f"are shifted by about {shift.tau:.2f} standard deviations between them, so "
+                "recalibrate the model before using it anywhere new."
             )
         yield Finding(subject="left_out", verdict=verdict, text=text)
     else:
         text = (
-            f"Fewer than {FEWEST_SITES} levels of {column} have {SMALLEST_GROUP} patients or more, "
-            "so nothing can be said of a new one."
+            f"Fewer than {FEWEST_SITES} levels of {column} have {SMALLEST_GROUP} patients or "
+            "more, so performance at a new site or level cannot be estimated."
         )
         yield Finding(subject="left_out", verdict="inconclusive", text=text)
     yield from _single_sites(left_out)
     if n_shared:
         text = (
             f"{n_shared:,} patients have rows at more than one {column}, so they were in training "
-            "too. That flatters these figures for new patients."
+            "too. These figures are therefore too optimistic for new patients."
         )
         yield Finding(subject="data", verdict="inconclusive", text=text)
 
@@ -145,7 +145,8 @@ def _single_sites(left_out: LeftOut) -> Iterator[Finding]:
     ):
         texts.append(
             f"The pooled figures leave out {listed(absent)}, where some cannot be estimated, as "
-            "when no patient had the event. So a new one may fare worse than they say."
+            "when no patient had the event. So the model may do worse at a new site than they "
+            "suggest."
         )
     if left_out.withheld:
         texts.append(
@@ -183,8 +184,8 @@ def advise_leaving_out(dataset: Dataset) -> Iterator[Finding]:
         name = max(strengths, key=strengths.__getitem__)
         text = (
             f"{name} divides the patients into {strengths[name][1]} large groups. If those are "
-            "sites, these figures hold only for them. To see how the model would fare at a new "
-            f"one, run `wrf evaluate` with `--leave-out {name}`."
+            "sites, these figures hold only for them. To see how the model would do at a new "
+            f"site, run `wrf evaluate` with `--leave-out {name}`."
         )
         yield Finding(subject="sites", verdict=None, text=text)
 

@@ -12,7 +12,9 @@ class FoundGroup(Record):
     """A group of patients for whom predictions are miscalibrated."""
 
     description: str = Field(examples=["ferritin over 310"])
-    features: list[str] = Field(description="Those that define it. Predicted values are none.")
+    features: list[str] = Field(
+        description="The features that define the group. Predicted values are not listed."
+    )
     patients: int
     share: float = Field(description="Of all patients.")
     threshold: str | None = Field(description="Null if the fault is in the whole distribution.")
@@ -30,9 +32,12 @@ class GroupSearch(Record):
     groups_tested: int
     groups: list[FoundGroup]
     detectable_shift: float | None = Field(
-        description="In SDs: what would usually be found in a tenth of the patients."
+        description="The shift, in standard deviations, that would usually be found in a group "
+        "of a tenth of the patients."
     )
-    detectable_coverage: float | None = Field(description="Of 80% intervals, likewise.")
+    detectable_coverage: float | None = Field(
+        description="The coverage of 80% intervals that would usually be found in such a group."
+    )
 
 
 class OperatingPoint(Record):
@@ -68,7 +73,9 @@ class Site(Record):
     coverage_80: Estimate | None
     shift: Estimate | None = Field(description="In SDs. Above 0, results are above predictions.")
     thresholds: list[SiteThreshold]
-    faults: list[str] = Field(description="Those that hold, allowing for the number of sites.")
+    faults: list[str] = Field(
+        description="The miscalibration that is significant after allowing for the number of sites."
+    )
 
 
 class PooledFigure(Record):
@@ -78,8 +85,12 @@ class PooledFigure(Record):
     mean: Estimate
     tau: float = Field(description="The SD between sites, on the scale of pooling.")
     i_squared: float
-    p_value: float = Field(description="Of Cochran's test that the sites do not differ.")
-    prediction_interval: tuple[float, float] = Field(description="95%, for a new site's figure.")
+    p_value: float = Field(
+        description="The p-value of Cochran's test that the sites do not differ."
+    )
+    prediction_interval: tuple[float, float] = Field(
+        description="The 95% prediction interval for the figure at a new site."
+    )
 
 
 class LeftOut(Record):

@@ -39,7 +39,12 @@ def validate(
     outcome = with_horizons(whole.spec.outcome, whole.cohort.outcome)
     position = np.zeros(len(codes), np.int64)
     position[whole.rows] = np.arange(len(whole.rows))
-    advance, sites, blocks, positions = progress("Leaving out", len(present)), [], [], []
+    advance, sites, blocks, positions = (
+        progress("Training without each level", len(present)),
+        [],
+        [],
+        [],
+    )
     for code in present:
         is_held = codes == code
         spec = _with_optional(whole, is_held[whole.rows], column).model_copy(

@@ -75,7 +75,7 @@ def _check_usable(details: Details, parent: Version, dataset: Dataset) -> None:
     observed, kind = dataset.observations, outcome_kind(details.spec.outcome)
     spec = details.spec.outcome
     for applies, reason in [
-        (spec.causes, "one map of the time to any event cannot correct each competing risk"),
+        (spec.causes, "one correction of the time to any event cannot correct each competing risk"),
         (
             observed.entries is not None,
             "under late entry, a row shows only part of the distribution",
@@ -86,8 +86,8 @@ def _check_usable(details: Details, parent: Version, dataset: Dataset) -> None:
             raise InputError(f"{parent} cannot be recalibrated: {reason}. Train on local data.")
     if details.has_seen(dataset.summary):
         raise InputError(
-            f"{parent} was fitted to {dataset.summary.file}, so it flatters these patients. "
-            "Recalibrate on others."
+            f"{parent} was fitted to {dataset.summary.file}, so its predictions for these "
+            "patients are too optimistic. Recalibrate on other patients."
         )
     if (n_patients := count_patients(observed.patients)) < MIN_PATIENTS:
         raise InputError(
@@ -99,7 +99,7 @@ def _check_usable(details: Details, parent: Version, dataset: Dataset) -> None:
         raise InputError(f"Recalibrating needs {needed}. There are {n_known}.")
     outcome = dataset.cohort.outcome
     if len(outcome.values) == 1:
-        raise InputError("Every result is the same, so no map can be fitted.")
+        raise InputError("Every result is the same, so no recalibration can be fitted.")
     is_other = outcome.result_of_row != np.bincount(outcome.result_of_row).argmax()
     if (n_others := count_patients(dataset.cohort.patient_of_row[is_other])) < MIN_KNOWN:
         raise InputError(
@@ -109,7 +109,7 @@ def _check_usable(details: Details, parent: Version, dataset: Dataset) -> None:
     if kind.is_time and details.data.rows_above and observed.is_exact.all():
         raise InputError(
             f"Every row of {dataset.summary.file} had the event, but in training "
-            f"{details.data.rows_above:,} of {details.data.rows_used:,} times were censored. A map "
-            "from only the patients who had the event would overstate every risk. Add those who "
-            "have not had it, with the time for which they were followed."
+            f"{details.data.rows_above:,} of {details.data.rows_used:,} times were censored. "
+            "Recalibrating on only the patients who had the event would overstate every risk. "
+            "Add those who have not had it, with the time for which they were followed."
         )

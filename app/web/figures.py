@@ -3,14 +3,22 @@
 from collections.abc import Callable
 
 from app.reports.estimates import Estimate
-from app.reports.schema import Periods, ThresholdHeadline, Verdict
+from app.reports.schema import Finding, Periods, ThresholdHeadline, Verdict
 from app.reports.validation_schema import LeftOut, PooledFigure
 
-VERDICTS: dict[Verdict, str] = {
+_VERDICTS: dict[Verdict, str] = {
     "calibrated": "Calibrated",
     "miscalibrated": "Not calibrated",
     "inconclusive": "Cannot tell",
 }
+
+
+def heading(finding: Finding) -> str:
+    """The word that stands before a finding: its verdict, or else its subject."""
+    if finding.subject == "data":
+        return "Warning"
+    subject = finding.subject.replace("_", " ").capitalize()
+    return _VERDICTS[finding.verdict] if finding.verdict else subject
 
 
 def figure(value: Estimate | float | None, digits: str | None = None) -> str:
@@ -43,8 +51,10 @@ def period_table(by_period: Periods) -> tuple[list[str], list[list[str]]]:
         ]
         for period in by_period.periods
     ]
-    headers += [f"{entry.threshold} predicted, seen" for entry in by_period.periods[0].thresholds]
-    return [by_period.column, "Fault", *headers], rows
+    headers += [
+        f"{entry.threshold} predicted, observed" for entry in by_period.periods[0].thresholds
+    ]
+    return [by_period.column, "Miscalibrated", *headers], rows
 
 
 def site_table(left_out: LeftOut) -> tuple[list[str], list[list[str]]]:
@@ -62,7 +72,7 @@ def site_table(left_out: LeftOut) -> tuple[list[str], list[list[str]]]:
     summaries: dict[str, Callable[[PooledFigure, str], str]] = {
         "On average": lambda found, digits: figure(found.mean, digits),
         "I²": lambda found, _: figure(found.i_squared, ".0%"),
-        "At a new one": lambda found, digits: " to ".join(
+        "At a new site": lambda found, digits: " to ".join(
             figure(end, digits) for end in found.prediction_interval
         ),
     }

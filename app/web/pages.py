@@ -12,7 +12,7 @@ from markupsafe import Markup
 from app.reports.monitoring.drift import Drift
 from app.reports.schema import Report
 from app.tables.results import format_number
-from app.web.figures import VERDICTS, figure, period_table, site_table
+from app.web.figures import figure, heading, period_table, site_table
 from app.web.plots import report_plots
 
 EXPLORER_POLICY = (
@@ -56,7 +56,7 @@ def _templates() -> Environment:
         lstrip_blocks=True,
     )
     templates.filters.update(figure=figure, number=format_number, count="{:,}".format)
-    templates.globals.update(VERDICTS=VERDICTS, period_table=period_table, site_table=site_table)
+    templates.globals.update(heading=heading, period_table=period_table, site_table=site_table)
     return templates
 
 

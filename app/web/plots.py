@@ -121,7 +121,7 @@ def _forest_plot(left_out: LeftOut, name: str, x: Plot) -> Plot:
         new_site = Estimate(value=pooled.mean.value, low=low, high=high)
         marker = {"color": _ORANGE, "size": 9, "symbol": "diamond"}
         series.append(({len(labels): pooled.mean, len(labels) + 1: new_site}, marker))
-        labels += ["On average", "At a new one"]
+        labels += ["On average", "At a new site"]
     traces = [_line([0, 0], [-1, len(labels)])]
     for estimates, marker in series:
         points = _points(list(estimates), list(estimates.values()))

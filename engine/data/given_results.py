@@ -125,7 +125,7 @@ def _with_entries(observed: Observations, given: Any) -> Observations:
     if (is_overlapping := overlapping_rows(observed)).any():
         row = is_overlapping.argmax()
         raise ForestError(
-            f"Row {row} overlaps another of its patient's, who would be at risk twice."
+            f"Row {row} overlaps another row of the same patient, who would be at risk twice."
         )
     return observed
 

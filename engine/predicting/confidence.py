@@ -26,8 +26,8 @@ MIN_TREES_FOR_INTERVALS = MIN_BAGS * TREES_IN_A_BAG
 NEEDS_HONESTY = "Confidence intervals need a forest that was trained with honest = true."
 BIAS_LEFT_OUT = ForestWarning(
     "intervals_too_narrow",
-    "These confidence intervals leave out the forest's bias. Where the outcome follows a "
-    "smooth trend, they cover the truth far less often than they say.",
+    "These confidence intervals leave out the forest's bias. Where the outcome follows a smooth "
+    "trend, they cover the truth far less often than their stated level.",
 )
 
 

@@ -26,8 +26,8 @@ _MARGIN = 2.0  # in probits, for the error of the guide's extrapolation
 _TIED_ROWS, _TIED_SHARE, _PILED_UP_SHARE = 3, 0.01, 0.05
 _SHORT_SCALE, _ROUND_TOPS = 7, (1, 10, 100)
 _MESSAGE = (
-    "This patient's distribution presses against the {} result in training, {:.6g}, and nothing "
-    "is predicted beyond that. The quantiles and the mean may be too {}."
+    "Much of this patient's predicted distribution lies at the {} result in training, {:.6g}, "
+    "and the model predicts nothing beyond it. The quantiles and the mean may be too {}."
 )
 _WORDS = (("lowest", "high"), ("highest", "low"))
 

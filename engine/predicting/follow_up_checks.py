@@ -93,8 +93,9 @@ class RiskSetCheck:
             for j in np.flatnonzero(is_low[row]).tolist():
                 yield ForestWarning(
                     "mostly_undecided",
-                    f"P({query.threshold_text(j)}) rests on other patients' results: hardly any "
-                    "patient like this one was under observation for much of that time.",
+                    f"P({query.threshold_text(j)}) rests on the results of less similar patients, "
+                    "because hardly any patient like this one was under observation for much of "
+                    "that time.",
                 )
 
         return Flagged(np.asarray(is_low.any(axis=1)), warnings_of)

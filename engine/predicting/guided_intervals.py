@@ -16,8 +16,8 @@ _MIN_LEVEL = 1e-12
 NO_JACKKNIFE = "Confidence intervals need the guide's jackknife, and this forest has none."
 BIAS_PARTLY_LEFT_OUT = ForestWarning(
     "intervals_too_narrow",
-    "These confidence intervals allow for only part of the forest's bias. The guide misses "
-    "some structure in these data, so they may cover the truth less often than they say.",
+    "These confidence intervals allow for only part of the forest's bias. The guide misses some "
+    "structure in these data, so they may cover the truth less often than their stated level.",
 )
 
 

@@ -17,12 +17,11 @@ from engine.warnings import ForestWarning
 
 _MAX_UNDECIDED_SHARE = 0.8
 _AMONG_NEIGHBOURS = (
-    "rests on few results: for {:.0%} of the similar patients' results that bear on it, the limit "
-    "hides the answer."
+    "rests on few results, because {:.0%} of the relevant results of similar patients are censored."
 )
 _BY_FEATURES = (
-    "rests on other patients' results: for {:.0%} of patients like this one, the assay or the "
-    "follow-up could not have shown it."
+    "rests on the results of less similar patients, because the assay or the follow-up could not "
+    "have shown it for {:.0%} of patients like this one."
 )
 
 

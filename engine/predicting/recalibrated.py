@@ -11,7 +11,8 @@ from engine.predicting.predictor import Predictor, Wrapper
 from engine.predicting.weights import NOBODY, LeftOut
 
 _NO_INTERVALS = (
-    "A recalibrated version has no confidence intervals: they would omit its map's error."
+    "A recalibrated version has no confidence intervals: they would omit the error of the "
+    "recalibration."
 )
 
 

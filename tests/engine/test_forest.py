@@ -250,7 +250,7 @@ def test_bad_training_data_is_refused(change, message):
 
 
 def test_a_row_in_every_bag_has_no_out_of_bag_prediction(data):
-    with pytest.raises(ForestError, match="in every tree's bag"):
+    with pytest.raises(ForestError, match="used to grow every tree"):
         WilcoxonForest(2).fit(*data).predict(None)
 
 

@@ -21,11 +21,14 @@ RECORDED = [path.parent for path in Path(__file__).parent.glob("*/answers.json")
 
 
 def assert_kept(recorded, found):
-    """An answer may gain keys, warnings and bounds, and differ by another machine's rounding."""
+    """An answer may gain keys, warnings and bounds, and differ in wording and in rounding."""
     if isinstance(recorded, dict):
         for key, value in recorded.items():
             if key == "warnings":
-                assert [warning for warning in found[key] if warning in value] == value
+                before, now = ([(w["code"], w["feature"]) for w in x] for x in (value, found[key]))
+                assert [warning for warning in now if warning in before] == before
+            elif key == "confidence_warning":
+                assert bool(found[key]) == bool(value)
             elif key != "bounds" or value or found["probability"] is None:
                 assert_kept(value, found[key])
     elif isinstance(recorded, list):
@@ -120,4 +123,4 @@ def test_a_format_1_registry_migrates_and_is_explained_watched_and_recalibrated(
     for name in ("cd4", "vl", "assays"):
         assert wrf.json("recalibrate", name, local)["version"] == 2
     # That single tree has learnt its 90 sites by heart, and gives most levels no chance at all.
-    assert "no map can reach" in wrf.refused("recalibrate", "stage", local)
+    assert "recalibration cannot correct" in wrf.refused("recalibrate", "stage", local)

@@ -43,7 +43,7 @@ class Call:
         self.version = served.version
         self._warnings: list[PredictionWarning] = []
         if stale:
-            warning = ForestWarning("stale_version", f"{stale}, so this is the old one.")
+            warning = ForestWarning("stale_version", f"{stale}, so the previous version answered.")
             self._warnings.append(as_json(warning))
 
     @classmethod

@@ -66,7 +66,7 @@ class Keyring:
                 return
             if not keys and self._live and asked_at < self._as_of + EMPTY_TABLE_SECONDS:
                 # Nothing deletes keys, so a database restore must be in progress.
-                raise UnavailableError("The table of keys is empty, and was not before.")
+                raise UnavailableError("The table of API keys has become empty.")
             # A revocation is permanent, even if a restore brings the key back.
             unreported = self._revoked - self._warned_of
             if restored := [k.id for k in keys if not k.revoked_at and k.sha256 in unreported]:

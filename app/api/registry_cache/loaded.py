@@ -93,7 +93,9 @@ class LoadedVersions:
     def _warm(self, version: Stored) -> Served:
         model = Model.load(self._registry, version)
         if model.n_bytes > self._max_bytes:
-            raise ArtifactError(f"{version} has {model.n_bytes:,} bytes, past WRF_MAX_MODEL_BYTES.")
+            raise ArtifactError(
+                f"{version} has {model.n_bytes:,} bytes, which is more than WRF_MAX_MODEL_BYTES."
+            )
         with self._warm_up_lock:
             model.warm_up()
             started = time.thread_time()

@@ -102,7 +102,7 @@ class ServedModels:
             # Only retiring removes an alias, so if all the others vanish, a restore is in progress.
             had_aliases = {name for name, _ in self.snapshot.aliases} - snapshot.retired
             if had_aliases and not snapshot.aliases and asked_at < self._as_of + RESTORE_SECONDS:
-                raise UnavailableError("The registry has no aliases, and had some before.")
+                raise UnavailableError("The registry's table of aliases has become empty.")
             self.snapshot, self._as_of = snapshot, asked_at
             self._sync_aliases()
             kept = {*snapshot.versions.values(), *self.aliases.values()}

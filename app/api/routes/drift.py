@@ -21,7 +21,9 @@ async def _drift(
     request: Request,
     service: ThisService,
     days: Annotated[int, Query(ge=1, le=MAX_DAYS, description="Today included.")] = DEFAULT_DAYS,
-    ignore: Annotated[str, Query(description="Features that raise no alarm, with commas.")] = "",
+    ignore: Annotated[
+        str, Query(description="Features whose drift should raise no alarm, separated by commas.")
+    ] = "",
 ) -> Drift:
     version = only_parameters(request, "version", "days", "ignore").get("version", PRODUCTION)
     model = (await service.served(name, version)).model

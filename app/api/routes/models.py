@@ -39,7 +39,7 @@ async def get_model(name: str, version: RequestedVersion, service: ThisService) 
 @router.get(
     "/v1/models/{name}/versions",
     responses=documented(404),
-    openapi_extra={"parameters": [{**VERSION_PARAMETER, "description": "List only this one."}]},
+    openapi_extra={"parameters": [{**VERSION_PARAMETER, "description": "List only this version."}]},
 )
 async def list_versions(name: str, version: RequestedVersion, service: ThisService) -> VersionList:
     """Describe every version of a model, and the history of its aliases."""

@@ -21,7 +21,7 @@ async def health() -> Health:
 
 @router.get(
     "/readyz",
-    responses={503: {"model": Readiness, "description": "Nothing can be predicted."}},
+    responses={503: {"model": Readiness, "description": "No model can be served."}},
     openapi_extra={"security": []},
 )
 async def readiness(service: ThisService, response: Response) -> Readiness:

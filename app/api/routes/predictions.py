@@ -77,7 +77,7 @@ async def predict_batch(request: Request) -> Response:
     "/v1/models/{name}/what-if", response_model=WhatIf, openapi_extra=_openapi(WhatIfRequest)
 )
 async def what_if(request: Request) -> Response:
-    """Vary one feature of one patient. This describes the model, and is no treatment effect."""
+    """Vary one feature of one patient. This describes the model, and not a treatment's effect."""
     call = await Call.begin(request)
     return await call.in_thread(call.what_if)
 
@@ -86,7 +86,7 @@ async def what_if(request: Request) -> Response:
     "/v1/models/{name}/explain", response_model=Explanation, openapi_extra=_openapi(ExplainRequest)
 )
 async def explain(request: Request) -> Response:
-    """Share out how a patient differs from a reference. This describes the model, and no cause."""
+    """Attribute a patient's difference from a reference to the features, by Shapley values."""
     service: Service = request.app.state.service
     call = await Call.begin(request)
     return await service.explanations.run(call.explanation)

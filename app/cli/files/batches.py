@@ -110,7 +110,7 @@ def _check_horizon(source: Source, horizon: float | None) -> None:
             HistoryEncoder(spec, source.columns).why_not_horizon(horizon) if is_needed else None
         )
     if reason:
-        raise InputError("What is asked cannot be answered.", [Fault("--horizon", reason)])
+        raise InputError("The request cannot be answered.", [Fault("--horizon", reason)])
 
 
 def _in_order(

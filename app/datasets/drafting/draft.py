@@ -83,7 +83,8 @@ def draft_spec(file: DataFile, outcome: str) -> str:
         *features,
         "",
         "[forest]",
-        "# Left out, the guide, the criterion, max_features and min_samples_leaf are tuned.",
+        "# The guide, the criterion, max_features and min_samples_leaf are tuned unless you set "
+        "them.",
     ]
     return "\n".join(lines) + "\n"
 

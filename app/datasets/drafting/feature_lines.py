@@ -142,7 +142,7 @@ def _why_left_out(
         and _CODE.fullmatch(words(name))
         and n_distinct > max(_MANY_LEVELS, len(present) / 2)
     ):
-        return "its values are all but unique"
+        return "nearly all of its values are different"
     if kind == "categorical" and not guess.is_numeric:
         n_words = present.head(2000).str.count_matches(r"\S+").to_numpy()
         is_wordy = len(present) and n_words.mean() >= 4
@@ -150,7 +150,7 @@ def _why_left_out(
             return "it is free text"
         has_too_many = n_distinct > min(max(_MANY_LEVELS, len(present) / 2), MAX_LEVELS)
         if has_too_many or n_distinct == len(present) > _FEW_VALUES:
-            return "its values are all but unique"
+            return "nearly all of its values are different"
     digits = [survey.frame[c].str.replace_all(r"[^0-9]", "") for c in (name, survey.outcome)]
     if guess.is_numeric and (digits[0] == digits[1]).all():
         return "it repeats the outcome"

@@ -76,7 +76,10 @@ def follow_up_lines(survey: Survey, found: FollowUp) -> Iterator[str]:
         others = f" Or since one of {as_toml(found.other_starts)}." if found.other_starts else ""
         yield f"{key} = {as_toml(name)}  # {_REMARKS[key]}{others * (key == 'start_column')}"
     if found.durations:
-        yield f"# {as_toml(found.durations)} give the length of follow-up, so are no features."
+        yield (
+            f"# {as_toml(found.durations)} give the length of follow-up, so they are not used as "
+            "features."
+        )
     readings = [reading for name in found.events for reading in _readings(survey, name)]
     flags = [reading for reading in readings if reading.is_plain and means_censored(reading.column)]
     chosen = flags[0] if len(flags) == 1 else readings[0] if len(readings) == 1 else None

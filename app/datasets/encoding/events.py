@@ -92,8 +92,9 @@ class EventColumn:
             yield ForestWarning(
                 "competing_risks",
                 f"The values {listed(unlisted)} of {column} {OTHERS_ARE_CENSORING}. If one is "
-                "another event that prevents this one, the risks are overstated: they are those of "
-                "a world without it. Name each such event in outcome.event.causes.",
+                "another event that prevents this one, the risks are overstated: they are what "
+                "they would be if that event could not happen. Name each such event in "
+                "outcome.event.causes.",
             )
         is_doubtful = means_censored(self.name) or (
             may_mean_censored(self.name) and not spec.listed()

@@ -94,7 +94,7 @@ class OutcomeKind(ABC):
 class OrdinalOutcome(OutcomeKind):
     """A level of a scale, encoded as its position."""
 
-    why_no_distances = "levels have no distances"
+    why_no_distances = "ordinal levels have no distances between them"
     score_unit = "levels"
 
     def __init__(self, spec: OutcomeSpec) -> None:

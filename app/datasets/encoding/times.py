@@ -267,7 +267,8 @@ class TimeToEvent(_Times):
         observed = observed.with_entries(entries)
         if not records.is_refused.any():
             reason = (
-                "it starts before another row of this patient stops, who would be at risk twice."
+                "it starts before another row of this patient stops, so the patient would be at "
+                "risk twice."
             )
             records.refuse(column, overlapping_rows(observed), reason)
         return observed

@@ -32,7 +32,10 @@ class Share(Record):
 
     label: str
     share: float
-    before: tuple[float, float] = Field(description="Bounds; equal if the version kept counts.")
+    before: tuple[float, float] = Field(
+        description="The bounds of the share in training. They are equal if the version stores "
+        "counts."
+    )
 
 
 class FeatureDrift(Record):
@@ -44,7 +47,10 @@ class FeatureDrift(Record):
     ignored: bool = Field(False, description="Whether the request asked for it to raise no alarm.")
     comparable: bool = Field(description="False if too little is known of training to see a shift.")
     distance: float | None = Field(description="A share of patients, from 0 to 1.")
-    flagged_from: float | None = Field(description="0.1, or more among few predictions.")
+    flagged_from: float | None = Field(
+        description="The distance from which drift is flagged. It is 0.1, or more if there are few "
+        "predictions."
+    )
     text: str
     missing: float | None
     missing_before: float
@@ -98,7 +104,7 @@ def parse_ignored(model: Model, text: str, field: str) -> list[str]:
     names = [text] if text in known else [name.strip() for name in text.split(",") if name.strip()]
     if unknown := [name for name in names if name not in known]:
         message = f"the model has no feature {quoted(unknown[0])}.{suggestion(unknown[0], known)}"
-        raise InputError("What is asked cannot be answered.", [Fault(field, message)])
+        raise InputError("The request cannot be answered.", [Fault(field, message)])
     return names
 
 
@@ -128,9 +134,12 @@ def _feature_drift(
         described = [*shifts[:1], *described]
     text = "; ".join(dict.fromkeys(s.text for s in described)) or "nothing was counted"
     if reference.bins.feature.is_calendar and not drifted and counts.any():
-        text += "; a later date or year is no drift"
+        text += "; a later date or year does not count as drift"
     if reference.is_vague and not drifted:
-        text = f"cannot tell, since this version kept too little of training: {text}"
+        text = (
+            "drift cannot be judged, since this version stores too little about its training "
+            f"data: {text}"
+        )
     return FeatureDrift(
         feature=reference.bins.feature.name,
         label=reference.bins.feature.label,
@@ -152,14 +161,21 @@ def _summary(found: list[FeatureDrift], n_predicted: int, n_refused: int, since:
     refusals = f" and {n_refused:,} refusals" if n_refused else ""
     among = f"Among {n_predicted:,} predictions{refusals} since {since}"
     vague = ", ".join(drift.feature for drift in found if not (drift.comparable or drift.drifted))
-    gap = f" This version kept too little of training to tell for {vague}." if vague else ""
+    gap = (
+        f" This version stores too little about its training data to judge {vague}."
+        if vague
+        else ""
+    )
     if ignored := ", ".join(drift.feature for drift in found if drift.ignored):
         gap += f" Ignored: {ignored}."
     if names := [drift.feature for drift in found if drift.drifted]:
         return f"{among}, {', '.join(names)} {'have' if names[1:] else 'has'} drifted.{gap}"
     usual = min(np.median([drift.flagged_from or 1 for drift in found]), 1.0)
-    verdict = "no drift shows" if vague else "no feature has drifted"
-    return f"{among}, {verdict}. Shifts under about {usual:.2f} are not flagged.{gap}"
+    verdict = "no drift was found" if vague else "no feature has drifted"
+    return (
+        f"{among}, {verdict}. A change that affects under about {usual:.0%} of the patients is "
+        f"not flagged.{gap}"
+    )
 
 
 def _shares(reference: ReferenceDistribution, counts: Integers) -> list[Share]:

@@ -29,8 +29,9 @@ def judge_gain(
         text = f"Recalibration lowers the CRPS of version {parent} by {reduction:.1%}."
     elif reduction and reduction.value > _SMALLEST_GAIN:
         text = (
-            "Nothing was gained that these data can show: recalibration lowers the CRPS of version "
-            f"{parent} by {reduction:.1%}, which could be chance. More patients would tell."
+            "Nothing was gained that these data can confirm. Recalibration lowers the CRPS of "
+            f"version {parent} by {reduction:.1%}, which could be chance. More patients are "
+            "needed to be sure."
         )
     else:
         change = f": the CRPS changes by {-reduction.value:+.1%}" if reduction else ""
@@ -44,8 +45,9 @@ def _outside_support(parent: int, rows: ScoredRows) -> str | None:
     lowest, highest = rows.scores.pit.T
     share = np.mean((highest == 0) | (lowest == 1))
     text = (
-        f"{share:.0%} of the results are beyond all that version {parent} thought possible for "
-        "their patients, and no map can reach there. Check their unit, or train on local data."
+        f"{share:.0%} of the results lie outside the whole range that version {parent} predicts "
+        "for their patients, and recalibration cannot correct that. Check their unit, or train "
+        "on local data."
     )
     if share > _TOO_MANY_OUTSIDE_SUPPORT:
         raise InputError(text)
@@ -61,6 +63,7 @@ def _unchecked(rows: ScoredRows, trained_on: CensoredValues) -> str | None:
     ends = [f"below {lower:g}"] * bool(np.any(known < lower))
     ends += [f"above {upper:g}"] * bool(np.any(known > upper))
     return (
-        f"These data tell little {' or '.join(ends)}, where {beyond.mean():.0%} of training's "
-        "known results were. The map changes probabilities there too, and nothing here checks that."
+        f"These data have little information {' or '.join(ends)}, where {beyond.mean():.0%} of "
+        "the exact training results were. Recalibration changes the probabilities there too, and "
+        "this report cannot check them."
     )

@@ -63,8 +63,11 @@ def _verdict(table: Periods, point: ChangePoint | None) -> Iterator[Finding]:
     if point:
         faults, then = point.change.faults, "From then on"
         if table.recovered_in:
-            then = f"From about {table.recovered_in} that no longer shows. In between"
-        text = f"By {column}, the model slipped in about {table.slipped_in}. "
+            then = f"They recovered in about {table.recovered_in}. In between"
+        text = (
+            f"By {column}, there is a change point: the predictions became worse in about "
+            f"{table.slipped_in}. "
+        )
         text += f"{then}, taken together, {'; '.join([*faults, *point.change.loss_of_skill])}."
         if not faults:
             text += " Calibration shows no change, so the patients may only have become more alike."
@@ -72,7 +75,7 @@ def _verdict(table: Periods, point: ChangePoint | None) -> Iterator[Finding]:
     if faulty := [period for period in periods if period.faults and period not in reported]:
         named = "; ".join(f"in {p.level}, {p.faults[0]}" for p in faulty[:_MAX_NAMED])
         more = f"; and in {n} more" if (n := len(faulty) - _MAX_NAMED) > 0 else ""
-        lead = "Also," if point else f"By {column}, no lasting slip shows. But"
+        lead = "Also," if point else f"By {column}, there is no lasting change. But"
         yield Finding(subject="periods", verdict="miscalibrated", text=f"{lead} {named}{more}.")
     elif len(periods) < 2:
         text = f"By {column}, the rows do not fill two periods, so no change can be looked for."
@@ -80,7 +83,7 @@ def _verdict(table: Periods, point: ChangePoint | None) -> Iterator[Finding]:
     elif not point:
         text = (
             f"By {column}, none of the {len(periods)} periods from {periods[0].first_day} to "
-            f"{periods[-1].last_day} shows a fault of its own, and no slip over time shows."
+            f"{periods[-1].last_day} is clearly miscalibrated, and no change point was found."
         )
         yield Finding(subject="periods", verdict=None, text=text)
 
@@ -97,8 +100,8 @@ def _missing_data(table: Periods, dates: Dates) -> Iterator[str]:
     if many := [f"{name} ({share:.0%})" for name, share in shares.items() if share > MANY_MISSING]:
         more = f", and {n} earlier periods" if (n := len(many) - _MAX_NAMED) > 0 else ""
         yield (
-            f"Many results are missing in {', '.join(many[-_MAX_NAMED:])}{more}. A fault there "
-            "may be one of the sample, and not of the model."
+            f"Many results are missing in {', '.join(many[-_MAX_NAMED:])}{more}. Miscalibration "
+            "there may come from a biased sample, and not from the model."
         )
     if n_undated := int(np.isnan(dates.of_rows).sum()):
         yield f"{n_undated:,} rows have no date in {dates.column}, so are in no period."

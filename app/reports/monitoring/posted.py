@@ -22,8 +22,8 @@ def assess_posted(model: Model, posted: Sequence[Posted], sha256: str) -> Report
     dataset = encoder.encode_dataset(records, Baselines(encoder.spec, records), sha256)
     if (n_patients := count_patients(dataset.observations.patients)) < SMALLEST_GROUP:
         message = (
-            f"{n_patients} have a result, and at least {SMALLEST_GROUP} must, so that the "
-            "report tells of no single one."
+            f"{n_patients} have a result, and at least {SMALLEST_GROUP} must, so that the report "
+            "discloses nothing about a single patient."
         )
         raise InputError("No report can be made.", [Fault("patients", message)])
     return Assessment(model.details, dataset, 1, silent).on_new_data(model.predictor)

@@ -59,7 +59,7 @@ def test_the_reference_is_the_typical_patient_and_an_equal_feature_contributes_z
     same = typical | {"site": typical["site"].upper(), "smoker": int(typical["smoker"])}
     answer = explain(client, features=same | {"baseline": 60}).json()
     assert answer["reference"] == typical
-    assert "no cause" in answer["note"]
+    assert "does not show cause and effect" in answer["note"]
     for figure in [*answer["probabilities"], *answer["quantiles"]]:
         whole = figure["patient"] - figure["reference"]
         assert contributions(figure) == dict.fromkeys(PATIENT, 0) | {

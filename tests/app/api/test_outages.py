@@ -172,7 +172,7 @@ def test_a_rollback_is_not_held_up_by_a_store_that_it_cannot_check(site, tmp_pat
     old, _ = promote_new_version(site)
     with site.store.hung():
         run = Wrf(tmp_path, site.replicas[0].machine.settings)("models", "rollback", "cd4")
-        assert (run.status, "only servers that hold that version" in run.err) == (0, True)
+        assert (run.status, "only servers that already have a copy" in run.err) == (0, True)
         everywhere(site, answers_as(old), 15)
     everywhere(site, is_ready, 15)
 

@@ -110,7 +110,7 @@ def test_a_probability_that_rests_on_few_results_comes_with_a_warning(wrf):
         ).json()
     of_threshold, of_quantile = answer["warnings"]
     assert of_threshold["code"] == of_quantile["code"] == "mostly_undecided"
-    assert of_threshold["message"].startswith("P(<80) rests on few results: for 95%")
+    assert of_threshold["message"].startswith("P(<80) rests on few results, because 95%")
     assert of_quantile["message"].startswith("The quantile at 0.3 rests")
 
 

@@ -10,7 +10,7 @@ def what_if(client, name="cd4", features=PATIENT, **body):
 @pytest.mark.parametrize("name", ["cd4", "vl", "stage"])
 def test_each_point_is_the_prediction_at_that_value(client, name):
     answer = what_if(client, name, feature="baseline", values=[100, "<50", None, 5000]).json()
-    assert "no treatment effect" in answer["note"]
+    assert "does not show the effect of a treatment" in answer["note"]
     for point in answer["points"]:
         alone = predict(client, name, PATIENT | {"baseline": point.pop("value")}).json()
         assert point.items() <= alone.items()

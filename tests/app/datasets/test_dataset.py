@@ -119,7 +119,8 @@ def test_duplicated_rows_are_counted_only_without_an_id(read):
 def test_levels_that_look_alike_are_kept_apart_with_a_warning(read):
     dataset = read(x_spec='"categorical"', x=["Peru", "Perú", "A+", "A-", 1.5, 15])
     assert messages(dataset.warnings) == [
-        "x has the levels 'Peru', 'Perú', which are kept apart. Are they one?"
+        "x has the levels 'Peru', 'Perú', which are treated as different. If they mean the "
+        "same, spell them alike."
     ]
 
 

@@ -28,8 +28,8 @@ def wrf(chain, tmp_path):
 
 def assert_knows_every_file(wrf, version):
     for file in sorted(wrf.folder.glob("[0-3].csv")):
-        assert "flatters" in wrf.refused("recalibrate", "cd4", file, "--version", version)
-        assert "flattered" in wrf.ok("evaluate", "cd4", file, "--version", version)
+        assert "too optimistic" in wrf.refused("recalibrate", "cd4", file, "--version", version)
+        assert "too optimistic" in wrf.ok("evaluate", "cd4", file, "--version", version)
 
 
 def test_no_ancestors_file_can_be_used_again_even_after_export(wrf):

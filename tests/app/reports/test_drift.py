@@ -108,7 +108,7 @@ def test_the_trees_bound_the_shares_that_training_had(wrf, forest):
     X = patients(2000, 1)
     assert flagged(older, X) == {}
     flag = compared(older, np.where(np.arange(6) == 2, np.arange(2000)[:, None] % 2, X))["flag"]
-    assert flag.drifted or (not flag.comparable and flag.text.startswith("cannot tell"))
+    assert flag.drifted or (not flag.comparable and flag.text.startswith("drift cannot be judged"))
     X[:, 0] /= 3
     assert list(flagged(older, X)) == ["lab"]
 

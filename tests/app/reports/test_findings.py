@@ -57,7 +57,7 @@ def test_every_result_on_one_side_is_no_fault_unless_it_was_not_predicted(wrf):
     x, noise = np.random.default_rng(0).normal(size=(2, 800))
     found = findings(train(wrf, {"x": x, "y": x + noise}, 'thresholds = ["<=99", ">99", "<=0"]'))
     assert found["<=99"]["verdict"] == found[">99"]["verdict"] == "inconclusive"
-    assert "Every result is on one side" in found["<=99"]["text"]
+    assert "All results are on the same side" in found["<=99"]["text"]
     later = wrf.json("evaluate", "m", wrf.write("new.csv", pl.DataFrame({"x": x, "y": x - 50})))
     assert "runs too low" in findings(later)["<=0"]["text"]
 
@@ -147,5 +147,5 @@ def test_cannot_tell_says_what_is_ruled_out_and_what_would_settle_it(wrf):
     for subject in ("distribution", "<=-1"):
         assert found[subject]["verdict"] == "inconclusive"
         assert re.search(
-            r"rule out .* About [\d,]+ patients would settle it", found[subject]["text"]
+            r"rule out .* A verdict would need about [\d,]+ patients", found[subject]["text"]
         )

@@ -127,7 +127,7 @@ def test_a_small_sample_is_too_small_to_tell_and_rarely_a_false_alarm():
     assert verdicts.count("inconclusive") >= 0.95 * len(verdicts)
     figures, findings = reports[0]
     assert figures.thresholds[0].too_few
-    assert "too few for a precise curve" in findings["<=0"].text
+    assert "A precise calibration curve needs" in findings["<=0"].text
 
 
 def test_a_threshold_without_events_has_no_slope_or_auroc():

@@ -23,7 +23,7 @@ def test_each_site_has_the_figures_of_training_and_evaluating_separately(wrf, fe
     wrf.train(SPEC.format(feature), TABLE)
     report = wrf.json("evaluate", "m", wrf.write("all.csv", TABLE), "--leave-out", "site")
     assert (report["method"]["kind"], report["rows"]) == ("leave_out", 240)
-    assert "At a new one, expect" in report["findings"][0]["text"]
+    assert "At a new site or level, expect" in report["findings"][0]["text"]
     optional = feature.replace('"categorical"', '{ type = "categorical", optional = true }')
     for site in report["left_out"]["sites"]:
         is_held = pl.col("site") == int(site["level"])

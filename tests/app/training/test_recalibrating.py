@@ -90,7 +90,7 @@ def test_three_hundred_patients_recover_most_of_what_a_shift_lost(wrf):
     assert "version 1, recalibrated on 300 rows" in wrf.ok("models", "show", "cd4", "--version", 2)
 
 
-def test_it_says_when_nothing_was_gained_and_its_report_is_not_flattered(wrf):
+def test_it_says_when_nothing_was_gained_and_its_report_is_not_optimistic(wrf):
     file = wrf.write("local.csv", clinic(60, 1))
     said = wrf.ok("recalibrate", "cd4", file)
     assert "Nothing was gained" in said
@@ -98,7 +98,7 @@ def test_it_says_when_nothing_was_gained_and_its_report_is_not_flattered(wrf):
     held_out = wrf.json("report", "cd4")["distribution"]["crps_mean"]["value"]
     again = wrf.json("evaluate", "cd4", file, "--version", 2)
     assert again["distribution"]["crps_mean"]["value"] < held_out
-    assert "flattered" in again["findings"][0]["text"]
+    assert "too optimistic" in again["findings"][0]["text"]
 
 
 @pytest.mark.parametrize("name", ["cd4", "vl", "assays", "stage"])
@@ -157,7 +157,7 @@ def test_short_follow_up_is_warned_of_and_too_few_events_are_refused(wrf):
         "recalibrate", "m", wrf.write("x.csv", until(30, 60))
     )
     assert (
-        "tell little above 90"
+        "little information above 90"
         in recalibrate(wrf, until(90, 400), "m")["report"]["findings"][1]["text"]
     )
 
@@ -190,7 +190,7 @@ def test_results_that_no_map_can_reach_are_warned_of(wrf):
 
 def test_what_would_mislead_is_refused(wrf):
     for table, words in [
-        (clinic(3000), "flatters these patients"),
+        (clinic(3000), "are too optimistic"),
         (clinic(99, 1).with_columns(pl.col("cd4") * 1000), "Check their unit"),
         (clinic(29, 1), "at least 30 patients"),
         (clinic(50, 1).with_columns(cd4=5), "Every result is the same"),
@@ -199,7 +199,9 @@ def test_what_would_mislead_is_refused(wrf):
     wrf.train(spec_text().replace("= 60", "= 200\nhonest = true"), clinic())
     made, file = recalibrate(wrf, shifted(100, 1), "cd4", "--version", 2), wrf.folder / "local.csv"
     assert made["version"] == 3
-    assert "map's error" in wrf.refused("predict", "cd4", file, "--version", 3, "--confidence", 0.9)
+    assert "error of the recalibration" in wrf.refused(
+        "predict", "cd4", file, "--version", 3, "--confidence", 0.9
+    )
     assert "version 2" in wrf.refused("evaluate", "cd4", file, "--version", 3, "--cv", 3)
 
 

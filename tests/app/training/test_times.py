@@ -151,10 +151,10 @@ def test_three_events_and_a_threshold_that_few_reach_give_no_metrics_to_act_on(w
     wrf.train(SPEC.format('event = "status"\nthresholds = ["<=800", "<=990"]', QUICK), table)
     report = wrf.json("report", "m")
     whole, skill, early, late, _ = (finding["text"] for finding in report["findings"])
-    assert "rule out little" in whole
+    assert "cannot rule out a large error" in whole
     assert "no clear skill" in skill
     assert report["thresholds"][0]["auroc"] is None
-    assert "no clear fault" in early
+    assert "no clear miscalibration" in early
     assert "cannot be assessed" in late
 
 

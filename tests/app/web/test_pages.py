@@ -3,6 +3,7 @@
 import html
 import json
 import re
+import shlex
 import subprocess
 
 import numpy as np
@@ -37,9 +38,9 @@ def open_explorer(page, client, name):
     settle(page)
 
 
-def fill(page, features, profile):
+def fill(page, features, profile=None):
     for name, value in features.items():
-        field = page.get_by_label(f"{LABELS[name]}, Profile {profile}")
+        field = page.get_by_label(LABELS[name] + (f", Profile {profile}" if profile else ""))
         (field.select_option if name in ("site", "smoker") else field.fill)(str(value))
     settle(page)
 
@@ -51,8 +52,7 @@ def traces(page, plot):
 @pytest.mark.parametrize("name", ["cd4", "vl", "stage"])
 def test_two_profiles_show_the_apis_numbers(page, client, name):
     open_explorer(page, client, name)
-    typical = client.get(f"/v1/models/{name}").json()["example_request"]["features"]
-    expect(page.get_by_label("Age years")).to_have_value(f"{typical['age']:g}")
+    expect(page.locator("#waterfall")).to_be_visible()
     page.get_by_role("button", name="Add a second profile").click()
     fill(page, PATIENT, "A")
     fill(page, OTHER, "B")
@@ -89,7 +89,7 @@ def test_two_profiles_show_the_apis_numbers(page, client, name):
     assert traces(page, "along")[0]["y"] == [
         p["probabilities"][0]["probability"] for p in along["points"]
     ]
-    expect(page.locator("#what-if-note")).to_contain_text("no treatment effect")
+    expect(page.locator("#what-if-note")).to_contain_text("does not show the effect of a treatment")
     assert not [url for url in page.urls if "61.5" in url or "Chile" in url]
     assert (
         page.evaluate("localStorage.length + sessionStorage.length + document.cookie.length") == 0
@@ -251,10 +251,12 @@ def test_coded_levels_show_their_labels_and_a_date_is_a_date(page, wrf):
 def test_the_explanation_has_a_summary_and_a_waterfall_of_the_apis_numbers(page, client):
     open_explorer(page, client, "cd4")
     why = page.locator("#why-text")
+    expect(why).to_contain_text("The largest contribution is from baseline")
+    fill(page, client.get("/v1/models/cd4").json()["example_request"]["features"])
     expect(why).to_contain_text("No feature sets this patient apart from the typical patient")
     page.get_by_label("baseline cells/µL").fill("60")
     expect(why).to_contain_text(
-        re.compile(r"200 cells/µL is \d+% for this patient.* most is baseline \(60, ")
+        re.compile(r"200 cells/µL is \d+% for this patient.* is from baseline \(60, ")
     )
     page.get_by_role("button", name="Add a second profile").click()
     fill(page, PATIENT, "A")
@@ -270,7 +272,7 @@ def test_the_explanation_has_a_summary_and_a_waterfall_of_the_apis_numbers(page,
     ]
     assert ends["x"] == pytest.approx([bars["base"][0], bars["base"][-1] + bars["x"][-1]])
     assert ends["x"] == [median["reference"], median["patient"]]
-    expect(page.locator("#why-note")).to_contain_text("is no cause")
+    expect(page.locator("#why-note")).to_contain_text("does not show cause and effect")
 
 
 def test_the_explanation_draws_no_waterfall_for_a_censored_value(page, client):
@@ -356,20 +358,25 @@ def test_the_explorer_takes_a_history_and_draws_it_with_the_forecast(page, wrf, 
     visits.train(wrf, kind, n=110)
     with wrf.served() as client:
         open_explorer(page, client, kind)
-        page.get_by_role("button", name="Add a visit").click()
-        body = client.get(f"/v1/models/{kind}").json()["example_request"]
+        expect(page.locator("#waterfall")).to_be_visible()
+        body = json.loads(shlex.split(page.locator("#curl").text_content())[-1])
         body["history"].append({"time": "2024-04-01", "cd4": 180, "vl": "<50"})
-        page.get_by_label("Date, visit 2").fill("2024-04-01")
-        page.get_by_label("cd4, visit 2").fill("180")
-        page.get_by_label("vl, visit 2").fill("<50")
+        page.get_by_role("button", name="Add a visit").click()
+        last = len(body["history"])
+        page.get_by_label(f"Date, visit {last}").fill("2024-04-01")
+        page.get_by_label(f"cd4, visit {last}").fill("180")
+        page.get_by_label(f"vl, visit {last}").fill("<50")
         page.get_by_label("Horizon").fill("240")
         expect(page.locator("#curl")).to_contain_text('"horizon":240')
         expect(page.locator("#results")).to_have_attribute("aria-busy", "false")
         past, *fan = traces(page, "history-plot")
-        assert past["y"][1:] == {"vl": [50], "stage": []}.get(kind, [180])
+        assert past["y"][-1:] == {"vl": [50], "stage": []}.get(kind, [180])
         if kind != "death":
             answer = client.post(f"/v1/models/{kind}/predict", json=body | {"horizon": 240}).json()
+            (median,) = (found for found in answer["quantiles"] if found["level"] == 0.5)
             assert fan[-1]["x"][-1].startswith("2024-11-27")
-            assert fan[-1]["text"][-1] == html.escape(answer["quantiles"][3]["text"])
-        page.get_by_label("cd4, visit 2").fill("many")
-        expect(page.locator("#history-message")).to_contain_text("Visit 2, cd4: 'many' is not")
+            assert fan[-1]["text"][-1] == html.escape(median["text"])
+        page.get_by_label(f"cd4, visit {last}").fill("many")
+        expect(page.locator("#history-message")).to_contain_text(
+            f"Visit {last}, cd4: 'many' is not"
+        )

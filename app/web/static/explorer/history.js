@@ -1,5 +1,6 @@
 // A patient's history: the table in which it is entered, and its chart with the forecast.
 import { byId, element, titled } from "./elements.js";
+import { exampleHistory } from "./example.js";
 import { fanTraces, outcomeAxis } from "./fan.js";
 import { buildInput, readInput, setMessage } from "./form.js";
 import { axis, draw, labelled, plain } from "./plots.js";
@@ -19,7 +20,7 @@ export function buildHistory(model) {
   const { dates, horizon } = model.history;
   byId("history-head").replaceChildren(...columnsOf(model).map((column) => element("th", { scope: "col" }, titled(column))));
   byId("history-rows").replaceChildren();
-  model.example_request.history.forEach((entry) => addEntry(model, entry));
+  exampleHistory(model).forEach((entry) => addEntry(model, entry));
   byId("horizon").value = model.example_request.horizon ?? "";
   byId("horizon-range").textContent = [horizon?.join(" to "), dates ? "days" : ""].join(" ");
   Object.assign(byId("as-of"), { type: dates ? "date" : "text", value: "" });

@@ -2,6 +2,7 @@
 import { asCurl, call, hasKey, modelPath, Refusal, send, useKey } from "./api.js";
 import { drawCdf } from "./cdf.js";
 import { byId, element, PROFILES, setOptions } from "./elements.js";
+import { examplePatient } from "./example.js";
 import { drawWhatIf } from "./fan.js";
 import { buildForm, readEventFree, readProfiles, readThresholds, setMessage, showMessages } from "./form.js";
 import { addEntry, buildHistory, drawHistory, lastResults, readHistory, showHistoryMessages } from "./history.js";
@@ -85,7 +86,9 @@ async function openVersion(ask) {
   model = described;
   fields = model.features.filter(({ name, history }) => !history && name !== model.history?.time_feature);
   buildHistory(model);
-  buildForm(fields, before.map((values) => ({ ...model.example_request.features, ...values })));
+  const importance = reports.length ? (await ask(`v1/reports/${reports.at(-1).id}`)).importance : [];
+  const example = await examplePatient(model, fields, importance, batchOf(ask));
+  buildForm(fields, before.map((values) => ({ ...example, ...values })));
   byId("thresholds").value = model.outcome.thresholds.join(", ");
   byId("event-free").value = "";
   byId("event-free-field").hidden = !model.outcome.is_time;
@@ -98,18 +101,19 @@ async function openVersion(ask) {
   byId("explained").replaceChildren();
   byId("drift").href = modelPath(model, "/drift/html");
   const names = model.features.map(({ name, label }) => [name, label]);
-  const importance = reports.length ? (await ask(`v1/reports/${reports.at(-1).id}`)).importance : [];
   setOptions(byId("varied"), names, importance[0]?.feature ?? names[0][0]);
   byId("explorer").hidden = byId("patient").hidden = false;
   await predict(ask);
 }
+
+const batchOf = (ask) => async (body) => (await ask(modelPath(model, "/predict/batch"), { ...body, count_drift: false })).predictions;
 
 async function predict(ask) {
   const profiles = readProfiles(fields);
   const { history, ...times } = readHistory(model);
   const options = { quantiles: LEVELS, thresholds: readThresholds(), ...readEventFree(), ...times };
   const patients = profiles.map((features) => ({ features, history }));
-  const askBatch = async (body) => (await ask(modelPath(model, "/predict/batch"), { ...body, count_drift: false })).predictions;
+  const askBatch = batchOf(ask);
   setMessage("thresholds");
   setMessage("event-free");
   const predictions = await askBatch({ patients, ...options, cdf: true });

@@ -37,7 +37,7 @@ function sentences(figure, parts, [patient, reference], isSampled) {
   const error = Math.max(...figure.contributions.map(({ standard_error }) => standard_error));
   return [
     `The ${figure.name[0].toLowerCase()}${figure.name.slice(1)} is ${figure.texts[0]} for ${patient}, and ${figure.texts[1]} for ${reference}.`,
-    `What counts most is ${parts.slice(0, 2).map(named).join(", and then ")}.`,
+    `The largest contribution is from ${parts.slice(0, 2).map(named).join(", and then ")}.`,
     ...(isSampled ? [`The parts are sampled, with standard errors of up to ${figure.step(error).replace("+", "")}.`] : []),
   ].join(" ");
 }
