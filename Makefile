@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadfile
 
-.PHONY: demo install test test-system test-lowest test-image lint benchmark constraints
+.PHONY: demo install test test-system test-lowest test-image lint benchmark pictures constraints
 
 demo: install
 	$(BIN)/wrf demo
@@ -35,6 +35,9 @@ lint: .venv/has-lint .venv/has-test
 
 benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks
+
+pictures: .venv/has-test
+	$(BIN)/python -m docs.pictures
 
 # Pins the newest versions that pyproject.toml allows. Run the tests before committing them.
 constraints:

@@ -3,11 +3,15 @@
 import json
 import os
 import re
-import shlex
+import shutil
 import subprocess
 import sys
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import httpx
+import polars as pl
 import pytest
 
 from app.api.settings import ServerSettings
@@ -17,12 +21,12 @@ from app.specs.section import Section
 from app.specs.spec_file import parse_spec
 from app.tables.files import DataFile
 from tests.product import Wrf, wait_until
+from tests.reader import blocks, following
 from tests.shared import ROOT
 
 pytestmark = pytest.mark.system
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SHOWN_URL = "http://127.0.0.1:8000"
 
 
 @pytest.fixture(scope="module")
@@ -33,31 +37,9 @@ def demo(tmp_path_factory):
         yield wrf
 
 
-def blocks(page):
-    return re.findall(r"^```(sh|toml|python|json)\n(.*?)^```", page.read_text(), re.M | re.S)
-
-
-def shell(demo, script):
-    """Run a block: `wrf` in this process, which is quicker, and the rest in a shell."""
-    script, output = script.replace(SHOWN_URL, str(demo.client.base_url)), ""
-    for wrf_line, others in re.findall(r"^wrf (.*)\n|((?:^(?!wrf ).*\n)+)", script, re.M):
-        if wrf_line:
-            arguments, _, file = wrf_line.partition(" > ")
-            output = demo.ok(*shlex.split(arguments))
-            demo.write(file or "output", output)
-        else:
-            strict = 'curl() { command curl --fail-with-body "$@"; }\n'
-            output = subprocess.check_output(["bash", "-ec", strict + others], text=True)
-    return output
-
-
-def assert_shown_in(shown, answer):
-    """A page may leave keys out, and round numbers to two digits."""
-    if isinstance(shown, dict | list):
-        for key in shown if isinstance(shown, dict) else range(len(answer)):
-            assert_shown_in(shown[key], answer[key])
-    else:
-        assert shown == (round(answer, 2) if isinstance(answer, float) else answer)
+def with_wrf_on_the_path(wrf):
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    return os.environ | wrf.environment | {"PATH": path}
 
 
 def dashboard(wrf, client, **environment):
@@ -122,20 +104,59 @@ def test_the_dashboard_example_goes_round_the_whole_loop_and_handles_401_422_and
     )
 
 
+def rscript(demo, *arguments):
+    if not shutil.which("Rscript"):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("R is not installed")
+    url = str(demo.client.base_url)
+    return subprocess.run(
+        ["Rscript", *arguments, url], cwd=ROOT, capture_output=True, text=True, check=False
+    )
+
+
+def test_the_r_client_runs_its_example(demo):
+    run = rscript(demo, "examples/client.R")
+    assert run.returncode == 0, run.stderr
+    assert "'Bolivia' is not one of the known levels" in run.stdout
+
+
+def test_the_r_client_gives_the_apis_numbers_and_keeps_refused_rows_in_place(demo, tmp_path):
+    cohort = pl.read_csv(demo.home / "demo/synthetic-cohort.csv").head(1003)
+    cohort[0, "base_cd4"], cohort[1, "age_art"] = None, 32.123456789
+    cohort.write_csv(tmp_path / "in.csv")
+    program = f"""source("examples/client.R"); url <- commandArgs(TRUE)
+    patients <- read.csv("{tmp_path}/in.csv", stringsAsFactors = TRUE)
+    found <- wrf_predict("vl-6m", patients, 0.9, c("<80", "<50"), url = url)
+    write.csv(found, "{tmp_path}/out.csv", na = "", row.names = FALSE)
+    wrf_predict("vl-6m", patients, thresholds = "80", url = url)"""
+    run = rscript(demo, demo.write("program.R", program))
+    assert "'80' is not <, <=, > or >= and a value" in run.stderr
+
+    refused, *rows = pl.read_csv(tmp_path / "out.csv", infer_schema_length=None).to_dicts()
+    assert "base_cd4: a value is needed" in refused["error"]
+    assert refused["P(<80)"] is None
+    patients = [{"features": row} for row in cohort[1:].drop("out_VL", "out_cd4").to_dicts()]
+    body = {"patients": patients, "quantiles": [0.9], "thresholds": ["<80", "<50"]}
+    answers = demo.client.post("/v1/models/vl-6m/predict/batch", json=body).json()["predictions"]
+    for row, answer in zip(rows, answers, strict=True):
+        (quantile,), (known, bounded) = answer["quantiles"], answer["probabilities"]
+        assert (row["q0.9"], row["q0.9 comparator"]) == (quantile["value"], quantile["comparator"])
+        assert row["P(<80)"] == pytest.approx(known["probability"], rel=1e-12)
+        assert row["P(<50)"] is None
+        assert [row["P(<50) min"], row["P(<50) max"]] == pytest.approx(bounded["bounds"])
+
+
 @pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
-def test_what_a_page_shows_runs(demo, page, monkeypatch):
-    monkeypatch.chdir(demo.folder)
-    names, output = {}, ""
-    for language, text in blocks(page):
-        if language == "toml":
-            demo.write("spec.toml", text)
-        elif language == "python":
-            exec(text, names)
-        elif language == "json":
-            assert_shown_in(json.loads(text), json.loads(output))
-        else:
-            output = shell(demo, text)
-            assert '"error"' not in output
+def test_what_a_page_shows_runs(demo, wrf, page):
+    where = wrf if page.name == "tutorial.md" else demo
+    url = str(demo.client.base_url).rstrip("/")
+    with following(page, where.folder, with_wrf_on_the_path(where), url) as url:
+        assert httpx.get(f"{url}/readyz", trust_env=False).json()["status"] == "ready"
+
+
+def test_the_citation_and_the_manual_name_this_release():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert f"version: {version}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"This is release {version}." in (ROOT / "docs/registry.md").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -152,9 +173,9 @@ SECTIONS = [*Section.__subclasses__(), *outcome_spec.ColumnSpec.__subclasses__()
 
 
 def test_every_setting_and_spec_key_is_documented():
-    operations, keys = ((ROOT / "docs" / name).read_text() for name in ("operations.md", "spec.md"))
+    settings, keys = ((ROOT / "docs" / name).read_text() for name in ("settings.md", "spec.md"))
     assert [
-        name for name in ServerSettings.model_fields if f"WRF_{name.upper()}" not in operations
+        name for name in ServerSettings.model_fields if f"WRF_{name.upper()}" not in settings
     ] == []
     fields = {name for section in SECTIONS for name in section.model_fields}
     assert [name for name in fields if not re.search(rf"[`.\[ ]{name}[`\], ]", keys)] == []
