@@ -44,7 +44,7 @@ def fitting() -> None:
 
 
 def a_million_rows() -> None:
-    """The real commands."""
+    """The real commands, with default tuning."""
     with tempfile.TemporaryDirectory() as folder:
         home = Path(folder)
         small, specs = write_demo_files(home)
@@ -52,10 +52,11 @@ def a_million_rows() -> None:
         cohort = pl.DataFrame(synthetic_cohort(SIZES[-1]))
         cohort.write_csv(data)
         cohort.head(SIZES[-2]).write_csv(tenth)
-        spec.write_text(reference_spec(specs["cd4-6m"], TREES).replace("cd4-6m", "million"))
+        spec.write_text(specs["cd4-6m"].read_text().replace("cd4-6m", "million"))
         specs["cd4-6m"].write_text(reference_spec(specs["cd4-6m"]))
         run([WRF, "train", specs["cd4-6m"], small, "--promote"], home)
-        run([WRF, "train", spec, tenth], home)  # It may have kernels to compile.
+        cohort.head(40_000).write_csv(warm_up := home / "warm-up.csv")
+        run([WRF, "train", spec, warm_up], home)  # Over 32,767 rows need kernels of their own.
         figures = {
             "`wrf train`, 100,000 rows, with its report": run([WRF, "train", spec, tenth], home),
             "`wrf train`, a million rows, with its report": run(

@@ -234,10 +234,10 @@ def main() -> None:
             "Counting for drift, timed alone, as a share of a request's time",
             spread(each * np.median(counting["off"][:, 0]), "{:.2%}".format),
         ],
-        ["Ready, with two models and a warm compile cache", duration(one.seconds_to_ready)],
+        ["Ready, with three models and a warm compile cache", duration(one.seconds_to_ready)],
         ["`wrf --help`", duration(help_seconds)],
         [
-            "Both models in memory: one worker, and two",
+            "The models in memory: one worker, and two",
             " and ".join(f"{size / 1e6:.0f} MB" for size in mapped),
         ],
     ]

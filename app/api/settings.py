@@ -30,7 +30,7 @@ def default_model_bytes() -> int:
 
 
 class ServerSettings(Settings):
-    """Access, limits and logging. docs/operations.md describes each."""
+    """Access, limits and logging. docs/settings.md describes each."""
 
     host: str = "127.0.0.1"
     port: Annotated[int, BeforeValidator(_unless_injected)] = Field(_PORT, ge=1, le=65535)

@@ -1,4 +1,4 @@
-"""The rules that turn checks into verdicts. docs/reports.md states them.
+"""The rules that turn checks into verdicts. docs/assessment.md states them.
 
 Miscalibration must be both significant and beyond its tolerance. Calibration is an equivalence
 test: each estimate is within its tolerance, and each interval within twice that.

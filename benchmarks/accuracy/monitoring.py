@@ -127,7 +127,7 @@ def drift() -> None:
 
 
 def over_time(demo: Demo, rng: np.random.Generator, factor: float) -> list[bool]:
-    """Whether 24 months name a fault or a slip; and date it within a month of the 17th."""
+    """Whether 24 months report a change, and date it within a month of the 17th."""
     days = rng.integers(0, 730, 3600).astype(float)
     dataset = demo.draw(len(days), rng, lambda y: y * np.where(days >= 485, factor, 1))
     report = demo.report(replace(dataset, dates=Dates("day", days, np.empty(0), 1)))
@@ -137,14 +137,14 @@ def over_time(demo: Demo, rng: np.random.Generator, factor: float) -> list[bool]
 
 
 def periods() -> None:
-    """How often a slip is named, and dated."""
+    """How often a change is reported, and dated."""
     with trained() as replicates:
         found = {
             factor: np.mean(replicates(partial(over_time, factor=factor), REPORTS), axis=0)
             for factor in (1, 1.05, 1.1)
         }
     print_table(
-        ["Results rise by", "A slip or a fault is named", "Dated within a month"],
+        ["Results rise by", "A change is reported", "Dated within a month"],
         ([f"{k - 1:.0%}", *(f"{share:.0%}" for share in shares)] for k, shares in found.items()),
     )
 
@@ -177,5 +177,5 @@ def recalibration() -> None:
             won = with_error((after - mended) / (after - before), 2) if any(after - before) else ""
             means = [f"{crps.mean():.1f}" for crps in (before, after, mended)]
             rows.append([name, *means, won, f"{is_claimed.mean():.0%}"])
-    headers = ["CRPS before", "After", "Recalibrated", "Share won back", "A gain is claimed"]
+    headers = ["CRPS before", "After", "Recalibrated", "Share recovered", "A gain is claimed"]
     print_table(["Results", *headers], rows)

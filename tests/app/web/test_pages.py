@@ -343,7 +343,7 @@ def test_the_explorer_shows_bounds_at_an_edge_and_takes_a_blank_optional_feature
         page.get_by_label("base", exact=True).fill("2.8")
         page.get_by_label("age", exact=True).fill("2.5")
         card = page.locator(".card")
-        expect(card).to_contain_text("presses against the highest result")
+        expect(card).to_contain_text("lies at the highest result")
         expect(card).to_contain_text(
             re.compile(r"0% to \d+% chance of being above 9. The range of")
         )
