@@ -137,7 +137,7 @@ def _evidence(checks: DistributionChecks) -> str:
     covered, under = pit_shares(checks)
     if covered is None or under is None:
         return ""
-    lead, about = ("allowing for ties and limits, ", "about ") if checks.is_blurred else ("", "")
+    lead, about = ("allowing for ties and censoring, ", "about ") if checks.is_blurred else ("", "")
     return (
         f": {lead}80% intervals cover {about}{covered.value:.0%} of results, "
         f"and {about}{under.value:.0%} are below the predicted median"

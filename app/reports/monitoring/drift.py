@@ -171,7 +171,7 @@ def _summary(found: list[FeatureDrift], n_predicted: int, n_refused: int, since:
     if names := [drift.feature for drift in found if drift.drifted]:
         return f"{among}, {', '.join(names)} {'have' if names[1:] else 'has'} drifted.{gap}"
     usual = min(np.median([drift.flagged_from or 1 for drift in found]), 1.0)
-    verdict = "no drift was found" if vague else "no feature has drifted"
+    verdict = "no drift was found" if vague else "no feature has drifted by enough to be flagged"
     return (
         f"{among}, {verdict}. A change that affects under about {usual:.0%} of the patients is "
         f"not flagged.{gap}"

@@ -64,6 +64,6 @@ export function summaryCard(prediction, outcome, profile, isCompared) {
     element("ul", {}, ...prediction.probabilities.map((event) => inWords(event, outcome)), ...ofCauses),
     element("table", {}, element("tbody", {}, ...rows)),
     ...general.map((message) => element("p", { class: "warning" }, message)),
-    element("p", { class: "quiet" }, `Rests on about ${neighbours} similar results. Version ${prediction.version}.`),
+    element("p", { class: "quiet" }, `This rests on about ${neighbours} similar results. Version ${prediction.version}.`),
   );
 }
