@@ -55,7 +55,11 @@ wrf_predict <- function(model, patients, quantiles = c(0.1, 0.5, 0.9), threshold
                         url = "http://127.0.0.1:8000", version = NULL) {
   path <- paste0("v1/models/", model)
   described <- wrf_call(url, path, version = version)
-  features <- patients[intersect(vapply(described$features, \(f) f$name, ""), names(patients))]
+  wanted <- vapply(described$features, \(f) f$name, "")
+  # read.csv turns a name such as "Baseline CD4" into Baseline.CD4.
+  found <- ifelse(wanted %in% names(patients), wanted, make.names(wanted))
+  is_there <- found %in% names(patients)
+  features <- setNames(patients[found[is_there]], wanted[is_there])
   options <- list(quantiles = as.list(quantiles), ...)
   if (!is.null(thresholds)) options$thresholds <- as.list(thresholds)
   rows <- list()

@@ -57,7 +57,10 @@ def show_report(report: Report) -> None:
         lead = f"For {best.cause}, tuning" if best.cause else "Tuning"
         say(f"{lead} chose {chosen} among {n_tried} candidates.")
         if best.blend:
-            say(f"The paper's forest is blended in, with a share of {best.blend['share']:.0%}.")
+            say(
+                "A forest without the regression (the guide) is blended in, with a share of "
+                f"{best.blend['share']:.0%}."
+            )
     if scores := report.tuning_summary:
         named = {"guide alone": scores.guide_alone, "forest alone": scores.forest_alone}
         others = [

@@ -44,6 +44,7 @@ def data_quality_warnings(file: ParsedFile, *, is_fitted_to: bool) -> Iterator[F
     yield from (ForestWarning(code, text) for code, texts in checks.items() for text in texts)
     feature_checks = {"sentinel_value": _check_sentinels(file)}
     if is_fitted_to:
+        feature_checks["feature_limits"] = _check_feature_limits(file, used)
         feature_checks["leakage"] = _check_leakage(file)
         feature_checks["baseline_only"] = _check_baselines(file, used)
     for code, pairs in feature_checks.items():
@@ -233,6 +234,27 @@ def _check_sentinels(file: ParsedFile) -> Iterator[tuple[str, str]]:
 def _sentinel_message(subject: str, codes: str, key: str) -> str:
     advice = f"If they are codes for no value, list them in {key}.missing."
     return f"{subject} has the values {codes}, far from the rest. {advice}"
+
+
+def _check_feature_limits(file: ParsedFile, used: pl.DataFrame) -> Iterator[tuple[str, str]]:
+    """A feature's `<10` is ordered just below 10, which misplaces it among another assay's 5s."""
+    for column, (name, feature) in zip(file.dataset.X.T, file.spec.features.items(), strict=False):
+        if feature.type != "numeric" or file.spec.history or not _has_limits(used[name]):
+            continue
+        for sign, side in (("<", 1), (">", -1)):
+            if (limit := value_checks.limit_among_values(side * column)) is not None:
+                result = f"{sign}{format_number(side * limit)}"
+                message = (
+                    f"The feature {quoted(name)} has many results of {result}, and many that "
+                    f"another assay measured beyond that limit. {result} is read as nearly "
+                    f"{result[1:]}, which biases the predictions for those patients. Write every "
+                    f"result beyond that limit as {result}, both here and in requests."
+                )
+                yield name, message
+
+
+def _has_limits(texts: pl.Series) -> bool:
+    return bool(texts.cast(pl.String).str.contains("(?i)[<>≤≥]|less|greater|below|above").any())
 
 
 def _check_leakage(file: ParsedFile) -> Iterator[tuple[str, str]]:

@@ -9,6 +9,7 @@ import polars as pl
 from app.tables.results import format_number
 from engine.kernels import Floats
 
+_MIN_ROWS_AT_A_LIMIT, _MIN_SHARE_AT_A_LIMIT = 10, 0.03
 _CODE = re.compile(r"-?(?:9+[5-9]|9+\.9+|88+|77+|666+)|-[6-9]")
 _NEIGHBOURS = 5
 _FEW_VALUES = 10
@@ -168,3 +169,13 @@ def _paired(x: Floats, y: Floats) -> tuple[Floats, Floats]:
 
 def _are_whole(values: Floats) -> bool:
     return bool((values == np.round(values)).all())
+
+
+def limit_among_values(values: Floats) -> float | None:
+    """The highest common lower limit that has many values under it. `<x` is the float before x."""
+    present = values[~np.isnan(values)]
+    distinct, counts = np.unique(present, return_counts=True)
+    least = max(_MIN_ROWS_AT_A_LIMIT, _MIN_SHARE_AT_A_LIMIT * len(present))
+    is_common = (counts >= least) & (counts.cumsum() - counts >= least)
+    limits = np.nextafter(distinct[is_common], np.inf).tolist()
+    return max((limit for limit in limits if limit == float(f"{limit:.10g}")), default=None)

@@ -13,8 +13,8 @@ from app.reports.verdicts import GroupMiscalibration, Judgement, Judgements, Mis
 from app.tables.results import format_number
 
 _OF_DISTRIBUTIONS = {
-    Miscalibration.TOO_HIGH: "run too high",
-    Miscalibration.TOO_LOW: "run too low",
+    Miscalibration.TOO_HIGH: "run too high (the results are lower than predicted)",
+    Miscalibration.TOO_LOW: "run too low (the results are higher than predicted)",
     Miscalibration.OVERCONFIDENT: "are too narrow (overconfident)",
     Miscalibration.UNDERCONFIDENT: "are too wide (underconfident)",
     Miscalibration.WRONG_SHAPE: "have the wrong shape",
@@ -179,7 +179,11 @@ def _range(overall: schema.DistributionFigures, is_time: bool) -> str:
         if end is not None
     ]
     if overall.share_hidden:
-        beyond = f" Values {' or '.join(ends)} are not scored." if ends else ""
+        beyond = (
+            f" Values {' or '.join(ends)} are scored only as lying beyond that point."
+            if ends
+            else ""
+        )
         share = f"{overall.share_hidden:.{1 if overall.share_hidden < 0.01 else 0}%}"
         hidden = "times that are censored" if is_time else "results that are censored by a limit"
         where = " inside the scored range" if ends else ""

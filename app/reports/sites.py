@@ -101,8 +101,9 @@ def site_findings(left_out: LeftOut, n_shared: int) -> Iterator[Finding]:
     if skill := pooled.get("crps_skill"):
         low, high = skill.prediction_interval
         text = (
-            f"With each {column} left out of training, the CRPS skill there is {skill.mean:.0%} "
-            f"on average. At a new site or level, expect {low:z.0%} to {high:z.0%}"
+            f"This report tests the model on each {column} without training on it, so it "
+            f"describes use somewhere new. The CRPS skill is then {skill.mean:.0%} on average. At "
+            f"a new site or level, expect {low:z.0%} to {high:z.0%}"
         )
         if coverage := pooled.get("coverage_80"):
             text += ", and 80% intervals that cover {:.0%} to {:.0%}".format(
@@ -113,9 +114,10 @@ def site_findings(left_out: LeftOut, n_shared: int) -> Iterator[Finding]:
         if shift and shift.p_value < _ALPHA_SITES and shift.tau > 2 * SHIFT.most:
             verdict = "miscalibrated"
             text += (
-                f" Calibration differs by more than chance (I² {shift.i_squared:.0%}): results "
-                f"are shifted by about {shift.tau:.2f} standard deviations between them, so "
-                "recalibrate the model before using it anywhere new."
+                " The predictions are too high at some and too low at others, by more than "
+                f"chance (I² {shift.i_squared:.0%}). The typical shift is {shift.tau:.2f} "
+                "standard deviations of a predicted distribution, so recalibrate the model "
+                "before using it anywhere new."
             )
         yield Finding(subject="left_out", verdict=verdict, text=text)
     else:
@@ -183,9 +185,9 @@ def advise_leaving_out(dataset: Dataset) -> Iterator[Finding]:
     if strengths:
         name = max(strengths, key=strengths.__getitem__)
         text = (
-            f"{name} divides the patients into {strengths[name][1]} large groups. If those are "
-            "sites, these figures hold only for them. To see how the model would do at a new "
-            f"site, run `wrf evaluate` with `--leave-out {name}`."
+            f"{name} divides the patients into {strengths[name][1]} groups. If those are sites, "
+            "these figures hold only for them. To see how the model would do at a new site, run "
+            f"`wrf evaluate` with `--leave-out {name}`."
         )
         yield Finding(subject="sites", verdict=None, text=text)
 

@@ -23,6 +23,7 @@ from engine.predicting.weights import Weights
 
 MAX_CELLS = 1024
 _NEGLIGIBLE = 1e-15
+LEAST_PROBABILITY = 5 * 2.0**-52  # above zero that `interpolate` can return
 _SPAN = np.dtype(
     [("first", "u4"), ("last", "u4"), ("in_first", "f8"), ("in_last", "f8"), ("density", "f8")]
 )

@@ -14,7 +14,7 @@ from engine.data.features import count_below
 from engine.kernels.compiling import call_without_dispatch, inline_kernel, kernel
 from engine.kernels.dtypes import Censoring, Floats, Indices, Integers
 from engine.model.trees import Trees
-from engine.predicting.corrections import interpolate
+from engine.predicting.corrections import LEAST_PROBABILITY, interpolate
 from engine.predicting.distributions import ROUNDING_GUARD
 from engine.predicting.leaf_tables import average_rows
 from engine.predicting.weights import Weights
@@ -57,9 +57,8 @@ def cdfs_at(
     found = np.empty((len(mu), len(points) + len(levels)), np.int64)
     cdfs, found[:, : len(points)] = np.empty(found.shape), points
     coarse = np.empty((len(mu) * bool(len(levels)), tables.coarse.shape[1]))
-    call_without_dispatch(
-        _look_up, None, tables, (mu, leaves, coarse), levels * (1 - ROUNDING_GUARD), found, cdfs
-    )
+    levels = np.maximum(levels * (1 - ROUNDING_GUARD), LEAST_PROBABILITY)
+    call_without_dispatch(_look_up, None, tables, (mu, leaves, coarse), levels, found, cdfs)
     return found, cdfs
 
 

@@ -20,8 +20,8 @@ _AMONG_NEIGHBOURS = (
     "rests on few results, because {:.0%} of the relevant results of similar patients are censored."
 )
 _BY_FEATURES = (
-    "rests on the results of less similar patients, because the assay or the follow-up could not "
-    "have shown it for {:.0%} of patients like this one."
+    "is estimated from less similar patients. For {:.0%} of patients like this one, it lies "
+    "beyond the range of their assay or the end of their follow-up."
 )
 
 
@@ -47,7 +47,8 @@ def check_support(outcome: Outcome, forests: CensoringForests, answers: Answers)
         subjects = [(f"P({query.threshold_text(j)})", [j]) for j in columns if j < n_values]
         if quantiles := columns[len(subjects) :]:
             levels = ", ".join(str(query.levels.item(j - n_values)) for j in quantiles)
-            subjects.append((f"The quantile at {levels}", quantiles))
+            which = "Each of the quantiles" if quantiles[1:] else "The quantile"
+            subjects.append((f"{which} at {levels}", quantiles))
         for subject, at in subjects:
             reason = _BY_FEATURES.format(censored[row, at].max())
             if (share := undecided[row, at].max()) > _MAX_UNDECIDED_SHARE:

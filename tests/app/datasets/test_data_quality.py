@@ -147,6 +147,16 @@ CASES = {
         r"12 rows.*outcome\.below",
         {"outcome": 'below = ["negative"]\nlower_limit = 20'},
     ),
+    "a feature with two lower limits": (
+        {"x": np.where((ROUND % 2) & (AGE < 40), "<40", AGE.astype(str))},
+        "Write every result beyond that limit as <40",
+        {"x": np.where(AGE < 40, "<40", AGE.astype(str))},
+    ),
+    "a feature with two upper limits": (
+        {"x": np.where((ROUND % 2) & (AGE > 40), ">40", AGE.astype(str))},
+        "Write every result beyond that limit as >40",
+        {"x": np.where(AGE > 40, ">40", AGE.astype(str))},
+    ),
     "a value only at baseline": (
         {
             "id": ROUND // 3,

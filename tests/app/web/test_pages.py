@@ -38,9 +38,17 @@ def open_explorer(page, client, name):
     settle(page)
 
 
-def fill(page, features, profile=None):
+def fill_in_the_typical_patient(page, client, name):
+    features = client.get(f"/v1/models/{name}").json()["features"]
+    for at, feature in enumerate(features):
+        field = page.locator(f"#feature-0-{at}")
+        (field.select_option if feature["levels"] else field.fill)(str(feature["typical"]))
+    settle(page)
+
+
+def fill(page, features, profile):
     for name, value in features.items():
-        field = page.get_by_label(LABELS[name] + (f", Profile {profile}" if profile else ""))
+        field = page.get_by_label(f"{LABELS[name]}, Profile {profile}")
         (field.select_option if name in ("site", "smoker") else field.fill)(str(value))
     settle(page)
 
@@ -152,7 +160,7 @@ def test_a_label_in_the_data_stays_text_in_the_explorer_and_the_report(page, wrf
     expect(page.locator("#importance")).to_contain_text(MARKUP)
     expect(page.get_by_role("rowheader", name=MARKUP).first).to_be_visible()
     assert page.locator("h1").inner_text() == f"{MARKUP}: calibration report"
-    assert page.locator("a").count() == 0
+    assert [link.get_attribute("href") for link in page.locator("a").all()] == ["#terms"]
     assert page.urls == [page.url]
 
     with wrf.served() as client:
@@ -179,6 +187,7 @@ def test_a_time_to_an_event_has_a_survival_curve_and_a_report_with_its_plots(pag
     wrf.train(spec, follow_up(800), "--promote")
     with wrf.served() as client:
         open_explorer(page, client, "m")
+        fill_in_the_typical_patient(page, client, "m")
         expect(page.locator(".card")).to_contain_text("chance of the event by 365 days")
         expect(page.locator(".card")).to_contain_text("beyond")
         curve = page.evaluate("document.getElementById('cdf').data[0]")
@@ -196,6 +205,7 @@ def test_competing_risks_have_a_curve_each_and_can_be_given_a_time_and_a_cause(p
     wrf.train(*named(causes_with_entry, "m"), "--promote")
     with wrf.served() as client:
         open_explorer(page, client, "m")
+        fill_in_the_typical_patient(page, client, "m")
         assert [trace["name"] for trace in traces(page, "cdf")] == ["first", "second"]
         page.get_by_label("Free of the event until").fill("0.5")
         page.get_by_label("Cause of interest").select_option("second")
@@ -252,7 +262,7 @@ def test_the_explanation_has_a_summary_and_a_waterfall_of_the_apis_numbers(page,
     open_explorer(page, client, "cd4")
     why = page.locator("#why-text")
     expect(why).to_contain_text("The largest contribution is from baseline")
-    fill(page, client.get("/v1/models/cd4").json()["example_request"]["features"])
+    fill_in_the_typical_patient(page, client, "cd4")
     expect(why).to_contain_text("No feature sets this patient apart from the typical patient")
     page.get_by_label("baseline cells/µL").fill("60")
     expect(why).to_contain_text(
@@ -340,6 +350,7 @@ def test_the_explorer_shows_bounds_at_an_edge_and_takes_a_blank_optional_feature
     wrf.train(test_edges.SPEC, test_edges.cohort(600), "--promote")
     with wrf.served() as client:
         open_explorer(page, client, "m")
+        fill_in_the_typical_patient(page, client, "m")
         page.get_by_label("base", exact=True).fill("2.8")
         page.get_by_label("age", exact=True).fill("2.5")
         card = page.locator(".card")
@@ -358,7 +369,8 @@ def test_the_explorer_takes_a_history_and_draws_it_with_the_forecast(page, wrf, 
     visits.train(wrf, kind, n=110)
     with wrf.served() as client:
         open_explorer(page, client, kind)
-        expect(page.locator("#waterfall")).to_be_visible()
+        # The ordinal model has no threshold, and its median cannot be explained.
+        expect(page.locator("#waterfall")).to_be_visible(visible=kind != "stage")
         body = json.loads(shlex.split(page.locator("#curl").text_content())[-1])
         body["history"].append({"time": "2024-04-01", "cd4": 180, "vl": "<50"})
         page.get_by_role("button", name="Add a visit").click()

@@ -66,3 +66,13 @@ def test_quantiles_are_those_of_the_whole_cdf(case):
         values, censoring = forest.predict_quantiles(rows, LEVELS, return_censoring=True)
         assert_array_equal(values, expected.quantiles)
         assert_array_equal(censoring, expected.censoring)
+
+
+@pytest.mark.parametrize("level", [1e-16, 1e-30])
+def test_a_level_that_rounds_to_zero_gives_the_lowest_possible_result(level):
+    rng = np.random.default_rng(5)
+    X = rng.normal(size=(6000, 2))
+    y = 5 * X[:, 0] + 30 * (X[:, 1] > 0.7) + 0.02 * rng.normal(size=6000)
+    forest = WilcoxonForest(60, guide="additive", min_samples_leaf=320).fit(X, y)
+    lowest = forest.predict_quantiles(X[:1000], [level])
+    assert (lowest <= forest.predict_quantiles(X[:1000], [1e-9])).all()
