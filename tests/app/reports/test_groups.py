@@ -50,7 +50,7 @@ def test_a_group_with_twice_the_spread_is_named_in_the_users_terms(plain):
 def test_a_band_and_an_interaction_are_found(plain, is_faulty, features, words):
     (group,) = plain.assess(changed(table(), is_faulty, pl.col("y") + 0.9)).search.groups
     assert (group.features, words in group.description) == (features, True)
-    assert group.text.endswith("run too low")
+    assert group.text.endswith("run too low (the results are higher than predicted)")
 
 
 @pytest.mark.system
