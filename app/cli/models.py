@@ -146,7 +146,10 @@ def _show_version(info: "VersionInfo") -> None:
     if made := info.lineage.recalibration:
         rows = f"{made.data.rows_used:,} rows of {made.data.file}"
         say(f"Parent:     version {made.parent}, recalibrated on {rows}")
-    say(f"Forest:     {', '.join(settings)}\n")
+    say(f"Forest:     {', '.join(settings)}")
+    if outcome.causes:
+        say(f"{'':12}That is for {outcome.causes[0]}. The training report has each cause's tuning.")
+    say()
     show_table(
         ["Feature", "Type", "Unit", "Seen in training", "Can be missing"],
         [(f.name, f.type, f.unit, f.seen(), "yes" if f.nullable else "no") for f in info.features],

@@ -40,7 +40,7 @@ def show_report(report: Report) -> None:
             f"selects {point.share_flagged.value:.0%} of them, with a sensitivity of "
             f"{figure(point.sensitivity, '.0%')} and a PPV of {figure(point.ppv, '.0%')}."
         )
-    _show_horizons(report)
+    _show_subgroups(report)
     if report.left_out and report.left_out.sites:
         say()
         show_table(*site_table(report.left_out))
@@ -72,30 +72,17 @@ def show_report(report: Report) -> None:
         )
 
 
-def _show_horizons(report: Report) -> None:
-    against = {entry.horizon: entry.skill for entry in report.carried_forward}
-    for by in report.subgroups[:1]:
-        if by.column == HORIZON and by.groups and (against or report.data.landmarks):
-            say()
-            headers = [
-                "Horizon",
-                "Patients",
-                "CRPS skill",
-                "80% coverage",
-                "Gain over the last result",
-            ]
-            rows = [
-                [
-                    g.level,
-                    f"{g.patients:,}",
-                    *(
-                        figure(e, ".0%")
-                        for e in (g.crps_skill, g.coverage_80, against.get(g.level))
-                    ),
-                ]
-                for g in by.groups
-            ]
-            show_table(headers, rows)
+def _show_subgroups(report: Report) -> None:
+    gains = {entry.horizon: entry.skill for entry in report.carried_forward}
+    for by in (by for by in report.subgroups if by.groups):
+        is_horizon = by.column == HORIZON and bool(gains or report.data.landmarks)
+        headers = ["Horizon" if is_horizon else by.column, "Patients", "CRPS skill", "80% coverage"]
+        rows = []
+        for group in by.groups:
+            shares = [group.crps_skill, group.coverage_80, *[gains.get(group.level)] * is_horizon]
+            rows.append([group.level, f"{group.patients:,}", *(figure(e, ".0%") for e in shares)])
+        say()
+        show_table([*headers, *["Gain over the last result"] * is_horizon], rows)
 
 
 def show_others(reports: list[Report]) -> None:

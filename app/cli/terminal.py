@@ -13,7 +13,7 @@ from rich.text import Text
 
 from app.progress import Progress
 
-_WIDTH_OF_A_PIPE = 160
+_WIDTH_OF_A_PIPE = 400
 
 
 def printable(text: str) -> str:

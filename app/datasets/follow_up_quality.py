@@ -31,7 +31,25 @@ def refuse_lost_survivors(file: ParsedFile) -> None:
 
 
 def follow_up_warnings(file: ParsedFile) -> Iterator[ForestWarning]:
-    """Warn of an entry time that is ignored, and of censored times that are read as too short."""
+    """Warn of columns that describe follow-up, but are ignored or read the wrong way round."""
+    for check in (_ignored_event, _ignored_entry, _inverted_event):
+        yield from check(file)
+
+
+def _ignored_event(file: ParsedFile) -> Iterator[ForestWarning]:
+    outcome = file.spec.outcome
+    if outcome.is_time or file.results.observations.limits():
+        return
+    if column := roles.find_event(file.picked, file.other_columns(), outcome.column):
+        yield ForestWarning(
+            "ignored_event",
+            f"{quoted(column)} looks like an event indicator, but every {quoted(outcome.column)} "
+            "is taken to be the time of an event. If some patients were censored, every risk is "
+            "overstated: name the column in outcome.event.",
+        )
+
+
+def _ignored_entry(file: ParsedFile) -> Iterator[ForestWarning]:
     outcome, observed = file.spec.outcome, file.results.observations
     if outcome.event and not (outcome.entry_column or outcome.start_column or file.spec.history):
         used = file.picked.filter(file.is_used)
@@ -42,7 +60,11 @@ def follow_up_warnings(file: ParsedFile) -> Iterator[ForestWarning]:
                 "but every row is taken to be at risk from 0, which understates risks. Set "
                 f"outcome.entry_column = {as_toml(column)}, and remove it from [features].",
             )
-    flags, limits = outcome.censoring, observed.limits()
+
+
+def _inverted_event(file: ParsedFile) -> Iterator[ForestWarning]:
+    outcome = file.spec.outcome
+    flags, limits = outcome.censoring, file.results.observations.limits()
     is_of_times = flags and (means_censored(flags.column) or may_mean_censored(flags.column))
     n_lower_limits = sum(limit.comparator == "<" for limit in limits)
     if (

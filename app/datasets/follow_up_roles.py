@@ -20,6 +20,14 @@ _TIME_OF_AN_EVENT = re.compile(
     r"\b(?:time|days|weeks|months|years|date) (?:to |of )?(?:death|event|relapse|recur|progress)"
     r"|\b(?:death|event|relapse|recurrence|progression) (?:time|days|weeks|months|years|date|dt)\b"
 )
+_SURVIVAL_TIME = re.compile(
+    r"^(?:(?:fu|surv)? ?time|os|pfs|dfs|rfs|tte|survival|follow ?up)"
+    r"(?: (?:time|in|days|weeks|months|years))*$|\b(?:time|days|weeks|months|years) (?:to|until) "
+)
+_EVENT_INDICATOR = re.compile(
+    r"^(?:(?:vital|fu|os|pfs|dfs|rfs|survival) ?)?stat(?:us)?$"
+    r"|\b(?:event|death|dead|died|relapsed?|recurrence|progress(?:ed|ion)|censor(?:ed)?|cnsr)\b"
+)
 _BIRTH = re.compile(r"birth|\bdob\b|brth")
 _ENTRY = re.compile(
     r"\b(?:(?:t|age)?entry|t?start|enter(?:ed)?|enrol+(?:ed|ment)?|trunc\w*|begin)(?:time|age)?\b"
@@ -39,6 +47,7 @@ _WEIGHT = re.compile(
     r"|^(?:pweight|ipt?w|wt(?:mec|int)\w+)$"
 )
 _NEARLY_ALL, _SAME, _FEW_ROWS = 0.95, 0.99, 10
+MAX_STATUSES = 10
 
 
 def is_named_time(name: str) -> bool:
@@ -62,8 +71,16 @@ def is_named_weight(name: str) -> bool:
 
 
 def may_describe_follow_up(name: str) -> bool:
-    """Whether a column, by its name, may be an entry time or the time of last contact."""
-    return bool(_ENTRY.search(words(name)) or _LAST_CONTACT.search(words(name)))
+    """Whether a column, by its name, may be an entry time, a last contact or an event indicator."""
+    return any(pattern.search(words(name)) for pattern in (_ENTRY, _LAST_CONTACT, _EVENT_INDICATOR))
+
+
+def find_event(frame: pl.DataFrame, names: Iterable[str], outcome: str) -> str | None:
+    """The event indicator of a survival time, where the headers of both plainly say so."""
+    if not (is_named_time_of_event(outcome) or _SURVIVAL_TIME.search(words(outcome))):
+        return None
+    named = (name for name in names if _EVENT_INDICATOR.search(words(name)))
+    return next((name for name in named if 2 <= frame[name].n_unique() <= MAX_STATUSES), None)
 
 
 def numbers_of(cells: pl.Series, *, are_dates: bool = False) -> Floats:

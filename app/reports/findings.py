@@ -123,7 +123,7 @@ def _distribution(
     text = f"The predicted distributions {claim}{_evidence(checks)}.{more}"
     text += _range(overall, is_time) + _counting(metrics)
     yield Finding(subject="distribution", verdict=verdict, text=text)
-    yield from _skill(overall, checks.informative_patients)
+    yield from _skill(overall, checks.informative_patients, metrics.thresholds)
 
 
 def pit_shares(checks: DistributionChecks) -> tuple[Estimate | None, Estimate | None]:
@@ -193,7 +193,11 @@ def _range(overall: schema.DistributionFigures, is_time: bool) -> str:
     return ""
 
 
-def _skill(overall: schema.DistributionFigures, n_patients: float) -> Iterator[Finding]:
+def _skill(
+    overall: schema.DistributionFigures,
+    n_patients: float,
+    thresholds: list[schema.ThresholdFigures],
+) -> Iterator[Finding]:
     if (skill := overall.crps_skill) is None:
         return
     # The distribution that ignores the features is fitted to these very results.
@@ -206,6 +210,12 @@ def _skill(overall: schema.DistributionFigures, n_patients: float) -> Iterator[F
         text = f"The model does worse than ignoring the features: its CRPS skill is {skill:.0%}."
     else:
         text = f"The features show no clear skill: the CRPS skill is {skill:.0%}."
+    if last_of_each := {t.cause: t for t in thresholds if t.cause and t.brier_skill}:
+        skills = [f"{t.brier_skill:.0%} for P({t.threshold})" for t in last_of_each.values()]
+        text += (
+            " That is for the time to any event, and so is each probability that names no cause. "
+            f"By cause, the Brier skill is {', and '.join(skills)}."
+        )
     yield Finding(subject="skill", verdict=None, text=text)
 
 
@@ -266,8 +276,8 @@ def _remarks(
         yield " The predictions hardly vary, or events are very few, so the slope is not judged."
     elif entry.too_few and judgement.verdict != "calibrated":
         yield (
-            f" There are {checks.patients_with_event:,} patients with this outcome and "
-            f"{checks.patients_without:,} without it. A precise calibration curve needs "
+            f" {checks.patients_with_event:,} patients are known to have this outcome, and "
+            f"{checks.patients_without:,} are known not to. A precise calibration curve needs "
             f"{ENOUGH_EVENTS} of each."
         )
     if entry.undecided:

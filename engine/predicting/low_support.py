@@ -20,8 +20,8 @@ _AMONG_NEIGHBOURS = (
     "rests on few results, because {:.0%} of the relevant results of similar patients are censored."
 )
 _BY_FEATURES = (
-    "is estimated from less similar patients. For {:.0%} of patients like this one, it lies "
-    "beyond the range of their assay or the end of their follow-up."
+    "is uncertain, and rests on less similar patients. Only {:.0%} of patients like this one were "
+    "followed for that long, or had an assay that could measure that value."
 )
 
 
@@ -50,7 +50,7 @@ def check_support(outcome: Outcome, forests: CensoringForests, answers: Answers)
             which = "Each of the quantiles" if quantiles[1:] else "The quantile"
             subjects.append((f"{which} at {levels}", quantiles))
         for subject, at in subjects:
-            reason = _BY_FEATURES.format(censored[row, at].max())
+            reason = _BY_FEATURES.format(1 - censored[row, at].max())
             if (share := undecided[row, at].max()) > _MAX_UNDECIDED_SHARE:
                 reason = _AMONG_NEIGHBOURS.format(share)
             yield ForestWarning("mostly_undecided", f"{subject} {reason}")

@@ -15,8 +15,10 @@ from app.tables.dates import looks_like_a_date
 from app.tables.names import is_numeral, level_key, words
 from engine.data import MAX_CAUSES
 
-_FEW_VALUES = 10
-_CENSORED = re.compile(r"alive|living|censor(?:ed)?|(?:no|none)(?: event)?|event ?free|lost.*")
+_CENSORED = re.compile(
+    r"(?:alive|living)(?:,? (?:no|without) .+)?|censor(?:ed)?|(?:no|none)(?: event)?|event ?free"
+    r"|lost.*"
+)
 _REMARKS = {
     "upper_column": "Each result lies between the two columns.",
     "start_column": "The time is the days since this date.",
@@ -43,7 +45,7 @@ def find_follow_up(survey: Survey, names: list[str]) -> FollowUp:
     frame, outcome, sample = survey.frame, survey.outcome, survey.outcome_guess.present.head(200)
     are_dates = len(sample) > 0 and all(map(looks_like_a_date, sample))
     times = roles.numbers_of(frame[outcome], are_dates=are_dates)
-    few = [name for name in names if 2 <= frame[name].n_unique() <= _FEW_VALUES]
+    few = [name for name in names if 2 <= frame[name].n_unique() <= roles.MAX_STATUSES]
     events = list(filter(roles.is_named_event, few))
     starts = (
         roles.find_starts(frame, names, times) if are_dates and np.isfinite(times).any() else []
@@ -121,8 +123,9 @@ def _readings(survey: Survey, name: str) -> list[_Reading]:
         by_name = {f"cause_{text}" if is_numeral(text) else text: [text] for text in events}
         causes = {"censored": censored, "causes": by_name}
         return [_Reading(name, causes, "Competing risks. Give each cause a name, or join some.")]
-    return [
-        _Reading(
-            name, {"values": []}, f"List those of {as_toml(labels)} that are the event.", False
-        )
-    ]
+    remark = f"List those of {as_toml(labels)} that are the event."
+    readings = [_Reading(name, {"values": []}, remark, False)]
+    if len(labels) > 2:
+        competing: dict[str, Any] = {"causes": {"first": [], "second": []}}
+        readings.append(_Reading(name, competing, "Or name competing risks, and list each.", False))
+    return readings

@@ -21,9 +21,13 @@ from engine.kernels import Floats
 NO_LOWER_LIMIT = "a result that was not detected needs a limit."
 NO_UPPER_LIMIT = "a result above the assay's range needs a limit."
 _PLAIN_NUMBER = re.compile(r"[0-9]{1,15}(?:\.[0-9]{1,2})?")  # 1.250 may be a thousand and more.
-_ALLOW_UNKNOWN = "A model that is trained with `optional = true` for it would answer."
+_ALLOW_NEW_LEVELS = (
+    "Use one of those. If it is a new level, a model that is trained with `optional = true` for "
+    "this feature would treat it as unknown."
+)
 NEVER_MISSING = (
-    f"a value is needed, since this feature was never missing in training. {_ALLOW_UNKNOWN}"
+    "a value is needed, since this feature was never missing in training. A model that is trained "
+    "with `optional = true` for it would answer."
 )
 
 
@@ -143,7 +147,7 @@ class CategoricalFeature(FeatureEncoder):
         if self._spec.optional:
             return len(self._levels)
         problem = f"{quoted(value)} is not one of the known levels: {listed(self._levels)}."
-        raise RefusedValueError(f"{problem} {_ALLOW_UNKNOWN}")
+        raise RefusedValueError(f"{problem} {_ALLOW_NEW_LEVELS}")
 
 
 FEATURE_ENCODERS: dict[str, type[FeatureEncoder]] = {

@@ -114,6 +114,16 @@ def test_a_report_lists_nothing_by_row(wrf):
     assert longest(wrf.json("report", "cd4")) < 30
 
 
+def test_the_terminal_shows_each_subgroup(wrf):
+    wrf.train(spec_text() + '[report]\nsubgroups = ["site"]', clinic(600))
+    lines = [line.split()[:3] for line in wrf("report", "cd4").out.splitlines()]
+    (by_site,) = wrf.json("report", "cd4")["subgroups"]
+    assert len(by_site["groups"]) == 3
+    for group in by_site["groups"]:
+        skill = f"{group['crps_skill']['value']:.0%}"
+        assert [group["level"], str(group["patients"]), skill] in lines
+
+
 def test_compare_gives_the_paired_difference_in_crps(writable_examples):
     wrf, data = writable_examples, writable_examples.write("new.csv", clinic(300, seed=9))
     wrf.train(spec_text() + "max_depth = 0", clinic())

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 
 import numpy as np
 import polars as pl
@@ -178,7 +179,12 @@ def test_a_report_has_aalen_johansen_curves_and_calibration_for_each_cause(wrf):
         assert threshold["observed_rate"]["value"] == pytest.approx(
             aalen_johansen(data["y"], data["cause"], 1, number, *reference), abs=1e-6
         )
-    assert "Cumulative incidence of second" in (wrf.folder / "page").read_text()
+        skill = f"{threshold['brier_skill']['value']:.0%}"
+        (finding,) = (found for found in report["findings"] if found["subject"] == "skill")
+        assert re.search(rf"{skill} \([^)]*\) for P\({cause['cause']} <=1\)", finding["text"])
+    page = (wrf.folder / "page").read_text()
+    assert "Cumulative incidence of second" in page
+    assert "Parameters, for first" in page
 
 
 @pytest.mark.parametrize(

@@ -382,7 +382,8 @@ def test_the_explorer_takes_a_history_and_draws_it_with_the_forecast(page, wrf, 
         expect(page.locator("#curl")).to_contain_text('"horizon":240')
         expect(page.locator("#results")).to_have_attribute("aria-busy", "false")
         past, *fan = traces(page, "history-plot")
-        assert past["y"][-1:] == {"vl": [50], "stage": []}.get(kind, [180])
+        stages = [visits.STAGES.index(one["stage"]) for one in body["history"] if "stage" in one]
+        assert past["y"][-1:] == {"vl": [50], "stage": stages[-1:]}.get(kind, [180])
         if kind != "death":
             answer = client.post(f"/v1/models/{kind}/predict", json=body | {"horizon": 240}).json()
             (median,) = (found for found in answer["quantiles"] if found["level"] == 0.5)

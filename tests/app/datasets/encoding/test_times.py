@@ -126,6 +126,44 @@ def test_a_doubtful_reading_is_warned_of(file, outcome, rows, code):
 
 
 @pytest.mark.parametrize(
+    ("time", "other", "is_warned"),
+    [
+        ("Months to first event", "First event", True),
+        ("futime", "fustat", True),
+        ("OS_MONTHS", "OS_STATUS", True),
+        ("Survival (days)", "Dead?", True),
+        ("cd4_6_months", "died", False),
+        ("time", "smoking status", False),
+    ],
+)
+@pytest.mark.parametrize("head", ["", 'id_column = "id"'])
+def test_a_survival_time_without_its_event_is_warned_of(tmp_path, time, other, is_warned, head):
+    lines = [f"id,{time},{other},x", *(f"{k},{k * k % 17},{k % 2},{k % 3}" for k in range(1, 30))]
+    (tmp_path / "rows.csv").write_text("\n".join(lines))
+    spec = f'name = "m"\n{head}\nfeatures = {{ x = "numeric" }}\n[outcome]\ncolumn = "{time}"\n'
+
+    def codes(text):
+        dataset = read_dataset(parse_spec(text, "spec"), DataFile(tmp_path / "rows.csv"))
+        return [warning.code for warning in dataset.stored_warnings]
+
+    assert codes(spec) == ["ignored_event"] * is_warned
+    assert codes(f'{spec}event = "{other}"') == []
+
+
+@pytest.mark.parametrize(
+    ("alive", "is_censored"), [("Alive, no progression", True), ("Alive with relapse", False)]
+)
+def test_a_draft_takes_the_living_as_censored_only_if_they_had_no_event(
+    tmp_path, alive, is_censored
+):
+    (tmp_path / "rows.csv").write_text(f'time,status,x\n1,"{alive}",1\n2,Died,2\n3,Progressed,2')
+    draft = draft_spec(DataFile(tmp_path / "rows.csv"), "time")
+    assert (
+        f'\nevent = {{ column = "status", censored = ["{alive}"], causes' in draft
+    ) == is_censored
+
+
+@pytest.mark.parametrize(
     ("rows", "outcome", "lines"),
     [
         ("AVAL,CNSR 1,0 2,1 3,2", "AVAL", ['event = { column = "CNSR", censored = ["1", "2"] }']),
@@ -139,6 +177,11 @@ def test_a_doubtful_reading_is_warned_of(file, outcome, rows, code):
             "time,status 1,0 2,1 3,2",
             "time",
             ['event = { column = "status", censored = ["0"], causes = { cause_1'],
+        ),
+        (
+            "time,status 1,1 2,2 3,3",
+            "time",
+            ['# event = { column = "status", values', '# event = { column = "status", causes'],
         ),
         ("left,right 0,2 3,Inf", "left", ['upper_column = "right"']),
         (
