@@ -5,6 +5,7 @@ python -m benchmarks [tuned] [peers] [commands] [costs] [service] [growth] [hist
 
 import importlib
 import sys
+import warnings
 
 from benchmarks.output import print_machine
 
@@ -12,6 +13,7 @@ PARTS = ["tuned", "peers", "commands", "costs", "service", "growth", "history"]
 
 if not set(sys.argv[1:]) <= set(PARTS):
     sys.exit(__doc__)
+warnings.filterwarnings("ignore", "beyond_training_results")
 print_machine()
 for part in sys.argv[1:] or PARTS:
     importlib.import_module(f"benchmarks.{part}").main()

@@ -1,6 +1,5 @@
 """The model that `wrf train` gives by default, beside LightGBM with its defaults."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -95,6 +94,5 @@ def with_many_features() -> None:
 
 def main() -> None:
     """Print both tables."""
-    warnings.filterwarnings("ignore", "beyond_training_results")
     beside_lightgbm()
     with_many_features()
