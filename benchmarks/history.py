@@ -56,17 +56,18 @@ def _write(path: Path, n_rows: int, n_visits: int) -> DataFile:
 
 
 def building(folder: Path) -> None:
-    """Reading a table and building its features, against tuning and fitting them."""
-    spec, table = parse_spec(_SPEC, "spec"), []
+    """Reading a table and building its features, against tuning and fitting the smallest table."""
+    spec, table, fit = parse_spec(_SPEC, "spec"), [], None
     read_dataset(spec, _write(folder / "labs.csv", 2000, 10))  # This compiles.
     for n_rows, n_visits in [(100_000, 10), (1_000_000, 10), (1_000_000, 10_000)]:
         file = _write(folder / "labs.csv", n_rows, n_visits)
         seconds, dataset = timed(partial(read_dataset, spec, file), 3)
-        table.append([f"{n_rows:,}", f"{n_visits:,}", duration(seconds), ""])
-        if (n_rows, n_visits) == (1_000_000, 10):
-            fit = timed(partial(fit_model, dataset.cohort, spec.forest.search_space(), 2))[0]
-            table[-1][-1] = f"{seconds / fit:.2f}×"
-    print_table(["Rows", "Visits for each patient", "Reading and building", "Over fitting"], table)
+        fit = fit or timed(partial(fit_model, dataset.cohort, spec.forest.search_space(), 2), 3)[0]
+        table.append([f"{n_rows:,}", f"{n_visits:,}", duration(seconds), f"{seconds / fit:.2f}×"])
+    print_table(
+        ["Rows", "Visits for each patient", "Reading and building", "Over fitting 100,000 rows"],
+        table,
+    )
 
 
 def requests(folder: Path) -> None:
