@@ -21,6 +21,13 @@ outcome = {{ column = "{outcome}", thresholds = ["<3"] }}
 features = {{ x = {{ type = "numeric", optional = true }} }}
 forest = {{ max_features = 1, min_samples_leaf = 0.1, {forest} }}
 """
+TUNED_HISTORY = """
+name = "history"
+id_column = "patient"
+outcome = { column = "exact" }
+history = { time_column = "visit", horizon = [1, 2] }
+features = { past = { type = "numeric", history = { column = "exact" } } }
+"""
 FOLLOW_UP = [
     'entry_column = "entry", event = { column = "cause", causes = { a = [1], b = [2] } }',
     'upper_column = "upper"',
@@ -44,7 +51,11 @@ with (
         y[0] = 20  # The results then have no ceiling, so predictions are checked against their end.
         limited = np.where(y < limit, np.char.add("<", limit.astype(str)), y.astype(str))
         columns = {"x": x, "exact": y, "limited": limited, "upper": y + x, "cause": limit % 3}
+        columns["patient"], columns["visit"] = np.divmod(np.arange(n_rows), 10)
         pl.DataFrame(columns | {"entry": y // 2}).write_csv(Path(folder, "rows.csv"))
+        spec = parse_spec(TUNED_HISTORY, "history")
+        dataset = read_dataset(spec, DataFile(Path(folder, "rows.csv")))
+        Model.load(registry, train(registry, spec, dataset)).warm_up()
         for keys in FOLLOW_UP:
             text = SPEC.format(outcome="exact", forest='n_estimators = 10, guide = "additive"')
             spec = parse_spec(text.replace("thresholds", f"{keys}, thresholds"), "sample")
