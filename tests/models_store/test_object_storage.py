@@ -15,6 +15,8 @@ from models_store import (
 from tests.models_store.samples import artifact, register
 from tests.services import Relay, SmallDisk, running_s3
 
+pytestmark = pytest.mark.system
+
 
 @pytest.fixture(scope="module")
 def s3():

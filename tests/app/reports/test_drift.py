@@ -11,6 +11,8 @@ from app.reports.monitoring.drift import compare_counts
 from app.reports.monitoring.reference import reference_distributions
 from tests.product import Wrf, metric, predict_batch, wait_until
 
+pytestmark = pytest.mark.system
+
 SPEC = """
 name = "m"
 outcome.column = "y"
@@ -192,7 +194,6 @@ def test_a_small_shift_is_not_flagged_however_certain_it_is(model):
 
 
 @pytest.mark.parametrize(("n_a_day", "n_repeats"), [(20, 1), (150, 1), (40, 5)])
-@pytest.mark.system
 def test_a_year_of_daily_windows_without_change_raises_no_alert(model, n_a_day, n_repeats):
     days = (patients(n_a_day, day + 1).repeat(n_repeats, axis=0) for day in range(365))
     assert not any(flagged(model, X) for X in days)

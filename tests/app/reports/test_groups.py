@@ -10,6 +10,8 @@ from benchmarks.accuracy.groups import DESIGNS, Design, has_an_alarm, names_the_
 from engine.assessment import share_left_after_selection
 from tests.product import PATIENT, clinic, predict
 
+pytestmark = pytest.mark.system
+
 PLAIN, CENSORED = Design(), Design(is_censored=True)
 
 
@@ -53,7 +55,6 @@ def test_a_band_and_an_interaction_are_found(plain, is_faulty, features, words):
     assert group.text.endswith("run too low (the results are higher than predicted)")
 
 
-@pytest.mark.system
 def test_a_group_is_named_even_where_the_whole_has_a_fault_of_its_own(plain):
     everyone = table(shift=0.9).with_columns(pl.col("y") + 0.3)
     assert [group.features for group in plain.assess(everyone).search.groups] == [["marker"]]
@@ -71,7 +72,6 @@ def test_a_missing_value_and_a_level_are_groups(writable_examples):
         assert groups[0]["description"] == words
 
 
-@pytest.mark.system
 def test_where_nothing_is_found_the_report_says_what_could_have_been_missed(plain):
     report = plain.assess(table())
     assert not has_an_alarm(report)
@@ -92,7 +92,6 @@ def test_correcting_for_selection_removes_most_of_the_winners_curse():
     assert abs(np.median(corrected) - 4.5) < 0.6 < np.median(selected) - 4.5
 
 
-@pytest.mark.system
 @pytest.mark.parametrize("name", ["Three visits each", "Ties", "Censoring"])
 def test_a_correct_model_has_no_group_and_a_faulty_group_is_named(name):
     design, rng = DESIGNS[name], np.random.default_rng(5)
@@ -186,7 +185,6 @@ def test_recalibrating_keeps_each_patients_percentile(writable_examples):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.system
 def test_a_binary_outcome_without_signal_raises_no_alarm_out_of_bag(seed):
     rng = np.random.default_rng(seed)
     with trained(

@@ -7,6 +7,8 @@ import pytest
 from tests.app.training.test_times import TIMES, follow_up
 from tests.product import Wrf, clinic, spec_text
 
+pytestmark = pytest.mark.system
+
 SLIP = pl.col("seen") >= pl.date(2024, 9, 1)
 
 
@@ -77,7 +79,6 @@ def test_a_change_point_too_small_for_any_one_period_is_found_in_all_of_them_tog
     assert sum(bool(period["faults"]) for period in found["periods"]) < 4
 
 
-@pytest.mark.system
 def test_a_fault_that_was_always_there_or_that_passed_is_no_lasting_change_point(wrf):
     found, (finding,) = evaluate(wrf, dated().with_columns(pl.col("cd4") + 40))
     assert (found["slipped_in"], finding["verdict"]) == (None, "miscalibrated")
@@ -91,7 +92,6 @@ def test_a_fault_that_was_always_there_or_that_passed_is_no_lasting_change_point
 
 
 @pytest.mark.parametrize(("rate", "slipped_in"), [(1, None), (2, "2026")])
-@pytest.mark.system
 def test_administrative_censoring_is_no_change_point_and_hides_none(wrf, rate, slipped_in):
     wrf.train(TIMES.replace("leaf = 20", 'leaf = 300\nguide = "additive"'), follow_up(8000))
     rng = np.random.default_rng(1)
@@ -117,7 +117,6 @@ def test_an_assay_whose_limit_rises_is_no_change_point(wrf):
     assert (found["slipped_in"], finding["verdict"]) == (None, None)
 
 
-@pytest.mark.system
 def test_false_alarms_do_not_add_up_over_thirty_six_periods(wrf):
     reports = [evaluate(wrf, dated(4000, seed, 1096))[1] for seed in range(1, 31)]
     assert sum(any(f["verdict"] for f in findings) for findings in reports) <= 3

@@ -9,6 +9,8 @@ from benchmarks.accuracy.groups import sites
 from engine.assessment import pool
 from tests import visits
 
+pytestmark = pytest.mark.system
+
 SPEC = """name = "m"
 outcome = {{ column = "y", thresholds = ["<=0"] }}
 forest = {{ n_estimators = 20, max_features = 1, min_samples_leaf = 10 }}
@@ -36,7 +38,6 @@ def test_each_site_has_the_figures_of_training_and_evaluating_separately(wrf, fe
     assert report["distribution"]["crps_mean"]["value"] == pytest.approx(np.mean(means))
 
 
-@pytest.mark.system
 def test_features_that_identify_sites_lead_to_the_command(wrf):
     table = sites(6, 40, np.random.default_rng(0)).with_columns(
         altitude=(pl.col("site") * 7919 % 1000) * 1.7, grade=pl.int_range(240) % 5
@@ -45,7 +46,6 @@ def test_features_that_identify_sites_lead_to_the_command(wrf):
     assert "--leave-out" not in wrf.train(SPEC.format('grade = "numeric"'), table).out
 
 
-@pytest.mark.system
 def test_small_levels_are_withheld_and_a_useless_column_is_refused(wrf):
     table = TABLE.with_columns(pl.when(pl.int_range(240) > 4).then("site").alias("site"), one=1)
     wrf.train(SPEC.format('site = "numeric"'), table)
@@ -56,7 +56,6 @@ def test_small_levels_are_withheld_and_a_useless_column_is_refused(wrf):
         assert words in wrf.refused("evaluate", "m", data, "--leave-out", column)
 
 
-@pytest.mark.system
 def test_a_patients_history_is_left_out_whole(wrf):
     visits.train(wrf, "death", n=80)
     files = wrf.folder / "labs.csv", "--join", wrf.folder / "patients.csv"
@@ -85,7 +84,6 @@ def test_the_interval_for_a_new_site_covers_it(tau):
     assert 0.93 < np.mean(covered) < 0.995
 
 
-@pytest.mark.system
 def test_a_site_without_any_event_is_named_and_not_pooled_away(wrf):
     table = sites(4, 150, np.random.default_rng(0))
     wrf.train(

@@ -9,6 +9,8 @@ from engine import WilcoxonForest
 from tests.app.training.test_methods import TABLE, X, with_forest
 from tests.product import OUTCOMES, PATIENT, Wrf, clinic, predict, spec_text
 
+pytestmark = pytest.mark.system
+
 
 def untouched(name="cd4"):
     return spec_text(name).partition("[forest]")[0]

@@ -11,6 +11,8 @@ import pytest
 from engine import WilcoxonForest, WilcoxonTree
 from tests.product import PATIENT, clinic, predict, spec_text
 
+pytestmark = pytest.mark.system
+
 TABLE = clinic()
 SITES = np.searchsorted(["Brazil", "Chile", "Perú"], TABLE["site"].to_list())
 X = np.column_stack([TABLE["age"], TABLE["baseline"], SITES, TABLE["smoker"]])

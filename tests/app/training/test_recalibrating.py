@@ -14,6 +14,8 @@ from engine.model.stored_forest import CdfMap, StoredForest
 from tests.app.training.test_times import TIMES, follow_up
 from tests.product import PATIENT, Wrf, clinic, features_of, predict, predict_batch, spec_text
 
+pytestmark = pytest.mark.system
+
 LEVELS = np.array([0.05, 0.2, 0.5, 0.8, 0.95])
 
 
@@ -133,7 +135,6 @@ def test_every_answer_is_the_parents_cdf_passed_through_the_map(writable_example
         assert cdf["below"] == {"limit": 80, "probability": pytest.approx(below)}
 
 
-@pytest.mark.system
 def test_with_results_below_a_limit_and_censored_times_it_corrects_the_rates(wrf):
     wrf.train(TIMES, follow_up(2000), "--promote")
     for name, local in [("vl", shifted), ("m", partial(follow_up, rate=2))]:

@@ -9,6 +9,8 @@ from sksurv.util import Surv
 
 from tests.product import Wrf, predict
 
+pytestmark = pytest.mark.system
+
 SPEC = """name = "m"
 [outcome]
 column = "days"
@@ -65,7 +67,6 @@ def test_training_speaks_briefly_and_lists_no_patients_time(trained):
     assert report["importance"][0]["crps"] > 20
 
 
-@pytest.mark.system
 def test_the_metrics_are_those_of_scikit_survival_and_lifelines(trained, tmp_path):
     wrf, table = trained.copy_to(tmp_path / "copy"), follow_up(1500, seed=1)
     data, is_event = wrf.write("new.csv", table), table["status"].to_numpy() == 1
