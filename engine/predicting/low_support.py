@@ -20,8 +20,8 @@ _AMONG_NEIGHBOURS = (
     "rests on few results, because {:.0%} of the relevant results of similar patients are censored."
 )
 _BY_FEATURES = (
-    "is uncertain, and rests on less similar patients. Only {:.0%} of patients like this one were "
-    "followed for that long, or had an assay that could measure that value."
+    "is uncertain, and rests on less similar patients. About {:.0%} of patients like this one "
+    "were followed for that long, or had an assay that could measure that value."
 )
 
 
