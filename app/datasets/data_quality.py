@@ -24,6 +24,7 @@ from engine.warnings import ForestWarning
 _MAX_PER_CHECK = 5
 _MAX_PAIRED_FEATURES = 60
 _LARGEST_SCORE = 1000
+_MIN_TERMS_OF_A_TOTAL = 10
 _PLACEHOLDER_DAY = read_date("1900-01-01", None)
 _NON_NUMERIC_LABEL = re.compile(
     r"know|refus|missing|applicable|answer|detect|limit|below|above|lo[dq]\b"
@@ -40,6 +41,7 @@ def data_quality_warnings(file: ParsedFile, *, is_fitted_to: bool) -> Iterator[F
         "mixed_units": _check_units(file, used),
         "misread_results": _check_results(file) if is_one_number else (),
         "labelled_number": _check_value_labels(file, used),
+        "total_row": _check_total_row(file) if is_one_number else (),
     }
     yield from (ForestWarning(code, text) for code, texts in checks.items() for text in texts)
     feature_checks = {"sentinel_value": _check_sentinels(file)}
@@ -54,6 +56,19 @@ def data_quality_warnings(file: ParsedFile, *, is_fitted_to: bool) -> Iterator[F
                 _MAX_PER_CHECK - 1
             ].message += f" Similar warnings apply to {n_more:,} more features."
         yield from found[:_MAX_PER_CHECK]
+
+
+def _check_total_row(file: ParsedFile) -> Iterator[str]:
+    """Warn if the last result is the sum of the others, as at the foot of a spreadsheet."""
+    results = file.results.observations.values[np.argsort(file.results.rows)]
+    others, last = results[:-1], results[-1]
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_sum = np.isclose(last, others.sum(), rtol=1e-3, atol=0)
+    if is_sum and np.count_nonzero(others) >= _MIN_TERMS_OF_A_TOTAL and last > others.max():
+        yield (
+            f"The last result in {quoted(file.spec.outcome.column)} is the sum of all the others, "
+            "and is being used as a patient's. If that row is a total, delete it from the file."
+        )
 
 
 def _check_dropped_rows(file: ParsedFile) -> Iterator[str]:

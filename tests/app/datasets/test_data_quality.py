@@ -38,6 +38,11 @@ CASES = {
         "25% of the results equal the lowest, 19.5.*lower_limit",
         {"outcome": "lower_limit = 40"},
     ),
+    "a row of totals": (
+        {"y": np.append(CT[:-1], CT[:-1].sum().round())},
+        "is the sum of all the others",
+        {"y": CT},
+    ),
     "negative limits": (
         {"y": some(VL, -1, -40, -400), "outcome": "lower_limit = 50"},
         "-400, -40, -1.*negative_limits",
