@@ -1,5 +1,6 @@
 """Running the service under uvicorn."""
 
+import asyncio
 import gc
 import itertools
 import logging
@@ -30,6 +31,7 @@ from models_store import UnavailableError
 from models_store.keys import list_keys
 
 _GRACE_SECONDS = 1  # after the time that requests in flight have to finish
+_LAST_REQUEST_SECONDS = 1
 log = logging.getLogger("wrf")
 
 
@@ -134,10 +136,18 @@ def _run_worker(
 class _Server(uvicorn.Server):
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         """Finish the requests in flight, but exit at the deadline even if a thread is blocked."""
-        seconds = (self.config.timeout_graceful_shutdown or 0) + _GRACE_SECONDS
-        exit_timer = threading.Timer(seconds, os._exit, [0])
+        seconds = self.config.timeout_graceful_shutdown or 0
+        exit_timer = threading.Timer(seconds + _GRACE_SECONDS, os._exit, [0])
         exit_timer.daemon = True
         exit_timer.start()
+        for server in self.servers:
+            server.close()
+        await asyncio.sleep(0)  # A connection that has just been accepted is now listed.
+        # A connection that seems idle may have a request on its way, and one that is still in
+        # its TLS handshake is not listed. uvicorn's "lame duck" period lets each send one more.
+        if self.server_state.connections or self.config.ssl:
+            self.config.timeout_lame_duck = min(seconds, _LAST_REQUEST_SECONDS)
+            self.config.timeout_graceful_shutdown = seconds - self.config.timeout_lame_duck
         await super().shutdown(sockets)
 
 

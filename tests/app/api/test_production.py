@@ -6,12 +6,14 @@ import signal
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from http.client import HTTPConnection
 
 import httpx
 import pytest
 
 from app.api.logs import JsonFormatter
-from tests.product import PATIENT, Wrf, clinic, metric, predict, spec_text, wait_until
+from tests.product import PATIENT, Wrf, answers, clinic, metric, predict, spec_text, wait_until
 
 pytestmark = pytest.mark.system
 
@@ -151,3 +153,22 @@ def test_a_request_in_flight_is_finished_on_shutdown(examples):
             assert connection.recv(100).startswith(b"HTTP/1.1 200")
         client.process.wait(30)
     assert "shutdown complete" in client.log.read_text()
+
+
+@pytest.mark.parametrize("is_reused", [False, True])
+def test_a_request_that_arrives_just_after_sigterm_is_answered(examples, is_reused):
+    with examples.process("serve") as client:
+        with closing(HTTPConnection("127.0.0.1", client.base_url.port, timeout=20)) as caller:
+            caller.connect()
+            if is_reused:
+                caller.request("GET", "/healthz")
+                caller.getresponse().read()
+            assert answers(client, "/healthz")  # The earlier connection has been accepted too.
+            client.process.send_signal(signal.SIGTERM)
+            wait_until(lambda: "Shutting down" in client.log.read_text())
+            caller.request("POST", "/v1/models/cd4/predict", json.dumps({"features": PATIENT}))
+            response = caller.getresponse()
+            assert (response.status, response.getheader("connection")) == (200, "close")
+        with pytest.raises(ConnectionRefusedError):
+            socket.create_connection(("127.0.0.1", client.base_url.port))
+        assert client.process.wait(30) == 0
