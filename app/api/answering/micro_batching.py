@@ -1,7 +1,7 @@
 """Request batching (micro-batching): concurrent single predictions are computed as one batch.
 
-Each result is bit for bit what it would be alone. No request waits for a later one: a batch holds
-the requests that arrived in one iteration of the event loop.
+Each result is bit for bit what it would be alone. No request waits on a timer: a batch is
+computed after the first iteration of the event loop that adds nothing to it.
 """
 
 import asyncio
@@ -33,10 +33,16 @@ class MicroBatcher:
         loop, batch = asyncio.get_running_loop(), self._pending.get(id(question))
         if batch is None or len(batch.rows) == _MAX_ROWS:
             batch = self._pending[id(question)] = _Batch(model, question, [], [])
-            loop.call_soon(self._run, batch)
+            loop.call_soon(self._run_unless_growing, batch, 0)
         batch.rows.append(row)
         batch.futures.append(loop.create_future())
         return batch.futures[-1]
+
+    def _run_unless_growing(self, batch: _Batch, n_before: int) -> None:
+        if n_before < len(batch.rows) < _MAX_ROWS:
+            asyncio.get_running_loop().call_soon(self._run_unless_growing, batch, len(batch.rows))
+        else:
+            self._run(batch)
 
     def _run(self, batch: _Batch) -> None:
         model, question, rows, futures = batch
