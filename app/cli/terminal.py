@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from datetime import datetime
@@ -14,6 +15,7 @@ from rich.text import Text
 from app.progress import Progress
 
 _WIDTH_OF_A_PIPE = 400
+_SECONDS_BETWEEN_LINES = 15
 
 
 def printable(text: str) -> str:
@@ -53,7 +55,7 @@ def show_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 @contextmanager
 def progress_bars() -> Iterator[Progress]:
-    """A bar for each stage on a terminal, and a line for each elsewhere."""
+    """A bar for each stage on a terminal. Elsewhere, a line for each, and more for a long one."""
     from engine.kernels import on_compiling
 
     columns = (
@@ -69,8 +71,16 @@ def progress_bars() -> Iterator[Progress]:
     def start(stage: str, steps: int) -> Callable[[int], object]:
         if not is_shown:
             note(f"{stage}...")
-        task = bars.add_task(stage, total=steps)
-        return lambda finished: bars.advance(task, finished)
+        task, noted_at = bars.add_task(stage, total=steps), time.monotonic()
+
+        def advance(finished: int) -> None:
+            nonlocal noted_at
+            bars.advance(task, finished)
+            if not is_shown and time.monotonic() > noted_at + _SECONDS_BETWEEN_LINES:
+                noted_at = time.monotonic()
+                note(f"{stage}: {int(bars.tasks[task].percentage)}%")
+
+        return advance
 
     notice = "Compiling the engine for this machine. This is done once, and takes up to a minute."
     with on_compiling(lambda: note(notice)), bars if is_shown else nullcontext():
