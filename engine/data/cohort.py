@@ -34,7 +34,7 @@ class Cohort:
         """The number of patients; without ids, each row is one."""
         return int(self.patient_of_row.max()) + 1
 
-    @property
+    @cached_property
     def row_of_given(self) -> Integers:
         """The inverse of `given_index`."""
         return np.argsort(self.given_index)

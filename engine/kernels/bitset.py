@@ -1,10 +1,10 @@
-"""A set of small integers that is emptied in increasing order, without sorting."""
+"""A set of small integers that is listed in increasing order, without sorting."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from engine.kernels.compiling import inline_kernel, lowest_set_bit
+from engine.kernels.compiling import count_set_bits, inline_kernel, lowest_set_bit
 from engine.kernels.dtypes import Indices, Integers
 
 
@@ -13,11 +13,13 @@ class Bitset(NamedTuple):
 
     words: Integers
     summary: Integers
+    ranks: Indices  # of each word's first member, once `rank_members` has found them
 
 
 def new_bitset(size: int) -> Bitset:
     """An empty set for the integers in [0, size)."""
-    return Bitset(np.zeros((size >> 6) + 1, np.int64), np.zeros((size >> 12) + 1, np.int64))
+    words, summary = (np.zeros((size >> shift) + 1, np.int64) for shift in (6, 12))
+    return Bitset(words, summary, np.empty(len(words), np.uint32))
 
 
 @inline_kernel
@@ -35,8 +37,46 @@ def add_word(bitset: Bitset, start: int, word: int) -> None:
 
 
 @inline_kernel
+def discard(bitset: Bitset, member: int) -> None:
+    """Take an integer out of the set, if it is there."""
+    bitset.words[np.uint32(member >> 6)] &= ~(1 << (member & 63))
+
+
+@inline_kernel
+def contains(bitset: Bitset, integer: int) -> bool:
+    """Whether an integer is in the set."""
+    return bool((bitset.words[np.uint32(integer >> 6)] >> (integer & 63)) & 1)
+
+
+@inline_kernel
 def drain(bitset: Bitset, members: Indices) -> int:
     """Move the set's integers into ``members`` in increasing order, and return their number."""
+    return _list(bitset, members, False)
+
+
+@inline_kernel
+def rank_members(bitset: Bitset, members: Indices) -> int:
+    """List the integers as `drain` does, but keep them for `rank_of`, until `clear` is called."""
+    return _list(bitset, members, True)
+
+
+@inline_kernel
+def rank_of(bitset: Bitset, member: int) -> np.uint32:
+    """The number of members that are smaller than this one."""
+    index = np.uint32(member >> 6)
+    smaller = bitset.words[index] & ((1 << (member & 63)) - 1)
+    return np.uint32(bitset.ranks[index] + count_set_bits(smaller))
+
+
+@inline_kernel
+def clear(bitset: Bitset, members: Indices) -> None:
+    """Empty a set whose ``members`` `rank_members` has listed."""
+    for k in range(len(members)):
+        bitset.words[np.uint32(members[k] >> 6)] = 0
+
+
+@inline_kernel
+def _list(bitset: Bitset, members: Indices, keeps_words: bool) -> int:
     count = 0
     for block in range(len(bitset.summary)):
         occupied_words = bitset.summary[block]
@@ -45,7 +85,10 @@ def drain(bitset: Bitset, members: Indices) -> int:
             index = np.uint32((block << 6) + lowest_set_bit(occupied_words))
             occupied_words &= occupied_words - 1
             word = bitset.words[index]
-            bitset.words[index] = 0
+            if keeps_words:
+                bitset.ranks[index] = count
+            else:
+                bitset.words[index] = 0
             while word:
                 members[np.uint32(count)] = (index << 6) + lowest_set_bit(word)
                 word &= word - 1

@@ -106,6 +106,13 @@ def _lowest_set_bit(_context: Any, word: Any) -> Any:
     return types.int64(word), generate
 
 
+def _count_set_bits(_context: Any, word: Any) -> Any:
+    def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.int64(word), generate
+
+
 def _prefetch(_context: Any, array: Any, index: Any) -> Any:
     def generate(target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         data = target.make_array(array)(target, builder, arguments[0]).data
@@ -145,6 +152,9 @@ def _compiled_choice(condition: Any, if_true: Any, if_false: Any) -> Any:
 
 lowest_set_bit: Callable[[Any], int] = intrinsic(_lowest_set_bit)
 """The position of the lowest set bit of a non-zero int64."""
+
+count_set_bits: Callable[[Any], int] = intrinsic(_count_set_bits)
+"""The number of set bits in an int64."""
 
 prefetch: Callable[[Any, Any], None] = intrinsic(_prefetch)
 """Start loading the element at a flat index of a contiguous array. Any index is safe."""

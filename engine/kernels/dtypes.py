@@ -1,6 +1,6 @@
 """The array types that the engine passes around, named once."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -39,9 +39,26 @@ def frozen(arrays: Arrays) -> Arrays:
 """Stands for an optional array that is absent, so that kernels keep one signature."""
 
 
+def aligned_records(size: int, dtype: np.dtype[Any]) -> Records:
+    """Allocate records that start at a multiple of their size, so none spans two cache lines."""
+    memory = np.empty((size + 1) * dtype.itemsize, np.uint8)
+    return np.ndarray(size, dtype, memory, offset=-memory.ctypes.data % dtype.itemsize)
+
+
 def end_to_end(arrays: Sequence[NDArray[Any]]) -> tuple[NDArray[Any], Integers]:
     """Concatenate arrays. Also return the offset of each, followed by the total length."""
     return np.concatenate(arrays), np.cumsum([0, *map(len, arrays)], dtype=np.int64)
+
+
+def stack_parts(parts: Iterable[Sequence[NDArray[Any]]], n_rows: int) -> list[NDArray[Any]]:
+    """Concatenate each of the arrays that the parts have, without holding all parts at once."""
+    wholes, start = list[NDArray[Any]](), 0
+    for part in parts:
+        wholes = wholes or [np.empty((n_rows, *array.shape[1:]), array.dtype) for array in part]
+        for whole, array in zip(wholes, part, strict=True):
+            whole[start : start + len(array)] = array
+        start += len(part[0])
+    return wholes
 
 
 def longest_span(starts: Integers) -> int:

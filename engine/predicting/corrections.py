@@ -17,12 +17,21 @@ import numpy as np
 
 from engine.cpm.guide import Guide
 from engine.cpm.links import inverse_link
-from engine.kernels.compiling import inline_kernel, kernel
-from engine.kernels.dtypes import NO_FLOATS, Booleans, Floats, Indices, Records, longest_span
+from engine.kernels.compiling import inline_kernel, kernel, prefetch
+from engine.kernels.dtypes import (
+    NO_FLOATS,
+    Booleans,
+    Floats,
+    Indices,
+    Records,
+    aligned_records,
+    longest_span,
+)
 from engine.predicting.weights import Weights
 
 MAX_CELLS = 1024
 _NEGLIGIBLE = 1e-15
+_PREFETCH_DISTANCE = 24
 LEAST_PROBABILITY = 5 * 2.0**-52  # above zero that `interpolate` can return
 _SPAN = np.dtype(
     [("first", "u4"), ("last", "u4"), ("in_first", "f8"), ("in_last", "f8"), ("density", "f8")]
@@ -67,7 +76,7 @@ def cells_of(guide: Guide, case_weights: Floats = NO_FLOATS) -> Cells:
 
 def spread_over_cells(edges: Floats, lower: Floats, upper: Floats) -> Cells:
     """Spread each interval evenly over the cells between some edges. `marginal` is left empty."""
-    spans, widths = np.empty(len(lower), _SPAN), upper - lower
+    spans, widths = aligned_records(len(lower), _SPAN), upper - lower
     first, last = np.searchsorted(edges, lower, "right") - 1, np.searchsorted(edges, upper) - 1
     spans["first"], spans["last"] = first, last
     spans["in_first"] = (np.minimum(edges[first + 1], upper) - lower) / widths
@@ -87,7 +96,7 @@ def cdfs_of(cells: Cells, by_row: Weights, em_steps: int = 1) -> Floats:
 def correct(guide: Guide, cells: Cells, cdfs: Floats, mu: Floats) -> tuple[Floats, Corrections]:
     """(rows, support): the masses, from each row's H."""
     corrections = Corrections(mu, cells.edges, cdfs, cells.marginal)
-    masses = np.zeros((len(mu), len(guide.support)))
+    masses = np.empty((len(mu), len(guide.support)))
     _spread_over_support(guide.link[0], guide.intercepts, corrections, masses)
     return masses, corrections
 
@@ -112,12 +121,12 @@ def sum_intervals(
     """
     masses[:], changes[:] = 0.0, 0.0
     for k in range(len(rows)):
+        prefetch(cells.spans, rows[min(k + _PREFETCH_DISTANCE, len(rows) - 1)])
         span, weight = cells.spans[rows[k]], weights[k]
         masses[span["first"]] += weight * span["in_first"]
         masses[span["last"]] += weight * span["in_last"]
-        if span["density"]:
-            changes[span["first"] + 1] += weight * span["density"]
-            changes[span["last"]] -= weight * span["density"]
+        changes[span["first"] + 1] += weight * span["density"]
+        changes[span["last"]] -= weight * span["density"]
     density = 0.0
     for cell in range(len(cells.edges) - 1):
         density += changes[cell]
@@ -167,15 +176,16 @@ def _spread_over_support(
     edges = corrections.edges
     for row in range(len(masses)):
         cdf, cell, reached = corrections.cdfs[row], 0, 0.0
-        for k in range(len(intercepts) * (cdf[-1] > 0)):
-            level = inverse_link(link, intercepts[k] - corrections.mu[row])
+        # The guide's CDF has a pass of its own, so that the search does not wait for each value.
+        for k in range(len(intercepts)):
+            masses[row, k] = inverse_link(link, intercepts[k] - corrections.mu[row])
+        for k in range(len(intercepts)):
+            level = masses[row, k]
             while cell + 2 < len(edges) and edges[cell + 1] <= level:
                 cell += 1
-            through = interpolate(edges, cell, level, cdf[cell], cdf[cell + 1])
+            through, masses[row, k] = interpolate(edges, cell, level, cdf[cell], cdf[cell + 1]), 0
             if through - reached > _NEGLIGIBLE:
                 masses[row, k], reached = through - reached, through
-            if reached == 1:
-                break
         masses[row, -1] = (1 - reached) * (cdf[-1] > 0)
 
 

@@ -44,7 +44,7 @@ def take(weights: Weights, rows: Integers) -> Weights:
 
 @kernel
 def _pool(parts: Weights, starts: Integers, shares: Floats, scratch: Scratch, out: Weights) -> None:
-    totals = scratch.weight_of_row
+    totals = scratch.sums
     for row in range(len(starts) - 1):
         first, last, at = starts[row], starts[row + 1], out.starts[row]
         labels, values = out.labels[at:], out.values[at:]

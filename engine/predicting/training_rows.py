@@ -41,13 +41,15 @@ class OutOfBag(TrainingRows):
         self.plan = plan_sampling(cohort, parameters)
         freeze(self._effects)  # Pickling makes it writeable again.
         self._in_bag = in_bag_bits(self.plan, parameters.n_samples)
+        self._by_patient = (
+            np.argsort(cohort.patient_of_row).astype(np.uint32),
+            np.append(0, np.bincount(cohort.patient_of_row).cumsum()),
+        )
 
     def with_keys(self, rows: Integers, keys: Integers) -> tuple[Integers, LeftOut]:
         """The arguments for rows in the cohort's order, as if they had these features."""
-        patients = self.cohort.patient_of_row
-        return keys, LeftOut(
-            patients[rows], patients, self._in_bag, self._folds[rows], self._effects
-        )
+        patients, folds = self.cohort.patient_of_row[rows], self._folds[rows]
+        return keys, LeftOut(patients, *self._by_patient, self._in_bag, folds, self._effects)
 
 
 class OutOfBagByCause(OutOfBag):

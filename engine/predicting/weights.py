@@ -47,7 +47,7 @@ class Weights(NamedTuple):
 class RowLabels(NamedTuple):
     """The keys by which weights are summed: each training row's result, or the row itself."""
 
-    of_row: Indices  # non-decreasing
+    of_row: Indices  # non-decreasing; empty if each row is its own label
     most_reached: int  # by one prediction
     case_weights: Floats
     patients: Indices  # as in `Outcome`
@@ -55,23 +55,24 @@ class RowLabels(NamedTuple):
 
 def label_rows(trees: Trees, of_row: Indices, outcome: Outcome) -> RowLabels:
     """Pair the labels with the greatest number of them that one prediction can reach."""
-    largest_leaf = np.diff(trees.leaf_bounds.view(f"i{trees.leaf_bounds.itemsize}")).max()
-    most_reached = min(int(of_row[-1]) + 1, len(trees.leaf_rows) * int(largest_leaf))
+    sizes = np.diff(trees.leaf_bounds.view(f"i{trees.leaf_bounds.itemsize}"))
+    firsts = trees.split_starts[:-1] + 2 * np.arange(len(trees.leaf_rows))
+    n_labels = int(of_row[-1]) + 1 if len(of_row) else len(outcome.result_of_row)
+    most_reached = min(n_labels, int(np.maximum.reduceat(sizes, firsts).sum()))
     return RowLabels(of_row, most_reached, outcome.weights, outcome.patients)
 
 
 def each_row(trees: Trees, outcome: Outcome) -> RowLabels:
     """Label each training row by itself, so that no weights are summed together."""
-    rows = np.arange(len(outcome.result_of_row), dtype=outcome.result_of_row.dtype)
-    freeze(rows)
-    return label_rows(trees, rows, outcome)
+    return label_rows(trees, outcome.result_of_row[:0], outcome)
 
 
 class LeftOut(NamedTuple):
     """What out-of-bag prediction needs to exclude each patient's own trees and rows."""
 
     patient_of_query: Indices  # (rows being predicted,) empty for new patients
-    patient_of_row: Indices  # (training rows,)
+    rows_by_patient: Indices  # (training rows,) one patient's after another's
+    patient_starts: Integers  # (patients + 1,)
     in_bag: Indices  # see `sampling.in_bag_bits`
     folds: Integers  # (rows being predicted,) the patient's fold in the guide's jackknife
     effects: Floats  # (folds, slots) the guide's effects, fitted without each fold
@@ -89,7 +90,7 @@ class LeftOut(NamedTuple):
 class Scratch(NamedTuple):
     """One thread's buffers. Each row leaves them clean, so no call has to clear them."""
 
-    weight_of_row: Floats
+    sums: Floats  # of weights: for each training row, or for each of the `neighbours`
     neighbours: Indices
     marks: bitset.Bitset
     is_counted: Booleans  # by patient
@@ -104,7 +105,7 @@ class Scratch(NamedTuple):
         n_trees = len(trees.leaf_rows)
         return cls(
             np.zeros(n_rows),
-            np.empty(n_rows + 1, np.uint32),
+            np.empty(n_rows, np.uint32),
             bitset.new_bitset(n_rows),
             np.zeros(n_rows, bool),
             layout.new_cursors(n_trees),
@@ -120,13 +121,15 @@ class _Block(NamedTuple):
     keys: Integers
     spans: Indices  # the output buffer of `find_leaves`
     patient_of_query: Indices  # this and the rest are as in `LeftOut`
-    patient_of_row: Indices
+    rows_by_patient: Indices
+    patient_starts: Integers
     in_bag: Indices
 
 
 NOBODY = LeftOut(
     np.empty(0, np.uint32),
     np.empty(0, np.uint32),
+    np.empty(0, np.int64),
     np.empty((0, 0), np.uint8),
     np.empty(0, np.int64),
     np.empty((0, 0)),
@@ -163,7 +166,7 @@ def _new_block(trees: Trees, keys: Integers, left_out: LeftOut) -> _Block:
     if len(keys) > MAX_BLOCK_ROWS:
         raise ValueError(f"A block has at most {MAX_BLOCK_ROWS} rows.")
     spans = np.empty((len(trees.leaf_rows), len(keys), 2), trees.leaf_bounds.dtype)
-    return _Block(np.ascontiguousarray(keys, np.int64), spans, *left_out[:3])
+    return _Block(np.ascontiguousarray(keys, np.int64), spans, *left_out[:4])
 
 
 @kernel
@@ -220,69 +223,78 @@ def _weigh(
     for row in range(len(keys)):
         n_leaves, n_columns = 0, trees.leaf_rows.shape[1]
         for tree in range(len(reached)):
-            reached[tree, _START] = tree * n_columns + spans[tree, row, _START]
-            reached[tree, _STOP] = tree * n_columns + spans[tree, row, _STOP]
+            reached[n_leaves, _START] = tree * n_columns + spans[tree, row, _START]
+            reached[n_leaves, _STOP] = tree * n_columns + spans[tree, row, _STOP]
+            n_leaves += not _is_in_bag(block, row, tree)
+        leaves, own = reached[:n_leaves], block.rows_by_patient[:0]
         if len(block.patient_of_query):
-            for tree in range(len(reached)):
-                reached[n_leaves, _START], reached[n_leaves, _STOP] = (
-                    reached[tree, _START],
-                    reached[tree, _STOP],
-                )
-                n_leaves += not _is_in_bag(block, row, tree)
-            leaves = reached[:n_leaves]
-            n_found = _spread_out_of_bag(leaf_rows, leaves, block, row, labels.patients, scratch)
-        else:
-            n_found = _spread(leaf_rows, reached, labels.patients, scratch)
-        for neighbour in scratch.neighbours[: n_found * (len(labels.case_weights) > 0)]:
-            scratch.weight_of_row[neighbour] *= labels.case_weights[neighbour]
-        _collect(scratch, n_found, labels.of_row, out, row)
-
-
-@inline_kernel
-def _spread(leaf_rows: Indices, spans: Indices, patients: Indices, scratch: Scratch) -> int:
-    """Share a unit weight among the rows of each leaf. List the rows with weight, in order."""
-    n_trees, n_rows = len(spans), len(scratch.weight_of_row)
-    is_dense, n_neighbours = n_rows <= _ROWS_SCANNED_FOR_EACH_TREE * n_trees, 0
-    for tree in range(n_trees):
-        _prefetch_leaf(leaf_rows, spans, tree)
-        leaf = leaf_rows[spans[tree, _START] : spans[tree, _STOP]]
-        share = 1.0 / (
-            _count_patients(leaf, patients, scratch.is_counted) if len(patients) else len(leaf)
-        )
+            patient, starts = block.patient_of_query[row], block.patient_starts
+            own = block.rows_by_patient[starts[patient] : starts[patient + 1]]
+        is_dense = len(scratch.sums) <= _ROWS_SCANNED_FOR_EACH_TREE * n_leaves
         if is_dense:
-            for k in range(len(leaf)):
-                scratch.weight_of_row[leaf[k]] += share
+            n_found = _spread_over_all_rows(leaf_rows, leaves, own, labels.patients, scratch)
         else:
-            for k in range(len(leaf)):
-                n_neighbours = _add_weight(scratch, leaf[k], share, n_neighbours)
-    return _scan_for_neighbours(scratch) if is_dense else _sort_neighbours(scratch, n_neighbours)
+            n_found = _spread_over_neighbours(leaf_rows, leaves, own, labels.patients, scratch)
+        _collect(scratch, n_found, is_dense, labels, out, row)
 
 
 @inline_kernel
-def _spread_out_of_bag(
-    leaf_rows: Indices,
-    spans: Indices,
-    block: _Block,
-    query: int,
-    patients: Indices,
-    scratch: Scratch,
+def _spread_over_all_rows(
+    leaf_rows: Indices, spans: Indices, own: Indices, patients: Indices, scratch: Scratch
 ) -> int:
-    """As `_spread`, but over out-of-bag trees, and excluding the patient's own rows."""
-    n_neighbours, patient = 0, block.patient_of_query[query]
+    """Share a unit weight among each leaf's rows, except the patient's own. Then list the rows."""
+    for row in own:
+        bitset.add(scratch.marks, row)
+    for tree in range(len(spans)):
+        _prefetch_leaf(leaf_rows, spans, tree)
+        leaf, n_own = leaf_rows[spans[tree, _START] : spans[tree, _STOP]], 0
+        for k in range(len(leaf) * (len(own) > 0)):
+            n_own += bitset.contains(scratch.marks, leaf[k])
+        share = _share(leaf, n_own, patients, scratch.is_counted)
+        for k in range(len(leaf)):
+            scratch.sums[leaf[k]] += share
+    for row in own:
+        bitset.discard(scratch.marks, row)
+        scratch.sums[row] = 0.0
+    for start in range(0, len(scratch.sums), 64):
+        sums, word = scratch.sums[start : start + 64], 0
+        for k in range(len(sums)):
+            word |= (sums[k] > 0) << k
+        bitset.add_word(scratch.marks, start, word)
+    return bitset.drain(scratch.marks, scratch.neighbours)
+
+
+@inline_kernel
+def _spread_over_neighbours(
+    leaf_rows: Indices, spans: Indices, own: Indices, patients: Indices, scratch: Scratch
+) -> int:
+    """List the rows first, and keep their sums in that order, where they fit in the cache."""
     for tree in range(len(spans)):
         _prefetch_leaf(leaf_rows, spans, tree)
         leaf = leaf_rows[spans[tree, _START] : spans[tree, _STOP]]
-        n_others = 0
-        for row in leaf:
-            n_others += block.patient_of_row[row] != patient
-        size = n_others
-        if len(patients):
-            size = _count_patients(leaf, patients, scratch.is_counted) - (n_others < len(leaf))
-        share = 1.0 / size
-        for row in leaf:
-            if n_others == len(leaf) or block.patient_of_row[row] != patient:
-                n_neighbours = _add_weight(scratch, row, share, n_neighbours)
-    return _sort_neighbours(scratch, n_neighbours)
+        for k in range(len(leaf)):
+            bitset.add(scratch.marks, leaf[k])
+    for row in own:
+        bitset.discard(scratch.marks, row)
+    n_neighbours = bitset.rank_members(scratch.marks, scratch.neighbours)
+    for tree in range(len(spans)):
+        leaf, n_own = leaf_rows[spans[tree, _START] : spans[tree, _STOP]], 0
+        for k in range(len(leaf) * (len(own) > 0)):
+            n_own += not bitset.contains(scratch.marks, leaf[k])
+        share = _share(leaf, n_own, patients, scratch.is_counted)
+        for k in range(len(leaf)):
+            if bitset.contains(scratch.marks, leaf[k]):
+                scratch.sums[bitset.rank_of(scratch.marks, leaf[k])] += share
+    bitset.clear(scratch.marks, scratch.neighbours[:n_neighbours])
+    return n_neighbours
+
+
+@inline_kernel
+def _share(leaf: Indices, n_own: int, patients: Indices, is_counted: Booleans) -> float:
+    """1 / N_b(x), where ``n_own`` of the leaf's rows are those of the patient who is left out."""
+    if len(patients):
+        return 1.0 / (_count_patients(leaf, patients, is_counted) - (n_own > 0))
+    return 1.0 / (len(leaf) - n_own)
 
 
 @inner_kernel
@@ -304,34 +316,8 @@ def _prefetch_leaf(leaf_rows: Indices, spans: Indices, at: int) -> None:
 
 
 @inline_kernel
-def _add_weight(scratch: Scratch, row: int, share: float, n_neighbours: int) -> int:
-    weight = scratch.weight_of_row[row]
-    scratch.weight_of_row[row] = weight + share
-    scratch.neighbours[np.uint32(n_neighbours)] = row  # Kept only if this is its first share.
-    return int(n_neighbours + (weight == 0))
-
-
-@inline_kernel
-def _sort_neighbours(scratch: Scratch, n_neighbours: int) -> int:
-    for k in range(n_neighbours):
-        bitset.add(scratch.marks, scratch.neighbours[k])
-    return bitset.drain(scratch.marks, scratch.neighbours)
-
-
-@inline_kernel
-def _scan_for_neighbours(scratch: Scratch) -> int:
-    """List the rows that have weight by a full scan, which is faster when weights are dense."""
-    for start in range(0, len(scratch.weight_of_row), 64):
-        block, word = scratch.weight_of_row[start : start + 64], 0
-        for k in range(len(block)):
-            word |= (block[k] > 0) << k
-        bitset.add_word(scratch.marks, start, word)
-    return bitset.drain(scratch.marks, scratch.neighbours)
-
-
-@inline_kernel
 def _collect(
-    scratch: Scratch, n_neighbours: int, label_of_row: Indices, weights: Weights, row: int
+    scratch: Scratch, n_neighbours: int, is_dense: bool, by: RowLabels, weights: Weights, row: int
 ) -> None:
     """Move one row's weights out of the scratch, summed by label and scaled to sum to one."""
     labels, values = weights.labels[weights.starts[row] :], weights.values[weights.starts[row] :]
@@ -339,8 +325,11 @@ def _collect(
     total = squares = label_total = 0.0
     for k in range(n_neighbours):
         neighbour = scratch.neighbours[k]
-        weight, label = scratch.weight_of_row[neighbour], np.int64(label_of_row[neighbour])
-        scratch.weight_of_row[neighbour] = 0.0
+        label = np.int64(by.of_row[neighbour] if len(by.of_row) else neighbour)
+        at = neighbour if is_dense else np.uint32(k)
+        weight, scratch.sums[at] = scratch.sums[at], 0.0
+        if len(by.case_weights):
+            weight *= by.case_weights[neighbour]
         total += weight
         squares += weight * weight
         n_labels += label != previous

@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from engine import WilcoxonForest
+from engine.base import fitted
 from engine.data import sampling
 from engine.data.cohort import plan_sampling
 from engine.data.parameters import Parameters
@@ -65,6 +66,26 @@ def test_out_of_bag_predictions_equal_the_reference(visits):
     assert_allclose(forest.predict_cdf(None, [0])[:, 0], weights @ (y <= 0), atol=1e-12)
     medians = [quantile(row, y, 0.5) for row in weights]
     assert_array_equal(forest.predict_quantiles(None, [0.5])[:, 0], medians)
+
+
+@pytest.mark.parametrize("visits", [1, 3])
+def test_out_of_bag_weights_equal_the_reference_where_the_trees_are_few_for_the_rows(visits):
+    X, y = mixed(8, n=360)
+    groups = [f"patient {i % (360 // visits)}" for i in range(360)]
+    forest, reference = both(X, y, groups=groups, n_estimators=20, max_features=1, max_depth=1)
+    assert_allclose(forest.weights(None).toarray(), reference.out_of_bag_weights(), atol=1e-14)
+
+
+def test_room_is_kept_for_the_largest_leaf_of_each_tree_and_no_more():
+    generator = np.random.default_rng(0)
+    X = np.column_stack([generator.normal(size=(4000, 3)), np.zeros(4000)])
+    forest = WilcoxonForest(3, max_features=2).fit(X, generator.normal(size=4000))
+    predictor = fitted(forest).predictor
+    trees = predictor.forest.trees
+    bounds = np.split(trees.leaf_bounds.astype(int), np.flatnonzero(trees.leaf_bounds == 0)[1:])
+    largest = [np.diff(ends).max() for ends in bounds]
+    assert len(set(largest)) > 1
+    assert np.diff(forest.weights(X).indptr).max() <= predictor.cells_per_row == sum(largest)
 
 
 @pytest.mark.parametrize("seed", range(5))
