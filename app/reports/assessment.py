@@ -175,9 +175,7 @@ class Assessment:
             options.grid.widths,
         )
         if ipcw and rows.observed.causes is not None:
-            return ipcw.crps_of_causes(
-                rows.scores.incidences.astype(float), rows.observed.causes, widths
-            )
+            return ipcw.crps_of_causes(rows.scores.incidences, rows.observed.causes, widths)
         return replace(rows, ipcw=ipcw).crps
 
     def options(self, *forests: Outcome) -> ScoringOptions:

@@ -101,7 +101,7 @@ class ScoredRows:
     def crps(self) -> Floats:
         """(rows,): each row's CRPS, with IPCW weights where results are censored."""
         if self.ipcw:
-            return self.ipcw.crps(self.scores.cdf.astype(np.float64), self.options.grid.widths)
+            return self.ipcw.crps(self.scores.cdf, self.options.grid.widths)
         return self.scores.crps
 
     def forecasts(self, t: int, threshold: Threshold) -> Forecasts:

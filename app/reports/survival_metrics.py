@@ -102,7 +102,7 @@ def survival_metrics(
 def _over_time(rows: ScoredRows, ipcw: IpcwWeights, cause: int) -> dict[str, Any]:
     """The integrated Brier score and the curve, of any event or of one cause."""
     sample, shares = rows.sample(), rows.options.grid.shares
-    cdf = (rows.scores.incidences[:, cause - 1] if cause else rows.scores.cdf).astype(np.float64)
+    cdf = rows.scores.incidences[:, cause - 1] if cause else rows.scores.cdf
     return {
         "integrated_brier": stored(sample.mean(ipcw.crps(cdf, shares), 0, 1))
         if len(shares)
@@ -114,48 +114,44 @@ def _over_time(rows: ScoredRows, ipcw: IpcwWeights, cause: int) -> dict[str, Any
 
 
 def _curve(
-    rows: ScoredRows, ipcw: IpcwWeights, cdf: Floats, cause: int
+    rows: ScoredRows, ipcw: IpcwWeights, cdf: NDArray[np.float32], cause: int
 ) -> Iterator[schema.SurvivalPoint]:
     """Yield predicted and observed risks, and Brier scores, at evenly spaced grid times."""
     midpoints, weights = rows.options.grid.midpoints, rows.observed.weights
-    briers, reference = ipcw.briers(cdf), ipcw.briers(ipcw.marginal_cdf(weights))
     estimate = KaplanMeier(rows.observed) if rows.intervals is None else Turnbull(rows.intervals)
-    predicted = _mean_risks(rows, cdf)
+    predicted, marginal = _mean_risks(rows, cdf), ipcw.marginal_cdf(weights)
     targets = (
         np.linspace(midpoints[0], midpoints[-1], _TIMES + 1)[1:] if len(midpoints) else midpoints
     )
     for cell in np.unique(np.searchsorted(midpoints, targets)).tolist():
-        time, sample = float(midpoints[cell]), rows.sample()
+        time, sample, scale = float(midpoints[cell]), rows.sample(), np.ones(1)
+        at = np.s_[:, cell : cell + 1]
         if rows.observed.entries is not None:  # The Brier score is of those who had entered.
-            if not ipcw.in_cells[:, cell].any():
+            if not (in_cell := ipcw.on_grid(*at)[1].ravel()).any():
                 continue
-            sample = rows.sample(ipcw.in_cells[:, cell])
+            sample, scale = rows.sample(in_cell), in_cell.clip(min=1)
         if observed := estimate.risk(time, cause=cause):
-            scale = 1 if rows.observed.entries is None else ipcw.in_cells[:, cell].clip(min=1)
+            briers, reference = (ipcw.briers(f, *at).ravel() / scale for f in (cdf, marginal))
             yield schema.SurvivalPoint(
                 time=time,
                 predicted=predicted[cell],
                 observed=stored(observed),
-                brier=stored(sample.mean(briers[:, cell] / scale, 0, 1)),
-                brier_without_features=sample.shares @ (reference[:, cell] / scale),
+                brier=stored(sample.mean(briers, 0, 1)),
+                brier_without_features=sample.shares @ reference,
             )
 
 
-def _mean_risks(rows: ScoredRows, cdf: NDArray[np.floating]) -> Floats:
+def _mean_risks(rows: ScoredRows, cdf: NDArray[np.float32]) -> Floats:
     """(cells,): the mean predicted risk. Under late entry, it is built as the observed one is:
     from the mean predicted hazard of the rows that are at risk in each cell.
     """
-    observed = rows.observed
+    observed, weights = rows.observed, rows.weighted()
     if observed.entries is None:
-        return np.asarray(np.average(cdf, axis=0, weights=observed.weights))
-    starts = np.append(0, rows.options.grid.midpoints[:-1])
-    at_risk = (observed.entries[:, None] <= starts) & (starts < observed.values[:, None])
-    shares = at_risk * rows.weighted()[:, None]
-    shares /= shares.sum(axis=0).clip(min=1e-300)
-    any_cause = rows.scores.cdf.astype(np.float64)
-    survival = 1 - np.pad(any_cause[:, :-1], [(0, 0), (1, 0)])
-    hazards = [
-        np.sum(shares * np.diff(f, prepend=0) / survival.clip(min=1e-6), axis=0)
-        for f in (cdf, any_cause)
-    ]
+        return np.asarray(np.einsum("r,rc->c", weights, cdf) / weights.sum())
+    hazards, before = np.empty((2, cdf.shape[1])), np.zeros((2, len(cdf)))
+    for cell, start in enumerate(np.append(0, rows.options.grid.midpoints)[:-1]):
+        at_risk = weights * ((observed.entries <= start) & (start < observed.values))
+        after = np.array([cdf[:, cell], rows.scores.cdf[:, cell]], np.float64)
+        by_row = (after - before) / (1 - before[1]).clip(min=1e-6)
+        hazards[:, cell], before = np.sum(by_row * at_risk, 1) / max(at_risk.sum(), 1e-300), after
     return np.asarray(np.cumsum(hazards[0] * np.append(1, np.cumprod(1 - hazards[1][:-1]))))

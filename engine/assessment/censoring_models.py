@@ -73,7 +73,8 @@ class _SinceEntry(CensoringModel):
         cdf = np.append(0, cohort.estimator.marginal_masses().cumsum())
         before = cdf[cohort.outcome.cuts_at(np.asarray(self.observations.entries), False), None]
         since = cdf[cohort.outcome.cuts_at(values, False)] - before
-        return np.asarray((since / (1 - before).clip(min=1e-12)).clip(0, 1))
+        since /= (1 - before).clip(min=1e-12)
+        return np.asarray(since.clip(0, 1, out=since))
 
     def events(
         self,

@@ -13,7 +13,7 @@ from engine.data.cohort import Cohort, subset
 from engine.data.observations import Observations
 from engine.data.parameters import SearchSpace
 from engine.data.sampling import assign_folds
-from engine.kernels.dtypes import Integers
+from engine.kernels.dtypes import Integers, stack_parts
 from engine.kernels.parallel import Progress, run_tasks
 from engine.predicting.predictor import Predictor
 from engine.predicting.training_rows import TrainingRows
@@ -53,11 +53,9 @@ def mean_crps(predictor: Predictor, keys: Integers, cohort: Cohort, n_jobs: int 
     options = ScoringOptions.for_crps(observed, predictor.forest.outcome)
     scores = score_new_rows(predictor, keys, observed, options, n_jobs)
     ipcw = ipcw_weights(censoring_model_for(cohort, n_jobs), options, scores)
-    crps = ipcw.crps(scores.cdf.astype(np.float64), options.grid.widths) if ipcw else scores.crps
+    crps = ipcw.crps(scores.cdf, options.grid.widths) if ipcw else scores.crps
     if ipcw and observed.causes is not None:
-        crps = ipcw.crps_of_causes(
-            scores.incidences.astype(np.float64), observed.causes, options.grid.widths
-        )
+        crps = ipcw.crps_of_causes(scores.incidences, observed.causes, options.grid.widths)
     return float(np.average(crps, weights=observed.weights))
 
 
@@ -106,4 +104,5 @@ def _score(
             progress(len(predicted))
         return score_rows(predicted, positions, observed[block], options)
 
-    return RowScores.join(predictor.map_blocks(score, len(observed.values), n_jobs))
+    blocks = predictor.map_blocks(score, len(observed), n_jobs, predictor.scoring_block_size)
+    return RowScores(*stack_parts(blocks, len(observed)))

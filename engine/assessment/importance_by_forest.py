@@ -98,7 +98,8 @@ def importance(
                 scores = crps(predicted, positions, observed[block])
             return np.where(predicted.is_empty[:, None], 0, np.column_stack([scores, briers]))
 
-        found = np.concatenate([*predictor.map_blocks(of_block, len(rows), n_jobs)])
+        blocks = predictor.map_blocks(of_block, len(rows), n_jobs, predictor.scoring_block_size)
+        found = np.concatenate([*blocks])
         return found * cohort.outcome.weights[rows, None] if has_weights else found
 
     baseline, increases = losses(cohort.keys[rows]), []

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import parallel_config
+from numpy.typing import NDArray
 
 from engine.assessment.row_scores import INTERVALS, LEVELS, RowScores, ScoringOptions
 from engine.data.cohort import Cohort, with_outcome
@@ -19,7 +20,7 @@ from engine.data.estimators import MIN_UNCENSORED_PROBABILITY
 from engine.data.observations import ABOVE, BELOW, EXACT, Observations
 from engine.data.parameters import Parameters
 from engine.growing.whole_forest import grow_forest
-from engine.kernels.dtypes import Booleans, Floats, Integers
+from engine.kernels.dtypes import Booleans, Floats, Integers, stack_parts
 from engine.predicting.censoring_forests import CensoringForests, uncensored_probabilities
 from engine.predicting.predictor import Predictor
 from engine.predicting.training_rows import OutOfBag
@@ -29,6 +30,7 @@ _TREES = 60
 _LEAF_SIZES = (20, 200)
 _ROWS_TESTED = 5000
 _STANDARD_ERRORS = 2.5
+_ROWS_AT_ONCE = 20_000  # This bounds the temporary arrays of (rows, cells).
 
 
 class Events(NamedTuple):
@@ -168,34 +170,47 @@ class CensoringModel:
 
 
 class IpcwWeights(NamedTuple):
-    """Each row's IPCW weights. A weight is zero if the row is censored, or most like it are."""
+    """Each row's IPCW weights. A weight is zero if the row is censored, or most like it are.
 
-    is_under: Booleans  # (rows, cells) whether the result is at most the cell's midpoint
-    in_cells: Floats  # (rows, cells)
+    The first two arrays are large, so a selection of rows shares them, and indexes them by `rows`.
+    """
+
+    is_under: Booleans  # (all rows, cells) whether the result is at most the cell's midpoint
+    in_cells: Floats  # (all rows, cells)
     at_levels: Floats  # (rows, LEVELS) for its side of each of its predicted quantiles
     in_intervals: Floats  # (rows, INTERVALS) for whether it is in each of its prediction intervals
     in_range: Floats  # (rows,) for where in the whole scored range it is
     marginal_cdfs: Floats  # (rows, cells) under late entry, and otherwise (rows, 0)
+    rows: Integers
+    is_counted: Booleans  # (rows,) false where the event was of another cause
 
     def take(self, index: Integers | Booleans | slice) -> "IpcwWeights":
         """Select rows."""
-        return IpcwWeights._make(part[index] for part in self)
+        return IpcwWeights._make([*self[:2], *(part[index] for part in self[2:])])
 
     def of_cause(self, is_cause: Booleans) -> "IpcwWeights":
         """The weights for one cause's cumulative incidence, given the rows that had that cause."""
-        return self._replace(
-            is_under=self.is_under & is_cause[:, None], marginal_cdfs=self.marginal_cdfs[:, :0]
-        )
+        return self._replace(is_counted=is_cause, marginal_cdfs=self.marginal_cdfs[:, :0])
 
-    def briers(self, cdf: Floats) -> Floats:
-        """(rows, cells): the IPCW Brier scores of a CDF on the grid."""
-        return np.asarray(self.in_cells * (cdf - self.is_under) ** 2)
+    def on_grid(self, rows: slice, cells: slice) -> tuple[Booleans, Floats]:
+        """(rows, cells): whether the event is at or before each midpoint, and its weight."""
+        at = self.rows[rows], cells
+        return self.is_under[at] & self.is_counted[rows, None], self.in_cells[at]
 
-    def crps(self, cdf: Floats, widths: Floats) -> Floats:
+    def briers(self, cdf: NDArray[np.floating], rows: slice, cells: slice) -> Floats:
+        """(rows, cells): the IPCW Brier scores of a CDF on the grid, or of one for each row."""
+        occurred, weights = self.on_grid(rows, cells)
+        predicted = cdf[cells] if cdf.ndim == 1 else cdf[rows, cells]
+        return np.asarray(weights * (predicted.astype(np.float64) - occurred) ** 2)
+
+    def crps(self, cdf: NDArray[np.floating], widths: Floats) -> Floats:
         """(rows,): the integrated Brier score."""
-        return np.asarray(np.sum(self.briers(cdf) * widths, axis=1))
+        briers = (self.briers(cdf, part, np.s_[:]) for part in _parts(len(self.rows)))
+        return np.concatenate([np.sum(of_part * widths, axis=1) for of_part in briers])
 
-    def crps_of_causes(self, incidences: Floats, causes: Integers, widths: Floats) -> Floats:
+    def crps_of_causes(
+        self, incidences: NDArray[np.floating], causes: Integers, widths: Floats
+    ) -> Floats:
         """(rows,): the sum of the integrated Brier scores of (rows, causes, cells) incidences."""
         by_cause = enumerate(incidences.transpose(1, 0, 2), start=1)
         return np.asarray(sum(self.of_cause(causes == k).crps(cdf, widths) for k, cdf in by_cause))
@@ -204,8 +219,12 @@ class IpcwWeights(NamedTuple):
         """(cells,): the marginal CDF. Under random censoring, it is the Kaplan-Meier estimate."""
         if self.marginal_cdfs.size:
             return self.marginal_cdfs
-        weights = self.in_cells if case_weights is None else self.in_cells * case_weights[:, None]
-        totals, under = weights.sum(axis=0), np.sum(weights * self.is_under, axis=0)
+        totals, under = np.zeros((2, self.in_cells.shape[1]))
+        for part in _parts(len(self.rows)):
+            occurred, weights = self.on_grid(part, np.s_[:])
+            weights = weights if case_weights is None else weights * case_weights[part, None]
+            totals += weights.sum(axis=0)
+            under += np.sum(weights * occurred, axis=0)
         return np.asarray(under / np.where(totals, totals, 1))
 
 
@@ -216,7 +235,21 @@ def ipcw_weights(
     if not len(options.grid.edges):
         return None
     rows = np.arange(len(scores.pit))
-    in_cells = model.events(rows, options.grid.midpoints, is_strict=False)
+    parts = (_weights(model, options, scores.take(rows[at]), rows[at]) for at in _parts(len(rows)))
+    marginal = model.marginal_cdfs(options.grid.midpoints)
+    is_counted = np.ones(len(rows), bool)
+    return IpcwWeights._make([*stack_parts(parts, len(rows)), marginal, rows, is_counted])
+
+
+def _parts(n_rows: int) -> list[slice]:
+    return [slice(at, at + _ROWS_AT_ONCE) for at in range(0, max(n_rows, 1), _ROWS_AT_ONCE)]
+
+
+def _weights(
+    model: CensoringModel, options: ScoringOptions, scores: RowScores, rows: Integers
+) -> tuple[NDArray[Any], ...]:
+    """The first five fields of `IpcwWeights`, for some rows and their scores."""
+    is_under, in_cells, *_ = model.events(rows, options.grid.midpoints, is_strict=False)
     # Each level by itself, then the two ends of each interval, then those of the range.
     ends = [(level, level) for level in LEVELS] + list(INTERVALS.values())
     low, high = np.searchsorted(LEVELS, ends).T
@@ -227,5 +260,4 @@ def ipcw_weights(
     is_exact = scores.predicted_quantiles.is_exact
     weights[:, :-1] *= is_exact[:, low] & is_exact[:, high]
     at_levels, in_intervals = np.split(weights[:, :-1], [len(LEVELS)], axis=1)
-    marginal = model.marginal_cdfs(options.grid.midpoints)
-    return IpcwWeights(*in_cells[:2], at_levels, in_intervals, weights[:, -1], marginal)
+    return is_under, in_cells, at_levels, in_intervals, weights[:, -1]

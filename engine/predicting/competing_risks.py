@@ -26,7 +26,7 @@ _NO_SURVIVAL = 1e-12
 class CompetingRisksPredictor(Predictor):
     """Predicts the time of the first event, and its cause."""
 
-    trees_predict_alone = False
+    trees_predict_alone, is_dense = False, True
     why_no_weights = "Each cause has a forest of its own, so there are no common forest weights."
     why_no_intervals = "Confidence intervals are not available for competing risks."
 

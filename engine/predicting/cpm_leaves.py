@@ -30,7 +30,7 @@ class _ReachedLeaves(NamedTuple):
 class CpmPredictor(Predictor):
     """Predicts by the mean of the trees' fitted CDFs."""
 
-    predicts_out_of_bag = False
+    predicts_out_of_bag, is_dense = False, True
     why_no_weights = 'With leaf_model "cpm", predictions are not weighted training rows.'
 
     def __init__(self, forest: StoredForest, cpm: Cpm) -> None:

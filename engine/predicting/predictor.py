@@ -18,6 +18,7 @@ from engine.warnings import ForestWarning
 Answer = TypeVar("Answer")
 
 _MAX_BLOCK_CELLS = 1 << 21  # A block's weights then take a few tens of megabytes.
+_SCORING_BLOCK_ROWS, _MAX_SCORING_BLOCK_RATIO = 128, 24
 
 
 class AdditiveModel(NamedTuple):
@@ -36,6 +37,8 @@ class Predictor(ABC):
     """Whether `distributions_at` does less work than `distributions`."""
     look_up_block_size = MAX_BLOCK_ROWS
     """The most rows that `distributions_at` then takes at once."""
+    is_dense = False
+    """Whether every row takes all of `cells_per_row`, whichever leaves it reaches."""
     predicts_out_of_bag = True
     trees_predict_alone = True
     """Whether the rows in a single tree's leaf are that tree's prediction."""
@@ -64,6 +67,16 @@ class Predictor(ABC):
     def unwrapped(self) -> "Predictor":
         """The predictor of the trees and the guide alone."""
         return self
+
+    @property
+    def scoring_block_size(self) -> int:
+        """The rows in a block when a whole cohort is scored.
+
+        `block_size` allows for every row to reach the largest leaf of every tree. In a large cohort
+        that leaves a few rows, for which Python's overhead would keep the threads waiting.
+        """
+        ratio = 1 if self.unwrapped.is_dense else _MAX_SCORING_BLOCK_RATIO
+        return max(self.block_size, min(_SCORING_BLOCK_ROWS, ratio * self.block_size))
 
     @abstractmethod
     def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:

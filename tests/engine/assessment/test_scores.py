@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 import scoringrules
 import statsmodels.api as sm
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 from sklearn.metrics import roc_auc_score
 
 from engine import WilcoxonForest
-from engine.assessment import CensoringModel, ScoredRange, calibration, held_out
+from engine.assessment import CensoringModel, ScoredRange, calibration, held_out, ipcw
 from engine.assessment.cluster_robust import ClusteredSample
 from engine.assessment.row_scores import ScoringOptions, marginal_crps
 from engine.base import fitted
@@ -38,6 +38,16 @@ def test_crps_and_pit_agree_with_scoringrules_and_the_weights():
     assert_allclose(scores.pit[:, 0], (weights * (y < y[:, None])).sum(axis=1), atol=1e-12)
     assert_allclose(scores.pit[:, 1], (weights * (y <= y[:, None])).sum(axis=1), atol=1e-12)
     assert_allclose(marginal_crps(y), ensemble_crps(y, y, np.full((120, 120), 1 / 120)))
+
+
+@pytest.mark.parametrize("block_size", [1, 3])
+def test_scores_do_not_depend_on_the_size_of_a_block(block_size):
+    X, y = mixed(0, n=1100)
+    forest = WilcoxonForest(30).fit(X, y, groups=np.arange(1100) // 3)
+    whole = out_of_bag_scores(forest, ScoredRange())
+    fitted(forest).predictor.block_size = block_size
+    for found, expected in zip(out_of_bag_scores(forest, ScoredRange()), whole, strict=True):
+        assert_array_equal(found, expected)
 
 
 def test_with_limits_the_crps_is_the_brier_score_integrated_over_the_identified_range():
@@ -170,6 +180,28 @@ def test_results_that_a_limit_hides_do_not_bias_the_event_rate(side, high_limit_
     assert not weights[~is_assessable].any()
     assert np.average(is_under, weights=weights) == pytest.approx(truth, abs=0.015)
     assert np.mean(y[is_decided] < 80) < truth - 2 * 0.015  # Dropping hidden rows would fail.
+
+
+@pytest.mark.parametrize("rows_at_once", [37, 20_000])
+def test_the_integrated_brier_score_is_the_same_in_parts(monkeypatch, rows_at_once):
+    monkeypatch.setattr(ipcw, "_ROWS_AT_ONCE", rows_at_once)
+    rng = np.random.default_rng(0)
+    site = rng.integers(0, 2, 900)
+    y, censoring = censor(rng.exponential(size=900), upper=rng.uniform(0, 1 + 3 * site))
+    forest = WilcoxonForest(30).fit(site[:, None], y, censoring=censoring)
+    model = fitted(forest)
+    options = ScoringOptions.for_crps(model.cohort.observations)
+    scores = held_out.score_out_of_bag(model.predictor, model.out_of_bag(), options, 1)
+    weights = ipcw.ipcw_weights(model.censoring_model, options, scores)
+
+    assert model.censoring_model.forests.by_side
+    occurred, by_cell, *_ = model.censoring_model.threshold_events(options.grid.midpoints, False)
+    expected = (by_cell * (scores.cdf.astype(float) - occurred) ** 2) @ options.grid.widths
+    assert_allclose(weights.crps(scores.cdf, options.grid.widths), expected, rtol=1e-12)
+    assert_allclose(weights.marginal_cdf(), np.average(occurred, 0, by_cell), rtol=1e-12)
+    of_site, is_in = weights.take(site == 1), site == 1
+    assert_allclose(of_site.crps(scores.cdf[is_in], options.grid.widths), expected[is_in])
+    assert_allclose(of_site.marginal_cdf(), np.average(occurred[is_in], 0, by_cell[is_in]))
 
 
 def test_cross_validation_scores_each_row_by_the_other_patients_alone():
