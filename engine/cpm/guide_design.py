@@ -61,7 +61,9 @@ def design_for(cohort: Cohort) -> Design:
         sizes += [terms.shape[1] for terms in groups.values()]
         if sum(sizes) > MAX_TERMS:
             raise GuideError(f"the features' levels and knots may be at most {MAX_TERMS:,} in all")
-    terms = scipy.sparse.block_diag(blocks, format="csr")
+    # One sparse block makes the result a sparse array. Converting them all would be slow.
+    terms = scipy.sparse.block_diag([scipy.sparse.coo_array((0, 0)), *blocks], format="csr")
+    terms.eliminate_zeros()
     group_of_term = np.repeat(np.arange(len(sizes)), sizes)
     kind_of_group = np.array(kinds, np.int64)
     weights = cohort.outcome.weights if len(cohort.outcome.weights) else np.ones(n_rows)
@@ -90,7 +92,7 @@ def design_of_linear_predictor(design: Design, mu: Floats) -> Design:
 def _side_by_side(n_slots: int, groups: list[Any]) -> Any:
     if any(map(scipy.sparse.issparse, groups)):  # Levels are a category's only group.
         return groups[0]
-    return scipy.sparse.coo_array(np.hstack([np.empty((n_slots, 0)), *groups]))
+    return np.hstack([np.empty((n_slots, 0)), *groups])
 
 
 def _slots(cohort: Cohort) -> Slots:
@@ -106,7 +108,8 @@ def _slots(cohort: Cohort) -> Slots:
 
 def _knots(keys: Integers, count: int) -> Floats:
     """Put a knot at every value if they are few, or else at quantiles, denser in the tails."""
-    ordered = np.sort(keys[keys != MISSING_KEY])
+    ordered = np.sort(keys)
+    ordered = ordered[ordered != MISSING_KEY]
     if np.count_nonzero(ordered[1:] != ordered[:-1]) >= count:
         levels = np.sin(np.linspace(0, np.pi / 2, count)) ** 2
         ordered = ordered[np.round(levels * (len(ordered) - 1)).astype(np.int64)]

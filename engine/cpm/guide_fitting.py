@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from engine.data.sampling import assign_folds
 from engine.errors import ForestError, GuideError
 from engine.kernels.blas import one_blas_thread
 from engine.kernels.dtypes import Floats, Integers, freeze, frozen
+from engine.kernels.parallel import map_in_threads
 
 MIN_PATIENTS = 10
 _FOLDS = 40
@@ -227,16 +228,17 @@ def _leave_out(cohort: Cohort, regression: Regression, solution: Solution) -> Gu
 
     positions, knots = regression.positions, np.arange(regression.n_knots)
     intercepts = np.maximum.accumulate(np.interp(positions, knots, at_knots[0]))
-    left_out = np.empty(len(fold_of_row))
-    for rows, fold_effects in zip(folds, effects[1:], strict=True):
-        left_out[rows] = linear_predictor(slots, fold_effects, cohort.keys[rows])
+    predictors = (
+        partial(linear_predictor, slots, effects[0]),
+        partial(linear_predictor_by_fold, slots, effects[1:], fold_of_row),
+    )
+    mu, left_out = map_in_threads(lambda of: of(cohort.keys), predictors, regression.n_jobs)
     fitted = effects[0].copy()
     guide, kept = _guide(regression.link, slots, fitted, cohort.outcome, cuts, intercepts, left_out)
     # One step overshoots for a knot that rests on the fold alone.
     changes = [np.interp(positions[kept], knots, alpha - at_knots[0]) for alpha in at_knots[1:]]
     bound = max(1.0, np.abs(intercepts).max() / 10)
     jackknife = Jackknife(effects[1:] - effects[0], np.clip(changes, -bound, bound))
-    mu = linear_predictor(slots, effects[0], cohort.keys)
     return GuideFit(guide, frozen(jackknife), slots, fold_of_row, mu)
 
 

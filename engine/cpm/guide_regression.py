@@ -24,7 +24,6 @@ MAX_NEWTON_STEPS = 100
 FEW_TERMS = 400
 PSEUDO_ROWS = 0.1
 """Pseudo-observations between adjacent knots, which keep alpha rising where no result does."""
-_ROWS_IN_A_BLOCK = 16_000
 _CONVERGED = 0.1  # Newton's decrement: twice the log-likelihood that the last step had to gain
 _MIN_STEPS = 4
 _DAMPING = (1e-4, 1e-3, 1e-2, 0.1, 1, 10, 100, 1e3, 1e4)
@@ -58,6 +57,8 @@ def add_up(parts: Iterator[Derivatives]) -> Derivatives:
 class Regression:
     """The penalised regression for one link. ``weight`` scales every case weight."""
 
+    _rows_in_a_block = 16_000
+
     def __init__(
         self,
         design: Design,
@@ -68,7 +69,7 @@ class Regression:
         n_jobs: int | None = 1,
     ) -> None:
         self.design, self.cuts, self.link, self._weight = design, cuts, link, weight
-        self._n_jobs = n_jobs
+        self.n_jobs = n_jobs
         self.n_knots, self._n_rows = len(cuts.knots), weight * design.weights.sum()
         self.axis = cuts.axis(link) if axis is None else axis
         self.positions = np.interp(self.axis, self.axis[cuts.knots], range(self.n_knots))
@@ -87,7 +88,7 @@ class Regression:
 
     def changed(self, link: int, axis: Floats | None = None, weight: float = 1) -> Self:
         """The regression of the same rows with another link, axis or weight."""
-        return type(self)(self.design, self.cuts, link, axis, weight, self._n_jobs)
+        return type(self)(self.design, self.cuts, link, axis, weight, self.n_jobs)
 
     def start(self, variances: Floats | None = None) -> Solution:
         """Return the null model, in which no feature has an effect."""
@@ -148,11 +149,10 @@ class Regression:
         of_block = partial(likelihood.log_likelihood, self._data, parameters)
         return self._weight * sum(self._by_block(of_block, rows))
 
-    def _by_block(
-        self, function: Callable[[Integers], Part], rows: Integers, size: int = _ROWS_IN_A_BLOCK
-    ) -> Iterator[Part]:
+    def _by_block(self, function: Callable[[Integers], Part], rows: Integers) -> Iterator[Part]:
         """Map blocks of rows in threads. The blocks do not depend on the number of threads."""
-        return map_in_threads(function, np.array_split(rows, -(-len(rows) // size)), self._n_jobs)
+        blocks = np.array_split(rows, -(-len(rows) // self._rows_in_a_block))
+        return map_in_threads(function, blocks, self.n_jobs)
 
     def _objective(self, solution: Solution, rows: Integers) -> float:
         rises = np.diff(solution.coefficients[: self.n_knots])
@@ -189,11 +189,12 @@ class Regression:
         information[np.diag_indices(len(penalties))] += penalties + 1e-8
         # Under late entry the likelihood is not concave everywhere, so a step may need damping.
         scale = np.abs(information.diagonal())
+        cholesky = scipy.linalg.get_lapack_funcs("potrf", dtype=information.dtype)
         for damping in _DAMPING if len(self.cuts.entry) else ():
-            if not scipy.linalg.lapack.dpotrf(information.T, lower=True)[1]:
+            if not cholesky(information.T, lower=True)[1]:
                 break
             information[np.diag_indices(len(penalties))] += damping * scale
-        factor, failed = scipy.linalg.lapack.dpotrf(information.T, lower=True, overwrite_a=True)
+        factor, failed = cholesky(information.T, lower=True, overwrite_a=True)
         if failed or not np.isfinite(factor.diagonal()).all():
             raise GuideError("the data do not determine its regression")
         return factor, derivs.gradient - penalties * solution.coefficients
@@ -217,8 +218,9 @@ class Regression:
     def _posterior(self, solution: Solution, derivs: Derivatives) -> tuple[Floats, Floats]:
         """Each coefficient's posterior mean and variance, by Laplace's approximation."""
         factor, gradient = self._factor(solution, derivs)
-        inverse = scipy.linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
-        means = solution.coefficients + inverse.T @ (inverse @ gradient)
+        invert = scipy.linalg.get_lapack_funcs("trtri", dtype=factor.dtype)
+        inverse = invert(factor, lower=True, overwrite_c=True)[0]
+        means = solution.coefficients + inverse.T @ (inverse @ gradient.astype(factor.dtype))
         return means, np.einsum("ij,ij->j", inverse, inverse)
 
     def _update_variances(self, solution: Solution, means: Floats, variances: Floats) -> Solution:

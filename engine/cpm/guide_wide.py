@@ -5,6 +5,7 @@ factorises it less often, and solves for all the leave-out fits together by conj
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -18,12 +19,14 @@ from engine.cpm.guide_regression import MAX_NEWTON_STEPS, VARIANCES, Regression,
 from engine.errors import GuideError
 from engine.kernels.compiling import kernel
 from engine.kernels.dtypes import Floats, Indices, Integers
+from engine.kernels.parallel import map_in_threads
 
 _DENSE_ROWS_IN_A_BLOCK = 2500
 _MAX_DENSE_TERMS_FOR_A_FEATURE = 10  # With more, most of a dense product would be zeros.
 # The product is in single precision. That slows Newton's method a little, but does not move its
 # solution. This much is added to the diagonal, so that rounding leaves the matrix positive.
 _SINGLE_PRECISION_ERROR = 1e-5
+_MAX_VARIANCE_INFLATION = 1000  # With more, the product is factorised in double precision.
 _FEATURES_THAT_MATTER = 3
 _SPEED_UP, _MAX_PACE, _MAX_LEAP = 2, 4, 1
 _STEPS = 10  # for each information matrix
@@ -33,6 +36,14 @@ _MAX_ITERATIONS, _TOLERANCE = 100, 1e-6  # of conjugate gradients, in units of l
 
 class WideRegression(Regression):
     """The penalised regression for one link, with hundreds or thousands of terms."""
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        n_coefficients = self.n_knots + len(self.design.group_of_term)
+        n_features = self.design.fractions.shape[1]
+        self._is_dense = n_coefficients <= _MAX_DENSE_TERMS_FOR_A_FEATURE * n_features
+        if self._is_dense:
+            self._rows_in_a_block = _DENSE_ROWS_IN_A_BLOCK
 
     def start(self, variances: Floats | None = None) -> Solution:
         """Return the null model. Of many features, each is expected to explain little."""
@@ -80,16 +91,28 @@ class WideRegression(Regression):
 
     def data_derivatives(self, coefficients: Floats, rows: Integers) -> Derivatives:
         """The gradient and the information of `log_likelihood`."""
-        if len(coefficients) > _MAX_DENSE_TERMS_FOR_A_FEATURE * self.design.fractions.shape[1]:
+        if not self._is_dense:
             return super().data_derivatives(coefficients, rows)
         of_block = partial(self._dense_derivatives, self._to_parameters @ coefficients)
-        return add_up(self._by_block(of_block, rows, _DENSE_ROWS_IN_A_BLOCK))
+        return add_up(self._by_block(of_block, rows))
 
     def without_each(self, solution: Solution, folds: list[Integers]) -> Floats:
         """(folds, coefficients): the fit without each fold of rows, by one Newton step."""
         whole = self._derivatives(solution, np.concatenate(folds))
-        inverse = scipy.linalg.lapack.dpotri(self._factor(solution, whole)[0], lower=True)[0]
+        factor = self._factor(solution, whole)[0]
+        inverse = scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
         inverse += np.tril(inverse, -1).T
+        halves = folds[: len(folds) // 2], folds[len(folds) // 2 :]
+        of_half = partial(self._steps_without, solution, whole, inverse)
+        first, second = map_in_threads(of_half, halves, self.n_jobs)
+        if first is None or second is None:  # Under late entry, a fold may need damping.
+            return super().without_each(solution, folds)
+        return solution.coefficients + np.vstack([first, second])
+
+    def _steps_without(
+        self, solution: Solution, whole: Derivatives, inverse: Floats, folds: list[Integers]
+    ) -> Floats | None:
+        """Each fold's step, or None if the information without one is not positive definite."""
         gradients, times_own_information = self._of_folds(solution.coefficients, folds)
 
         def steps(penalties: Floats) -> Floats | None:
@@ -100,20 +123,27 @@ class WideRegression(Regression):
             targets = whole.gradient - gradients - penalties * solution.coefficients
             return _conjugate_gradients(times_information, inverse, targets)
 
-        found = steps(self._penalties(solution))
-        if found is not None:
-            variances = (self._variances(solution, solution.coefficients + step) for step in found)
-            found = steps(
-                np.array([self._penalties(solution._replace(variances=v)) for v in variances])
-            )
-        if found is None:  # Under late entry, a fold's information may need damping.
-            return super().without_each(solution, folds)
-        return np.asarray(solution.coefficients + found)
+        if (found := steps(self._penalties(solution))) is None:
+            return None
+        variances = (self._variances(solution, solution.coefficients + step) for step in found)
+        return steps(np.array([self._penalties(solution._replace(variances=v)) for v in variances]))
+
+    def _posterior(self, solution: Solution, derivs: Derivatives) -> tuple[Floats, Floats]:
+        """Factorise a dense product in single precision too, unless its terms are collinear."""
+        if self._is_dense:
+            with suppress(GuideError):
+                single = derivs._replace(information=derivs.information.astype(np.float32))
+                means, variances = super()._posterior(solution, single)
+                precisions = derivs.information.diagonal() + self._penalties(solution)
+                if (variances * precisions).max() < _MAX_VARIANCE_INFLATION:
+                    return means, variances
+        return super()._posterior(solution, derivs)
 
     def _gradient(self, solution: Solution, rows: Integers) -> Floats:
         """The gradient of `_derivatives`."""
         parameters = self._to_parameters @ solution.coefficients
-        of_data = differentiate_rows(self._data, parameters, rows).gradient
+        blocks = self._by_block(partial(differentiate_rows, self._data, parameters), rows)
+        of_data = sum(block.gradient for block in blocks)
         gradient = self._weight * (self._from_parameters @ of_data)
         gradient[: self.n_knots] += self._pseudo_row_derivatives(solution).gradient
         return np.asarray(gradient)

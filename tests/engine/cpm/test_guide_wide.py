@@ -9,7 +9,7 @@ from engine.cpm.guide import linear_predictor
 from engine.cpm.guide_design import design_for
 from engine.cpm.guide_fitting import fit_guide
 from engine.cpm.guide_intercepts import cuts_of
-from engine.cpm.guide_regression import Regression
+from engine.cpm.guide_regression import PSEUDO_ROWS, Regression
 from engine.cpm.guide_wide import WideRegression
 from engine.cpm.links import CLOGLOG
 from engine.data.cohort import prepare_cohort
@@ -69,3 +69,32 @@ def test_with_more_features_than_rows_the_left_out_residuals_are_not_too_narrow(
     guide = fit_guide(cohort_of(X, y)).guide
     pit = (guide.lower + guide.upper) / 2
     assert np.mean((pit < 0.1) | (pit > 0.9)) > 0.15
+
+
+def collinear(n_rows, n_features):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n_rows, n_features))
+    X[:, 10:30], X[:, 30:50] = X[:, [0]], X[:, [1]] + 1e-5 * X[:, 30:50]
+    return cohort_of(X, X[:, 0] + 0.001 * rng.normal(size=n_rows))
+
+
+@pytest.mark.system
+def test_with_collinear_terms_and_little_noise_the_left_out_residuals_are_exact(monkeypatch):
+    cohort = collinear(12_000, 100)
+    found = fit_guide(cohort).guide.lower
+    monkeypatch.setattr(WideRegression, "without_each", Regression.without_each)
+    assert_allclose(found, fit_guide(cohort).guide.lower, atol=1e-3)
+
+
+def test_the_degrees_of_freedom_of_collinear_terms_are_found_in_double_precision():
+    cohort, rows = collinear(1500, 150), np.arange(1500)
+    cuts = cuts_of(cohort.estimator, *cohort.estimator.regression_masses())
+    ours = WideRegression(design := design_for(cohort), cuts, CLOGLOG)
+    start, n_knots = ours.start(np.full(len(design.kind_of_group), 100.0)), ours.n_knots
+    information = ours.data_derivatives(start.coefficients, rows).information
+    by_rise = np.diff(np.eye(n_knots)) / np.diff(start.coefficients[:n_knots])
+    information[:n_knots, :n_knots] += PSEUDO_ROWS * by_rise @ by_rise.T
+    information += np.diag((np.arange(len(information)) >= n_knots) / 100 + 1e-8)
+    by_term = 1 - np.linalg.inv(information).diagonal()[n_knots:] / 100
+    expected = np.bincount(design.group_of_term, by_term)
+    assert_allclose(ours.iterate(rows, start, 1)[0].edf, expected, rtol=1e-5)
