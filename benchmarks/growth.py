@@ -6,6 +6,7 @@ import tracemalloc
 from pathlib import Path
 
 import httpx
+import numpy as np
 import polars as pl
 
 from app.demo.cohort import synthetic_cohort
@@ -16,6 +17,12 @@ from benchmarks.workload import LEVELS, duration, one_by_one, reference_spec, ti
 
 SIZES = (10_000, 100_000, 1_000_000)
 TREES = 200
+SURVIVAL = """name = "survival"
+[outcome]
+column = "days"
+event = "died"
+thresholds = ["<=365"]
+"""
 
 
 def fitting() -> None:
@@ -37,53 +44,70 @@ def fitting() -> None:
             f" ({now / then:.1f}×)"
             for now, then in zip((seconds, peak, one), before or (), strict=False)
         ]
-        cells = [duration(seconds), f"{peak / 1e6:,.0f} MB", duration(one)]
-        table.append([f"{size:,}", *map(str.__add__, cells, ratios or [""] * 3)])
+        figures = [duration(seconds), f"{peak / 1e6:,.0f} MB", duration(one)]
+        table.append([f"{size:,}", *map(str.__add__, figures, ratios or [""] * 3)])
         before = (seconds, peak, one)
     print_table([f"Rows, with {TREES} trees", "Fit", "Memory allocated", "One patient"], table)
 
 
+def with_survival(cohort: pl.DataFrame) -> pl.DataFrame:
+    """Add a synthetic time to death, which is censored for about half of the patients."""
+    rng, age, cd4 = np.random.default_rng(0), cohort["age_art"], cohort["base_cd4"]
+    scale = 1500 * np.exp(((cd4.sqrt() - 15) / 10 - (age - 35) / 30).to_numpy())
+    death, censoring = rng.exponential(scale), rng.uniform(30, 3000, len(cohort))
+    return cohort.with_columns(days=np.ceil(np.minimum(death, censoring)), died=death <= censoring)
+
+
 def a_million_rows() -> None:
-    """The real commands, with default tuning."""
+    """The real commands, with default tuning and the report."""
     with tempfile.TemporaryDirectory() as folder:
         home = Path(folder)
         small, specs = write_demo_files(home)
-        data, tenth, spec = home / "million.csv", home / "tenth.csv", home / "million.toml"
-        cohort = pl.DataFrame(synthetic_cohort(SIZES[-1]))
-        cohort.write_csv(data)
-        cohort.head(SIZES[-2]).write_csv(tenth)
-        spec.write_text(specs["cd4-6m"].read_text().replace("cd4-6m", "million"))
-        specs["cd4-6m"].write_text(reference_spec(specs["cd4-6m"]))
-        run([WRF, "train", specs["cd4-6m"], small, "--promote"], home)
-        cohort.head(40_000).write_csv(warm_up := home / "warm-up.csv")
-        run([WRF, "train", spec, warm_up], home)  # Over 32,767 rows need kernels of their own.
-        figures = {
-            "`wrf train`, 100,000 rows, with its report": run([WRF, "train", spec, tenth], home),
-            "`wrf train`, a million rows, with its report": run(
-                [WRF, "train", spec, data, "--promote"], home
-            ),
-            "`wrf predict`, a million rows by the reference model": run(
-                [WRF, "predict", "cd4-6m", data], home
-            ),
+        cohort = with_survival(pl.DataFrame(synthetic_cohort(SIZES[-1])))
+        # Over 32,767 rows need kernels of their own, which the first file compiles.
+        warm_up, tenth, whole = files = [home / f"{name}.csv" for name in "abc"]
+        for file, size in zip(files, (40_000, *SIZES[-2:]), strict=True):
+            cohort.head(size).write_csv(file)
+        cd4 = specs["cd4-6m"].read_text().replace("cd4-6m", "million")
+        outcomes = {
+            "CD4": cd4,
+            "Viral load, with a detection limit": specs["vl-6m"].read_text(),
+            "A censored time to death": SURVIVAL + cd4[cd4.index("[features]") :],
         }
+        table, spec = [], home / "spec.toml"
+        for outcome, text in outcomes.items():
+            spec.write_text(text)
+            run([WRF, "train", spec, warm_up], home)
+            few, many = (run([WRF, "train", spec, file], home) for file in (tenth, whole))
+            table.append([outcome, *cells(*few), *cells(*many), f"{many[0] / few[0]:.1f}×"])
+        headers = ["100,000 rows", "Peak memory", "A million rows", "Peak memory", "Times as long"]
+        print_table(["Outcome", *headers], table)
+
+        spec.write_text(reference_spec(specs["cd4-6m"]))
+        run([WRF, "train", spec, small, "--promote"], home)
+        run([WRF, "models", "promote", "million", 3], home)
+        predicting = run([WRF, "predict", "cd4-6m", whole], home)
         with (
             serving([WRF, "serve"], home) as server,
             httpx.Client(base_url=server.url, trust_env=False) as client,
         ):
             example = client.get("/v1/models/million").json()["example_request"]
             client.post("/v1/models/million/predict", json=example).raise_for_status()
-            figures["`wrf serve` of both, until ready"] = (
-                server.seconds_to_ready,
-                memory(server.pid, "status", "VmHWM"),
-            )
-    print_table(
-        ["", "Time", "Peak memory"],
-        ([n, duration(s), f"{peak / 1e6:,.0f} MB"] for n, (s, peak) in figures.items()),
-    )
+            ready = server.seconds_to_ready, memory(server.pid, "status", "VmHWM")
+    table = [
+        ["`wrf predict`, a million rows by the paper's reference forest", *cells(*predicting)],
+        ["`wrf serve` of that and the CD4 model of a million rows, until ready", *cells(*ready)],
+    ]
+    print_table(["", "Time", "Peak memory"], table)
+
+
+def cells(seconds: float, peak: float) -> list[str]:
+    """A command's time and peak memory, as text."""
+    return [duration(seconds), f"{peak / 1e6:,.0f} MB"]
 
 
 def main() -> None:
-    """Print both tables."""
+    """Print the tables."""
     fitting()
     if sys.platform == "linux":
         a_million_rows()

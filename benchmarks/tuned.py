@@ -18,11 +18,11 @@ THRESHOLD = 200
 WIDE = (5000, 300)
 
 
-def in_turn(*contenders: Callable[[], float]) -> list[Any]:
+def in_turn(*contenders: Callable[[], float], rounds: int = ROUNDS) -> list[Any]:
     """Each contender's seconds in each round. One untimed call loads its kernels first."""
     for contender in contenders:
         contender()
-    return list(in_turns(dict(zip("ab", contenders, strict=True)), ROUNDS).values())
+    return list(in_turns(dict(zip("ab", contenders, strict=True)), rounds).values())
 
 
 def seconds(work: Callable[[], Any], repeats: int = 1) -> Callable[[], float]:
@@ -86,7 +86,8 @@ def with_many_features() -> None:
     def fit(guide: str) -> WilcoxonForest:
         return WilcoxonForest(100, guide=guide, min_samples_leaf=80, n_jobs=2).fit(X, y)
 
-    guided, unguided = in_turn(seconds(partial(fit, "additive")), seconds(partial(fit, "none")))
+    fits = seconds(partial(fit, "additive")), seconds(partial(fit, "none"))
+    guided, unguided = in_turn(*fits, rounds=3 * ROUNDS)  # The short fit's time varies widely.
     task = "{:,} rows, {} features, 100 trees, leaves of 80".format(*WIDE)
     row = [task, spread(guided, duration), spread(unguided, duration), spread(guided / unguided)]
     print_table(["", "A guided fit", "An unguided fit", "Times as long"], [row])

@@ -4,6 +4,8 @@ python -m benchmarks.accuracy [STUDY...] [--keep FOLDER]
 """
 
 import argparse
+import os
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -50,5 +52,7 @@ studies = {
 }
 if not set(arguments.studies) <= set(studies):
     parser.error(f"the studies are {', '.join(studies)}")
+warnings.filterwarnings("ignore", "beyond_training_results")
+os.environ["PYTHONWARNINGS"] = "ignore:beyond_training_results"  # for joblib's workers
 for name in arguments.studies or studies:
     studies[name]()
