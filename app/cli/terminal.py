@@ -2,10 +2,11 @@
 
 import json
 import sys
-import time
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from datetime import datetime
+from functools import partial
 
 from rich import box, progress
 from rich.console import Console
@@ -55,7 +56,7 @@ def show_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 @contextmanager
 def progress_bars() -> Iterator[Progress]:
-    """A bar for each stage on a terminal. Elsewhere, a line for each, and more for a long one."""
+    """A bar for each stage on a terminal. Elsewhere, a line for each, and a heartbeat."""
     from engine.kernels import on_compiling
 
     columns = (
@@ -71,20 +72,31 @@ def progress_bars() -> Iterator[Progress]:
     def start(stage: str, steps: int) -> Callable[[int], object]:
         if not is_shown:
             note(f"{stage}...")
-        task, noted_at = bars.add_task(stage, total=steps), time.monotonic()
-
-        def advance(finished: int) -> None:
-            nonlocal noted_at
-            bars.advance(task, finished)
-            if not is_shown and time.monotonic() > noted_at + _SECONDS_BETWEEN_LINES:
-                noted_at = time.monotonic()
-                note(f"{stage}: {int(bars.tasks[task].percentage)}%")
-
-        return advance
+        return partial(bars.advance, bars.add_task(stage, total=steps))
 
     notice = "Compiling the engine for this machine. This is done once, and takes up to a minute."
-    with on_compiling(lambda: note(notice)), bars if is_shown else nullcontext():
+    with on_compiling(lambda: note(notice)), bars if is_shown else _heartbeat(bars):
         yield start
+
+
+@contextmanager
+def _heartbeat(bars: progress.Progress) -> Iterator[None]:
+    """Write a line at intervals, so that a log shows that the work goes on, even within a step."""
+    is_over = threading.Event()
+
+    def write_lines() -> None:
+        while not is_over.wait(_SECONDS_BETWEEN_LINES):
+            for stage in bars.tasks[-1:]:
+                percent = int(stage.percentage)
+                note(f"{stage.description}: {percent}%" if 0 < percent < 100 else "Still working.")
+
+    thread = threading.Thread(target=write_lines, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        thread.join()
 
 
 def _cell(value: object) -> str:

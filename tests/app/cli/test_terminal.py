@@ -1,16 +1,30 @@
-from types import SimpleNamespace
+import time
 
 from app.cli import terminal
+from tests.product import wait_until
 
 
-def test_in_a_log_a_long_stage_shows_its_percentage_every_fifteen_seconds(monkeypatch, capsys):
-    clock = SimpleNamespace(now=0, monotonic=lambda: clock.now)
-    monkeypatch.setattr(terminal, "time", clock)
+def test_a_log_shows_that_work_goes_on_within_a_step_and_between_stages(monkeypatch, capsys):
+    monkeypatch.setattr(terminal, "_SECONDS_BETWEEN_LINES", 0.01)
+
+    def is_written(line):
+        return wait_until(lambda: line in capsys.readouterr().err.splitlines(), seconds=5)
+
+    with terminal.progress_bars() as progress:
+        advance = progress("Scoring", 40)
+        assert "Scoring..." in capsys.readouterr().err
+        assert is_written("Still working.")
+        advance(16)
+        assert is_written("Scoring: 40%")
+        advance(24)
+        assert is_written("Still working.")
+    capsys.readouterr()
+    time.sleep(0.05)
+    assert capsys.readouterr() == ("", "")
+
+
+def test_a_short_stage_takes_one_line_of_a_log(capsys):
     with terminal.progress_bars() as progress:
         progress("Growing", 3)(3)
-        advance = progress("Scoring", 40)
-        for _ in range(40):
-            clock.now += 1
-            advance(1)
-    lines = ["Growing...", "Scoring...", "Scoring: 40%", "Scoring: 80%"]
-    assert capsys.readouterr() == ("", "".join(f"{line}\n" for line in lines))
+        progress("Scoring", 40)(16)
+    assert capsys.readouterr() == ("", "Growing...\nScoring...\n")
