@@ -14,7 +14,7 @@ from app.datasets.encoding.history import encoder_for
 from app.errors import InputError
 from app.models.catalog import describe_outcome
 from app.models.details import Details
-from app.progress import Progress
+from app.progress import Progress, silent
 from app.reports import model_summary, sample_warnings, schema
 from app.reports.checks import compute_checks
 from app.reports.estimates import finite
@@ -95,7 +95,7 @@ class Assessment:
             scores = score_out_of_bag(predictor, out_of_bag, options, self._n_jobs, advance)
             if not scores.is_predicted.any():
                 raise InputError(_NONE_OUT_OF_BAG)
-            rows = ScoredRows.weighted_by(model.censoring_model, scores, options, is_internal=True)
+            rows = self._weighted(scores, options, is_internal=True)
             method = schema.Method(kind="out_of_bag")
         else:
             method, rows = self._cross_validated(min(_FOLDS_IF_NO_OOB, cohort.n_patients))
@@ -136,9 +136,7 @@ class Assessment:
 
     def of_left_out(self, scores: RowScores, n_levels: int) -> schema.ReportContent:
         """The report of all rows, each scored by a model that did not see its level."""
-        rows = ScoredRows.weighted_by(
-            self._censoring_model, scores, self.options(), is_internal=True
-        )
+        rows = self._weighted(scores, self.options(), is_internal=True)
         return self._report(schema.Method(kind="leave_out", folds=n_levels), rows)
 
     def of_recalibration(
@@ -153,7 +151,7 @@ class Assessment:
         scores = cross_validate_map(
             predictor, keys, observed, pit, _MAP_FOLDS, options, self._n_jobs
         )
-        after = ScoredRows.weighted_by(self._censoring_model, scores, options, is_internal=True)
+        after = self._weighted(scores, options, is_internal=True)
         report = self._report(schema.Method(kind="cross_validation", folds=_MAP_FOLDS), after)
         gain, findings = judge_gain(parent, before, after, predictor.forest.outcome.by_row)
         report = report.model_copy(update={"gain": gain, "findings": [*findings, *report.findings]})
@@ -165,7 +163,7 @@ class Assessment:
         observed = self.dataset.observations
         advance = self._progress("Scoring", len(keys))
         scores = score_new_rows(predictor, keys, observed, options, self._n_jobs, advance)
-        return ScoredRows.weighted_by(self._censoring_model, scores, options, is_internal=False)
+        return self._weighted(scores, options, is_internal=False)
 
     def crps_to_compare(self, predictor: Predictor, options: ScoringOptions) -> Floats:
         """Each row's CRPS, summed over any causes. Intervals are imputed alike for all."""
@@ -176,7 +174,7 @@ class Assessment:
         )
         if ipcw and rows.observed.causes is not None:
             return ipcw.crps_of_causes(rows.scores.incidences, rows.observed.causes, widths)
-        return replace(rows, ipcw=ipcw).crps
+        return ipcw.crps(rows.scores.cdf, widths) if ipcw else rows.scores.crps
 
     def options(self, *forests: Outcome) -> ScoringOptions:
         """Make the scoring options. For times, the thresholds may come from the training data."""
@@ -188,8 +186,15 @@ class Assessment:
         space, options = self.details.spec.forest.search_space(), self.options()
         advance = self._progress("Cross-validating", n_folds)
         scores = cross_validate(self.dataset.cohort, space, n_folds, options, self._n_jobs, advance)
-        rows = ScoredRows.weighted_by(self._censoring_model, scores, options, is_internal=True)
+        rows = self._weighted(scores, options, is_internal=True)
         return schema.Method(kind="cross_validation", folds=n_folds), rows
+
+    def _weighted(
+        self, scores: RowScores, options: ScoringOptions, *, is_internal: bool
+    ) -> ScoredRows:
+        progress = self._progress if len(options.grid.edges) else silent
+        advance = progress("Weighting for censoring", len(scores.crps))
+        return ScoredRows.weighted_by(self._censoring_model, scores, options, is_internal, advance)
 
     def _ranked(self, names: list[str], found: Importance) -> list[schema.Importance]:
         texts = [threshold.text for threshold in self._outcome.assessed_thresholds()]
@@ -236,7 +241,8 @@ class Assessment:
         advance(1)
         advance = self._progress("Searching for miscalibrated groups", 1)
         variables = quietly(search_variables)(parts.dataset, rows, self._outcome)
-        searcher = Search(rows, thresholds, variables, lambda is_in: parts.take(is_in)[0])
+        take = partial(parts.take, with_grid=False)
+        searcher = Search(rows, thresholds, variables, lambda is_in: take(is_in)[0])
         search = quietly(searcher.run)(checks)
         advance(1)
         if dataset.dates:

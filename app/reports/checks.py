@@ -36,7 +36,7 @@ def compute_checks(
     groups = [
         schema.GroupChecks(column=grouping.column, level=name, **dict(checks_of(part, thresholds)))
         for grouping in groupings
-        for name, part in grouping.groups(rows)
+        for name, part in grouping.groups(rows.without_cdfs())
     ]
     return schema.Checks(**dict(checks_of(rows, thresholds)), groups=groups)
 

@@ -32,7 +32,7 @@ def distribution_metrics(rows: ScoredRows, outcome: OutcomeSpec) -> schema.Distr
     median = None
     if is_hidden.mean() <= _FEW_HIDDEN:
         known = ClusteredSample(rows.patients[~is_hidden], rows.weighted()[~is_hidden])
-        median = stored(known.median(rows.crps[~is_hidden]))
+        median = stored(known.median(rows.scores.crps[~is_hidden]))
     return schema.DistributionFigures(
         score_unit=outcome_kind(outcome).score_unit,
         scored_from=finite(scored_range.lower),
@@ -54,7 +54,7 @@ def distribution_metrics(rows: ScoredRows, outcome: OutcomeSpec) -> schema.Distr
 
 def crps_metrics(rows: ScoredRows) -> dict[str, Any]:
     """Compute the mean CRPS, and its skill score against the marginal distribution."""
-    sample, crps, weights = rows.sample(), rows.crps, rows.observed.weights
+    sample, crps, weights = rows.sample(), rows.scores.crps, rows.observed.weights
     if rows.ipcw:
         reference = rows.ipcw.crps(rows.ipcw.marginal_cdf(weights), rows.options.grid.widths)
     else:

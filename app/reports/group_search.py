@@ -155,7 +155,7 @@ class Search:
         n_patients = count_patients(self._rows.patients[is_in])
         if min(n_patients, count_patients(self._rows.patients[~is_in])) < SMALLEST_GROUP:
             return None
-        part = self._take(is_in) if t >= 0 else self._rows.take(is_in)
+        part = self._take(is_in) if t >= 0 else self._rows.without_cdfs().take(is_in)
         # These weights are fixed, since a patient's rows in a group may depend on their results.
         checks = checks_of(part, self._thresholds if t >= 0 else [], self._weights[is_in])
         level, threshold = self._levels[group.family], self._thresholds[t].text if t >= 0 else None

@@ -1,6 +1,6 @@
 """The rows that a report is about, with their predictions' scores, and their subgroups."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -42,7 +42,7 @@ class Forecasts(NamedTuple):
 class ScoredRows:
     """Rows with their results, and what is kept of their predictions."""
 
-    scores: RowScores
+    scores: RowScores  # whose CRPS has IPCW weights where results are censored
     observed: Observations
     events: Events  # (rows, thresholds)
     options: ScoringOptions
@@ -52,14 +52,20 @@ class ScoredRows:
 
     @classmethod
     def weighted_by(
-        cls, model: CensoringModel, scores: RowScores, options: ScoringOptions, is_internal: bool
+        cls,
+        model: CensoringModel,
+        scores: RowScores,
+        options: ScoringOptions,
+        is_internal: bool,
+        advance: Callable[[int], object] | None = None,
     ) -> "ScoredRows":
         """The rows of a censoring model's cohort, with their scores and IPCW weights."""
         model = model.given(scores.imputed)
-        events, ipcw = (
-            model.threshold_events(*options.thresholds),
-            ipcw_weights(model, options, scores),
-        )
+        ipcw = ipcw_weights(model, options, scores, advance)
+        if ipcw:
+            with np.errstate(over="ignore", invalid="ignore"):  # An overflow is reported as null.
+                scores = scores._replace(crps=ipcw.crps(scores.cdf, options.grid.widths))
+        events = model.threshold_events(*options.thresholds)
         return cls(scores, model.observations, events, options, ipcw, is_internal, model.intervals)
 
     @property
@@ -77,6 +83,11 @@ class ScoredRows:
             ipcw=self.ipcw and self.ipcw.take(is_kept),
             intervals=None if self.intervals is None else self.intervals[is_kept],
         )
+
+    def without_cdfs(self) -> "ScoredRows":
+        """Drop the predictions on the grid, which are too large to copy for each group."""
+        cdf, incidences = self.scores.cdf[:, :0], self.scores.incidences[..., :0]
+        return replace(self, scores=self.scores._replace(cdf=cdf, incidences=incidences))
 
     def weighted(self, ipcw: Floats | None = None) -> Floats:
         """(rows,): the case weights, times any IPCW weights."""
@@ -96,13 +107,6 @@ class ScoredRows:
     def mean(self, values: Floats | Booleans) -> float:
         """A mean under the case weights."""
         return float(np.average(values, weights=self.observed.weights))
-
-    @property
-    def crps(self) -> Floats:
-        """(rows,): each row's CRPS, with IPCW weights where results are censored."""
-        if self.ipcw:
-            return self.ipcw.crps(self.scores.cdf, self.options.grid.widths)
-        return self.scores.crps
 
     def forecasts(self, t: int, threshold: Threshold) -> Forecasts:
         """The predicted probabilities and events of the t-th threshold."""

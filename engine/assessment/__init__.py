@@ -39,13 +39,14 @@ from engine.assessment.row_scores import (
     ScoringOptions,
     marginal_crps,
 )
-from engine.assessment.scored_range import Grid, ScoredRange
+from engine.assessment.scored_range import NO_GRID, Grid, ScoredRange
 from engine.assessment.tuning.search import Tuning
 
 __all__ = [
     "FEWEST_SITES",
     "INTERVALS",
     "LEVELS",
+    "NO_GRID",
     "SINGLE",
     "CalibrationTest",
     "CensoringModel",

@@ -67,14 +67,12 @@ class _SinceEntry(CensoringModel):
         """The results on their original clock."""
         return self._late_cohort.observations
 
-    def marginal_cdfs(self, values: Floats) -> Floats:
-        """(rows, values): the product-limit estimate, conditional on each row's entry."""
+    def product_limit(self, values: Floats) -> tuple[Floats, Floats]:
+        """The product-limit estimate of the CDF at some values, and at each row's entry."""
         cohort = self._late_cohort
         cdf = np.append(0, cohort.estimator.marginal_masses().cumsum())
-        before = cdf[cohort.outcome.cuts_at(np.asarray(self.observations.entries), False), None]
-        since = cdf[cohort.outcome.cuts_at(values, False)] - before
-        since /= (1 - before).clip(min=1e-12)
-        return np.asarray(since.clip(0, 1, out=since))
+        at_entry = cdf[cohort.outcome.cuts_at(np.asarray(self.observations.entries), False), None]
+        return cdf[cohort.outcome.cuts_at(values, False)], at_entry
 
     def events(
         self,

@@ -6,7 +6,7 @@ of the probability of that (Gerds and Schumacher 2006). The probability is the r
 estimate or, under covariate-dependent censoring, a forest's out-of-bag estimate.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from engine.data.observations import ABOVE, BELOW, EXACT, Observations
 from engine.data.parameters import Parameters
 from engine.growing.whole_forest import grow_forest
 from engine.kernels.dtypes import Booleans, Floats, Integers, stack_parts
+from engine.kernels.parallel import Progress
 from engine.predicting.censoring_forests import CensoringForests, uncensored_probabilities
 from engine.predicting.predictor import Predictor
 from engine.predicting.training_rows import OutOfBag
@@ -75,9 +76,9 @@ class CensoringModel:
         """The model for one predictor's `RowScores.imputed`. Most results need no imputation."""
         return self
 
-    def marginal_cdfs(self, values: Floats) -> Floats:
-        """(rows, values): the prediction without features, if it differs by row; or else empty."""
-        return np.empty((len(self._results), 0))
+    def product_limit(self, values: Floats) -> tuple[Floats, Floats]:
+        """The marginal CDF at some values, and at each row's entry. Without late entry, empty."""
+        return np.empty(0), np.empty((len(self._results), 0))
 
     def threshold_events(
         self, values: Floats, is_strict: Booleans | bool, causes: Sequence[int] = ()
@@ -123,7 +124,8 @@ class CensoringModel:
             limits = predictor.distributions(*out_of_bag[self.cohort.given_index[rows[block]]])
             return uncensored_probabilities(limits, side, cuts[block])
 
-        return np.concatenate([*predictor.map_blocks(of_block, len(rows), self._n_jobs)])
+        size = predictor.scoring_block_size
+        return np.concatenate([*predictor.map_blocks(of_block, len(rows), self._n_jobs, size)])
 
     @cached_property
     def _forests(self) -> dict[int, tuple[Predictor, OutOfBag]]:
@@ -172,25 +174,26 @@ class CensoringModel:
 class IpcwWeights(NamedTuple):
     """Each row's IPCW weights. A weight is zero if the row is censored, or most like it are.
 
-    The first two arrays are large, so a selection of rows shares them, and indexes them by `rows`.
+    A selection of rows shares the first three arrays. It indexes the two large ones by `rows`.
     """
 
+    product_limit: Floats  # (cells,) the marginal CDF under late entry, and otherwise empty
     is_under: Booleans  # (all rows, cells) whether the result is at most the cell's midpoint
     in_cells: Floats  # (all rows, cells)
     at_levels: Floats  # (rows, LEVELS) for its side of each of its predicted quantiles
     in_intervals: Floats  # (rows, INTERVALS) for whether it is in each of its prediction intervals
     in_range: Floats  # (rows,) for where in the whole scored range it is
-    marginal_cdfs: Floats  # (rows, cells) under late entry, and otherwise (rows, 0)
+    at_entry: Floats  # (rows, 1) `product_limit` at each row's entry, or else (rows, 0)
     rows: Integers
     is_counted: Booleans  # (rows,) false where the event was of another cause
 
     def take(self, index: Integers | Booleans | slice) -> "IpcwWeights":
         """Select rows."""
-        return IpcwWeights._make([*self[:2], *(part[index] for part in self[2:])])
+        return IpcwWeights._make([*self[:3], *(part[index] for part in self[3:])])
 
     def of_cause(self, is_cause: Booleans) -> "IpcwWeights":
         """The weights for one cause's cumulative incidence, given the rows that had that cause."""
-        return self._replace(is_counted=is_cause, marginal_cdfs=self.marginal_cdfs[:, :0])
+        return self._replace(is_counted=is_cause, at_entry=self.at_entry[:, :0])
 
     def on_grid(self, rows: slice, cells: slice) -> tuple[Booleans, Floats]:
         """(rows, cells): whether the event is at or before each midpoint, and its weight."""
@@ -198,9 +201,13 @@ class IpcwWeights(NamedTuple):
         return self.is_under[at] & self.is_counted[rows, None], self.in_cells[at]
 
     def briers(self, cdf: NDArray[np.floating], rows: slice, cells: slice) -> Floats:
-        """(rows, cells): the IPCW Brier scores of a CDF on the grid, or of one for each row."""
+        """(rows, cells): the IPCW Brier scores of each row's CDF on the grid, or of the marginal
+        CDF. That one is first made conditional on each row's entry.
+        """
         occurred, weights = self.on_grid(rows, cells)
         predicted = cdf[cells] if cdf.ndim == 1 else cdf[rows, cells]
+        if cdf.ndim == 1 and (before := self.at_entry[rows]).size:
+            predicted = ((predicted - before) / (1 - before).clip(min=1e-12)).clip(0, 1)
         return np.asarray(weights * (predicted.astype(np.float64) - occurred) ** 2)
 
     def crps(self, cdf: NDArray[np.floating], widths: Floats) -> Floats:
@@ -217,8 +224,8 @@ class IpcwWeights(NamedTuple):
 
     def marginal_cdf(self, case_weights: Floats | None = None) -> Floats:
         """(cells,): the marginal CDF. Under random censoring, it is the Kaplan-Meier estimate."""
-        if self.marginal_cdfs.size:
-            return self.marginal_cdfs
+        if self.at_entry.size:
+            return self.product_limit
         totals, under = np.zeros((2, self.in_cells.shape[1]))
         for part in _parts(len(self.rows)):
             occurred, weights = self.on_grid(part, np.s_[:])
@@ -229,16 +236,25 @@ class IpcwWeights(NamedTuple):
 
 
 def ipcw_weights(
-    model: CensoringModel, options: ScoringOptions, scores: RowScores
+    model: CensoringModel,
+    options: ScoringOptions,
+    scores: RowScores,
+    progress: Progress | None = None,
 ) -> IpcwWeights | None:
     """The weights of a cohort's rows in the caller's order; None if nothing scored is censored."""
     if not len(options.grid.edges):
         return None
     rows = np.arange(len(scores.pit))
-    parts = (_weights(model, options, scores.take(rows[at]), rows[at]) for at in _parts(len(rows)))
-    marginal = model.marginal_cdfs(options.grid.midpoints)
-    is_counted = np.ones(len(rows), bool)
-    return IpcwWeights._make([*stack_parts(parts, len(rows)), marginal, rows, is_counted])
+
+    def parts() -> Iterator[tuple[NDArray[Any], ...]]:
+        for at in _parts(len(rows)):
+            yield _weights(model, options, scores.take(rows[at]), rows[at])
+            if progress:
+                progress(len(rows[at]))
+
+    marginal, at_entry = model.product_limit(options.grid.midpoints)
+    weights, is_counted = stack_parts(parts(), len(rows)), np.ones(len(rows), bool)
+    return IpcwWeights._make([marginal, *weights, at_entry, rows, is_counted])
 
 
 def _parts(n_rows: int) -> list[slice]:
@@ -248,7 +264,7 @@ def _parts(n_rows: int) -> list[slice]:
 def _weights(
     model: CensoringModel, options: ScoringOptions, scores: RowScores, rows: Integers
 ) -> tuple[NDArray[Any], ...]:
-    """The first five fields of `IpcwWeights`, for some rows and their scores."""
+    """The fields of `IpcwWeights` from `is_under` to `in_range`, for some rows and their scores."""
     is_under, in_cells, *_ = model.events(rows, options.grid.midpoints, is_strict=False)
     # Each level by itself, then the two ends of each interval, then those of the range.
     ends = [(level, level) for level in LEVELS] + list(INTERVALS.values())

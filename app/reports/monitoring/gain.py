@@ -18,10 +18,10 @@ def judge_gain(
 ) -> tuple[Gain, list[Finding]]:
     """Compare the parent's CRPS with the cross-validated CRPS after recalibration, row by row."""
     sample = before.sample()
-    reduction = stored(sample.skill(after.crps, before.crps))
+    reduction = stored(sample.skill(after.scores.crps, before.scores.crps))
     gain = Gain(
         parent=parent,
-        parent_crps=stored(sample.mean(before.crps, least=0)),
+        parent_crps=stored(sample.mean(before.scores.crps, least=0)),
         crps_reduction=reduction,
         is_clear=bool(reduction and reduction.side_of(0) > 0 and reduction.value > _SMALLEST_GAIN),
     )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from app.datasets.contents import Dataset
 from app.reports.rows import ScoredRows
-from engine.assessment import Grid, ScoredRange, censoring_model_for
+from engine.assessment import NO_GRID, Grid, ScoredRange, censoring_model_for
 from engine.kernels import Booleans
 
 
@@ -19,10 +19,14 @@ class Subsets(NamedTuple):
     rows: ScoredRows
     is_conditional: bool  # whether censoring depends on the features
 
-    def take(self, *masks: Booleans) -> list[ScoredRows]:
-        """The rows of each mask, scored on the range that all of the subsets identify."""
-        parts, options = [self.rows.take(mask) for mask in masks], self.rows.options
-        if self.rows.ipcw is None:
+    def take(self, *masks: Booleans, with_grid: bool = True) -> list[ScoredRows]:
+        """The rows of each mask, scored on the range that all of the subsets identify.
+
+        The CRPS needs the grid, but tests of calibration do not.
+        """
+        rows = self.rows if with_grid else self.rows.without_cdfs()
+        parts, options = [rows.take(mask) for mask in masks], rows.options
+        if rows.ipcw is None:
             return parts
         common = ScoredRange.identified_by(part.observed for part in parts)
         edges, midpoints, widths = options.grid
@@ -31,9 +35,10 @@ class Subsets(NamedTuple):
         cells = slice(first, max(first, last))
         upper = min(options.scored_range.upper, common.upper)
         lower = max(options.scored_range.lower, common.lower) if first < last else upper
+        grid = Grid(edges[first : (last + 1) * (first < last)], midpoints[cells], widths[cells])
         options = options._replace(
             scored_range=options.scored_range._replace(lower=lower, upper=upper),
-            grid=Grid(edges[first : (last + 1) * (first < last)], midpoints[cells], widths[cells]),
+            grid=grid if with_grid else NO_GRID,
         )
         for at, (part, mask) in enumerate(zip(parts, masks, strict=True)):
             cohort = self.dataset.take(mask).cohort

@@ -212,3 +212,24 @@ def test_cross_validation_scores_each_row_by_the_other_patients_alone():
         cohort, SearchSpace(Parameters(5)), 4, ScoringOptions(ScoredRange(), *NO_THRESHOLDS), 2
     )
     assert_allclose(scores.crps, ensemble_crps(y, y, (patients != patients[:, None]) / 9))
+
+
+def test_under_late_entry_the_reference_is_kaplan_meier_given_each_rows_entry():
+    rng = np.random.default_rng(0)
+    entry = rng.uniform(0, 1, 400) * (rng.random(400) < 0.6)
+    y, censoring = censor(entry + rng.exponential(size=400), upper=entry + rng.uniform(0, 3, 400))
+    model = fitted(
+        WilcoxonForest(30).fit(rng.random((400, 1)), y, censoring=censoring, entry=entry)
+    )
+    options = ScoringOptions.for_crps(model.cohort.observations)
+    scores = held_out.score_out_of_bag(model.predictor, model.out_of_bag(), options, 1)
+    weights, grid = ipcw.ipcw_weights(model.censoring_model, options, scores), options.grid
+
+    events = y[censoring == 0]
+    hazards = 1 / ((entry[:, None] < events) & (events <= y[:, None])).sum(axis=0)
+    is_passed = (entry[:, None, None] < events) & (events <= grid.midpoints[:, None])
+    given_entry = 1 - np.prod(1 - hazards * is_passed, axis=2)
+    expected, is_late = weights.crps(given_entry, grid.widths), entry > 0.5
+    for rows in (np.s_[:], is_late):
+        part = weights.take(rows)
+        assert_allclose(part.crps(part.marginal_cdf(), grid.widths), expected[rows], atol=1e-9)
