@@ -241,7 +241,7 @@ class Assessment:
         advance(1)
         advance = self._progress("Searching for miscalibrated groups", 1)
         variables = quietly(search_variables)(parts.dataset, rows, self._outcome)
-        take = partial(parts.take, with_grid=False)
+        take = partial(parts.take, with_crps=False)
         searcher = Search(rows, thresholds, variables, lambda is_in: take(is_in)[0])
         search = quietly(searcher.run)(checks)
         advance(1)

@@ -30,8 +30,6 @@ def compute_metrics(
     """Compute the metrics of the whole distribution, of each threshold and of each subgroup."""
     thresholds, is_empty = outcome.assessed_thresholds(), rows.options.scored_range.is_empty
     is_time = outcome_kind(outcome).is_time
-    # A subgroup needs its CDFs only for `rates_from_the_start`.
-    split = rows.without_cdfs() if rows.observed.entries is None else rows
     return schema.Metrics(
         rows=len(rows.patients),
         patients=count_patients(rows.patients),
@@ -42,7 +40,8 @@ def compute_metrics(
             schema.Subgroups(
                 column=grouping.column,
                 groups=[
-                    group_metrics(part, outcome, name) for name, part in grouping.groups(split)
+                    group_metrics(part, outcome, name)
+                    for name, part in grouping.groups(rows.without_cdfs())
                 ],
                 withheld=grouping.n_withheld,
             )

@@ -85,7 +85,12 @@ class ScoredRows:
         )
 
     def without_cdfs(self) -> "ScoredRows":
-        """Drop the predictions on the grid, which are too large to copy for each group."""
+        """Drop the predictions on the grid, which are too large to copy for each group.
+
+        Under late entry they stay, because a group's mean predicted risk is built from them.
+        """
+        if self.observed.entries is not None:
+            return self
         cdf, incidences = self.scores.cdf[:, :0], self.scores.incidences[..., :0]
         return replace(self, scores=self.scores._replace(cdf=cdf, incidences=incidences))
 

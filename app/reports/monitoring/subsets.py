@@ -4,6 +4,7 @@ Follow-up is shorter in late periods, and assays change. Under the weights and t
 rows, that alone would look like miscalibration.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from app.datasets.contents import Dataset
@@ -19,12 +20,12 @@ class Subsets(NamedTuple):
     rows: ScoredRows
     is_conditional: bool  # whether censoring depends on the features
 
-    def take(self, *masks: Booleans, with_grid: bool = True) -> list[ScoredRows]:
+    def take(self, *masks: Booleans, with_crps: bool = True) -> list[ScoredRows]:
         """The rows of each mask, scored on the range that all of the subsets identify.
 
-        The CRPS needs the grid, but tests of calibration do not.
+        Only the CRPS needs a weight in each cell of the grid, and those take the most memory.
         """
-        rows = self.rows if with_grid else self.rows.without_cdfs()
+        rows = self.rows if with_crps else self.rows.without_cdfs()
         parts, options = [rows.take(mask) for mask in masks], rows.options
         if rows.ipcw is None:
             return parts
@@ -38,13 +39,15 @@ class Subsets(NamedTuple):
         grid = Grid(edges[first : (last + 1) * (first < last)], midpoints[cells], widths[cells])
         options = options._replace(
             scored_range=options.scored_range._replace(lower=lower, upper=upper),
-            grid=grid if with_grid else NO_GRID,
+            grid=grid,
         )
+        to_weight = options if with_crps else options._replace(grid=NO_GRID)
         for at, (part, mask) in enumerate(zip(parts, masks, strict=True)):
             cohort = self.dataset.take(mask).cohort
             model = censoring_model_for(cohort, 1, is_conditional=self.is_conditional)
             scores = part.scores._replace(
                 cdf=part.scores.cdf[:, cells], incidences=part.scores.incidences[..., cells]
             )
-            parts[at] = ScoredRows.weighted_by(model, scores, options, part.is_internal)
+            weighted = ScoredRows.weighted_by(model, scores, to_weight, part.is_internal)
+            parts[at] = replace(weighted, options=options)
         return parts

@@ -187,6 +187,30 @@ def test_a_report_has_aalen_johansen_curves_and_calibration_for_each_cause(wrf):
     assert "Parameters, for first" in page
 
 
+def test_under_late_entry_a_group_has_its_risks_from_the_start(wrf):
+    def table(data):
+        return as_table(data).with_columns(arm=pl.col("x4") > 0.5)
+
+    data = draw(truths.late_entry, 3000)
+    run = wrf.train(
+        as_spec(data, QUICK) + '[report]\nsubgroups = ["arm"]', table(data), "--promote"
+    )
+    assert run.status == 0, run.err
+    rng = np.random.default_rng(1)
+    usual, worse = (
+        table(truths.late_entry(truths.Truth(hazard_ratio=ratio), 3000, rng)) for ratio in (1, 3)
+    )
+    new = pl.concat([usual.filter(~pl.col("arm")), worse := worse.filter("arm")])
+    report = wrf.json("evaluate", "m", wrf.write("new.csv", new))
+
+    times, events, entries = (worse[column].to_numpy() for column in ("y", "event", "entry"))
+    observed = aalen_johansen(times, events, 1, 1, entries)
+    of_arm = report["subgroups"][0]["groups"][1], report["checks"]["groups"][1]
+    for (rates,) in (group["thresholds"] for group in of_arm):
+        assert rates["observed_rate"]["value"] == pytest.approx(observed, abs=1e-6)
+        assert rates["predicted_rate"] < observed - 0.2
+
+
 @pytest.mark.parametrize(
     ("name", "design"), [("all", causes_with_entry), ("visits", truths.scheduled_visits)]
 )
