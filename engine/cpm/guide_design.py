@@ -89,6 +89,13 @@ def design_of_linear_predictor(design: Design, mu: Floats) -> Design:
     )
 
 
+def training_predictors(design: Design, effects: Floats, fit_of_row: Integers) -> Floats:
+    """(rows,): each row's mu by its own row of ``effects``, exactly as a prediction finds it."""
+    mu = np.empty(len(fit_of_row))
+    _add_effects(design.slot_of_row, design.fractions, effects, fit_of_row, mu)
+    return mu
+
+
 def _side_by_side(n_slots: int, groups: list[Any]) -> Any:
     if any(map(scipy.sparse.issparse, groups)):  # Levels are a category's only group.
         return groups[0]
@@ -160,6 +167,20 @@ def _bends(axis: Floats, weights: Floats) -> Floats:
 def _standardised(values: Any, weights: Floats) -> Floats:
     centred = values - weights @ values
     return np.asarray(centred / (np.sqrt(weights @ centred**2) or 1))
+
+
+@kernel
+def _add_effects(
+    slots: Indices, fractions: Floats, effects: Floats, fit_of_row: Integers, mu: Floats
+) -> None:
+    for row in range(len(mu)):
+        of_fit, total = effects[fit_of_row[row]], 0.0
+        for feature in range(slots.shape[1]):
+            slot, fraction = slots[row, feature], fractions[row, feature]
+            total += of_fit[slot]
+            if fraction:
+                total += fraction * (of_fit[slot + 1] - of_fit[slot])
+        mu[row] = total
 
 
 @kernel

@@ -2,12 +2,12 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from engine.cpm.guide import Guide, Jackknife, Slots, linear_predictor, linear_predictor_by_fold
-from engine.cpm.guide_design import design_for, design_of_linear_predictor
+from engine.cpm.guide_design import design_for, design_of_linear_predictor, training_predictors
 from engine.cpm.guide_intercepts import Cuts, choose_support, cuts_of
 from engine.cpm.guide_regression import FEW_TERMS, Regression, Solution
 from engine.cpm.guide_wide import WideRegression
@@ -21,7 +21,6 @@ from engine.data.sampling import assign_folds
 from engine.errors import ForestError, GuideError
 from engine.kernels.blas import one_blas_thread
 from engine.kernels.dtypes import Floats, Integers, freeze, frozen
-from engine.kernels.parallel import map_in_threads
 
 MIN_PATIENTS = 10
 _FOLDS = 40
@@ -228,11 +227,8 @@ def _leave_out(cohort: Cohort, regression: Regression, solution: Solution) -> Gu
 
     positions, knots = regression.positions, np.arange(regression.n_knots)
     intercepts = np.maximum.accumulate(np.interp(positions, knots, at_knots[0]))
-    predictors = (
-        partial(linear_predictor, slots, effects[0]),
-        partial(linear_predictor_by_fold, slots, effects[1:], fold_of_row),
-    )
-    mu, left_out = map_in_threads(lambda of: of(cohort.keys), predictors, regression.n_jobs)
+    mu = training_predictors(regression.design, effects, np.zeros_like(fold_of_row))
+    left_out = training_predictors(regression.design, effects[1:], fold_of_row)
     fitted = effects[0].copy()
     guide, kept = _guide(regression.link, slots, fitted, cohort.outcome, cuts, intercepts, left_out)
     # One step overshoots for a knot that rests on the fold alone.

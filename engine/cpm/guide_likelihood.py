@@ -61,6 +61,13 @@ def differentiate_rows(data: LikelihoodData, parameters: Floats, rows: Integers)
     return derivs
 
 
+def gradient_of(data: LikelihoodData, parameters: Floats, rows: Integers) -> Floats:
+    """The gradient alone."""
+    derivs = RowDerivatives(np.zeros(len(parameters)), np.zeros((0, 0)), np.empty(len(rows)))
+    _differentiate(data, parameters, rows, derivs)
+    return derivs.gradient
+
+
 def differentiate(data: LikelihoodData, parameters: Floats, rows: Integers) -> Derivatives:
     """The derivatives of `log_likelihood`, where that is finite."""
     gradient, first_lines, weights = differentiate_rows(data, parameters, rows)
@@ -185,6 +192,8 @@ def _add_term(
             continue
         by_knot = (f_upper * b - f_lower * a) / p
         derivs.gradient[k] += weight * by_knot
+        if not len(derivs.information):
+            continue
         for m in knots:
             c, d = _share(start, m), _share(stop, m)
             if m >= k and (c or d):

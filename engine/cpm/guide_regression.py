@@ -11,6 +11,7 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import scipy  # Its submodules load on first use, which a server never comes to.
+from numpy.typing import NDArray
 
 from engine.cpm import guide_likelihood as likelihood
 from engine.cpm.guide_design import KINDS, LEVELS, Design
@@ -35,6 +36,8 @@ _FIRST_VARIANCES = np.array([0.1, 0.05, 0.01, 0.1, 0.1])
 _POOLING = np.array([4.0, 4.0, 4.0, 1.0, 4.0])
 
 Part = TypeVar("Part")
+Sums = TypeVar("Sums", bound=tuple[Floats, ...])
+Matrix = NDArray[np.floating]
 
 
 class Solution(NamedTuple):
@@ -45,19 +48,20 @@ class Solution(NamedTuple):
     edf: Floats  # by group: the effective degrees of freedom
 
 
-def add_up(parts: Iterator[Derivatives]) -> Derivatives:
-    """Add the derivatives of some blocks of rows, in order."""
-    gradient, information = next(parts)
-    for part in parts:
-        gradient += part.gradient
-        information += part.information
-    return Derivatives(gradient, information)
+def add_up(blocks: Iterator[Sums]) -> Sums:
+    """Add the arrays of some blocks of rows into those of the first, in order."""
+    totals = next(blocks)
+    for block in blocks:
+        for total, part in zip(totals, block, strict=True):
+            np.add(total, part, out=total)
+    return totals
 
 
 class Regression:
     """The penalised regression for one link. ``weight`` scales every case weight."""
 
     _rows_in_a_block = 16_000
+    _last_evaluated: tuple[Floats, Integers, float] | None = None
 
     def __init__(
         self,
@@ -145,9 +149,14 @@ class Regression:
 
     def log_likelihood(self, coefficients: Floats, rows: Integers) -> float:
         """The weighted log-likelihood of some rows."""
+        # Each line search starts where the last one ended.
+        if (last := self._last_evaluated) and last[0] is coefficients and last[1] is rows:
+            return last[2]
         parameters = self._to_parameters @ coefficients
         of_block = partial(likelihood.log_likelihood, self._data, parameters)
-        return self._weight * sum(self._by_block(of_block, rows))
+        value = self._weight * sum(self._by_block(of_block, rows))
+        self._last_evaluated = coefficients, rows, value
+        return value
 
     def _by_block(self, function: Callable[[Integers], Part], rows: Integers) -> Iterator[Part]:
         """Map blocks of rows in threads. The blocks do not depend on the number of threads."""
@@ -183,8 +192,11 @@ class Regression:
         weight = PSEUDO_ROWS * self._weight
         return Derivatives(weight * by_rise.sum(axis=1), weight * by_rise @ by_rise.T)
 
-    def _factor(self, solution: Solution, derivs: Derivatives) -> tuple[Floats, Floats]:
-        """The lower Cholesky factor of the penalised information, and the penalised gradient."""
+    def _penalised_gradient(self, solution: Solution, derivs: Derivatives) -> Floats:
+        return derivs.gradient - self._penalties(solution) * solution.coefficients
+
+    def _factor(self, solution: Solution, derivs: Derivatives) -> Matrix:
+        """The lower Cholesky factor of the penalised information."""
         penalties, information = self._penalties(solution), derivs.information.copy()
         information[np.diag_indices(len(penalties))] += penalties + 1e-8
         # Under late entry the likelihood is not concave everywhere, so a step may need damping.
@@ -197,11 +209,16 @@ class Regression:
         factor, failed = cholesky(information.T, lower=True, overwrite_a=True)
         if failed or not np.isfinite(factor.diagonal()).all():
             raise GuideError("the data do not determine its regression")
-        return factor, derivs.gradient - penalties * solution.coefficients
+        return np.asarray(factor)
+
+    def _inverse_factor(self, solution: Solution, derivs: Derivatives) -> Matrix:
+        factor = self._factor(solution, derivs)
+        invert = scipy.linalg.get_lapack_funcs("trtri", dtype=factor.dtype)
+        return np.asarray(invert(factor, lower=True, overwrite_c=True)[0])
 
     def _newton_step(self, solution: Solution, derivs: Derivatives) -> tuple[Floats, float]:
-        factor, gradient = self._factor(solution, derivs)
-        step = scipy.linalg.lapack.dpotrs(factor, gradient, lower=True)[0]
+        gradient = self._penalised_gradient(solution, derivs)
+        step = scipy.linalg.lapack.dpotrs(self._factor(solution, derivs), gradient, lower=True)[0]
         return step, float(step @ gradient)
 
     def _advance(self, solution: Solution, step: Floats, rows: Integers) -> Solution:
@@ -217,10 +234,9 @@ class Regression:
 
     def _posterior(self, solution: Solution, derivs: Derivatives) -> tuple[Floats, Floats]:
         """Each coefficient's posterior mean and variance, by Laplace's approximation."""
-        factor, gradient = self._factor(solution, derivs)
-        invert = scipy.linalg.get_lapack_funcs("trtri", dtype=factor.dtype)
-        inverse = invert(factor, lower=True, overwrite_c=True)[0]
-        means = solution.coefficients + inverse.T @ (inverse @ gradient.astype(factor.dtype))
+        inverse = self._inverse_factor(solution, derivs)
+        gradient = self._penalised_gradient(solution, derivs).astype(inverse.dtype)
+        means = solution.coefficients + inverse.T @ (inverse @ gradient)
         return means, np.einsum("ij,ij->j", inverse, inverse)
 
     def _update_variances(self, solution: Solution, means: Floats, variances: Floats) -> Solution:

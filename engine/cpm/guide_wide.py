@@ -6,16 +6,21 @@ factorises it less often, and solves for all the leave-out fits together by conj
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import scipy  # Its submodules load on first use, which a server never comes to.
-from numpy.typing import NDArray
 
-from engine.cpm.guide_design import Design
-from engine.cpm.guide_likelihood import PADDING, Derivatives, differentiate_rows
-from engine.cpm.guide_regression import MAX_NEWTON_STEPS, VARIANCES, Regression, Solution, add_up
+from engine.cpm.guide_likelihood import PADDING, Derivatives, differentiate_rows, gradient_of
+from engine.cpm.guide_products import Contrasts, between_terms, contrasts_of, cross_products
+from engine.cpm.guide_regression import (
+    MAX_NEWTON_STEPS,
+    VARIANCES,
+    Matrix,
+    Regression,
+    Solution,
+    add_up,
+)
 from engine.errors import GuideError
 from engine.kernels.compiling import kernel
 from engine.kernels.dtypes import Floats, Indices, Integers
@@ -23,9 +28,6 @@ from engine.kernels.parallel import map_in_threads
 
 _DENSE_ROWS_IN_A_BLOCK = 2500
 _MAX_DENSE_TERMS_FOR_A_FEATURE = 10  # With more, most of a dense product would be zeros.
-# The product is in single precision. That slows Newton's method a little, but does not move its
-# solution. This much is added to the diagonal, so that rounding leaves the matrix positive.
-_SINGLE_PRECISION_ERROR = 1e-5
 _MAX_VARIANCE_INFLATION = 1000  # With more, the product is factorised in double precision.
 _FEATURES_THAT_MATTER = 3
 _SPEED_UP, _MAX_PACE, _MAX_LEAP = 2, 4, 1
@@ -75,7 +77,7 @@ class WideRegression(Regression):
                 derivs = derivs._replace(gradient=self._gradient(solution, rows))
             means, variances = self._posterior(solution, derivs)
             step = means - solution.coefficients
-            decrement = step @ (derivs.gradient - self._penalties(solution) * solution.coefficients)
+            decrement = step @ self._penalised_gradient(solution, derivs)
             solution = self._advance(solution, step, rows)
             updated = self._update_variances(solution, solution.coefficients, variances)
             if number and decrement < _CONVERGED * len(step):
@@ -93,15 +95,22 @@ class WideRegression(Regression):
         """The gradient and the information of `log_likelihood`."""
         if not self._is_dense:
             return super().data_derivatives(coefficients, rows)
-        of_block = partial(self._dense_derivatives, self._to_parameters @ coefficients)
-        return add_up(self._by_block(of_block, rows))
+        parameters, contrasts = self._to_parameters @ coefficients, self._contrasts
+
+        def of_block(rows: Integers) -> tuple[Floats, Floats, Floats]:
+            gradient, first_lines, weights = differentiate_rows(self._data, parameters, rows)
+            products = cross_products(self.design, contrasts, rows, self._weight * weights)
+            return gradient, first_lines, products
+
+        gradient, first_lines, products = add_up(self._by_block(of_block, rows))
+        information, lines = between_terms(contrasts, products), self._knot_lines(first_lines)
+        information[: self.n_knots], information[:, : self.n_knots] = lines, lines.T
+        return Derivatives(self._weight * (self._from_parameters @ gradient), information)
 
     def without_each(self, solution: Solution, folds: list[Integers]) -> Floats:
         """(folds, coefficients): the fit without each fold of rows, by one Newton step."""
         whole = self._derivatives(solution, np.concatenate(folds))
-        factor = self._factor(solution, whole)[0]
-        inverse = scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-        inverse += np.tril(inverse, -1).T
+        inverse = self._inverse_factor(solution, whole)
         halves = folds[: len(folds) // 2], folds[len(folds) // 2 :]
         of_half = partial(self._steps_without, solution, whole, inverse)
         first, second = map_in_threads(of_half, halves, self.n_jobs)
@@ -110,59 +119,51 @@ class WideRegression(Regression):
         return solution.coefficients + np.vstack([first, second])
 
     def _steps_without(
-        self, solution: Solution, whole: Derivatives, inverse: Floats, folds: list[Integers]
+        self, solution: Solution, whole: Derivatives, inverse: Matrix, folds: list[Integers]
     ) -> Floats | None:
         """Each fold's step, or None if the information without one is not positive definite."""
         gradients, times_own_information = self._of_folds(solution.coefficients, folds)
 
-        def steps(penalties: Floats) -> Floats | None:
+        def steps(penalties: Floats, targets: Floats) -> Floats | None:
             def times_information(vectors: Floats) -> Floats:
                 of_others = vectors @ whole.information - times_own_information(vectors)
                 return np.asarray(of_others + (penalties + 1e-8) * vectors)
 
-            targets = whole.gradient - gradients - penalties * solution.coefficients
             return _conjugate_gradients(times_information, inverse, targets)
 
-        if (found := steps(self._penalties(solution))) is None:
+        shared = self._penalties(solution)
+        first = steps(shared, whole.gradient - gradients - shared * solution.coefficients)
+        if first is None:
             return None
-        variances = (self._variances(solution, solution.coefficients + step) for step in found)
-        return steps(np.array([self._penalties(solution._replace(variances=v)) for v in variances]))
+        fits = solution.coefficients + first
+        others = (solution._replace(variances=self._variances(solution, fit)) for fit in fits)
+        own = np.array([*map(self._penalties, others)])
+        further = steps(own, (shared - own) * fits)
+        return None if further is None else first + further
 
-    def _posterior(self, solution: Solution, derivs: Derivatives) -> tuple[Floats, Floats]:
+    def _inverse_factor(self, solution: Solution, derivs: Derivatives) -> Matrix:
         """Factorise a dense product in single precision too, unless its terms are collinear."""
         if self._is_dense:
             with suppress(GuideError):
                 single = derivs._replace(information=derivs.information.astype(np.float32))
-                means, variances = super()._posterior(solution, single)
+                inverse = super()._inverse_factor(solution, single)
                 precisions = derivs.information.diagonal() + self._penalties(solution)
-                if (variances * precisions).max() < _MAX_VARIANCE_INFLATION:
-                    return means, variances
-        return super()._posterior(solution, derivs)
+                inflation = np.einsum("ij,ij->j", inverse, inverse) * precisions
+                if inflation.max() < _MAX_VARIANCE_INFLATION:
+                    return inverse
+        return super()._inverse_factor(solution, derivs)
+
+    @cached_property
+    def _contrasts(self) -> Contrasts:
+        return contrasts_of(self.design, self.n_knots)
 
     def _gradient(self, solution: Solution, rows: Integers) -> Floats:
         """The gradient of `_derivatives`."""
         parameters = self._to_parameters @ solution.coefficients
-        blocks = self._by_block(partial(differentiate_rows, self._data, parameters), rows)
-        of_data = sum(block.gradient for block in blocks)
+        of_data = sum(self._by_block(partial(gradient_of, self._data, parameters), rows))
         gradient = self._weight * (self._from_parameters @ of_data)
         gradient[: self.n_knots] += self._pseudo_row_derivatives(solution).gradient
         return np.asarray(gradient)
-
-    def _dense_derivatives(self, parameters: Floats, rows: Integers) -> Derivatives:
-        gradient, first_lines, weights = differentiate_rows(self._data, parameters, rows)
-        weights, n_knots = weights * self._weight, self.n_knots
-        # Only under late entry can a row's weight be negative.
-        parts = [
-            _weighted_terms(self.design, rows[w > 0], w[w > 0], n_knots)
-            for w in (weights, -weights)
-        ]
-        information = (parts[0].T @ parts[0]).astype(np.float64)
-        information[np.diag_indices(len(information))] *= 1 + _SINGLE_PRECISION_ERROR
-        if len(parts[1]):
-            information -= parts[1].T @ parts[1]
-        lines = self._knot_lines(first_lines)
-        information[:n_knots], information[:, :n_knots] = lines, lines.T
-        return Derivatives(self._weight * (self._from_parameters @ gradient), information)
 
     def _knot_lines(self, first_lines: Floats) -> Floats:
         """(knots, coefficients): the information's lines for alpha, in full."""
@@ -200,11 +201,19 @@ class WideRegression(Regression):
 
 
 def _conjugate_gradients(
-    multiply: Callable[[Floats], Floats], preconditioner: Floats, targets: Floats
+    multiply: Callable[[Floats], Floats], inverse_factor: Matrix, targets: Floats
 ) -> Floats | None:
-    """Solve one linear system for each row of ``targets``. None if one is not positive definite."""
+    """Solve one linear system for each row of ``targets``. None if one is not positive definite.
+
+    The preconditioner is the inverse Cholesky factor of a matrix that is near to them all.
+    """
+
+    def precondition(vectors: Floats) -> Floats:
+        scaled = vectors.astype(inverse_factor.dtype) @ inverse_factor.T @ inverse_factor
+        return np.asarray(scaled, np.float64)
+
     found, residuals = np.zeros(targets.shape), targets.copy()
-    directions = residuals @ preconditioner
+    directions = precondition(residuals)
     sizes = np.sum(residuals * directions, axis=1, keepdims=True)
     for _ in range(_MAX_ITERATIONS):
         if not (is_open := sizes > _TOLERANCE).any():
@@ -215,39 +224,10 @@ def _conjugate_gradients(
             return None
         found += sizes / curvatures * directions
         residuals -= sizes / curvatures * products
-        scaled, previous = residuals @ preconditioner, sizes.clip(min=_TOLERANCE)
+        scaled, previous = precondition(residuals), sizes.clip(min=_TOLERANCE)
         sizes = np.sum(residuals * scaled, axis=1, keepdims=True)
         directions = scaled + sizes / previous * directions
     return None
-
-
-def _weighted_terms(
-    design: Design, rows: Integers, weights: Floats, n_knots: int
-) -> NDArray[np.float32]:
-    """(rows, coefficients): the rows' terms, times the roots of their weights."""
-    terms, matrix = design.terms, np.zeros((len(rows), n_knots + design.terms.shape[1]), np.float32)
-    sparse = terms.indptr.astype(np.int64), terms.indices.astype(np.int64) + n_knots, terms.data
-    _fill_terms(design.slot_of_row, design.fractions, rows, np.sqrt(weights), sparse, matrix)
-    return matrix
-
-
-@kernel
-def _fill_terms(
-    slots: Indices,
-    fractions: Floats,
-    rows: Integers,
-    roots: Floats,
-    terms: Any,
-    matrix: NDArray[np.float32],
-) -> None:
-    starts, columns, values = terms
-    for i in range(len(rows)):
-        for j in range(slots.shape[1]):
-            slot, fraction = np.int64(slots[rows[i], j]), fractions[rows[i], j]
-            for k in range(starts[slot], starts[slot + 1]):
-                matrix[i, columns[k]] += roots[i] * (1 - fraction) * values[k]
-            for k in range(starts[slot + 1], starts[slot + 1 + (fraction > 0)]):
-                matrix[i, columns[k]] += roots[i] * fraction * values[k]
 
 
 @kernel

@@ -98,3 +98,12 @@ def test_the_degrees_of_freedom_of_collinear_terms_are_found_in_double_precision
     by_term = 1 - np.linalg.inv(information).diagonal()[n_knots:] / 100
     expected = np.bincount(design.group_of_term, by_term)
     assert_allclose(ours.iterate(rows, start, 1)[0].edf, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("n_features", [4, 45])
+def test_a_training_rows_linear_predictor_is_exactly_that_of_a_prediction(n_features):
+    X, y, _ = wide(500, n_features)
+    X[::9, 0], X[:, 3] = np.nan, np.arange(500) % 7
+    cohort = prepare_cohort(X, read_observations(y, None, None), [3])
+    fit = fit_guide(cohort)
+    assert_array_equal(fit.mu, linear_predictor(fit.slots, fit.guide.effects, cohort.keys))
