@@ -26,27 +26,30 @@ _NO_SURVIVAL = 1e-12
 class CompetingRisksPredictor(Predictor):
     """Predicts the time of the first event, and its cause."""
 
-    trees_predict_alone, is_dense = False, True
+    trees_predict_alone = False
     why_no_weights = "Each cause has a forest of its own, so there are no common forest weights."
     why_no_intervals = "Confidence intervals are not available for competing risks."
 
     def __init__(self, forest: StoredForest, by_cause: Sequence[Predictor]) -> None:
-        outcome = forest.outcome
-        super().__init__(forest, max(len(outcome.values), *(p.cells_per_row for p in by_cause)))
-        self._by_cause, self._results = by_cause, np.arange(len(outcome.values), dtype=np.uint32)
-        self._targets = [_targets(outcome, k, p.forest.outcome) for k, p in enumerate(by_cause, 1)]
-        hazards = _marginal_hazards(outcome)
-        self._marginal = [hazards * (outcome.causes == k + 1) for k in range(len(by_cause))]
-        self._is_listed = (self._results == self._results[-1]) & ~outcome.distinct.is_exact
+        outcome, self._by_cause = forest.outcome, by_cause
+        targets = [_targets(outcome, k, p.forest.outcome) for k, p in enumerate(by_cause, 1)]
+        results = _reachable(outcome, by_cause, targets)
+        self.dense_cells = len(results)
+        super().__init__(forest, max(len(results), *(p.cells_per_row for p in by_cause)))
+        self._results, self._times = results.astype(np.uint32), outcome.values[results]
+        self._targets = [results.searchsorted(of_cause) for of_cause in targets]
+        hazards, causes = _marginal_hazards(outcome)[results], outcome.causes[results]
+        self._marginal = [hazards * (causes == k + 1) for k in range(len(by_cause))]
+        self._is_listed = (results == results[-1]) & ~outcome.distinct.is_exact[results]
 
     def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
         """The distributions of one block of rows."""
         outcome, left_outs = self.forest.outcome, left_out.by_cause or [NOBODY] * len(self._targets)
         parts = [p.distributions(keys, o) for p, o in zip(self._by_cause, left_outs, strict=True)]
-        hazards = np.zeros((len(keys), len(outcome.values)))
+        hazards = np.zeros((len(keys), len(self._results)))
         for part, targets, marginal in zip(parts, self._targets, self._marginal, strict=True):
             _add_hazards(part.steps, targets, marginal, hazards)
-        _to_masses(outcome.values, hazards)
+        _to_masses(self._times, hazards)
         neighbours = np.min([part.weights.effective_neighbours for part in parts], axis=0)
         block = self.from_weights(
             sparse_weights(hazards, self._results, self._is_listed, neighbours)
@@ -57,7 +60,7 @@ class CompetingRisksPredictor(Predictor):
 
     def training_tail_masses(self, cut: int, *, is_upper: bool) -> Floats:
         """(training rows,): roughly, and in no order, their probabilities of a time past a cut."""
-        time = self.forest.outcome.values[[min(cut, len(self._results) - 1)]]
+        time = self.forest.outcome.values.take([cut], mode="clip")
         by_cause = [
             np.sort(
                 p.training_tail_masses(p.forest.outcome.cuts_at(time, True)[0], is_upper=is_upper)
@@ -74,6 +77,19 @@ def _targets(outcome: Outcome, cause: int, own: Outcome) -> Integers:
         (outcome.causes == cause) & outcome.distinct.is_exact
     )
     return targets
+
+
+def _reachable(
+    outcome: Outcome, by_cause: Sequence[Predictor], targets: list[Integers]
+) -> Integers:
+    """The results that can have mass. With guides they are few, however many times there are."""
+    is_reached = np.zeros(len(outcome.values), bool)
+    for predictor, of_cause in zip(by_cause, targets, strict=True):
+        own = np.s_[:] if predictor.support is None else predictor.support
+        reached, is_exact = of_cause[own], predictor.forest.outcome.distinct.is_exact[own]
+        is_reached[reached[is_exact]] = True
+        is_reached[reached[~is_exact].min(initial=len(is_reached) - 1) :] = True
+    return np.flatnonzero(is_reached)
 
 
 def _marginal_hazards(outcome: Outcome) -> Floats:

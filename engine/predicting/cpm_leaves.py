@@ -30,11 +30,12 @@ class _ReachedLeaves(NamedTuple):
 class CpmPredictor(Predictor):
     """Predicts by the mean of the trees' fitted CDFs."""
 
-    predicts_out_of_bag, is_dense = False, True
+    predicts_out_of_bag = False
     why_no_weights = 'With leaf_model "cpm", predictions are not weighted training rows.'
 
     def __init__(self, forest: StoredForest, cpm: Cpm) -> None:
-        super().__init__(forest, len(forest.outcome.values))
+        self.dense_cells = len(forest.outcome.values)
+        super().__init__(forest, self.dense_cells)
         self._cpm, self._results = (
             cpm,
             label_rows(forest.trees, forest.outcome.result_of_row, forest.outcome),

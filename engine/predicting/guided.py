@@ -46,6 +46,7 @@ class GuidedPredictor(Predictor):
 
     def __init__(self, forest: StoredForest, guide: Guide) -> None:
         self.guide, self._slots = guide, slots_of(guide, forest.features)
+        self.support = guide.support
         self._cells = cells = corrections.cells_of(guide, forest.outcome.weights)
         self._rows, estimator = (
             each_row(forest.trees, forest.outcome),

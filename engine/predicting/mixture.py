@@ -27,7 +27,7 @@ class MixturePredictor(Predictor):
         self._guided, self._unguided, self._share = guided, unguided, share
         self._targets = _targets(guided.guide, guided.forest.outcome.censoring)
         self.table_bytes, self.additive_model = guided.table_bytes, guided.additive_model
-        self.looks_up_cdfs = guided.looks_up_cdfs
+        self.looks_up_cdfs, self.support = guided.looks_up_cdfs, guided.support
 
     def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
         """The distributions of one block of rows."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 from engine.errors import ForestError
-from engine.kernels.dtypes import Floats, Integers
+from engine.kernels.dtypes import Floats, Indices, Integers
 from engine.kernels.parallel import map_in_threads, n_threads
 from engine.model.stored_forest import StoredForest
 from engine.model.trees import leaf_shares
@@ -37,8 +37,10 @@ class Predictor(ABC):
     """Whether `distributions_at` does less work than `distributions`."""
     look_up_block_size = MAX_BLOCK_ROWS
     """The most rows that `distributions_at` then takes at once."""
-    is_dense = False
-    """Whether every row takes all of `cells_per_row`, whichever leaves it reaches."""
+    dense_cells = 1
+    """How many of `cells_per_row` every row takes, whichever leaves it reaches."""
+    support: Indices | None = None
+    """The results to which its steps are confined, if they are."""
     predicts_out_of_bag = True
     trees_predict_alone = True
     """Whether the rows in a single tree's leaf are that tree's prediction."""
@@ -75,8 +77,8 @@ class Predictor(ABC):
         `block_size` allows for every row to reach the largest leaf of every tree. In a large cohort
         that leaves a few rows, for which Python's overhead would keep the threads waiting.
         """
-        ratio = 1 if self.unwrapped.is_dense else _MAX_SCORING_BLOCK_RATIO
-        return max(self.block_size, min(_SCORING_BLOCK_ROWS, ratio * self.block_size))
+        most = min(_SCORING_BLOCK_ROWS, _MAX_BLOCK_CELLS // self.unwrapped.dense_cells)
+        return max(self.block_size, min(most, _MAX_SCORING_BLOCK_RATIO * self.block_size))
 
     @abstractmethod
     def distributions(self, keys: Integers, left_out: LeftOut = NOBODY) -> Distributions:
