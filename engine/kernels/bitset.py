@@ -7,6 +7,8 @@ import numpy as np
 from engine.kernels.compiling import count_set_bits, inline_kernel, lowest_set_bit
 from engine.kernels.dtypes import Indices, Integers
 
+_LAST_BIT = -(1 << 63)
+
 
 class Bitset(NamedTuple):
     """One bit for each integer, and one for each word of those, to skip empty stretches."""
@@ -89,8 +91,10 @@ def _list(bitset: Bitset, members: Indices, keeps_words: bool) -> int:
                 bitset.ranks[index] = count
             else:
                 bitset.words[index] = 0
-            while word:
-                members[np.uint32(count)] = (index << 6) + lowest_set_bit(word)
-                word &= word - 1
-                count += 1
+            while word:  # Two are listed in a pass, since the end of this loop is hard to predict.
+                rest, start = word & (word - 1), index << 6
+                members[np.uint32(count + (rest != 0))] = start + lowest_set_bit(rest | _LAST_BIT)
+                members[np.uint32(count)] = start + lowest_set_bit(word)
+                word = rest & (rest - 1)
+                count += 1 + (rest != 0)
     return count

@@ -55,7 +55,7 @@ class CompetingRisksPredictor(Predictor):
             sparse_weights(hazards, self._results, self._is_listed, neighbours)
         )
         if len(outcome.entries):
-            block.neighbours = parts[0].neighbours
+            block.set_neighbours(parts[0].neighbours)
         return block
 
     def training_tail_masses(self, cut: int, *, is_upper: bool) -> Floats:

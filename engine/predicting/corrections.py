@@ -31,7 +31,7 @@ from engine.predicting.weights import Weights
 
 MAX_CELLS = 1024
 _NEGLIGIBLE = 1e-15
-_PREFETCH_DISTANCE = 24
+PREFETCH_DISTANCE = 24
 LEAST_PROBABILITY = 5 * 2.0**-52  # above zero that `interpolate` can return
 _SPAN = np.dtype(
     [("first", "u4"), ("last", "u4"), ("in_first", "f8"), ("in_last", "f8"), ("density", "f8")]
@@ -121,7 +121,7 @@ def sum_intervals(
     """
     masses[:], changes[:] = 0.0, 0.0
     for k in range(len(rows)):
-        prefetch(cells.spans, rows[min(k + _PREFETCH_DISTANCE, len(rows) - 1)])
+        prefetch(cells.spans, rows[min(k + PREFETCH_DISTANCE, len(rows) - 1)])
         span, weight = cells.spans[rows[k]], weights[k]
         masses[span["first"]] += weight * span["in_first"]
         masses[span["last"]] += weight * span["in_last"]

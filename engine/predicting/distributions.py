@@ -46,9 +46,9 @@ class Distributions:
     """The predicted distributions of a block of rows."""
 
     __slots__ = (
+        "_neighbours",
         "causes",
         "corrections",
-        "neighbours",
         "steps",
         "supported_range",
         "survival",
@@ -59,7 +59,7 @@ class Distributions:
         """``masses`` are the probabilities of the results that ``weights`` lists."""
         self.weights, self.causes = weights, outcome.causes
         self.survival: Floats | None = None  # of the time on which they are conditional, if any
-        self.neighbours = weights  # the forest weights, even where a model replaces `weights`
+        self.set_neighbours(weights)
         self.corrections: Corrections | None = None  # set by a guided forest
         self.supported_range: tuple[float, float] | None = None  # set where they are truncated
         cumulative = np.empty(weights.starts[-1])
@@ -68,6 +68,16 @@ class Distributions:
 
     def __len__(self) -> int:
         return len(self.steps.starts) - 1
+
+    @property
+    def neighbours(self) -> Weights:
+        """The forest weights, even where a model replaces `weights`."""
+        weights, result_of_row = self._neighbours
+        return weights if result_of_row is None else weights.by_result(result_of_row)
+
+    def set_neighbours(self, weights: Weights, result_of_row: Indices | None = None) -> None:
+        """Keep the forest weights. Any relabelling waits, since only warnings need it."""
+        self._neighbours = weights, result_of_row
 
     @property
     def is_empty(self) -> Booleans:

@@ -114,7 +114,7 @@ class GuidedPredictor(Predictor):
         block.corrections = found.corrections
         if found.by_row:
             results = self.forest.outcome.result_of_row
-            block.neighbours = found.by_row if self._keeps_rows else found.by_row.by_result(results)
+            block.set_neighbours(found.by_row, None if self._keeps_rows else results)
         return block
 
     def training_tail_masses(self, cut: int, *, is_upper: bool) -> Floats:

@@ -10,20 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.cpm.guide import Guide
-from engine.kernels.compiling import inline_kernel, kernel
-from engine.kernels.dtypes import Floats
-from engine.predicting.corrections import Cells, sum_intervals
+from engine.kernels.compiling import inline_kernel, kernel, prefetch
+from engine.kernels.dtypes import Floats, Records, aligned_records
+from engine.predicting.corrections import PREFETCH_DISTANCE, Cells, sum_intervals
 from engine.predicting.weights import Weights
 
 _PRIOR_ROWS = 10.0
+_AT_RISK = np.dtype([("entry", "f8"), ("censoring", "f8")])
 
 
 class RiskSets(NamedTuple):
     """When each training row is at risk. A position of 2.5 is halfway through the third cell."""
 
     events: Cells  # in which a censored row has no mass
-    entries: Floats  # (rows,)
-    censorings: Floats  # (rows,) the end of the last cell for a row that had the event
+    at_risk: Records  # (rows,) a row that had the event is censored at the end of the last cell
 
 
 def risk_sets_of(guide: Guide, cells: Cells) -> RiskSets:
@@ -31,9 +31,10 @@ def risk_sets_of(guide: Guide, cells: Cells) -> RiskSets:
     spans, is_censored = cells.spans.copy(), guide.upper == 1
     for share in ("in_first", "in_last", "density"):
         spans[share][is_censored] = 0
-    levels = guide.entry, np.where(is_censored, guide.lower, 1)
-    positions = (np.interp(at, cells.edges, np.arange(len(cells.edges))) for at in levels)
-    return RiskSets(cells._replace(spans=spans), *positions)
+    at_risk, positions = aligned_records(len(spans), _AT_RISK), np.arange(len(cells.edges))
+    at_risk["entry"] = np.interp(guide.entry, cells.edges, positions)
+    at_risk["censoring"] = np.interp(np.where(is_censored, guide.lower, 1), cells.edges, positions)
+    return RiskSets(cells._replace(spans=spans), at_risk)
 
 
 def product_limit_cdfs(risk_sets: RiskSets, by_row: Weights) -> Floats:
@@ -57,8 +58,10 @@ def _product_limit(
         sum_intervals(risk_sets.events, rows, weights, events, changes)
         changes[:] = 0.0
         for k in range(len(rows)):
-            _change_risk_set(changes, risk_sets.entries[rows[k]], weights[k])
-            _change_risk_set(changes, risk_sets.censorings[rows[k]], -weights[k])
+            prefetch(risk_sets.at_risk, rows[min(k + PREFETCH_DISTANCE, len(rows) - 1)])
+            ends = risk_sets.at_risk[rows[k]]
+            _change_risk_set(changes, ends["entry"], weights[k])
+            _change_risk_set(changes, ends["censoring"], -weights[k])
         prior, at_risk, survival = _PRIOR_ROWS / by_row.effective_neighbours[row], 0.0, 1.0
         for cell in range(len(edges) - 2):
             at_risk += changes[cell]
@@ -72,6 +75,6 @@ def _product_limit(
 @inline_kernel
 def _change_risk_set(changes: Floats, position: float, weight: float) -> None:
     """Add a weight from a position on. In the position's own cell it counts in part."""
-    cell = int(position)
+    cell = np.uint32(position)
     changes[cell] += weight * (cell + 1 - position)
-    changes[cell + 1] += weight * (position - cell)
+    changes[np.uint32(cell + 1)] += weight * (position - cell)

@@ -48,10 +48,10 @@ class UnknownFeaturePredictor(Wrapper):
             owners = np.repeat(np.arange(rows.start, rows.stop), np.diff(starts))
             found = self.base.distributions(expanded, left_out.take(owners))
             weights.append(pool(found.weights, starts, shares, self.scratch))
-            if found.neighbours is not found.weights:
-                neighbours.append(pool(found.neighbours, starts, shares, self.scratch))
+            if (own := found.neighbours) is not found.weights:
+                neighbours.append(pool(own, starts, shares, self.scratch))
         block = self.base.from_weights(join(weights))
-        block.neighbours = join(neighbours) if neighbours else block.weights
+        block.set_neighbours(join(neighbours) if neighbours else block.weights)
         return block
 
     def distributions_at(self, keys: Integers, cuts: Integers, levels: Floats) -> Distributions:
