@@ -74,6 +74,10 @@ class _SinceEntry(CensoringModel):
         at_entry = cdf[cohort.outcome.cuts_at(np.asarray(self.observations.entries), False), None]
         return cdf[cohort.outcome.cuts_at(values, False)], at_entry
 
+    def distinct_rows(self) -> tuple[Integers, Integers]:
+        """All rows, since each has its own entry."""
+        return np.arange(len(self._entries)), np.arange(len(self._entries))
+
     def events(
         self,
         given: Integers,

@@ -80,6 +80,12 @@ class CensoringModel:
         """The marginal CDF at some values, and at each row's entry. Without late entry, empty."""
         return np.empty(0), np.empty((len(self._results), 0))
 
+    def distinct_rows(self) -> tuple[Integers, Integers]:
+        """Some rows whose events stand for those of all, and each row's index among them."""
+        rows = self.cohort.row_of_given
+        keys = np.arange(len(rows)) if self._forests else self._results[rows]
+        return np.unique(keys, return_index=True, return_inverse=True)[1:]
+
     def threshold_events(
         self, values: Floats, is_strict: Booleans | bool, causes: Sequence[int] = ()
     ) -> Events:
@@ -178,8 +184,8 @@ class IpcwWeights(NamedTuple):
     """
 
     product_limit: Floats  # (cells,) the marginal CDF under late entry, and otherwise empty
-    is_under: Booleans  # (all rows, cells) whether the result is at most the cell's midpoint
-    in_cells: Floats  # (all rows, cells)
+    is_under: Booleans  # (distinct rows, cells) whether the result is at most the cell's midpoint
+    in_cells: Floats  # (distinct rows, cells)
     at_levels: Floats  # (rows, LEVELS) for its side of each of its predicted quantiles
     in_intervals: Floats  # (rows, INTERVALS) for whether it is in each of its prediction intervals
     in_range: Floats  # (rows,) for where in the whole scored range it is
@@ -244,17 +250,19 @@ def ipcw_weights(
     """The weights of a cohort's rows in the caller's order; None if nothing scored is censored."""
     if not len(options.grid.edges):
         return None
-    rows = np.arange(len(scores.pit))
+    rows, midpoints = np.arange(len(scores.pit)), options.grid.midpoints
+    distinct, index = model.distinct_rows()
 
-    def parts() -> Iterator[tuple[NDArray[Any], ...]]:
+    def parts() -> Iterator[tuple[Floats, ...]]:
         for at in _parts(len(rows)):
             yield _weights(model, options, scores.take(rows[at]), rows[at])
             if progress:
                 progress(len(rows[at]))
 
-    marginal, at_entry = model.product_limit(options.grid.midpoints)
-    weights, is_counted = stack_parts(parts(), len(rows)), np.ones(len(rows), bool)
-    return IpcwWeights._make([marginal, *weights, at_entry, rows, is_counted])
+    events = (model.events(distinct[at], midpoints, False)[:2] for at in _parts(len(distinct)))
+    weights = stack_parts(events, len(distinct)) + stack_parts(parts(), len(rows))
+    marginal, at_entry = model.product_limit(midpoints)
+    return IpcwWeights._make([marginal, *weights, at_entry, index, np.ones(len(rows), bool)])
 
 
 def _parts(n_rows: int) -> list[slice]:
@@ -263,9 +271,8 @@ def _parts(n_rows: int) -> list[slice]:
 
 def _weights(
     model: CensoringModel, options: ScoringOptions, scores: RowScores, rows: Integers
-) -> tuple[NDArray[Any], ...]:
-    """The fields of `IpcwWeights` from `is_under` to `in_range`, for some rows and their scores."""
-    is_under, in_cells, *_ = model.events(rows, options.grid.midpoints, is_strict=False)
+) -> tuple[Floats, ...]:
+    """The fields of `IpcwWeights` from `at_levels` to `in_range`, for some scored rows."""
     # Each level by itself, then the two ends of each interval, then those of the range.
     ends = [(level, level) for level in LEVELS] + list(INTERVALS.values())
     low, high = np.searchsorted(LEVELS, ends).T
@@ -276,4 +283,4 @@ def _weights(
     is_exact = scores.predicted_quantiles.is_exact
     weights[:, :-1] *= is_exact[:, low] & is_exact[:, high]
     at_levels, in_intervals = np.split(weights[:, :-1], [len(LEVELS)], axis=1)
-    return is_under, in_cells, at_levels, in_intervals, weights[:, -1]
+    return at_levels, in_intervals, weights[:, -1]
