@@ -17,12 +17,13 @@ from benchmarks.workload import LEVELS, duration, one_by_one, reference_spec, ti
 
 SIZES = (10_000, 100_000, 1_000_000)
 TREES = 200
-SURVIVAL = """name = "survival"
-[outcome]
-column = "days"
-event = "died"
-thresholds = ["<=365"]
-"""
+TIMES = {
+    "A censored time to death": 'event = "died"\nthresholds = ["<=365"]',
+    "The same, with late entry": 'event = "died"\nthresholds = ["<=365"]\nentry_column = "entry"',
+    "Two competing risks": (
+        'event = { column = "cause", censored = [0], causes = { first = [1], second = [2] } }'
+    ),
+}
 
 
 def fitting() -> None:
@@ -51,11 +52,17 @@ def fitting() -> None:
 
 
 def with_survival(cohort: pl.DataFrame) -> pl.DataFrame:
-    """Add a synthetic time to death, which is censored for about half of the patients."""
+    """Add a synthetic time to death, which is censored for about half of the patients.
+
+    Each death also has one of two causes, and half of the patients have a time of late entry.
+    """
     rng, age, cd4 = np.random.default_rng(0), cohort["age_art"], cohort["base_cd4"]
     scale = 1500 * np.exp(((cd4.sqrt() - 15) / 10 - (age - 35) / 30).to_numpy())
     death, censoring = rng.exponential(scale), rng.uniform(30, 3000, len(cohort))
-    return cohort.with_columns(days=np.ceil(np.minimum(death, censoring)), died=death <= censoring)
+    days, died = np.ceil(np.minimum(death, censoring)), death <= censoring
+    cause = died * rng.choice([1, 2], len(days), p=[0.6, 0.4])
+    entry = np.floor(days * rng.uniform(-0.5, 0.5, len(days)).clip(min=0))
+    return cohort.with_columns(days=days, died=died, cause=cause, entry=entry)
 
 
 def a_million_rows() -> None:
@@ -72,8 +79,10 @@ def a_million_rows() -> None:
         outcomes = {
             "CD4": cd4,
             "Viral load, with a detection limit": specs["vl-6m"].read_text(),
-            "A censored time to death": SURVIVAL + cd4[cd4.index("[features]") :],
         }
+        for outcome, keys in TIMES.items():
+            head = f'name = "survival"\n[outcome]\ncolumn = "days"\n{keys}\n'
+            outcomes[outcome] = head + cd4[cd4.index("[features]") :]
         table, spec = [], home / "spec.toml"
         for outcome, text in outcomes.items():
             spec.write_text(text)

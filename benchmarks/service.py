@@ -156,11 +156,11 @@ def main() -> None:
         ):
             url = one.url + ROUTE
             cases = {
-                "Bare FastAPI echo, 8 connections": (f"{bare.url}/echo", key, brief, 8),
-                "A different patient each time": (url, key, brief, 8),
-                "... with the whole CDF": (url, key, full, 8),
-                "... by the tuned demo model": (f"{url}?version=1", key, brief, 8),
-                "One connection": (url, key, brief, 1),
+                "The bare route": (f"{bare.url}/echo", key, brief, 8),
+                "The default model": (f"{url}?version=1", key, brief, 8),
+                "The paper's forest": (url, key, brief, 8),
+                "The paper's forest, with the whole CDF": (url, key, full, 8),
+                "The paper's forest, on one connection": (url, key, brief, 1),
             }
             loads = in_turns(
                 {name: partial(load, *case, home) for name, case in cases.items()}, ROUNDS
@@ -202,7 +202,7 @@ def main() -> None:
         help_seconds, _ = run([WRF, "--help"], home)
     bare_rates = next(iter(loads.values()))[:, 0]
     print_table(
-        ["", "Requests a second", "Share of bare", "p50", "p99"],
+        ["", "Requests a second", "Share of the bare route", "p50", "p99"],
         (
             [
                 name,
