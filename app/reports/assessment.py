@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import zip_longest
 
 import numpy as np
@@ -34,6 +34,7 @@ from app.specs.history_spec import HORIZON
 from app.specs.outcome_spec import OutcomeSpec
 from app.tables.names import Levels
 from engine.assessment import (
+    CensoringModel,
     Importance,
     RowScores,
     ScoringOptions,
@@ -78,7 +79,6 @@ class Assessment:
     def __init__(self, details: Details, dataset: Dataset, n_jobs: int, progress: Progress) -> None:
         self.details, self.dataset = details, dataset
         self._n_jobs, self._progress = n_jobs, progress
-        self._censoring_model = censoring_model_for(dataset.cohort, n_jobs)
         self._outcome = details.spec.outcome
 
     def of_training(
@@ -173,14 +173,18 @@ class Assessment:
             options.grid.widths,
         )
         if ipcw and rows.observed.causes is not None:
-            return ipcw.crps_of_causes(rows.scores.incidences, rows.observed.causes, widths)
-        return ipcw.crps(rows.scores.cdf, widths) if ipcw else rows.scores.crps
+            return ipcw.crps_of_causes(rows.on_grid.incidences, rows.observed.causes, widths)
+        return ipcw.crps(rows.on_grid.cdf, widths) if ipcw else rows.scores.crps
 
     def options(self, *forests: Outcome) -> ScoringOptions:
         """Make the scoring options. For times, the thresholds may come from the training data."""
         trained_on = forests[0] if forests else self.dataset.cohort.outcome
         self._outcome = with_horizons(self.details.spec.outcome, trained_on)
         return scoring_options(self._outcome, [self.dataset.observations], forests)
+
+    @cached_property
+    def _censoring_model(self) -> CensoringModel:
+        return censoring_model_for(self.dataset.cohort, self._n_jobs)
 
     def _cross_validated(self, n_folds: int) -> tuple[schema.Method, ScoredRows]:
         space, options = self.details.spec.forest.search_space(), self.options()

@@ -1,6 +1,7 @@
 """Calibration tests behind the verdicts: PIT tests, and each threshold's intercept and slope."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,10 +34,11 @@ def compute_checks(
     rows: ScoredRows, thresholds: Sequence[Threshold], groupings: Sequence[Grouping]
 ) -> schema.Checks:
     """Test the calibration of all rows, and of each subgroup."""
+    to_copy = replace(rows, ipcw=None)  # The tests use only the weights of the events.
     groups = [
         schema.GroupChecks(column=grouping.column, level=name, **dict(checks_of(part, thresholds)))
         for grouping in groupings
-        for name, part in grouping.groups(rows.without_cdfs())
+        for name, part in grouping.groups(to_copy)
     ]
     return schema.Checks(**dict(checks_of(rows, thresholds)), groups=groups)
 

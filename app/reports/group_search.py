@@ -89,7 +89,7 @@ class Search:
 
     def run(self, checks: schema.Checks) -> GroupSearch:
         """Find up to three groups. Each must stand out among the rows that the others leave."""
-        scores, weights, variances = (part[:, self._scanned] for part in self._scores(checks))
+        scores, weights, variances = self._to_scan(checks)
         found: list[FoundGroup] = []
         is_left = np.ones(len(self._scanned), bool)
         while len(found) < _MAX_GROUPS:
@@ -119,19 +119,25 @@ class Search:
             detectable_coverage=coverage,
         )
 
-    def _scores(self, checks: schema.Checks) -> tuple[Floats, Floats, Floats]:
-        """(scores, rows): each test's scores, their weights, and the weighted scores' variances."""
+    def _to_scan(self, checks: schema.Checks) -> Floats:
+        """(3, tests, scanned rows): the scores, their weights, and weighted scores' variances."""
+        patients, found = self._rows.patients, []
+        sample = ClusteredSample(patients, self._weights)
+        correlation = correlation_within_patients(self._rows.scores.pit, sample)
+        for scores, weights, variances in self._scores(checks, sample):
+            together = np.bincount(patients, weights)[patients]
+            weighted = variances * weights * (correlation * together + (1 - correlation) * weights)
+            found.append([part[self._scanned] for part in (scores, weights, weighted)])
+        return np.stack(found, axis=1)
+
+    def _scores(self, checks: schema.Checks, sample: ClusteredSample) -> Iterator[Floats]:
+        """Yield (3, rows) for each test: its scores, their weights and their variances."""
         rows, case = self._rows, self._weights
-        sample = ClusteredSample(rows.patients, case)
-        scores, weights, variances = np.zeros(
-            (3, _OF_DISTRIBUTION + len(self._thresholds), len(case))
-        )
-        if not rows.options.scored_range.is_empty:
-            scores[:_OF_DISTRIBUTION], weights[:_OF_DISTRIBUTION] = (
-                pit_scores(rows.scores.pit, sample),
-                case,
-            )
-            variances[:_OF_DISTRIBUTION] = scores[:_OF_DISTRIBUTION].var(axis=1, keepdims=True)
+        if rows.options.scored_range.is_empty:
+            yield from np.zeros((_OF_DISTRIBUTION, 3, len(case)))
+        else:
+            for scores in pit_scores(rows.scores.pit, sample):
+                yield np.array([scores, case, np.full(len(case), scores.var())])
         for t, threshold in enumerate(self._thresholds):
             predicted, events, _, _, is_assessed, _ = rows.forecasts(t, threshold)
             # An error in the whole sample's intercept is no group's own.
@@ -139,23 +145,17 @@ class Search:
                 predicted = special.expit(
                     clipped_logits(predicted) + whole.intercept.estimate.value
                 )
-            at = _OF_DISTRIBUTION + t, is_assessed
-            scores[at], variances[at] = events - predicted, predicted * (1 - predicted) + 0.005
-            weights[at] = (case * rows.events.weights[:, t])[is_assessed]
-        correlation = correlation_within_patients(rows.scores.pit, sample)
-        together = np.array([np.bincount(rows.patients, each)[rows.patients] for each in weights])
-        return (
-            scores,
-            weights,
-            variances * weights * (correlation * together + (1 - correlation) * weights),
-        )
+            weights, found = case * rows.events.weights[:, t], np.zeros((3, len(case)))
+            variances = predicted * (1 - predicted) + 0.005
+            found[:, is_assessed] = events - predicted, weights[is_assessed], variances
+            yield found
 
     def _confirmed(self, group: Group) -> FoundGroup | None:
         is_in, t = self._all.rows(group.conditions), group.score - _OF_DISTRIBUTION
         n_patients = count_patients(self._rows.patients[is_in])
         if min(n_patients, count_patients(self._rows.patients[~is_in])) < SMALLEST_GROUP:
             return None
-        part = self._take(is_in) if t >= 0 else self._rows.without_cdfs().take(is_in)
+        part = self._take(is_in) if t >= 0 else self._rows.take(is_in)
         # These weights are fixed, since a patient's rows in a group may depend on their results.
         checks = checks_of(part, self._thresholds if t >= 0 else [], self._weights[is_in])
         level, threshold = self._levels[group.family], self._thresholds[t].text if t >= 0 else None

@@ -39,10 +39,7 @@ def compute_metrics(
         subgroups=[
             schema.Subgroups(
                 column=grouping.column,
-                groups=[
-                    group_metrics(part, outcome, name)
-                    for name, part in grouping.groups(rows.without_cdfs())
-                ],
+                groups=[group_metrics(part, outcome, name) for name, part in grouping.groups(rows)],
                 withheld=grouping.n_withheld,
             )
             for grouping in groupings

@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from app.privacy import SMALLEST_GROUP
 from app.specs.thresholds import Threshold
@@ -21,7 +22,7 @@ from engine.assessment import (
     ipcw_weights,
 )
 from engine.data import Observations
-from engine.kernels import Booleans, Floats, Indices
+from engine.kernels import Booleans, Floats, Indices, Integers
 
 _MAX_GROUPS = 50
 _MAX_NUMBERS_AS_GROUPS = 12
@@ -38,11 +39,34 @@ class Forecasts(NamedTuple):
     is_covered: Booleans  # for all rows: assessed, or represented by the IPCW weights of others
 
 
+class GridPredictions(NamedTuple):
+    """The predictions on the grid. They are too large to copy, so selections of rows share them."""
+
+    cdf: NDArray[np.float32]  # (all rows, cells)
+    incidences: NDArray[np.float32]  # (all rows, causes, cells)
+    rows: Integers | None = None  # those that are selected, unless all are
+
+    def take(self, is_kept: Booleans) -> "GridPredictions":
+        """Select rows by a mask."""
+        rows = np.flatnonzero(is_kept) if self.rows is None else self.rows[is_kept]
+        return self._replace(rows=rows)
+
+    def within(self, cells: slice) -> "GridPredictions":
+        """Select cells."""
+        return self._replace(cdf=self.cdf[:, cells], incidences=self.incidences[..., cells])
+
+    def risks(self, cause: int = 0, cells: int | slice = np.s_[:]) -> NDArray[np.float32]:
+        """(rows, cells): a cause's cumulative incidence. Cause 0 is any, and gives the CDF."""
+        of_all = (self.incidences[:, cause - 1] if cause else self.cdf)[:, cells]
+        return of_all if self.rows is None else of_all[self.rows]
+
+
 @dataclass(frozen=True)
 class ScoredRows:
     """Rows with their results, and what is kept of their predictions."""
 
-    scores: RowScores  # whose CRPS has IPCW weights where results are censored
+    scores: RowScores  # without cells, and with IPCW weights in the CRPS if results are censored
+    on_grid: GridPredictions
     observed: Observations
     events: Events  # (rows, thresholds)
     options: ScoringOptions
@@ -58,15 +82,22 @@ class ScoredRows:
         options: ScoringOptions,
         is_internal: bool,
         advance: Callable[[int], object] | None = None,
+        on_grid: GridPredictions | None = None,
     ) -> "ScoredRows":
-        """The rows of a censoring model's cohort, with their scores and IPCW weights."""
+        """The rows of a censoring model's cohort, with their scores and IPCW weights.
+
+        ``on_grid`` is needed for scores that come from other `ScoredRows`, and so have no cells.
+        """
+        on_grid = on_grid or GridPredictions(scores.cdf, scores.incidences)
+        scores = scores._replace(cdf=scores.cdf[:, :0], incidences=scores.incidences[..., :0])
         model = model.given(scores.imputed)
         ipcw = ipcw_weights(model, options, scores, advance)
         if ipcw:
             with np.errstate(over="ignore", invalid="ignore"):  # An overflow is reported as null.
-                scores = scores._replace(crps=ipcw.crps(scores.cdf, options.grid.widths))
+                scores = scores._replace(crps=ipcw.crps(on_grid.risks(), options.grid.widths))
         events = model.threshold_events(*options.thresholds)
-        return cls(scores, model.observations, events, options, ipcw, is_internal, model.intervals)
+        observed, intervals = model.observations, model.intervals
+        return cls(scores, on_grid, observed, events, options, ipcw, is_internal, intervals)
 
     @property
     def patients(self) -> Indices:
@@ -78,21 +109,12 @@ class ScoredRows:
         return replace(
             self,
             scores=self.scores.take(is_kept),
+            on_grid=self.on_grid.take(is_kept),
             observed=self.observed[is_kept],
             events=self.events.take(is_kept),
             ipcw=self.ipcw and self.ipcw.take(is_kept),
             intervals=None if self.intervals is None else self.intervals[is_kept],
         )
-
-    def without_cdfs(self) -> "ScoredRows":
-        """Drop the predictions on the grid, which are too large to copy for each group.
-
-        Under late entry they stay, because a group's mean predicted risk is built from them.
-        """
-        if self.observed.entries is not None:
-            return self
-        cdf, incidences = self.scores.cdf[:, :0], self.scores.incidences[..., :0]
-        return replace(self, scores=self.scores._replace(cdf=cdf, incidences=incidences))
 
     def weighted(self, ipcw: Floats | None = None) -> Floats:
         """(rows,): the case weights, times any IPCW weights."""

@@ -59,7 +59,7 @@ def rates_from_the_start(rows: ScoredRows, threshold: Threshold) -> dict[str, An
         return {}
     if (observed := observed_risk(rows.observed, threshold)) is None or not len(grid.midpoints):
         return {}
-    risks = _mean_risks(rows, rows.scores.incidences[:, cause - 1] if cause else rows.scores.cdf)
+    risks = _mean_risks(rows, cause)
     risk = float(np.interp(threshold.value, np.append(0, grid.midpoints), np.append(0, risks)))
     return {
         "predicted_rate": 1 - risk if threshold.is_complement else risk,
@@ -102,7 +102,7 @@ def survival_metrics(
 def _over_time(rows: ScoredRows, ipcw: IpcwWeights, cause: int) -> dict[str, Any]:
     """The integrated Brier score and the curve, of any event or of one cause."""
     sample, shares = rows.sample(), rows.options.grid.shares
-    cdf = rows.scores.incidences[:, cause - 1] if cause else rows.scores.cdf
+    cdf = rows.on_grid.risks(cause)
     return {
         "integrated_brier": stored(sample.mean(ipcw.crps(cdf, shares), 0, 1))
         if len(shares)
@@ -119,7 +119,7 @@ def _curve(
     """Yield predicted and observed risks, and Brier scores, at evenly spaced grid times."""
     midpoints, weights = rows.options.grid.midpoints, rows.observed.weights
     estimate = KaplanMeier(rows.observed) if rows.intervals is None else Turnbull(rows.intervals)
-    predicted, marginal = _mean_risks(rows, cdf), ipcw.marginal_cdf(weights)
+    predicted, marginal = _mean_risks(rows, cause), ipcw.marginal_cdf(weights)
     targets = (
         np.linspace(midpoints[0], midpoints[-1], _TIMES + 1)[1:] if len(midpoints) else midpoints
     )
@@ -141,17 +141,18 @@ def _curve(
             )
 
 
-def _mean_risks(rows: ScoredRows, cdf: NDArray[np.float32]) -> Floats:
+def _mean_risks(rows: ScoredRows, cause: int) -> Floats:
     """(cells,): the mean predicted risk. Under late entry, it is built as the observed one is:
     from the mean predicted hazard of the rows that are at risk in each cell.
     """
-    observed, weights = rows.observed, rows.weighted()
+    observed, weights, risks = rows.observed, rows.weighted(), rows.on_grid.risks
     if observed.entries is None:
-        return np.asarray(np.einsum("r,rc->c", weights, cdf) / weights.sum())
-    hazards, before = np.empty((2, cdf.shape[1])), np.zeros((2, len(cdf)))
-    for cell, start in enumerate(np.append(0, rows.options.grid.midpoints)[:-1]):
+        return np.asarray(np.einsum("r,rc->c", weights, risks(cause)) / weights.sum())
+    starts = np.append(0, rows.options.grid.midpoints)[:-1]
+    hazards, before = np.empty((2, len(starts))), np.zeros((2, len(weights)))
+    for cell, start in enumerate(starts):
         at_risk = weights * ((observed.entries <= start) & (start < observed.values))
-        after = np.array([cdf[:, cell], rows.scores.cdf[:, cell]], np.float64)
+        after = np.array([risks(cause, cell), risks(0, cell)], np.float64)
         by_row = (after - before) / (1 - before[1]).clip(min=1e-6)
         hazards[:, cell], before = np.sum(by_row * at_risk, 1) / max(at_risk.sum(), 1e-300), after
     return np.asarray(np.cumsum(hazards[0] * np.append(1, np.cumprod(1 - hazards[1][:-1]))))

@@ -7,7 +7,7 @@ from engine.assessment.ipcw import CensoringModel
 from engine.assessment.stacking import stack
 from engine.assessment.tuning.search import Tuning, expected_steps, tune
 from engine.cpm.guide_fitting import with_estimation_error
-from engine.data.cohort import Cohort, with_outcome
+from engine.data.cohort import Cohort, with_outcome, without_features
 from engine.data.copula import fit_copula
 from engine.data.parameters import SearchSpace
 from engine.growing.whole_forest import check_outcome, grow_forest
@@ -45,10 +45,7 @@ def fit_predictor(
 ) -> FinalPredictor:
     """Tune and grow each forest, and prepare the predictor for unknown features."""
     if n_causes := cohort.outcome.n_causes:
-        cohorts = [
-            with_outcome(cohort, cohort.observations.of_cause(k + 1)) for k in range(n_causes)
-        ]
-        parts = [_tune_and_grow(own, space, n_jobs, begin, None) for own in cohorts]
+        parts = [_of_cause(cohort, k + 1, space, n_jobs, begin) for k in range(n_causes)]
         by_cause = tuple(part.forest for part in parts)
         forest = StoredForest(cohort.features, cohort.outcome, by_cause[0].trees, by_cause=by_cause)
     else:
@@ -66,6 +63,14 @@ def out_of_bag(cohort: Cohort, parts: list[TunedForest]) -> OutOfBag:
     """The training rows, each to be predicted by the trees for which it is out of bag."""
     rows = [OutOfBag(own, tuning.parameters, tuning.fit) for own, tuning, _ in parts]
     return OutOfBagByCause(cohort, rows) if cohort.outcome.n_causes else rows[0]
+
+
+def _of_cause(
+    cohort: Cohort, cause: int, space: SearchSpace, n_jobs: int | None, begin: Begin
+) -> TunedForest:
+    """One cause's forest. Its copy of the features is dropped, since the whole cohort has them."""
+    own = with_outcome(cohort, cohort.observations.of_cause(cause))
+    return _tune_and_grow(own, space, n_jobs, begin, None)._replace(cohort=without_features(own))
 
 
 def _tune_and_grow(

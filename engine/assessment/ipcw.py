@@ -15,7 +15,8 @@ from joblib import parallel_config
 from numpy.typing import NDArray
 
 from engine.assessment.row_scores import INTERVALS, LEVELS, RowScores, ScoringOptions
-from engine.data.cohort import Cohort, with_outcome
+from engine.assessment.run_lengths import EventRuns
+from engine.data.cohort import Cohort, with_outcome, without_codes
 from engine.data.estimators import MIN_UNCENSORED_PROBABILITY
 from engine.data.observations import ABOVE, BELOW, EXACT, Observations
 from engine.data.parameters import Parameters
@@ -174,18 +175,17 @@ class CensoringModel:
         parameters = Parameters(_TREES, criterion, None, int(leaf_size))
         with parallel_config(backend="threading"):  # A cluster holds the cohort, not its limits.
             forest = grow_forest(cohort, parameters, self._n_jobs)
-        return ForestPredictor(forest), OutOfBag(cohort, parameters)
+        return ForestPredictor(forest), OutOfBag(without_codes(cohort), parameters)
 
 
 class IpcwWeights(NamedTuple):
     """Each row's IPCW weights. A weight is zero if the row is censored, or most like it are.
 
-    A selection of rows shares the first three arrays. It indexes the two large ones by `rows`.
+    A selection of rows shares the first two fields, and indexes the second by `rows`.
     """
 
     product_limit: Floats  # (cells,) the marginal CDF under late entry, and otherwise empty
-    is_under: Booleans  # (distinct rows, cells) whether the result is at most the cell's midpoint
-    in_cells: Floats  # (distinct rows, cells)
+    in_cells: EventRuns  # (distinct rows, cells) for whether the result is at most the midpoint
     at_levels: Floats  # (rows, LEVELS) for its side of each of its predicted quantiles
     in_intervals: Floats  # (rows, INTERVALS) for whether it is in each of its prediction intervals
     in_range: Floats  # (rows,) for where in the whole scored range it is
@@ -195,7 +195,7 @@ class IpcwWeights(NamedTuple):
 
     def take(self, index: Integers | Booleans | slice) -> "IpcwWeights":
         """Select rows."""
-        return IpcwWeights._make([*self[:3], *(part[index] for part in self[3:])])
+        return IpcwWeights._make([*self[:2], *(part[index] for part in self[2:])])
 
     def of_cause(self, is_cause: Booleans) -> "IpcwWeights":
         """The weights for one cause's cumulative incidence, given the rows that had that cause."""
@@ -203,8 +203,8 @@ class IpcwWeights(NamedTuple):
 
     def on_grid(self, rows: slice, cells: slice) -> tuple[Booleans, Floats]:
         """(rows, cells): whether the event is at or before each midpoint, and its weight."""
-        at = self.rows[rows], cells
-        return self.is_under[at] & self.is_counted[rows, None], self.in_cells[at]
+        occurred, weights = self.in_cells.decode(self.rows[rows], cells)
+        return occurred & self.is_counted[rows, None], weights
 
     def briers(self, cdf: NDArray[np.floating], rows: slice, cells: slice) -> Floats:
         """(rows, cells): the IPCW Brier scores of each row's CDF on the grid, or of the marginal
@@ -232,7 +232,7 @@ class IpcwWeights(NamedTuple):
         """(cells,): the marginal CDF. Under random censoring, it is the Kaplan-Meier estimate."""
         if self.at_entry.size:
             return self.product_limit
-        totals, under = np.zeros((2, self.in_cells.shape[1]))
+        totals, under = np.zeros((2, self.in_cells.run_of_cell.shape[1]))
         for part in _parts(len(self.rows)):
             occurred, weights = self.on_grid(part, np.s_[:])
             weights = weights if case_weights is None else weights * case_weights[part, None]
@@ -260,7 +260,7 @@ def ipcw_weights(
                 progress(len(rows[at]))
 
     events = (model.events(distinct[at], midpoints, False)[:2] for at in _parts(len(distinct)))
-    weights = stack_parts(events, len(distinct)) + stack_parts(parts(), len(rows))
+    weights = [EventRuns.encode(events), *stack_parts(parts(), len(rows))]
     marginal, at_entry = model.product_limit(midpoints)
     return IpcwWeights._make([marginal, *weights, at_entry, index, np.ones(len(rows), bool)])
 

@@ -95,7 +95,7 @@ class RowScores(NamedTuple):
     incidences: NDArray[np.float32]  # (rows, causes, cells)
     risks: Floats  # (rows,) the restricted mean time lost, as a share, whatever the row's entry
     imputed: Floats  # (rows, 2) the ends of results drawn inside intervals; or else (rows, 0)
-    served: Floats  # (rows, thresholds) `probabilities` as they are served, whatever the entry
+    from_the_start: Floats  # under late entry, `probabilities` from time 0; or else (rows, 0)
 
     @classmethod
     def join(cls, blocks: Iterable["RowScores"]) -> "RowScores":
@@ -105,6 +105,11 @@ class RowScores(NamedTuple):
     def take(self, index: Integers | Booleans) -> "RowScores":
         """Select rows."""
         return RowScores._make(part[index] for part in self)
+
+    @property
+    def served(self) -> Floats:
+        """(rows, thresholds): `probabilities` as they are served, whatever the row's entry."""
+        return self.from_the_start if self.from_the_start.size else self.probabilities
 
     @property
     def predicted_quantiles(self) -> CensoredValues:
@@ -122,9 +127,9 @@ def score_rows(
     scored_range, grid = options.scored_range, options.grid
     cdf = cdf_on(grid, block).astype(np.float32)
     risks = np.sum(cdf * grid.shares, axis=1)
-    served = probabilities = _probabilities(block, options)
+    probabilities, from_the_start = _probabilities(block, options), np.empty((len(block), 0))
     if observed.entries is not None:
-        block = given_entry(block, observed.entries)
+        block, from_the_start = given_entry(block, observed.entries), probabilities
         cdf, probabilities = cdf_on(grid, block).astype(np.float32), _probabilities(block, options)
     incidences = np.empty((len(block), options.n_causes, len(grid.midpoints)), np.float32)
     for cause in range(options.n_causes):
@@ -141,7 +146,7 @@ def score_rows(
         incidences,
         risks,
         impute(block, observed) if observed.is_interval_censored else np.empty((len(block), 0)),
-        served,
+        from_the_start,
     )
 
 

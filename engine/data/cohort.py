@@ -98,6 +98,17 @@ def with_feature(cohort: Cohort, values: Floats) -> Cohort:
     return replace(cohort, codes=frozen(codes), keys=keys)
 
 
+def without_codes(cohort: Cohort) -> Cohort:
+    """Drop the codes, which are needed only to grow trees and to fit a guide."""
+    by_row = np.empty((0, cohort.keys.shape[1]), cohort.codes.by_row.dtype)
+    return replace(cohort, codes=cohort.codes._replace(by_feature=by_row.T, by_row=by_row))
+
+
+def without_features(cohort: Cohort) -> Cohort:
+    """Drop the keys too, and keep only the rows' order, patients and results."""
+    return replace(without_codes(cohort), keys=np.empty((len(cohort.keys), 0), cohort.keys.dtype))
+
+
 def _rebuilt(cohort: Cohort, rows: Integers, observed: Observations) -> Cohort:
     outcome, order = sort_outcome(observed)
     by_row = cohort.codes.by_row[rows[order]]

@@ -25,9 +25,8 @@ class Subsets(NamedTuple):
 
         Only the CRPS needs a weight in each cell of the grid, and those take the most memory.
         """
-        rows = self.rows if with_crps else self.rows.without_cdfs()
-        parts, options = [rows.take(mask) for mask in masks], rows.options
-        if rows.ipcw is None:
+        parts, options = [self.rows.take(mask) for mask in masks], self.rows.options
+        if self.rows.ipcw is None:
             return parts
         common = ScoredRange.identified_by(part.observed for part in parts)
         edges, midpoints, widths = options.grid
@@ -45,9 +44,8 @@ class Subsets(NamedTuple):
         for at, (part, mask) in enumerate(zip(parts, masks, strict=True)):
             cohort = self.dataset.take(mask).cohort
             model = censoring_model_for(cohort, 1, is_conditional=self.is_conditional)
-            scores = part.scores._replace(
-                cdf=part.scores.cdf[:, cells], incidences=part.scores.incidences[..., cells]
+            weighted = ScoredRows.weighted_by(
+                model, part.scores, to_weight, part.is_internal, on_grid=part.on_grid.within(cells)
             )
-            weighted = ScoredRows.weighted_by(model, scores, to_weight, part.is_internal)
             parts[at] = replace(weighted, options=options)
         return parts

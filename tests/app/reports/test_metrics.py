@@ -7,7 +7,7 @@ from scipy import stats
 from app.reports.checks import compute_checks
 from app.reports.findings import find
 from app.reports.metrics import compute_metrics
-from app.reports.rows import ScoredRows, group_by
+from app.reports.rows import GridPredictions, ScoredRows, group_by
 from app.specs.outcome_spec import OutcomeSpec
 from app.tables.names import Levels
 from engine.assessment import Events, ScoredRange
@@ -51,7 +51,9 @@ def assess(n=4000, shift=0.0, spread=1.0, limit=None, threshold="<=0", subgroups
     )
     occurred = np.c_[y < parsed.value if parsed.is_strict else y <= parsed.value]
     events = Events(occurred, np.ones((n, 1)), np.ones((n, 1), bool), np.ones((n, 1), bool))
-    rows = ScoredRows(scores, observed, events, options)
+    rows = ScoredRows(
+        scores, GridPredictions(scores.cdf, scores.incidences), observed, events, options
+    )
     groupings = [group_by(*column, rows.patients) for column in (subgroups or {}).items()]
     figures = compute_metrics(rows, spec, groupings)
     found = find(figures, compute_checks(rows, [parsed], groupings))

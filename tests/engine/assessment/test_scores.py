@@ -10,6 +10,7 @@ from engine import WilcoxonForest
 from engine.assessment import CensoringModel, ScoredRange, calibration, held_out, ipcw
 from engine.assessment.cluster_robust import ClusteredSample
 from engine.assessment.row_scores import ScoringOptions, marginal_crps
+from engine.assessment.run_lengths import EventRuns
 from engine.base import fitted
 from engine.data.observations import observe
 from engine.data.parameters import Parameters, SearchSpace
@@ -202,6 +203,21 @@ def test_the_integrated_brier_score_is_the_same_in_parts(monkeypatch, rows_at_on
     of_site, is_in = weights.take(site == 1), site == 1
     assert_allclose(of_site.crps(scores.cdf[is_in], options.grid.widths), expected[is_in])
     assert_allclose(of_site.marginal_cdf(), np.average(occurred[is_in], 0, by_cell[is_in]))
+
+
+@pytest.mark.parametrize("n_cells", [0, 1, 95, 255, 256, 300])
+def test_run_length_encoding_loses_no_event_or_weight(n_cells):
+    rng = np.random.default_rng(0)
+    is_new = rng.random((50, n_cells)) < np.linspace(0, 1, 50)[:, None]
+    weights = np.cumsum(is_new * rng.random(is_new.shape), axis=1)
+    occurred = np.arange(n_cells) >= rng.integers(0, n_cells + 1, (50, 1))
+    blocks = [(occurred[at], weights[at]) for at in np.s_[:7, 7:7, 7:]]
+    runs, rows = EventRuns.encode(blocks), rng.integers(0, 50, 200)
+    for cells in np.s_[:, 40:41]:
+        found = runs.decode(rows, cells)
+        assert np.array_equal(found[0], occurred[rows, cells])
+        assert np.array_equal(found[1], weights[rows, cells])
+    assert len(runs.weights) <= is_new.sum() + 2 * 50
 
 
 def test_cross_validation_scores_each_row_by_the_other_patients_alone():
