@@ -1,10 +1,10 @@
 """The ways to make a report: out of bag, on new data, and by cross-validation."""
 
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 
@@ -50,11 +50,12 @@ from engine.assessment import (
 )
 from engine.data import Observations, Outcome, to_keys
 from engine.fitting import FittedModel
-from engine.kernels import Floats
+from engine.kernels import Floats, map_in_threads
 from engine.model import CdfMap
 from engine.predicting import Predictor, few_patients
 
 _FOLDS_IF_NO_OOB, _MAP_FOLDS = 5, 10
+_MOST_CELLS_FOR_THREADS = 50_000_000  # Two threads need twice the working memory.
 _NONE_OUT_OF_BAG = "No row was out of bag, so there can be no report. Grow more trees."
 
 
@@ -231,10 +232,12 @@ class Assessment:
             carried = compare_with_last_result(measured, last_results, groupings[0])
         quietly = np.errstate(over="ignore", invalid="ignore")  # An overflow is reported as null.
         thresholds = self._outcome.assessed_thresholds()
-        with ThreadPoolExecutor(1 + (self._n_jobs != 1)) as threads:
-            measuring = threads.submit(quietly(compute_metrics), measured, self._outcome, groupings)
-            checking = threads.submit(quietly(compute_checks), rows, thresholds, groupings)
-        metrics, checks = measuring.result(), checking.result()
+        tasks: list[Callable[[], Any]] = [
+            partial(compute_metrics, measured, self._outcome, groupings),
+            partial(compute_checks, rows, thresholds, groupings),
+        ]
+        n_jobs = 1 if rows.on_grid.size > _MOST_CELLS_FOR_THREADS else self._n_jobs
+        metrics, checks = map_in_threads(lambda task: quietly(task)(), tasks, n_jobs)
         warnings = map(schema.data_warning, dict.fromkeys(self._warnings(method, metrics.rows)))
         of_history = history_findings(dataset.summary, carried, is_time=self._outcome.is_time)
         periods, over_time = None, list[schema.Finding]()

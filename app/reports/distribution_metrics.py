@@ -18,7 +18,6 @@ from engine.assessment import (
     calibration,
     marginal_crps,
 )
-from engine.data import CensoredValues
 from engine.kernels import Floats
 
 _PIT_BINS = 20
@@ -75,7 +74,7 @@ def interval_check(
         return None
     below, through = (calibration.pit_at_most(rows.scores.pit, end) for end in ends)
     observed = scored_range.coarsen(rows.observed)
-    lower, upper = (_quantiles(rows, end) for end in ends)
+    lower, upper = map(rows.scores.quantile, ends)
     is_within = calibration.is_at_most(lower, observed) & calibration.is_at_most(observed, upper)
     widths = scored_range.positions(upper) - scored_range.positions(lower)
     return schema.IntervalCheck(
@@ -94,7 +93,7 @@ def _quantile_checks(rows: ScoredRows, outcome: OutcomeSpec) -> Iterator[schema.
     is_weighted = _is_weighted(rows, outcome)
     for j, level in enumerate(LEVELS.tolist()):
         if sample := _sample(rows, ipcw.at_levels[:, j] if ipcw and is_weighted else None):
-            predicted = _quantiles(rows, level)
+            predicted = rows.scores.quantile(level)
             losses = calibration.pinball_losses(positions, scored_range.positions(predicted), level)
             share_below = sample.proportion(calibration.pit_at_most(rows.scores.pit, level))
             is_at_most = calibration.is_at_most(observed, predicted)
@@ -116,7 +115,3 @@ def _sample(rows: ScoredRows, weights: Floats | None) -> ClusteredSample | None:
     if weights is not None and len(np.unique(rows.patients[weights > 0])) < SMALLEST_GROUP:
         return None
     return rows.sample(weights)
-
-
-def _quantiles(rows: ScoredRows, level: float) -> CensoredValues:
-    return rows.scores.predicted_quantiles[:, LEVELS.tolist().index(level)]

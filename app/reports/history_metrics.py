@@ -11,7 +11,7 @@ from app.reports.estimates import stored
 from app.reports.rows import Grouping, ScoredRows
 from app.reports.schema import Finding
 from app.tables.names import Levels
-from engine.assessment import LEVELS, ClusteredSample
+from engine.assessment import ClusteredSample
 from engine.data import CensoredValues
 from engine.kernels import Booleans, Floats
 
@@ -41,7 +41,7 @@ def compare_with_last_result(
     observed = scale.positions(rows.observed)
     with np.errstate(divide="ignore", invalid="ignore"):
         carried = np.abs(observed - scale.positions(CensoredValues(last_results, last_results)))
-    medians = rows.scores.predicted_quantiles[:, LEVELS.tolist().index(0.5)]
+    medians = rows.scores.quantile(0.5)
     errors = np.abs(observed - scale.positions(medians))
 
     def compare(horizon: str | None, is_in: Booleans) -> Iterator[schema.CarriedForward]:

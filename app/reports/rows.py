@@ -46,6 +46,11 @@ class GridPredictions(NamedTuple):
     incidences: NDArray[np.float32]  # (all rows, causes, cells)
     rows: Integers | None = None  # those that are selected, unless all are
 
+    @property
+    def size(self) -> int:
+        """The number of probabilities that are held."""
+        return self.cdf.size + self.incidences.size
+
     def take(self, is_kept: Booleans) -> "GridPredictions":
         """Select rows by a mask."""
         rows = np.flatnonzero(is_kept) if self.rows is None else self.rows[is_kept]

@@ -11,12 +11,13 @@ import numpy as np
 from scipy import special
 
 from engine.assessment.cluster_robust import ClusteredSample, Estimate, clipped_logits
-from engine.kernels.dtypes import Floats
+from engine.kernels.dtypes import Floats, stack_parts
 
 _TAIL = 0.01
 """A PIT further into a tail than this is censored there, since a forest's can be 0 or 1."""
 _MAX_SCORE, _MIN_WIDTH, _OPEN = 6.0, 1e-4, 1e3
 _NEWTON_STEPS = 50
+_ROWS_AT_ONCE = 20_000  # This bounds the temporary arrays.
 _MIDDLE_80 = (special.ndtri(0.1), special.ndtri(0.9))
 
 
@@ -120,6 +121,13 @@ def _probabilities(ends: Floats, parameters: Floats) -> tuple[Floats, Floats]:
 
 def _derivatives(ends: Floats, parameters: Floats) -> tuple[Floats, Floats]:
     """Each row's gradient (rows, 2), and its information (rows, 2, 2)."""
+    blocks = np.array_split(ends, ends.shape[1] // _ROWS_AT_ONCE + 1, axis=1)
+    parts = (_block_derivatives(block, parameters) for block in blocks)
+    scores, information = stack_parts(parts, ends.shape[1])
+    return scores, information
+
+
+def _block_derivatives(ends: Floats, parameters: Floats) -> tuple[Floats, Floats]:
     latent, masses = _probabilities(ends, parameters)
     heights = np.exp(-(latent**2) / 2) / np.sqrt(2 * np.pi) / masses * np.array([[-1], [1]])
     scores, bends = np.array([-heights.sum(axis=0), (heights * ends).sum(axis=0)]), heights * latent

@@ -280,7 +280,7 @@ def _weights(
     lows = np.column_stack([scores.quantiles[:, low], np.full(len(rows), lowest)])
     highs = np.column_stack([scores.quantiles[:, high], np.full(len(rows), highest)])
     weights = model.events(rows, lows, True, highs).weights
-    is_exact = scores.predicted_quantiles.is_exact
+    is_exact = np.column_stack([scores.quantile(level).is_exact for level in LEVELS])
     weights[:, :-1] *= is_exact[:, low] & is_exact[:, high]
     at_levels, in_intervals = np.split(weights[:, :-1], [len(LEVELS)], axis=1)
     return at_levels, in_intervals, weights[:, -1]

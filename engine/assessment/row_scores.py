@@ -111,10 +111,10 @@ class RowScores(NamedTuple):
         """(rows, thresholds): `probabilities` as they are served, whatever the row's entry."""
         return self.from_the_start if self.from_the_start.size else self.probabilities
 
-    @property
-    def predicted_quantiles(self) -> CensoredValues:
-        """(rows, LEVELS): the quantiles, censored at the ends of the scored range."""
-        return CensoredValues.from_codes(self.quantiles, self.quantile_censoring)
+    def quantile(self, level: float) -> CensoredValues:
+        """(rows,): the quantiles at one of `LEVELS`, censored at the ends of the scored range."""
+        j = LEVELS.tolist().index(level)
+        return CensoredValues.from_codes(self.quantiles[:, j], self.quantile_censoring[:, j])
 
 
 def score_rows(

@@ -2,7 +2,7 @@
 
 from engine.kernels.compiling import on_compiling, source_digest
 from engine.kernels.dtypes import Booleans, Censoring, Floats, Indices, Integers
-from engine.kernels.parallel import n_threads
+from engine.kernels.parallel import map_in_threads, n_threads
 
 __all__ = [
     "Booleans",
@@ -10,6 +10,7 @@ __all__ = [
     "Floats",
     "Indices",
     "Integers",
+    "map_in_threads",
     "n_threads",
     "on_compiling",
     "source_digest",

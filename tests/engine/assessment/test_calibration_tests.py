@@ -4,11 +4,13 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from sksurv.metrics import concordance_index_censored
 
-from engine.assessment import ClusteredSample, concordance_index, fit_pit_normal
+from engine.assessment import ClusteredSample, calibration_tests, concordance_index, fit_pit_normal
 from engine.data.observations import observe
 
 
-def test_shift_and_spread_are_scipys_fit_to_censored_normal_scores():
+@pytest.mark.parametrize("rows_at_once", [37, 20_000])
+def test_shift_and_spread_are_scipys_fit_to_censored_normal_scores(monkeypatch, rows_at_once):
+    monkeypatch.setattr(calibration_tests, "_ROWS_AT_ONCE", rows_at_once)
     rng = np.random.default_rng(0)
     z, limit = rng.normal(0.3, 1.2, 500), rng.uniform(-1, 2, 500)
     before = special.ndtr(np.minimum(z, limit))
