@@ -83,4 +83,5 @@ def stored_bytes(forest: WilcoxonForest) -> int:
 
 def duration(seconds: float) -> str:
     """Seconds, to three digits."""
-    return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+    rounded = float(f"{seconds:.3g}")
+    return f"{rounded:,g} s" if rounded >= 1 else f"{1000 * rounded:g} ms"
